@@ -1,0 +1,35 @@
+PYTHON ?= python3
+UV := .tools/bin/uv
+export UV_PYTHON_DOWNLOADS := never
+SYNC := $(UV) sync --quiet --locked --inexact --compile-bytecode --python .tools/bin/python
+BIN := .venv/bin
+
+.PHONY: install demo test lint bench lock
+
+install: $(UV)
+	$(SYNC)
+
+demo: install
+	$(BIN)/cmma demo
+
+test: $(UV)
+	$(SYNC) --group test
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(ARGS)
+
+lint: $(UV)
+	$(SYNC) --group lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/sqlfluff lint sql
+
+bench: $(UV)
+	$(SYNC) --group bench
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+lock: $(UV)
+	$(UV) lock --python .tools/bin/python
+
+$(UV):
+	$(PYTHON) -m venv .tools
+	.tools/bin/python -m pip install --quiet uv==0.13.15

@@ -1,0 +1,62 @@
+-- One row per arm: its units (n), the empty cells (e) and largest value (top) of each metric, and the sums
+-- of terms and of their products (s). Plain sums lose digits where a mean dwarfs its spread; with `centres`
+-- the terms are first taken around their arm means (c), at the cost of a second pass.
+-- With `skip_zeros`, units that are 0 throughout are only counted: they add nothing to a sum.
+{% set keys = "arms" if skip_zeros else "sums" %}
+select
+    {{ keys }}.experiment,
+    {% for metric in metrics %}
+    coalesce(sums.e{{ loop.index0 }}, 0) as e{{ loop.index0 }},
+    coalesce(sums.top{{ loop.index0 }}, 0) as top{{ loop.index0 }},
+    {% endfor %}
+    {% for product in products %}
+    coalesce(sums.s{{ loop.index0 }}, 0) as s{{ loop.index0 }},
+    {% endfor %}
+    {% for term in centres %}
+    sums.c{{ loop.index0 }},
+    {% endfor %}
+    {{ keys }}.n,
+    {{ keys }}.arm
+from (
+    select
+        units.experiment,
+        {% for metric in metrics %}
+        count(*) - count(units.{{ metric }}) as e{{ loop.index0 }},
+        max(abs({{ linear[loop.index0] }})) as top{{ loop.index0 }},
+        {% endfor %}
+        {% for product in products %}
+        sum({{ product }}) as s{{ loop.index0 }},
+        {% endfor %}
+        {% for term in centres %}
+        min(centres.c{{ loop.index0 }}) as c{{ loop.index0 }},
+        {% endfor %}
+        count(*) as n,
+        units.arm
+    from ({{ units }}) as units
+    {% if centres %}
+    inner join (
+        select
+            pooled.experiment,
+            {% for term in centres %}
+            avg({{ term | replace("units.", "pooled.") }}) as c{{ loop.index0 }},
+            {% endfor %}
+            pooled.arm
+        from ({{ units }}) as pooled
+        group by pooled.experiment, pooled.arm
+    ) as centres on units.experiment = centres.experiment and units.arm = centres.arm
+    {% endif %}
+    {% if skip_zeros %}
+    where abs(units.{{ metrics | join(") + abs(units.") }}) is distinct from 0
+    {% endif %}
+    group by units.experiment, units.arm
+) as sums
+{% if skip_zeros %}
+full join (
+    select
+        counted.experiment,
+        counted.arm,
+        count(*) as n
+    from ({{ units }}) as counted
+    group by counted.experiment, counted.arm
+) as arms on sums.experiment = arms.experiment and sums.arm = arms.arm
+{% endif %}

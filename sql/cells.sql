@@ -1,0 +1,81 @@
+-- Macros that read a cell of text as a name, a number or a time, and that compare figures.
+
+create macro to_name(cell) as nullif(trim(cell, ' ' || chr(9) || chr(160) || chr(65279)), '');
+
+create macro is_missing(cell) as coalesce(
+    lower(to_name(cell)) in (
+        'na', 'n/a', 'n.a.', 'nan', 'null', '(null)', 'none', 'nil', 'nat', '<na>', '#n/a', '\n',
+        '-', '--', '–', '—', '.'
+    ),
+    true
+);
+
+-- The cell without currency and percent signs, and with plain spaces and a plain minus.
+create macro bare_number(cell) as regexp_replace(
+    regexp_replace(
+        translate(to_name(cell), '−’' || chr(160) || chr(8239) || chr(8201), '-''   '),
+        '^\((.*)\)$',
+        '-\1'
+    ),
+    ' ?(US\$|R\$|\p{Sc}|USD|EUR|GBP|CHF) ?| ?%$',
+    '',
+    'g'
+);
+
+create macro fits_point(bare) as regexp_full_match(
+    bare, '[+-]?(\d*|[1-9]\d{0,2}([, '']\d{2,3})*[, '']\d{3})(\.\d*)?([eE][+-]?\d+)?'
+);
+
+create macro fits_comma(bare) as regexp_full_match(
+    bare, '[+-]?(\d*|[1-9]\d{0,2}([. '']\d{3})+)(,\d+)?([eE][+-]?\d+)?'
+);
+
+-- Null where the cell is missing, NaN where it is no number.
+create macro to_number(cell, mark) as case
+    when mark = '.' and isfinite(try_cast(cell as double)) then try_cast(cell as double)
+    when is_missing(cell) then null
+    when lower(to_name(cell)) in ('true', 'yes', 't') then 1
+    when lower(to_name(cell)) in ('false', 'no', 'f') then 0
+    when isinf(try_cast(cell as double)) then try_cast(cell as double)
+    else coalesce(
+        try_cast(case
+            when mark = '.' and fits_point(bare_number(cell)) then translate(bare_number(cell), ', ''', '')
+            when mark = ',' and fits_comma(bare_number(cell)) then translate(bare_number(cell), ',. ''', '.')
+        end as double) / if(contains(cell, '%'), 100, 1),
+        'nan'::double
+    )
+end;
+
+-- Part 1 or 2 of a date such as 03/04/2026, or null for a date in any other form.
+create macro date_part_at(cell, part) as try_cast(
+    regexp_extract(to_name(cell), '^(\d{1,2})[./-](\d{1,2})[./-]\d{2}', ['a', 'b'])[part] as integer
+);
+
+create macro parse_time(cell) as coalesce(
+    try_cast(cell as timestamptz)::timestamp,
+    try_strptime(replace(cell, ',', ''), [
+        '%Y-%m-%d %I:%M %p', '%Y-%m-%d %I:%M:%S %p', '%Y.%m.%d', '%d-%b-%y', '%d-%b-%Y',
+        '%d %b %Y', '%d %B %Y', '%b %d %Y', '%B %d %Y', '%a %d %b %Y', '%A %B %d %Y', '%A %d %B %Y',
+        '%d %b %Y %H:%M', '%d %b %Y %H:%M:%S', '%b %d %Y %I:%M %p', '%b %d %Y %I:%M:%S %p'
+    ])
+);
+
+-- In UTC; null where the cell is no time. Bare numbers are YYYYMMDD, Unix time or a spreadsheet's day.
+create macro to_time(cell, day_first) as case
+    when regexp_matches(cell, '^\d{4}-') then parse_time(to_name(cell))
+    when date_part_at(cell, 'a') is not null
+        then parse_time(regexp_replace(
+            regexp_replace(to_name(cell), '^(\d+[./-]\d+[./-])(\d\d)\b', '\120\2'),
+            '^(\d+)[./-](\d+)[./-](\d+),?',
+            if(day_first, '\3-\2-\1', '\3-\1-\2')
+        ))
+    when regexp_full_match(to_name(cell), '\d{8}') then try_strptime(to_name(cell), '%Y%m%d')
+    when try_cast(cell as double) between 2e4 and 8e4
+        then epoch_ms(((cell::double - 25569) * 86400000)::bigint)
+    when try_cast(cell as double) between 1e8 and 1e10 then epoch_ms((cell::double * 1000)::bigint)
+    when try_cast(cell as double) between 1e11 and 1e13 then epoch_ms(cell::double::bigint)
+    else parse_time(to_name(cell))
+end;
+
+-- Whether two figures differ by more than two runs of one query would.
+create macro differs(low, high) as coalesce(low <> high and not abs(high - low) < 1e-9 * abs(high), false);

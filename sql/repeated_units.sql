@@ -1,0 +1,10 @@
+-- One row per unit that an experiment has more than once, in one arm or in several.
+select
+    experiment,
+    unit,
+    count(*) as copies,
+    case when min(arm) <> max(arm) then 1 else 0 end as in_two_arms
+from ({{ unit_rows }}) as unit_rows
+where unit is not null
+group by experiment, unit
+having count(*) > 1

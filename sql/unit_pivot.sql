@@ -1,0 +1,28 @@
+-- Unit rows in long form, made wide: one row per unit, or two where one of its metrics is repeated.
+select
+    wide.experiment,
+    wide.arm,
+    {% for metric in metrics %}
+    wide.{{ metric }},
+    {% endfor %}
+    wide.exposure,
+    wide.unit
+from (
+    select
+        experiment,
+        arm,
+        unit,
+        {% for metric in metrics %}
+        max(case when metric = '{{ metric }}' then amount end) as {{ metric }},
+        {% endfor %}
+        min(exposure) as exposure,
+        count(metric) - count(distinct metric) as repeats
+    from ({{ unit_rows }}) as long_rows
+    where unit is not null
+    group by experiment, arm, unit
+) as wide
+inner join (
+    select 0 as needs
+    union all
+    select 1 as needs
+) as copies on wide.repeats >= copies.needs

@@ -1,0 +1,7 @@
+"""Sizes past which input is refused. Each is far above real use; docs/inputs.md lists them."""
+
+CANDIDATES = 50
+COVARIATE_LEVELS = 500
+TRIALS = 20_000
+LINE_BYTES = 1_000_000
+WORKBOOK_BYTES = 1_000_000_000

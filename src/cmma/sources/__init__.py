@@ -1,0 +1,1 @@
+"""Reading every kind of source into the warehouse's tables. Private."""

@@ -1,0 +1,67 @@
+"""The main job: from experiment results to a north-star report."""
+
+from datetime import UTC, date, datetime
+
+from prefect import State, flow
+from prefect.runtime import flow_run
+
+from cmma._errors import KNOWN_FAULTS
+from cmma._run import artifact_prefix, open_run
+from cmma.config import chosen_overrides, load_config
+from cmma.tasks._common import announce
+from cmma.tasks.decide import decide_verdict, weigh_evidence
+from cmma.tasks.extract import extract_sources
+from cmma.tasks.fit import check_relevance, fit_candidate
+from cmma.tasks.publish import fail, publish_report, store_run
+from cmma.tasks.summarize import summarize_effects
+from cmma.tasks.validate import validate_data
+
+
+def _run_name() -> str:
+    overrides = chosen_overrides(flow_run.parameters)
+    kind = f"ad-hoc analysis ({', '.join(overrides)})" if overrides else "weekly analysis"
+    return f"{kind} {datetime.now(UTC):%Y-%m-%d}"
+
+
+@flow(name="north-star", flow_run_name=_run_name, persist_result=False)
+def north_star(
+    config: str = "cmma.toml",
+    kpi: str | None = None,
+    candidates: list[str] | None = None,
+    covariates: list[str] | None = None,
+    since: date | None = None,
+    until: date | None = None,
+    leave_out: list[str] | None = None,
+) -> str | State[None]:
+    """Find the candidate metric that causes the KPI to rise. Overriding the config makes the run ad hoc.
+
+    Args:
+        config: The path of cmma.toml, on the machine that runs the flow.
+        kpi: Another KPI than the config's.
+        candidates: Other candidate metrics than the config's.
+        covariates: Other covariates than the config's. An empty list means none.
+        since: Use only experiments that started on or after this day.
+        until: Use only experiments that ended on or before this day.
+        leave_out: Ids of experiments to leave out.
+
+    Returns:
+        The run's folder, for `cmma.load_result`.
+    """
+    overrides = chosen_overrides(locals())
+    prefix, extraction = artifact_prefix(None, overrides), None
+    try:
+        settings = load_config(config, overrides)
+        prefix = artifact_prefix(settings, overrides)
+        with open_run(settings, overrides, announce) as run:
+            extraction = extract_sources(run)
+            validation = validate_data(run, extraction)
+            summary = summarize_effects(run, validation)
+            gates = check_relevance(run, summary)
+            assessments = [fit_candidate(run, summary, name, gates) for name in settings.candidates]
+            decision = decide_verdict(run, summary, assessments)
+            report = weigh_evidence(run, extraction, validation, summary, assessments, decision)
+            folder = store_run(run, report)
+            publish_report(run, report, extraction, folder)
+            return folder
+    except KNOWN_FAULTS as error:
+        return fail(error, None if extraction else prefix)

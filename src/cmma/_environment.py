@@ -1,0 +1,22 @@
+"""Settings that Prefect reads from the environment when it is first imported."""
+
+import os
+
+_DEFAULTS = {
+    # Nothing calls home.
+    "DO_NOT_TRACK": "1",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+    # With no server configured, a temporary one records the run. Its first start can be slow.
+    "PREFECT_SERVER_EPHEMERAL_ENABLED": "true",
+    "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS": "180",
+}
+
+
+def prepare_prefect(*, quiet: bool = False) -> None:
+    """With `quiet`, Prefect's log goes to the UI alone. What the user has set is left as it is."""
+    for name, value in (
+        _DEFAULTS | {"PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL"} if quiet else _DEFAULTS
+    ).items():
+        os.environ.setdefault(name, value)

@@ -1,0 +1,29 @@
+"""The command line. Its commands and flags are public; this package is private."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from cmma._errors import KNOWN_FAULTS, InputError
+from cmma.cli._parser import build_parser
+
+__all__: list[str] = []
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit 0 for any verdict, 2 for a fault in the config or the input, and 1 for anything else."""
+    options = build_parser().parse_args(arguments)
+    from cmma.cli import _commands  # after parsing, so that --help is quick
+
+    try:
+        getattr(_commands, options.command)(options)
+    except KNOWN_FAULTS as error:
+        print(f"cmma: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("cmma: interrupted.", file=sys.stderr)
+        return 1
+    except BrokenPipeError:  # as when piped into `head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    return 0

@@ -1,0 +1,1 @@
+"""The validate stage: Great Expectations suites decide which trials are kept. Private."""

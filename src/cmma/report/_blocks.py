@@ -1,0 +1,72 @@
+"""What a report is made of. Every string is plain text; each renderer escapes it for its own format."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Headline:
+    text: str
+    status: str
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+
+
+@dataclass(frozen=True)
+class Text:
+    """An `aside` explains how to read what is near it; an `alert` must not be missed."""
+
+    text: str
+    tone: str = ""
+
+
+@dataclass(frozen=True)
+class Bullets:
+    """Each item is a lead in bold, which may be empty, and its text."""
+
+    items: Sequence[tuple[str, str]]
+
+    @classmethod
+    def of(cls, texts: Sequence[str]) -> "Bullets":
+        return cls([("", text) for text in texts])
+
+
+@dataclass(frozen=True)
+class Table:
+    """`align` has an l or an r for each column."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    align: str
+
+
+@dataclass(frozen=True)
+class Figure:
+    svg: str
+    alt: str
+    caption: str
+
+    @property
+    def uri(self) -> str:
+        return "data:image/svg+xml;base64," + base64.b64encode(self.svg.encode()).decode()
+
+
+@dataclass(frozen=True)
+class Figures:
+    figures: Sequence[Figure]
+
+
+Block = Headline | Heading | Text | Bullets | Table | Figures
+
+
+@dataclass(frozen=True)
+class Section:
+    """`key` is unique in its report, and fit for an anchor or an artifact's key."""
+
+    key: str
+    title: str
+    blocks: Sequence[Block]

@@ -1,0 +1,45 @@
+"""What every task shares: its options, its log and its artifacts."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+from uuid import UUID
+
+from prefect import Task, get_run_logger, task
+from prefect.artifacts import create_markdown_artifact
+from prefect.cache_policies import NO_CACHE
+
+from cmma.report._blocks import Section
+from cmma.report._markdown import render_markdown
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# The task runs that this process has finished, which a temporary server must record before it stops.
+finished_task_runs: set[UUID] = set()
+
+
+def stage(name: str, **options: Any) -> Callable[[Callable[P, R]], Task[P, R]]:
+    """A task whose runs go by its name. The warehouse does the caching, so Prefect stores no results."""
+
+    def remember(task: object, task_run: Any, state: object) -> None:
+        finished_task_runs.add(task_run.id)
+
+    return task(
+        name=name,
+        cache_policy=NO_CACHE,
+        persist_result=False,
+        on_completion=[remember],
+        on_failure=[remember],
+        **{"task_run_name": name, **options},
+    )
+
+
+def announce(message: str) -> None:
+    """Tell the UI's log, and the terminal if the command line is listening."""
+    get_run_logger().info("%s", message)
+    logging.getLogger("cmma.progress").info("%s", message)
+
+
+def publish(prefix: str, description: str, *sections: Section) -> None:
+    create_markdown_artifact(render_markdown(*sections), key=f"{prefix}-{sections[0].key}", description=description)

@@ -1,0 +1,27 @@
+"""The relevance gate, with its artifact, and each candidate's fit."""
+
+from collections.abc import Mapping
+
+from cmma._assemble import relevance_summary
+from cmma._run import Run
+from cmma._summarize import Summary
+from cmma.report._summary import relevance
+from cmma.stats._candidate import Assessment
+from cmma.stats._relevance import Relevance
+from cmma.tasks._common import announce, publish, stage
+
+
+@stage("check the relevance condition")
+def check_relevance(run: Run, summary: Summary) -> Mapping[str, Relevance]:
+    gates = run.analysis.check_relevance(summary)
+    section = relevance({name: relevance_summary(found) for name, found in gates.items()})
+    publish(run.artifact_prefix, "Relevance condition", section)
+    announce(f"Tested relevance: {sum(found.passed for found in gates.values())} of {len(gates)} candidates pass")
+    return gates
+
+
+@stage("fit candidate", task_run_name="fit {name}")
+def fit_candidate(run: Run, summary: Summary, name: str, gates: Mapping[str, Relevance]) -> Assessment:
+    assessment = run.analysis.fit(summary, name, gates[name])
+    announce(f"Fitted {name}" if assessment.responses else f"Set {name} aside: {assessment.reason}")
+    return assessment

@@ -6,7 +6,7 @@ with unit_rows as not materialized ({{ unit_rows }}),
 windows as (
     select
         unit_rows.*,
-        {{ "ends.ended" if ends else "timestamp 'infinity'" }} as ended
+        {{ "ends.ended" if ends else "timestamp 'infinity'" }}
     from unit_rows
     {% if ends %}
     left join ({{ ends }}) as ends on unit_rows.experiment = ends.experiment
@@ -35,11 +35,11 @@ means as (
 
 select
     windows.* exclude (windows.ended),
-    {% for metric in scored %}
-    case
-        when {{ "windows.exposure is not null and " if ends else "" }}windows.ended is not null
-            then coalesce(means.{{ metric }}, 0)
-    end as {{ metric }}{{ "" if loop.last else "," }}
-    {% endfor %}
+{% for metric in scored %}
+case
+    when {{ "windows.exposure is not null and " if ends else "" }}windows.ended is not null
+        then coalesce(means.{{ metric }}, 0)
+end as {{ metric }}{{ "" if loop.last else "," }}
+{% endfor %}
 from windows
 left join means on windows.experiment = means.experiment and windows.unit = means.unit

@@ -1,5 +1,6 @@
 """The command line. Its commands and flags are public; this package is private."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -13,6 +14,8 @@ __all__: list[str] = []
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit 0 for any verdict, 2 for a fault in the config or the input, and 1 for anything else."""
     options = build_parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal may lack a character of a name, or the minus sign
     from cmma.cli import _commands  # after parsing, so that --help is quick
 
     try:

@@ -50,19 +50,22 @@ def write_table(rows: Iterable[Sequence[str]], label: str, scratch: Path, header
     """Write rows as clean CSV. Rows that are left out become blank lines, so that row numbers still hold."""
     path = scratch / f"{uuid4().hex}.csv"
     header: list[str] = []
-    notes: set[str] = set()
+    notes: list[str] = []
     with path.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n", quoting=csv.QUOTE_ALL)
         for index, cells in enumerate(rows):
             filled = len(cells)
             while filled and not cells[filled - 1].strip():
                 filled -= 1
+            if index < header_row:
+                continue
             if index == header_row:
                 header = list(cells[:filled])
-            if index < header_row or not filled:
+                writer.writerows([header, *[[]] * header_row])  # DuckDB wants the header on the first line
+            elif not filled:
                 writer.writerow([])
             elif len(cells) == 1 < len(header):
-                notes.add("line_of_text")
+                notes.append("line_of_text")
                 writer.writerow([])
             elif filled > len(header) or len(cells) < len(header):
                 raise InputError(
@@ -79,7 +82,7 @@ def write_table(rows: Iterable[Sequence[str]], label: str, scratch: Path, header
 def _records(text: Iterator[str], label: str, delimiter: str, header_row: int) -> Iterator[list[str]]:
     # A title is not CSV, and may hold a stray quote.
     yield from ([] for _ in islice(text, header_row))
-    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
     start = 1
     try:
         for cells in reader:

@@ -1,5 +1,6 @@
 """What reading a file gives: rows for the warehouse's tables."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -19,8 +20,8 @@ class Reading:
     @classmethod
     def of(cls, table: Table, metrics: Iterable[str] = ()) -> "Reading":
         reading = cls([*(column.name for column in table.columns), *metrics])
-        for reason in table.notes:
-            reading.note(reason, 1)
+        for reason, times in Counter(table.notes).items():
+            reading.note(reason, times)
         return reading
 
     def add(self, table: str, frame: pd.DataFrame) -> None:

@@ -7,6 +7,7 @@ import pandas as pd
 from cmma._errors import InputError
 from cmma._kinds import EXPERIMENT_FACTS
 from cmma._sql import Connection, column, literal, literals
+from cmma._text import listing
 from cmma.config import Config, Source
 from cmma.sources._cells import bad_cell, settle_formats
 from cmma.sources._facts import DATES, read_facts
@@ -59,7 +60,7 @@ def _count_rows(db: Connection, table: Table, keys: Roles, reading: Reading) -> 
     counts = f"select count(*), count(*) filter (where {keyless}) from {table.relation} where not ({blank})"
     total, without = db.execute(counts).fetchall()[0]
     if total == without:
-        raise InputError(f"{table.label}: there are no rows with {' and '.join(keys)}. Export it again.")
+        raise InputError(f"{table.label}: there are no rows with {listing(keys)}. Export it again.")
     reading.note("row_without_id", without, total)
 
 

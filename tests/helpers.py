@@ -1,0 +1,177 @@
+"""Simulated archives in each kind of source, and what tests compare them by."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pytest
+
+import cmma
+
+ROOT = Path(__file__).parent.parent
+METRICS = ["gmv", "mrr", "ndcg"]
+BASE = {"kpi": "gmv", "candidates": ["mrr", "ndcg"]}
+
+
+def require(present, what):
+    if not present:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"this needs {what}")
+
+
+def public_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    require(path.exists(), f"the public data file ../shared/data/{name}")
+    return path
+
+
+def unit_rows(experiments=24, units=150, seed=0):
+    """mrr raises gmv with a slope of 3, and ndcg follows mrr. Every fourth experiment has a third arm."""
+    rng = np.random.default_rng(seed)
+    frames = []
+    for number in range(experiments):
+        for arm in ["control", "b", "c"][: 3 if number % 4 == 0 else 2]:
+            moved, own = rng.normal(0, [0.8, 0.5]) * (arm != "control")
+            keen = rng.normal(size=units)
+            mrr = 5 + moved + keen
+            direct = (number % 3) * 0.3 * (arm != "control")
+            frames.append(
+                pd.DataFrame(
+                    {
+                        "experiment": f"e{number:02}",
+                        "arm": arm,
+                        "unit": np.arange(units) + {"control": 0, "b": 10**5, "c": 2 * 10**5}[arm],
+                        "team": ["ranking", "ads", "design"][number % 3],
+                        "gmv": (5 + 3 * mrr + direct + keen + rng.normal(size=units)).round(2),
+                        "mrr": mrr.round(4),
+                        "ndcg": (4 + 0.8 * mrr + own + rng.normal(size=units)).round(4),
+                    }
+                )
+            )
+    return pd.concat(frames, ignore_index=True)
+
+
+def as_arms(units, metrics=METRICS):
+    long = units.melt(["experiment", "arm"], metrics, "metric")
+    return (
+        long.groupby(["experiment", "arm", "metric"])["value"].agg(n="size", mean="mean", variance="var").reset_index()
+    )
+
+
+def as_comparisons(units, metrics=METRICS):
+    arms = as_arms(units, metrics)
+    control = arms[arms.arm == "control"].drop(columns="arm")
+    return arms[arms.arm != "control"].merge(control, on=["experiment", "metric"], suffixes=("_treatment", "_control"))
+
+
+def as_effects(units, metrics=METRICS):
+    rows = as_comparisons(units, metrics)
+    return rows[["experiment", "arm", "metric"]].assign(
+        effect=rows.mean_treatment - rows.mean_control,
+        se=np.sqrt(rows.variance_treatment / rows.n_treatment + rows.variance_control / rows.n_control),
+    )
+
+
+def write(frame, path):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.suffix == ".parquet":
+        with duckdb.connect() as db:
+            db.from_df(frame).write_parquet(str(path))
+    else:
+        frame.to_csv(path, index=False)
+    return path
+
+
+def source(kind, data, **settings):
+    return {"kind": kind, "data" if isinstance(data, pd.DataFrame) else "path": data, **settings}
+
+
+def analyze(*sources, **settings):
+    return cmma.analyze({**BASE, **settings, "sources": list(sources)})
+
+
+def effects_of(result):
+    return result.effects_table().astype({"se": float}).set_index(["experiment", "arm", "metric"]).sort_index()
+
+
+def assert_same_effects(result, expected, rtol=1e-9):
+    expected = expected if isinstance(expected, pd.DataFrame) else expected.effects_table()
+    expected = expected.astype({"se": float}).set_index(["experiment", "arm", "metric"]).sort_index()
+    pd.testing.assert_frame_equal(effects_of(result), expected, rtol=rtol, atol=1e-11, check_index_type=False)
+
+
+def assert_close(one, other, where="result"):
+    """Two JSON values are equal, but for rounding."""
+    if isinstance(one, dict):
+        assert one.keys() == other.keys(), where
+        for key in one:
+            assert_close(one[key], other[key], f"{where}.{key}")
+    elif isinstance(one, list):
+        assert len(one) == len(other), where
+        for index, both in enumerate(zip(one, other, strict=True)):
+            assert_close(*both, f"{where}[{index}]")
+    else:
+        assert one == (pytest.approx(other, rel=1e-5, abs=1e-9) if isinstance(other, float) else other), where
+
+
+def findings(result):
+    """A result without the record of where and when it was made."""
+    return {key: value for key, value in result.to_dict().items() if key not in ("run", "provenance")}
+
+
+def reasons(result):
+    return {(row["experiment"], row["arm"], row["metric"]): row["reason"] for row in result.excluded}
+
+
+def note(result, reason):
+    (found,) = (one for one in result.quality.notes if one.reason == reason)
+    return found
+
+
+def project(folder, units=None, top="", tail=""):
+    """A config over one Parquet file for each experiment."""
+    for name, rows in (unit_rows() if units is None else units).groupby("experiment"):
+        write(rows, folder / "units" / f"{name}.parquet")
+    config = folder / "cmma.toml"
+    config.write_text(
+        f'kpi = "gmv"\ncandidates = ["mrr", "ndcg"]\ncovariates = ["team"]\n{top}\n'
+        f'[[sources]]\nkind = "units"\npath = "units/*.parquet"\n{tail}\n'
+    )
+    return config
+
+
+def command(*arguments, module="cmma", check=True, **options):
+    done = subprocess.run(
+        [sys.executable, "-m", module, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options
+    )
+    assert not check or done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def wait_for(find, what, seconds=240):
+    deadline = time.monotonic() + seconds
+    while not (found := find()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.3)
+    return found
+
+
+def stored_run(config, **overrides):
+    """What the flow does, without Prefect: for the many tests of what is kept from run to run."""
+    from cmma._run import open_run
+    from cmma.config import load_config
+    from cmma.sources._context import Hooks
+
+    with open_run(load_config(config, overrides), overrides, print) as run:
+        extraction = run.analysis.extract(Hooks())
+        return cmma.load_result(run.store(run.report_on(run.analysis.conclude(extraction), extraction)))

@@ -1,0 +1,53 @@
+"""Real data with outside answers: R's `lm` on ASOS, and a slope that is known to be 1."""
+
+import shutil
+
+import pytest
+
+import cmma
+from cmma.cli import main
+from helpers import ROOT, analyze, assert_same_effects, public_data, source
+
+R_FITS = {"1": (140.58155, 10.108724), "2": (56.200707, 3.0017696), "3": (22.345460, 0.7681110)}
+
+
+@pytest.fixture
+def asos(tmp_path):
+    shutil.copy(public_data("asos.csv"), tmp_path)
+    return shutil.copy(ROOT / "examples" / "asos" / "cmma.toml", tmp_path)
+
+
+def test_asos_through_the_flow(asos, tmp_path, connected, capsys):
+    assert main(["run", asos]) == 0
+    result = cmma.load_result(tmp_path / "cmma-output" / "latest")
+    excluded = {("3b4300", "1"), ("3b4300", "2"), ("3b4300", "3"), ("cf1b96", "1"), ("df31d1", "1")}
+    assert {(row["experiment"], row["arm"]) for row in result.excluded} == excluded
+    shown = capsys.readouterr().out
+    assert all(f"{experiment}/{arm}" in shown for experiment, arm in excluded)
+    for name, (slope, se) in R_FITS.items():
+        candidate = result.candidates[name]
+        assert candidate.trials == 94
+        assert (*candidate.paper.coef, *candidate.paper.se) == pytest.approx((slope, se), rel=1e-6)
+        assert 0.08 < candidate.lift.estimate < 0.12
+    assert result.verdict.status == "tie"
+    assert "058875" in {row["experiment"] for row in result.effects}
+
+
+def test_init_needs_only_the_kpi_on_asos(asos, tmp_path):
+    config = tmp_path / "guessed.toml"
+    assert main(["init", str(tmp_path / "asos.csv"), "--kpi", "4", "--config", str(config)]) == 0
+    assert_same_effects(cmma.analyze(config), cmma.analyze(asos))
+
+
+def test_bmi_holds_the_true_slope_where_the_paper_misses_it():
+    result = analyze(
+        source("effects", public_data("bmi.csv")),
+        kpi="bmi_second_half",
+        candidates=["bmi_first_half"],
+        noise_correlation=0,
+    )
+    candidate = result.candidates["bmi_first_half"]
+    ((low, high),) = candidate.corrected.ci
+    assert low < 1 < high < low + 0.1
+    assert candidate.paper.coef[0] == pytest.approx(0.912, abs=5e-4)
+    assert candidate.paper.ci[0][1] < 1

@@ -1,0 +1,155 @@
+"""Simulated results, laid out as the vendors' documents describe their exports."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cmma
+from cmma.cli import main
+from helpers import analyze, as_arms, as_comparisons, as_effects, assert_same_effects, note, source, write
+
+
+def growthbook_csv(arms):
+    return pd.DataFrame(
+        {
+            "metric": arms.metric,
+            "variation": arms.arm.replace("control", "Control"),
+            "users": arms.n,
+            "totalValue": arms.n * arms["mean"],
+            "perUserValue": arms["mean"],
+            "perUserValueStdDev": (arms.variance**0.5).replace(0, np.nan),
+            "chanceToBeatControl": 0.5,
+        }
+    )
+
+
+def growthbook_result(name, arms, phase):
+    def metrics(scale):
+        return [
+            {
+                "metricId": f"met_{metric}",
+                "metricName": metric,
+                "variations": [
+                    {
+                        "variationId": f"var_{row.arm}",
+                        "variationName": row.arm,
+                        "users": row.n,
+                        "analyses": [{"engine": "bayesian", "mean": scale * row.mean, "stddev": row.variance**0.5}],
+                    }
+                    for row in rows.itertuples()
+                ],
+            }
+            for metric, rows in arms.groupby("metric")
+        ]
+
+    slices = [{"dimension": "All", "metrics": metrics(1 if phase else 3)}, {"dimension": "UK", "metrics": metrics(2)}]
+    return {"experimentId": name, "phase": str(phase), "dateStart": "2026-01-01", "results": slices}
+
+
+def statsig_csv(arms):
+    whole = pd.DataFrame(
+        {
+            "name": arms.experiment,
+            "rule": "r1",
+            "experiment_group": arms.arm,
+            "metric_type": "sum",
+            "metric_name": arms.metric,
+            "metric_dimension": "!statsig_topline",
+            "start_date": "2026-01-01",
+            "end_date": "2026-01-15",
+            "units": arms.n,
+            "mean": arms["mean"],
+            "stderr": (arms.variance / arms.n) ** 0.5,
+        }
+    )
+    return pd.concat([whole, whole.assign(metric_dimension="ios", mean=0)])
+
+
+def test_growthbook_csv(units, tmp_path):
+    units.loc[units.experiment == "e01", "ndcg"] = 0
+    for name, arms in as_arms(units).groupby("experiment"):
+        write(growthbook_csv(arms), tmp_path / f"{name}.csv")
+    result = analyze(source("growthbook", tmp_path))
+    assert_same_effects(result, as_effects(units))
+    assert sum("CUPED" in warning for warning in result.warnings) == 1
+
+
+def test_growthbook_csv_that_is_split_by_a_dimension_is_refused(units, tmp_path):
+    rows = growthbook_csv(as_arms(units[units.experiment == "e01"]))
+    rows.insert(0, "country", "UK")
+    with pytest.raises(cmma.InputError, match='split by "country"'):
+        analyze(source("growthbook", write(rows, tmp_path / "e01.csv")))
+
+
+def test_growthbook_json_takes_the_last_phase_of_the_whole_population(units, tmp_path):
+    results = [
+        growthbook_result(name, arms, phase) for name, arms in as_arms(units).groupby("experiment") for phase in (0, 1)
+    ]
+    (tmp_path / "all.json").write_text(json.dumps({"experimentResults": results[:-1]}))
+    (tmp_path / "one.json").write_text(json.dumps({"experiment": {}, "result": results[-1]}))
+    result = analyze(source("growthbook", tmp_path), kpi="met_gmv")
+    assert_same_effects(result, as_effects(units).replace({"metric": {"gmv": "met_gmv"}}))
+    (tmp_path / "other.json").write_text('{"message": "no access"}')
+    with pytest.raises(cmma.InputError, match=r"other\.json: this is not GrowthBook"):
+        analyze(source("growthbook", tmp_path))
+
+
+def test_statsig_uses_the_topline_and_tells_metric_types_apart(units, tmp_path):
+    rows = statsig_csv(as_arms(units))
+    other_type = rows[rows.metric_name == "gmv"].assign(metric_type="event_dau", mean=1)
+    path = write(pd.concat([rows, other_type]), tmp_path / "all_pulse_summary.csv")
+    result = analyze(source("statsig", path), kpi="gmv (sum)")
+    assert_same_effects(result, as_effects(units).replace({"metric": {"gmv": "gmv (sum)"}}))
+    assert note(result, "dimension_row").share == 0.5
+    with pytest.raises(cmma.InputError, match="conflicting_rows"):
+        analyze(source("statsig", path))
+
+
+def test_statsig_gates(units, tmp_path):
+    rows = as_comparisons(units)
+    gates = pd.DataFrame(
+        {"name": rows.experiment, "rule": rows.arm, "metric_name": rows.metric, "metric_dimension": "!statsig_topline"}
+    )
+    for prefix, side in (("test", "treatment"), ("ctrl", "control")):
+        n = rows[f"n_{side}"]
+        gates[[f"{prefix}_units", f"{prefix}_mean", f"{prefix}_stderr"]] = np.column_stack(
+            [n, rows[f"mean_{side}"], (rows[f"variance_{side}"] / n) ** 0.5]
+        )
+    assert_same_effects(analyze(source("statsig", write(gates, tmp_path / "gates.csv"))), as_effects(units))
+
+
+def posthog(units):
+    arms = as_arms(units)
+    return arms[["experiment", "metric"]].assign(
+        key=arms.arm,
+        number_of_samples=arms.n,
+        sum=arms.n * arms["mean"],
+        sum_squares=(arms.n - 1) * arms.variance + arms.n * arms["mean"] ** 2,
+    )
+
+
+def eppo(units):
+    long = units.melt(["experiment", "arm", "unit"], ["gmv", "mrr", "ndcg"], "Metric_name", "Numerator")
+    return long.rename(columns={"unit": "Subject", "arm": "Variant"})
+
+
+def plain(units):
+    renamed = units.rename(columns={"experiment": "Test ID", "arm": "Variant", "unit": "user_id"})
+    return renamed.replace({"Variant": {"control": "A"}}).assign(exposed_at="2026-01-01")
+
+
+@pytest.mark.parametrize("layout", [posthog, eppo, plain, as_effects, lambda u: statsig_csv(as_arms(u)), "growthbook"])
+def test_init_writes_a_config_that_works(units, tmp_path, monkeypatch, layout):
+    monkeypatch.chdir(tmp_path)
+    if layout == "growthbook":
+        for name, arms in as_arms(units).groupby("experiment"):
+            write(growthbook_csv(arms), tmp_path / "data" / f"{name}.csv")
+    else:
+        write(layout(units), tmp_path / "data" / "export.csv")
+    assert main(["init", "data", "--kpi", "GMV"]) == 0
+    assert "# GUESS" in (tmp_path / "cmma.toml").read_text()
+    result = cmma.analyze(max_degree=1)
+    assert_same_effects(result, as_effects(units))
+    assert list(result.covariates) == ["team"] * (layout is plain)

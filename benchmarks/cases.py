@@ -97,14 +97,14 @@ def moments(folder: Path) -> None:
     """The product's own batches and queries, without the survey of files and the search for repeated units."""
     import pandas as pd
 
-    from cmma._sql import connect
+    from cmma._sql import job_cursor
     from cmma._stages import open_analysis
     from cmma.config import load_config
     from cmma.sources._batches import Batch, measure, take_moments
     from cmma.sources._context import Hooks, map_locally
 
     def alone(batch: Batch) -> Any:
-        with connect(batch.resources) as db:
+        with job_cursor(batch.resources) as db:
             return take_moments(db, batch, None)
 
     def time_batches(function: Any, jobs: Any) -> Any:
@@ -192,6 +192,10 @@ def fit(folder: Path) -> None:
 
 
 def finish() -> None:
+    # The kernel's figure for this program alone; the usual one starts from its parent's.
+    status = Path("/proc/self/status")
+    if status.exists():
+        OUTPUT["mb"] = int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     print(json.dumps(OUTPUT))
     raise SystemExit(0)
 

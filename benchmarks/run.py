@@ -83,13 +83,10 @@ def moments() -> Iterator[Row]:
         yield f"{data}: Polars, means of products", shown(found["polars_sums"]), "", None
         yield f"{data}: pandas, file by file", shown(found["pandas"]), "", None
         for name, label, limit in (("moments", "moments alone", share), ("extraction", "whole extraction", 1)):
-            ratio = found[name]["seconds"] / min(found[way]["seconds"] for way in ("polars", "polars_sums"))
-            yield (
-                f"{data}: cmma, {label}",
-                f"{shown(found[name])}, {ratio:.2f} × Polars",
-                f"≤ {limit} × the faster Polars",
-                ratio <= limit,
-            )
+            # The target is set against `cov`: means of products lose their accuracy at an offset, and ours may not.
+            ratio, unsafe = (found[name]["seconds"] / found[way]["seconds"] for way in ("polars", "polars_sums"))
+            figures = f"{shown(found[name])}, {ratio:.2f} × `cov`, {unsafe:.2f} × products"
+            yield f"{data}: cmma, {label}", figures, f"≤ {limit} × `cov`", ratio <= limit
 
 
 def scale() -> Iterator[Row]:

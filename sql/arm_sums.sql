@@ -1,4 +1,4 @@
--- One row per arm: its units (n), the empty cells (e) and largest value (top) of each metric, and the sums
+-- One row per arm: its units (n), the empty cells of each metric (e), and the sums
 -- of terms and of their products (s). Plain sums lose digits where a mean dwarfs its spread; with `centres`
 -- the terms are first taken around their arm means (c), at the cost of a second pass.
 -- With `skip_zeros`, units that are 0 throughout are only counted: they add nothing to a sum.
@@ -7,7 +7,6 @@ select
     {{ keys }}.experiment,
     {% for metric in metrics %}
     coalesce(sums.e{{ loop.index0 }}, 0) as e{{ loop.index0 }},
-    coalesce(sums.top{{ loop.index0 }}, 0) as top{{ loop.index0 }},
     {% endfor %}
     {% for product in products %}
     coalesce(sums.s{{ loop.index0 }}, 0) as s{{ loop.index0 }},
@@ -22,7 +21,6 @@ from (
         units.experiment,
         {% for metric in metrics %}
         count(*) - count(units.{{ metric }}) as e{{ loop.index0 }},
-        max(abs({{ linear[loop.index0] }})) as top{{ loop.index0 }},
         {% endfor %}
         {% for product in products %}
         sum({{ product }}) as s{{ loop.index0 }},

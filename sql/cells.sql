@@ -14,8 +14,8 @@ create macro is_missing(cell) as coalesce(
 create macro bare_number(cell) as regexp_replace(
     regexp_replace(
         translate(to_name(cell), '−’' || chr(160) || chr(8239) || chr(8201), '-''   '),
-        '^\((.*)\)$',
-        '-\1'
+        '^\((.*)\)$|^(.*\d)-$',
+        '-\1\2'
     ),
     ' ?(US\$|R\$|\p{Sc}|USD|EUR|GBP|CHF) ?| ?%$',
     '',

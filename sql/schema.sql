@@ -11,6 +11,7 @@ create table source_files (source text, file text, stamp text, offers text[], ta
 create table file_arms (source text, file text, experiment text, arm text, row_count bigint);
 
 -- One row per arm, snapshot and pair of terms; a term paired with itself has its mean and variance.
+-- Concentration is the sum of the squares of the units' shares in the variance.
 -- A source that comes in trials gives the trial's arm, and says which side of the trial a row is.
 create table arm_moments (
     source text,
@@ -24,7 +25,7 @@ create table arm_moments (
     n double,
     mean double,
     covariance double,
-    top_unit_share double,
+    concentration double,
     fault text,
     detail text
 );

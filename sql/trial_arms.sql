@@ -55,7 +55,7 @@ select
     min(wanted.n) as n,
     min(wanted.mean) as mean,
     min(wanted.covariance) as covariance,
-    max(wanted.top_unit_share) as top_unit_share,
+    max(wanted.concentration) as concentration,
     differs(min(wanted.n), max(wanted.n))
     or differs(min(wanted.mean), max(wanted.mean))
     or differs(min(wanted.covariance), max(wanted.covariance)) as conflicts,

@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import duckdb
+import httpx
 import numpy as np
 import pandas as pd
 import pytest
@@ -175,3 +176,17 @@ def stored_run(config, **overrides):
     with open_run(load_config(config, overrides), overrides, print) as run:
         extraction = run.analysis.extract(Hooks())
         return cmma.load_result(run.store(run.report_on(run.analysis.conclude(extraction), extraction)))
+
+
+def api(server, what, **query):
+    return httpx.post(f"{server}/api/{what}/filter", json=query, timeout=60).raise_for_status().json()
+
+
+def artifacts(server, run):
+    found = api(server, "artifacts", artifacts={"flow_run_id": {"any_": [run]}})
+    return {artifact["key"]: artifact["data"] for artifact in found if artifact["key"]}
+
+
+def task_names(server, run):
+    found = api(server, "task_runs", flow_runs={"id": {"any_": [run]}})
+    return {task["name"] for task in found if task["state_type"] in ("COMPLETED", "FAILED")}

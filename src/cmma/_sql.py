@@ -1,8 +1,9 @@
 """DuckDB connections, the queries under sql/, and quoting."""
 
+import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from cmma.config import Engine
 
 Connection = duckdb.DuckDBPyConnection
 
+_OPENING = threading.Lock()
 OFFLINE: dict[str, Any] = {"autoinstall_known_extensions": False, "python_enable_replacements": False}
 
 
@@ -39,6 +41,17 @@ def connect(resources: Resources) -> Connection:
     db = duckdb.connect(config=settings)
     db.execute("set enable_progress_bar = false; set global timezone = 'UTC'")
     return db.execute(query("cells"))
+
+
+def job_cursor(resources: Resources) -> Connection:
+    """A cursor for one job of extraction. A process's jobs share one database, and so one memory limit."""
+    with _OPENING:
+        return _job_database(resources).cursor()
+
+
+@lru_cache(maxsize=1)
+def _job_database(resources: Resources) -> Connection:
+    return connect(resources).execute("set preserve_insertion_order = false")
 
 
 def query(name: str, **values: Any) -> str:

@@ -30,6 +30,7 @@ _MESSAGES = {
     "understates the noise. Its files don't show this: make sure that CUPED was off.",
     "identical_rows": "Rows that repeat another and count once: {count}.",
     "earlier_snapshot": "Rows passed over because a later snapshot exists: {count}.",
+    "empty_relevance": "Search results read as not relevant, because their relevance is empty: {count} ({share}).",
     "search_without_id": _SEARCHES.format("an id is missing"),
     "search_with_unreadable_position": _SEARCHES.format("a position is not a whole number"),
     "search_with_position_below_1": _SEARCHES.format("a position is 0 or less"),
@@ -41,8 +42,8 @@ _MESSAGES = {
 # Reading these is the normal case, and no cause for a warning.
 ROUTINE = ("earlier_snapshot", "dimension_row", "control_row", "identical_rows")
 
-# Among 200 or more units with normal values, the largest carries about 5% of the variance.
-_DOMINANT_SHARE, _DOMINANT_UNITS = 0.2, 200
+# Concentration is 1 / k where k units carry an arm's variance equally, and 3 / n among n normal values.
+_DOMINANT_SHARE, _DOMINANT_UNITS = 1 / 6, 200
 
 
 def read_notes(db: Connection, config: Config) -> list[Note]:
@@ -81,11 +82,11 @@ def read_notes(db: Connection, config: Config) -> list[Note]:
 
 
 def heavy_tail_notes(db: Connection, config: Config) -> list[Note]:
-    """Where one unit carries a fifth of an arm's variance, as it does if five or fewer carry all of it."""
+    """Where, in effect, six units or fewer carry the variance of an arm that has hundreds."""
     rows = db.execute(
         f"""select metric, list(distinct experiment)
         from trial_arms semi join kept_moments using (experiment, arm, metric)
-        where top_unit_share >= {_DOMINANT_SHARE} and n >= {_DOMINANT_UNITS} and covariance > 0
+        where concentration >= {_DOMINANT_SHARE} and n >= {_DOMINANT_UNITS} and covariance > 0
         group by metric order by metric"""
     ).fetchall()
     return [

@@ -8,15 +8,15 @@ import duckdb
 import numpy as np
 import pandas as pd
 
-from cmma._sql import Connection, Resources, connect, literal, literals, query, scalar
+from cmma._sql import Connection, Resources, connect, job_cursor, literals, query, scalar
 from cmma._text import listing
 from cmma.sources._arm_faults import ArmMetric, finish_arms, repeats_by_experiment
-from cmma.sources._cells import bad_cell
+from cmma.sources._collisions import repeated_hashes
 from cmma.sources._formats import unreadable
 from cmma.sources._moments import MomentPlan
 from cmma.sources._reading import Reading
 from cmma.sources._searches import SearchScores
-from cmma.sources._unit_files import UnitFile, unit_rows
+from cmma.sources._unit_files import UnitFile, first_bad_cells, unit_rows
 
 # A batch ends past the first size where a file ends, and past the second wherever an experiment does.
 # Looking for repeated units takes 8 bytes a row of memory, twice over.
@@ -57,12 +57,11 @@ def group_experiments(files: Mapping[str, set[str]], rows: Mapping[str, int]) ->
 
 def measure(batch: Batch) -> Reading:
     try:
-        with connect(batch.resources) as db:
-            db.execute("set preserve_insertion_order = false")
+        with job_cursor(batch.resources) as db:
             repeated = _find_repeats(db, batch)
             moments = take_moments(db, batch, repeated)
             repeats = db.execute(repeats_by_experiment(repeated)).df() if repeated else None
-            return finish_arms(batch.plan, moments, batch.arms, repeats, _bad_cells(db, batch, moments))
+            return finish_arms(batch.plan, moments, batch.arms, repeats, _bad_cells(batch, moments))
     except (duckdb.InvalidInputException, duckdb.IOException, duckdb.ConversionException) as error:
         raise unreadable(listing((file.table.label for file in batch.files), 3, "or"), error) from None
 
@@ -71,21 +70,20 @@ def take_moments(db: Connection, batch: Batch, repeated: str | None) -> pd.DataF
     plan, rows = batch.plan, _rows(batch)
     wide = db.execute(plan.sql(rows, repeated, centred=False, skip_zeros=_is_sparse(db, batch, rows))).df()
     again = plan.imprecise(wide)
-    parts = [plan.to_long(wide[~wide["experiment"].isin(again)], centred=False)]
+    parts = [plan.to_long(wide[~wide["experiment"].isin(again)])]
     if again:
         wide = db.execute(plan.sql(_rows(batch, again), repeated, centred=True)).df()
-        parts.append(plan.to_long(wide, centred=True))
+        parts.append(plan.to_long(wide))
     return pd.concat(parts, ignore_index=True)
 
 
 def _rows(batch: Batch, only: Sequence[str] = (), *, scored: bool = True) -> str:
     experiments = only or (batch.arms["experiment"].unique() if batch.partial else ())
-    condition = (
-        f"experiment in (select unnest({literals(experiments)}))" if len(experiments) else "experiment is not null"
-    )
+    conditions = [f"experiment in (select unnest({literals(experiments)}))"] * bool(len(experiments))
+    conditions += ["experiment is not null and arm is not null"] * any(file.has_keyless_rows for file in batch.files)
     from_log = batch.searches.columns if batch.searches else {}
     aliases = {metric: alias for metric, alias in batch.plan.aliases.items() if metric not in from_log}
-    rows = unit_rows(batch.files, aliases, f"{condition} and arm is not null", for_searches=bool(from_log))
+    rows = unit_rows(batch.files, aliases, " and ".join(conditions) or "true", for_searches=bool(from_log))
     return batch.searches.join(rows, batch.plan.aliases) if batch.searches and scored else rows
 
 
@@ -106,7 +104,7 @@ def _is_sparse(db: Connection, batch: Batch, rows: str) -> bool:
 def _find_repeats(db: Connection, batch: Batch) -> str | None:
     """A query for the repeated units, or None if there are none.
 
-    Sorting 64-bit hashes rules out nearly every unit faster than grouping by id can, and in far less
+    Comparing 64-bit hashes rules out nearly every unit faster than grouping by id can, and in far less
     memory. Units whose hashes meet are then compared by id.
     """
     if not any("unit" in file.roles for file in batch.files):
@@ -116,8 +114,7 @@ def _find_repeats(db: Connection, batch: Batch) -> str | None:
     for part in range(passes):
         share = f"and {key} % {passes} = {part}" if passes > 1 else ""
         hashes = db.sql(f"select {key} as key from ({rows}) where unit is not null {share}").fetchnumpy()["key"]
-        hashes.sort()
-        suspects.append(np.unique(hashes[1:][hashes[1:] == hashes[:-1]]))
+        suspects.append(repeated_hashes(hashes))
     if not any(map(len, suspects)):
         return None
     db.register("suspects", pd.DataFrame({"key": np.concatenate(suspects)}))
@@ -126,27 +123,12 @@ def _find_repeats(db: Connection, batch: Batch) -> str | None:
     return "select * from repeated"
 
 
-def _bad_cells(db: Connection, batch: Batch, moments: pd.DataFrame) -> dict[ArmMetric, tuple[str, str]]:
+def _bad_cells(batch: Batch, moments: pd.DataFrame) -> dict[ArmMetric, tuple[str, str]]:
     """Where each arm's first cell is that is no finite number, for the arms whose moments show one."""
     broken = moments[moments["empty"].notna() & ~np.isfinite(moments["mean"]) & (moments["n"] > 0)]
     found: dict[ArmMetric, tuple[str, str]] = {}
-    db.execute("set preserve_insertion_order = true")
     for metric, arms in broken.groupby("metric"):
-        affected = set(zip(arms["experiment"], arms["arm"], strict=True))
-        for file in batch.files:
-            cell = file.roles["value"] if file.is_long else file.metrics.get(metric)
-            if cell is None:
-                continue
-            right = f"lower({file.roles['metric'].as_name}) = lower({literal(metric)})" if file.is_long else "true"
-            places = db.execute(
-                f"""select experiment, arm, min(ordinal), arg_min(cell, ordinal) from (
-                    select row_number() over () as ordinal, {file.keys}, {cell.text} as cell,
-                        {right} and not isfinite({file.table.number(cell)}) as is_bad
-                    from {file.table.relation}
-                ) where is_bad group by all"""
-            ).fetchall()
-            lines = file.table.file_rows(place[2] for place in places)
-            for experiment, arm, ordinal, text in places:
-                if (experiment, arm) in affected:
-                    found.setdefault((experiment, arm, metric), bad_cell(file.table, lines[ordinal], cell.name, text))
+        with connect(batch.resources) as db:  # unlike a job's cursor, it keeps rows in their order
+            for file in batch.files[::-1]:
+                found |= first_bad_cells(db, file, metric, set(zip(arms["experiment"], arms["arm"], strict=True)))
     return found

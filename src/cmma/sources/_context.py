@@ -1,6 +1,7 @@
 """What extraction is given to work with."""
 
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 from uuid import uuid4
@@ -23,7 +24,12 @@ Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 
 def map_locally(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterable[Any]:
-    return map(function, jobs)
+    """Two at a time: while one job plans a query or works in NumPy, the other keeps DuckDB's threads busy."""
+    pool = ThreadPoolExecutor(2)
+    try:
+        yield from pool.map(function, jobs)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @dataclass(frozen=True)

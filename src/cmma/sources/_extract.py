@@ -152,7 +152,7 @@ class _Extractor:
         finally:
             self.db.execute("reset preserve_insertion_order")
         for file, log in zip(files, logs, strict=True):
-            store.add(Reading.of(log.table, metrics), file)
+            store.add(log.reading, file)
         store.add(notes)
         self.files_read[store.id] = len(files)
         store.close()

@@ -69,11 +69,11 @@ class MomentPlan:
 
         term_sums = [sum_of(term) for term in self.terms]
         pair_sums = [(sum_of(a, b), sum_of(a), sum_of(b)) for a, b in self.pairs]
+        power_sums = [[sum_of(*[metric] * power) for power in range(1, 5)] for metric in self.metrics]
         sums = query(
             "arm_sums",
             units=units,
             metrics=names,
-            linear=[factors[metric][0] for metric in self.metrics],
             products=list(products),
             centres=[" * ".join(x) for x in plain.values()] if centred else [],
             skip_zeros=skip_zeros,
@@ -81,7 +81,7 @@ class MomentPlan:
         return query(
             "arm_moments",
             arm_sums=sums,
-            metrics=names,
+            power_sums=power_sums,
             term_sums=term_sums,
             pair_sums=pair_sums,
             centred=centred,
@@ -115,21 +115,21 @@ class MomentPlan:
             lossy = (means**2 > 10**_MAX_DIGITS_LOST * variances).any(axis=1)
         return sorted(set(wide["experiment"][lossy]))
 
-    def to_long(self, wide: pd.DataFrame, *, centred: bool) -> pd.DataFrame:
+    def to_long(self, wide: pd.DataFrame) -> pd.DataFrame:
         """Rows for `arm_moments`, with each metric's number of empty cells beside its own row."""
         first, second = (np.array(side, dtype=object) for side in zip(*self.pairs, strict=True))
         own = [self.pairs.index((term, term)) for term in self.terms]
         linear = [self.pairs.index((metric, metric)) for metric in self.metrics]
         covariance = _block(wide, "cov", len(self.pairs))
         covariance[:, own] = np.maximum(covariance[:, own], 0)  # a constant leaves rounding error
-        n, mean, empty, top_share = np.full((4, *covariance.shape), np.nan)
+        n, mean, empty, concentration = np.full((4, *covariance.shape), np.nan)
         n[:, own] = wide[["n"]].to_numpy(float)
         mean[:, own] = _block(wide, "mean", len(self.terms))
         empty[:, linear] = _block(wide, "e", len(self.metrics))
         with np.errstate(all="ignore"):
-            top = _block(wide, "top", len(self.metrics)) - (0 if centred else np.abs(mean[:, linear]))
-            top_share[:, linear] = np.minimum(top**2 / ((n - 1) * covariance)[:, linear], 1)
-        values = {"n": n, "mean": mean, "covariance": covariance, "empty": empty, "top_unit_share": top_share}
+            squares = ((n - 1) * covariance)[:, linear]
+            concentration[:, linear] = np.clip(_block(wide, "fourth", len(self.metrics)) / squares**2, 0, 1)
+        values = {"n": n, "mean": mean, "covariance": covariance, "empty": empty, "concentration": concentration}
         return pd.DataFrame(
             {key: wide[key].to_numpy(object).repeat(len(first)) for key in ("experiment", "arm")}
             | {"metric": np.tile(first, len(wide)), "other_metric": np.tile(second, len(wide))}

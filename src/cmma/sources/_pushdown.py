@@ -99,7 +99,7 @@ def read_units(database: Database, source: Source, config: Config) -> Reading:
     wide = run(plan.sql(queries.unit_rows, queries.repeated if len(repeats) else None, centred=True))
     arms = arm_spellings(keyed.rename(columns={"arm_key": "key"}))
     counted = repeats.astype({"units": float, "in_two_arms": float}) if len(repeats) else None
-    measured = finish_arms(plan, plan.to_long(wide, centred=True), arms, counted, {})
+    measured = finish_arms(plan, plan.to_long(wide), arms, counted, {})
     return Reading(reading.offers, reading.rows | measured.rows, reading.notes + measured.notes)
 
 

@@ -26,6 +26,7 @@ class LogFile:
     table: Table
     roles: Roles
     gains: Roles
+    reading: Reading
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,14 @@ def open_log(db: Connection, table: Table, source: Source, metrics: Sequence[str
         gains[metric] = gain
     times = [] if "experiment" in roles else [roles["time"]]
     table = settle_formats(db, table, source, [roles["position"], *gains.values()], times)
-    if not db.execute(f"select count({roles['search'].sql}) from {table.relation}").fetchall()[0][0]:
-        raise InputError(f"{table.label}: there are no rows. Export it again.")
-    return LogFile(table, roles, gains)
+    unjudged = " or ".join(f"{table.number(gain)} is null" for gain in set(gains.values()))
+    counts = f"select count(*), count(*) filter (where {unjudged}) from {table.relation} where {roles['search'].sql} is not null"
+    rows, empty = db.execute(counts).fetchall()[0]
+    if rows == empty:
+        raise InputError(f"{table.label}: there are no rows with a search and its relevance. Export it again.")
+    reading = Reading.of(table, metrics)
+    reading.note("empty_relevance", empty, rows)
+    return LogFile(table, roles, gains, reading)
 
 
 def score_searches(

@@ -55,9 +55,8 @@ def read_summaries(
 
 
 def _count_rows(db: Connection, table: Table, keys: Roles, reading: Reading) -> None:
-    blank = " and ".join(f"{column.as_name} is null" for column in table.columns if column.sql[0] != "'")
     keyless = " or ".join(f"{column.as_name} is null" for column in keys.values())
-    counts = f"select count(*), count(*) filter (where {keyless}) from {table.relation} where not ({blank})"
+    counts = f"select count(*), count(*) filter (where {keyless}) from {table.relation} where not {table.is_blank}"
     total, without = db.execute(counts).fetchall()[0]
     if total == without:
         raise InputError(f"{table.label}: there are no rows with {listing(keys)}. Export it again.")

@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from cmma._errors import InputError
@@ -12,6 +13,7 @@ from cmma._text import name_key
 from cmma.sources._streams import open_text
 
 INTEGERS = re.compile(r"U?(TINY|SMALL|BIG|HUGE)?INT(EGER)?")
+_CONSTANT = "constant"
 _FRACTIONS = re.compile(r"FLOAT|DOUBLE|DECIMAL\(.*\)")
 
 
@@ -42,7 +44,7 @@ class Column:
 
 
 def constant(name: str, value: str | None) -> Column:
-    return Column(name, "null" if value is None else literal(value))
+    return Column(name, "null" if value is None else literal(value), _CONSTANT)
 
 
 @dataclass(frozen=True)
@@ -78,13 +80,24 @@ class Table:
         paths = (literal(re.sub(r"([*?\[])", r"[\1]", str(table.path))) for table in (self, *others))
         return f"{self.reader}([{', '.join(paths)}], hive_partitioning = false{self.options})"
 
+    @property
+    def is_blank(self) -> str:
+        """SQL for a row with nothing in it."""
+        return f"({' and '.join(f'{c.as_name} is null' for c in self.columns if c.type != _CONSTANT)})"
+
     def find(self, name: str) -> Column | None:
-        found = [column for column in self.columns if column.name.strip() == name] or [
-            column for column in self.columns if name_key(column.name) == name_key(name)
-        ]
+        alike = self._by_key.get(name_key(name), [])
+        found = [column for column in alike if column.name.strip() == name] or alike
         if len(found) > 1:
             raise InputError(f'{self.label}: {len(found)} columns are named "{name}". Rename all but one.')
         return found[0] if found else None
+
+    @cached_property
+    def _by_key(self) -> dict[str, list[Column]]:
+        columns: dict[str, list[Column]] = {}
+        for column in self.columns:
+            columns.setdefault(name_key(column.name), []).append(column)
+        return columns
 
     def with_columns(self, columns: Iterable[Column]) -> "Table":
         """The table with those of `columns` that it has no namesake of."""

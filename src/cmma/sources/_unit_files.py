@@ -1,14 +1,15 @@
 """A first look at a file of unit rows: its layout, its arms, and the SQL that reads it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import pandas as pd
 
 from cmma._errors import InputError
-from cmma._sql import Connection, column, literal, query
+from cmma._sql import Connection, column, literal, query, scalar
 from cmma.config import Config, Source
-from cmma.sources._cells import settle_formats
+from cmma.sources._cells import bad_cell, settle_formats
 from cmma.sources._facts import read_facts
 from cmma.sources._reading import Reading
 from cmma.sources._roles import Roles, find_columns, find_roles, missing_column
@@ -17,11 +18,18 @@ from cmma.sources._table import INTEGERS, Table, select_from
 
 @dataclass(frozen=True)
 class UnitFile:
-    """`metrics` has the columns of a wide file; a long one has the roles metric and value instead."""
+    """One file of unit rows.
+
+    Attributes:
+        metrics: The columns of a wide file; a long one has the roles metric and value instead.
+        tidy: The key roles whose cells need no trimming or change of case, which saves time on every row.
+    """
 
     table: Table
     roles: Roles
     metrics: Roles
+    tidy: tuple[str, ...] = ()
+    has_keyless_rows: bool = True
 
     @property
     def is_long(self) -> bool:
@@ -30,7 +38,11 @@ class UnitFile:
     @property
     def keys(self) -> str:
         """Arms that differ only in case are one arm."""
-        return f"{self.roles['experiment'].as_name} as experiment, lower({self.roles['arm'].as_name}) as arm"
+        experiment, arm = self.roles["experiment"], self.roles["arm"]
+        return (
+            f"{experiment.text if 'experiment' in self.tidy else experiment.as_name} as experiment, "
+            f"{arm.text if 'arm' in self.tidy else f'lower({arm.as_name})'} as arm"
+        )
 
 
 def unit_layout(table: Table, source: Source, config: Config) -> UnitFile:
@@ -49,30 +61,72 @@ def survey(db: Connection, table: Table, source: Source, config: Config) -> tupl
     windowed = "exposure" in roles and any(other.kind == "searches" for other in config.sources)
     table = settle_formats(db, table, source, numbers, [roles["exposure"]] if windowed else [])
 
-    has_unit = "unit" in roles
-    unit = roles["unit"].sql if has_unit and roles["unit"].is_typed_number else None
-    named = f"count({unit or roles['unit'].as_name})" if has_unit else "count(*)"
-    filled = " or ".join(f"{c.sql} is not null" for c in numbers[:1]) or "false"
-    census = db.execute(
-        f"""select {roles["experiment"].as_name} as experiment, {roles["arm"].as_name} as arm,
-            count(*) as row_count, {named} as named
-        from {table.relation} group by all"""
-    ).df()
-    keyed = census.dropna()
-    if keyed.empty:
+    census = _census(db, table, roles)
+    keyed = [row for row in census if row.experiment and row.arm]
+    if not keyed:
         raise InputError(f"{table.label}: there are no rows with an experiment and an arm. Export it again.")
     names = f"select distinct {roles['metric'].as_name} from {table.relation}" if file.is_long else None
     reading = Reading.of(table, filter(None, column(db, names)) if names else ())
+    total = sum(row.row_count for row in keyed)
     if len(keyed) < len(census):
-        experiment, arm = roles["experiment"].as_name, roles["arm"].as_name
-        keyless = f"({experiment} is null or {arm} is null) and (coalesce({experiment}, {arm}) is not null or {filled})"
-        lost = column(db, f"select count(*) from {table.relation} where {keyless}")[0]
-        reading.note("row_without_id", lost, lost + keyed["row_count"].sum())
-    unnamed = (keyed["row_count"] - keyed["named"]).sum()
-    reading.note("row_without_id" if file.is_long else "unit_without_id", unnamed, keyed["row_count"].sum())
-    reading.add("file_arms", keyed.drop(columns="named"))
+        keyless = f"{roles['experiment'].as_name} is null or {roles['arm'].as_name} is null"
+        lost = scalar(db, f"select count(*) from {table.relation} where ({keyless}) and not {table.is_blank}")
+        reading.note("row_without_id", lost, lost + total)
+    reading.note("row_without_id" if file.is_long else "unit_without_id", sum(row.unnamed for row in keyed), total)
+    reading.add("file_arms", pd.DataFrame([row[:3] for row in keyed], columns=_ArmCount._fields[:3]))
     reading.add("experiment_facts", read_facts(db, table, roles["experiment"], covariates))
-    return UnitFile(table, roles, file.metrics), reading
+    tidy = ["experiment"] * all(row.is_tidy_experiment for row in census) + ["arm"] * all(
+        row.is_tidy_arm for row in census
+    )
+    return UnitFile(table, roles, file.metrics, tuple(tidy), len(keyed) < len(census)), reading
+
+
+class _ArmCount(NamedTuple):
+    experiment: str | None
+    arm: str | None
+    row_count: int
+    unnamed: int
+    is_tidy_experiment: bool | None
+    is_tidy_arm: bool | None
+
+
+def _census(db: Connection, table: Table, roles: Roles) -> list[_ArmCount]:
+    """Rows are counted by their keys as stored, so that only the few distinct keys need tidying."""
+    experiment, arm = (replace(roles[role], sql=role) for role in ("experiment", "arm"))
+    unit = roles.get("unit")
+    named = "*" if unit is None else unit.sql if unit.is_typed_number else unit.as_name
+    rows = db.execute(
+        f"""select {experiment.as_name}, {arm.as_name}, row_count, row_count - named,
+            {experiment.as_name} = {experiment.text}, lower({arm.as_name}) = {arm.text}
+        from (
+            select {roles["experiment"].sql}, {roles["arm"].sql}, count(*), count({named})
+            from {table.relation} group by 1, 2
+        ) as counts (experiment, arm, row_count, named)"""
+    )
+    return list(map(_ArmCount._make, rows.fetchall()))
+
+
+def first_bad_cells(
+    db: Connection, file: UnitFile, metric: str, arms: Collection[tuple[str, str]]
+) -> dict[tuple[str, str, str], tuple[str, str]]:
+    """By experiment, arm and metric: the fault in the first cell of each of `arms` that is no finite number."""
+    cell = file.roles["value"] if file.is_long else file.metrics.get(metric)
+    if cell is None:
+        return {}
+    right = f"lower({file.roles['metric'].as_name}) = lower({literal(metric)})" if file.is_long else "true"
+    places = db.execute(
+        f"""select experiment, arm, min(ordinal), arg_min(cell, ordinal) from (
+            select row_number() over () as ordinal, {file.keys}, {cell.text} as cell,
+                {right} and not isfinite({file.table.number(cell)}) as is_bad
+            from {file.table.relation}
+        ) where is_bad group by all"""
+    ).fetchall()
+    lines = file.table.file_rows(place[2] for place in places)
+    return {
+        (experiment, arm, metric): bad_cell(file.table, lines[ordinal], cell.name, text)
+        for experiment, arm, ordinal, text in places
+        if (experiment, arm) in arms
+    }
 
 
 def unit_rows(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from cmma._errors import InputError
-from cmma._sql import Resources, column, connect, literal, literals
+from cmma._sql import Resources, column, job_cursor, literal, literals
 from cmma.config import Config, Source
 from cmma.sources._arm_faults import arm_spellings
 from cmma.sources._batches import Batch, group_experiments, measure
@@ -30,7 +30,7 @@ class _Survey:
 
 
 def _survey_files(job: _Survey) -> list[tuple[UnitFile, Reading]]:
-    with connect(job.resources) as db:
+    with job_cursor(job.resources) as db:
         look = partial(survey, db, source=job.source, config=job.config)
         return [read_table(db, file, job.source, job.config, job.resources, look) for file in job.files]
 

@@ -49,7 +49,8 @@ def read_growthbook(db: Connection, table: Table, source: Source, config: Config
         columns["snapshot"] = replace(phase, name="snapshot")
     first = table.columns[0]
     whole = "true"
-    if first.name.strip().lower() not in (*_NOT_DIMENSIONS, *(name.lower() for name in config.covariates)):
+    is_known = first.name.strip().lower() in (*_NOT_DIMENSIONS, *(name.lower() for name in config.covariates))
+    if not is_known and table.columns[1].sql == columns["metric"].sql:
         whole = f"coalesce(lower({first.as_name}), '') in {literals(_WHOLE)}"
     mend = f'it is split by "{first.name}". Export the results with no dimension'
     reading = _read(db, table, columns, source, config, "arms", whole, mend)

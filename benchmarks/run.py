@@ -156,10 +156,14 @@ def commands() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         shutil.copy(OPTIONS.asos, Path(folder, "asos.csv"))
         config = shutil.copy(HERE.parent / "examples" / "asos" / "cmma.toml", folder)
-        os.environ |= {"PREFECT_HOME": folder, "PREFECT_API_URL": ""}
+        os.environ["PREFECT_HOME"] = folder
+        os.environ.pop("PREFECT_API_URL", None)
         prepare_prefect(quiet=True)
         run_once(["-c", EMPTY_FLOW])  # the first start creates Prefect's database
-        first_run = f"import shutil; shutil.rmtree({folder!r} + '/cmma-output', True); from cmma.cli import main; exit(main(['run', {config!r}]))"
+        first_run = (
+            f"import shutil, sys, cmma.cli; shutil.rmtree({folder!r} + '/cmma-output', True); "
+            f"sys.argv[1:] = ['run', {config!r}]; exit(cmma.cli.program())"
+        )
         imports, analyze, empty, run = medians(
             ["-c", f"import {LIBRARIES}"], ["-m", "cmma", "analyze", config], ["-c", EMPTY_FLOW], ["-c", first_run]
         )

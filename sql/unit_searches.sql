@@ -34,12 +34,12 @@ means as (
 )
 
 select
-    windows.* exclude (windows.ended),
-{% for metric in scored %}
-case
-    when {{ "windows.exposure is not null and " if ends else "" }}windows.ended is not null
-        then coalesce(means.{{ metric }}, 0)
-end as {{ metric }}{{ "" if loop.last else "," }}
-{% endfor %}
+    {% for metric in scored %}
+    case
+        when {{ "windows.exposure is not null and " if ends else "" }}windows.ended is not null
+            then coalesce(means.{{ metric }}, 0)
+    end as {{ metric }},
+    {% endfor %}
+    windows.* exclude (windows.ended)
 from windows
 left join means on windows.experiment = means.experiment and windows.unit = means.unit

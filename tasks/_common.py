@@ -2,12 +2,13 @@
 
 import logging
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, ParamSpec, TypeVar
-from uuid import UUID
 
 from prefect import Task, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
+from prefect.runtime import task_run
 
 from cmma.report._blocks import Section
 from cmma.report._markdown import render_markdown
@@ -15,24 +16,23 @@ from cmma.report._markdown import render_markdown
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# The task runs that this process has finished, which a temporary server must record before it stops.
-finished_task_runs: set[UUID] = set()
+# The task runs that this process has started, which a temporary server must record before it stops.
+started_task_runs: set[str] = set()
 
 
 def stage(name: str, **options: Any) -> Callable[[Callable[P, R]], Task[P, R]]:
     """A task whose runs go by its name. The warehouse does the caching, so Prefect stores no results."""
 
-    def remember(task: object, task_run: Any, state: object) -> None:
-        finished_task_runs.add(task_run.id)
+    def decorate(function: Callable[P, R]) -> Task[P, R]:
+        @wraps(function)
+        def remembered(*args: P.args, **kwargs: P.kwargs) -> R:
+            started_task_runs.add(task_run.id)
+            return function(*args, **kwargs)
 
-    return task(
-        name=name,
-        cache_policy=NO_CACHE,
-        persist_result=False,
-        on_completion=[remember],
-        on_failure=[remember],
-        **{"task_run_name": name, **options},
-    )
+        named = {"task_run_name": name, **options}
+        return task(name=name, cache_policy=NO_CACHE, persist_result=False, **named)(remembered)
+
+    return decorate
 
 
 def announce(message: str) -> None:

@@ -78,8 +78,8 @@ def test_a_killed_worker_costs_nothing_and_losing_them_all_is_an_error(cluster, 
     def extract(victim):
         def kill_while_busy(function, jobs):
             results = iter(on_cluster(function, jobs))
-            yield next(results)
             if function is _batches.measure:
+                yield next(results)
                 assert any(cluster[2].processing().values())
                 victim.kill()
                 wait_for(lambda: victim.poll() is not None, "the worker to die")

@@ -125,7 +125,8 @@ def test_long_unit_rows_from_a_query(database):
 def test_summaries_from_a_query(database):
     _, place, _ = database
     parts = (
-        f"select experiment, arm, '{m}' as metric, count(*) as n, sum({m}) as sum, sum({m} * {m}) as sum_squares from units group by experiment, arm"
+        f"select experiment, arm, '{m}' as metric, count(*) as n, sum({m}) as sum, sum({m} * {m}) as sum_squares "
+        "from units group by experiment, arm"
         for m in ("mrr", "unit")
     )
     result = analyze({"kind": "arms", "query": " union all ".join(parts), **place}, kpi="mrr", candidates=["unit"])

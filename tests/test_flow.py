@@ -30,7 +30,8 @@ def last_run(server):
     return api(server, "flow_runs", sort="START_TIME_DESC", flow_runs={"start_time": {"is_null_": False}})[0]
 
 
-def test_a_run_has_named_tasks_keyed_artifacts_and_files(connected, tmp_path, capsys):
+def test_a_run_has_named_tasks_keyed_artifacts_and_files(connected, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("cmma.tasks._progress._SECONDS_BETWEEN_UPDATES", 0)
     config = project(tmp_path)
     assert main(["run", str(config)]) == 0
     shown, latest = capsys.readouterr(), tmp_path / "cmma-output" / "latest"
@@ -45,6 +46,8 @@ def test_a_run_has_named_tasks_keyed_artifacts_and_files(connected, tmp_path, ca
     published = artifacts(connected, run["id"])
     assert published.keys() == {f"cmma-{key}" for key in KEYS}
     assert published["cmma-verdict"].startswith("## Steer by mrr")
+    bars = api(connected, "artifacts", artifacts={"flow_run_id": {"any_": [run["id"]]}, "type": {"any_": ["progress"]}})
+    assert [bar["data"] for bar in bars] == [100]
     assert "| mrr | passes |" in published["cmma-relevance"]
 
 

@@ -38,7 +38,7 @@ def stop(process, how):
 def test_serve_end_to_end(tmp_path, browser):
     config = project(tmp_path, top='schedule = { cron = "* * * * *", timezone = "Europe/Oslo" }')
     environment = os.environ | {"PREFECT_HOME": str(tmp_path / "prefect")}
-    offline = command("run", config, env=environment)
+    offline = command("run", config, env=environment | {"PREFECT_API_URL": ""})
     assert "Traceback" not in offline.stderr
     assert len(offline.stderr.splitlines()) < 20
 

@@ -14,10 +14,10 @@ import cmma
 from cmma import warehouse
 from cmma._errors import BlockedError, PassingError
 from cmma._sql import query
+from cmma._stages import open_analysis
 from cmma.cli import main
 from cmma.config import load_config
 from cmma.sources._context import Hooks
-from cmma._stages import open_analysis
 from helpers import ROOT, as_arms, assert_close, assert_same_effects, findings, project, stored_run, write
 
 
@@ -175,7 +175,7 @@ def test_a_stored_version_1_warehouse_opens_whole(version_1, tmp_path):
     old = cmma.load_result(tmp_path / "result.json")
     assert main(["history", str(version_1), "--rebuild", old.run.id]) == 0
     assert cmma.load_result(tmp_path / "cmma-output" / "runs" / old.run.id) == old
-    result = stored_run(version_1)  # its sources now have one experiment, and it keeps the rest
+    result = stored_run(version_1)  # its sources now have two experiments, and it keeps the rest
     assert [past.id for past in result.run.history] == [old.run.id]
     assert_same_effects(result, old)
 
@@ -214,7 +214,7 @@ def test_a_warehouse_that_is_not_ours_to_read_is_left_untouched(version_1, tmp_p
 def test_a_notebook_that_holds_the_warehouse_is_named(tmp_path, capsys, read_only):
     config = project(tmp_path, top="engine = { wait_seconds = 1 }")
     stored_run(config)
-    script = f"import duckdb, sys; db = duckdb.connect(sys.argv[1], read_only={read_only}); print(flush=True); sys.stdin.read()"
+    script = f"import duckdb, sys; db = duckdb.connect(sys.argv[1], read_only={read_only}); input('open\\n')"
     arguments = [sys.executable, "-c", script, tmp_path / "cmma-output" / "warehouse.duckdb"]
     with subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as notebook:
         notebook.stdout.readline()

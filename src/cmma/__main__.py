@@ -1,4 +1,4 @@
-from cmma.cli import main
+from cmma.cli import program
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(program())

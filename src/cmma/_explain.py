@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from cmma._numbers import number, p_value, percent, with_interval
 from cmma._result import Candidate, Quality, Stability
-from cmma._text import count, listing
+from cmma._text import count, in_prose, listing
 from cmma.config import Config
 from cmma.stats._archive import Archive
 from cmma.stats._candidate import Assessment
@@ -18,13 +18,15 @@ _COVARIANCES = "unit rows or the covariances between metrics"
 
 
 def standing_in_words(standing: Standing, assessment: Assessment, kpi: str) -> str:
+    rival = standing.by or ""
     return {
         "winner": "The north star.",
         "contender": "In the tie: the data don't rule it out.",
-        "smaller_lift": f"It helps, but clearly less than {standing.by}.",
-        "explained_away": f"It moves along with {standing.by}, which explains away its link to {kpi}.",
-        "harmful": f"Improving it goes with a worse {kpi}. If lower is better for it, list it in lower_is_better.",
-        "no_benefit": f"No clear benefit to {kpi}, allowing for the number of candidates tried.",
+        "smaller_lift": f"Its lift is clearly smaller than that of {in_prose(rival)}.",
+        "explained_away": f"It moves along with {in_prose(rival)}, which explains away its link to {in_prose(kpi)}.",
+        "harmful": f"Improving it goes with a worse {in_prose(kpi)}. "
+        "If lower is better for it, list it in lower_is_better.",
+        "no_benefit": f"No clear benefit to {in_prose(kpi)}, allowing for the number of candidates tried.",
         "not_fitted": f"It can't be fitted: {assessment.reason}.",
         "not_relevant": f"It fails the relevance condition: {assessment.reason}.",
     }[standing.outcome]
@@ -32,11 +34,13 @@ def standing_in_words(standing: Standing, assessment: Assessment, kpi: str) -> s
 
 def verdict_in_words(decision: Decision, candidates: Mapping[str, Candidate], archive: Archive) -> tuple[str, str]:
     """The headline, and the sentences that follow it."""
-    kpi, names = archive.kpi, listing(decision.contenders)
+    kpi, names = archive.kpi, listing(map(in_prose, decision.contenders))
     if decision.status == "winner":
         return _winner(decision.contenders[0], candidates[decision.contenders[0]], archive), ""
     if decision.by_correlation:
-        cases = "; ".join(f"at {rho:g}, {_outcome(case)}" for rho, case in decision.by_correlation.items())
+        cases = "; ".join(
+            f"at a correlation of {rho:g}, {_outcome(case)}" for rho, case in decision.by_correlation.items()
+        )
         headline = (
             f"A tie between {names}."
             if len(decision.contenders) > 1
@@ -49,7 +53,7 @@ def verdict_in_words(decision: Decision, candidates: Mapping[str, Candidate], ar
         )
     if decision.status == "tie":
         return f"A tie between {names}.", _tie(decision, candidates, archive)
-    headline = f"No north star: the data don't show that any candidate improves {kpi}."
+    headline = f"No north star: the data don't show that any candidate improves {in_prose(kpi)}."
     if any(candidate.responses for candidate in candidates.values()):
         return (
             headline,
@@ -66,18 +70,21 @@ def _winner(name: str, candidate: Candidate, archive: Archive) -> str:
         verb = "raises" if archive.sign(archive.kpi) > 0 else "lowers"
         how = "improving" if archive.sign(name) > 0 else "cutting"
         lift = with_interval(candidate.lift, percent=True)
-        return f"Steer by {name}: {how} it {IMPROVEMENT:.0%} {verb} {archive.kpi} by {lift}."
+        return f"Steer by {in_prose(name)}: {how} it {IMPROVEMENT:.0%} {verb} {in_prose(archive.kpi)} by {lift}."
     fit = candidate.corrected or candidate.paper
     assert fit is not None
-    return f"Steer by {name}: one unit more of it changes {archive.kpi} by {with_interval(fit.linear)}."
+    slope = with_interval(fit.linear)
+    return f"Steer by {in_prose(name)}: one unit more of it changes {in_prose(archive.kpi)} by {slope}."
 
 
 def _tie(decision: Decision, candidates: Mapping[str, Candidate], archive: Archive) -> str:
-    sentences = [f"Each goes with a better {archive.kpi}, and the data can't say which is best."]
+    sentences = [f"Each goes with a better {in_prose(archive.kpi)}, and the data can't say which is best."]
     if decision.inseparable:
-        sentences.append(f"Past experiments moved {listing(decision.inseparable[0])} as one.")
+        sentences.append(f"Past experiments moved {listing(map(in_prose, decision.inseparable[0]))} as one.")
     if lacking := [name for name in decision.contenders if not candidates[name].lift]:
-        sentences.append(f"Ranking them needs lifts, and for {lacking[0]} {candidates[lacking[0]].lift_reason}.")
+        sentences.append(
+            f"Ranking them needs lifts, and for {in_prose(lacking[0])} {candidates[lacking[0]].lift_reason}."
+        )
     sentences.append("Experiments that move one of them without the others would settle it.")
     if len(archive.correlations) > 1:
         sentences.append(f"Supplying {_COVARIANCES} would also narrow the intervals.")
@@ -85,10 +92,10 @@ def _tie(decision: Decision, candidates: Mapping[str, Candidate], archive: Archi
 
 
 def _outcome(decision: Decision) -> str:
-    names = listing(decision.contenders)
+    names = listing(map(in_prose, decision.contenders))
     return {
         "winner": f"{names} wins",
-        "tie": f"it is a tie between {names}",
+        "tie": f"{names} tie",
         "none": "nothing shows a benefit",
     }[decision.status]
 
@@ -103,7 +110,8 @@ def loss_warnings(quality: Quality, candidates: Mapping[str, Candidate] | None =
             f"Over a fifth of the trials are lost to data faults: {lost(quality.kept)}. The rest may not be typical."
         ]
     return [
-        f"Over a fifth of the trials are lost for {name}: {lost(candidate.trials)}. The rest may not be typical."
+        f"Over a fifth of the trials are lost for {in_prose(name)}: {lost(candidate.trials)}. "
+        "The rest may not be typical."
         for name, candidate in (candidates or {}).items()
         if candidate.trials < floor
     ]
@@ -124,7 +132,7 @@ def method_warnings(
         low, high = archive.correlations
         warnings.append(
             f"The sources lack covariances between metrics. Estimates assume a noise correlation of {low:g}, "
-            f"intervals span {low:g} to {high:g}, and a winner has to win at both."
+            f"intervals also allow for one of {high:g}, and a winner has to win at both."
         )
     elif archive.lacks_covariances:
         warnings.append(
@@ -142,7 +150,9 @@ def method_warnings(
         for name in decision.contenders
         if (candidate := candidates[name]).lift and candidate.effect_range
     }
-    if short := [f"{name} by more than {percent(most)}" for name, most in reach.items() if most < IMPROVEMENT]:
+    if short := [
+        f"{in_prose(name)} by more than {percent(most)}" for name, most in reach.items() if most < IMPROVEMENT
+    ]:
         warnings.append(
             f"A {IMPROVEMENT:.0%} improvement is an extrapolation: no experiment moved {listing(short, last='or')}."
         )
@@ -152,7 +162,8 @@ def method_warnings(
             if found.p_value is not None and found.p_value < ALPHA:
                 shown = p_value(found.p_value)
                 warnings.append(
-                    f"The slope of {name} differs by {found.covariate} (p {shown if '<' in shown else '= ' + shown})."
+                    f"The slope of {in_prose(name)} differs by {found.covariate} "
+                    f"(p {shown if '<' in shown else '= ' + shown})."
                 )
     return warnings
 
@@ -161,14 +172,14 @@ def assumption(decision: Decision, candidates: Mapping[str, Candidate], archive:
     """The paper's Assumption 3, and how much it matters here."""
     alike = f"among experiments of the same {listing(archive.covariates)}, " if archive.covariates else ""
     text = (
-        f"No data can verify the key assumption: that {alike}what a change does to {archive.kpi} by other routes "
-        "is unrelated to how far it moves the candidate."
+        f"No data can verify the key assumption: that {alike}what a change does to {in_prose(archive.kpi)} "
+        "by other routes is unrelated to how far it moves the candidate."
     )
     if decision.contenders and (sensitivity := candidates[decision.contenders[0]].evidence.sensitivity):
         name = decision.contenders[0]
         text += (
             f" A correlation of {sensitivity.erasing_correlation_for_significance:.2f} between the two would put the "
-            f"benefit of {name} in doubt; so would a cause that it merely follows and that is not a candidate."
+            f"benefit of {in_prose(name)} in doubt. So would an unlisted cause that it merely follows."
         ) * (sensitivity.erasing_correlation_for_significance > 0)
     return text if archive.covariates else f"{text} Covariates, such as the team, would make it more plausible."
 

@@ -35,7 +35,7 @@ def plan(result: Result, name: str, change: float, *, relative: bool) -> Plan:
             f"A change of {number(change)} is outside the observed range: experiments moved {name} by "
             f"{number(low)} to {number(high)}."
         )
-    if candidate.outcome not in ("winner", "smaller_lift"):
+    if candidate.outcome != "winner":
         warnings.append(f"This takes {name} as the cause, which the verdict does not show. {candidate.explanation}")
     level = abs(result.baselines.get(result.kpi, 0))
     share = None

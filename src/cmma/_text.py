@@ -25,3 +25,8 @@ def suggestion(name: str, known: Sequence[str]) -> str:
     """A sentence that offers the nearest known name, or nothing."""
     nearest = get_close_matches(name, known, n=1)
     return f' Did you mean "{nearest[0]}"?' if nearest else ""
+
+
+def in_prose(metric: str) -> str:
+    """A metric's name for a sentence, where a bare number would read as a quantity."""
+    return f"metric {metric}" if re.fullmatch(r"[\d.]+", metric) else metric

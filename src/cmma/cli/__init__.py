@@ -1,5 +1,6 @@
 """The command line. Its commands and flags are public; this package is private."""
 
+import gc
 import io
 import os
 import sys
@@ -30,3 +31,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     return 0
+
+
+def program() -> int:
+    """`main` for a process of its own. Collecting the millions of objects that our libraries load costs seconds."""
+    gc.set_threshold(50_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()

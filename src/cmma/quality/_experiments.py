@@ -93,7 +93,7 @@ def experiment_suite(
         undated=first.isna() & ranged,
     )
     labels = listing(sorted({f'"{label}"' for source in config.sources for label in source.control}), last="or")
-    mend = "name its control with `control` on the source, or in a column of an experiments source"
+    mend = "set `control` on the source, or add a control column to an experiments source"
     checks = [
         Check("not left out by request", false("left_out"), "left_out", lambda row: "named in leave_out"),
         Check(

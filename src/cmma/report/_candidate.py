@@ -8,7 +8,7 @@ import pandas as pd
 from cmma._numbers import p_value, percent, rounded, with_interval
 from cmma._result import Backtest, Candidate, FitSummary, Quantity, Result, Sensitivity
 from cmma._terms import powers
-from cmma._text import count, listing
+from cmma._text import count, in_prose, listing
 from cmma.report import _figures
 from cmma.report._blocks import Block, Figures, Heading, Section, Table, Text
 from cmma.report._points import TrialPoints
@@ -40,9 +40,9 @@ def candidate_section(result: Result, name: str, trials: TrialPoints) -> Section
         rest = len(rows) - _MOST_DIRECT_EFFECTS
         blocks += [
             Heading("Direct effects"),
-            Table(["Covariate", f"Effect on {result.kpi}"], rows[:_MOST_DIRECT_EFFECTS], "lr"),
+            Table(["Covariate", f"Effect on {in_prose(result.kpi)}"], rows[:_MOST_DIRECT_EFFECTS], "lr"),
             Text(
-                f"What experiments do to {result.kpi} other than through {name}."
+                f"What experiments do to {in_prose(result.kpi)} other than through {in_prose(name)}."
                 + " The intercept is for the level that is not listed, and for the median of a number."
                 * bool(result.covariates)
                 + f" {rest} more are in result.json." * (rest > 0),
@@ -123,8 +123,9 @@ def _sensitivity(name: str, candidate: Candidate, found: Sensitivity) -> list[Bl
     if found.erasing_correlation_for_significance > 0:
         blocks.append(
             Text(
-                f"If direct effects correlated {found.erasing_correlation:.2f} with effects on {name}, the true slope "
-                f"would be zero; at {found.erasing_correlation_for_significance:.2f} it might no longer be significant."
+                f"If direct effects correlated {found.erasing_correlation:.2f} with effects on {in_prose(name)}, "
+                f"the true slope would be zero; at {found.erasing_correlation_for_significance:.2f} "
+                "it might no longer be significant."
             )
         )
     else:
@@ -155,21 +156,21 @@ def _backtest(result: Result, name: str, found: Backtest) -> list[Block]:
     def gain(value: Quantity) -> str:
         return with_interval(value, percent=bool(level), scale=1 / (level or 1))
 
-    skill = f"True effects on {result.kpi} vary too little to score predictions."
+    skill = f"True effects on {in_prose(result.kpi)} vary too little to score predictions."
     if found.skill is not None:
         share = f"{found.skill:.0%}" if found.skill > 0 else "none"
-        skill = f"On held-out experiments, it predicts {share} of the variance in the true effect on {result.kpi}."
+        skill = f"On held-out experiments, it predicts {share} of the variance in true effects on the KPI."
     rows = [
         [name, percent(found.shipped), gain(found.gain)],
-        [f"{result.kpi} itself", percent(found.shipped_on_kpi), gain(found.gain_on_kpi)],
+        [f"{in_prose(result.kpi)} itself", percent(found.shipped_on_kpi), gain(found.gain_on_kpi)],
     ]
     return [
         Heading("Backtest"),
         Text(skill),
-        Table(["Ship on a significant gain in", "Shipped", f"{result.kpi} gained per trial"], rows, "lrr"),
+        Table(["Ship on a significant gain in", "Shipped", f"{in_prose(result.kpi)} gained per trial"], rows, "lrr"),
         Text(
-            f"Shipping on {name} gains {gain(found.gain_over_chance)} more than shipping as many like experiments "
-            "at random. Noise shared with the KPI is taken out of every figure.",
+            f"Shipping on {in_prose(name)} gains {gain(found.gain_over_chance)} more than shipping as many "
+            "like experiments at random. Noise shared with the KPI is taken out of every figure.",
             "aside",
         ),
     ]

@@ -11,6 +11,7 @@ from statsmodels.nonparametric.smoothers_lowess import lowess
 from cmma._numbers import number, percent, with_interval
 from cmma._plan import kpi_change
 from cmma._result import Result, RunSummary
+from cmma._text import in_prose
 from cmma.report._blocks import Figure
 from cmma.report._canvas import BLUE, GREY, INK, ORANGE, PALETTE, canvas, short
 from cmma.stats._lift import elasticity
@@ -33,11 +34,11 @@ def forest(result: Result) -> Figure | None:
             page.axes.plot(lift.estimate, row, "o", color=colour, markerfacecolor=face, markersize=7)
         page.axes.set_yticks(range(len(lifts)), [short(name) for name in lifts])
         page.axes.set_ylim(len(lifts) - 0.4, -0.6)
-        page.label(f"gain in {short(result.kpi, 16)} from a 10% improvement", x_percent=True)
+        page.label(f"gain in {short(in_prose(result.kpi), 16)} from a 10% improvement", x_percent=True)
         values = "; ".join(f"{name} {with_interval(lift, percent=True)}" for name, lift in lifts.items())
         caption = "Lifts, each fitted alone, with 95% intervals."
         if set(lifts) - set(result.verdict.contenders):
-            caption += " Hollow ones are ruled out."
+            caption += " Hollow ones are not contenders."
         return page.finish(f"Forest plot of lifts: {values}.", caption)
 
 
@@ -60,11 +61,14 @@ def dose_response(result: Result, name: str) -> Figure | None:
         if level and abs(level) > 1000 * np.ptp(changes):
             page.axes.ticklabel_format(axis="x", useOffset=True)
             page.axes.set_xlabel(f"mean {short(name)}")
-            page.label("", f"change in {result.kpi}")
+            page.label("", f"change in {in_prose(result.kpi)}")
         else:
-            page.label(f"mean {name}" if level else f"change in {name}", f"change in {result.kpi}")
+            page.label(
+                f"mean {in_prose(name)}" if level else f"change in {in_prose(name)}",
+                f"change in {in_prose(result.kpi)}",
+            )
         return page.finish(
-            f"Dose-response curve: over the observed range of {name}, {result.kpi} changes by "
+            f"Dose-response curve: over the observed range of {in_prose(name)}, {in_prose(result.kpi)} changes by "
             f"{number(points[0].estimate)} to {number(points[-1].estimate)}.",
             "Dose-response: the fitted change with its 95% band, as far as experiments have moved the metric.",
         )
@@ -88,9 +92,9 @@ def elasticity_curve(result: Result, name: str) -> Figure | None:
                 shown += values[np.isfinite(values)].tolist()
         page.axes.set_ylim(min(shown) - 0.01, max(shown) + 0.01)
         page.legend([*entries, (page.axes.axvline(level, color=INK, linestyle=":", linewidth=1), "today")])
-        page.label(f"mean {name}", "elasticity", y_percent=True)
+        page.label(f"mean {in_prose(name)}", "elasticity", y_percent=True)
         return page.finish(
-            f"Elasticity curve of {name}: {percent(candidate.paper.elasticity, 3)} today, in the paper's fit.",
+            f"Elasticity curve of {in_prose(name)}: {percent(candidate.paper.elasticity, 3)} today, as in the paper.",
             "The paper's elasticity. It is 10% for every straight line, so it shows curvature, not size.",
         )
 
@@ -121,10 +125,11 @@ def scatter(result: Result, name: str, points: pd.DataFrame) -> Figure | None:
                 (line[0], "causal slope" if candidate.outcome != "explained_away" else "slope, fitted alone")
             )
         page.legend(entries)
-        page.label(f"effect on {name}", f"effect on {result.kpi}")
+        page.label(f"effect on {in_prose(name)}", f"effect on {in_prose(result.kpi)}")
         slope = f", with a fitted slope of {with_interval(fit.linear)}" if fit else ""
         return page.finish(
-            f"Scatter plot of {len(points):,} trials' effects on {result.kpi} against their effects on {name}{slope}.",
+            f"Scatter plot of {len(points):,} trials' effects on {in_prose(result.kpi)} "
+            f"against their effects on {in_prose(name)}{slope}.",
             "One mark a trial, larger where more precise. LOESS also follows shared noise and direct effects.",
         )
 
@@ -155,10 +160,10 @@ def spread(name: str, points: pd.DataFrame, covariate: str | None) -> Figure | N
             for colour, text in ((INK, "measured"), ("#b4bbc5", "noise alone"))
         ]
         page.legend(bars if (points["x_se"] > 0).any() else bars[:1])
-        page.label(f"effect on {name}")
+        page.label(f"effect on {in_prose(name)}")
         by = f" by {covariate}" if covariate else ""
         return page.finish(
-            f"The spread of effects on {name}{by}, beside the spread that noise alone would give.",
+            f"The spread of effects on {in_prose(name)}{by}, beside the spread that noise alone would give.",
             f"Effects{by}; bars hold the middle 90%. A relevant metric spreads wider than noise alone.",
         )
 

@@ -1,6 +1,7 @@
 """The report: its sections in order, built from a result alone."""
 
 from cmma._result import Result
+from cmma._text import in_prose
 from cmma.report import _record, _summary
 from cmma.report._blocks import Section
 from cmma.report._candidate import candidate_section
@@ -11,7 +12,7 @@ class Report:
     def __init__(self, result: Result) -> None:
         self.result = result
         run = result.run
-        self.title = f"North star for {result.kpi}"
+        self.title = f"North star for {in_prose(result.kpi)}"
         if run:
             self.title += f" · {'ad-hoc run of ' if run.ad_hoc else ''}{run.started:%Y-%m-%d}"
         points = TrialPoints(result)

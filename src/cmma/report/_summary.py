@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from cmma._explain import loss_warnings
 from cmma._numbers import number, p_value, percent, with_interval
 from cmma._result import RelevanceSummary, Result, Stability
-from cmma._text import count, listing
+from cmma._text import count, in_prose, listing
 from cmma.report import _figures
 from cmma.report._blocks import Block, Bullets, Figures, Heading, Headline, Section, Table, Text
 from cmma.report._wording import OUTCOMES
@@ -45,7 +45,7 @@ def ranking(result: Result) -> Section:
     blocks: list[Block] = [
         Table(["Candidate", "Outcome", "Lift (95% interval)", "Trials"], rows, "llrr"),
         Text(
-            f"The lift is the gain in {result.kpi} if every unit's value of the candidate improved by 10%. "
+            f"The lift is the gain in {in_prose(result.kpi)} if every unit's value of the candidate improved by 10%. "
             "A trial is one treatment arm against its control.",
             "aside",
         ),
@@ -68,14 +68,14 @@ def ranking(result: Result) -> Section:
         blocks += [
             Heading("Usefulness day to day"),
             Table(
-                ["Candidate", "Trials that move it", "Typical true effect", f"Tracks {result.kpi}"],
+                ["Candidate", "Trials that move it", "Typical true effect", f"Tracks {in_prose(result.kpi)}"],
                 daily,
                 "lrrr",
             ),
             Text(
                 "A lift is of little use if nobody can move the metric. Chance alone moves it detectably in 5% of "
                 "trials. Tracking is the correlation of its measured effect with the true effect on "
-                f"{result.kpi}, in a trial of typical size.",
+                f"{in_prose(result.kpi)}, in a trial of typical size.",
                 "aside",
             ),
         ]

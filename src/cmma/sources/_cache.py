@@ -24,7 +24,7 @@ def source_id(source: Source, config: Config, extra: object = None) -> str:
         caps = {metric: cap.model_dump() for metric, cap in config.caps.items()}
         # Which units are dropped depends on all the metrics.
         settings += [caps, sorted(config.metrics) if source.empty_cells == "drop" else None]
-    if source.kind == "statsig":
+    if source.kind in ("growthbook", "statsig"):  # the config decides which of its names a metric goes by
         settings.append(sorted(config.metrics))
     return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
 

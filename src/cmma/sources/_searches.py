@@ -64,7 +64,8 @@ def open_log(db: Connection, table: Table, source: Source, metrics: Sequence[str
     times = [] if "experiment" in roles else [roles["time"]]
     table = settle_formats(db, table, source, [roles["position"], *gains.values()], times)
     unjudged = " or ".join(f"{table.number(gain)} is null" for gain in set(gains.values()))
-    counts = f"select count(*), count(*) filter (where {unjudged}) from {table.relation} where {roles['search'].sql} is not null"
+    counts = f"""select count(*), count(*) filter (where {unjudged})
+        from {table.relation} where {roles["search"].sql} is not null"""
     rows, empty = db.execute(counts).fetchall()[0]
     if rows == empty:
         raise InputError(f"{table.label}: there are no rows with a search and its relevance. Export it again.")

@@ -15,6 +15,8 @@ from cmma.stats._verdict import Decision, decide
 # Deciding again takes one fit for each candidate and pair. This many fits bound the time, whatever the size.
 _FIT_BUDGET = 200
 _FEWEST_REFITS = 2
+# Worth refitting: the five riskiest, and any other that takes a test a quarter of the way to its threshold.
+_ALWAYS_WANTED, _CLOSE_CALL = 5, 0.25
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,8 @@ def leave_one_out(archive: Archive, assessments: Sequence[Assessment], decision:
     risk = _risk(archive, assessments, decision)
     ranked = sum(bool(assessment.responses) for assessment in assessments)
     fits = (len(assessments) + ranked * (ranked + 1) // 2) * len(archive.correlations)
-    nearest = np.argsort(-risk, kind="stable")[: max(_FIT_BUDGET // fits, _FEWEST_REFITS)]
+    wanted = max(int((risk > _CLOSE_CALL).sum()), _ALWAYS_WANTED)
+    nearest = np.argsort(-risk, kind="stable")[: max(min(wanted, _FIT_BUDGET // fits), _FEWEST_REFITS)]
     flips = {}
     for experiment in nearest:
         rest = archive.only(archive.experiment != experiment)

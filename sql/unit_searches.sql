@@ -6,7 +6,11 @@ with unit_rows as not materialized ({{ unit_rows }}),
 windows as (
     select
         unit_rows.*,
-        {{ "ends.ended" if ends else "timestamp 'infinity'" }}
+        {% if ends %}
+        ends.ended
+        {% else %}
+        timestamp 'infinity' as ended
+        {% endif %}
     from unit_rows
     {% if ends %}
     left join ({{ ends }}) as ends on unit_rows.experiment = ends.experiment

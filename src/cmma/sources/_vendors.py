@@ -47,15 +47,20 @@ def read_growthbook(db: Connection, table: Table, source: Source, config: Config
     columns["experiment"] = replace(table.find("experiment") or constant("", Path(name).stem), name="experiment")
     if phase := table.find("phase"):
         columns["snapshot"] = replace(phase, name="snapshot")
-    first = table.columns[0]
-    whole = "true"
-    is_known = first.name.strip().lower() in (*_NOT_DIMENSIONS, *(name.lower() for name in config.covariates))
-    if not is_known and table.columns[1].sql == columns["metric"].sql:
-        whole = f"coalesce(lower({first.as_name}), '') in {literals(_WHOLE)}"
-    mend = f'it is split by "{first.name}". Export the results with no dimension'
+    whole, mend = "true", ""
+    if dimension := _dimension(table, columns["metric"], config):
+        whole = f"coalesce(lower({dimension.as_name}), '') in {literals(_WHOLE)}"
+        mend = f'it is split by "{dimension.name}". Export the results with no dimension'
     reading = _read(db, table, columns, source, config, "arms", whole, mend)
     reading.note("growthbook_cuped", 1)
     return reading
+
+
+def _dimension(table: Table, metric: Column, config: Config) -> Column | None:
+    """GrowthBook's JSON has a key "dimension". Its CSV has a column before `metric`, named after the dimension."""
+    first = table.columns[0]
+    is_known = first.name.strip().lower() in (*_NOT_DIMENSIONS, *(name.lower() for name in config.covariates))
+    return table.find("dimension") or (first if not is_known and table.columns[1].sql == metric.sql else None)
 
 
 def read_statsig(db: Connection, table: Table, source: Source, config: Config) -> Reading:

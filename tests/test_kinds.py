@@ -119,6 +119,19 @@ def test_an_experiment_may_span_files_of_any_format(units, clean, tmp_path, monk
     assert note(result, "unit_repeated").count == 1
 
 
+@pytest.mark.parametrize("id_types", [["int64"], ["int32", "int64"], ["int64", "str"]])
+def test_repeats_are_found_when_files_are_screened_in_parts(units, tmp_path, monkeypatch, id_types):
+    monkeypatch.setattr(_batches, "_CACHED_ROWS", 1)
+    units = units[units.experiment < "e06"]
+    repeated = units[units.unit == 7]
+    for (name, rows), id_type in zip(units.groupby("experiment"), itertools.cycle(id_types)):
+        write(rows.astype({"unit": id_type}), tmp_path / f"{name}.parquet")
+        write(repeated[repeated.experiment == name].astype({"unit": id_type}), tmp_path / f"late-{name}.parquet")
+    result = analyze(source("units", tmp_path / "*"), max_degree=1)
+    assert_same_effects(result, as_effects(units.drop(repeated.index)))
+    assert note(result, "unit_repeated").count == 6
+
+
 def test_skipping_zeros_changes_no_moment(monkeypatch):
     monkeypatch.setattr(_batches, "_SPARSE_SAMPLE", 100)
     units = unit_rows()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import duckdb
 import numpy as np
@@ -20,16 +20,22 @@ from cmma.sources._unit_files import UnitFile, first_bad_cells, unit_rows
 
 # A batch ends past the first size where a file ends, and past the second wherever an experiment does.
 # Looking for repeated units takes 8 bytes a row of memory, twice over.
-BATCH_ROWS = 4_000_000
+BATCH_ROWS = 8_000_000
 MOST_ROWS = 26_000_000
+# The hashes of so many rows stay in the processor's cache, where comparing them is about twice as fast.
+_CACHED_ROWS = 200_000
 _SPARSE_SAMPLE = 20_000
 
 
 @dataclass(frozen=True)
 class Batch:
-    """`arms` is from `arm_spellings`. `partial` says that the files also hold other experiments."""
+    """`arms` is from `arm_spellings`. `partial` says that the files also hold other experiments.
+
+    `parts` has the same files as `files`, in groups that share no experiment.
+    """
 
     files: Sequence[UnitFile]
+    parts: Sequence[Sequence[UnitFile]]
     arms: pd.DataFrame
     rows: int
     partial: bool
@@ -38,13 +44,13 @@ class Batch:
     resources: Resources
 
 
-def group_experiments(files: Mapping[str, set[str]], rows: Mapping[str, int]) -> Iterator[list[str]]:
-    """Pack experiments into batches, keeping those that share files together as far as sizes allow."""
+def group_experiments(files: Mapping[str, set[str]], rows: Mapping[str, int], enough: int) -> Iterator[list[str]]:
+    """Pack experiments into groups of `enough` rows, keeping those that share files together as far as sizes allow."""
     batch: list[str] = []
     in_batch: set[str] = set()
     size = 0
     for experiment in sorted(files, key=lambda name: (min(files[name]), name)):
-        apart = size >= BATCH_ROWS and in_batch.isdisjoint(files[experiment])
+        apart = size >= enough and in_batch.isdisjoint(files[experiment])
         if batch and (apart or size + rows[experiment] > MOST_ROWS):
             yield batch
             batch, in_batch, size = [], set(), 0
@@ -53,6 +59,13 @@ def group_experiments(files: Mapping[str, set[str]], rows: Mapping[str, int]) ->
         size += rows[experiment]
     if batch:
         yield batch
+
+
+def separate_files(files: Mapping[str, set[str]], rows: Mapping[str, int]) -> list[list[str]]:
+    """The experiments' files in small groups that share no experiment, or else in one."""
+    groups = [set().union(*map(files.__getitem__, group)) for group in group_experiments(files, rows, _CACHED_ROWS)]
+    everything = set().union(*groups)
+    return [sorted(group) for group in groups] if sum(map(len, groups)) == len(everything) else [sorted(everything)]
 
 
 def measure(batch: Batch) -> Reading:
@@ -107,18 +120,21 @@ def _find_repeats(db: Connection, batch: Batch) -> str | None:
     Comparing 64-bit hashes rules out nearly every unit faster than grouping by id can, and in far less
     memory. Units whose hashes meet are then compared by id.
     """
-    if not any("unit" in file.roles for file in batch.files):
+    id_types = {file.roles["unit"].type if "unit" in file.roles else None for file in batch.files}
+    if id_types == {None}:
         return None
-    rows, key = _rows(batch, scored=False), "hash(experiment, unit)"
-    passes, suspects = math.ceil(batch.rows / MOST_ROWS), []
-    for part in range(passes):
-        share = f"and {key} % {passes} = {part}" if passes > 1 else ""
-        hashes = db.sql(f"select {key} as key from ({rows}) where unit is not null {share}").fetchnumpy()["key"]
-        suspects.append(repeated_hashes(hashes))
+    key, passes, suspects = "hash(experiment, unit)", math.ceil(batch.rows / MOST_ROWS), []
+    # A hash depends on the id's type, and ids of several types get a common one only when they are read together.
+    for files in batch.parts if len(id_types) == 1 else [batch.files]:
+        rows = _rows(replace(batch, files=files), scored=False)
+        for turn in range(passes):
+            share = f"and {key} % {passes} = {turn}" if passes > 1 else ""
+            hashes = db.sql(f"select {key} as key from ({rows}) where unit is not null {share}").fetchnumpy()["key"]
+            suspects.append(repeated_hashes(hashes))
     if not any(map(len, suspects)):
         return None
     db.register("suspects", pd.DataFrame({"key": np.concatenate(suspects)}))
-    screened = f"select * from ({rows}) where {key} in (select key from suspects)"
+    screened = f"select * from ({_rows(batch, scored=False)}) where {key} in (select key from suspects)"
     db.execute(f"create temp table repeated as {query('repeated_units', unit_rows=screened)}")
     return "select * from repeated"
 

@@ -82,7 +82,7 @@ class SourceStore:
 
     def close(self) -> None:
         self.flush()
-        needs = {offers: sorted(self._needs(offers)) for offers in map(tuple, self.offers.values())}
+        needs = {offers: sorted(self._needs(offers)) for offers in set(map(tuple, self.offers.values()))}
         records = [(self.id, label, *record, needs[tuple(record[1])]) for label, record in self._records.items()]
         append(
             self.db,

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Hashes = NDArray[np.uint64]
-_CHUNK = 1 << 18
+_CHUNK = 1 << 15
 _FEW = 10_000
 
 

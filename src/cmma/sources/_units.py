@@ -8,7 +8,7 @@ from cmma._errors import InputError
 from cmma._sql import Resources, column, job_cursor, literal, literals
 from cmma.config import Config, Source
 from cmma.sources._arm_faults import arm_spellings
-from cmma.sources._batches import Batch, group_experiments, measure
+from cmma.sources._batches import BATCH_ROWS, Batch, group_experiments, measure, separate_files
 from cmma.sources._cache import SourceStore, offered
 from cmma.sources._context import Hooks, read_table
 from cmma.sources._files import SourceFile
@@ -108,10 +108,11 @@ class UnitSource:
         files = arms.groupby("experiment")["file"].agg(set).to_dict()
         rows = arms.groupby("experiment")["row_count"].sum().to_dict()
         plan, spellings = MomentPlan.of(self.store.config, self.store.source, metrics), arm_spellings(arms)
-        for experiments in group_experiments(files, rows):
-            labels = sorted(set().union(*(files[name] for name in experiments)))
+        for experiments in group_experiments(files, rows, BATCH_ROWS):
+            groups = separate_files({name: files[name] for name in experiments}, rows)
+            labels = sorted(label for group in groups for label in group)
             size = sum(rows[name] for name in experiments)
             partial_files = everything["row_count"][everything["file"].isin(labels)].sum() > size
             in_batch = spellings[spellings["experiment"].isin(experiments)]
-            opened = [self.opened[label] for label in labels]
-            yield Batch(opened, in_batch, size, bool(partial_files), plan, searches, self.resources)
+            opened, *parts = ([self.opened[label] for label in group] for group in (labels, *groups))
+            yield Batch(opened, parts, in_batch, size, bool(partial_files), plan, searches, self.resources)

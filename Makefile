@@ -14,7 +14,7 @@ demo: install
 
 test: $(UV)
 	$(SYNC) --group test
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadgroup $(ARGS)
 
 lint: $(UV)
 	$(SYNC) --group lint

@@ -32,11 +32,17 @@ def pages_with(*languages):
     )
 
 
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("project")
+    return folder, stored_run(project(folder)).run.id
+
+
 @pages_with("sh", "python")
-def test_commands_and_python(page, connected, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_commands_and_python(page, connected, first_run, tmp_path, monkeypatch):
+    (folder, run), namespace = first_run, {}
+    monkeypatch.chdir(shutil.copytree(folder, tmp_path, symlinks=True, dirs_exist_ok=True))
     shutil.copytree(ROOT / "examples", "examples", ignore=shutil.ignore_patterns("data", "cmma-output"))
-    run, namespace = stored_run(project(tmp_path)).run.id, {}
     for language, text in blocks(page, "sh", "python"):
         if language == "python" and "Automation" not in text:  # test_flow creates that one
             exec(text, namespace)

@@ -109,7 +109,8 @@ def test_unit_counts_keep_tiny_arms_from_passing():
     assert with_counts <= 0.02 < without
 
 
-def test_holm_is_statsmodels_holm():
+def test_holm_is_statsmodels_holm(monkeypatch):
+    monkeypatch.setattr("gc.collect", lambda: 0)  # statsmodels collects on every call, which takes half a second
     for p_values in np.random.default_rng(4).uniform(0, 0.06, (50, 5)):
         assert sorted(holm(dict(enumerate(p_values)))) == list(
             np.flatnonzero(multipletests(p_values, method="holm")[0])

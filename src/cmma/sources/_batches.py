@@ -31,10 +31,9 @@ _SPARSE_SAMPLE = 20_000
 class Batch:
     """`arms` is from `arm_spellings`. `partial` says that the files also hold other experiments.
 
-    `parts` has the same files as `files`, in groups that share no experiment.
+    `parts` are its files, in groups that share no experiment.
     """
 
-    files: Sequence[UnitFile]
     parts: Sequence[Sequence[UnitFile]]
     arms: pd.DataFrame
     rows: int
@@ -42,6 +41,10 @@ class Batch:
     plan: MomentPlan
     searches: SearchScores | None
     resources: Resources
+
+    @property
+    def files(self) -> list[UnitFile]:
+        return sorted((file for part in self.parts for file in part), key=lambda file: file.table.label)
 
 
 def group_experiments(files: Mapping[str, set[str]], rows: Mapping[str, int], enough: int) -> Iterator[list[str]]:
@@ -126,7 +129,7 @@ def _find_repeats(db: Connection, batch: Batch) -> str | None:
     key, passes, suspects = "hash(experiment, unit)", math.ceil(batch.rows / MOST_ROWS), []
     # A hash depends on the id's type, and ids of several types get a common one only when they are read together.
     for files in batch.parts if len(id_types) == 1 else [batch.files]:
-        rows = _rows(replace(batch, files=files), scored=False)
+        rows = _rows(replace(batch, parts=[files]), scored=False)
         for turn in range(passes):
             share = f"and {key} % {passes} = {turn}" if passes > 1 else ""
             hashes = db.sql(f"select {key} as key from ({rows}) where unit is not null {share}").fetchnumpy()["key"]

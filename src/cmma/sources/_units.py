@@ -110,9 +110,9 @@ class UnitSource:
         plan, spellings = MomentPlan.of(self.store.config, self.store.source, metrics), arm_spellings(arms)
         for experiments in group_experiments(files, rows, BATCH_ROWS):
             groups = separate_files({name: files[name] for name in experiments}, rows)
-            labels = sorted(label for group in groups for label in group)
+            labels = [label for group in groups for label in group]
             size = sum(rows[name] for name in experiments)
             partial_files = everything["row_count"][everything["file"].isin(labels)].sum() > size
             in_batch = spellings[spellings["experiment"].isin(experiments)]
-            opened, *parts = ([self.opened[label] for label in group] for group in (labels, *groups))
-            yield Batch(opened, parts, in_batch, size, bool(partial_files), plan, searches, self.resources)
+            parts = [[self.opened[label] for label in group] for group in groups]
+            yield Batch(parts, in_batch, size, bool(partial_files), plan, searches, self.resources)

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from cmma._terms import all_terms, needed_pairs
+from cmma.common.terms import all_terms, needed_pairs
 
 CANDIDATES = ["ndcg", "mrr", "map"]
 TERMS, PAIRS = all_terms("gmv", CANDIDATES, 3), needed_pairs("gmv", CANDIDATES, 3)
@@ -97,11 +97,11 @@ def moments(folder: Path) -> None:
     """The product's own batches and queries, without the survey of files and the search for repeated units."""
     import pandas as pd
 
-    from cmma._sql import job_cursor
-    from cmma._stages import open_analysis
     from cmma.config import load_config
-    from cmma.sources._batches import Batch, measure, take_moments
-    from cmma.sources._context import Hooks, map_locally
+    from cmma.pipeline.stages import open_analysis
+    from cmma.sources.context import Hooks, map_locally
+    from cmma.sources.units.batches import Batch, measure, take_moments
+    from cmma.store.queries import job_cursor
 
     def alone(batch: Batch) -> Any:
         with job_cursor(batch.resources) as db:
@@ -120,9 +120,9 @@ def moments(folder: Path) -> None:
 
 
 def extraction(folder: Path) -> None:
-    from cmma._stages import open_analysis
     from cmma.config import load_config
-    from cmma.sources._context import Hooks
+    from cmma.pipeline.stages import open_analysis
+    from cmma.sources.context import Hooks
 
     with clock(), open_analysis(load_config(folder / "cmma.toml")) as analysis:
         analysis.extract(Hooks())
@@ -135,9 +135,9 @@ def update(folder: Path) -> None:
     import duckdb
     from archives import EXPERIMENTS, write_experiment
 
-    from cmma._run import open_run
     from cmma.config import load_config
-    from cmma.sources._context import Hooks
+    from cmma.pipeline.run import open_run
+    from cmma.sources.context import Hooks
 
     added = range(EXPERIMENTS, EXPERIMENTS * 102 // 100)
     shutil.rmtree(folder / "cmma-output", ignore_errors=True)
@@ -155,12 +155,12 @@ def update(folder: Path) -> None:
 
 def verdict(folder: Path) -> None:
     """From effects to the verdict; and then the evidence and the report."""
-    from cmma._assemble import assemble
-    from cmma._stages import open_analysis
     from cmma.config import load_config
-    from cmma.report._files import run_files
-    from cmma.report._model import Report
-    from cmma.sources._context import Hooks
+    from cmma.pipeline.assemble import assemble
+    from cmma.pipeline.stages import open_analysis
+    from cmma.report.files import run_files
+    from cmma.report.model import Report
+    from cmma.sources.context import Hooks
 
     with open_analysis(config := load_config(folder / "cmma.toml")) as analysis:
         found = analysis.extract(Hooks())
@@ -180,8 +180,8 @@ def fit(folder: Path) -> None:
     import numpy as np
 
     import cmma
-    from cmma._simulation._arms import to_archive
-    from cmma._simulation._worlds import paper_arms
+    from cmma.simulation.arms import to_archive
+    from cmma.simulation.worlds import paper_arms
 
     trials = to_archive(*paper_arms(np.random.default_rng(0), 1000, trials=200, degree=3)).trials(["m", "m^2", "m^3"])
     fit = cmma.fit

@@ -17,8 +17,8 @@ from typing import Any
 import archives
 import numpy as np
 
-from cmma._environment import prepare_prefect
-from cmma._simulation._demo import write_demo
+from cmma.simulation.demo import write_demo
+from cmma.tasks.support.environment import prepare_prefect
 
 HERE = Path(__file__).parent
 Row = tuple[str, str, str, bool | None]

@@ -1,5 +1,5 @@
 """Prefect flows. `north_star.north_star` and `simulate.simulate` are public, with their parameters."""
 
-from cmma._environment import prepare_prefect
+from cmma.tasks.support.environment import prepare_prefect
 
 prepare_prefect()

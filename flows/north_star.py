@@ -5,15 +5,15 @@ from datetime import UTC, date, datetime
 from prefect import State, flow
 from prefect.runtime import flow_run
 
-from cmma._errors import KNOWN_FAULTS
-from cmma._run import artifact_prefix, open_run
+from cmma.common.errors import KNOWN_FAULTS
 from cmma.config import chosen_overrides, load_config
-from cmma.tasks._common import announce
+from cmma.pipeline.run import artifact_prefix, open_run
 from cmma.tasks.decide import decide_verdict, weigh_evidence
 from cmma.tasks.extract import extract_sources
 from cmma.tasks.fit import check_relevance, fit_candidate
 from cmma.tasks.publish import fail, publish_report, store_run
 from cmma.tasks.summarize import summarize_effects
+from cmma.tasks.support.stage import announce
 from cmma.tasks.validate import validate_data
 
 

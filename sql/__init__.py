@@ -1,1 +1,1 @@
-"""The queries, one a file. Those with Jinja tags are filled in by `cmma._sql.query`."""
+"""The queries, one a file. Those with Jinja tags are filled in by `cmma.store.queries.query`."""

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
-from cmma._assemble import assemble
-from cmma._run import Run
-from cmma._summarize import Summary
-from cmma.quality._validate import Validation
-from cmma.report._model import Report
-from cmma.sources._extract import Extraction
-from cmma.stats._candidate import Assessment
-from cmma.stats._verdict import Decision
-from cmma.tasks._common import announce, stage
+from cmma.pipeline.assemble import assemble
+from cmma.pipeline.run import Run
+from cmma.pipeline.summarize import Summary
+from cmma.quality.validate import Validation
+from cmma.report.model import Report
+from cmma.sources.extract import Extraction
+from cmma.stats.verdict.candidate import Assessment
+from cmma.stats.verdict.contest import Decision
+from cmma.tasks.support.stage import announce, stage
 
 
 @stage("decide the verdict")

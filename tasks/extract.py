@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from cmma._errors import PassingError
-from cmma._run import Run
-from cmma._stages import resource_faults
-from cmma._text import count
-from cmma.sources._context import Hooks
-from cmma.sources._extract import Extraction
-from cmma.tasks._cluster import mapper
-from cmma.tasks._common import announce, stage
-from cmma.tasks._progress import ProgressBar
-from cmma.tasks._secrets import read_secret
+from cmma.common.errors import PassingError
+from cmma.common.text import count
+from cmma.pipeline.run import Run
+from cmma.pipeline.stages import resource_faults
+from cmma.sources.context import Hooks
+from cmma.sources.extract import Extraction
+from cmma.tasks.support.cluster import mapper
+from cmma.tasks.support.progress import ProgressBar
+from cmma.tasks.support.secrets import read_secret
+from cmma.tasks.support.stage import announce, stage
 
 
 def _may_pass(task: object, task_run: object, state: Any) -> bool:

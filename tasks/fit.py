@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 
-from cmma._assemble import relevance_summary
-from cmma._run import Run
-from cmma._summarize import Summary
-from cmma.report._summary import relevance
-from cmma.stats._candidate import Assessment
-from cmma.stats._relevance import Relevance
-from cmma.tasks._common import announce, publish, stage
+from cmma.pipeline.assemble import relevance_summary
+from cmma.pipeline.run import Run
+from cmma.pipeline.summarize import Summary
+from cmma.report.sections.summary import relevance
+from cmma.stats.estimators.relevance import Relevance
+from cmma.stats.verdict.candidate import Assessment
+from cmma.tasks.support.stage import announce, publish, stage
 
 
 @stage("check the relevance condition")

@@ -4,14 +4,14 @@ from prefect import State
 from prefect.events import emit_event
 from prefect.states import Failed
 
-from cmma import _history
-from cmma._run import Run
-from cmma._stages import resource_faults
-from cmma.report._markdown import escape
-from cmma.report._model import Report
-from cmma.report._record import unread_quality
-from cmma.sources._extract import Extraction
-from cmma.tasks._common import announce, publish, stage
+from cmma.pipeline.run import Run
+from cmma.pipeline.stages import resource_faults
+from cmma.report.markdown import escape
+from cmma.report.model import Report
+from cmma.report.sections.record import unread_quality
+from cmma.result import history
+from cmma.sources.extract import Extraction
+from cmma.tasks.support.stage import announce, publish, stage
 
 
 @stage("store the run")
@@ -39,15 +39,15 @@ def fail(error: Exception, prefix: str | None) -> State[None]:
 
 
 def _emit_events(run: Run, report: Report, extraction: Extraction, folder: str) -> None:
-    now, before = _history.summary_of(report.result), run.weekly[-1]
+    now, before = history.summary_of(report.result), run.weekly[-1]
     resource = {"prefect.resource.id": f"cmma.{run.config.name}", "prefect.resource.name": run.config.name}
     common = {"kpi": now.kpi, "run": run.id, "folder": folder}
-    if _history.verdict_changed(now, before):
-        verdicts = {"before": _history.verdict_of(before), "now": _history.verdict_of(now)}
+    if history.verdict_changed(now, before):
+        verdicts = {"before": history.verdict_of(before), "now": history.verdict_of(now)}
         emit_event(
             "cmma.verdict.changed",
             resource,
             payload=common | verdicts | {"message": report.result.verdict.explanation},
         )
-    if degraded := _history.degradations(now, before, extraction):
+    if degraded := history.degradations(now, before, extraction):
         emit_event("cmma.data-quality.degraded", resource, payload=common | {"message": " ".join(degraded)})

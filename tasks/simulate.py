@@ -1,10 +1,10 @@
 """The Monte Carlo study, with its tables as artifacts."""
 
-from cmma._simulation._study import Study, run_study
-from cmma._simulation._tables import study_sections
-from cmma.report._markdown import render_markdown
-from cmma.tasks._common import publish, stage
-from cmma.tasks._progress import ProgressBar
+from cmma.report.markdown import render_markdown
+from cmma.simulation.study import Study, run_study
+from cmma.simulation.tables import study_sections
+from cmma.tasks.support.progress import ProgressBar
+from cmma.tasks.support.stage import publish, stage
 
 
 @stage("simulate archives")

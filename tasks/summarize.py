@@ -1,10 +1,10 @@
 """Effects and their noise."""
 
-from cmma._run import Run
-from cmma._summarize import Summary
-from cmma._text import count
-from cmma.quality._validate import Validation
-from cmma.tasks._common import announce, stage
+from cmma.common.text import count
+from cmma.pipeline.run import Run
+from cmma.pipeline.summarize import Summary
+from cmma.quality.validate import Validation
+from cmma.tasks.support.stage import announce, stage
 
 
 @stage("summarize effects")

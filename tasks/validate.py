@@ -1,10 +1,10 @@
 """Data quality, with its artifact."""
 
-from cmma._run import Run
-from cmma.quality._validate import Validation
-from cmma.report._record import data_quality
-from cmma.sources._extract import Extraction
-from cmma.tasks._common import announce, publish, stage
+from cmma.pipeline.run import Run
+from cmma.quality.validate import Validation
+from cmma.report.sections.record import data_quality
+from cmma.sources.extract import Extraction
+from cmma.tasks.support.stage import announce, publish, stage
 
 
 @stage("validate data quality")

@@ -8,7 +8,7 @@ from contextlib import suppress
 import httpx
 import pytest
 
-from cmma._environment import prepare_prefect
+from cmma.tasks.support.environment import prepare_prefect
 from helpers import analyze, free_port, require, source, unit_rows, wait_for
 
 # Before anything imports Prefect: the tests must never reach the user's own server or profile.

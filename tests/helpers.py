@@ -169,9 +169,9 @@ def wait_for(find, what, seconds=240):
 
 def stored_run(config, **overrides):
     """What the flow does, without Prefect: for the many tests of what is kept from run to run."""
-    from cmma._run import open_run
     from cmma.config import load_config
-    from cmma.sources._context import Hooks
+    from cmma.pipeline.run import open_run
+    from cmma.sources.context import Hooks
 
     with open_run(load_config(config, overrides), overrides, print) as run:
         extraction = run.analysis.extract(Hooks())

@@ -10,10 +10,10 @@ import tomllib
 import pytest
 
 import cmma
-from cmma._result import Candidate
 from cmma.cli import main
-from cmma.cli._parser import build_parser
+from cmma.cli.parser import build_parser
 from cmma.config import Config, Engine, Schedule, Source, load_config
+from cmma.result.model import Candidate
 from helpers import BASE, ROOT, analyze, project, source, stored_run
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("examples/*/README.md")]

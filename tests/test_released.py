@@ -17,7 +17,7 @@ import pydantic
 
 import cmma
 from cmma.cli import main
-from cmma.cli._parser import build_parser
+from cmma.cli.parser import build_parser
 from cmma.config import Config
 from helpers import ROOT, api, artifacts, command, project, unit_rows, wait_for, write
 

@@ -6,23 +6,23 @@ The names in `__all__` are the public Python interface. Every submodule is priva
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from cmma._errors import InputError, NotEstimableError
+from cmma.common.errors import InputError, NotEstimableError
 
 if TYPE_CHECKING:
-    from cmma._api import analyze, load_result
-    from cmma._result import Result
-    from cmma.stats._public import fit, relevance
+    from cmma.api import analyze, load_result
+    from cmma.result.model import Result
+    from cmma.stats.public import fit, relevance
 
 __all__ = ["InputError", "NotEstimableError", "Result", "analyze", "fit", "load_result", "relevance"]
 __version__ = "0.1.0"
 
 # Loaded on first use, so that `cmma --help` does not wait for NumPy and pandas.
 _LAZY = {
-    "Result": "cmma._result",
-    "analyze": "cmma._api",
-    "load_result": "cmma._api",
-    "fit": "cmma.stats._public",
-    "relevance": "cmma.stats._public",
+    "Result": "cmma.result.model",
+    "analyze": "cmma.api",
+    "load_result": "cmma.api",
+    "fit": "cmma.stats.public",
+    "relevance": "cmma.stats.public",
 }
 
 

@@ -1,4 +1,7 @@
-"""The command line. Its commands and flags are public; this package is private."""
+"""The command line.
+
+Arguments go in, and text and an exit code come out. `parser` has the flags, and `commands` a function for each command.
+"""
 
 import gc
 import io
@@ -6,10 +9,8 @@ import os
 import sys
 from collections.abc import Sequence
 
-from cmma._errors import KNOWN_FAULTS, InputError
-from cmma.cli._parser import build_parser
-
-__all__: list[str] = []
+from cmma.cli.parser import build_parser
+from cmma.common.errors import KNOWN_FAULTS, InputError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -17,10 +18,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal may lack a character of a name, or the minus sign
-    from cmma.cli import _commands  # after parsing, so that --help is quick
+    from cmma.cli import commands  # after parsing, so that --help is quick
 
     try:
-        getattr(_commands, options.command)(options)
+        getattr(commands, options.command)(options)
     except KNOWN_FAULTS as error:
         print(f"cmma: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

@@ -1,1 +1,4 @@
-"""The statistics: arrays in, frozen dataclasses out. Private; `cmma` exports what is public."""
+"""The statistics. They know nothing of files, DuckDB, pandas or Prefect.
+
+Arrays go in, usually as an `Archive` of trials, and frozen dataclasses come out.
+"""

@@ -1,0 +1,36 @@
+"""Running a flow in this process, for the command line."""
+
+import asyncio
+import time
+from typing import Any
+
+from prefect import Flow, get_client
+from prefect.client.schemas.filters import TaskRunFilter
+from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+
+from cmma.tasks.support.stage import started_task_runs
+
+_RECORDING_SECONDS = 30
+
+
+def run_here(flow: Flow[..., Any], **parameters: Any) -> Any:
+    """The flow's result. A failed run raises its cause."""
+    if get_current_settings().api.url:
+        return flow(**parameters, return_state=True).result()
+    # Prefect takes an empty URL for a server when it sends events, and would lose the task runs.
+    with temporary_settings({PREFECT_API_URL: None}):
+        state = flow(**parameters, return_state=True)
+        asyncio.run(_wait_until_recorded())
+    return state.result()
+
+
+async def _wait_until_recorded() -> None:
+    """A temporary server stops with this process, and loses the task runs that it has not yet written."""
+    deadline = time.monotonic() + _RECORDING_SECONDS
+    wanted = TaskRunFilter.model_validate({"id": {"any_": list(started_task_runs)}})
+    async with get_client() as client:
+        while started_task_runs and time.monotonic() < deadline:
+            runs = await client.read_task_runs(task_run_filter=wanted)
+            if sum(bool(run.state and run.state.is_final()) for run in runs) == len(started_task_runs):
+                return
+            await asyncio.sleep(0.1)

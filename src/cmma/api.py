@@ -1,0 +1,50 @@
+"""`cmma.analyze` and `cmma.load_result`."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from cmma.common.errors import InputError
+from cmma.result.model import SCHEMA_VERSION, Result
+
+
+def analyze(config: Any = "cmma.toml", /, **settings: Any) -> Result:
+    """Run every stage without Prefect, and store nothing.
+
+    Args:
+        config: The path of a cmma.toml; or a mapping with its keys, in which a source may have
+            `data=DataFrame` in place of `path`; or one DataFrame of results.
+        **settings: Config keys that override the file's or the mapping's. With a DataFrame they are the whole
+            config, and the source's keys too: `analyze(frame, kind="units", kpi="gmv", candidates=["mrr"])`.
+
+    Raises:
+        InputError: The config or a whole source is at fault.
+    """
+    from cmma.config import Source, load_config
+    from cmma.pipeline.stages import open_analysis
+    from cmma.sources.context import Hooks
+
+    if isinstance(config, str | Path | Mapping):
+        loaded = load_config(config, settings)
+    else:
+        source = {key: settings.pop(key) for key in list(settings) if key in Source.model_fields}
+        loaded = load_config({**settings, "sources": [{**source, "data": config}]})
+    with open_analysis(loaded) as analysis:
+        return analysis.conclude(analysis.extract(Hooks()))
+
+
+def load_result(path: str | Path = "cmma-output/latest") -> Result:
+    """Read a result.json, or the one in a run's folder."""
+    file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
+    try:
+        document = json.loads(file.read_bytes())
+        if document["schema_version"] > SCHEMA_VERSION:
+            raise InputError(f"{file}: a newer release wrote this result. Upgrade cmma.")
+        return Result.model_validate(document)
+    except OSError as error:
+        raise InputError(f"{file}: can't be read: {error.strerror}. `cmma run` writes a result.") from None
+    except (json.JSONDecodeError, UnicodeDecodeError, ValidationError, KeyError, TypeError):
+        raise InputError(f"{file}: this is not a result.json that cmma wrote.") from None

@@ -1,0 +1,204 @@
+"""One function for each command. Each loads what it needs when it runs."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cmma.cli import terminal
+from cmma.cli.terminal import say, table
+from cmma.common.errors import InputError
+from cmma.common.text import count
+from cmma.config import chosen_overrides, load_config
+from cmma.result.model import Result
+from cmma.result.numbers import number, percent, with_interval
+from cmma.result.wording import OUTCOMES
+from cmma.tasks.support.environment import prepare_prefect
+
+if TYPE_CHECKING:
+    from cmma.sources.context import Hooks
+
+
+def demo(options: Namespace) -> None:
+    from cmma.simulation.demo import write_demo
+
+    with terminal.progress(f"Simulating a marketplace's experiments in {options.folder}"):
+        truth = write_demo(options.folder)
+    result, report = _run_flow(options.folder / "cmma.toml", {})
+    terminal.show_result(result)
+    say("\nThe planted truth, beside what the flow found in the data alone:\n", "bold")
+    rows = [
+        [name, role, percent(truth.lifts[name]), OUTCOMES[result.candidates[name].outcome]]
+        for name, role in truth.roles.items()
+    ]
+    table(["candidate", "planted as", "true lift", "found"], rows)
+    say()
+    found = {row["experiment"]: row["reason"] for row in result.excluded}
+    rows = [
+        [name, truth.broken.get(name, "none: a chance alarm"), found.get(name, "nothing")]
+        for name in sorted({*found, *truth.broken})
+    ]
+    table(["experiment", "planted fault", "found"], rows)
+    say(f"\nReport: {report}")
+
+
+def init(options: Namespace) -> None:
+    from cmma.cli.init import write_config
+
+    guess = write_config(options.path, options.config, options.kpi, options.sheet)
+    say(f"Wrote {options.config}, for {guess.kind} with {count(len(guess.metrics), 'metric')}.")
+    say("Check the lines marked GUESS, then run `cmma check` and `cmma run`.")
+
+
+def check(options: Namespace) -> None:
+    from cmma.pipeline.stages import open_analysis
+
+    config = load_config(options.config)
+    with open_analysis(config) as analysis:
+        extraction = analysis.extract(_hooks())
+        validation = analysis.validate(extraction)
+        summary = analysis.summarize(validation)
+    archive = summary.archive
+    table(
+        ["source", "kind", "files"],
+        [[s.location, s.kind, str(extraction.files[key])] for key, s in extraction.sources.items()],
+    )
+    say()
+    rows = [
+        [
+            name,
+            "KPI" if name == config.kpi else "candidate",
+            f"{archive.rows(name).sum():,}",
+            number(archive.baselines.get(name), 4),
+            "yes" if archive.has_noise(name) else "no",
+        ]
+        for name in config.metrics
+    ]
+    table(["metric", "role", "trials", "baseline", "standard errors"], rows)
+    say()
+    for name, values in archive.covariates.items():
+        say(f"Covariate {name}: {'a number' if values.dtype.kind == 'f' else count(len(set(values)), 'level')}.")
+    complete = not (archive.lacks_covariances or archive.noiseless)
+    say(f"Covariances between metrics: {'given' if complete else 'not all given'}.")
+    terminal.show_exclusions(validation.excluded)
+    for note in validation.quality.notes:
+        say(f"Note: {note.message}")
+    quality, experiments = validation.quality, count(len(summary.experiments), "experiment")
+    say(f"{quality.kept:,} of {count(quality.trials, 'trial')} can be used, from {experiments}.", "bold")
+
+
+def run(options: Namespace) -> None:
+    result, report = _run_flow(options.config, chosen_overrides(vars(options)))
+    terminal.show_result(result)
+    say(f"\nReport: {report}")
+
+
+def analyze(options: Namespace) -> None:
+    config = load_config(options.config, chosen_overrides(vars(options)))
+    from cmma.pipeline.stages import open_analysis
+
+    with open_analysis(config) as analysis:
+        result = analysis.conclude(analysis.extract(_hooks()))
+    if options.json:
+        print(result.to_json())
+    else:
+        terminal.show_result(result)
+
+
+def serve(options: Namespace) -> None:
+    load_config(options.config)
+    prepare_prefect()
+    from cmma.flows.serve import serve
+
+    serve(options.config, options.port, say)
+
+
+def history(options: Namespace) -> None:
+    from cmma.pipeline.run import past_runs, rebuild
+    from cmma.result.history import verdict_of
+
+    config = load_config(options.config)
+    if options.rebuild:
+        say(f"Report: {rebuild(config, options.rebuild, _notify) / 'report.html'}")
+        return
+    runs = [past for past in past_runs(config, _notify) if options.all or not past.ad_hoc]
+    rows = [
+        [
+            past.id,
+            "ad hoc" if past.ad_hoc else "weekly",
+            past.kpi,
+            verdict_of(past),
+            with_interval(past.lifts[past.north_star], percent=True) if past.north_star in past.lifts else "–",
+            f"{past.trials:,}",
+        ]
+        for past in runs
+    ]
+    if rows:
+        table(["run (UTC)", "kind", "KPI", "verdict", "lift", "trials"], rows)
+    else:
+        say("There are no weekly runs yet. `cmma run` makes one.")
+
+
+def plan(options: Namespace) -> None:
+    from cmma.api import load_result
+
+    config = load_config(options.config)
+    result = load_result(config.resolve(config.output) / "latest" / "result.json")
+    if not (name := options.candidate or result.verdict.north_star):
+        raise InputError("the latest run has no north star. Name a metric with --candidate.")
+    relative = options.change.endswith("%")
+    try:
+        change = float(options.change.removesuffix("%")) / (100 if relative else 1)
+    except ValueError:
+        raise InputError(f'--change: "{options.change}" is not a number or a percentage.') from None
+    found = result.plan(name, change, relative=relative)
+    share = f", which is {with_interval(found.kpi_change_relative, percent=True)}" if found.kpi_change_relative else ""
+    expected = with_interval(found.kpi_change)
+    say(f"If {name} changes by {options.change}, mean {result.kpi} should change by {expected}{share}.")
+    for warning in found.warnings:
+        say(f"Warning: {warning}", "yellow")
+
+
+def sql(options: Namespace) -> None:
+    from cmma.sources.units.pushdown import export_query
+
+    print(export_query(load_config(options.config), options.dialect, options.table, has_unit=not options.no_unit))
+
+
+def simulate(options: Namespace) -> None:
+    prepare_prefect(quiet=True)
+    with terminal.progress("Starting the flow"):
+        from cmma.flows.local import run_here
+        from cmma.flows.simulate import simulate
+
+        tables = run_here(simulate, replicates=options.replicates, seed=options.seed)
+    print(tables, end="")
+
+
+def _run_flow(path: Path, overrides: dict[str, Any]) -> tuple[Result, Path]:
+    config = load_config(path, overrides)  # a fault here should not have to wait for Prefect
+    prepare_prefect(quiet=True)
+    with terminal.progress("Starting the flow"):
+        from cmma.api import load_result
+        from cmma.flows.local import run_here
+        from cmma.flows.north_star import north_star
+
+        folder = Path(run_here(north_star, config=str(path), **overrides))
+    shown = folder if overrides else config.resolve(config.output) / "latest"
+    return load_result(folder), shown / "report.html"
+
+
+def _hooks() -> "Hooks":
+    from cmma.sources.context import Hooks
+
+    def read_secret(name: str) -> str:
+        prepare_prefect(quiet=True)
+        from cmma.tasks.support.secrets import read_secret
+
+        return read_secret(name)
+
+    return Hooks(read_secret=read_secret)
+
+
+def _notify(message: str) -> None:
+    print(message, file=sys.stderr)

@@ -1,0 +1,99 @@
+"""What the terminal shows: progress on stderr, results on stdout."""
+
+import logging
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn
+from rich.table import Table as Grid
+from rich.text import Text
+
+from cmma.result.model import Exclusion, Result
+from cmma.result.numbers import number, with_interval
+from cmma.result.wording import OUTCOMES, exclusion_groups
+
+
+def _plain(text: str) -> Text:
+    """Users' text, without markup or the characters that steer a terminal."""
+    return Text(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text))
+
+
+def say(text: str = "", style: str = "") -> None:
+    Console(highlight=False).print(_plain(text), style=style, soft_wrap=True)
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    grid = Grid(box=None, pad_edge=False, header_style="bold")
+    for title in header:
+        grid.add_column(_plain(title), overflow="fold")
+    for row in rows:
+        grid.add_row(*map(_plain, row))
+    Console(highlight=False, width=None if sys.stdout.isatty() else 200).print(grid)
+
+
+def show_result(result: Result) -> None:
+    say()
+    say(result.verdict.explanation, "bold")
+    say()
+    rows = [
+        [
+            name,
+            OUTCOMES[c.outcome],
+            with_interval(c.lift, percent=True) if c.lift else "–",
+            number(c.relevance.f),
+            f"{c.trials:,}",
+        ]
+        for name, c in result.candidates.items()
+    ]
+    table(["candidate", "outcome", "lift (95% interval)", "F", "trials"], rows)
+    say()
+    show_exclusions(result.excluded)
+    for warning in result.warnings:
+        say(f"Warning: {warning}", "yellow")
+
+
+def show_exclusions(excluded: Sequence[Exclusion]) -> None:
+    for reason, text in exclusion_groups(excluded):
+        say(f"Excluded, {reason}: {text}")
+
+
+@contextmanager
+def progress(opening: str) -> Iterator[None]:
+    """Show what the `cmma.progress` logger is told: a line for each step, and a bar for each share done."""
+    console = Console(stderr=True, highlight=False)
+    columns = (
+        SpinnerColumn(),
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+    )
+    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    task = bar.add_task("", total=None)
+    tenths: dict[str, int] = {}
+
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            text, share = _plain(record.getMessage()), getattr(record, "share", None)
+            if share is None:
+                bar.update(task, visible=False)
+                console.print(text, style="dim", soft_wrap=True)
+            elif console.is_terminal:
+                bar.update(task, description=text.plain, total=1, completed=share, visible=True)
+            elif tenths.get(text.plain) != int(10 * share):
+                tenths[text.plain] = int(10 * share)
+                console.print(text, f"{share:.0%}", soft_wrap=True)
+
+    logger, handler = logging.getLogger("cmma.progress"), Handler()
+    logger.setLevel(logging.DEBUG)
+    logger.propagate = False
+    logger.addHandler(handler)
+    try:
+        with bar:
+            logger.info(opening)
+            bar.update(task, visible=True)
+            yield
+    finally:
+        logger.removeHandler(handler)

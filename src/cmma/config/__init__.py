@@ -1,0 +1,9 @@
+"""cmma.toml: its keys, the kinds of source, and clear errors for its faults.
+
+A path or a mapping goes in, and a frozen, validated `Config` comes out.
+"""
+
+from cmma.config.load import chosen_overrides, load_config
+from cmma.config.model import Cap, Config, Engine, Schedule, Source
+
+__all__ = ["Cap", "Config", "Engine", "Schedule", "Source", "chosen_overrides", "load_config"]

@@ -1,0 +1,94 @@
+"""Reading cmma.toml, with overrides, and clear errors for its faults."""
+
+import tomllib
+from collections.abc import Mapping
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from cmma.common.errors import InputError
+from cmma.common.terms import all_terms
+from cmma.common.text import listing, suggestion
+from cmma.config.kinds import KINDS
+from cmma.config.model import Cap, Config, Engine, Schedule, Source
+
+
+def load_config(config: str | Path | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Config:
+    """Read a file or a mapping. `overrides` replace top-level keys, except that `leave_out` adds to its own."""
+    if isinstance(config, Mapping):
+        settings, folder, label = dict(config), Path.cwd(), "the config"
+    else:
+        settings, folder, label = _read(Path(config)), Path(config).resolve().parent, str(config)
+    loaded = _validate(settings, label)
+    _check_references(loaded, label)
+    if overrides:
+        # Overrides may leave out a metric that other keys still name, so references are not checked again.
+        candidates = [name for name in loaded.candidates if name != str(overrides.get("kpi"))]
+        changed = _validate({**settings, "candidates": candidates, **overrides}, f"{label} with overrides")
+        loaded = changed.model_copy(update={"leave_out": tuple(sorted({*loaded.leave_out, *changed.leave_out}))})
+    loaded._folder, loaded._label = folder, label
+    return loaded
+
+
+def chosen_overrides(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters that override the config. A form leaves fields empty, and only no covariates is a choice."""
+    chosen = {key: parameters.get(key) for key in ("kpi", "candidates", "covariates", "since", "until", "leave_out")}
+    return {
+        key: value.isoformat() if isinstance(value, date) else value
+        for key, value in chosen.items()
+        if value or (key == "covariates" and value is not None)
+    }
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        raw = path.read_bytes()
+        return tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file. `cmma init DATA_FILE` writes a config.") from None
+    except OSError as error:
+        raise InputError(f"{path}: can't be read: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: this is not UTF-8 text. Save the config as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: this is not valid TOML: {error}.") from None
+
+
+def _validate(settings: dict[str, Any], label: str) -> Config:
+    try:
+        return Config.model_validate(settings)
+    except ValidationError as error:
+        # A misspelt key also shows as a missing one; the misspelling is the better message.
+        fault = min(error.errors(include_input=False), key=lambda e: e["type"] != "extra_forbidden")
+    place = "".join(f" #{part + 1}" if isinstance(part, int) else f", {part}" for part in fault["loc"])
+    if fault["type"] == "extra_forbidden":
+        sections: dict[object, type[BaseModel]]
+        sections = {"sources": Source, "schedule": Schedule, "engine": Engine, "caps": Cap}
+        section = sections.get(fault["loc"][0], Config) if len(fault["loc"]) > 1 else Config
+        key = str(fault["loc"][-1])
+        misplaced = section is not Config and key in Config.model_fields
+        hint = " Move it above the first [section]." if misplaced else suggestion(key, list(section.model_fields))
+        message = f"unknown key.{hint}"
+    elif fault["type"] == "missing":
+        message = "this key is required."
+    else:
+        message = fault["msg"].removeprefix("Value error, ").replace("tuple", "list").replace("Tuple", "List")
+    raise InputError(f"{label}{place}: {message}{'' if message[-1] in '.?' else '.'}")
+
+
+def _check_references(config: Config, label: str) -> None:
+    references: list[tuple[str, list[str], list[str]]] = [
+        ("lower_is_better", list(config.lower_is_better), list(config.metrics)),
+        ("caps", list(config.caps), list(config.metrics)),
+        ("baselines", list(config.baselines), list(all_terms(config.kpi, config.candidates, 3))),
+    ]
+    for number, source in enumerate(config.sources, 1):
+        known = [*KINDS[source.kind].roles, *config.covariates, *(config.metrics * (source.kind == "units"))]
+        references.append((f"sources #{number}, columns", list(source.columns), known))
+    for place, names, known in references:
+        for name in names:
+            if name not in known:
+                hint = suggestion(name, known) or f" It takes {listing(known, 20, 'or')}."
+                raise InputError(f'{label}, {place}: unknown name "{name}".{hint}')

@@ -1,0 +1,184 @@
+"""Putting what the stages found into a `Result`."""
+
+import math
+from collections.abc import Sequence
+from typing import get_args
+
+import numpy as np
+
+from cmma import __version__
+from cmma.common.errors import NotEstimableError
+from cmma.common.text import count, listing
+from cmma.config import Config
+from cmma.pipeline import evidence, explain
+from cmma.pipeline.summarize import Summary
+from cmma.quality.notes import ROUTINE
+from cmma.quality.validate import Validation
+from cmma.result import model
+from cmma.sources.extract import Extraction
+from cmma.stats.estimators.comparison import compare_estimators
+from cmma.stats.estimators.degree import Curve
+from cmma.stats.estimators.fit import Estimate, combine
+from cmma.stats.estimators.relevance import Relevance
+from cmma.stats.lift import elasticity
+from cmma.stats.verdict.candidate import Assessment
+from cmma.stats.verdict.contest import Decision, Outcome, Standing
+
+
+def assemble(
+    config: Config,
+    extraction: Extraction,
+    validation: Validation,
+    summary: Summary,
+    assessments: Sequence[Assessment],
+    decision: Decision,
+) -> model.Result:
+    archive = summary.archive
+
+    def rank(assessment: Assessment) -> tuple[int, float]:
+        lift = assessment.responses[0].lift if assessment.responses else None
+        return get_args(Outcome).index(decision.standings[assessment.name].outcome), -lift.value if lift else 0
+
+    candidates = {a.name: _candidate(summary, a, decision.standings[a.name]) for a in sorted(assessments, key=rank)}
+    stability = evidence.stability(summary, assessments, decision)
+    headline, rest = explain.verdict_in_words(decision, candidates, archive)
+    caveats = [
+        *explain.loss_warnings(validation.quality, candidates),
+        *explain.method_warnings(decision, candidates, stability, archive),
+        *_rotation_warnings(extraction),
+        *explain.cap_statements(config),
+    ]
+    owners = summary.experiments[archive.experiment]
+    return model.Result(
+        kpi=config.kpi,
+        verdict=model.Verdict(
+            status=decision.status,
+            north_star=decision.contenders[0] if decision.status == "winner" else None,
+            contenders=list(decision.contenders),
+            headline=headline,
+            explanation=f"{headline} {rest}".strip(),
+            stability=stability,
+        ),
+        candidates=candidates,
+        estimator="paper" if archive.noiseless else "corrected",
+        baselines=dict(archive.baselines),
+        lower_is_better=[name for name in config.metrics if name in config.lower_is_better],
+        warnings=[
+            *caveats,
+            *(note.message for note in validation.quality.notes if note.reason not in ROUTINE),
+        ],
+        caveats=[*caveats, explain.assumption(decision, candidates, archive)],
+        quality=validation.quality,
+        excluded=validation.excluded,
+        effects=summary.effects.astype(object).where(summary.effects.notna(), None).to_dict("records"),
+        covariates={
+            name: dict(zip(owners, values.tolist(), strict=True)) for name, values in archive.covariates.items()
+        },
+        provenance=model.Provenance(
+            version=__version__,
+            config=config.model_dump(mode="json"),
+            sources=[
+                model.SourceSummary(kind=source.kind, location=source.location, files=extraction.files[key])
+                for key, source in extraction.sources.items()
+            ],
+        ),
+    )
+
+
+def relevance_summary(relevance: Relevance) -> model.RelevanceSummary:
+    return model.RelevanceSummary.model_validate(relevance, from_attributes=True)
+
+
+def _rotation_warnings(extraction: Extraction) -> list[str]:
+    cases = (
+        (
+            extraction.vanished,
+            "vanished from the sources since the last run",
+            "To keep such ones, set keep_vanished = true.",
+        ),
+        (
+            extraction.kept,
+            "kept from the warehouse after leaving the sources",
+            "Later changes to how sources are read don't reach them.",
+        ),
+    )
+    return [
+        f"{count(len(names), 'experiment')} {what}: {listing(names, 5)}. {mend}" for names, what, mend in cases if names
+    ]
+
+
+def _candidate(summary: Summary, assessment: Assessment, standing: Standing) -> model.Candidate:
+    archive, name, responses = summary.archive, assessment.name, assessment.responses
+    rows, level = archive.rows(name), archive.baselines.get(name)
+    effects = archive.effect(name)[rows]
+    lifts = [response.lift for response in responses if response.lift]
+    corrected = [] if archive.noiseless else [response.curve for response in responses]
+    comparison, comparison_reason = _comparison(summary, assessment)
+    return model.Candidate(
+        outcome=standing.outcome,
+        explanation=explain.standing_in_words(standing, assessment, archive.kpi),
+        trials=int(rows.sum()),
+        experiments=len(np.unique(archive.experiment[rows])),
+        relevant=assessment.relevance.passed,
+        relevance=relevance_summary(assessment.relevance),
+        corrected=_fit(corrected, level) if corrected else None,
+        corrected_reason=None if corrected else assessment.reason or "the sources give no standard errors",
+        paper=_fit([assessment.paper], level) if assessment.paper else None,
+        paper_reason=assessment.paper_reason,
+        lift=_tested(lifts) if lifts else None,
+        lift_reason=assessment.reason or assessment.lift_reason,
+        effect_range=(effects.min(), effects.max()) if len(effects) else None,
+        responses=[
+            model.Response(
+                noise_correlation=rho if archive.lacks_covariances else None,
+                coef=response.curve.fit.coef.tolist(),
+                cov=response.curve.fit.cov.tolist(),
+                df=response.curve.fit.df,
+            )
+            for rho, response in zip(archive.correlations, responses, strict=False)
+        ],
+        comparison=comparison,
+        comparison_reason=comparison_reason,
+        evidence=evidence.gather(summary, assessment),
+    )
+
+
+def _tested(estimates: Sequence[Estimate]) -> model.Tested:
+    """The first estimate, with the widest interval and the weakest p-value of them all."""
+    p_value = max(estimate.p_value for estimate in estimates)
+    if len({estimate.value > 0 for estimate in estimates}) > 1:
+        p_value = 1.0  # somewhere between the assumed correlations, the estimate is 0
+    return model.Tested(estimate=estimates[0].value, ci=Estimate.span(estimates), se=estimates[0].se, p_value=p_value)
+
+
+def _fit(curves: Sequence[Curve], level: float | None) -> model.FitSummary:
+    fit = curves[0].fit
+    at_level = float(elasticity(fit.coef, level)) if level else math.nan
+    return model.FitSummary(
+        degree=fit.degree,
+        coef=fit.coef.tolist(),
+        se=fit.se.tolist(),
+        ci=[Estimate.span([combine(curve.fit, unit) for curve in curves]) for unit in np.eye(fit.degree)],
+        wald=[
+            model.Wald(
+                powers=list(range(test.first, test.last + 1)),
+                statistic=test.statistic if math.isfinite(test.statistic) else None,
+                p_value=test.p_value,
+            )
+            for test in curves[0].tests
+        ],
+        linear=_tested([combine(curve.linear, np.ones(1)) for curve in curves]),
+        elasticity=None if math.isnan(at_level) else at_level,
+    )
+
+
+def _comparison(summary: Summary, assessment: Assessment) -> tuple[dict[str, model.Tested] | None, str | None]:
+    if assessment.name not in summary.arms:
+        return None, "it needs unit rows, or arms with covariances"
+    if not assessment.responses:
+        return None, assessment.reason
+    try:
+        found = compare_estimators(summary.archive.trials([assessment.name]), summary.arms[assessment.name])
+    except NotEstimableError as error:
+        return None, str(error)
+    return {name: _tested([estimate]) for name, estimate in found.items()}, None

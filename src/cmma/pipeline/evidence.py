@@ -1,0 +1,107 @@
+"""The evidence beside the verdict, in the result's terms."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from cmma.common.errors import NotEstimableError
+from cmma.pipeline.summarize import Summary
+from cmma.result import model
+from cmma.stats.archive import Archive
+from cmma.stats.estimators.fit import Estimate, combine
+from cmma.stats.evidence import proxy, sensitivity
+from cmma.stats.evidence.stability import leave_one_out
+from cmma.stats.verdict.candidate import Assessment
+from cmma.stats.verdict.contest import Decision
+
+_MOST_INFLUENTIAL = 5
+
+
+def quantity(*estimates: Estimate) -> model.Quantity:
+    """The first estimate, with an interval that spans them all."""
+    return model.Quantity(estimate=estimates[0].value, ci=Estimate.span(estimates))
+
+
+def stability(summary: Summary, assessments: Sequence[Assessment], decision: Decision) -> model.Stability | None:
+    if not any(assessment.responses for assessment in assessments):
+        return None
+    found = leave_one_out(summary.archive, assessments, decision)
+    flips = [
+        model.Flip(experiment=summary.experiments[number], status=other.status, contenders=list(other.contenders))
+        for number, other in found.flips.items()
+    ]
+    return model.Stability(survives=not flips, screened=len(summary.experiments), refitted=found.refitted, flips=flips)
+
+
+def gather(summary: Summary, assessment: Assessment) -> model.Evidence:
+    archive = summary.archive
+    usefulness = _usefulness(archive, assessment)
+    if not assessment.responses:
+        return model.Evidence(usefulness=usefulness)
+    first = assessment.responses[0]
+    headline = first.lift or combine(first.curve.linear, np.ones(1))
+    order = np.argsort(-np.abs(headline.shifts), kind="stable")[:_MOST_INFLUENTIAL]
+    return model.Evidence(
+        influence=[
+            model.Influence(experiment=summary.experiments[number], without=headline.value + headline.shifts[number])
+            for number in order
+        ],
+        direct_effects={name: quantity(e) for name, e in sensitivity.direct_effects(archive, assessment).items()},
+        sensitivity=_assumption_3(archive, assessment),
+        backtest=_backtest(archive, assessment.name),
+        usefulness=usefulness,
+    )
+
+
+def _assumption_3(archive: Archive, assessment: Assessment) -> model.Sensitivity:
+    names = list(archive.covariates)
+    refits = []
+    for dropped in [names] * bool(names) + [[name] for name in names if len(names) > 1]:
+        try:
+            value, reason = quantity(*sensitivity.refit_without(archive, assessment, dropped)), None
+        except NotEstimableError as error:
+            value, reason = None, str(error)
+        refits.append(model.Refit(dropped=dropped, value=value, reason=reason))
+    agreement = []
+    for name in names:
+        found = sensitivity.slopes_by_level(archive, assessment.name, name)
+        levels = [
+            model.LevelSlope(level=level, trials=trials, slope=quantity(*slopes) if slopes else None)
+            for level, (trials, slopes) in found.levels.items()
+        ]
+        agreement.append(model.Agreement(covariate=name, levels=levels, p_value=found.p_value))
+    to_zero, to_insignificance = sensitivity.erasing_correlations(archive, assessment)
+    return model.Sensitivity(
+        refits=refits,
+        agreement=agreement,
+        erasing_correlation=to_zero,
+        erasing_correlation_for_significance=to_insignificance,
+    )
+
+
+def _backtest(archive: Archive, name: str) -> model.Backtest | None:
+    with suppress(NotEstimableError):
+        found = proxy.backtest(archive, name)
+        return model.Backtest(
+            skill=found.skill,
+            shipped=found.shipped,
+            shipped_on_kpi=found.shipped_on_kpi,
+            gain=quantity(found.gain),
+            gain_on_kpi=quantity(found.gain_on_kpi),
+            gain_over_chance=quantity(found.gain_over_chance),
+        )
+    return None
+
+
+def _usefulness(archive: Archive, assessment: Assessment) -> model.Usefulness | None:
+    with suppress(NotEstimableError):
+        found = proxy.movement(archive, assessment.name, relevant=bool(assessment.responses))
+        level = abs(archive.baselines.get(assessment.name, 0))
+        return model.Usefulness(
+            detectable=found.detectable,
+            typical_effect=found.typical_effect,
+            typical_effect_relative=found.typical_effect / level if level else None,
+            proxy_correlation=found.proxy_correlation,
+        )
+    return None

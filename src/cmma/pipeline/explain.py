@@ -1,0 +1,196 @@
+"""The verdict and its caveats in plain words."""
+
+from collections.abc import Mapping
+
+from cmma.common.text import count, in_prose, listing
+from cmma.config import Config
+from cmma.result.model import Candidate, Quality, Stability
+from cmma.result.numbers import number, p_value, percent, with_interval
+from cmma.stats.archive import Archive
+from cmma.stats.estimators.fit import ALPHA
+from cmma.stats.lift import IMPROVEMENT
+from cmma.stats.verdict.candidate import Assessment
+from cmma.stats.verdict.contest import Decision, Standing
+
+_FEW_EXPERIMENTS = 30
+_MANY_LOST = 0.2
+_COVARIANCES = "unit rows or the covariances between metrics"
+
+
+def standing_in_words(standing: Standing, assessment: Assessment, kpi: str) -> str:
+    rival = standing.by or ""
+    return {
+        "winner": "The north star.",
+        "contender": "In the tie: the data don't rule it out.",
+        "smaller_lift": f"Its lift is clearly smaller than that of {in_prose(rival)}.",
+        "explained_away": f"It moves along with {in_prose(rival)}, which explains away its link to {in_prose(kpi)}.",
+        "harmful": f"Improving it goes with a worse {in_prose(kpi)}. "
+        "If lower is better for it, list it in lower_is_better.",
+        "no_benefit": f"No clear benefit to {in_prose(kpi)}, allowing for the number of candidates tried.",
+        "not_fitted": f"It can't be fitted: {assessment.reason}.",
+        "not_relevant": f"It fails the relevance condition: {assessment.reason}.",
+    }[standing.outcome]
+
+
+def verdict_in_words(decision: Decision, candidates: Mapping[str, Candidate], archive: Archive) -> tuple[str, str]:
+    """The headline, and the sentences that follow it."""
+    kpi, names = archive.kpi, listing(map(in_prose, decision.contenders))
+    if decision.status == "winner":
+        return _winner(decision.contenders[0], candidates[decision.contenders[0]], archive), ""
+    if decision.by_correlation:
+        cases = "; ".join(
+            f"at a correlation of {rho:g}, {_outcome(case)}" for rho, case in decision.by_correlation.items()
+        )
+        headline = (
+            f"A tie between {names}."
+            if len(decision.contenders) > 1
+            else f"A tie: {names} may be the cause, or nothing may be."
+        )
+        return headline, (
+            f"The verdict depends on how the metrics' sampling errors correlate, which the sources don't give: "
+            f"{cases}. "
+            f"To settle it, supply {_COVARIANCES}, or measure the correlation and set noise_correlation."
+        )
+    if decision.status == "tie":
+        return f"A tie between {names}.", _tie(decision, candidates, archive)
+    headline = f"No north star: the data don't show that any candidate improves {in_prose(kpi)}."
+    if any(candidate.responses for candidate in candidates.values()):
+        return (
+            headline,
+            "That is not proof that none does. More experiments, or larger moves in the candidates, would tell.",
+        )
+    return headline, (
+        "No candidate could be ranked, for the reasons given with each. It takes enough experiments that move a "
+        "candidate by clearly different amounts."
+    )
+
+
+def _winner(name: str, candidate: Candidate, archive: Archive) -> str:
+    if candidate.lift:
+        verb = "raises" if archive.sign(archive.kpi) > 0 else "lowers"
+        how = "improving" if archive.sign(name) > 0 else "cutting"
+        lift = with_interval(candidate.lift, percent=True)
+        return f"Steer by {in_prose(name)}: {how} it {IMPROVEMENT:.0%} {verb} {in_prose(archive.kpi)} by {lift}."
+    fit = candidate.corrected or candidate.paper
+    assert fit is not None
+    slope = with_interval(fit.linear)
+    return f"Steer by {in_prose(name)}: one unit more of it changes {in_prose(archive.kpi)} by {slope}."
+
+
+def _tie(decision: Decision, candidates: Mapping[str, Candidate], archive: Archive) -> str:
+    sentences = [f"Each goes with a better {in_prose(archive.kpi)}, and the data can't say which is best."]
+    if decision.inseparable:
+        sentences.append(f"Past experiments moved {listing(map(in_prose, decision.inseparable[0]))} as one.")
+    if lacking := [name for name in decision.contenders if not candidates[name].lift]:
+        sentences.append(
+            f"Ranking them needs lifts, and for {in_prose(lacking[0])} {candidates[lacking[0]].lift_reason}."
+        )
+    sentences.append("Experiments that move one of them without the others would settle it.")
+    if len(archive.correlations) > 1:
+        sentences.append(f"Supplying {_COVARIANCES} would also narrow the intervals.")
+    return " ".join(sentences)
+
+
+def _outcome(decision: Decision) -> str:
+    names = listing(map(in_prose, decision.contenders))
+    return {
+        "winner": f"{names} wins",
+        "tie": f"{names} tie",
+        "none": "nothing shows a benefit",
+    }[decision.status]
+
+
+def loss_warnings(quality: Quality, candidates: Mapping[str, Candidate] | None = None) -> list[str]:
+    def lost(kept: int) -> str:
+        return f"{quality.trials - kept:,} of {count(quality.trials, 'trial')} ({percent(1 - kept / quality.trials)})"
+
+    floor = (1 - _MANY_LOST) * quality.trials - 1e-9
+    if quality.kept < floor:
+        return [
+            f"Over a fifth of the trials are lost to data faults: {lost(quality.kept)}. The rest may not be typical."
+        ]
+    return [
+        f"Over a fifth of the trials are lost for {in_prose(name)}: {lost(candidate.trials)}. "
+        "The rest may not be typical."
+        for name, candidate in (candidates or {}).items()
+        if candidate.trials < floor
+    ]
+
+
+def method_warnings(
+    decision: Decision, candidates: Mapping[str, Candidate], stability: Stability | None, archive: Archive
+) -> list[str]:
+    """What about this data should temper the verdict."""
+    warnings = []
+    if archive.noiseless:
+        warnings.append(
+            "The sources give no standard errors, so the verdict rests on the paper's estimator, which mistakes shared "
+            "sampling noise for causation, and the relevance condition is untested. "
+            "Supply standard errors before acting on it."
+        )
+    elif len(archive.correlations) > 1:
+        low, high = archive.correlations
+        warnings.append(
+            f"The sources lack covariances between metrics. Estimates assume a noise correlation of {low:g}, "
+            f"intervals also allow for one of {high:g}, and a winner has to win at both."
+        )
+    elif archive.lacks_covariances:
+        warnings.append(
+            f"Where sources give no covariance, the noise correlation is {archive.correlations[0]:g}, as configured."
+        )
+    if (experiments := archive.experiment.max() + 1) < _FEW_EXPERIMENTS:
+        warnings.append(
+            f"There are only {count(experiments, 'experiment')}; the method is meant for {_FEW_EXPERIMENTS} or more."
+        )
+    if stability and stability.flips:
+        names = listing((flip.experiment for flip in stability.flips), 3, "or")
+        warnings.append(f"The verdict is fragile: it changes if experiment {names} is left out.")
+    reach = {
+        name: max(map(abs, candidate.effect_range)) / abs(archive.baselines[name])
+        for name in decision.contenders
+        if (candidate := candidates[name]).lift and candidate.effect_range
+    }
+    if short := [
+        f"{in_prose(name)} by more than {percent(most)}" for name, most in reach.items() if most < IMPROVEMENT
+    ]:
+        warnings.append(
+            f"A {IMPROVEMENT:.0%} improvement is an extrapolation: no experiment moved {listing(short, last='or')}."
+        )
+    for name in decision.contenders:
+        sensitivity = candidates[name].evidence.sensitivity
+        for found in sensitivity.agreement if sensitivity else ():
+            if found.p_value is not None and found.p_value < ALPHA:
+                shown = p_value(found.p_value)
+                warnings.append(
+                    f"The slope of {in_prose(name)} differs by {found.covariate} "
+                    f"(p {shown if '<' in shown else '= ' + shown})."
+                )
+    return warnings
+
+
+def assumption(decision: Decision, candidates: Mapping[str, Candidate], archive: Archive) -> str:
+    """The paper's Assumption 3, and how much it matters here."""
+    alike = f"among experiments of the same {listing(archive.covariates)}, " if archive.covariates else ""
+    text = (
+        f"No data can verify the key assumption: that {alike}what a change does to {in_prose(archive.kpi)} "
+        "by other routes is unrelated to how far it moves the candidate."
+    )
+    if decision.contenders and (sensitivity := candidates[decision.contenders[0]].evidence.sensitivity):
+        name = decision.contenders[0]
+        text += (
+            f" A correlation of {sensitivity.erasing_correlation_for_significance:.2f} between the two would put the "
+            f"benefit of {in_prose(name)} in doubt. So would an unlisted cause that it merely follows."
+        ) * (sensitivity.erasing_correlation_for_significance > 0)
+    return text if archive.covariates else f"{text} Covariates, such as the team, would make it more plausible."
+
+
+def cap_statements(config: Config) -> list[str]:
+    return [
+        f"In unit rows, {metric} is capped at "
+        + (f"each experiment's {cap.quantile} quantile" if cap.quantile else number(cap.value, 6))
+        + ", so the figures are about the capped metric."
+        if any(source.kind == "units" for source in config.sources)
+        else f"The cap on {metric} has no effect: caps apply to unit rows, and no source has them."
+        for metric, cap in config.caps.items()
+        if metric in config.metrics
+    ]

@@ -1,0 +1,113 @@
+"""The summarize stage: effects and their noise, computed in SQL and laid out as arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from cmma.common.terms import Pair, needed_pairs, pair
+from cmma.config import Config
+from cmma.quality.validate import Validation
+from cmma.stats.archive import Archive
+from cmma.stats.estimators.comparison import Arms
+from cmma.stats.lift import baseline
+from cmma.stats.trials import Floats
+from cmma.store.queries import Connection, append, literal, query
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`experiments` has the name of each experiment number; `arms` is given for candidates with full moments."""
+
+    archive: Archive
+    experiments: NDArray[Any]
+    effects: pd.DataFrame
+    arms: Mapping[str, Arms]
+
+
+def summarize(db: Connection, config: Config, validation: Validation) -> Summary:
+    db.execute(f"truncate effects; insert into effects by name {query('summarize/effects')}")
+    db.execute(
+        f"""create or replace temp table trials as
+        select experiment, arm, row_number() over (order by experiment, arm) - 1 as trial
+        from effects where metric = {literal(config.kpi)}"""
+    )
+    trials = db.execute("from trials order by trial").df()
+    names, experiment = np.unique(trials["experiment"].to_numpy(object), return_inverse=True)
+    pairs = needed_pairs(config.kpi, config.candidates, config.max_degree)
+    own = [(term, term) for term in config.terms]
+    effects = _arrays(db, "select *, metric as other_metric from effects", own, ["effect"], len(trials))
+    noise = _arrays(db, query("summarize/noise"), pairs, ["covariance", "null_variance", "control_share"], len(trials))
+    covariates = {name: values[trials["experiment"]] for name, values in validation.covariates.items()}
+    archive = Archive(
+        kpi=config.kpi,
+        candidates=config.candidates,
+        experiment=experiment,
+        effects={term: effects["effect"][term, term] for term in config.terms},
+        noise=noise["covariance"],
+        control_share=noise["control_share"][config.kpi, config.kpi],
+        null_variance={name: noise["null_variance"][name, name] for name in config.candidates},
+        covariates={name: v.to_numpy(float if v.dtype.kind == "f" else str) for name, v in covariates.items()},
+        baselines=_baselines(db, config),
+        lower_is_better=frozenset(config.lower_is_better),
+        max_degree=config.max_degree,
+        noise_correlation=config.noise_correlation,
+    )
+    return Summary(archive, names, db.execute("from effects order by all").df(), _arms(db, archive))
+
+
+def _arrays(
+    db: Connection, rows: str, pairs: list[Pair], columns: list[str], trials: int
+) -> dict[str, dict[Pair, Floats]]:
+    """Each of `columns` of the query `rows` as an array over trials for each pair, NaN where there is no row."""
+    db.execute("create or replace temp table pairs (metric text, other_metric text, position integer)")
+    append(
+        db,
+        "pairs",
+        pd.DataFrame(pairs, columns=["metric", "other_metric"]).assign(position=range(len(pairs))),
+    )
+    found = db.execute(
+        f"""select trial, position, {", ".join(columns)}
+        from ({rows}) join trials using (experiment, arm) join pairs using (metric, other_metric)"""
+    ).df()
+    grid = np.full((len(columns), len(pairs), trials), np.nan)
+    grid[:, found["position"], found["trial"]] = found[columns].to_numpy(float, na_value=np.nan).T
+    return {name: dict(zip(pairs, arrays, strict=True)) for name, arrays in zip(columns, grid, strict=True)}
+
+
+def _baselines(db: Connection, config: Config) -> dict[str, float]:
+    means = db.execute(query("summarize/control_means")).df()
+    observed = {term: baseline(rows["mean"].to_numpy()) for term, rows in means.groupby("metric")}
+    levels = {}
+    for term, (metric, power) in config.terms.items():
+        if term in config.baselines:
+            levels[term] = config.baselines[term]
+        elif term in observed and metric not in config.baselines:
+            levels[term] = observed[term]
+        elif term in observed and observed.get(metric):
+            # The metric's level is given, and its distribution is taken to have kept its shape.
+            levels[term] = observed[term] * (config.baselines[metric] / observed[metric]) ** power
+    return levels
+
+
+def _arms(db: Connection, archive: Archive) -> dict[str, Arms]:
+    kpi, sides = archive.kpi, ("control", "treatment")
+    pairs = [(kpi, kpi), *(both for name in archive.candidates for both in (pair(kpi, name), (name, name)))]
+    columns = [f"{figure}_{side}" for figure in ("n", "covariance") for side in sides]
+    moments = _arrays(db, "from kept_moments", pairs, columns, len(archive.experiment))
+    arms = {}
+    for name in archive.candidates:
+        rows, block = archive.rows(name), [[(kpi, kpi), pair(kpi, name)], [pair(kpi, name), (name, name)]]
+        counts = [moments[f"n_{side}"][name, name][rows] for side in sides]
+        matrices = [
+            np.array([[moments[f"covariance_{side}"][both][rows] for both in line] for line in block]).transpose(
+                2, 0, 1
+            )
+            for side in sides
+        ]
+        if all(np.isfinite(values).all() for values in (*counts, *matrices)):
+            arms[name] = Arms(counts[0], counts[1], matrices[0], matrices[1])
+    return arms

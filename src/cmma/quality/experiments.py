@@ -1,0 +1,162 @@
+"""Checks on whole experiments: whether they are selected, have a control, and have their covariates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+
+import numpy as np
+import pandas as pd
+
+from cmma.common import limits
+from cmma.common.errors import InputError
+from cmma.common.text import listing
+from cmma.config import Config
+from cmma.quality.suite import Check, absent, between, false, present
+from cmma.store.queries import Connection
+
+# These exclusions are choices or a matter of time, not faults in the data.
+SELECTION_REASONS = ("left_out", "outside_date_range", "still_running")
+_MISSING = {"n/a", "n.a.", "#n/a", "nan", "null", "(null)", "<na>", "\\n", "-", "--", "–", "—", "."}
+# For a number these mean missing too; as a category they may be meant: NA is also North America.
+MISSING_OR_LEVEL = {"na", "none", "nil", "nat"}
+_MOSTLY_NUMBERS = 0.9
+
+
+@dataclass(frozen=True)
+class Fact:
+    """One fact by experiment: its text, its number if any, and all its values where they differ."""
+
+    text: pd.Series
+    number: pd.Series
+    differing: pd.Series
+
+
+def load_facts(db: Connection, names: list[str], experiments: pd.Index) -> dict[str, Fact]:
+    rows = db.execute("select distinct experiment, fact, value, number from experiment_facts order by all").df()
+    rows = rows[rows["experiment"].isin(experiments) & rows["value"].notna()]
+    rows = rows[~rows["value"].astype(str).str.lower().isin(_MISSING)]
+    facts = {}
+    for name in names:
+        own = rows[rows["fact"] == name].assign(number=lambda r: r["number"].where(np.isfinite(r["number"])))
+        if name not in ("start", "end", "planned_split") and not _is_numeric(own):
+            own = own.assign(number=np.nan)
+        else:
+            own = own[~own["value"].astype(str).str.lower().isin(MISSING_OR_LEVEL)]
+        own = own[
+            ~own.assign(same=own["number"].astype(object).fillna(own["value"])).duplicated(["experiment", "same"])
+        ]
+        first = own.drop_duplicates("experiment").set_index("experiment").reindex(experiments)
+        several = own[own.duplicated("experiment", keep=False)].groupby("experiment")["value"].agg(listing)
+        facts[name] = Fact(first["value"], first["number"], several.reindex(experiments))
+    return facts
+
+
+def _is_numeric(rows: pd.DataFrame) -> bool:
+    """A stray word among numbers is a bad cell; it does not turn every number into a category."""
+    meant = rows[~rows["value"].astype(str).str.lower().isin(MISSING_OR_LEVEL)]
+    return bool(len(meant) and meant["number"].notna().mean() >= _MOSTLY_NUMBERS)
+
+
+def covariate_values(name: str, fact: Fact, config: Config) -> pd.Series:
+    if fact.number.notna().any():
+        return fact.number
+    if (levels := fact.text.nunique()) > limits.COVARIATE_LEVELS:
+        raise InputError(
+            f'{config.label}: the covariate "{name}" has {levels:,} levels; the limit is '
+            f"{limits.COVARIATE_LEVELS}. Group them, or remove it."
+        )
+    return fact.text
+
+
+def experiment_suite(
+    arms: pd.DataFrame, facts: Mapping[str, Fact], config: Config, today: date
+) -> tuple[pd.DataFrame, list[Check]]:
+    """One row per experiment of `arms` (from experiment_arms.sql), and the checks on it."""
+    flags = arms.assign(control=arms["is_control"].fillna(False), unpaired=arms["is_control"].notna())
+    counts = flags.groupby("experiment").agg(
+        arms=("arm", "size"), controls=("control", "sum"), unpaired=("unpaired", "any")
+    )
+    names = arms.groupby("experiment")["arm"].agg(list)
+    start, end = (
+        pd.to_datetime(facts[name].number, unit="s", errors="coerce").dt.normalize() for name in ("start", "end")
+    )
+    first, last = start.fillna(end), end.fillna(start)
+    ranged = bool(config.since or config.until)
+    if ranged and first.isna().all():
+        raise InputError(f'{config.label}: a date range needs an "experiments" source with "start" or "end".')
+    frame = counts.assign(
+        controls=counts["controls"].where(counts["unpaired"], 1),
+        treatments=counts["arms"] - counts["controls"],
+        left_out=counts.index.isin(config.leave_out),
+        outside=(first < pd.Timestamp(config.since)) | (last > pd.Timestamp(config.until)),
+        running=end > pd.Timestamp(today),
+        undated=first.isna() & ranged,
+    )
+    labels = listing(sorted({f'"{label}"' for source in config.sources for label in source.control}), last="or")
+    mend = "set `control` on the source, or add a control column to an experiments source"
+    checks = [
+        Check("not left out by request", false("left_out"), "left_out", lambda row: "named in leave_out"),
+        Check(
+            "within the date range",
+            false("outside"),
+            "outside_date_range",
+            lambda row: f"it ran from {first[row.experiment]:%Y-%m-%d} to {last[row.experiment]:%Y-%m-%d}",
+        ),
+        Check(
+            "has ended",
+            false("running"),
+            "still_running",
+            lambda row: f"it ends on {end[row.experiment]:%Y-%m-%d}",
+        ),
+        Check(
+            "has a control",
+            between("controls", 1),
+            "no_control",
+            lambda row: f"its arms are {listing(names[row.experiment])}, and the control label is {labels}; {mend}",
+        ),
+        Check(
+            "has only one control",
+            between("controls", high=1),
+            "ambiguous_control",
+            lambda row: f"more than one of {listing(names[row.experiment])} is marked as control; {mend}",
+        ),
+        Check(
+            "has a treatment",
+            between("treatments", 1),
+            "no_treatment",
+            lambda row: "its only arm is the control",
+        ),
+    ]
+    # A start matters only to a date range; an end also says whether the experiment is over.
+    for index, name in enumerate([*config.covariates, "end", *["start"] * ranged]):
+        fact, kind = facts[name], "covariate" if name in config.covariates else "date"
+        is_number = kind == "date" or fact.number.notna().any()
+        frame[f"differs{index}"] = fact.differing
+        frame[f"unreadable{index}"] = fact.text.where(fact.number.isna() & is_number)
+        frame[f"text{index}"] = fact.text
+        checks += _fact_checks(index, name, kind, fact)
+    checks += [Check("has a date", false("undated"), "missing_date", lambda row: "it has no start or end")] * ranged
+    return frame.reset_index(), checks
+
+
+def _fact_checks(index: int, name: str, kind: str, fact: Fact) -> list[Check]:
+    checks = [
+        Check(
+            f"has no more than one {name}",
+            absent(f"differs{index}"),
+            f"inconsistent_{kind}",
+            lambda row: f"its {name} is given as {fact.differing[row.experiment]}",
+        ),
+        Check(
+            f"its {name} can be read",
+            absent(f"unreadable{index}"),
+            "unreadable_value",
+            lambda row: f'its {name} "{fact.text[row.experiment]}" is not a {"date" if kind == "date" else "number"}',
+        ),
+    ]
+    given = Check(f"has a {name}", present(f"text{index}"), "missing_covariate", lambda row: f"it has no {name}")
+    return checks + [given] * (kind == "covariate")
+
+
+def today() -> date:
+    return datetime.now(UTC).date()

@@ -1,0 +1,110 @@
+"""What was left out or read in a special way without costing a trial, in words and with counts."""
+
+from collections.abc import Sequence
+
+from cmma.common.text import count, listing
+from cmma.config import Config
+from cmma.result.model import Note
+from cmma.result.numbers import percent
+from cmma.store.queries import Connection, literals
+
+_SEARCHES = "Searches left out because {}: {{count}} ({{share}})."
+_MESSAGES = {
+    "unit_repeated": "Units dropped from an experiment that lists them more than once: {count}, "
+    "{share} of the units in {experiments}.",
+    "unit_in_two_arms": "Units dropped from an experiment that has them in two arms: {count}, "
+    "{share} of the units in {experiments}.",
+    "empty_cells_exclude": "Empty cells of {metric}: {count}, in {experiments}. Their trials are excluded for "
+    '{metric}; to keep them, set empty_cells = "zero" or "drop" on the source.',
+    "empty_cells_zero": "Empty cells of {metric} read as 0, as the source sets: {count}, "
+    "{share} of those in {experiments}.",
+    "empty_cells_drop": "Units dropped for an empty cell, as the source sets: {count}, "
+    "{share} of those in {experiments}.",
+    "row_without_id": "Rows left out because they lack an id: {count}, in {files}.",
+    "unit_without_id": "Rows kept without a check for repeats, because they have no unit id: {count}, in {files}.",
+    "control_row": "Rows of effects left out because their arm is the control: {count}, in {files}.",
+    "dimension_row": "Rows left out because they cover only a slice of the users: {count}, in {files}.",
+    "line_of_text": "Lines below the header passed over because they have one cell only: {count}, in {files}.",
+    "read_as_cp1252": "Read as Windows-1252, because it is not UTF-8: {files}. If names look wrong, set `encoding`.",
+    "growthbook_cuped": "With CUPED on, GrowthBook exports plain means with adjusted standard deviations, which "
+    "understates the noise. Its files don't show this: make sure that CUPED was off.",
+    "identical_rows": "Rows that repeat another and count once: {count}.",
+    "earlier_snapshot": "Rows passed over because a later snapshot exists: {count}.",
+    "empty_relevance": "Search results read as not relevant, because their relevance is empty: {count} ({share}).",
+    "search_without_id": _SEARCHES.format("an id is missing"),
+    "search_with_unreadable_position": _SEARCHES.format("a position is not a whole number"),
+    "search_with_position_below_1": _SEARCHES.format("a position is 0 or less"),
+    "search_with_repeated_position": _SEARCHES.format("a position is repeated"),
+    "search_with_unreadable_relevance": _SEARCHES.format("a relevance is not a number"),
+    "search_without_time": _SEARCHES.format("their time is missing or unreadable"),
+    "search_of_unknown_unit": _SEARCHES.format("their unit is unknown"),
+}
+# Reading these is the normal case, and no cause for a warning.
+ROUTINE = ("earlier_snapshot", "dimension_row", "control_row", "identical_rows")
+
+# Concentration is 1 / k where k units carry an arm's variance equally, and 3 / n among n normal values.
+_DOMINANT_SHARE, _DOMINANT_UNITS = 1 / 6, 200
+
+
+def read_notes(db: Connection, config: Config) -> list[Note]:
+    wanted = f"metric = other_metric and metric in {literals(config.terms)}"
+    rows = db.execute(
+        f"""with summaries as (
+            select experiment, lower(arm) as arm, side, metric, snapshot, n, mean, covariance
+            from arm_moments where {wanted} and side is distinct from 'control'
+            union all by name
+            select experiment, lower(arm) as arm, metric, effect, covariance from given_effects where {wanted}
+        ), notes as (
+            from read_notes where metric is null or metric in {literals(config.metrics)}
+            union all by name
+            select 'identical_rows' as reason,
+                count(*) - (select count(*) from (select distinct * from summaries)) as affected
+            from summaries
+            union all by name
+            select 'earlier_snapshot' as reason, count(*) as affected
+            from (from summaries qualify snapshot < max(snapshot) over (partition by experiment, arm))
+        )
+        select reason, metric, sum(affected), sum(total), list(distinct experiment), list(distinct file)
+        from notes where affected > 0 group by reason, metric order by reason, metric"""
+    ).fetchall()
+    notes = []
+    for reason, metric, affected, total, experiments, files in rows:
+        share = affected / total if total else None
+        message = _MESSAGES[reason].format(
+            count=f"{affected:,}",
+            share=percent(share),
+            metric=metric,
+            experiments=_some(experiments),
+            files=_some(files),
+        )
+        notes.append(Note(reason=reason, metric=metric, count=affected, share=share, message=message))
+    return notes
+
+
+def heavy_tail_notes(db: Connection, config: Config) -> list[Note]:
+    """Where, in effect, six units or fewer carry the variance of an arm that has hundreds."""
+    rows = db.execute(
+        f"""select metric, list(distinct experiment)
+        from trial_arms semi join kept_moments using (experiment, arm, metric)
+        where concentration >= {_DOMINANT_SHARE} and n >= {_DOMINANT_UNITS} and covariance > 0
+        group by metric order by metric"""
+    ).fetchall()
+    return [
+        note(
+            "heavy_tails",
+            experiments,
+            f"A handful of units dominate the effect on {metric} in {count(len(experiments), 'experiment')} "
+            f"({_some(experiments)}). Consider a cap under [caps].",
+            metric,
+        )
+        for metric, experiments in rows
+        if metric not in config.caps
+    ]
+
+
+def note(reason: str, items: Sequence[str], message: str, metric: str | None = None) -> Note:
+    return Note(reason=reason, metric=metric, count=len(items), share=None, message=message)
+
+
+def _some(names: Sequence[str | None]) -> str:
+    return listing(sorted(filter(None, names)), 3)

@@ -1,0 +1,172 @@
+"""Pair arms into trials, run the suites, and keep what passes."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from cmma.common import limits
+from cmma.common.errors import InputError
+from cmma.common.text import count, listing
+from cmma.config import Config
+from cmma.quality.arms import ARM_CHECKS, COVARIANCE_CHECKS
+from cmma.quality.experiments import (
+    MISSING_OR_LEVEL,
+    SELECTION_REASONS,
+    Fact,
+    covariate_values,
+    experiment_suite,
+    load_facts,
+    today,
+)
+from cmma.quality.notes import heavy_tail_notes, note, read_notes
+from cmma.quality.split import SPLIT_CHECKS, split_frame
+from cmma.quality.suite import Check, run_suite
+from cmma.result.model import CheckCount, Exclusion, Note, Quality
+from cmma.sources.extract import Extraction
+from cmma.sources.vanished import KEPT
+from cmma.store.queries import Connection, append, literal, query, scalar
+
+_COLUMNS = list(Exclusion.__annotations__)
+
+
+@dataclass(frozen=True)
+class Validation:
+    """`covariates` has each covariate's value by experiment: floats for numbers, else text."""
+
+    quality: Quality
+    exclusions: pd.DataFrame
+    covariates: Mapping[str, pd.Series]
+
+    @property
+    def excluded(self) -> list[Exclusion]:
+        return self.exclusions.astype(object).where(self.exclusions.notna(), None).to_dict("records")
+
+    def require_trials(self, config: Config) -> None:
+        if not self.quality.kept:
+            rows = self.exclusions[self.exclusions["metric"].isna() | (self.exclusions["metric"] == config.kpi)]
+            reason, times = Counter(rows["reason"]).most_common(1)[0]
+            first = rows[rows["reason"] == reason].iloc[0]
+            raise InputError(
+                f"{listing(source.location for source in config.sources)}: no trial is left to analyse. The most "
+                f"common reason is {reason} ({times:,}), as in experiment {first['experiment']}: {first['detail']}."
+            )
+
+
+def validate(db: Connection, config: Config, extraction: Extraction) -> Validation:
+    """Fill `kept_moments`, and say what was excluded and why."""
+    checks: list[CheckCount] = []
+
+    def failing(name: str, frame: pd.DataFrame, suite: list[Check]) -> pd.DataFrame:
+        rows, counts = run_suite(name, frame, suite)
+        checks.extend(counts)
+        return rows
+
+    arms = _arms(db, config, extraction)
+    names = pd.Index(sorted(set(arms["experiment"])), name="experiment")
+    facts = load_facts(db, [*config.covariates, "start", "end", "planned_split"], names)
+    covariates = {name: covariate_values(name, facts[name], config) for name in config.covariates}
+    experiments, suite = experiment_suite(arms, facts, config, today())
+    whole = failing("experiments", experiments, suite)
+    _create(db, "usable_arms", arms[~arms["experiment"].isin(whole["experiment"])], "experiment_arms")
+    db.execute(f"create or replace temp table trial_arms as {query('validate/trial_arms')}")
+
+    splits = split_frame(_sizes(db, config), arms, facts["planned_split"])
+    in_trials = (
+        pd.concat(
+            [
+                failing("splits", splits, SPLIT_CHECKS),
+                failing("arms", db.execute(query("validate/checked_arms")).df(), ARM_CHECKS).assign(
+                    metric=lambda r: r["base_metric"]
+                ),
+                _by_candidate(
+                    failing("covariances", db.execute(query("validate/checked_covariances")).df(), COVARIANCE_CHECKS),
+                    config,
+                ),
+            ]
+        )
+        .reindex(columns=_COLUMNS)
+        .drop_duplicates(_COLUMNS[:3])
+    )
+    db.execute("create or replace temp table exclusions (experiment text, arm text, metric text)")
+    append(db, "exclusions", in_trials[_COLUMNS[:3]].astype("string"))
+    db.execute(f"truncate kept_moments; insert into kept_moments by name {query('validate/kept_moments')}")
+
+    # Without one clear control, an experiment would have had a trial for every arm but one.
+    trials = experiments["treatments"].where(experiments["controls"] == 1, experiments["arms"] - 1)
+    trials = trials.clip(lower=1).set_axis(experiments["experiment"])
+    by_choice = whole["reason"].isin(SELECTION_REASONS)
+    quality = Quality(
+        trials=trials.drop(whole["experiment"][by_choice]).sum(),
+        kept=scalar(db, f"select count(*) from ({query('summarize/effects')}) where metric = {literal(config.kpi)}"),
+        faulty=trials[whole["experiment"][~by_choice]].sum() + len(in_trials.drop_duplicates(_COLUMNS[:2])),
+        checks=checks,
+        notes=[
+            *read_notes(db, config),
+            *heavy_tail_notes(db, config),
+            *_design_notes(config, names, facts, splits),
+        ],
+    )
+    exclusions = pd.concat([whole.reindex(columns=_COLUMNS), in_trials]).astype("string")
+    return Validation(quality, exclusions.sort_values(_COLUMNS, na_position="first", ignore_index=True), covariates)
+
+
+def _arms(db: Connection, config: Config, extraction: Extraction) -> pd.DataFrame:
+    labels = {key: [label.lower() for label in source.control] for key, source in extraction.sources.items()}
+    labels[KEPT] = sorted({label for known in labels.values() for label in known})
+    db.execute("create or replace temp table control_labels (source text, labels text[])")
+    db.executemany("insert into control_labels values (?, ?)", list(labels.items()))
+    db.execute("create or replace temp table terms (term text, metric text)")
+    append(
+        db,
+        "terms",
+        pd.DataFrame({"term": list(config.terms), "metric": [m for m, _ in config.terms.values()]}),
+    )
+    db.execute(f"create or replace temp table experiment_arms as {query('validate/experiment_arms')}")
+    arms = db.execute("from experiment_arms order by all").df().astype({"is_control": "boolean"})
+    if (trials := int((~arms["is_control"].fillna(False)).sum())) > limits.TRIALS:
+        raise InputError(
+            f"{config.label}: the sources have {trials:,} trials; the limit is {limits.TRIALS:,}. "
+            "Are experiment and arm the right columns?"
+        )
+    return arms
+
+
+def _create(db: Connection, table: str, rows: pd.DataFrame, like: str) -> None:
+    db.execute(f"create or replace temp table {table} as from {like} limit 0")
+    append(db, table, rows)
+
+
+def _sizes(db: Connection, config: Config) -> pd.DataFrame:
+    return db.execute(
+        f"""select experiment, arm,
+            min(n) filter (where side = 'control') as n_control, min(n) filter (where side = 'treatment') as n_treatment
+        from trial_arms where metric = {literal(config.kpi)} and other_metric = metric and not conflicts
+        group by all having least(n_control, n_treatment) >= 2 and isfinite(n_control + n_treatment) order by all"""
+    ).df()
+
+
+def _by_candidate(pairs: pd.DataFrame, config: Config) -> pd.DataFrame:
+    """A bad covariance costs the trial to the candidates in it, not to the KPI."""
+    metrics = {term: metric for term, (metric, _) in config.terms.items()}
+    both = pd.concat([pairs.assign(metric=pairs[side].map(metrics)) for side in ("metric", "other_metric")])
+    return both[both["metric"] != config.kpi].sort_values(["experiment", "arm", "metric", "detail"])
+
+
+def _design_notes(config: Config, names: pd.Index, facts: Mapping[str, Fact], splits: pd.DataFrame) -> list[Note]:
+    notes = []
+    if uneven := sorted(set(splits["experiment"][splits["uneven"]])):
+        message = (
+            f"Arms differ in size by more than chance in {count(len(uneven), 'experiment')} ({listing(uneven, 3)}). "
+            "If that was not planned, it is a sample-ratio mismatch. They are kept; "
+            "give planned_split to have it checked."
+        )
+        notes.append(note("uneven_split", uneven, message))
+    if unknown := [name for name in config.leave_out if name not in names]:
+        notes.append(note("unknown_experiment", unknown, f"leave_out names {listing(unknown)}, which no source has."))
+    for name in config.covariates:
+        if odd := [text for text in facts[name].text.dropna() if text.lower() in MISSING_OR_LEVEL]:
+            message = f'"{odd[0]}" counts as a level of {name}. If it means unknown, leave the cell empty.'
+            notes.append(note("level_like_missing", odd, message))
+    return notes

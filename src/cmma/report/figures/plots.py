@@ -1,0 +1,199 @@
+"""The report's figures."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.lines import Line2D
+from scipy import special
+from statsmodels.nonparametric.smoothers_lowess import lowess
+
+from cmma.common.text import in_prose
+from cmma.report.blocks import Figure
+from cmma.report.figures.canvas import BLUE, GREY, INK, ORANGE, PALETTE, canvas, short
+from cmma.result.model import Result, RunSummary
+from cmma.result.numbers import number, percent, with_interval
+from cmma.result.plan import kpi_change
+from cmma.stats.lift import elasticity
+
+# Past this many points a picture is smaller than the shapes.
+_MOST_SHAPES = 400
+_MARKERS = "os^Dvp"
+
+
+def forest(result: Result) -> Figure | None:
+    lifts = {name: candidate.lift for name, candidate in result.candidates.items() if candidate.lift}
+    if not lifts:
+        return None
+    with canvas(0.6 + 0.27 * max(len(lifts), 2)) as page:
+        page.axes.axvline(0, color=GREY, linewidth=0.8)
+        for row, (name, lift) in enumerate(lifts.items()):
+            colour = {"winner": BLUE, "contender": ORANGE}.get(result.candidates[name].outcome, GREY)
+            page.axes.plot(lift.ci, [row, row], color=colour, linewidth=2.2)
+            face = "white" if colour == GREY else colour
+            page.axes.plot(lift.estimate, row, "o", color=colour, markerfacecolor=face, markersize=7)
+        page.axes.set_yticks(range(len(lifts)), [short(name) for name in lifts])
+        page.axes.set_ylim(len(lifts) - 0.4, -0.6)
+        page.label(f"gain in {short(in_prose(result.kpi), 16)} from a 10% improvement", x_percent=True)
+        values = "; ".join(f"{name} {with_interval(lift, percent=True)}" for name, lift in lifts.items())
+        caption = "Lifts, each fitted alone, with 95% intervals."
+        if set(lifts) - set(result.verdict.contenders):
+            caption += " Hollow ones are not contenders."
+        return page.finish(f"Forest plot of lifts: {values}.", caption)
+
+
+def dose_response(result: Result, name: str) -> Figure | None:
+    candidate, level = result.candidates[name], result.baselines.get(name)
+    if not (candidate.responses and candidate.effect_range):
+        return None
+    changes = _observed_changes(candidate.effect_range)
+    points = [point for change in changes if (point := kpi_change(result, name, change))]
+    if not points:
+        return None
+    with canvas() as page:
+        x = changes + (level or 0)
+        low, high = np.array([point.ci for point in points]).T
+        page.axes.fill_between(x, low, high, color=BLUE, alpha=0.2, linewidth=0)
+        page.axes.plot(x, [point.estimate for point in points], color=BLUE)
+        page.axes.axhline(0, color=GREY, linewidth=0.6)
+        today = page.axes.axvline(level or 0, color=INK, linestyle=":", linewidth=1)
+        page.legend([(today, "today")])
+        if level and abs(level) > 1000 * np.ptp(changes):
+            page.axes.ticklabel_format(axis="x", useOffset=True)
+            page.axes.set_xlabel(f"mean {short(name)}")
+            page.label("", f"change in {in_prose(result.kpi)}")
+        else:
+            page.label(
+                f"mean {in_prose(name)}" if level else f"change in {in_prose(name)}",
+                f"change in {in_prose(result.kpi)}",
+            )
+        return page.finish(
+            f"Dose-response curve: over the observed range of {in_prose(name)}, {in_prose(result.kpi)} changes by "
+            f"{number(points[0].estimate)} to {number(points[-1].estimate)}.",
+            "Dose-response: the fitted change with its 95% band, as far as experiments have moved the metric.",
+        )
+
+
+def elasticity_curve(result: Result, name: str) -> Figure | None:
+    candidate, level = result.candidates[name], result.baselines.get(name)
+    if not (level and candidate.responses and candidate.effect_range and candidate.paper):
+        return None
+    with canvas() as page:
+        x, entries = level + _observed_changes(candidate.effect_range), []
+        shown = [0.1]
+        for label, fit, colour, style in (
+            ("corrected", candidate.corrected, BLUE, "-"),
+            ("paper", candidate.paper, ORANGE, "--"),
+        ):
+            if fit:
+                values = elasticity(fit.coef, x)
+                values[np.abs(values) > 1] = np.nan  # near a root of the curve it has no bound
+                entries.append((page.axes.plot(x, values, style, color=colour)[0], label))
+                shown += values[np.isfinite(values)].tolist()
+        page.axes.set_ylim(min(shown) - 0.01, max(shown) + 0.01)
+        page.legend([*entries, (page.axes.axvline(level, color=INK, linestyle=":", linewidth=1), "today")])
+        page.label(f"mean {in_prose(name)}", "elasticity", y_percent=True)
+        return page.finish(
+            f"Elasticity curve of {in_prose(name)}: {percent(candidate.paper.elasticity, 3)} today, as in the paper.",
+            "The paper's elasticity. It is 10% for every straight line, so it shows curvature, not size.",
+        )
+
+
+def scatter(result: Result, name: str, points: pd.DataFrame) -> Figure | None:
+    if points["x"].nunique() < 3:
+        return None
+    candidate = result.candidates[name]
+    fit = (candidate.corrected or candidate.paper) if candidate.responses else None
+    precision = 1 / points["y_se"].where(points["y_se"] > 0)
+    precision = (precision / precision.median()).fillna(1).clip(0.2, 4)
+    with canvas(3.5) as page:
+        entries, many = [], len(points) > _MOST_SHAPES
+        for (level, rows), colour, marker in zip(points.groupby("level"), PALETTE, _MARKERS, strict=False):
+            size = precision[rows.index] * (4 if many else 14)
+            page.axes.scatter(
+                rows["x"], rows["y"], size, colour, marker=marker, alpha=0.6, linewidths=0, rasterized=many
+            )
+            entries.append((Line2D([], [], color=colour, marker=marker, linestyle="", markersize=5), level))
+        with np.errstate(all="ignore"):
+            smooth = lowess(points["y"], points["x"], it=0, delta=0.01 * np.ptp(points["x"]))
+        entries.append((page.axes.plot(*smooth.T, "--", color=INK, linewidth=1.1)[0], "naive LOESS"))
+        if fit:
+            centre = np.average(points[["x", "y"]], axis=0, weights=precision**2)
+            ends = np.array([points["x"].min(), points["x"].max()])
+            line = page.axes.plot(ends, centre[1] + fit.linear.estimate * (ends - centre[0]), color=INK, linewidth=1.6)
+            entries.append(
+                (line[0], "causal slope" if candidate.outcome != "explained_away" else "slope, fitted alone")
+            )
+        page.legend(entries)
+        page.label(f"effect on {in_prose(name)}", f"effect on {in_prose(result.kpi)}")
+        slope = f", with a fitted slope of {with_interval(fit.linear)}" if fit else ""
+        return page.finish(
+            f"Scatter plot of {len(points):,} trials' effects on {in_prose(result.kpi)} "
+            f"against their effects on {in_prose(name)}{slope}.",
+            "One mark a trial, larger where more precise. LOESS also follows shared noise and direct effects.",
+        )
+
+
+def spread(name: str, points: pd.DataFrame, covariate: str | None) -> Figure | None:
+    if points.empty:
+        return None
+    groups = list(points.groupby("level"))
+    with canvas(3.5 if len(groups) > 1 else 2.2) as page:
+        for row, ((_, rows), colour) in enumerate(zip(groups, PALETTE, strict=False)):
+            jitter = (np.arange(len(rows)) * 0.618 % 1 - 0.5) * 0.26
+            many = len(points) > _MOST_SHAPES
+            page.axes.scatter(rows["x"], row - 0.22 + jitter, 7, colour, alpha=0.45, linewidths=0, rasterized=many)
+            page.axes.plot(
+                rows["x"].quantile([0.05, 0.95]),
+                [row + 0.05] * 2,
+                color=INK,
+                linewidth=3,
+                solid_capstyle="butt",
+            )
+            if (rows["x_se"] > 0).any():
+                band = rows["x"].median() + _noise_reach(rows["x_se"].to_numpy()) * np.array([-1, 1])
+                page.axes.plot(band, [row + 0.22] * 2, color="#b4bbc5", linewidth=5, solid_capstyle="butt")
+        page.axes.set_yticks(range(len(groups)), [short(level, 16) for level, _ in groups])
+        page.axes.set_ylim(len(groups) - 0.5, -0.5)
+        bars = [
+            (Line2D([], [], color=colour, linewidth=4), text)
+            for colour, text in ((INK, "measured"), ("#b4bbc5", "noise alone"))
+        ]
+        page.legend(bars if (points["x_se"] > 0).any() else bars[:1])
+        page.label(f"effect on {in_prose(name)}")
+        by = f" by {covariate}" if covariate else ""
+        return page.finish(
+            f"The spread of effects on {in_prose(name)}{by}, beside the spread that noise alone would give.",
+            f"Effects{by}; bars hold the middle 90%. A relevant metric spreads wider than noise alone.",
+        )
+
+
+def trend(runs: Sequence[RunSummary]) -> Figure | None:
+    names = list(runs[-1].lifts)[: len(PALETTE)]
+    if not names:
+        return None
+    with canvas() as page:
+        entries = []
+        for name, colour, marker in zip(names, PALETTE, _MARKERS, strict=False):
+            x, lifts = zip(*((i, run.lifts[name]) for i, run in enumerate(runs) if name in run.lifts), strict=True)
+            page.axes.fill_between(x, *np.array([lift.ci for lift in lifts]).T, color=colour, alpha=0.12, linewidth=0)
+            line = page.axes.plot(x, [lift.estimate for lift in lifts], marker=marker, color=colour, markersize=3)
+            entries.append((line[0], name))
+        ticks = np.unique(np.linspace(0, len(runs) - 1, 4).round().astype(int))
+        page.axes.set_xticks(ticks, [f"{runs[tick].started:%Y-%m-%d}" for tick in ticks])
+        page.legend(entries)
+        page.label("", "lift", y_percent=True)
+        return page.finish(
+            f"Lifts over the last {len(runs)} weekly runs.", "The leading candidates' lifts, run by run."
+        )
+
+
+def _observed_changes(effect_range: tuple[float, float]) -> np.ndarray:
+    return np.linspace(min(effect_range[0], 0), max(effect_range[1], 0), 41)
+
+
+def _noise_reach(se: np.ndarray) -> float:
+    """The half-width that would hold 90% of these trials' effects if they were noise alone."""
+    se = se[se > 0]
+    widths = np.geomspace(se.min(), 2 * se.max(), 200)
+    return float(np.interp(0.95, special.ndtr(widths[:, None] / se).mean(axis=1), widths))

@@ -1,0 +1,35 @@
+"""Each trial's effects and covariate level, ready to plot."""
+
+import numpy as np
+import pandas as pd
+
+from cmma.report.figures.canvas import PALETTE
+from cmma.result.model import Result
+from cmma.stats.evidence.sensitivity import levels_of
+
+OTHER = "all others"
+
+
+class TrialPoints:
+    """Trials are grouped by the first covariate, into no more levels than there are colours."""
+
+    def __init__(self, result: Result) -> None:
+        self._by_metric = dict(list(result.effects_table().astype({"se": float}).groupby("metric")))
+        self._kpi = self._by_metric[result.kpi]
+        self.covariate = next(iter(result.covariates), None)
+        self._level: dict[str, str] = {}
+        if self.covariate:
+            known = result.covariates[self.covariate]
+            levels = levels_of(np.array(list(known.values())))
+            largest = sorted(levels, key=lambda level: -levels[level].sum())
+            shown = largest if len(largest) <= len(PALETTE) else largest[: len(PALETTE) - 1]
+            experiments = np.array(list(known), dtype=object)
+            self._level = {name: level for level in levels if level in shown for name in experiments[levels[level]]}
+
+    def of(self, name: str) -> pd.DataFrame:
+        """The columns x and x_se for the candidate, y and y_se for the KPI, and level."""
+        own = self._by_metric.get(name, self._kpi[:0]).rename(columns={"effect": "x", "se": "x_se"})
+        both = own.merge(self._kpi.rename(columns={"effect": "y", "se": "y_se"}), on=["experiment", "arm"])
+        order = [*dict.fromkeys([*self._level.values(), OTHER if self.covariate else "all trials"])]
+        level = both["experiment"].map(lambda experiment: self._level.get(experiment, order[-1]))
+        return both.assign(level=pd.Categorical(level, order))

@@ -1,0 +1,176 @@
+"""One candidate's section: its figures, its fits and the evidence."""
+
+import hashlib
+import re
+
+import pandas as pd
+
+from cmma.common.terms import powers
+from cmma.common.text import count, in_prose, listing
+from cmma.report.blocks import Block, Figures, Heading, Section, Table, Text
+from cmma.report.figures import plots
+from cmma.report.figures.points import TrialPoints
+from cmma.result.model import Backtest, Candidate, FitSummary, Quantity, Result, Sensitivity
+from cmma.result.numbers import p_value, percent, rounded, with_interval
+
+_ESTIMATORS = {"2sls": "full-sample 2SLS", "liml": "LIML", "sobel": "Sobel", "lsem": "LSEM"}
+_MOST_DIRECT_EFFECTS = 20
+
+
+def candidate_key(name: str) -> str:
+    """Lower-case letters, digits and dashes. A name that had to change gets a digest, so that keys stay distinct."""
+    slug = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:40]
+    if slug == name:
+        return f"candidate-{slug}"
+    return f"candidate-{slug}--{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+
+
+def candidate_section(result: Result, name: str, trials: TrialPoints) -> Section:
+    candidate = result.candidates[name]
+    lift = f"Its lift is {with_interval(candidate.lift, percent=True)}, fitted alone." if candidate.lift else ""
+    if candidate.responses and not candidate.lift:
+        lift = f"It has no lift: {candidate.lift_reason}."
+    basis = f"From {count(candidate.trials, 'trial')} in {count(candidate.experiments, 'experiment')}."
+    blocks: list[Block] = [Text(" ".join(filter(None, (candidate.explanation, lift, basis))))]
+    blocks += _pictures(result, name, trials.of(name), trials.covariate)
+    blocks += _fits(name, candidate)
+    evidence = candidate.evidence
+    if evidence.direct_effects:
+        rows = [[term, with_interval(value)] for term, value in evidence.direct_effects.items()]
+        rest = len(rows) - _MOST_DIRECT_EFFECTS
+        blocks += [
+            Heading("Direct effects"),
+            Table(["Covariate", f"Effect on {in_prose(result.kpi)}"], rows[:_MOST_DIRECT_EFFECTS], "lr"),
+            Text(
+                f"What experiments do to {in_prose(result.kpi)} other than through {in_prose(name)}."
+                + " The intercept is for the level that is not listed, and for the median of a number."
+                * bool(result.covariates)
+                + f" {rest} more are in result.json." * (rest > 0),
+                "aside",
+            ),
+        ]
+    blocks += _influence(candidate)
+    blocks += _sensitivity(name, candidate, evidence.sensitivity) if evidence.sensitivity else []
+    blocks += _backtest(result, name, evidence.backtest) if evidence.backtest else []
+    return Section(candidate_key(name), f"Candidate: {name}", blocks)
+
+
+def _pictures(result: Result, name: str, points: pd.DataFrame, covariate: str | None) -> list[Block]:
+    drawn = (
+        plots.dose_response(result, name),
+        plots.elasticity_curve(result, name),
+        plots.scatter(result, name, points),
+        plots.spread(name, points, covariate),
+    )
+    return [Figures(found)] if (found := [figure for figure in drawn if figure]) else []
+
+
+def _fits(name: str, candidate: Candidate) -> list[Block]:
+    fits = [candidate.corrected, candidate.paper]
+    reasons = (
+        ("corrected fit", candidate.corrected_reason),
+        ("fit by the paper's method", candidate.paper_reason),
+    )
+    missing = [Text(f"There is no {which}: {reason}.", "aside") for which, reason in reasons if reason]
+    if not any(fits):
+        return [*missing]
+
+    def coefficient(fit: FitSummary | None, index: int) -> str:
+        if fit is None or index >= fit.degree:
+            return "–"
+        return with_interval(Quantity(estimate=fit.coef[index], ci=fit.ci[index]))
+
+    degree = max(fit.degree for fit in fits if fit)
+    rows = [[term, *(coefficient(fit, index) for fit in fits)] for index, term in enumerate(powers(name, degree))]
+    if degree > 1:
+        rows.append(["as a straight line", *(with_interval(fit.linear) if fit else "–" for fit in fits)])
+    tests = [{tuple(test.powers): test.p_value for test in fit.wald} if fit else {} for fit in fits]
+    for tested in dict.fromkeys(key for found in tests[::-1] for key in found):
+        hypothesis = " = ".join(f"β{'₁₂₃'[power - 1]}" for power in tested)
+        rows.append([f"Wald p, {hypothesis} = 0", *(p_value(found.get(tested)) for found in tests)])
+    blocks: list[Block] = [
+        Heading("Coefficients"),
+        Table(["Term", "Corrected", "Paper's"], rows, "lrr"),
+        *missing,
+    ]
+    if candidate.comparison:
+        slopes = "; ".join(f"{_ESTIMATORS[key]} {with_interval(value)}" for key, value in candidate.comparison.items())
+        blocks.append(Text(f"Slopes by the paper's comparison estimators: {slopes}.", "aside"))
+    return blocks
+
+
+def _influence(candidate: Candidate) -> list[Block]:
+    fit = candidate.corrected or candidate.paper
+    whole = candidate.lift or (fit and fit.linear)
+    if not (candidate.evidence.influence and whole):
+        return []
+
+    def shown(value: float) -> str:
+        # One digit more than the interval supports, or the shifts would not show.
+        margin = (whole.ci[1] - whole.ci[0]) / 20
+        return rounded(Quantity(estimate=value, ci=(value - margin, value + margin)), percent=bool(candidate.lift))[0]
+
+    rows = [[found.experiment, shown(found.without)] for found in candidate.evidence.influence]
+    header = ["Left out", "Lift" if candidate.lift else "Slope"]
+    return [
+        Heading("Most influential experiments"),
+        Table(header, [["none", shown(whole.estimate)], *rows], "lr"),
+    ]
+
+
+def _sensitivity(name: str, candidate: Candidate, found: Sensitivity) -> list[Block]:
+    blocks: list[Block] = [Heading("Sensitivity to the key assumption")]
+    if found.erasing_correlation_for_significance > 0:
+        blocks.append(
+            Text(
+                f"If direct effects correlated {found.erasing_correlation:.2f} with effects on {in_prose(name)}, "
+                f"the true slope would be zero; at {found.erasing_correlation_for_significance:.2f} "
+                "it might no longer be significant."
+            )
+        )
+    else:
+        blocks.append(Text("Its slope is not significant even where the assumption holds."))
+    if found.refits:
+        rows = [
+            [
+                listing(refit.dropped),
+                with_interval(refit.value, percent=bool(candidate.lift)) if refit.value else "can't be fitted",
+            ]
+            for refit in found.refits
+        ]
+        blocks.append(Table(["Covariates dropped", "Lift" if candidate.lift else "Slope"], rows, "lr"))
+    for by in found.agreement:
+        rows = [
+            [one.level, f"{one.trials:,}", with_interval(one.slope) if one.slope else "too little data"]
+            for one in by.levels
+        ]
+        blocks.append(Table([f"Within {by.covariate}", "Trials", "Slope"], rows, "lrr"))
+        if by.p_value is not None:
+            blocks.append(Text(f"The test that these slopes agree gives a p-value of {p_value(by.p_value)}.", "aside"))
+    return blocks
+
+
+def _backtest(result: Result, name: str, found: Backtest) -> list[Block]:
+    level = abs(result.baselines.get(result.kpi, 0))
+
+    def gain(value: Quantity) -> str:
+        return with_interval(value, percent=bool(level), scale=1 / (level or 1))
+
+    skill = f"True effects on {in_prose(result.kpi)} vary too little to score predictions."
+    if found.skill is not None:
+        share = f"{found.skill:.0%}" if found.skill > 0 else "none"
+        skill = f"On held-out experiments, it predicts {share} of the variance in true effects on the KPI."
+    rows = [
+        [name, percent(found.shipped), gain(found.gain)],
+        [f"{in_prose(result.kpi)} itself", percent(found.shipped_on_kpi), gain(found.gain_on_kpi)],
+    ]
+    return [
+        Heading("Backtest"),
+        Text(skill),
+        Table(["Ship on a significant gain in", "Shipped", f"{in_prose(result.kpi)} gained per trial"], rows, "lrr"),
+        Text(
+            f"Shipping on {in_prose(name)} gains {gain(found.gain_over_chance)} more than shipping as many "
+            "like experiments at random. Noise shared with the KPI is taken out of every figure.",
+            "aside",
+        ),
+    ]

@@ -1,0 +1,73 @@
+"""The sections for the record: data quality, past runs and provenance."""
+
+from collections.abc import Sequence
+
+from cmma.common.text import count, listing
+from cmma.pipeline.explain import loss_warnings
+from cmma.report.blocks import Block, Bullets, Figures, Heading, Section, Table, Text
+from cmma.report.figures import plots
+from cmma.result.history import summary_of, verdict_of
+from cmma.result.model import Exclusion, Quality, Result
+from cmma.result.wording import exclusion_groups
+
+_LISTED_RUNS = 8
+
+
+def data_quality(quality: Quality, excluded: Sequence[Exclusion]) -> Section:
+    blocks: list[Block] = [Text(text, "alert") for text in loss_warnings(quality)]
+    blocks.append(Text(f"{quality.kept:,} of {count(quality.trials, 'trial')} are kept for the KPI."))
+    if excluded:
+        blocks += [
+            Heading("Exclusions"),
+            Bullets(exclusion_groups(excluded)),
+            Text("result.json lists every exclusion with its own detail.", "aside"),
+        ]
+    if quality.notes:
+        blocks += [Heading("Notes"), Bullets.of([note.message for note in quality.notes])]
+    failed = [
+        [check.expectation, f"{check.checked:,}", f"{check.failed:,}"] for check in quality.checks if check.failed
+    ]
+    blocks += [
+        Heading("Expectations"),
+        Text(f"{len(quality.checks) - len(failed)} of {len(quality.checks)} hold for every row."),
+    ]
+    if failed:
+        blocks.append(Table(["Expectation", "Rows", "Failing"], failed, "lrr"))
+    return Section("data-quality", "Data quality", blocks)
+
+
+def unread_quality(cause: str) -> Section:
+    return Section("data-quality", "Data quality", [Text(f"The run stopped before validation. {cause}", "alert")])
+
+
+def trend(result: Result) -> list[Section]:
+    """One section, or none for a result that has no past."""
+    if not (result.run and result.run.history):
+        return []
+    runs = [*result.run.history, *[summary_of(result)] * (not result.run.ad_hoc)]
+    blocks: list[Block] = [Bullets.of(result.run.changes)]
+    comparable = [run for run in runs if run.kpi == result.kpi]
+    if len(comparable) > 1 and (figure := plots.trend(comparable)):
+        blocks.append(Figures([figure]))
+    rows = [[f"{run.started:%Y-%m-%d %H:%M}", verdict_of(run), f"{run.trials:,}"] for run in runs[::-1][:_LISTED_RUNS]]
+    blocks.append(Table(["Weekly run (UTC)", "Verdict", "Trials"], rows, "llr"))
+    return [Section("trend", "Since the last weekly run", blocks)]
+
+
+def provenance(result: Result) -> Section:
+    config, run = result.provenance.config, result.run
+    items = [
+        (
+            "Method",
+            "Causal Meta-Mediation Analysis (Wang, Yin, Li and Hong, KDD 2020)"
+            + (", corrected for sampling noise." if result.estimator == "corrected" else "."),
+        ),
+        (
+            "Settings",
+            f"Covariates: {listing(config['covariates']) or 'none'}. Lower is better: "
+            f"{listing(result.lower_is_better) or 'none'}. Highest degree: {config['max_degree']}.",
+        ),
+        *((f"Source, {s.kind}", f"{s.location} ({count(s.files, 'file')})") for s in result.provenance.sources),
+        ("Made by", f"cmma {result.provenance.version}" + (f", in run {run.id}" if run else "")),
+    ]
+    return Section("provenance", "Provenance", [Bullets(items)])

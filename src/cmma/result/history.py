@@ -1,0 +1,69 @@
+"""A run among its predecessors: its line in the history, and what has changed."""
+
+from collections.abc import Sequence
+
+from cmma.common.text import count, listing
+from cmma.result.model import Quantity, Result, RunSummary
+from cmma.result.numbers import with_interval
+from cmma.sources.extract import Extraction
+
+
+def summary_of(result: Result) -> RunSummary:
+    assert result.run is not None
+    return RunSummary(
+        id=result.run.id,
+        started=result.run.started,
+        ad_hoc=result.run.ad_hoc,
+        overrides=result.run.overrides,
+        kpi=result.kpi,
+        status=result.verdict.status,
+        north_star=result.verdict.north_star,
+        contenders=result.verdict.contenders,
+        trials=result.quality.kept,
+        faulty=result.quality.faulty,
+        lifts={
+            name: Quantity(estimate=candidate.lift.estimate, ci=candidate.lift.ci)
+            for name, candidate in result.candidates.items()
+            if candidate.lift
+        },
+    )
+
+
+def verdict_of(run: RunSummary) -> str:
+    return {"winner": f"winner: {run.north_star}", "tie": f"tie: {listing(run.contenders)}", "none": "none"}[run.status]
+
+
+def verdict_changed(now: RunSummary, before: RunSummary) -> bool:
+    return (now.kpi, now.status, set(now.contenders)) != (before.kpi, before.status, set(before.contenders))
+
+
+def degradations(now: RunSummary, before: RunSummary, extraction: Extraction) -> list[str]:
+    found = []
+    if now.faulty > before.faulty:
+        found.append(f"Trials with a data fault rose from {before.faulty:,} to {now.faulty:,}.")
+    if extraction.vanished:
+        found.append(f"{count(len(extraction.vanished), 'experiment')} vanished: {listing(extraction.vanished, 5)}.")
+    return found
+
+
+def changes(now: RunSummary, history: Sequence[RunSummary], extraction: Extraction) -> list[str]:
+    """Since the last weekly run, in words."""
+    if not history:
+        return []
+    before = history[-1]
+    found = [
+        f"The verdict changed from {verdict_of(before)} to {verdict_of(now)}."
+        if verdict_changed(now, before)
+        else "The verdict is the same."
+    ]
+    if now.kpi != before.kpi:
+        return [*found, f"The KPI changed from {before.kpi} to {now.kpi}."]
+    if extraction.added:
+        found.append(f"{count(len(extraction.added), 'new experiment')}: {listing(extraction.added, 5)}.")
+    if now.trials != before.trials:
+        found.append(f"The trials analysed went from {before.trials:,} to {now.trials:,}.")
+    for name in now.contenders:
+        if name in now.lifts and name in before.lifts:
+            old, new = (with_interval(run.lifts[name], percent=True) for run in (before, now))
+            found += [f"The lift of {name} went from {old} to {new}."] * (old != new)
+    return found + degradations(now, before, extraction)

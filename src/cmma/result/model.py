@@ -1,0 +1,332 @@
+"""The result of an analysis. Its fields are the keys of result.json; docs/results.md describes them."""
+
+import json
+from datetime import datetime
+from typing import TYPE_CHECKING, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+from typing_extensions import TypedDict
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SCHEMA_VERSION = 1
+Interval = tuple[float, float]
+Status = Literal["winner", "tie", "none"]
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Quantity(_Part):
+    """An estimate with its 95% interval."""
+
+    estimate: float
+    ci: Interval
+
+
+class Tested(Quantity):
+    se: float
+    p_value: float
+
+
+class Wald(_Part):
+    """The test that the coefficients of `powers` are all zero."""
+
+    powers: list[int]
+    statistic: float | None
+    p_value: float
+
+
+class FitSummary(_Part):
+    degree: int
+    coef: list[float]
+    se: list[float]
+    ci: list[Interval]
+    wald: list[Wald]
+    linear: Tested
+    elasticity: float | None
+
+
+class Response(_Part):
+    """The fit behind the verdict at one assumed noise correlation: enough to draw its curve and band."""
+
+    noise_correlation: float | None
+    coef: list[float]
+    cov: list[list[float]]
+    df: float
+
+
+class RelevanceSummary(_Part):
+    passed: bool
+    reason: str | None
+    f: float | None
+    df: int
+    p_value: float | None
+    strength: float | None
+    signal_share: float | None
+
+
+class Influence(_Part):
+    """The lift, or the slope where there is none, with one experiment left out."""
+
+    experiment: str
+    without: float
+
+
+class Refit(_Part):
+    """The lift, or the slope where there is none, with some covariates left out."""
+
+    dropped: list[str]
+    value: Quantity | None
+    reason: str | None
+
+
+class LevelSlope(_Part):
+    level: str
+    trials: int
+    slope: Quantity | None
+
+
+class Agreement(_Part):
+    """The slope within each level of a covariate, and the test that they agree."""
+
+    covariate: str
+    levels: list[LevelSlope]
+    p_value: float | None
+
+
+class Sensitivity(_Part):
+    refits: list[Refit]
+    agreement: list[Agreement]
+    erasing_correlation: float
+    erasing_correlation_for_significance: float
+
+
+class Backtest(_Part):
+    """On held-out experiments. Gains are in the KPI's units for each trial, and above 0 where they help."""
+
+    skill: float | None
+    shipped: float
+    shipped_on_kpi: float
+    gain: Quantity
+    gain_on_kpi: Quantity
+    gain_over_chance: Quantity
+
+
+class Usefulness(_Part):
+    detectable: float
+    typical_effect: float
+    typical_effect_relative: float | None
+    proxy_correlation: float | None
+
+
+class Evidence(_Part):
+    influence: list[Influence] = []
+    direct_effects: dict[str, Quantity] = {}
+    sensitivity: Sensitivity | None = None
+    backtest: Backtest | None = None
+    usefulness: Usefulness | None = None
+
+
+class Candidate(_Part):
+    outcome: str
+    explanation: str
+    trials: int
+    experiments: int
+    relevant: bool
+    relevance: RelevanceSummary
+    corrected: FitSummary | None
+    corrected_reason: str | None
+    paper: FitSummary | None
+    paper_reason: str | None
+    lift: Tested | None
+    lift_reason: str | None
+    effect_range: Interval | None
+    responses: list[Response]
+    comparison: dict[str, Tested] | None
+    comparison_reason: str | None
+    evidence: Evidence
+
+
+class Flip(_Part):
+    experiment: str
+    status: Status
+    contenders: list[str]
+
+
+class Stability(_Part):
+    """Whether the verdict survives leaving out any one experiment. All are screened, and some refitted."""
+
+    survives: bool
+    screened: int
+    refitted: int
+    flips: list[Flip]
+
+
+class Verdict(_Part):
+    status: Status
+    north_star: str | None
+    contenders: list[str]
+    headline: str
+    explanation: str
+    stability: Stability | None
+
+
+class Effect(TypedDict):
+    experiment: str
+    arm: str
+    metric: str
+    effect: float
+    se: float | None
+
+
+class Exclusion(TypedDict):
+    """A null arm stands for all the experiment's trials, and a null metric for all metrics."""
+
+    experiment: str
+    arm: str | None
+    metric: str | None
+    reason: str
+    detail: str
+
+
+class CheckCount(_Part):
+    expectation: str
+    checked: int
+    failed: int
+
+
+class Note(_Part):
+    reason: str
+    metric: str | None
+    count: int
+    share: float | None
+    message: str
+
+
+class Quality(_Part):
+    """`trials` are those that the selection asks for; `kept` have the KPI; `faulty` lost any metric to a fault."""
+
+    trials: int
+    kept: int
+    faulty: int
+    checks: list[CheckCount]
+    notes: list[Note]
+
+
+class SourceSummary(_Part):
+    kind: str
+    location: str
+    files: int
+
+
+class Provenance(_Part):
+    version: str
+    config: dict[str, Any]
+    sources: list[SourceSummary]
+
+
+class RunSummary(_Part):
+    """One line of the history."""
+
+    id: str
+    started: datetime
+    ad_hoc: bool
+    overrides: dict[str, Any]
+    kpi: str
+    status: Status
+    north_star: str | None
+    contenders: list[str]
+    trials: int
+    faulty: int
+    lifts: dict[str, Quantity]
+
+
+class Run(_Part):
+    id: str
+    started: datetime
+    ad_hoc: bool
+    overrides: dict[str, Any]
+    files_read: int
+    changes: list[str]
+    history: list[RunSummary]
+
+
+class Plan(_Part):
+    """The expected change in the KPI if a candidate moves by `change`, in its own units."""
+
+    candidate: str
+    change: float
+    kpi_change: Quantity
+    kpi_change_relative: Quantity | None
+    warnings: list[str]
+
+
+class Result(_Part):
+    """Everything an analysis found. `to_dict()` is result.json."""
+
+    schema_version: int = SCHEMA_VERSION
+    kpi: str
+    verdict: Verdict
+    candidates: dict[str, Candidate] = Field(repr=False)
+    estimator: Literal["corrected", "paper"]
+    baselines: dict[str, float] = Field(repr=False)
+    lower_is_better: list[str]
+    warnings: list[str]
+    caveats: list[str] = Field(repr=False)
+    quality: Quality = Field(repr=False)
+    excluded: list[Exclusion] = Field(repr=False)
+    effects: list[Effect] = Field(repr=False)
+    covariates: dict[str, dict[str, str | float]] = Field(repr=False)
+    provenance: Provenance = Field(repr=False)
+    run: Run | None = Field(default=None, repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.model_dump(mode="json")
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict(), indent=1, allow_nan=False)
+
+    def ranking_table(self) -> "pd.DataFrame":
+        """One row per candidate, the best first."""
+        rows = [
+            {
+                "candidate": name,
+                "outcome": candidate.outcome,
+                "lift": candidate.lift and candidate.lift.estimate,
+                "lift_ci_lower": candidate.lift and candidate.lift.ci[0],
+                "lift_ci_upper": candidate.lift and candidate.lift.ci[1],
+                "trials": candidate.trials,
+                "relevant": candidate.relevant,
+                "explanation": candidate.explanation,
+            }
+            for name, candidate in self.candidates.items()
+        ]
+        return _frame(rows, list(rows[0])).set_index("candidate")
+
+    def effects_table(self) -> "pd.DataFrame":
+        """One row per trial and metric."""
+        return _frame(self.effects, list(Effect.__annotations__))
+
+    def excluded_table(self) -> "pd.DataFrame":
+        """One row per exclusion."""
+        return _frame(self.excluded, list(Exclusion.__annotations__))
+
+    def plan(self, candidate: str, change: float, *, relative: bool = True) -> Plan:
+        """What the KPI should do if `candidate` changes: by a fraction of its baseline, or in its own units."""
+        from cmma.result.plan import plan
+
+        return plan(self, candidate, change, relative=relative)
+
+    def _repr_html_(self) -> str:
+        from cmma.report.html import render_fragment
+
+        return render_fragment(self)
+
+
+def _frame(rows: list[Any], columns: list[str]) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(rows, columns=columns)

@@ -1,0 +1,47 @@
+"""Numbers in words, rounded to what their intervals support."""
+
+import math
+
+from cmma.result.model import Quantity
+
+
+def with_interval(quantity: Quantity, *, percent: bool = False, scale: float = 1.0) -> str:
+    """Such as `6.1% (5.2% to 7.0%)`."""
+    value, low, high = rounded(quantity, percent=percent, scale=scale)
+    return f"{value} ({low} to {high})"
+
+
+def rounded(quantity: Quantity, *, percent: bool = False, scale: float = 1.0) -> tuple[str, str, str]:
+    """The estimate and its interval's ends, times `scale`, to the digit that the interval's width allows."""
+    factor = scale * (100 if percent else 1)
+    value, (low, high) = factor * quantity.estimate, sorted(factor * end for end in quantity.ci)
+    largest = max(abs(low), abs(high))
+    decimals = math.ceil(-math.log10(max(high - low, 1e-5 * largest) / 5)) if largest else 0
+
+    def show(number: float) -> str:
+        number = round(number, decimals) + 0.0  # adding 0.0 turns −0 into 0
+        if decimals > 6 or largest >= 1e12:
+            text = f"{number:.{max(decimals + math.floor(math.log10(largest)), 0) + 1}g}"
+        else:
+            text = f"{number:,.{max(decimals, 0)}f}"
+        return _minus(text) + "%" * percent
+
+    return show(value), show(low), show(high)
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    if value is None:
+        return "–"
+    return _minus(f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}")
+
+
+def percent(share: float | None, digits: int = 2) -> str:
+    return "–" if share is None else number(100 * share, digits) + "%"
+
+
+def p_value(value: float | None) -> str:
+    return "–" if value is None else "< 0.001" if value < 0.001 else f"{value:.{3 if value < 0.1 else 2}f}"
+
+
+def _minus(text: str) -> str:
+    return "−" + text[1:] if text.startswith("-") else text

@@ -1,0 +1,238 @@
+"""What the study measures in one replicate of each scenario, and the targets that the means must meet."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+
+from cmma.common.errors import NotEstimableError
+from cmma.common.terms import powers
+from cmma.simulation import worlds
+from cmma.simulation.arms import KPI, negate, to_archive, to_arms
+from cmma.stats.archive import Archive
+from cmma.stats.estimators.comparison import compare_estimators
+from cmma.stats.estimators.corrected import fit_corrected
+from cmma.stats.estimators.degree import fit_curve
+from cmma.stats.estimators.fit import ALPHA, Estimate, combine
+from cmma.stats.estimators.paper import fit_paper
+from cmma.stats.verdict.candidate import assess_for_verdict, gate
+from cmma.stats.verdict.contest import decide
+
+Measures = dict[str, float]
+World = Callable[[Generator], Archive]
+
+UNITS = (200, 500, 1000)
+VIOLATIONS: tuple[worlds.Violation, ...] = ("None", "A2", "A3", "A4")
+CURVES = {"4m": (4.0,), "4m + 2m²": (4.0, 2.0), "4m + 5m³": (4.0, 0.0, 5.0)}
+
+
+@dataclass(frozen=True)
+class Target:
+    measure: str
+    label: str
+    low: float = -np.inf
+    high: float = np.inf
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`share` is the part of the study's replicates that it runs."""
+
+    name: str
+    replicate: Callable[[Generator], Measures]
+    targets: tuple[Target, ...] = ()
+    share: float = 1.0
+
+
+def _score(name: str, estimate: Estimate, truth: float) -> Measures:
+    low, high = estimate.ci
+    return {
+        f"{name} bias": estimate.value - truth,
+        f"{name} squared error": (estimate.value - truth) ** 2,
+        f"{name} coverage": low <= truth <= high,
+        f"{name} significant": estimate.significant,
+    }
+
+
+def _slopes(archive: Archive, truth: float) -> Measures:
+    """As in the product, the corrected fit is made only where the relevance test passes."""
+    trials, one = archive.trials(["m"]), np.ones(1)
+    measures = _score("paper", combine(fit_paper(trials), one), truth) | {"refused": 1.0}
+    if gate(archive, "m").passed:
+        with suppress(NotEstimableError):
+            measures |= _score("corrected", combine(fit_corrected(trials), one), truth) | {"refused": 0.0}
+    return measures
+
+
+def _paper(units: int, violation: worlds.Violation, rng: Generator) -> Measures:
+    arms, arms_each, kind = worlds.paper_arms(rng, units, violation=violation)
+    archive = to_archive(arms, arms_each, kind)
+    measures = _slopes(archive, worlds.PAPER_SLOPE)
+    if violation == "None":
+        for name, estimate in compare_estimators(archive.trials(["m"]), to_arms(arms, arms_each)).items():
+            measures |= _score(name, estimate, worlds.PAPER_SLOPE)
+    return measures
+
+
+def _curve(coef: Sequence[float], rng: Generator) -> Measures:
+    archive = to_archive(*worlds.paper_arms(rng, 1000, trials=100, coef=coef, degree=3))
+    trials = archive.trials(powers("m", 3))
+    corrected = assess_for_verdict(archive, "m", gate(archive, "m")).responses[0].curve
+    measures: Measures = {}
+    for name, curve, estimator in (
+        ("paper", fit_curve(trials, fit_paper), fit_paper),
+        ("corrected", corrected, fit_corrected),
+    ):
+        rejected = {test.first for test in curve.tests if test.p_value < ALPHA}
+        right = curve.fit.degree == len(coef)
+        fit = curve.fit if right else estimator(trials.up_to(len(coef)))
+        measures |= {f"{name} rejects {first}": first in rejected for first in (1, 2, 3)}
+        measures |= {f"{name} coef {power}": value for power, value in enumerate(fit.coef, 1)}
+        measures[f"{name} right degree"] = right
+    return measures
+
+
+def _slope(world: World, truth: float, rng: Generator) -> Measures:
+    return _slopes(world(rng), truth)
+
+
+def _lift(rng: Generator) -> Measures:
+    archive, truth = worlds.mostly_zero(rng)
+    responses = assess_for_verdict(archive, "m", gate(archive, "m")).responses
+    return _score("lift", responses[0].benefit, truth) if responses else {"lift coverage": False}
+
+
+def _relevance(world: World, rng: Generator) -> Measures:
+    return {"passes": gate(world(rng), "m").passed}
+
+
+def _verdict(world: World, cause: str | None, rng: Generator) -> Measures:
+    archive = world(rng)
+    assessments = {name: assess_for_verdict(archive, name, gate(archive, name)) for name in archive.candidates}
+    decision = decide(archive, list(assessments.values()))
+    winner = decision.contenders[0] if decision.status == "winner" else None
+    lift = assessments[winner].responses[0].lift if winner else None
+    return {
+        "cause wins": winner == cause and lift is not None and lift.value > 0,
+        "another wins": winner not in (None, cause),
+        "tie": decision.status == "tie",
+        "none": decision.status == "none",
+    }
+
+
+def _negated(metric: str, shift: float, rng: Generator) -> Archive:
+    return negate(worlds.two_causes(rng, correlation=0.7, slopes=(1, 0)), metric, shift=shift)
+
+
+def _below_zero(rng: Generator) -> Archive:
+    archive = worlds.two_causes(rng, correlation=0.7, slopes=(1, 0))
+    return replace(archive, baselines={name: level - 20 for name, level in archive.baselines.items()})
+
+
+def paper_name(units: int, violation: str) -> str:
+    return f"the paper's, N = {units:,}" + ("" if violation == "None" else f", {violation} violated")
+
+
+def _coverage(low: float, high: float = np.inf) -> Target:
+    return Target("corrected coverage", "coverage", low, high)
+
+
+def _slope_scenario(name: str, targets: tuple[Target, ...], **options: float) -> Scenario:
+    world = partial(worlds.one_candidate, **options)  # type: ignore[arg-type]
+    return Scenario(name, partial(_slope, world, options["slope"]), targets)
+
+
+def _unmoved_scenario(name: str, world: World) -> Scenario:
+    passes = Target("passes", "relevance passes", high=0.02)
+    return Scenario(f"nothing moves the candidate, {name}", partial(_relevance, world), (passes,))
+
+
+def _verdict_scenario(name: str, world: World, cause: str | None, *targets: Target) -> Scenario:
+    return Scenario(name, partial(_verdict, world, cause), targets, share=0.5)
+
+
+_UNBIASED = (Target("corrected bias", "bias", -0.01, 0.01), _coverage(0.93, 0.98))
+_WINS = (
+    Target("cause wins", "the cause wins, lift above 0", 0.9),
+    Target("another wins", "another wins", high=0.03),
+)
+_TIE = Target("tie", "tie", 0.9)
+_COVERS = (_coverage(0.92, 0.98),)
+
+SCENARIOS = (
+    *(
+        Scenario(paper_name(n, violation), partial(_paper, n, violation), _UNBIASED * (violation == "None"))
+        for violation in VIOLATIONS
+        for n in UNITS
+    ),
+    _slope_scenario(
+        "99 trials, standard errors spread as in ASOS, heavy tails, F ≈ 25",
+        (_coverage(0.93, 0.98), Target("rmse ratio", "RMSE over the paper's", high=1 / 3)),
+        experiments=99,
+        f=25,
+        slope=0.3,
+        se_spread=1.25,
+        heavy_tails=True,
+        direct=0.2,
+    ),
+    _slope_scenario(
+        "190 weak trials (F ≈ 2), slope 0",
+        (Target("corrected significant", "significant", high=0.07),),
+        experiments=190,
+        f=2,
+        slope=0,
+        direct=0,
+    ),
+    _slope_scenario("20 trials", _COVERS, experiments=20, f=25, slope=0.3),
+    _slope_scenario("2–5 arms share a control", _COVERS, experiments=40, f=10, slope=0.3, most_treatments=5),
+    Scenario("units in 40 experiments at once", partial(_slope, worlds.overlapping, 1.0), _COVERS),
+    _slope_scenario(
+        "direct effects grow with the trial's effect",
+        (_coverage(0.9),),
+        experiments=99,
+        f=25,
+        slope=0.3,
+        heavy_tails=True,
+        growing=True,
+    ),
+    Scenario("mostly-zero, skewed, curved", _lift, (Target("lift coverage", "coverage of the lift", 0.9),)),
+    *(
+        Scenario(
+            f"the curve {name}",
+            partial(_curve, coef),
+            (Target("corrected right degree", "right degree", 0.88),),
+        )
+        for name, coef in CURVES.items()
+    ),
+    _unmoved_scenario("200 units an arm", partial(worlds.unmoved, units=200)),
+    _unmoved_scenario("5 units an arm", partial(worlds.unmoved, units=5)),
+    _unmoved_scenario("shared controls", partial(worlds.unmoved, units=50, most_treatments=5)),
+    _unmoved_scenario("98% zeros", partial(worlds.unmoved, units=500, active=0.02)),
+    _verdict_scenario(
+        "cause, bystander, decoy, unmoved: straight",
+        partial(worlds.four_candidates, coef=(2,), degree=3),
+        "cause",
+        *_WINS,
+    ),
+    _verdict_scenario(
+        "cause, bystander, decoy, unmoved: curved",
+        partial(worlds.four_candidates, coef=(5, -0.5), degree=3),
+        "cause",
+        *_WINS,
+    ),
+    _verdict_scenario("two equally good causes", partial(worlds.two_causes, correlation=0), None, _TIE),
+    _verdict_scenario("two causes that correlate 0.98", partial(worlds.two_causes, correlation=0.98), None, _TIE),
+    _verdict_scenario("two causes that correlate 0.999", partial(worlds.two_causes, correlation=0.999), None, _TIE),
+    _verdict_scenario(
+        "nothing causes the KPI",
+        partial(worlds.four_candidates, coef=(0,), degree=3),
+        None,
+        Target("none", "none", 0.93),
+    ),
+    _verdict_scenario("a lower-is-better cause", partial(_negated, "a", 20), "a", *_WINS),
+    _verdict_scenario("a lower-is-better KPI", partial(_negated, KPI, 20), "a", *_WINS),
+    _verdict_scenario("negative baselines", _below_zero, "a", *_WINS),
+)

@@ -1,0 +1,67 @@
+"""Running the scenarios on every core. Each replicate has its own seed, so the cores don't affect the result."""
+
+import multiprocessing
+import os
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from zlib import crc32
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from cmma.common.errors import InputError
+from cmma.simulation.scenarios import SCENARIOS, Measures, Scenario
+
+_CHUNK = 100
+
+
+class Outcomes:
+    """One scenario's measures, a row for each replicate."""
+
+    def __init__(self, rows: list[Measures]) -> None:
+        self.frame = pd.DataFrame(rows, dtype=float)
+
+    def mean(self, measure: str) -> tuple[float, float]:
+        """The mean over the replicates that have the measure, and its Monte Carlo standard error."""
+        if measure == "rmse ratio":
+            both = self.frame[["corrected squared error", "paper squared error"]].dropna()
+            means = both.mean().to_numpy()
+            ratio = float(np.sqrt(means[0] / means[1]))
+            return ratio, ratio / 2 * float(((both / means) @ [1, -1]).sem())
+        values = self.frame.get(measure, pd.Series(dtype=float))
+        return float(values.mean()), float(values.sem())
+
+
+@dataclass(frozen=True)
+class Study:
+    replicates: int
+    seed: int
+    outcomes: dict[str, Outcomes]
+
+
+def run_replicates(scenario: Scenario, seed: int, numbers: range) -> list[Measures]:
+    with threadpool_limits(1):
+        return [scenario.replicate(np.random.default_rng([seed, crc32(scenario.name.encode()), n])) for n in numbers]
+
+
+def run_study(replicates: int, seed: int, progress: Callable[[float, str], None]) -> Study:
+    if replicates < 4 or seed < 0:
+        raise InputError("the study needs at least 4 replicates, and a seed of 0 or more.")
+    jobs = [
+        (scenario, range(total)[start : start + _CHUNK])
+        for scenario in SCENARIOS
+        for total in [round(replicates * scenario.share)]
+        for start in range(0, total, _CHUNK)
+    ]
+    rows: dict[str, list[Measures]] = {scenario.name: [] for scenario in SCENARIOS}
+    with ProcessPoolExecutor(min(os.cpu_count() or 1, 8), multiprocessing.get_context("spawn")) as pool:
+        futures = [pool.submit(run_replicates, scenario, seed, numbers) for scenario, numbers in jobs]
+        try:
+            for done, ((scenario, _), future) in enumerate(zip(jobs, futures, strict=True), 1):
+                rows[scenario.name] += future.result()
+                progress(done / len(jobs), "Simulating")
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return Study(replicates, seed, {name: Outcomes(measures) for name, measures in rows.items()})

@@ -1,0 +1,153 @@
+"""The study's results as tables, beside the paper's figures and our targets."""
+
+import math
+
+from cmma.report.blocks import Section, Table, Text
+from cmma.simulation import published
+from cmma.simulation.scenarios import CURVES, SCENARIOS, UNITS, Target, paper_name
+from cmma.simulation.study import Outcomes, Study
+from cmma.stats.lift import elasticity
+
+_ESTIMATORS = {"liml": "LIML", "paper": "CMMA", "2sls": "Full-sample 2SLS", "sobel": "Sobel", "lsem": "LSEM"}
+_COLUMNS = ["N", "Bias", "Published", "Coverage", "Published"]
+# In Monte Carlo errors of the difference. Of some 70 comparisons, about 3 would pass 2 by chance.
+_FAR = 3
+
+
+def study_sections(study: Study) -> list[Section]:
+    return [_table_1(study), _table_2(study), _table_3(study), _elasticities(), _targets(study)]
+
+
+def differs(outcomes: Outcomes, measure: str, theirs: float) -> bool:
+    """Whether a published figure is further from ours than both studies' errors and its rounding explain."""
+    ours, error = outcomes.mean(measure)
+    count = outcomes.frame[measure].count()
+    spread = error * math.sqrt(count)
+    if _is_share(measure):
+        pooled = (ours * count + theirs * published.REPLICATES) / (count + published.REPLICATES)
+        spread = math.sqrt(pooled * (1 - pooled))
+    return bool(abs(ours - theirs) > _FAR * spread * math.sqrt(1 / count + 1 / published.REPLICATES) + 0.0005)
+
+
+def _is_share(measure: str) -> bool:
+    return not any(word in measure for word in ("bias", "coef", "ratio"))
+
+
+def _show(measure: str, value: float, digits: int = 1) -> str:
+    text = f"{value:.{digits}%}" if _is_share(measure) else f"{round(value, 3) + 0.0:.3f}"
+    return text.replace("-", "−")
+
+
+def _ours(outcomes: Outcomes, measure: str) -> str:
+    value, error = outcomes.mean(measure)
+    return "–" if math.isnan(error) else f"{_show(measure, value)} ± {_show(measure, error).rstrip('%')}"
+
+
+def _beside(outcomes: Outcomes, measure: str, theirs: float) -> list[str]:
+    return [_ours(outcomes, measure), _show(measure, theirs, 0) + " †" * differs(outcomes, measure, theirs)]
+
+
+def _paper_row(outcomes: Outcomes, units: int, name: str, figures: tuple[float, float]) -> list[str]:
+    return [
+        f"{units:,}",
+        *_beside(outcomes, f"{name} bias", figures[0]),
+        *_beside(outcomes, f"{name} coverage", figures[1]),
+    ]
+
+
+def _corrected_row(outcomes: Outcomes, units: int) -> list[str]:
+    if (refused := outcomes.mean("refused")[0]) > 0.5:
+        return [f"{units:,}", f"refused in {refused:.1%}", "", "–", ""]
+    return [f"{units:,}", _ours(outcomes, "corrected bias"), "", _ours(outcomes, "corrected coverage"), ""]
+
+
+def _table_1(study: Study) -> Section:
+    by_size = [(units, study.outcomes[paper_name(units, "None")]) for units in UNITS]
+    rows = [
+        [label, *_paper_row(outcomes, units, name, figures)]
+        for name, label in _ESTIMATORS.items()
+        for (units, outcomes), figures in zip(by_size, published.TABLE_1[name], strict=True)
+    ]
+    rows += [["Corrected", *_corrected_row(outcomes, units)] for units, outcomes in by_size]
+    note = Text(
+        f"Simulated: {study.replicates:,} replicates, seed {study.seed}. N is the units in a trial, and ± one "
+        f"Monte Carlo standard error. A † marks a published figure over {_FAR} errors of the difference from ours."
+    )
+    return Section(
+        "table-1",
+        "Table 1: finite-sample performance",
+        [note, Table(["Estimator", *_COLUMNS], rows, "lrrrrr")],
+    )
+
+
+def _table_2(study: Study) -> Section:
+    rows = []
+    for violation, by_size in published.TABLE_2.items():
+        outcomes = [study.outcomes[paper_name(units, violation)] for units in UNITS]
+        rows += [
+            [violation, "CMMA", *_paper_row(o, n, "paper", f)] for o, n, f in zip(outcomes, UNITS, by_size, strict=True)
+        ]
+        rows += [[violation, "Corrected", *_corrected_row(o, n)] for o, n in zip(outcomes, UNITS, strict=True)]
+    return Section(
+        "table-2",
+        "Table 2: violated assumptions",
+        [Table(["Violation", "Estimator", *_COLUMNS], rows, "llrrrrr")],
+    )
+
+
+def _table_3(study: Study) -> Section:
+    rows = []
+    for curve in CURVES:
+        outcomes, (rejections, coefficients) = study.outcomes[f"the curve {curve}"], published.TABLE_3[curve]
+        figures = [
+            (f"rejects {' = '.join('β' + p for p in '₁₂₃'[first - 1 :])} = 0", f"rejects {first}", share)
+            for first, share in zip((3, 2, 1), rejections, strict=True)
+        ]
+        figures += [(f"mean β{'₁₂₃'[index]}", f"coef {index + 1}", value) for index, value in enumerate(coefficients)]
+        for label, measure, theirs in figures:
+            rows.append(
+                [
+                    curve,
+                    label,
+                    *_beside(outcomes, f"paper {measure}", theirs),
+                    _ours(outcomes, f"corrected {measure}"),
+                ]
+            )
+    return Section(
+        "table-3",
+        "Table 3: choosing the degree",
+        [Table(["Curve", "Figure", "CMMA", "Published", "Corrected"], rows, "llrrr")],
+    )
+
+
+def _elasticities() -> Section:
+    rows = [
+        [name, f"{level:.5f}", f"{float(elasticity(coef, level)):.2%}", f"{theirs:.2%}"]
+        for name, (coef, level, theirs) in published.APPLICATION.items()
+    ]
+    table = Table(["Metric", "Level", "From the appendix's coefficients", "Published"], rows, "lrrr")
+    return Section("elasticities", "The paper's elasticities", [table])
+
+
+def _targets(study: Study) -> Section:
+    rows = []
+    for scenario in SCENARIOS:
+        outcomes = study.outcomes[scenario.name]
+        for target in scenario.targets:
+            met = target.low <= outcomes.mean(target.measure)[0] <= target.high
+            rows.append(
+                [
+                    scenario.name,
+                    target.label,
+                    _ours(outcomes, target.measure),
+                    _bounds(target),
+                    "yes" if met else "NO",
+                ]
+            )
+    table = Table(["Simulated archive", "Measure", "Result", "Target", "Met"], rows, "llrrl")
+    return Section("targets", "Targets for the corrected estimator", [table])
+
+
+def _bounds(target: Target) -> str:
+    low, high = (_show(target.measure, end, 0) for end in (target.low, target.high))
+    return f"≤ {high}" if math.isinf(target.low) else f"≥ {low}" if math.isinf(target.high) else f"{low} to {high}"

@@ -1,0 +1,109 @@
+"""Carrying over what the last run read, where neither the file nor the settings have changed."""
+
+import hashlib
+import json
+from collections.abc import Collection, Iterable, Sequence
+
+import pandas as pd
+
+from cmma import __version__
+from cmma.common.terms import needed_pairs
+from cmma.common.text import name_key
+from cmma.config import Config, Source
+from cmma.sources.reading import Reading
+from cmma.store.queries import Connection, append, literal, literals
+from cmma.store.warehouse import ROW_TABLES
+from cmma.tables.files import SourceFile
+
+
+def source_id(source: Source, config: Config, extra: object = None) -> str:
+    """Changes with every setting that changes how a file is read. `control` is applied later, at validation."""
+    ignored = set() if source.kind == "effects" else {"control"}
+    settings = [__version__, source.model_dump(mode="json", exclude=ignored), extra]
+    if source.kind == "units":
+        caps = {metric: cap.model_dump() for metric, cap in config.caps.items()}
+        # Which units are dropped depends on all the metrics.
+        settings += [caps, sorted(config.metrics) if source.empty_cells == "drop" else None]
+    if source.kind in ("growthbook", "statsig"):  # the config decides which of its names a metric goes by
+        settings.append(sorted(config.metrics))
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def offered(names: Iterable[str], offers: Iterable[str], source: Source) -> list[str]:
+    keys = {name_key(offer) for offer in offers}
+    return [name for name in names if name_key(source.columns.get(name, name)) in keys]
+
+
+class SourceStore:
+    """One source's rows in the workspace, and those that the last run left under `previous`."""
+
+    def __init__(self, db: Connection, source: Source, config: Config, identity: str) -> None:
+        self.db, self.source, self.config, self.id = db, source, config, identity
+        self._records: dict[str, tuple[str, list[str]]] = {}
+        self._frames: dict[str, list[pd.DataFrame]] = {}
+
+    @property
+    def offers(self) -> dict[str, list[str]]:
+        return {label: offers for label, (_, offers) in self._records.items()}
+
+    def reusable(self, files: Sequence[SourceFile]) -> set[str]:
+        """The files that are as they were, and from which everything now needed was taken."""
+        stamps = {file.label: file.stamp for file in files}
+        rows = self.db.execute(
+            "select file, stamp, offers, taken from previous.source_files where source = ?", [self.id]
+        ).fetchall()
+        needs = {offers: self._needs(offers) for offers in {tuple(row[2]) for row in rows}}
+        for label, stamp, offers, taken in rows:
+            if stamps.get(label) == stamp and needs[tuple(offers)] <= set(taken):
+                self._records[label] = (stamp, offers)
+        return set(self._records)
+
+    def carry_files(self, labels: Collection[str]) -> None:
+        self._carry(f"file in (select unnest({literals(labels)}))")
+
+    def carry_experiments(self, experiments: Collection[str]) -> None:
+        self._carry(f"file is null and experiment in (select unnest({literals(experiments)}))")
+
+    def carry_all(self) -> None:
+        self._carry("true")
+
+    def add(self, reading: Reading, file: SourceFile | None = None) -> None:
+        if file:
+            self._records[file.label] = (file.stamp, reading.offers)
+        for table, frames in reading.frames().items():
+            labelled = (frame.assign(source=self.id, file=file.label if file else None) for frame in frames)
+            self._frames.setdefault(table, []).extend(labelled)
+
+    def flush(self) -> None:
+        for table, frames in self._frames.items():
+            if frames:
+                append(self.db, table, pd.concat(frames, ignore_index=True))
+        self._frames = {}
+
+    def close(self) -> None:
+        self.flush()
+        needs = {offers: sorted(self._needs(offers)) for offers in set(map(tuple, self.offers.values()))}
+        records = [(self.id, label, *record, needs[tuple(record[1])]) for label, record in self._records.items()]
+        append(
+            self.db,
+            "source_files",
+            pd.DataFrame(records, columns=["source", "file", "stamp", "offers", "taken"]),
+        )
+
+    def _carry(self, condition: str) -> None:
+        for table in ROW_TABLES:
+            self.db.execute(
+                f"insert into {table} from previous.{table} where source = {literal(self.id)} and {condition}"
+            )
+
+    def _needs(self, offers: Sequence[str]) -> set[str]:
+        """What the config asks of a file with these columns and metrics."""
+        config, source = self.config, self.source
+        needs = {json.dumps([name]) for name in offered(config.covariates, offers, source)}
+        if source.kind == "units":
+            metrics = offered(config.metrics, offers, source)
+            pairs = needed_pairs(config.kpi, config.candidates, config.max_degree)
+            return needs | {json.dumps(both) for both in pairs if all(config.terms[t][0] in metrics for t in both)}
+        if source.kind in ("experiments", "searches"):
+            return needs
+        return needs | {json.dumps([term, term]) for term in offered(config.terms, offers, source)}

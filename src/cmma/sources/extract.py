@@ -1,0 +1,183 @@
+"""The extract stage: every source into the workspace's tables."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from uuid import uuid4
+
+from cmma.common.errors import InputError
+from cmma.common.text import listing, suggestion
+from cmma.config import Config, Source
+from cmma.sources.cache import SourceStore, source_id
+from cmma.sources.context import Hooks, read_table, source_files
+from cmma.sources.events import searches
+from cmma.sources.reading import Reading
+from cmma.sources.summaries import vendors
+from cmma.sources.summaries.rows import read_experiments, read_summaries
+from cmma.sources.units.source import UnitSource
+from cmma.sources.vanished import experiments_only_in, keep_vanished
+from cmma.store.queries import Connection, Resources, column
+from cmma.store.warehouse import READ_TABLES
+from cmma.tables.database import open_database
+from cmma.tables.files import SourceFile, unchanged
+from cmma.tables.table import Table
+
+
+@dataclass(frozen=True)
+class Extraction:
+    """What was read.
+
+    Attributes:
+        sources: By the id that their rows carry.
+        files, files_read: How many files each source has, and how many had to be read in this run.
+        added, vanished: Experiments that only this run has, and that only the last one had.
+        kept: Experiments taken from the warehouse, by `keep_vanished`.
+    """
+
+    sources: Mapping[str, Source]
+    files: Mapping[str, int]
+    files_read: Mapping[str, int]
+    added: Sequence[str]
+    vanished: Sequence[str]
+    kept: Sequence[str]
+
+
+def extract(db: Connection, config: Config, resources: Resources, hooks: Hooks) -> Extraction:
+    for table in READ_TABLES:  # a retry starts afresh
+        db.execute(f"truncate {table}")
+    extractor = _Extractor(db, config, resources, hooks)
+    extractor.run()
+    kept = keep_vanished(db, config.kpi) if config.keep_vanished else []
+    stores = extractor.stores.values()
+    _require_names(db, config, list(stores))
+    return Extraction(
+        {store.id: store.source for store in stores},
+        {store.id: len(store.offers) for store in stores},
+        extractor.files_read,
+        experiments_only_in(db, "main", "previous"),
+        experiments_only_in(db, "previous", "main"),
+        kept,
+    )
+
+
+class _Extractor:
+    def __init__(self, db: Connection, config: Config, resources: Resources, hooks: Hooks) -> None:
+        self.db, self.config, self.resources, self.hooks = db, config, resources, hooks
+        self.stores: dict[str, SourceStore] = {}
+        self.files_read: dict[str, int] = {}
+
+    def run(self) -> None:
+        sources = self.config.sources
+        listed = [(s, self._files(s)) for s in sources if not (s.kind == "units" and s.in_database)]
+        on_disk = [file for source, files in listed for file in files if source.path and not source.in_database]
+        with unchanged(on_disk):
+            # Joining a search log needs the experiments' ends, so unit rows come last.
+            for source, files in listed:
+                if source.kind not in ("units", "searches"):
+                    self._summaries(source, files)
+            log = next(((source, files) for source, files in listed if source.kind == "searches"), None)
+            self._unit_files([(source, files) for source, files in listed if source.kind == "units"], log)
+        for source in sources:
+            if source.kind == "units" and source.in_database:
+                self._unit_table(source)
+
+    def _files(self, source: Source) -> list[SourceFile]:
+        return source_files(self.db, source, self.config, self.resources, self.hooks)
+
+    def _store(self, source: Source, extra: object = None) -> SourceStore:
+        identity = source_id(source, self.config, extra)
+        while identity in self.stores:  # sources that differ only in `control` or `data`
+            identity += "+"
+        self.stores[identity] = SourceStore(self.db, source, self.config, identity)
+        self.files_read[identity] = 0
+        return self.stores[identity]
+
+    def _summaries(self, source: Source, files: list[SourceFile]) -> None:
+        def read(table: Table) -> Reading:
+            if source.kind == "experiments":
+                return read_experiments(self.db, table, source, self.config)
+            if source.kind == "growthbook":
+                return vendors.read_growthbook(self.db, table, source, self.config)
+            if source.kind == "statsig":
+                return vendors.read_statsig(self.db, table, source, self.config)
+            return read_summaries(self.db, table, source, self.config, source.kind)
+
+        store = self._store(source)
+        reusable = store.reusable(files)
+        store.carry_files(reusable)
+        stale = [file for file in files if file.label not in reusable]
+        for done, file in enumerate(stale, 1):
+            store.add(read_table(self.db, file, source, self.config, self.resources, read), file)
+            self.hooks.progress(done / len(stale), f"Reading {source.location}")
+        self.files_read[store.id] = len(stale)
+        store.close()
+
+    def _unit_files(
+        self, sources: list[tuple[Source, list[SourceFile]]], log: tuple[Source, list[SourceFile]] | None
+    ) -> None:
+        ranking = searches.ranking_metrics(self.config)
+        joined = None
+        if log and ranking:
+            if not sources:
+                raise InputError(f"{log[0].location}: a search log is joined to units in files. Export the units.")
+            # Any experiment may have searches anywhere in the log, so a change on either side redoes them all.
+            stamps = [(f.label, f.stamp) for _, files in (log, *sources) for f in files]
+            shape = [self.config.kpi, self.config.candidates, self.config.max_degree, self.config.covariates]
+            joined = [[source_id(s, self.config) for s, _ in (log, *sources)], stamps, shape]
+            joined.append(searches.experiment_ends(self.db))
+        units = [UnitSource(self._store(s, joined), files, self.resources, self.hooks) for s, files in sources]
+        for source in units:
+            source.survey()
+        scores = self._score_log(self._store(log[0], joined), log[1], units) if log and ranking else None
+        for source in units:
+            source.measure(scores)
+            self.files_read[source.store.id] = len(source.opened)
+            source.store.close()
+
+    def _score_log(
+        self, store: SourceStore, files: list[SourceFile], units: list[UnitSource]
+    ) -> searches.SearchScores | None:
+        opened = [file for source in units for file in source.opened.values()]
+        if not opened:
+            store.reusable(files)
+            store.carry_all()
+            store.close()
+            return None
+        source, metrics, notes = store.source, searches.ranking_metrics(self.config), Reading()
+        look = partial(searches.open_log, self.db, source=source, metrics=metrics)
+        logs = [read_table(self.db, file, source, self.config, self.resources, look) for file in files]
+        self.db.execute("set preserve_insertion_order = false")
+        try:
+            scores = searches.score_searches(self.db, logs, source, metrics, self.resources.scratch, notes)
+            searches.check_units(self.db, scores, opened, notes)
+        finally:
+            self.db.execute("reset preserve_insertion_order")
+        for file, log in zip(files, logs, strict=True):
+            store.add(log.reading, file)
+        store.add(notes)
+        self.files_read[store.id] = len(files)
+        store.close()
+        return scores
+
+    def _unit_table(self, source: Source) -> None:
+        from cmma.sources.units.pushdown import read_units  # loads sqlglot
+
+        store = self._store(source)
+        with open_database(source, self.config, self.hooks.read_secret) as database:
+            reading = read_units(database, source, self.config)
+        store.add(reading, SourceFile(source.location, self.resources.scratch, uuid4().hex))
+        self.files_read[store.id] = 1
+        store.close()
+
+
+def _require_names(db: Connection, config: Config, stores: list[SourceStore]) -> None:
+    """Every metric and covariate of the config must be in some source."""
+    found = column(db, "select metric from arm_moments union select metric from given_effects")
+    found += column(db, "select distinct fact from experiment_facts")
+    known = sorted({name for store in stores for offers in store.offers.values() for name in offers if name})
+    for name in (*config.metrics, *config.covariates):
+        if name not in found:
+            places = listing(store.source.location for store in stores)
+            what = "column" if name in config.covariates else "column or metric"
+            hint = suggestion(name, known) or f" They have {listing(known, 30)}."
+            raise InputError(f'{places}: there is no {what} "{name}", which {config.label} names.{hint}')

@@ -1,0 +1,27 @@
+"""What a table says about whole experiments: covariates, control, planned split and dates."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from cmma.store.queries import Connection, literal
+from cmma.tables.table import Column, Table
+
+DATES = ("start", "end")
+
+
+def read_facts(db: Connection, table: Table, experiment: Column, facts: Mapping[str, Column]) -> pd.DataFrame:
+    """Rows for `experiment_facts`: each distinct value as text, and as a number if it is one."""
+    if not facts:
+        return pd.DataFrame()
+    cells = ", ".join(f"{column.sql} as f{index}" for index, column in enumerate(facts.values()))
+    selects = []
+    for index, (fact, column) in enumerate(facts.items()):
+        cell = Column(column.name, f"f{index}", column.type)
+        number = f"epoch({table.time(cell)})" if fact in DATES or cell.is_typed_time else table.number(cell)
+        selects.append(
+            f"select distinct experiment, {literal(fact)} as fact, {cell.as_name} as value, {number} as number "
+            "from cells where experiment is not null"
+        )
+    distinct = f"select distinct {experiment.as_name} as experiment, {cells} from {table.relation}"
+    return db.execute(f"with cells as materialized ({distinct}) {' union all '.join(selects)}").df()

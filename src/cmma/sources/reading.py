@@ -1,0 +1,44 @@
+"""What reading a file gives: rows for the warehouse's tables."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from cmma.tables.table import Table
+
+
+@dataclass
+class Reading:
+    """`offers` names the columns and metrics that the file has; `rows` lists frames by warehouse table."""
+
+    offers: list[str] = field(default_factory=list)
+    rows: dict[str, list[pd.DataFrame]] = field(default_factory=dict)
+    notes: list[dict[str, object]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, table: Table, metrics: Iterable[str] = ()) -> "Reading":
+        reading = cls([*(column.name for column in table.columns), *metrics])
+        for reason, times in Counter(table.notes).items():
+            reading.note(reason, times)
+        return reading
+
+    def add(self, table: str, frame: pd.DataFrame) -> None:
+        if len(frame):
+            self.rows.setdefault(table, []).append(frame)
+
+    def note(
+        self,
+        reason: str,
+        affected: float,
+        total: float = 0,
+        experiment: str | None = None,
+        metric: str | None = None,
+    ) -> None:
+        if affected:
+            counts = {"affected": int(affected), "total": int(total)}
+            self.notes.append({"reason": reason, "experiment": experiment, "metric": metric, **counts})
+
+    def frames(self) -> dict[str, list[pd.DataFrame]]:
+        return {**self.rows, "read_notes": [pd.DataFrame(self.notes)] if self.notes else []}

@@ -1,0 +1,72 @@
+"""What unit rows leave to say once their moments are taken: empty cells, repeats, vanished arms."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from cmma.sources.reading import Reading
+from cmma.sources.units.moments import MomentPlan
+
+ArmMetric = tuple[str, str, str]
+_KEYS = ["experiment", "arm"]
+
+
+def repeats_by_experiment(repeated: str) -> str:
+    return (
+        "select experiment, count(*) as units, sum(in_two_arms) as in_two_arms "
+        f"from ({repeated}) as repeated_units group by experiment"
+    )
+
+
+def finish_arms(
+    plan: MomentPlan,
+    moments: pd.DataFrame,
+    arms: pd.DataFrame,
+    repeats: pd.DataFrame | None,
+    bad_cells: Mapping[ArmMetric, tuple[str, str]],
+) -> Reading:
+    """Add faults and notes to the `moments` of `arms` (experiment, arm in lower case, spelling)."""
+    reading = Reading()
+    own = moments[moments["empty"].notna()]
+    units = own.assign(units=own["n"] + own["empty"] * (plan.empty_cells == "drop"))
+    totals = units.groupby(["experiment", "metric"])[["empty", "units"]].sum()
+    for (experiment, metric), row in totals[totals["empty"] > 0].iterrows():
+        if plan.empty_cells != "drop":
+            reading.note(f"empty_cells_{plan.empty_cells}", row["empty"], row["units"], experiment, metric)
+        elif metric == plan.metrics[0]:
+            reading.note("empty_cells_drop", row["empty"], row["units"], experiment)
+    for row in () if repeats is None else repeats.itertuples():
+        everyone = row.units + totals["units"].get((row.experiment, plan.metrics[0]), 0)
+        reading.note("unit_in_two_arms", row.in_two_arms, everyone, row.experiment)
+        reading.note("unit_repeated", row.units - row.in_two_arms, everyone, row.experiment)
+
+    faults: dict[int, tuple[str, str]] = {}
+    never_measured = set(totals.index[(totals["empty"] == totals["units"]) & (plan.empty_cells != "drop")])
+    for row in units[(units["empty"] > 0) | (~np.isfinite(units["mean"]) & (units["n"] > 0))].itertuples():
+        if fault := bad_cells.get((row.experiment, row.arm, row.metric)):
+            faults[row.Index] = fault
+        elif (row.experiment, row.metric) in never_measured:
+            faults[row.Index] = ("missing_metric", f"all cells of {row.metric} are empty in this experiment")
+        elif row.empty and plan.empty_cells == "exclude":
+            faults[row.Index] = (
+                "empty_cells",
+                f"{row.empty:,.0f} of {row.units:,.0f} cells of {row.metric} are empty; "
+                'set empty_cells = "zero" or "drop" on the source',
+            )
+    found = pd.DataFrame.from_dict(faults, orient="index", columns=["fault", "detail"], dtype=object)
+
+    # An arm that lost every unit must still reach validation.
+    gone = arms.merge(own[_KEYS].drop_duplicates(), how="left_anti", on=_KEYS)[_KEYS]
+    emptied = gone.merge(pd.DataFrame({"metric": plan.metrics, "other_metric": plan.metrics, "n": 0.0}), how="cross")
+    for frame in (moments.drop(columns="empty").join(found), emptied):
+        if len(frame):
+            spelled = frame.merge(arms, on=_KEYS)
+            reading.add("arm_moments", spelled.assign(arm=spelled["spelling"]).drop(columns="spelling"))
+    return reading
+
+
+def arm_spellings(file_arms: pd.DataFrame) -> pd.DataFrame:
+    """One row per arm of `file_arms` (experiment, arm, key): arms that differ only in case are one."""
+    spellings = file_arms.groupby(["experiment", "key"], as_index=False)["arm"].min()
+    return spellings.rename(columns={"arm": "spelling", "key": "arm"})

@@ -1,0 +1,153 @@
+"""Taking the moments of a batch of experiments. A batch stands alone, so any process can take it."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import duckdb
+import numpy as np
+import pandas as pd
+
+from cmma.common.text import listing
+from cmma.sources.events.searches import SearchScores
+from cmma.sources.reading import Reading
+from cmma.sources.units.arm_faults import ArmMetric, finish_arms, repeats_by_experiment
+from cmma.sources.units.collisions import repeated_hashes
+from cmma.sources.units.files import UnitFile, first_bad_cells, unit_rows
+from cmma.sources.units.moments import MomentPlan
+from cmma.store.queries import Connection, Resources, connect, job_cursor, literals, query, scalar
+from cmma.tables.formats import unreadable
+
+# A batch ends past the first size where a file ends, and past the second wherever an experiment does.
+# Looking for repeated units takes 8 bytes a row of memory, twice over.
+BATCH_ROWS = 8_000_000
+MOST_ROWS = 26_000_000
+# The hashes of so many rows stay in the processor's cache, where comparing them is about twice as fast.
+_CACHED_ROWS = 200_000
+_SPARSE_SAMPLE = 20_000
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`arms` is from `arm_spellings`. `partial` says that the files also hold other experiments.
+
+    `parts` are its files, in groups that share no experiment.
+    """
+
+    parts: Sequence[Sequence[UnitFile]]
+    arms: pd.DataFrame
+    rows: int
+    partial: bool
+    plan: MomentPlan
+    searches: SearchScores | None
+    resources: Resources
+
+    @property
+    def files(self) -> list[UnitFile]:
+        return sorted((file for part in self.parts for file in part), key=lambda file: file.table.label)
+
+
+def group_experiments(files: Mapping[str, set[str]], rows: Mapping[str, int], enough: int) -> Iterator[list[str]]:
+    """Pack experiments into groups of `enough` rows, keeping those that share files together as far as sizes allow."""
+    batch: list[str] = []
+    in_batch: set[str] = set()
+    size = 0
+    for experiment in sorted(files, key=lambda name: (min(files[name]), name)):
+        apart = size >= enough and in_batch.isdisjoint(files[experiment])
+        if batch and (apart or size + rows[experiment] > MOST_ROWS):
+            yield batch
+            batch, in_batch, size = [], set(), 0
+        batch.append(experiment)
+        in_batch |= files[experiment]
+        size += rows[experiment]
+    if batch:
+        yield batch
+
+
+def separate_files(files: Mapping[str, set[str]], rows: Mapping[str, int]) -> list[list[str]]:
+    """The experiments' files in small groups that share no experiment, or else in one."""
+    groups = [set().union(*map(files.__getitem__, group)) for group in group_experiments(files, rows, _CACHED_ROWS)]
+    everything = set().union(*groups)
+    return [sorted(group) for group in groups] if sum(map(len, groups)) == len(everything) else [sorted(everything)]
+
+
+def measure(batch: Batch) -> Reading:
+    try:
+        with job_cursor(batch.resources) as db:
+            repeated = _find_repeats(db, batch)
+            moments = take_moments(db, batch, repeated)
+            repeats = db.execute(repeats_by_experiment(repeated)).df() if repeated else None
+            return finish_arms(batch.plan, moments, batch.arms, repeats, _bad_cells(batch, moments))
+    except (duckdb.InvalidInputException, duckdb.IOException, duckdb.ConversionException) as error:
+        raise unreadable(listing((file.table.label for file in batch.files), 3, "or"), error) from None
+
+
+def take_moments(db: Connection, batch: Batch, repeated: str | None) -> pd.DataFrame:
+    plan, rows = batch.plan, _rows(batch)
+    wide = db.execute(plan.sql(rows, repeated, centred=False, skip_zeros=_is_sparse(db, batch, rows))).df()
+    again = plan.imprecise(wide)
+    parts = [plan.to_long(wide[~wide["experiment"].isin(again)])]
+    if again:
+        wide = db.execute(plan.sql(_rows(batch, again), repeated, centred=True)).df()
+        parts.append(plan.to_long(wide))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _rows(batch: Batch, only: Sequence[str] = (), *, scored: bool = True) -> str:
+    experiments = only or (batch.arms["experiment"].unique() if batch.partial else ())
+    conditions = [f"experiment in (select unnest({literals(experiments)}))"] * bool(len(experiments))
+    conditions += ["experiment is not null and arm is not null"] * any(file.has_keyless_rows for file in batch.files)
+    from_log = batch.searches.columns if batch.searches else {}
+    aliases = {metric: alias for metric, alias in batch.plan.aliases.items() if metric not in from_log}
+    rows = unit_rows(batch.files, aliases, " and ".join(conditions) or "true", for_searches=bool(from_log))
+    return batch.searches.join(rows, batch.plan.aliases) if batch.searches and scored else rows
+
+
+def _is_sparse(db: Connection, batch: Batch, rows: str) -> bool:
+    """Whether skipping all-zero units pays for the second scan that counts them. Only speed depends on it."""
+    cheap = not batch.searches and all(f.table.reader == "read_parquet" and not f.is_long for f in batch.files)
+    if not (cheap and batch.plan.can_skip_zeros) or batch.rows < 10 * _SPARSE_SAMPLE:
+        return False
+    zero = " and ".join(f"{alias} = 0" for alias in batch.plan.aliases.values())
+    return bool(
+        scalar(
+            db,
+            f"select count(*) filter (where {zero}) > count(*) / 2 from (from ({rows}) limit {_SPARSE_SAMPLE})",
+        )
+    )
+
+
+def _find_repeats(db: Connection, batch: Batch) -> str | None:
+    """A query for the repeated units, or None if there are none.
+
+    Comparing 64-bit hashes rules out nearly every unit faster than grouping by id can, and in far less
+    memory. Units whose hashes meet are then compared by id.
+    """
+    id_types = {file.roles["unit"].type if "unit" in file.roles else None for file in batch.files}
+    if id_types == {None}:
+        return None
+    key, passes, suspects = "hash(experiment, unit)", math.ceil(batch.rows / MOST_ROWS), []
+    # A hash depends on the id's type, and ids of several types get a common one only when they are read together.
+    for files in batch.parts if len(id_types) == 1 else [batch.files]:
+        rows = _rows(replace(batch, parts=[files]), scored=False)
+        for turn in range(passes):
+            share = f"and {key} % {passes} = {turn}" if passes > 1 else ""
+            hashes = db.sql(f"select {key} as key from ({rows}) where unit is not null {share}").fetchnumpy()["key"]
+            suspects.append(repeated_hashes(hashes))
+    if not any(map(len, suspects)):
+        return None
+    db.register("suspects", pd.DataFrame({"key": np.concatenate(suspects)}))
+    screened = f"select * from ({_rows(batch, scored=False)}) where {key} in (select key from suspects)"
+    db.execute(f"create temp table repeated as {query('extract/repeated_units', unit_rows=screened)}")
+    return "select * from repeated"
+
+
+def _bad_cells(batch: Batch, moments: pd.DataFrame) -> dict[ArmMetric, tuple[str, str]]:
+    """Where each arm's first cell is that is no finite number, for the arms whose moments show one."""
+    broken = moments[moments["empty"].notna() & ~np.isfinite(moments["mean"]) & (moments["n"] > 0)]
+    found: dict[ArmMetric, tuple[str, str]] = {}
+    for metric, arms in broken.groupby("metric"):
+        with connect(batch.resources) as db:  # unlike a job's cursor, it keeps rows in their order
+            for file in batch.files[::-1]:
+                found |= first_bad_cells(db, file, metric, set(zip(arms["experiment"], arms["arm"], strict=True)))
+    return found

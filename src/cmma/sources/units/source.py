@@ -1,0 +1,118 @@
+"""A source of unit rows in files: find the experiments that changed, and take their moments in batches."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from cmma.common.errors import InputError
+from cmma.config import Config, Source
+from cmma.sources.cache import SourceStore, offered
+from cmma.sources.context import Hooks, read_table
+from cmma.sources.events.searches import SearchScores
+from cmma.sources.reading import Reading
+from cmma.sources.units.arm_faults import arm_spellings
+from cmma.sources.units.batches import BATCH_ROWS, Batch, group_experiments, measure, separate_files
+from cmma.sources.units.files import UnitFile, file_arms, survey
+from cmma.sources.units.moments import MomentPlan
+from cmma.store.queries import Resources, column, job_cursor, literal, literals
+from cmma.tables.files import SourceFile
+
+_FILES_A_JOB = 20
+_SURVEY_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class _Survey:
+    files: Sequence[SourceFile]
+    source: Source
+    config: Config
+    resources: Resources
+
+
+def _survey_files(job: _Survey) -> list[tuple[UnitFile, Reading]]:
+    with job_cursor(job.resources) as db:
+        look = partial(survey, db, source=job.source, config=job.config)
+        return [read_table(db, file, job.source, job.config, job.resources, look) for file in job.files]
+
+
+class UnitSource:
+    """Call `survey`, then `measure`. Between them, `opened` has the files that will be read."""
+
+    def __init__(self, store: SourceStore, files: Sequence[SourceFile], resources: Resources, hooks: Hooks) -> None:
+        self.store, self.files, self.resources, self.hooks = store, files, resources, hooks
+        self.opened: dict[str, UnitFile] = {}
+        self.touched: set[str] = set()
+
+    def survey(self) -> None:
+        store, db = self.store, self.store.db
+        reusable = store.reusable(self.files)
+        store.carry_files(reusable)
+        for file, reading in self._open([file for file in self.files if file.label not in reusable]):
+            store.add(reading, file)
+        store.flush()
+        mine = f"source = {literal(store.id)}"
+        self.touched = set(
+            column(
+                db,
+                f"""select experiment from (from file_arms union all from previous.file_arms)
+                where {mine} and file not in (select unnest({literals(reusable)}))
+                union select experiment from file_arms anti join previous.arm_moments using (source, experiment)
+                where {mine}""",
+            )
+        )
+        arms = file_arms(db, store.id)
+        store.carry_experiments(set(arms["experiment"]) - self.touched)
+        also = set(arms["file"][arms["experiment"].isin(self.touched)]) - self.opened.keys()
+        list(self._open([file for file in self.files if file.label in also]))
+
+    def measure(self, searches: SearchScores | None) -> None:
+        metrics = self._metrics(list(searches.columns) if searches else [])
+        batches = list(self._batches(metrics, searches)) if metrics else []
+        done, total = 0, sum(batch.rows for batch in batches)
+        for batch, reading in zip(batches, self.hooks.map(measure, batches), strict=True):
+            self.store.add(reading)
+            done += batch.rows
+            self._report(1 - (1 - _SURVEY_SHARE) * (1 - done / total))
+
+    def _open(self, files: Sequence[SourceFile]) -> Iterator[tuple[SourceFile, Reading]]:
+        store = self.store
+        chunks = [files[start : start + _FILES_A_JOB] for start in range(0, len(files), _FILES_A_JOB)]
+        jobs = [_Survey(chunk, store.source, store.config, self.resources) for chunk in chunks]
+        for chunk, results in zip(chunks, self.hooks.map(_survey_files, jobs), strict=True):
+            for file, (opened, reading) in zip(chunk, results, strict=True):
+                self.opened[file.label] = opened
+                yield file, reading
+            self._report(_SURVEY_SHARE * len(self.opened) / len(self.files))
+
+    def _report(self, share: float) -> None:
+        self.hooks.progress(share, f"Reading {self.store.source.location}")
+
+    def _metrics(self, from_log: list[str]) -> list[str]:
+        """The metrics that the source gives. A wide file must have all that any other file has."""
+        source, config = self.store.source, self.store.config
+        own = [metric for metric in config.metrics if metric not in from_log]
+        by_file = {label: offered(own, offers, source) for label, offers in self.store.offers.items()}
+        metrics = [metric for metric in own if any(metric in found for found in by_file.values())]
+        for label, found in by_file.items():
+            is_long = len(offered(["metric", "value"], self.store.offers[label], source)) == 2
+            if not is_long and (lacking := [metric for metric in metrics if metric not in found]):
+                raise InputError(
+                    f'{label}: there is no column "{lacking[0]}", which other files of its source have. '
+                    "Add it, or give such files a source of their own."
+                )
+        return metrics + from_log
+
+    def _batches(self, metrics: list[str], searches: SearchScores | None) -> Iterator[Batch]:
+        everything = file_arms(self.store.db, self.store.id)
+        arms = everything[everything["experiment"].isin(self.touched)]
+        files = arms.groupby("experiment")["file"].agg(set).to_dict()
+        rows = arms.groupby("experiment")["row_count"].sum().to_dict()
+        plan, spellings = MomentPlan.of(self.store.config, self.store.source, metrics), arm_spellings(arms)
+        for experiments in group_experiments(files, rows, BATCH_ROWS):
+            groups = separate_files({name: files[name] for name in experiments}, rows)
+            labels = [label for group in groups for label in group]
+            size = sum(rows[name] for name in experiments)
+            partial_files = everything["row_count"][everything["file"].isin(labels)].sum() > size
+            in_batch = spellings[spellings["experiment"].isin(experiments)]
+            parts = [[self.opened[label] for label in group] for group in groups]
+            yield Batch(parts, in_batch, size, bool(partial_files), plan, searches, self.resources)

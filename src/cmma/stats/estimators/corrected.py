@@ -1,0 +1,140 @@
+"""The default estimator: weighted least squares with the sampling noise subtracted from its moments."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmma.common.errors import NotEstimableError
+from cmma.stats.estimators.fit import Fit, jackknife_covariance
+from cmma.stats.trials import (
+    ROUNDING,
+    Floats,
+    Ints,
+    Trials,
+    column_scales,
+    paule_mandel,
+    residualize,
+    without_zeros,
+)
+
+_MAX_ROUNDS = 40
+_MIN_DF = 3.0
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted cross-products of the effects, around their covariate fit.
+
+    Attributes:
+        residuals: (K, 1 + p), times the root of the weights.
+        basis: (K, c), orthonormal, of the weighted design.
+        noise: (K, 1 + p, 1 + p), times the weights.
+        total: (1 + p, 1 + p), the cross-products of the residuals.
+        signal: `total` less what noise alone would put there.
+        mass: The sum of weights that turns `total` and `signal` into covariances.
+    """
+
+    residuals: Floats
+    basis: Floats
+    noise: Floats
+    total: Floats
+    signal: Floats
+    mass: float
+
+
+def weighted_moments(trials: Trials, weights: Floats) -> Moments:
+    root = np.sqrt(weights)[:, None]
+    residuals, basis = residualize(root * trials.effects, root * trials.design)
+    noise = trials.noise * weights[:, None, None]
+    # The covariate fit absorbs a trial's leverage h of its noise, and more where a control is shared.
+    leverage = np.einsum("kc,kc->k", basis, basis)
+    loading = np.sqrt(trials.control_share)[:, None] * basis
+    others = trials.sum_by_experiment(loading)[trials.experiment] - loading
+    left = 1 - leverage - np.einsum("kc,kc->k", loading, others)
+    total = residuals.T @ residuals
+    signal = total - np.tensordot(left, noise, 1)
+    return Moments(residuals, basis, noise, total, signal, float(weights @ (1 - leverage)))
+
+
+def fit_corrected(trials: Trials) -> Fit:
+    trials.require_enough()
+    scales = column_scales(trials.effects)
+    unit = replace(trials, effects=trials.effects / scales, noise=trials.noise / np.outer(scales, scales))
+    coef, moments, weights, direct_variance = _iterate(unit)
+    shifts, leverage = _jackknife(unit, moments, coef)
+    back = scales[0] / scales[1:]
+    return Fit(
+        coef=coef * back,
+        cov=jackknife_covariance(shifts * back, len(trials.experiments)),
+        df=_degrees_of_freedom(leverage, trials),
+        _shifts=shifts * back,
+        _weights=weights / scales[0] ** 2,
+        _direct_variance=direct_variance * float(scales[0]) ** 2,
+    )
+
+
+def _iterate(trials: Trials) -> tuple[Floats, Moments, Floats, float]:
+    """Alternate between the coefficients and the weights 1 / (b′Σb + σ²), from weighted least squares."""
+    start = without_zeros(trials.noise[:, 0, 0])
+    weights = 1 / start if start.any() else np.ones(len(start))
+    moments = weighted_moments(trials, weights)
+    raw = weights @ trials.effects[:, 1:] ** 2
+    if np.any(np.diag(moments.total)[1:] <= ROUNDING**2 * raw) or not _definite(moments.total, moments):
+        raise NotEstimableError("its effects do not vary, or the other terms determine them")
+    coef = _solve(moments.total)
+    df = len(weights) - trials.design.shape[1] - trials.regressors
+    for _ in range(_MAX_ROUNDS):
+        contrast = np.concatenate([[1], -coef])
+        variance = without_zeros(trials.noise @ contrast @ contrast)
+        direct_variance = paule_mandel(moments.residuals @ contrast / np.sqrt(weights), variance, df)
+        before, weights = weights, 1 / (variance + direct_variance)
+        moments = weighted_moments(trials, weights)
+        if not _definite(moments.signal, moments):
+            raise NotEstimableError(
+                "sampling noise explains all the variation in its effects "
+                "(the corrected matrix is not positive definite)"
+            )
+        coef = _solve(moments.signal)
+        if np.abs(weights / before - 1).max() < 1e-5:
+            break
+    return coef, moments, weights, direct_variance
+
+
+def _definite(matrix: Floats, moments: Moments) -> bool:
+    lengths = np.sqrt(np.diag(moments.total)[1:])
+    return bool(np.linalg.eigvalsh(matrix[..., 1:, 1:] / np.outer(lengths, lengths)).min() > 1e-12)
+
+
+def _solve(matrix: Floats) -> Floats:
+    return np.linalg.solve(matrix[..., 1:, 1:], matrix[..., 1:, :1])[..., 0].astype(float)
+
+
+def _jackknife(trials: Trials, moments: Moments, coef: Floats) -> tuple[Floats, Floats]:
+    """By experiment number: the shift in the coefficients when it is left out, and its leverage on them."""
+    shifts = np.zeros((trials.experiment.max() + 1, trials.regressors))
+    for rows in trials.blocks:
+        without = moments.signal - _contribution(trials, moments, rows)
+        if not _definite(without, moments):
+            raise NotEstimableError("the variation in its effects rests on a single experiment")
+        shifts[trials.experiment[rows[:, 0]]] = _solve(without) - coef
+    spread = np.linalg.qr(moments.residuals[:, 1:]).Q
+    return shifts, trials.sum_by_experiment((spread**2).sum(axis=1))
+
+
+def _contribution(trials: Trials, moments: Moments, rows: Ints) -> Floats:
+    """What each experiment in `rows` (experiments, arms) adds to the signal, its pull on the covariates too."""
+    basis, identity = moments.basis[rows], np.eye(rows.shape[1])
+    values, vectors = np.linalg.eigh(identity - basis @ basis.mT)
+    # An eigenvalue of 0 is a covariate level that only this experiment has: the level leaves with it.
+    free = values > 1e-9
+    rotated = vectors.mT @ moments.residuals[rows] * (free / np.sqrt(np.where(free, values, 1)))[..., None]
+    loading = np.sqrt(trials.control_share[rows])
+    correlation = np.maximum(loading[:, :, None] * loading[:, None, :], identity)
+    left = (((vectors * free[:, None, :]) @ vectors.mT) * correlation).sum(axis=2)
+    return rotated.mT @ rotated - np.einsum("ea,eaij->eij", left, moments.noise[rows])
+
+
+def _degrees_of_freedom(leverage: Floats, trials: Trials) -> float:
+    """Satterthwaite's count: when a few experiments carry the fit, its variance is known from those few."""
+    effective = leverage.sum() ** 2 / (leverage**2).sum()
+    return float(min(max(effective, _MIN_DF), trials.spare_experiments))

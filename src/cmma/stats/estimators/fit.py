@@ -1,0 +1,126 @@
+"""What the estimators return, and the intervals and tests that follow from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from cmma.stats.trials import Floats
+
+ALPHA = 0.05
+
+
+def critical_value(df: float) -> float:
+    return float(special.stdtrit(df, 1 - ALPHA / 2))
+
+
+def jackknife_covariance(shifts: Floats, experiments: int) -> Floats:
+    """From `shifts` (any, p): how far each left-out experiment moves the estimates; other rows are 0."""
+    total = shifts.sum(axis=0)
+    return (shifts.T @ shifts - np.outer(total, total) / experiments) * (experiments - 1) / experiments
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One number, its t distribution, and how far leaving out each experiment moves it."""
+
+    value: float
+    se: float
+    df: float
+    shifts: Floats = field(repr=False, default_factory=lambda: np.zeros(0))
+
+    @property
+    def ci(self) -> tuple[float, float]:
+        margin = critical_value(self.df) * self.se
+        return self.value - margin, self.value + margin
+
+    @property
+    def p_value(self) -> float:
+        if self.se == 0:
+            return float(self.value == 0)
+        return float(2 * special.stdtr(self.df, -abs(self.value) / self.se))
+
+    @property
+    def significant(self) -> bool:
+        return self.p_value < ALPHA
+
+    @property
+    def positive(self) -> bool:
+        return self.significant and self.value > 0
+
+    @staticmethod
+    def span(estimates: Sequence["Estimate"]) -> tuple[float, float]:
+        """The interval that holds all of theirs."""
+        return min(estimate.ci[0] for estimate in estimates), max(estimate.ci[1] for estimate in estimates)
+
+    def minus(self, other: "Estimate") -> "Estimate":
+        """The difference, by the paired jackknife."""
+        shifts = np.zeros(max(len(self.shifts), len(other.shifts)))
+        shifts[: len(self.shifts)] += self.shifts
+        shifts[: len(other.shifts)] -= other.shifts
+        variance = jackknife_covariance(shifts[:, None], max(int(np.count_nonzero(shifts)), 2))[0, 0]
+        # Two copies of one metric differ by rounding alone, which must not count as a lead.
+        floor = 1e-6 * max(abs(self.value), abs(other.value))
+        se = max(float(np.sqrt(max(variance, 0))), floor)
+        return Estimate(self.value - other.value, se, min(self.df, other.df), shifts)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted response of the KPI.
+
+    Attributes:
+        coef: (degree,), the coefficients of M, M², …
+        cov: (degree, degree), their covariance.
+        df: Degrees of freedom of the t distribution behind intervals and p-values.
+    """
+
+    coef: Floats
+    cov: Floats
+    df: float
+    _shifts: Floats = field(repr=False)
+    _weights: Floats = field(repr=False)
+    _direct_variance: float = field(repr=False)
+
+    @property
+    def degree(self) -> int:
+        return len(self.coef)
+
+    @property
+    def se(self) -> Floats:
+        """(degree,), standard errors."""
+        return np.sqrt(np.maximum(np.diag(self.cov), 0))
+
+    @property
+    def ci(self) -> Floats:
+        """(degree, 2), 95% intervals."""
+        return self.coef[:, None] + critical_value(self.df) * np.outer(self.se, [-1, 1])
+
+
+def combine(fit: Fit, weights: Floats) -> Estimate:
+    """The estimate of `weights` @ coefficients."""
+    variance = max(float(weights @ fit.cov @ weights), 0)
+    return Estimate(float(weights @ fit.coef), variance**0.5, fit.df, fit._shifts @ weights)
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """The F test that the coefficients of powers `first` to `last` are all zero."""
+
+    first: int
+    last: int
+    statistic: float
+    p_value: float
+
+
+def wald_test(fit: Fit, first: int) -> WaldTest:
+    tested = slice(first - 1, None)
+    se = fit.se[tested]
+    if not se.all():
+        differs = bool(fit.coef[tested].any())
+        return WaldTest(first, fit.degree, np.inf if differs else 0.0, float(not differs))
+    t = fit.coef[tested] / se
+    correlation = fit.cov[tested, tested] / np.outer(se, se)
+    statistic = float(t @ np.linalg.pinv(correlation, hermitian=True) @ t) / len(t)
+    return WaldTest(first, fit.degree, statistic, float(special.fdtrc(len(t), fit.df, statistic)))

@@ -1,0 +1,36 @@
+"""The paper's estimator."""
+
+from dataclasses import replace
+
+import numpy as np
+from statsmodels.regression.linear_model import OLS
+
+from cmma.common.errors import NotEstimableError
+from cmma.stats.estimators.corrected import fit_corrected
+from cmma.stats.estimators.fit import Fit
+from cmma.stats.trials import Trials, column_scales, independent_columns
+
+
+def fit_paper(trials: Trials) -> Fit:
+    """Algorithm 1: regress effects on the KPI on effects on the candidate's powers and the covariates."""
+    trials.require_enough()
+    regressors = np.column_stack([trials.design, trials.effects[:, 1:]])
+    if len(independent_columns(regressors)) < regressors.shape[1]:
+        raise NotEstimableError("its effects do not vary, or the other terms determine them")
+    scales = column_scales(regressors)
+    ols = OLS(trials.effects[:, 0], regressors / scales, hasconst=True).fit()
+    slopes = slice(trials.design.shape[1], None)
+    return Fit(
+        coef=(ols.params / scales)[slopes],
+        cov=(ols.cov_params() / np.outer(scales, scales))[slopes, slopes],
+        df=float(ols.df_resid),
+        _shifts=np.zeros((0, trials.regressors)),
+        _weights=np.full(len(regressors), 1 / max(ols.scale, 1e-300)),
+        _direct_variance=float(ols.scale),
+    )
+
+
+def fit_paper_with_jackknife(trials: Trials) -> Fit:
+    """The paper's fit, able to take part in a verdict. Without noise the corrected fit is the same OLS."""
+    same = fit_corrected(replace(trials, noise=np.zeros_like(trials.noise)))
+    return replace(fit_paper(trials), _shifts=same._shifts)

@@ -1,0 +1,131 @@
+"""How well a candidate serves day to day, as a stand-in for the KPI in single experiments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from cmma.common.errors import NotEstimableError
+from cmma.stats.archive import Archive
+from cmma.stats.estimators.corrected import weighted_moments
+from cmma.stats.estimators.fit import Estimate
+from cmma.stats.trials import Floats, Trials, paule_mandel, without_zeros
+
+_Z = 1.96
+_FOLDS = 5
+# The shipping rule sees each trial with this much noise added, in standard errors: as if on 80% of its units.
+_BLUR = 0.5
+
+
+@dataclass(frozen=True)
+class Movement:
+    """See docs/evidence.md. `typical_effect` is the root mean square of the true effects."""
+
+    detectable: float
+    typical_effect: float
+    proxy_correlation: float | None
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """See docs/evidence.md. Gains are by trial, in the KPI's units, and above 0 where they help."""
+
+    skill: float | None
+    shipped: float
+    shipped_on_kpi: float
+    gain: Estimate
+    gain_on_kpi: Estimate
+    gain_over_chance: Estimate
+
+
+def _cautious_trials(archive: Archive, name: str) -> Trials:
+    """Where the noise correlation is unknown, the higher assumption flatters the candidate less."""
+    trials = archive.trials([name], archive.correlations[-1])
+    trials.require_enough()
+    if not (trials.noise[:, 0, 0].any() and trials.noise[:, 1, 1].any()):
+        raise NotEstimableError("it needs standard errors")
+    return trials
+
+
+def _true_covariance(trials: Trials) -> tuple[Floats, Floats]:
+    """The (2, 2) covariance of true effects around their covariate fit, and the weights that gave it."""
+    variance = without_zeros(trials.noise[:, 1, 1])
+    if not variance.any():
+        raise NotEstimableError("it needs standard errors")
+    weights = 1 / variance
+    residuals = weighted_moments(trials, weights).residuals[:, 1] / np.sqrt(weights)
+    weights = 1 / (variance + paule_mandel(residuals, variance, max(len(variance) - trials.design.shape[1], 1)))
+    moments = weighted_moments(trials, weights)
+    return moments.signal / max(moments.mass, 1e-300), weights
+
+
+def movement(archive: Archive, name: str, *, relevant: bool) -> Movement:
+    given = _cautious_trials(archive, name)
+    trials = Trials(given.effects, given.noise, given.design[:, :1], given.experiment, given.control_share)
+    effects, noise = trials.effects[:, 1], trials.noise[:, 1, 1]
+    covariance, weights = _true_covariance(trials)
+    size = np.sqrt(max(np.average(effects**2 - noise, weights=weights), 0))
+    correlation = None
+    if relevant and (np.diag(covariance) > 0).all():
+        true = np.clip(covariance[0, 1] / np.sqrt(covariance[0, 0]) / np.sqrt(covariance[1, 1]), -1, 1)
+        reliability = covariance[1, 1] / (covariance[1, 1] + np.median(noise))
+        correlation = float(true * np.sqrt(reliability)) * archive.sign(name) * archive.sign(archive.kpi)
+    return Movement(float(np.mean(np.abs(effects) > _Z * np.sqrt(noise))), float(size), correlation)
+
+
+def backtest(archive: Archive, name: str) -> HeldOut:
+    """Learn from four fifths of the experiments, and judge on the rest, in turn."""
+    trials = _cautious_trials(archive, name)
+    fold = np.searchsorted(trials.experiments, trials.experiment) % _FOLDS
+    centred, slope = np.zeros_like(trials.effects), np.zeros(len(fold))
+    for held in (fold == index for index in range(_FOLDS)):
+        covariance, weights = _true_covariance(trials.take(~held))
+        root = np.sqrt(weights)[:, None]
+        design = trials.design / np.linalg.norm(trials.design, axis=0)
+        by_covariates = np.linalg.lstsq(root * design[~held], root * trials.effects[~held])[0]
+        centred[held] = trials.effects[held] - design[held] @ by_covariates
+        # The best guess from a measured effect shrinks by that trial's own noise.
+        measured = max(covariance[1, 1], 0) + without_zeros(trials.noise[:, 1, 1])[held]
+        slope[held] = covariance[0, 1] / measured * (covariance[1, 1] > 0)
+
+    good = archive.sign(archive.kpi)
+    shipped, leak = _shipping(trials, 1, archive.sign(name))
+    on_kpi, leak_on_kpi = _shipping(trials, 0, good)
+    return HeldOut(
+        _skill(trials, centred, slope),
+        float(shipped.mean()),
+        float(on_kpi.mean()),
+        _mean(good * (shipped * trials.effects[:, 0] - leak), trials),
+        _mean(good * (on_kpi * trials.effects[:, 0] - leak_on_kpi), trials),
+        _mean(good * (shipped * centred[:, 0] - leak), trials),
+    )
+
+
+def _skill(trials: Trials, centred: Floats, slope: Floats) -> float | None:
+    """The share of the variance of true KPI effects that the guesses explain. None if there is hardly any."""
+    kpi, guess, noise = centred[:, 0], slope * centred[:, 1], without_zeros(trials.noise[:, 0, 0])
+    weights = 1 / (noise + paule_mandel(kpi, noise, len(kpi)))
+    total = weights @ (kpi**2 - noise)
+    if total <= 2 * np.sqrt(2 * np.sum((weights * noise) ** 2)):
+        return None
+    explained = weights @ (2 * (kpi * guess - slope * trials.noise[:, 0, 1]) - guess**2)
+    return min(float(explained / total), 1.0)
+
+
+def _shipping(trials: Trials, metric: int, direction: int) -> tuple[Floats, Floats]:
+    """Each trial's chance of shipping on a significant gain in `metric`, and the KPI noise that this selects.
+
+    Shipping on a noisy figure also picks the KPI noise that comes with it. For a smooth rule, Stein's
+    lemma gives that share exactly: the noise covariance times the rule's derivative.
+    """
+    se = np.sqrt(without_zeros(trials.noise[:, metric, metric]))
+    margin = (direction * trials.effects[:, metric] / se - _Z * np.hypot(1, _BLUR)) / _BLUR
+    density = np.exp(-(np.clip(margin, -40, 40) ** 2) / 2) / np.sqrt(2 * np.pi)
+    return special.ndtr(margin), trials.noise[:, 0, metric] * direction * density / (_BLUR * se)
+
+
+def _mean(values: Floats, trials: Trials) -> Estimate:
+    experiments = len(trials.experiments)
+    scores = trials.sum_by_experiment(values - values.mean())
+    se = np.linalg.norm(scores) / len(values) * np.sqrt(experiments / (experiments - 1))
+    return Estimate(float(values.mean()), float(se), experiments - 1)

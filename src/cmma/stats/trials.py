@@ -1,0 +1,148 @@
+"""The input of one regression, and the linear algebra that every estimator shares."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmma.common.errors import NotEstimableError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+# A spread this small beside the values themselves is rounding error.
+ROUNDING = 1e-9
+MIN_SPARE_EXPERIMENTS = 4
+
+
+@dataclass(frozen=True)
+class Trials:
+    """K trials with effects on the KPI and on p regressors.
+
+    Attributes:
+        effects: (K, 1 + p), the KPI first.
+        noise: (K, 1 + p, 1 + p), each trial's sampling covariance.
+        design: (K, c), the intercept and the covariates, of full rank.
+        experiment: (K,), a number shared by trials with one control.
+        control_share: (K,), the share of a trial's noise that comes from its control.
+    """
+
+    effects: Floats
+    noise: Floats
+    design: Floats
+    experiment: Ints
+    control_share: Floats
+
+    @property
+    def regressors(self) -> int:
+        return self.effects.shape[1] - 1
+
+    @cached_property
+    def experiments(self) -> Ints:
+        return np.unique(self.experiment)
+
+    @property
+    def spare_experiments(self) -> int:
+        """Experiments beyond the number of coefficients."""
+        return len(self.experiments) - self.design.shape[1] - self.regressors
+
+    @cached_property
+    def blocks(self) -> list[Ints]:
+        """Row numbers by experiment: one (experiments, arms) array for each number of arms."""
+        order = np.argsort(self.experiment, kind="stable")
+        _, starts, sizes = np.unique(self.experiment[order], return_index=True, return_counts=True)
+        return [order[starts[sizes == size, None] + np.arange(size)] for size in np.unique(sizes)]
+
+    def sum_by_experiment(self, values: Floats) -> Floats:
+        """Sum the rows of `values` within experiments; the result is indexed by experiment number."""
+        totals = np.zeros((self.experiment.max() + 1, *values.shape[1:]))
+        for rows in self.blocks:
+            totals[self.experiment[rows[:, 0]]] = values[rows].sum(axis=1)
+        return totals
+
+    def up_to(self, degree: int) -> "Trials":
+        keep = slice(degree + 1)
+        return replace(self, effects=self.effects[:, keep], noise=self.noise[:, keep, keep])
+
+    def take(self, rows: Mask) -> "Trials":
+        design = self.design[rows]
+        return Trials(
+            self.effects[rows],
+            self.noise[rows],
+            design[:, independent_columns(design)],
+            self.experiment[rows],
+            self.control_share[rows],
+        )
+
+    def require_enough(self) -> None:
+        if self.spare_experiments < MIN_SPARE_EXPERIMENTS:
+            have = len(self.experiments)
+            need = max(self.design.shape[1], 1) + self.regressors + MIN_SPARE_EXPERIMENTS
+            raise NotEstimableError(f"there are too few experiments: {have}, where this fit needs {need}")
+
+
+def independent_columns(matrix: Floats) -> list[int]:
+    """The columns, left to right, that the ones before them do not determine."""
+    basis = np.empty((len(matrix), min(matrix.shape)))
+    kept: list[int] = []
+    for index, column in enumerate(matrix.T):
+        known = basis[:, : len(kept)]
+        rest = column - known @ (known.T @ column)
+        rest -= known @ (known.T @ rest)
+        length = np.linalg.norm(rest)
+        if length > ROUNDING * np.linalg.norm(column) and len(kept) < basis.shape[1]:
+            basis[:, len(kept)] = rest / length
+            kept.append(index)
+    return kept
+
+
+def with_intercept(covariates: Floats) -> Floats:
+    return np.column_stack([np.ones(len(covariates)), covariates])
+
+
+def residualize(values: Floats, design: Floats) -> tuple[Floats, Floats]:
+    """The residuals of `values` on `design`, and an orthonormal basis of the design."""
+    basis = np.linalg.qr(design).Q
+    return values - basis @ (basis.T @ values), basis
+
+
+def column_scales(values: Floats) -> Floats:
+    scales = np.sqrt(np.mean(values**2, axis=0))
+    return np.where(scales > 0, scales, 1.0)
+
+
+def whiten(values: Floats, variance: Floats, trials: Trials) -> Floats:
+    """Make rows (K, m) uncorrelated with variance 1, given that trials of one experiment share a control."""
+    own = np.sqrt(1 - trials.control_share)
+    scaled = values / (np.sqrt(variance) * own)[:, None]
+    # Within an experiment the covariance is now I + uu′, whose inverse root has a closed form.
+    u = np.sqrt(trials.control_share) / own
+    root = np.sqrt(1 + trials.sum_by_experiment(u**2)[trials.experiment])
+    shared = trials.sum_by_experiment(u[:, None] * scaled)[trials.experiment]
+    return scaled - (u / (root * (1 + root)))[:, None] * shared
+
+
+def without_zeros(variance: Floats) -> Floats:
+    """A trial that shows no variance is not infinitely precise: it weighs as a typical one."""
+    positive = variance > 1e-14 * max(variance.max(), 0)
+    if positive.all():
+        return variance
+    return np.where(positive, variance, np.median(variance[positive]) if positive.any() else 0.0)
+
+
+def paule_mandel(residuals: Floats, variance: Floats, df: float) -> float:
+    """The extra variance s ≥ 0 at which sum(residuals² / (variance + s)) equals `df`."""
+    squares = residuals**2
+    extra = max(float(squares.sum() / df - variance.max()), 0.0)
+    if extra == 0 and variance.min() <= 0:
+        extra = float(squares[variance <= 0].sum() / df) or np.finfo(float).eps ** 2
+    # The reciprocal of the sum is concave in s, so Newton's method climbs to the root from below.
+    for _ in range(100):
+        ratios = squares / (variance + extra)
+        total = ratios.sum()
+        if total <= df * (1 + 1e-10):
+            break
+        extra += (total - df) * total / (df * (ratios / (variance + extra)).sum())
+    return float(extra)

@@ -1,0 +1,105 @@
+"""Everything that is fitted for one candidate on its own."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmma.common.errors import NotEstimableError
+from cmma.common.terms import powers
+from cmma.stats.archive import Archive
+from cmma.stats.estimators.corrected import fit_corrected
+from cmma.stats.estimators.degree import Curve, Estimator, fit_curve
+from cmma.stats.estimators.fit import Estimate, combine
+from cmma.stats.estimators.paper import fit_paper, fit_paper_with_jackknife
+from cmma.stats.estimators.relevance import Relevance, check_relevance, supported_degree
+from cmma.stats.lift import lift_weights
+from cmma.stats.trials import Floats, residualize
+
+
+@dataclass(frozen=True)
+class Response:
+    """A candidate's deciding fit at one noise correlation. `benefit` is above 0 where improving it helps."""
+
+    curve: Curve
+    lift: Estimate | None
+    benefit: Estimate
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """One candidate. `responses` follows `Archive.correlations`, and is empty where `reason` says why."""
+
+    name: str
+    relevance: Relevance
+    responses: tuple[Response, ...] = ()
+    reason: str | None = None
+    lift_reason: str | None = None
+    paper: Curve | None = None
+    paper_reason: str | None = None
+
+
+def deciding_estimator(archive: Archive) -> Estimator:
+    return fit_paper_with_jackknife if archive.noiseless else fit_corrected
+
+
+def gate(archive: Archive, name: str) -> Relevance:
+    trials = archive.trials([name])
+    if archive.noiseless or name not in archive.null_variance:
+        return check_relevance(trials)
+    null_variance = archive.null_variance[name][archive.rows(name)]
+    return check_relevance(trials, np.fmax(null_variance, trials.noise[:, 1, 1]))
+
+
+def assess(archive: Archive, name: str, relevance: Relevance) -> Assessment:
+    """Fit both estimators. What can't be fitted is left empty, with the reason."""
+    assessment = assess_for_verdict(archive, name, relevance)
+    try:
+        terms = powers(name, archive.known_degree(name, with_noise=False))
+        return replace(assessment, paper=fit_curve(archive.trials(terms), fit_paper))
+    except (NotEstimableError, np.linalg.LinAlgError) as error:
+        return replace(assessment, paper_reason=str(error))
+
+
+def assess_for_verdict(archive: Archive, name: str, relevance: Relevance) -> Assessment:
+    if not relevance.passed:
+        return Assessment(name, relevance, reason=relevance.reason)
+    try:
+        _require_rankable(archive, name)
+        curves = [_curve(archive, name, correlation) for correlation in archive.correlations]
+    except (NotEstimableError, np.linalg.LinAlgError) as error:
+        return Assessment(name, relevance, reason=str(error))
+    try:
+        lifts = [combine(curve.fit, weights_for_lift(archive, name, curve.fit.degree)) for curve in curves]
+    except NotEstimableError as error:
+        direction = np.array([archive.sign(name) * archive.sign(archive.kpi)], dtype=float)
+        responses = tuple(Response(curve, None, combine(curve.linear, direction)) for curve in curves)
+        return Assessment(name, relevance, responses, lift_reason=str(error))
+    return Assessment(name, relevance, tuple(map(Response, curves, lifts, lifts)))
+
+
+def weights_for_lift(archive: Archive, name: str, degree: int) -> Floats:
+    for term in (archive.kpi, *powers(name, degree)):
+        if term not in archive.baselines:
+            raise NotEstimableError(f"the level of {term} is unknown; give it under [baselines]")
+    for metric in (archive.kpi, name):
+        if archive.baselines[metric] == 0:
+            raise NotEstimableError(f"the baseline of {metric} is zero, or can't be told from zero")
+    levels = [archive.baselines[term] for term in powers(name, degree)]
+    return lift_weights(levels, archive.baselines[archive.kpi], archive.sign(name), archive.sign(archive.kpi))
+
+
+def _curve(archive: Archive, name: str, correlation: float) -> Curve:
+    terms = powers(name, archive.known_degree(name, with_noise=not archive.noiseless))
+    trials = archive.trials(terms, correlation)
+    return fit_curve(trials.up_to(supported_degree(trials)), deciding_estimator(archive))
+
+
+def _require_rankable(archive: Archive, name: str) -> None:
+    if not archive.noiseless and not archive.has_noise(name):
+        raise NotEstimableError("it has no standard errors, while other candidates do")
+    effects = archive.trials([name]).effects
+    kpi = effects[:, 0]
+    if not kpi.any():
+        raise NotEstimableError("no experiment changes the KPI at all")
+    if np.linalg.norm(residualize(kpi, effects[:, 1:])[0]) < 1e-7 * np.linalg.norm(kpi):
+        raise NotEstimableError("it is the KPI under another name or in other units")

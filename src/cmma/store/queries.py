@@ -1,0 +1,93 @@
+"""DuckDB connections, the queries under sql/, and quoting."""
+
+import threading
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import duckdb
+import jinja2
+import pandas as pd
+
+from cmma.config import Engine
+
+Connection = duckdb.DuckDBPyConnection
+
+_OPENING = threading.Lock()
+OFFLINE: dict[str, Any] = {"autoinstall_known_extensions": False, "python_enable_replacements": False}
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What a DuckDB process may use. `scratch` takes spilled and converted data, and is removed after a run."""
+
+    engine: Engine
+    scratch: Path
+
+
+def connect(resources: Resources) -> Connection:
+    """An in-memory database that knows the macros of sql/tables/cells.sql."""
+    settings: dict[str, Any] = OFFLINE | {
+        "memory_limit": resources.engine.memory_limit,
+        "temp_directory": str(resources.scratch / f"spill-{uuid4().hex}"),
+        "enable_external_file_cache": False,
+    }
+    if resources.engine.threads:
+        settings["threads"] = resources.engine.threads
+    db = duckdb.connect(config=settings)
+    db.execute("set enable_progress_bar = false; set global timezone = 'UTC'")
+    return db.execute(query("tables/cells"))
+
+
+def job_cursor(resources: Resources) -> Connection:
+    """A cursor for one job of extraction. A process's jobs share one database, and so one memory limit."""
+    with _OPENING:
+        return _job_database(resources).cursor()
+
+
+@lru_cache(maxsize=1)
+def _job_database(resources: Resources) -> Connection:
+    return connect(resources).execute("set preserve_insertion_order = false")
+
+
+def query(name: str, **values: Any) -> str:
+    """The text of sql/NAME.sql. Values are SQL that we built: users' text is quoted before it gets here."""
+    return _template(name).render(values).strip()
+
+
+@cache
+def _template(name: str) -> jinja2.Template:
+    text = files("cmma.sql").joinpath(f"{name}.sql").read_text(encoding="utf-8")
+    return jinja2.Template(text, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+
+
+def literal(value: object) -> str:
+    return "'" + str(value).replace("'", "''") + "'"
+
+
+def literals(values: Iterable[object]) -> str:
+    return "[" + ", ".join(map(literal, values)) + "]::text[]"
+
+
+def identifier(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def scalar(db: Connection, sql: str) -> Any:
+    return db.execute(sql).fetchall()[0][0]
+
+
+def column(db: Connection, sql: str) -> list[Any]:
+    return [row[0] for row in db.execute(sql).fetchall()]
+
+
+def append(db: Connection, table: str, frame: pd.DataFrame) -> None:
+    """Insert a frame by column name. pandas' NaN becomes null."""
+    if len(frame):
+        db.register("incoming", frame)
+        db.execute(f"insert into {table} by name select * from incoming")
+        db.unregister("incoming")

@@ -1,0 +1,114 @@
+"""Running a query in the user's database, read-only, with the password kept out of every message."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import quote, quote_plus
+
+import duckdb
+import pandas as pd
+
+from cmma.common.errors import InputError, PassingError
+from cmma.config import Config, Source
+from cmma.store.queries import OFFLINE
+
+SecretReader = Callable[[str], str]
+_CHUNK_ROWS = 20_000
+_SQLGLOT_NAMES = {"postgresql": "postgres", "mssql": "tsql", "mariadb": "mysql", "awsathena": "athena"}
+_REFUSALS = ("authentication failed", "does not exist", "access denied", "permission denied", "no password")
+
+
+@dataclass(frozen=True)
+class Database:
+    """`dialect` is sqlglot's name. `rows` runs a query and yields the column names, then each row."""
+
+    dialect: str
+    rows: Callable[[str], Iterator[Sequence[Any]]]
+
+    def frame(self, sql: str) -> pd.DataFrame:
+        header, *rows = self.rows(sql)
+        return pd.DataFrame([tuple(row) for row in rows], columns=[name.lower() for name in header])
+
+
+def open_database(source: Source, config: Config, read_secret: SecretReader | None) -> AbstractContextManager[Database]:
+    if source.path:
+        return _duckdb_file(source, config)
+    if source.url_env:
+        if not (url := os.environ.get(source.url_env)):
+            raise InputError(
+                f"{config.label}: the environment variable {source.url_env} is not set. Set it to the URL."
+            )
+    elif read_secret is None:
+        raise InputError(f"{config.label}: url_secret needs Prefect. Use the command line, or url_env.")
+    else:
+        url = read_secret(str(source.url_secret))
+    return _server(url, source.location)
+
+
+@contextmanager
+def _duckdb_file(source: Source, config: Config) -> Iterator[Database]:
+    def rows(sql: str) -> Iterator[Sequence[Any]]:
+        yield [column[0] for column in db.execute(sql).description]
+        while chunk := db.fetchmany(_CHUNK_ROWS):
+            yield from chunk
+
+    path = config.resolve(source.path[0])
+    if not path.is_file():
+        raise InputError(f"{source.path[0]}: there is no such file. Paths are relative to {config.label}.")
+    try:
+        with duckdb.connect(path, read_only=True, config=OFFLINE) as db:
+            db.execute("set enable_progress_bar = false")
+            yield Database("duckdb", rows)
+    except duckdb.Error as error:
+        fault = PassingError if "lock" in str(error).lower() and isinstance(error, duckdb.IOException) else InputError
+        raise fault(f"{source.location}: {str(error).splitlines()[0]}") from None
+
+
+@contextmanager
+def _server(url_text: str, location: str) -> Iterator[Database]:
+    import sqlalchemy  # slow to load, and few runs need it
+
+    try:
+        url = sqlalchemy.make_url(url_text)
+    except (sqlalchemy.exc.ArgumentError, ValueError):
+        raise InputError(f"{location}: this is not a SQLAlchemy URL, such as postgresql://user@host/db.") from None
+    if "@" in (url.host or ""):
+        raise InputError(f"{location}: write an @ in the URL's password as %40.")
+    backend = url.get_backend_name()
+    options: dict[str, Any] = {"no_parameters": True, "stream_results": True}
+    if backend == "postgresql":
+        options |= {"postgresql_readonly": True, "isolation_level": "REPEATABLE READ"}
+        url = url.update_query_dict({"connect_timeout": "20", **url.query})
+
+    def rows(sql: str) -> Iterator[Sequence[Any]]:
+        result = connection.exec_driver_sql(sql)
+        yield list(result.keys())
+        for chunk in result.partitions(_CHUNK_ROWS):
+            yield from chunk
+
+    connected = False
+    try:
+        # Nothing is ever committed: leaving the block rolls back.
+        with sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool).connect() as connection:
+            connected = True
+            connection.execution_options(**options)
+            yield Database(_SQLGLOT_NAMES.get(backend, backend), rows)
+            return
+    except (ImportError, sqlalchemy.exc.NoSuchModuleError):
+        extra = ' For PostgreSQL: pip install ".[postgres]".' if backend == "postgresql" else ""
+        raise InputError(f"{location}: the driver for {url.drivername} is not installed.{extra}") from None
+    except sqlalchemy.exc.SQLAlchemyError as error:
+        text = str(getattr(error, "orig", None) or error).strip().splitlines()[0]
+        dropped = getattr(error, "connection_invalidated", False)
+        passing = dropped or not (connected or any(refusal in text.lower() for refusal in _REFUSALS))
+    hidden = [
+        url.password,
+        *(value for key, value in url.query.items() if key.lower() in ("password", "pwd", "token")),
+    ]
+    for secret in map(str, filter(None, hidden)):
+        for form in (secret, quote(secret, safe=""), quote_plus(secret)):
+            text = text.replace(form, "***")
+    # Raised out here, the error carries no link to the driver's own.
+    raise (PassingError if passing else InputError)(f"{location}: {text}")

@@ -1,0 +1,118 @@
+"""CSV and its relatives. DuckDB scans a clean file as it is; any other is first rewritten, as a stream."""
+
+import csv
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from uuid import uuid4
+
+from cmma.common import limits
+from cmma.common.errors import InputError
+from cmma.common.text import name_key
+from cmma.store.queries import literal
+from cmma.tables.streams import FALLBACK_ENCODING, detect_encoding, is_gzipped, lines, marked_encoding
+from cmma.tables.table import Column, Table
+
+HEADER_SEARCH_ROWS = 50
+_DELIMITERS = ",;\t|"
+
+
+def header_score(cells: Sequence[str], hints: Collection[str]) -> tuple[int, int]:
+    """How much a row looks like the header: its names among `hints` (name keys), then its filled cells."""
+    return len({name_key(cell) for cell in cells} & set(hints)), sum(bool(cell.strip()) for cell in cells)
+
+
+def find_header(rows: Sequence[Sequence[str]], hints: Collection[str]) -> int:
+    return max(range(len(rows)), key=lambda index: header_score(rows[index], hints))
+
+
+def open_clean(path: Path, label: str, hints: Collection[str], encoding: str | None) -> Table | None:
+    """The file as it is, if its first lines look clean. A later line may still make a scan fail."""
+    if (marked_encoding(path) or encoding or "utf-8") not in ("utf-8", "utf-8-sig"):
+        return None
+    head = list(islice(lines(path, label, "utf-8-sig", "replace"), HEADER_SEARCH_ROWS))
+    delimiter, row, header = _layout(head, label, hints)
+    if row > 0 or len(header) < 2 or any("\ufffd" in line or f'{delimiter} "' in line for line in head):
+        return None
+    return _table(path, label, header, delimiter)
+
+
+def convert(path: Path, label: str, hints: Collection[str], setting: str | None, scratch: Path) -> Table:
+    encoding = detect_encoding(path, setting)
+    delimiter, row, _ = _layout(list(islice(lines(path, label, encoding), HEADER_SEARCH_ROWS)), label, hints)
+    table = write_table(_records(lines(path, label, encoding), label, delimiter, row), label, scratch, row)
+    guessed = encoding == FALLBACK_ENCODING and not setting
+    return replace(table, has_semicolons=delimiter == ";", notes=table.notes + ("read_as_cp1252",) * guessed)
+
+
+def write_table(rows: Iterable[Sequence[str]], label: str, scratch: Path, header_row: int = 0) -> Table:
+    """Write rows as clean CSV. Rows that are left out become blank lines, so that row numbers still hold."""
+    path = scratch / f"{uuid4().hex}.csv"
+    header: list[str] = []
+    notes: list[str] = []
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        writer = csv.writer(stream, lineterminator="\n", quoting=csv.QUOTE_ALL)
+        for index, cells in enumerate(rows):
+            filled = len(cells)
+            while filled and not cells[filled - 1].strip():
+                filled -= 1
+            if index < header_row:
+                continue
+            if index == header_row:
+                header = list(cells[:filled])
+                writer.writerows([header, *[[]] * header_row])  # DuckDB wants the header on the first line
+            elif not filled:
+                writer.writerow([])
+            elif len(cells) == 1 < len(header):
+                notes.append("line_of_text")
+                writer.writerow([])
+            elif filled > len(header) or len(cells) < len(header):
+                raise InputError(
+                    f"{label}, row {index + 1:,}: {len(cells)} cells, where the header has {len(header)}. "
+                    "Look for an unquoted delimiter, or a file that was cut short."
+                )
+            else:
+                writer.writerow(cells[: len(header)])
+    if not header:
+        raise InputError(f"{label}: there are no rows. Export it again.")
+    return replace(_table(path, label, header, ","), notes=tuple(notes))
+
+
+def _records(text: Iterator[str], label: str, delimiter: str, header_row: int) -> Iterator[list[str]]:
+    # A title is not CSV, and may hold a stray quote.
+    yield from ([] for _ in islice(text, header_row))
+    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
+    start = 1
+    try:
+        for cells in reader:
+            yield cells
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{label}, line {header_row + start:,}: {error}. Look for an unclosed quote.") from None
+
+
+def _layout(head: list[str], label: str, hints: Collection[str]) -> tuple[str, int, list[str]]:
+    """The delimiter, and the header's line index and cells."""
+    if not any(line.strip() for line in head):
+        raise InputError(f"{label}: there are no rows. Export it again.")
+    if any("\0" in line for line in head):
+        raise InputError(f"{label}: this is not text. cmma reads CSV, TSV, Parquet, JSON Lines and xlsx.")
+    declared = head[0].strip('"\r\n')
+    layouts = []
+    for delimiter in declared[4] if declared.lower().startswith("sep=") and declared[4:] else _DELIMITERS:
+        rows = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in head]
+        row = find_header(rows, hints)
+        layouts.append((delimiter, row, rows[row]))
+    return max(layouts, key=lambda layout: header_score(layout[2], hints))
+
+
+def _table(path: Path, label: str, header: Sequence[str], delimiter: str) -> Table:
+    types = ", ".join(f"'c{index}': 'VARCHAR'" for index in range(len(header)))
+    options = (
+        f", auto_detect = false, header = true, delim = {literal(delimiter)}, quote = '\"', escape = '\"', "
+        f"columns = {{{types}}}, compression = '{'gzip' if is_gzipped(path) else 'none'}', "
+        f"max_line_size = {limits.LINE_BYTES}, buffer_size = {4 * limits.LINE_BYTES}"
+    )
+    columns = tuple(Column(name, f"c{index}") for index, name in enumerate(header))
+    return Table(label, path, "read_csv", options, columns, delimiter, has_semicolons=delimiter == ";")

@@ -1,0 +1,144 @@
+"""Opening a file of any format as a `Table`."""
+
+import gzip
+import json
+import zlib
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import unquote
+from uuid import uuid4
+
+import duckdb
+import pandas as pd
+
+from cmma.common.errors import InputError, is_disk_full
+from cmma.config import Source
+from cmma.store.queries import Connection, column, identifier, literal
+from cmma.tables import delimited
+from cmma.tables.streams import detect_encoding, is_gzipped, lines, open_bytes, open_text
+from cmma.tables.table import Column, Table, constant
+from cmma.tables.workbook import open_workbook
+
+T = TypeVar("T")
+_SCAN_FAULTS = (duckdb.InvalidInputException, duckdb.ConversionException)
+
+
+def read_file(
+    db: Connection,
+    path: Path,
+    label: str,
+    source: Source,
+    hints: Collection[str],
+    scratch: Path,
+    use: Callable[[Table], T],
+) -> T:
+    """Open a file and give it to `use`, which must scan it whole. If that fails on text, convert and retry."""
+
+    def attempt(table: Table) -> T:
+        return use(table.with_columns(_partitions(label)))
+
+    try:
+        with open_bytes(path) as stream:
+            head = stream.read(4)
+        if head == b"PAR1":
+            return attempt(open_parquet(db, path, label))
+        if head == b"PK\x03\x04":
+            return attempt(open_workbook(path, label, hints, source.sheet, scratch))
+        if head == b"\xd0\xcf\x11\xe0":
+            raise InputError(f"{label}: this is an old or locked Excel file. Save it as xlsx or CSV.")
+        if is_gzipped(path):
+            _read_to_end(path)
+        as_json = is_json(path)
+        try:
+            clean = _json(db, path, label) if as_json else delimited.open_clean(path, label, hints, source.encoding)
+            if clean:
+                return attempt(clean)
+        except _SCAN_FAULTS:
+            pass
+        if as_json:
+            return attempt(_json(db, _tidy_json(path, label, source.encoding, scratch), label))
+        return attempt(delimited.convert(path, label, hints, source.encoding, scratch))
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise InputError(f"{label}: this gzip file is damaged or cut short. Export it again.") from None
+    except (PermissionError, FileNotFoundError) as error:
+        raise InputError(f"{label}: can't be read: {error.strerror}.") from None
+    except (*_SCAN_FAULTS, duckdb.IOException) as error:
+        raise unreadable(label, error) from None
+
+
+def unreadable(label: str, error: duckdb.Error) -> Exception:
+    if is_disk_full(error):
+        return error
+    return InputError(f"{label}: can't be read. Export it again. DuckDB says: {str(error).splitlines()[0]}")
+
+
+def is_json(path: Path) -> bool:
+    return bool({".json", ".jsonl", ".ndjson"} & {suffix.lower() for suffix in path.suffixes[-2:]})
+
+
+def open_parquet(db: Connection, path: Path, label: str) -> Table:
+    bare = Table(label, path, "read_parquet", "", ())
+    described = db.sql(f"select * from {bare.relation}")
+    columns = zip(described.columns, map(str, described.types), strict=True)
+    return bare.with_columns(Column(name, identifier(name), kind) for name, kind in columns)
+
+
+def frame_to_file(db: Connection, frame: Any, label: str, scratch: Path) -> Path:
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"{label}: `data` must be a pandas DataFrame, not {type(frame).__name__}.")
+    path = scratch / f"{uuid4().hex}.parquet"
+    named_index = any(name is not None and name not in frame.columns for name in frame.index.names)
+    db.from_df((frame.reset_index() if named_index else frame).rename(columns=str)).write_parquet(str(path))
+    return path
+
+
+def load_json(path: Path, label: str, encoding: str | None) -> Any:
+    with open_text(path, detect_encoding(path, encoding), "replace") as stream:
+        try:
+            return json.load(stream)
+        except json.JSONDecodeError as error:
+            raise InputError(f"{label}, line {error.lineno}: this is not valid JSON: {error.msg}.") from None
+
+
+def _read_to_end(path: Path) -> None:
+    """Check a gzip file's checksum, which DuckDB does not."""
+    with open_bytes(path) as stream:
+        while stream.read(1 << 22):
+            pass
+
+
+def _partitions(label: str) -> list[Column]:
+    """Columns from Hive-style folders such as `experiment=e1/`."""
+    folders = (part.partition("=") for part in Path(label).parent.parts if "=" in part)
+    return [
+        constant(unquote(name), None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value))
+        for name, _, value in folders
+    ]
+
+
+def _json(db: Connection, path: Path, label: str) -> Table:
+    options = f", format = 'newline_delimited', compression = '{'gzip' if is_gzipped(path) else 'none'}'"
+    bare = Table(label, path, "read_json_objects", options, ())
+    keys = column(db, f"select distinct unnest(json_keys(json)) as key from {bare.relation} order by key")
+    if not keys:
+        raise duckdb.InvalidInputException("no line holds a JSON object")
+    pointers = {key: literal("/" + key.replace("~", "~0").replace("/", "~1")) for key in keys}
+    columns = (Column(key, f"json_extract_string(json, {pointer})") for key, pointer in pointers.items())
+    return Table(label, path, bare.reader, options, tuple(columns))
+
+
+def _tidy_json(path: Path, label: str, setting: str | None, scratch: Path) -> Path:
+    """Rewrite JSON Lines in another encoding, or one array of records, as plain JSON Lines."""
+    encoding, tidy = detect_encoding(path, setting), scratch / f"{uuid4().hex}.jsonl"
+    with open_text(path, encoding, "replace") as stream:
+        is_array = stream.read(4096).lstrip().startswith("[")
+    records = map(json.dumps, load_json(path, label, setting)) if is_array else lines(path, label, encoding)
+    with tidy.open("w", encoding="utf-8") as stream:
+        for number, record in enumerate(records, 1):
+            try:
+                json.loads(record.strip() or "{}")
+            except json.JSONDecodeError as error:
+                raise InputError(f"{label}, line {number:,}: this is not a JSON record: {error.msg}.") from None
+            stream.write(record.strip() + "\n")
+    return tidy

@@ -1,0 +1,139 @@
+"""A file as DuckDB scans it, and SQL that reads its columns as names, numbers and times."""
+
+import csv
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from cmma.common.errors import InputError
+from cmma.common.text import name_key
+from cmma.store.queries import literal
+from cmma.tables.streams import open_text
+
+INTEGERS = re.compile(r"U?(TINY|SMALL|BIG|HUGE)?INT(EGER)?")
+_CONSTANT = "constant"
+_FRACTIONS = re.compile(r"FLOAT|DOUBLE|DECIMAL\(.*\)")
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    sql: str
+    type: str = "VARCHAR"
+
+    @property
+    def is_typed_number(self) -> bool:
+        return bool(INTEGERS.fullmatch(self.type) or _FRACTIONS.fullmatch(self.type)) or self.type == "BOOLEAN"
+
+    @property
+    def is_typed_time(self) -> bool:
+        return self.type == "DATE" or self.type.startswith("TIMESTAMP")
+
+    @property
+    def text(self) -> str:
+        return f"cast({self.sql} as varchar)"
+
+    @property
+    def as_name(self) -> str:
+        """Trimmed text, or null if empty. A whole number stored as 7.0 is the name 7."""
+        if _FRACTIONS.fullmatch(self.type):
+            return rf"regexp_replace({self.text}, '\.0+$', '')"
+        return self.text if INTEGERS.fullmatch(self.type) else f"to_name({self.text})"
+
+
+def constant(name: str, value: str | None) -> Column:
+    return Column(name, "null" if value is None else literal(value), _CONSTANT)
+
+
+@dataclass(frozen=True)
+class Table:
+    """One file.
+
+    Attributes:
+        label: The file as the user knows it.
+        path: What is scanned: the file itself, or a converted copy with the same rows.
+        reader, options: The DuckDB function that scans it, and its arguments after the path.
+        delimiter: Of the scanned text, or None for other formats.
+        decimal: The decimal mark of text cells; None where all are plain numbers or empty.
+        notes: Reasons for `read_notes`, on how the file was read.
+    """
+
+    label: str
+    path: Path
+    reader: str
+    options: str
+    columns: tuple[Column, ...]
+    delimiter: str | None = None
+    has_semicolons: bool = False
+    decimal: str | None = None
+    day_first: bool = False
+    notes: tuple[str, ...] = ()
+
+    @property
+    def relation(self) -> str:
+        return self.relation_with([])
+
+    def relation_with(self, others: Sequence["Table"]) -> str:
+        """One scan of this file and of others with the same layout."""
+        paths = (literal(re.sub(r"([*?\[])", r"[\1]", str(table.path))) for table in (self, *others))
+        return f"{self.reader}([{', '.join(paths)}], hive_partitioning = false{self.options})"
+
+    @property
+    def is_blank(self) -> str:
+        """SQL for a row with nothing in it."""
+        return f"({' and '.join(f'{c.as_name} is null' for c in self.columns if c.type != _CONSTANT)})"
+
+    def find(self, name: str) -> Column | None:
+        alike = self._by_key.get(name_key(name), [])
+        found = [column for column in alike if column.name.strip() == name] or alike
+        if len(found) > 1:
+            raise InputError(f'{self.label}: {len(found)} columns are named "{name}". Rename all but one.')
+        return found[0] if found else None
+
+    @cached_property
+    def _by_key(self) -> dict[str, list[Column]]:
+        columns: dict[str, list[Column]] = {}
+        for column in self.columns:
+            columns.setdefault(name_key(column.name), []).append(column)
+        return columns
+
+    def with_columns(self, columns: Iterable[Column]) -> "Table":
+        """The table with those of `columns` that it has no namesake of."""
+        return replace(self, columns=(*self.columns, *(c for c in columns if not self.find(c.name))))
+
+    def number(self, column: Column) -> str:
+        if column.is_typed_number:
+            return f"cast({column.sql} as double)"
+        if self.decimal is None:
+            return f"try_cast({column.text} as double)"
+        return f"to_number({column.text}, '{self.decimal}')"
+
+    def time(self, column: Column) -> str:
+        if column.is_typed_time:
+            return f"cast({column.sql} as timestamp)"
+        return f"to_time({column.text}, {self.day_first})"
+
+    def file_rows(self, ordinals: Iterable[int]) -> dict[int, int]:
+        """Map the scan's row numbers, from 1, to the file's, which also count titles, header and blank rows."""
+        wanted = set(ordinals)
+        if self.delimiter is None:
+            return {ordinal: ordinal for ordinal in wanted}
+        found: dict[int, int] = {}
+        with open_text(self.path, "utf-8", errors="replace") as stream:
+            filled = (row for row, cells in enumerate(csv.reader(stream, delimiter=self.delimiter), 1) if cells)
+            for ordinal, row in zip(range(max(wanted, default=0) + 1), filled, strict=False):
+                if ordinal in wanted:
+                    found[ordinal] = row
+        return {ordinal: found.get(ordinal, ordinal + 1) for ordinal in wanted}
+
+
+def select_from(selections: Iterable[tuple[Table, str]]) -> str:
+    """Each table's select list over that table, as one query. Like files share a scan."""
+    groups: dict[tuple[object, ...], list[Table]] = {}
+    for table, selection in selections:
+        groups.setdefault((selection, table.reader, table.options, table.columns), []).append(table)
+    return " union all ".join(
+        f"select {key[0]} from {first.relation_with(rest)}" for key, (first, *rest) in groups.items()
+    )

@@ -1,0 +1,76 @@
+"""xlsx workbooks, rewritten as CSV row by row."""
+
+import warnings
+import zipfile
+from collections.abc import Collection, Iterator
+from contextlib import closing
+from itertools import islice
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import ParseError
+
+from cmma.common import limits
+from cmma.common.errors import InputError
+from cmma.common.text import listing
+from cmma.tables.delimited import HEADER_SEARCH_ROWS, find_header, header_score, write_table
+from cmma.tables.table import Table
+
+
+def open_workbook(path: Path, label: str, hints: Collection[str], sheet: str | None, scratch: Path) -> Table:
+    import openpyxl  # slow to load, and few runs need it
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        if size > limits.WORKBOOK_BYTES:
+            raise InputError(
+                f"{label}: unpacks to {size:,} bytes; the limit is {limits.WORKBOOK_BYTES:,}. Export it as CSV."
+            )
+        with path.open("rb") as stream, warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # about styles and other parts that we don't read
+            with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book:
+                return _convert(_choose_sheet(book, label, hints, sheet), label, hints, scratch)
+    except (zipfile.BadZipFile, KeyError, ParseError):
+        raise InputError(f"{label}: this is not a whole xlsx workbook. Save it again, or as CSV.") from None
+
+
+def _choose_sheet(book: Any, label: str, hints: Collection[str], name: str | None) -> Any:
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    if name is not None:
+        if name not in sheets:
+            raise InputError(f'{label}: there is no sheet "{name}". It has {listing(sheets)}.')
+        return sheets[name]
+    scores = {
+        title: max((header_score(row, hints)[0] for row in _head(sheet)), default=-1) for title, sheet in sheets.items()
+    }
+    best = [title for title, score in scores.items() if score == max(scores.values())]
+    if len(best) != 1:
+        raise InputError(f"{label}: the sheets {listing(best)} fit equally well. Set `sheet` on its source.")
+    return sheets[best[0]]
+
+
+def _convert(sheet: Any, label: str, hints: Collection[str], scratch: Path) -> Table:
+    head = _head(sheet) or [[]]
+    header_row = find_header(head, hints)
+    width = len(head[header_row])
+    while width and not head[header_row][width - 1].strip():
+        width -= 1
+    # Cells to the right of the header belong to no column.
+    rows = ((row + [""] * width)[:width] for row in _rows(sheet))
+    return write_table(rows, label, scratch, header_row)
+
+
+def _head(sheet: Any) -> list[list[str]]:
+    return list(islice(_rows(sheet), HEADER_SEARCH_ROWS))
+
+
+def _rows(sheet: Any) -> Iterator[list[str]]:
+    sheet.reset_dimensions()  # some programs record a wrong size
+    for row in sheet.iter_rows(values_only=True):
+        yield [cell_text(value) for value in row]
+
+
+def cell_text(value: object) -> str:
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e16:
+        return str(int(value))
+    return "" if value is None else str(value)

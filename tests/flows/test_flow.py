@@ -1,0 +1,148 @@
+"""The flows against a real Prefect server: tasks, artifacts, events, failures and work pools."""
+
+import json
+import os
+
+import httpx
+import numpy as np
+import pytest
+
+import cmma
+from cmma.cli import main
+from helpers import ROOT, api, artifacts, assert_close, command, findings, project, task_names, wait_for, write
+
+STAGES = [
+    "extract sources",
+    "validate data quality",
+    "summarize effects",
+    "check the relevance condition",
+    "fit mrr",
+    "fit ndcg",
+    "decide the verdict",
+    "weigh the evidence",
+    "store the run",
+    "publish the report",
+]
+KEYS = ["verdict", "data-quality", "relevance", "candidate-mrr", "candidate-ndcg"]
+
+
+def last_run(server):
+    return api(server, "flow_runs", sort="START_TIME_DESC", flow_runs={"start_time": {"is_null_": False}})[0]
+
+
+def test_a_run_has_named_tasks_keyed_artifacts_and_files(connected, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("cmma.tasks.support.progress._SECONDS_BETWEEN_UPDATES", 0)
+    config = project(tmp_path)
+    assert main(["run", str(config)]) == 0
+    shown, latest = capsys.readouterr(), tmp_path / "cmma-output" / "latest"
+    assert "Steer by mrr" in shown.out
+    assert shown.out.strip().endswith(str(latest / "report.html"))
+    assert {path.name for path in latest.iterdir()} == {"report.html", "result.json", "effects.csv"}
+    assert_close(findings(cmma.load_result(latest)), findings(cmma.analyze(config)))
+
+    run = last_run(connected)
+    assert run["name"].startswith("weekly analysis 20")
+    wait_for(lambda: task_names(connected, run["id"]) == set(STAGES), "the tasks to be recorded")
+    published = artifacts(connected, run["id"])
+    assert published.keys() == {f"cmma-{key}" for key in KEYS}
+    assert published["cmma-verdict"].startswith("## Steer by mrr")
+    bars = api(connected, "artifacts", artifacts={"flow_run_id": {"any_": [run["id"]]}, "type": {"any_": ["progress"]}})
+    assert [bar["data"] for bar in bars] == [100]
+    assert "| mrr | passes |" in published["cmma-relevance"]
+
+
+def test_overrides_from_flags_and_from_python_make_a_run_ad_hoc(connected, tmp_path):
+    from cmma.flows.north_star import north_star
+
+    config = project(tmp_path)
+    assert main(["run", str(config), "--candidates", "ndcg", "--covariates", "", "--leave-out", "e01,e02"]) == 0
+    run = last_run(connected)
+    assert run["name"].startswith("ad-hoc analysis (candidates, covariates, leave_out)")
+    assert all(key.startswith("cmma-ad-hoc-") for key in artifacts(connected, run["id"]))
+    result = cmma.load_result(north_star(str(config), kpi="mrr", leave_out=[]))
+    assert (result.run.overrides, list(result.candidates)) == ({"kpi": "mrr"}, ["ndcg"])
+    assert not (tmp_path / "cmma-output" / "latest").exists()
+
+
+@pytest.mark.parametrize(
+    ("tail", "words"), [('control = "base"', "no_control"), ('columns = { arm = "variant" }', "no column")]
+)
+def test_a_failed_run_shows_its_cause_and_its_data_quality(connected, tmp_path, capsys, tail, words):
+    assert main(["run", str(project(tmp_path, tail=tail))]) == 2
+    run, errors = last_run(connected), capsys.readouterr().err
+    assert (run["state_type"], words in run["state"]["message"]) == ("FAILED", True)
+    assert errors.endswith(f"cmma: {run['state']['message']}\n")
+    assert words in artifacts(connected, run["id"])["cmma-data-quality"].replace("\\", "")
+    wait_for(lambda: "extract sources" in task_names(connected, run["id"]), "the tasks to be recorded")
+    assert {task["run_count"] for task in api(connected, "task_runs", flow_runs={"id": {"any_": [run["id"]]}})} == {1}
+
+
+def test_events_tell_of_a_changed_verdict_and_of_worse_data(connected, units, tmp_path):
+    from cmma.flows.north_star import north_star
+
+    def events():
+        query = {"filter": {"event": {"prefix": ["cmma."]}, "resource": {"id": ["cmma.shop"]}}}
+        return httpx.post(f"{connected}/api/events/filter", json=query).json()["events"]
+
+    config = project(tmp_path, units, top='name = "shop"')
+    north_star(str(config))
+    north_star(str(config))
+    units["gmv"] = np.random.default_rng(0).normal(20, 1, len(units))
+    project(tmp_path, units, top='name = "shop"')
+    write(units[units.experiment == "e01"].assign(arm="b"), tmp_path / "units" / "e01.parquet")
+    north_star(str(config))
+    found = wait_for(lambda: len(events()) >= 2 and events(), "the events")
+    payloads = {event["event"]: event["payload"] for event in found}
+    assert len(found) == 2
+    assert (payloads["cmma.verdict.changed"]["before"], payloads["cmma.verdict.changed"]["now"]) == (
+        "winner: mrr",
+        "none",
+    )
+    assert "rose from 0 to 1" in payloads["cmma.data-quality.degraded"]["message"]
+    assert "The verdict changed" in artifacts(connected, last_run(connected)["id"])["shop-verdict"]
+
+
+def test_the_documented_automation_is_accepted(connected):
+    from prefect.automations import Automation
+    from prefect.blocks.notifications import SlackWebhook
+
+    SlackWebhook(url=f"{connected}/never-called").save("cmma-alerts")
+    script = (
+        (ROOT / "docs" / "operations.md").read_text().split("```python\nfrom prefect.automations")[1].split("```")[0]
+    )
+    exec("from prefect.automations" + script, {})
+    automation = Automation.read(name="cmma alerts")
+    automation.delete()
+    assert automation.trigger.expect == {"cmma.verdict.changed", "cmma.data-quality.degraded"}
+
+
+def test_a_process_worker_runs_the_deployments_of_prefect_yaml(connected, tmp_path):
+    def prefect(*arguments):
+        return command(
+            "--no-prompt", *arguments, module="prefect", cwd=tmp_path, env=os.environ | {"CMMA_CONFIG": str(config)}
+        )
+
+    config = project(tmp_path)
+    httpx.post(f"{connected}/api/work_pools/", json={"name": "cmma", "type": "process"}).raise_for_status()
+    prefect("deploy", "--all", "--prefect-file", ROOT / "deployments" / "prefect.yaml")
+    deployments = {deployment["name"]: deployment for deployment in api(connected, "deployments")}
+    assert [one["schedule"]["cron"] for one in deployments["weekly"]["schedules"]] == ["0 7 * * 1"]
+    form = deployments["ad-hoc"]["parameter_openapi_schema"]["properties"]
+    assert all(form[name]["description"] for name in ("kpi", "candidates", "covariates", "since", "until", "leave_out"))
+
+    prefect("deployment", "run", "north-star/ad-hoc", "--param", f"candidates={json.dumps(['mrr'])}")
+    prefect("worker", "start", "--pool", "cmma", "--type", "process", "--install-policy", "never", "--run-once")
+    assert last_run(connected)["state_type"] == "COMPLETED"
+    (folder,) = (tmp_path / "cmma-output" / "runs").iterdir()
+    assert list(cmma.load_result(folder).candidates) == ["mrr"]
+
+
+def test_simulate_is_seeded_and_publishes_its_tables(connected, capsys):
+    tables = []
+    for _ in range(2):
+        assert main(["simulate", "--replicates", "4"]) == 0
+        tables.append(capsys.readouterr().out)
+    assert tables[0] == tables[1]
+    published = artifacts(connected, last_run(connected)["id"])
+    assert published.keys() >= {f"cmma-simulation-{key}" for key in ("table-1", "table-2", "table-3", "targets")}
+    assert all(text in tables[0] for text in published.values())

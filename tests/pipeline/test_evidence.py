@@ -1,0 +1,164 @@
+"""Each piece of evidence, on simulated archives with a planted answer."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cmma
+from cmma.simulation import worlds
+from cmma.stats.evidence.proxy import backtest
+from cmma.stats.evidence.stability import leave_one_out
+from cmma.stats.verdict.candidate import assess_for_verdict, gate
+from cmma.stats.verdict.contest import decide
+from helpers import analyze, source
+
+
+def planted(tau, kpi, se=(0.2, 0.2), correlation=0.0, covariates=None, **settings):
+    """Analyse trials with true effects `tau` on m and `kpi` on gmv. Both baselines are 10."""
+    rng, count = np.random.default_rng(99), len(tau)
+    measured = (
+        np.column_stack([kpi, tau]) + rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], count) * se
+    )
+    rows = pd.DataFrame({"experiment": [f"e{index}" for index in range(count)], **(covariates or {})})
+    effects = pd.concat(
+        [rows.assign(metric=name, effect=measured[:, i], se=se[i]) for i, name in enumerate(["gmv", "m"])]
+    )
+    return analyze(
+        source("effects", effects),
+        candidates=["m"],
+        covariates=list(covariates or {}),
+        noise_correlation=correlation,
+        baselines={"gmv": 10, "m": 10},
+        **settings,
+    )
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+def test_influence_finds_the_experiment_that_makes_the_verdict(rng):
+    tau = np.append(rng.normal(size=59), 4)
+    kpi = np.append(0.07 * tau[:-1], 0.5) + np.append(rng.normal(0, 0.1, 59), 0)
+    result = planted(tau, np.append(kpi[:-1], 1.2))
+    top = result.candidates["m"].evidence.influence[0]
+    refitted = planted(tau, np.append(kpi[:-1], 1.2), leave_out=["e59"]).candidates["m"].lift
+    assert top.experiment == "e59"
+    assert top.without == pytest.approx(refitted.estimate, abs=0.3 * refitted.se)
+
+
+def test_the_screen_agrees_with_refitting_without_every_experiment():
+    def verdict(archive):
+        assessments = [assess_for_verdict(archive, name, gate(archive, name)) for name in archive.candidates]
+        return assessments, decide(archive, assessments)
+
+    fragile = []
+    for seed in range(12):
+        archive = worlds.two_causes(np.random.default_rng(seed), correlation=0.7, slopes=(0.25, 0))
+        assessments, decision = verdict(archive)
+        flips = {e for e in range(150) if not decision.agrees_with(verdict(archive.only(archive.experiment != e))[1])}
+        found = leave_one_out(archive, assessments, decision)
+        assert set(found.flips) <= flips
+        assert bool(found.flips) == bool(flips)
+        fragile.append(bool(flips))
+    assert 0 < sum(fragile) < 12
+
+
+def test_dropping_a_confounding_covariate_shows_its_weight(rng):
+    team, size = rng.integers(2, size=400), rng.normal(size=400)
+    tau = 2 * team + rng.normal(size=400)
+    covariates = {"team": np.array(["ads", "search"])[team], "size": size}
+    candidate = planted(tau, tau + 2 * team, covariates=covariates).candidates["m"]
+    refits = {tuple(refit.dropped): refit.value.estimate for refit in candidate.evidence.sensitivity.refits}
+    # Left out, the team adds 2 · cov(team, τ) / var(τ) = 0.5 to the slope of 1.
+    assert refits == pytest.approx({("team", "size"): 0.15, ("team",): 0.15, ("size",): 0.1}, abs=0.01)
+    low, high = candidate.evidence.direct_effects["team = search"].ci
+    assert 1.8 < low < 2 < high < 2.2
+    assert [by.p_value > 0.01 for by in candidate.evidence.sensitivity.agreement] == [True, True]
+
+
+def test_slopes_that_differ_by_team_are_found(rng):
+    team, tau = np.arange(200) % 2, rng.normal(size=200)
+    result = planted(tau, tau * (1 + team), covariates={"team": np.array(["ads", "search"])[team]})
+    (by_team,) = result.candidates["m"].evidence.sensitivity.agreement
+    assert {one.level: one.slope.estimate for one in by_team.levels} == pytest.approx({"ads": 1, "search": 2}, abs=0.15)
+    assert by_team.p_value < 0.001
+    assert any("differs by team" in caveat for caveat in result.caveats)
+
+
+def test_the_erasing_correlation_is_the_one_planted_where_nothing_is_caused(rng):
+    tau = rng.normal(size=1500)
+    found = (
+        planted(tau, 0.6 * tau + 0.8 * rng.normal(size=1500), se=(0.5, 0.5), correlation=0.7)
+        .candidates["m"]
+        .evidence.sensitivity
+    )
+    assert found.erasing_correlation == pytest.approx(0.6, abs=0.05)
+    assert 0.45 < found.erasing_correlation_for_significance < found.erasing_correlation
+
+
+def test_the_backtest_and_usefulness_match_the_truth(rng):
+    tau = rng.normal(size=2000)
+    kpi = tau + rng.normal(size=2000)
+    evidence = planted(tau, kpi, se=(3, 1), correlation=0.8).candidates["m"].evidence
+
+    def true_gain(effects, se):
+        seen = effects / se + rng.normal(0, 1.25**0.5, (300, 2000))
+        return np.mean((seen > 1.96 * 1.25**0.5) * kpi)
+
+    assert evidence.backtest.gain.ci[0] < true_gain(tau, 1) < evidence.backtest.gain.ci[1]
+    assert evidence.backtest.gain_on_kpi.ci[0] < true_gain(kpi, 3) < evidence.backtest.gain_on_kpi.ci[1]
+    assert evidence.backtest.gain_over_chance.ci[0] > 0
+    # Half of the measured effect is signal, and the true one makes half of the KPI's variance.
+    assert evidence.backtest.skill == pytest.approx(0.25, abs=0.12)
+    assert evidence.usefulness.proxy_correlation == pytest.approx(0.5, abs=0.1)
+    assert evidence.usefulness.typical_effect_relative == pytest.approx(0.1, abs=0.01)
+    assert evidence.usefulness.detectable == pytest.approx(0.166, abs=0.025)
+
+
+def test_shared_noise_does_not_flatter_a_decoy():
+    gains, blind, skills = [], [], []
+    for seed in range(100):
+        archive = worlds.one_candidate(np.random.default_rng(seed), experiments=190, f=2, slope=0, direct=1)
+        found = backtest(archive, "m")
+        gains.append(found.gain_over_chance)
+        skills.append(found.skill or 0)
+        unaware = replace(archive, noise={**archive.noise, ("kpi", "m"): np.zeros(190)})
+        blind.append(backtest(unaware, "m").gain_over_chance.positive)
+    values = [gain.value for gain in gains]
+    assert abs(np.mean(values)) < 3 * np.std(values) / 10
+    assert np.mean([gain.positive for gain in gains]) <= 0.06
+    assert np.mean(skills) < 0.01
+    assert np.mean(blind) > 0.5
+
+
+def test_a_great_lift_that_nobody_can_move_is_plain_to_see(rng):
+    tau = rng.normal(0, 0.01, 300)
+    result = planted(tau, 5 * tau, se=(0.02, 0.005))
+    assert result.candidates["m"].lift.estimate == pytest.approx(0.5, abs=0.06)
+    assert result.candidates["m"].evidence.usefulness.typical_effect_relative == pytest.approx(0.001, rel=0.15)
+    assert any("extrapolation" in caveat for caveat in result.caveats)
+
+
+def test_planning(clean):
+    plan, lift = clean.plan("mrr", 0.1), clean.candidates["mrr"].lift
+    assert (plan.kpi_change_relative.estimate, *plan.kpi_change_relative.ci) == pytest.approx((lift.estimate, *lift.ci))
+    low, high = clean.plan("mrr", -0.5, relative=False).kpi_change.ci
+    assert low < -1.5 < high
+    assert plan.warnings == []
+    assert "outside the observed range" in clean.plan("mrr", 2.0).warnings[0]
+    assert "verdict does not show" in clean.plan("ndcg", 0.01).warnings[0]
+    with pytest.raises(cmma.InputError, match='Did you mean "mrr"'):
+        clean.plan("mr", 0.1)
+
+
+def test_planning_follows_a_curve(units):
+    units["gmv"] += 2 * units.mrr**2
+    control = units.mrr[units.arm == "control"]
+    truth = 3 * 0.2 * control.mean() + 2 * (1.2**2 - 1) * (control**2).mean()
+    result = analyze(source("units", units), covariates=["team"])
+    assert result.candidates["mrr"].corrected.degree == 2
+    assert result.plan("mrr", 0.2).kpi_change.estimate == pytest.approx(truth, rel=0.02)

@@ -1,0 +1,224 @@
+"""From run to run: only what changed is read, and the result is that of a fresh analysis."""
+
+import hashlib
+import os
+import shutil
+import subprocess
+import sys
+
+import duckdb
+import pandas as pd
+import pytest
+
+import cmma
+from cmma.cli import main
+from cmma.common.errors import BlockedError, PassingError
+from cmma.config import load_config
+from cmma.pipeline.stages import open_analysis
+from cmma.sources.context import Hooks
+from cmma.store import warehouse
+from cmma.store.queries import query
+from helpers import ROOT, as_arms, assert_close, assert_same_effects, findings, project, stored_run, write
+
+
+def run_and_compare(config):
+    """Returns the result, and how many files were read."""
+    result = stored_run(config)
+    expected = findings(cmma.analyze(config))
+    found = findings(result)
+    for key in ("warnings", "caveats"):
+        found[key] = [text for text in found[key] if "vanished" not in text]
+    assert_close(found, expected)
+    return result, result.run.files_read
+
+
+def edit(config, old, new):
+    assert old in config.read_text()
+    config.write_text(config.read_text().replace(old, new))
+
+
+def test_only_experiments_that_changed_are_read_again(units, tmp_path):
+    config, folder = project(tmp_path, units[units.experiment != "e23"]), tmp_path / "units"
+    assert [run_and_compare(config)[1] for _ in range(2)] == [23, 0]
+
+    write(units[units.experiment == "e23"], folder / "e23.parquet")
+    result, read = run_and_compare(config)
+    assert (read, result.run.changes[:2]) == (1, ["The verdict is the same.", "1 new experiment: e23."])
+
+    late = units[units.experiment == "e02"][::5]
+    write(pd.concat([late.assign(unit=late.unit + 1000, gmv=9), late[:1]]), folder / "late.parquet")
+    assert run_and_compare(config)[1] == 2  # with e02's other file
+
+    (folder / "late.parquet").unlink()
+    assert run_and_compare(config)[1] == 1
+
+    times = (folder / "e05.parquet").stat()
+    write(units[units.experiment == "e05"].rename(columns={"mrr": "ndcg", "ndcg": "mrr"}), folder / "e05.parquet")
+    os.utime(folder / "e05.parquet", ns=(times.st_atime_ns, times.st_mtime_ns))
+    assert run_and_compare(config)[1] == 1
+
+    (folder / "e07.parquet").unlink()
+    result, read = run_and_compare(config)
+    assert read == 0
+    assert any("1 experiment vanished" in text and "e07" in text for text in result.caveats)
+
+
+def test_a_config_change_redoes_only_what_it_affects(units, tmp_path):
+    write(units[["experiment"]].drop_duplicates().assign(weeks=range(24)), tmp_path / "tests.csv")
+    config = project(tmp_path, units, tail='[[sources]]\nkind = "experiments"\npath = "tests.csv"')
+    stored_run(config)
+    steps = [
+        ('["team"]', '["team"]\nlower_is_better = ["ndcg"]', 0),
+        ('["team"]', '["weeks"]', 1),
+        ('kind = "units"', 'kind = "units"\ncontrol = "b"', 0),
+        ('kpi = "gmv"', 'kpi = "gmv"\nmax_degree = 2', 0),
+        ("max_degree = 2", "max_degree = 3", 24),
+        ('kpi = "gmv"', 'kpi = "gmv"\ncaps = { gmv = 25 }', 24),
+        ('kpi = "gmv"\ncaps = { gmv = 25 }', 'kpi = "mrr"\ncaps = { gmv = 25 }', None),
+        ('["mrr", "ndcg"]', '["gmv", "ndcg"]', 24),
+    ]
+    for old, new, files in steps:
+        edit(config, old, new)
+        assert files is None or run_and_compare(config)[1] == files, new
+
+
+def test_summary_files_are_read_one_by_one(units, tmp_path):
+    config = tmp_path / "cmma.toml"
+    config.write_text('kpi = "gmv"\ncandidates = ["mrr"]\nsources = [{ kind = "arms", path = "*.csv" }]')
+    for metric, rows in as_arms(units).groupby("metric"):
+        write(rows, tmp_path / f"{metric}.csv")
+    assert [run_and_compare(config)[1] for _ in range(2)] == [3, 0]
+    edit(config, '["mrr"]', '["ndcg"]')
+    assert run_and_compare(config)[1] == 1
+
+
+def test_experiments_that_rotate_away_can_be_kept(units, tmp_path):
+    config, folder = project(tmp_path, units, top="keep_vanished = true"), tmp_path / "units"
+    own = units[units.experiment == "e02"]
+    write(own[::2], folder / "e02.parquet")
+    write(own[1::2], folder / "e02-more.parquet")
+    first = stored_run(config)
+    (folder / "e01.parquet").unlink()
+    (folder / "e02-more.parquet").unlink()
+    for _ in range(2):
+        result = stored_run(config)
+        assert_close(result.to_dict()["candidates"], first.to_dict()["candidates"])
+        assert any("2 experiments kept from the warehouse" in text for text in result.caveats)
+    edit(config, "keep_vanished = true", "")
+    assert run_and_compare(config)[0].quality.kept == 29
+
+
+def test_an_export_with_a_rolling_window_can_be_kept(units, tmp_path):
+    config, arms = tmp_path / "cmma.toml", as_arms(units)
+    config.write_text(
+        'kpi = "gmv"\ncandidates = ["mrr"]\nkeep_vanished = true\nsources = [{ kind = "arms", path = "a.csv" }]'
+    )
+    for window in (
+        arms[arms.experiment < "e15"].assign(mean=lambda r: r["mean"] * (1 + (r.experiment > "e10"))),
+        arms[arms.experiment > "e08"],
+    ):
+        write(window, tmp_path / "a.csv")
+        result = stored_run(config)
+    write(arms, tmp_path / "a.csv")
+    assert_same_effects(result, cmma.analyze(config))
+
+
+def test_an_ad_hoc_run_is_recorded_and_replaces_nothing(tmp_path, capsys):
+    config = project(tmp_path)
+    weekly, ad_hoc = stored_run(config), stored_run(config, kpi="mrr", leave_out=["e01"])
+    assert (ad_hoc.kpi, list(ad_hoc.candidates), ad_hoc.run.ad_hoc) == ("mrr", ["ndcg"], True)
+    assert cmma.load_result(tmp_path / "cmma-output" / "latest") == weekly
+    after = stored_run(config)
+    assert ([past.id for past in after.run.history], after.run.files_read) == ([weekly.run.id], 0)
+    for flags, listed in (([], False), (["--all"], True)):
+        assert main(["history", str(config), *flags]) == 0
+        shown = capsys.readouterr().out
+        assert (shown.count("winner: mrr"), ad_hoc.run.id in shown) == (2, listed)
+
+
+def test_a_past_report_can_be_rebuilt_without_its_sources(tmp_path):
+    config = project(tmp_path)
+    stored_run(config)
+    run = stored_run(config).run.id
+    folder = tmp_path / "cmma-output" / "runs" / run
+    files = {path.name: path.read_bytes() for path in folder.iterdir()}
+    assert b"Since the last weekly run" in files["report.html"]
+    shutil.rmtree(folder)
+    shutil.rmtree(tmp_path / "units")
+    assert main(["history", str(config), "--rebuild", run]) == 0
+    assert {path.name: path.read_bytes() for path in folder.iterdir()} == files
+    with duckdb.connect(tmp_path / "cmma-output" / "warehouse.duckdb", read_only=True) as db:
+        assert db.sql("select distinct version, config ->> 'kpi' from runs").fetchall() == [(cmma.__version__, "gmv")]
+        assert db.sql("select count(distinct run_id) from run_moments").fetchall() == [(2,)]
+        assert len(db.sql(query("summarize/effects"))) == 30 * 7
+
+
+def test_a_source_that_changes_while_it_is_read_is_not_trusted(units, tmp_path):
+    config = project(tmp_path)
+
+    def rewrite(share, what):
+        write(units[:10], tmp_path / "units" / "e00.parquet")
+
+    with open_analysis(load_config(config)) as analysis, pytest.raises(PassingError, match=r"e00\.parquet changed"):
+        analysis.extract(Hooks(progress=rewrite))
+
+
+@pytest.fixture
+def version_1(tmp_path):
+    """A project whose warehouse the first release wrote, with one run."""
+    shutil.copytree(ROOT / "tests" / "stored" / "v1", tmp_path, dirs_exist_ok=True)
+    shutil.unpack_archive(tmp_path / "warehouse.zip", tmp_path / "cmma-output")
+    return tmp_path / "cmma.toml"
+
+
+def test_a_stored_version_1_warehouse_opens_whole(version_1, tmp_path):
+    old = cmma.load_result(tmp_path / "result.json")
+    assert main(["history", str(version_1), "--rebuild", old.run.id]) == 0
+    assert cmma.load_result(tmp_path / "cmma-output" / "runs" / old.run.id) == old
+    result = stored_run(version_1)  # its sources now have two experiments, and it keeps the rest
+    assert [past.id for past in result.run.history] == [old.run.id]
+    assert_same_effects(result, old)
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_migration_runs_whole_or_not_at_all(version_1, tmp_path, monkeypatch, fails):
+    step = "create table added as select count(*) from runs;" + "select error('halfway')" * fails
+    monkeypatch.setattr(warehouse, "SCHEMA_VERSION", 2)
+    monkeypatch.setattr(warehouse, "MIGRATIONS", {1: "step"})
+    monkeypatch.setattr(warehouse, "query", lambda name: step if name == "step" else query(name))
+    if fails:
+        with pytest.raises(duckdb.Error, match="halfway"):
+            stored_run(version_1)
+    else:
+        stored_run(version_1)
+    with duckdb.connect(tmp_path / "cmma-output" / "warehouse.duckdb", read_only=True) as db:
+        assert db.sql("from warehouse").fetchall() == [(1 if fails else 2,)]
+        assert (("added",) in db.sql("show tables").fetchall()) != fails
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [("update warehouse set schema_version = 99", "newer release"), ("drop table warehouse", "not a cmma")],
+)
+def test_a_warehouse_that_is_not_ours_to_read_is_left_untouched(version_1, tmp_path, change, words):
+    path = tmp_path / "cmma-output" / "warehouse.duckdb"
+    with duckdb.connect(path) as db:
+        db.execute(change)
+    before = hashlib.sha256(path.read_bytes()).digest()
+    with pytest.raises(cmma.InputError, match=words):
+        stored_run(version_1)
+    assert hashlib.sha256(path.read_bytes()).digest() == before
+
+
+@pytest.mark.parametrize("read_only", [True, False])
+def test_a_notebook_that_holds_the_warehouse_is_named(tmp_path, capsys, read_only):
+    config = project(tmp_path, top="engine = { wait_seconds = 1 }")
+    stored_run(config)
+    script = f"import duckdb, sys; db = duckdb.connect(sys.argv[1], read_only={read_only}); input('open\\n')"
+    arguments = [sys.executable, "-c", script, tmp_path / "cmma-output" / "warehouse.duckdb"]
+    with subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as notebook:
+        notebook.stdout.readline()
+        with pytest.raises(BlockedError, match=f"still open in .*PID {notebook.pid}.* after 1 s"):
+            stored_run(config)
+    assert "Waiting up to 1 s" in capsys.readouterr().out
+    assert len(stored_run(config).run.history) == 1

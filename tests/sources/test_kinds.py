@@ -1,0 +1,218 @@
+"""Each kind of source gives the effects that pandas computes from the unit rows."""
+
+import itertools
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pytest
+
+import cmma
+from cmma.sources.units import batches
+from cmma.store.queries import query
+from helpers import (
+    BASE,
+    METRICS,
+    analyze,
+    as_arms,
+    as_comparisons,
+    as_effects,
+    assert_close,
+    assert_same_effects,
+    effects_of,
+    findings,
+    note,
+    reasons,
+    source,
+    unit_rows,
+    write,
+)
+
+SHAPES = {"units": lambda units: units, "arms": as_arms, "comparisons": as_comparisons, "effects": as_effects}
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+@pytest.mark.parametrize("kind", SHAPES)
+def test_every_kind_gives_the_same_effects_and_paper_fit(units, tmp_path, kind, suffix):
+    result = analyze(source(kind, write(SHAPES[kind](units), tmp_path / f"data.{suffix}")), max_degree=1)
+    expected = as_effects(units)
+    assert_same_effects(result, expected)
+    wide = expected.pivot(index=["experiment", "arm"], columns="metric", values="effect")
+    assert result.candidates["mrr"].paper.coef == pytest.approx([np.polyfit(wide.mrr, wide.gmv, 1)[0]])
+
+
+@pytest.mark.parametrize("spread", ["sd", "se", "sums"])
+def test_arms_may_give_their_spread_in_other_ways(units, spread):
+    arms = as_arms(units)
+    extra = {
+        "sd": {"sd": arms.variance**0.5},
+        "se": {"se": (arms.variance / arms.n) ** 0.5},
+        "sums": {
+            "sum": arms.n * arms["mean"],
+            "sum_squares": (arms.n - 1) * arms.variance + arms.n * arms["mean"] ** 2,
+        },
+    }[spread]
+    given = arms.drop(columns=["variance", *["mean"] * (spread == "sums")]).assign(**extra)
+    assert_same_effects(analyze(source("arms", given)), as_effects(units))
+
+
+def test_effects_are_on_powers_not_powers_of_effects(units, clean):
+    powers = units.assign(**{f"{m}^{p}": units[m] ** p for m in ("mrr", "ndcg") for p in (2, 3)})
+    assert_same_effects(clean, as_effects(powers, [c for c in powers if c[:3] in ("gmv", "mrr", "ndc")]))
+
+
+def test_powers_without_covariances_get_the_papers_fit_only(units):
+    units = units.assign(gmv=units.gmv + units.mrr**2, **{"mrr^2": units.mrr**2})
+    candidate = analyze(source("arms", as_arms(units, [*METRICS, "mrr^2"]))).candidates["mrr"]
+    assert (candidate.paper.degree, candidate.corrected.degree) == (2, 1)
+
+
+@pytest.mark.parametrize("kind", ["arms", "comparisons", "effects"])
+def test_summaries_with_covariances_fit_as_unit_rows_do(units, kind):
+    rows = [
+        (*key, first, second, arm[first].cov(arm[second]), len(arm))
+        for key, arm in units.groupby(["experiment", "arm"])
+        for first, second in itertools.combinations(METRICS, 2)
+    ]
+    given = pd.DataFrame(rows, columns=["experiment", "arm", "metric", "other_metric", "covariance", "size"])
+    if kind != "arms":
+        control = given[given.arm == "control"].drop(columns="arm")
+        keys = ["experiment", "metric", "other_metric", "size"]
+        given = given[given.arm != "control"].merge(control, on=keys, suffixes=("_treatment", "_control"))
+    if kind == "effects":
+        given["covariance"] = (given.covariance_treatment + given.covariance_control) / given["size"]
+    result = analyze(source(kind, SHAPES[kind](units)), source(kind, given))
+    expected = analyze(source("units", units), max_degree=1)
+    assert_close(
+        result.to_dict()["candidates"]["mrr"]["corrected"]["ci"],
+        expected.to_dict()["candidates"]["mrr"]["corrected"]["ci"],
+    )
+    assert not any("lack covariances" in warning for warning in result.warnings)
+
+
+def test_several_sources_at_once(units, tmp_path):
+    part = units.experiment.str[1:].astype(int) % 4
+    sources = [source(kind, shape(units[part == i])) for i, (kind, shape) in enumerate(SHAPES.items())]
+    teams = write(units[["experiment", "team"]].drop_duplicates(), tmp_path / "experiments.csv")
+    result = analyze(*sources, source("experiments", teams), covariates=["team"], max_degree=1)
+    assert_same_effects(result, as_effects(units))
+    assert (result.excluded, result.verdict.north_star) == ([], "mrr")
+
+
+def test_metrics_may_come_from_different_sources(units):
+    result = analyze(
+        source("units", units.drop(columns="ndcg")), source("arms", as_arms(units, ["ndcg"])), max_degree=1
+    )
+    assert_same_effects(result, as_effects(units))
+
+
+@pytest.mark.parametrize("most_rows", [10**6, 700, 200])
+def test_an_experiment_may_span_files_of_any_format(units, clean, tmp_path, monkeypatch, most_rows):
+    monkeypatch.setattr(batches, "MOST_ROWS", most_rows)
+    units = units[units.experiment < "e06"]
+    repeated = units[units.experiment == "e03"][:1]
+    shuffled = units.sample(frac=1, random_state=0)
+    for index, name in enumerate(["a.csv", "b.parquet", "c[1].csv"]):
+        write(pd.concat([shuffled[index::3], *[repeated] * (index == 1)]), tmp_path / name)
+    result = analyze(source("units", tmp_path / "*"), max_degree=1)
+    assert_same_effects(result, as_effects(units.drop(repeated.index)))
+    assert note(result, "unit_repeated").count == 1
+
+
+@pytest.mark.parametrize("id_types", [["int64"], ["int32", "int64"], ["int64", "str"]])
+def test_repeats_are_found_when_files_are_screened_in_parts(units, tmp_path, monkeypatch, id_types):
+    monkeypatch.setattr(batches, "_CACHED_ROWS", 1)
+    units = units[units.experiment < "e06"]
+    repeated = units[units.unit == 7]
+    for (name, rows), id_type in zip(units.groupby("experiment"), itertools.cycle(id_types)):
+        write(rows.astype({"unit": id_type}), tmp_path / f"{name}.parquet")
+        write(repeated[repeated.experiment == name].astype({"unit": id_type}), tmp_path / f"late-{name}.parquet")
+    result = analyze(source("units", tmp_path / "*"), max_degree=1)
+    assert_same_effects(result, as_effects(units.drop(repeated.index)))
+    assert note(result, "unit_repeated").count == 6
+
+
+def test_skipping_zeros_changes_no_moment(monkeypatch):
+    monkeypatch.setattr(batches, "_SPARSE_SAMPLE", 100)
+    units = unit_rows()
+    units.loc[(units.unit % 10 > 0) | ((units.experiment == "e01") & (units.arm == "b")), METRICS] = 0
+    units.loc[1, "ndcg"] = np.nan
+    result = analyze(source("units", units, empty_cells="zero"), max_degree=1)
+    assert_same_effects(result, as_effects(units.fillna(0)))
+    assert note(result, "empty_cells_zero").count == 1
+
+
+def test_moments_hold_at_an_offset_of_1e9(units):
+    shifted = units.assign(gmv=units.gmv + 1e9)
+    assert_same_effects(
+        analyze(source("units", shifted), max_degree=1), as_effects(shifted.assign(gmv=shifted.gmv - 1e9)), rtol=1e-5
+    )
+
+
+def test_unit_rows_in_long_form(units, clean):
+    long = units.melt(["experiment", "arm", "unit", "team"], METRICS, "metric").sample(frac=1, random_state=0)
+    assert_close(findings(analyze(source("units", long), covariates=["team"])), findings(clean))
+    twice = analyze(source("units", pd.concat([long, long[:1]])))
+    assert note(twice, "unit_repeated").count == 1
+
+
+@pytest.mark.parametrize("kind", ["arms", "comparisons"])
+@pytest.mark.parametrize("stamps", [(9, 10), ("2026-01-31", "2026-02-01"), ("31/01/2026", "01/02/2026")])
+def test_each_trials_latest_snapshot_is_used(units, kind, stamps):
+    early, late = units[units.unit % 2 == 0], units[(units.experiment != "e00") | (units.arm != "c")]
+    rows = pd.concat(
+        [SHAPES[kind](part).assign(snapshot=stamp) for part, stamp in ((late, stamps[1]), (early, stamps[0]))]
+    )
+    stopped_early = as_effects(early).query("experiment == 'e00' and arm == 'c'")
+    assert_same_effects(analyze(source(kind, rows)), pd.concat([as_effects(late), stopped_early]))
+
+
+def test_control_labels(units):
+    renamed = units.assign(
+        arm=units.arm.mask(units.arm == "control", units.experiment.map({"e01": "A", "e02": "old"}).fillna("Base"))
+    )
+    named = source("experiments", pd.DataFrame({"experiment": ["e02"], "control": ["old"]}))
+    assert_same_effects(
+        analyze(source("units", renamed, control=["base", "a"]), named, max_degree=1), as_effects(units)
+    )
+    assert reasons(analyze(source("units", units, control=["control", "c"])))["e00", None, None] == "ambiguous_control"
+
+
+def test_columns_map_roles_metrics_and_covariates(units, clean):
+    names = {"experiment": "test id", "arm": 'the "variant"', "gmv": "o'rev; --", "team": "owner"}
+    assert_same_effects(
+        analyze(source("units", units.rename(columns=names), columns=names), covariates=["team"]), clean
+    )
+
+
+def test_a_dataframe_may_be_given_alone(units, clean):
+    result = cmma.analyze(units.set_index(["experiment", "arm"]), kind="units", covariates=["team"], **BASE)
+    assert_close(findings(result), findings(clean))
+
+
+@pytest.mark.parametrize("cap", [22, {"quantile": 0.9}])
+def test_caps(units, cap):
+    bound = cap if cap == 22 else units.groupby("experiment").gmv.transform("quantile", 0.9)
+    result = analyze(source("units", units), caps={"gmv": cap}, max_degree=1)
+    assert_same_effects(result, as_effects(units.assign(gmv=units.gmv.clip(upper=bound))))
+    assert any("gmv is capped at" in caveat for caveat in result.caveats)
+
+
+def test_a_handful_of_units_that_dominate_are_reported_unless_capped():
+    units = unit_rows(experiments=8, units=400)
+    assert not analyze(source("units", units)).quality.notes
+    units.loc[units[units.experiment == "e03"].index[:3], "gmv"] = 5000
+    assert "gmv in 1 experiment (e03)" in note(analyze(source("units", units)), "heavy_tails").message
+    assert not analyze(source("units", units), caps={"gmv": 30}).quality.notes
+
+
+def test_effects_sql_runs_by_itself():
+    with duckdb.connect() as db:
+        db.execute(query("store/schema"))
+        db.execute("insert into kept_moments values ('e', 'b', 'gmv', 'gmv', 100, 25, 10, 12, 900, 400, null, null)")
+        assert db.execute(query("summarize/effects")).fetchall() == [("e", "b", "gmv", 2, 5)]
+
+
+def test_effects_without_an_arm_column(units):
+    effects = as_effects(units).query("arm == 'b'").drop(columns="arm")
+    assert set(effects_of(analyze(source("effects", effects))).index.get_level_values("arm")) == {"treatment"}

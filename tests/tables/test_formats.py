@@ -1,0 +1,238 @@
+"""Files as people, Windows and spreadsheets write them give the result of a clean file, or a clear error."""
+
+import csv
+import gzip
+import io
+import json
+import random
+import zipfile
+
+import openpyxl
+import pandas as pd
+import pytest
+
+import cmma
+from cmma.common import limits
+from cmma.tables import delimited
+from helpers import METRICS, analyze, as_arms, as_effects, assert_same_effects, note, reasons, source, unit_rows, write
+
+IDS = ["007", "7", "1e5", "100000", "NA", "café", "it's", "a,b;c"]
+
+
+def archive():
+    units = unit_rows(experiments=8, units=12).drop(columns="team")
+    units["experiment"] = units.experiment.map(dict(zip(units.experiment.unique(), IDS, strict=True)))
+    return units.assign(gmv=(units.gmv * 1000 - 19_000.25).round(2), ndcg=(units.ndcg > 8) * 1)
+
+
+def messy_file(rows, path, rng):
+    """Write `rows` in a random mix of forms."""
+    comma = rng.random() < 0.4
+    group = rng.choice(["", " ", "\u00a0", "." if comma else ","])
+    truth = rng.choice([("0", "1"), ("false", "true"), ("FALSE", "TRUE"), ("No", "Yes")])
+    money, percent = rng.choice(["{}", "${}", "{} €"]), rng.random() < 0.3
+    style = rng.choice([str, str.upper, str.title, " {} ".format])
+
+    def spell(name, value):
+        if name in ("arm", "metric"):
+            return rng.choice([str, str.upper, " {}".format])(value)
+        if name == "ndcg":
+            return truth[value]
+        if not isinstance(value, float):
+            return str(value)
+        in_percent = percent and name == "mrr"
+        text = f"{value * (100 if in_percent else 1):,.12f}".rstrip("0") + "00"
+        text = text.translate({ord(","): group, ord("."): "," if comma else "."})
+        return text + "%" if in_percent else money.format(text) if name == "gmv" else text
+
+    names = rng.sample(list(rows.columns), rows.shape[1])
+    table = [list(map(style, names)), *([spell(n, row[n]) for n in names] for row in rows.to_dict("records"))]
+    if rng.random() < 0.3:
+        table = [[str(index - 1) if index else "", *row] for index, row in enumerate(table)]
+    form = rng.choice(["csv", "csv", "csv", "gz", "xlsx", "jsonl"])
+    if form == "jsonl":
+        text = "".join(
+            json.dumps(dict(zip(table[0], row, strict=True)), ensure_ascii=False) + "\n" for row in table[1:]
+        )
+        return path.with_suffix(".jsonl").write_bytes(text.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16"])))
+    if rng.random() < 0.4:
+        table.insert(rng.randrange(1, len(table)), rng.choice([[], [""] * len(table[0])]))
+    if rng.random() < 0.4:
+        table = [["Results, week 12"], [], *table]
+    if form == "xlsx":
+        book = openpyxl.Workbook()
+        for row in table:
+            book.active.append(row)
+        return book.save(path.with_suffix(".xlsx"))
+    stream, delimiter, end = io.StringIO(), rng.choice(",;\t|"), rng.choice(["\n", "\r\n", "\r"])
+    stream.write(f"sep={delimiter}{end}" * (rng.random() < 0.2))
+    csv.writer(stream, delimiter=delimiter, lineterminator=end).writerows(table)
+    data = stream.getvalue().encode(rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]))
+    return path.with_suffix(f".{form}").write_bytes(gzip.compress(data) if form == "gz" else data)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_any_mix_of_forms_gives_one_result(tmp_path, seed):
+    rng, units = random.Random(seed), archive()
+    kind, rows = [
+        ("units", units),
+        ("arms", as_arms(units)),
+        ("units", units.melt(["experiment", "arm", "unit"], METRICS, "metric")),
+    ][seed % 3]
+    for part in range(3):
+        messy_file(rows[part::3], tmp_path / f"part{part}", rng)
+    result = analyze(source(kind, tmp_path), max_degree=1)
+    assert result.excluded == []
+    found = result.effects_table()
+    assert_same_effects(
+        result,
+        as_effects(units).assign(
+            arm=lambda e: e.experiment.str.cat(e.arm).map(
+                dict(zip(found.experiment + found.arm.str.lower(), found.arm, strict=True))
+            )
+        ),
+        rtol=1e-7,
+    )
+
+
+def test_a_clean_file_is_not_converted(tmp_path, monkeypatch):
+    monkeypatch.delattr(delimited, "write_table")
+    path = tmp_path / "units.csv"
+    archive().to_csv(path, index=False, encoding="utf-8-sig", lineterminator="\r\n")
+    assert {row["experiment"] for row in analyze(source("units", path)).effects} == set(IDS)
+
+
+def test_an_odd_line_far_into_a_file_is_handled(units, tmp_path):
+    units.loc[units.experiment == "e23", "experiment"] = "é23"
+    path = tmp_path / "units.csv"
+    path.write_bytes(units.to_csv(index=False).replace("\ne22", "\r\ne22").encode("cp1252"))
+    result = analyze(source("units", path), max_degree=1)
+    assert_same_effects(result, as_effects(units))
+    assert "Windows-1252" in note(result, "read_as_cp1252").message
+
+
+def test_a_decimal_after_50000_whole_numbers_stays_a_decimal(tmp_path):
+    path = tmp_path / "units.csv"
+    path.write_text("experiment,arm,gmv,mrr\n" + "e,control,0,1\n" * 50_000 + "e,b,0,1\ne,b,0.4,1\n")
+    assert analyze(source("units", path), candidates=["mrr"]).effects[0]["effect"] == 0.2
+
+
+def test_hive_partitions(units, tmp_path):
+    for (experiment, team), rows in units.replace({"experiment": {"e07": "007"}}).groupby(["experiment", "team"]):
+        write(rows.drop(columns=["experiment", "team"]), tmp_path / f"team={team}/experiment={experiment}/part.parquet")
+    (tmp_path / "_SUCCESS").touch()
+    result = analyze(source("units", tmp_path), covariates=["team"], max_degree=1)
+    assert_same_effects(result, as_effects(units.replace({"experiment": {"e07": "007"}})))
+    assert result.covariates["team"]["007"] == "ads"
+
+
+def test_a_workbook_with_typed_cells_and_several_sheets(units, tmp_path):
+    path, effects = tmp_path / "book.xlsx", as_effects(units.assign(experiment=units.experiment.str[1:].astype(int)))
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"read me": ["notes"]}).to_excel(book, sheet_name="about")
+        effects.to_excel(book, sheet_name="results", startrow=2, startcol=1)
+        pd.DataFrame({"experiment": [1.0], "end": [pd.Timestamp("2999-01-01")]}).to_excel(book, sheet_name="tests")
+    result = analyze(source("effects", path), source("experiments", path, sheet="tests"))
+    assert reasons(result) == {("1", None, None): "still_running"}
+    assert_same_effects(result, effects[effects.experiment != 1].astype({"experiment": str}))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2031-03-14",
+        "2031/03/14",
+        "14/03/2031",
+        "3/14/2031",
+        "14.03.2031",
+        "14-03-31",
+        "14 Mar 2031",
+        "March 14, 2031",
+        "14-Mar-31",
+        "20310314",
+        "2031-03-14T09:30:00Z",
+        "2031-03-13 23:30:00-02:00",
+        "3/14/2031 9:30 PM",
+        "47921",
+        "1931247000",
+    ],
+)
+def test_dates(text):
+    units = unit_rows(experiments=2, units=5)
+    dates = source("experiments", pd.DataFrame({"experiment": ["e00", "e01"], "start": ["2040-01-01", text]}))
+    assert "from 2031-03-14" in analyze(source("units", units), dates, since="2035-01-01").excluded[0]["detail"]
+
+
+def test_what_is_ambiguous_names_the_setting_that_settles_it(tmp_path):
+    path = tmp_path / "units.csv"
+    rows = '"e",control,"1,000",1\ne,control,"1,000",2\ne,b,"1,234",1\ne,b,"1,234",2\n'
+    path.write_text("experiment,arm,gmv,mrr\n" + rows)
+    with pytest.raises(cmma.InputError, match=r'units.csv: "1,000".*decimal = "\."'):
+        analyze(source("units", path), candidates=["mrr"])
+    for mark, effect in ((".", 234), (",", 0.234)):
+        assert analyze(source("units", path, decimal=mark), candidates=["mrr"]).effects[0]["effect"] == pytest.approx(
+            effect
+        )
+
+    units, ends = source("units", unit_rows(2, 5)), pd.DataFrame({"experiment": ["e01"], "end": ["03/04/2926"]})
+    with pytest.raises(cmma.InputError, match=r"03/04/2926.*date_order"):
+        analyze(units, source("experiments", ends))
+    for order, day in (("day-first", "2926-04-03"), ("month-first", "2926-03-04")):
+        assert day in analyze(units, source("experiments", ends, date_order=order)).excluded[0]["detail"]
+
+
+HEADER = b"experiment,arm,gmv,mrr,ndcg\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.csv", b"", "no rows"),
+        ("a.csv", HEADER, "no rows"),
+        ("a.csv", b"experiment,variant,gmv\ne,b,1\n", 'no column "arm".*columns = { arm'),
+        ("a.csv", b"experiment,arm,gmv,mrr,ndgc\ne,b,1,1,1\n", 'no column or metric "ndcg".*Did you mean "ndgc"'),
+        ("a.csv", b"experiment,arm,gmv,gmv,mrr,ndcg\ne,b,1,1,1,1\n", '2 columns are named "gmv"'),
+        ("a.csv", HEADER + b"e,b,1,1,1\ne,b,1,5,1,1\n", "row 3: 6 cells"),
+        ("a.csv", HEADER + b"e,b,1,1,1\ne,b,1", "row 3: 3 cells"),
+        ("a.csv", HEADER + b'e,b,1,1,1\n"e,b,1,1,1\ne,b,1,1,1\n', "line 3.*unclosed quote"),
+        ("a.csv", HEADER + b"e,b," + b"1" * 1_000_001, "line 2: longer than the limit"),
+        ("a.csv", bytes(range(256)), "not text"),
+        ("a.csv.gz", gzip.compress(HEADER + b"e,b,1,1,1\n" * 99)[:-9], "cut short"),
+        ("a.parquet", b"PAR1 and no more", "can't be read"),
+        ("a.xlsx", b"PK\x03\x04 and no more", "not a whole xlsx"),
+        ("a.xls", b"\xd0\xcf\x11\xe0", "old or locked Excel"),
+        ("a.jsonl", b'{"experiment": "e"}\n{"experiment": \n', "line 2"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_fault_in_a_whole_file_names_it(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(cmma.InputError, match=message) as error:
+        analyze(source("units", tmp_path / name))
+    assert name in str(error.value)
+
+
+def test_a_file_that_lacks_a_column_of_its_fellows(units, tmp_path):
+    write(units[:450], tmp_path / "a.csv")
+    write(units[450:].drop(columns="ndcg"), tmp_path / "b.csv")
+    with pytest.raises(cmma.InputError, match=r'b\.csv: there is no column "ndcg"'):
+        analyze(source("units", tmp_path))
+
+
+def test_limits(units, tmp_path, monkeypatch):
+    with pytest.raises(cmma.InputError, match="51 candidates; the limit is 50"):
+        analyze(source("units", units), candidates=[f"m{index}" for index in range(51)])
+    many = pd.DataFrame({"experiment": range(20_001)}).merge(
+        pd.DataFrame({"metric": METRICS, "effect": 1}), how="cross"
+    )
+    with pytest.raises(cmma.InputError, match="20,001 trials; the limit is 20,000"):
+        analyze(source("effects", many))
+    with pytest.raises(cmma.InputError, match="501 levels; the limit is 500"):
+        analyze(
+            source("effects", many[:1503].assign(team=lambda r: "t" + r.experiment.astype(str))), covariates=["team"]
+        )
+    monkeypatch.setattr(limits, "WORKBOOK_BYTES", 1000)
+    with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as book:
+        book.writestr("xl/sheet.xml", " " * 1001)
+    with pytest.raises(cmma.InputError, match="unpacks to 1,001 bytes"):
+        analyze(source("units", tmp_path / "big.xlsx"))

@@ -4,7 +4,7 @@ export UV_PYTHON_DOWNLOADS := never
 SYNC := $(UV) sync --quiet --locked --inexact --compile-bytecode --python .tools/bin/python
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench lock
+.PHONY: install demo test quick lint bench lock
 
 install: $(UV)
 	$(SYNC)
@@ -16,11 +16,16 @@ test: $(UV)
 	$(SYNC) --group test
 	$(BIN)/pytest --numprocesses 3 --dist loadgroup $(ARGS)
 
+quick: $(UV)
+	$(SYNC) --group test
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow" $(ARGS)
+
 lint: $(UV)
 	$(SYNC) --group lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 	$(BIN)/sqlfluff lint sql
 
 bench: $(UV)

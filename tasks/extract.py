@@ -27,5 +27,6 @@ def extract_sources(run: Run) -> Extraction:
         announce(f"Extraction failed, and is tried up to four times: {error}")
         raise
     total, read = sum(extraction.files.values()), sum(extraction.files_read.values())
-    announce(f"Read {count(read, 'file')}" + f"; {total - read:,} had not changed" * (read < total))
+    unchanged = f"; {total - read:,} had not changed" if read < total else ""
+    announce(f"Read {count(read, 'file')}{unchanged}")
     return extraction

@@ -49,5 +49,5 @@ def _emit_events(run: Run, report: Report, extraction: Extraction, folder: str) 
             resource,
             payload=common | verdicts | {"message": report.result.verdict.explanation},
         )
-    if degraded := history.degradations(now, before, extraction):
+    if degraded := history.degradations(now, before, extraction.vanished):
         emit_event("cmma.data-quality.degraded", resource, payload=common | {"message": " ".join(degraded)})

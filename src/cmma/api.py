@@ -1,4 +1,4 @@
-"""`cmma.analyze` and `cmma.load_result`."""
+"""The Python interface. What takes seconds to load is imported by the function that needs it."""
 
 import json
 from collections.abc import Mapping
@@ -8,7 +8,24 @@ from typing import Any
 from pydantic import ValidationError
 
 from cmma.common.errors import InputError
-from cmma.result.model import SCHEMA_VERSION, Result
+from cmma.result import model
+from cmma.result.plan import plan
+from cmma.stats.public import fit, relevance
+
+__all__ = ["Result", "analyze", "fit", "load_result", "relevance"]
+
+
+class Result(model.Result):
+    """Everything an analysis found. `to_dict()` is result.json."""
+
+    def plan(self, candidate: str, change: float, *, relative: bool = True) -> model.Plan:
+        """What the KPI should do if `candidate` changes: by a fraction of its baseline, or in its own units."""
+        return plan(self, candidate, change, relative=relative)
+
+    def _repr_html_(self) -> str:
+        from cmma.report.html import render_fragment
+
+        return render_fragment(self)
 
 
 def analyze(config: Any = "cmma.toml", /, **settings: Any) -> Result:
@@ -33,7 +50,7 @@ def analyze(config: Any = "cmma.toml", /, **settings: Any) -> Result:
         source = {key: settings.pop(key) for key in list(settings) if key in Source.model_fields}
         loaded = load_config({**settings, "sources": [{**source, "data": config}]})
     with open_analysis(loaded) as analysis:
-        return analysis.conclude(analysis.extract(Hooks()))
+        return Result.model_construct(**dict(analysis.conclude(analysis.extract(Hooks()))))
 
 
 def load_result(path: str | Path = "cmma-output/latest") -> Result:
@@ -41,7 +58,7 @@ def load_result(path: str | Path = "cmma-output/latest") -> Result:
     file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
     try:
         document = json.loads(file.read_bytes())
-        if document["schema_version"] > SCHEMA_VERSION:
+        if document["schema_version"] > model.SCHEMA_VERSION:
             raise InputError(f"{file}: a newer release wrote this result. Upgrade cmma.")
         return Result.model_validate(document)
     except OSError as error:

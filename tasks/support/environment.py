@@ -16,7 +16,7 @@ _DEFAULTS = {
 
 def prepare_prefect(*, quiet: bool = False) -> None:
     """With `quiet`, Prefect's log goes to the UI alone. What the user has set is left as it is."""
-    for name, value in (
-        _DEFAULTS | {"PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL"} if quiet else _DEFAULTS
-    ).items():
+    for name, value in _DEFAULTS.items():
         os.environ.setdefault(name, value)
+    if quiet:
+        os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")

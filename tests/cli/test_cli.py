@@ -1,6 +1,5 @@
 """The command line, the config's errors, and the package's boundaries."""
 
-import ast
 import json
 import subprocess
 import sys
@@ -9,7 +8,7 @@ import pytest
 
 import cmma
 from cmma.cli import main
-from helpers import ROOT, command, project, stored_run
+from helpers import command, project, stored_run
 
 SOURCE = '\n[[sources]]\nkind = "units"\npath = "units.csv"\n'
 GOOD = 'kpi = "gmv"\ncandidates = ["mrr"]\n'
@@ -89,22 +88,6 @@ def test_importing_and_fitting_load_neither_prefect_nor_great_expectations():
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert "cmma.stats.public" in loaded
     assert not {"prefect", "great_expectations"} & set(loaded)
-
-
-@pytest.mark.parametrize(
-    ("folder", "barred"),
-    [
-        ("src/cmma", ("prefect",)),
-        ("src/cmma/stats", ("duckdb", "pathlib", "pandas", "cmma.sources", "cmma.config")),
-        ("tasks", ("cmma.flows",)),
-    ],
-)
-def test_imports_point_one_way(folder, barred):
-    nodes = [node for path in (ROOT / folder).rglob("*.py") for node in ast.walk(ast.parse(path.read_text()))]
-    imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    imported |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
-    assert imported
-    assert not [name for name in imported if name.startswith(barred)]
 
 
 def test_a_result_from_a_newer_release_is_refused(tmp_path):

@@ -4,7 +4,7 @@ from argparse import ArgumentParser
 from datetime import date
 from pathlib import Path
 
-from cmma import __version__
+from cmma.common.version import __version__
 
 
 def _names(text: str) -> list[str]:

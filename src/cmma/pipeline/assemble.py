@@ -6,15 +6,16 @@ from typing import get_args
 
 import numpy as np
 
-from cmma import __version__
 from cmma.common.errors import NotEstimableError
 from cmma.common.text import count, listing
+from cmma.common.version import __version__
 from cmma.config import Config
 from cmma.pipeline import evidence, explain
 from cmma.pipeline.summarize import Summary
 from cmma.quality.notes import ROUTINE
 from cmma.quality.validate import Validation
 from cmma.result import model
+from cmma.result.wording import loss_warnings
 from cmma.sources.extract import Extraction
 from cmma.stats.estimators.comparison import compare_estimators
 from cmma.stats.estimators.degree import Curve
@@ -43,7 +44,7 @@ def assemble(
     stability = evidence.stability(summary, assessments, decision)
     headline, rest = explain.verdict_in_words(decision, candidates, archive)
     caveats = [
-        *explain.loss_warnings(validation.quality, candidates),
+        *loss_warnings(validation.quality, candidates),
         *explain.method_warnings(decision, candidates, stability, archive),
         *_rotation_warnings(extraction),
         *explain.cap_statements(config),

@@ -57,7 +57,10 @@ def gather(summary: Summary, assessment: Assessment) -> model.Evidence:
 def _assumption_3(archive: Archive, assessment: Assessment) -> model.Sensitivity:
     names = list(archive.covariates)
     refits = []
-    for dropped in [names] * bool(names) + [[name] for name in names if len(names) > 1]:
+    choices = [[name] for name in names]
+    if len(names) > 1:
+        choices.insert(0, names)
+    for dropped in choices:
         try:
             value, reason = quantity(*sensitivity.refit_without(archive, assessment, dropped)), None
         except NotEstimableError as error:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from cmma.common.text import count, in_prose, listing
 from cmma.config import Config
-from cmma.result.model import Candidate, Quality, Stability
+from cmma.result.model import Candidate, Stability
 from cmma.result.numbers import number, p_value, percent, with_interval
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.fit import ALPHA
@@ -13,7 +13,6 @@ from cmma.stats.verdict.candidate import Assessment
 from cmma.stats.verdict.contest import Decision, Standing
 
 _FEW_EXPERIMENTS = 30
-_MANY_LOST = 0.2
 _COVARIANCES = "unit rows or the covariances between metrics"
 
 
@@ -100,23 +99,6 @@ def _outcome(decision: Decision) -> str:
     }[decision.status]
 
 
-def loss_warnings(quality: Quality, candidates: Mapping[str, Candidate] | None = None) -> list[str]:
-    def lost(kept: int) -> str:
-        return f"{quality.trials - kept:,} of {count(quality.trials, 'trial')} ({percent(1 - kept / quality.trials)})"
-
-    floor = (1 - _MANY_LOST) * quality.trials - 1e-9
-    if quality.kept < floor:
-        return [
-            f"Over a fifth of the trials are lost to data faults: {lost(quality.kept)}. The rest may not be typical."
-        ]
-    return [
-        f"Over a fifth of the trials are lost for {in_prose(name)}: {lost(candidate.trials)}. "
-        "The rest may not be typical."
-        for name, candidate in (candidates or {}).items()
-        if candidate.trials < floor
-    ]
-
-
 def method_warnings(
     decision: Decision, candidates: Mapping[str, Candidate], stability: Stability | None, archive: Archive
 ) -> list[str]:
@@ -177,10 +159,11 @@ def assumption(decision: Decision, candidates: Mapping[str, Candidate], archive:
     )
     if decision.contenders and (sensitivity := candidates[decision.contenders[0]].evidence.sensitivity):
         name = decision.contenders[0]
-        text += (
-            f" A correlation of {sensitivity.erasing_correlation_for_significance:.2f} between the two would put the "
-            f"benefit of {in_prose(name)} in doubt. So would an unlisted cause that it merely follows."
-        ) * (sensitivity.erasing_correlation_for_significance > 0)
+        if (erasing := sensitivity.erasing_correlation_for_significance) > 0:
+            text += (
+                f" A correlation of {erasing:.2f} between the two would put the "
+                f"benefit of {in_prose(name)} in doubt. So would an unlisted cause that it merely follows."
+            )
     return text if archive.covariates else f"{text} Covariates, such as the team, would make it more plausible."
 
 

@@ -62,7 +62,9 @@ class Run:
             history=self.weekly[-_TREND_RUNS:],
         )
         now = history.summary_of(result.model_copy(update={"run": record}))
-        record = record.model_copy(update={"changes": history.changes(now, self.weekly, extraction)})
+        record = record.model_copy(
+            update={"changes": history.changes(now, self.weekly, extraction.added, extraction.vanished)}
+        )
         return Report(result.model_copy(update={"run": record}))
 
     def store(self, report: Report) -> Path:

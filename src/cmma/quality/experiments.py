@@ -128,14 +128,16 @@ def experiment_suite(
         ),
     ]
     # A start matters only to a date range; an end also says whether the experiment is over.
-    for index, name in enumerate([*config.covariates, "end", *["start"] * ranged]):
+    dates = ["end", "start"] if ranged else ["end"]
+    for index, name in enumerate([*config.covariates, *dates]):
         fact, kind = facts[name], "covariate" if name in config.covariates else "date"
         is_number = kind == "date" or fact.number.notna().any()
         frame[f"differs{index}"] = fact.differing
         frame[f"unreadable{index}"] = fact.text.where(fact.number.isna() & is_number)
         frame[f"text{index}"] = fact.text
         checks += _fact_checks(index, name, kind, fact)
-    checks += [Check("has a date", false("undated"), "missing_date", lambda row: "it has no start or end")] * ranged
+    if ranged:
+        checks.append(Check("has a date", false("undated"), "missing_date", lambda row: "it has no start or end"))
     return frame.reset_index(), checks
 
 
@@ -154,8 +156,11 @@ def _fact_checks(index: int, name: str, kind: str, fact: Fact) -> list[Check]:
             lambda row: f'its {name} "{fact.text[row.experiment]}" is not a {"date" if kind == "date" else "number"}',
         ),
     ]
-    given = Check(f"has a {name}", present(f"text{index}"), "missing_covariate", lambda row: f"it has no {name}")
-    return checks + [given] * (kind == "covariate")
+    if kind == "covariate":
+        checks.append(
+            Check(f"has a {name}", present(f"text{index}"), "missing_covariate", lambda row: f"it has no {name}")
+        )
+    return checks
 
 
 def today() -> date:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from cmma.common.text import count, listing
 from cmma.result.model import Quantity, Result, RunSummary
 from cmma.result.numbers import with_interval
-from cmma.sources.extract import Extraction
 
 
 def summary_of(result: Result) -> RunSummary:
@@ -37,17 +36,17 @@ def verdict_changed(now: RunSummary, before: RunSummary) -> bool:
     return (now.kpi, now.status, set(now.contenders)) != (before.kpi, before.status, set(before.contenders))
 
 
-def degradations(now: RunSummary, before: RunSummary, extraction: Extraction) -> list[str]:
+def degradations(now: RunSummary, before: RunSummary, vanished: Sequence[str]) -> list[str]:
     found = []
     if now.faulty > before.faulty:
         found.append(f"Trials with a data fault rose from {before.faulty:,} to {now.faulty:,}.")
-    if extraction.vanished:
-        found.append(f"{count(len(extraction.vanished), 'experiment')} vanished: {listing(extraction.vanished, 5)}.")
+    if vanished:
+        found.append(f"{count(len(vanished), 'experiment')} vanished: {listing(vanished, 5)}.")
     return found
 
 
-def changes(now: RunSummary, history: Sequence[RunSummary], extraction: Extraction) -> list[str]:
-    """Since the last weekly run, in words."""
+def changes(now: RunSummary, history: Sequence[RunSummary], added: Sequence[str], vanished: Sequence[str]) -> list[str]:
+    """Since the last weekly run, in words. `added` and `vanished` name experiments."""
     if not history:
         return []
     before = history[-1]
@@ -58,12 +57,13 @@ def changes(now: RunSummary, history: Sequence[RunSummary], extraction: Extracti
     ]
     if now.kpi != before.kpi:
         return [*found, f"The KPI changed from {before.kpi} to {now.kpi}."]
-    if extraction.added:
-        found.append(f"{count(len(extraction.added), 'new experiment')}: {listing(extraction.added, 5)}.")
+    if added:
+        found.append(f"{count(len(added), 'new experiment')}: {listing(added, 5)}.")
     if now.trials != before.trials:
         found.append(f"The trials analysed went from {before.trials:,} to {now.trials:,}.")
     for name in now.contenders:
         if name in now.lifts and name in before.lifts:
             old, new = (with_interval(run.lifts[name], percent=True) for run in (before, now))
-            found += [f"The lift of {name} went from {old} to {new}."] * (old != new)
-    return found + degradations(now, before, extraction)
+            if old != new:
+                found.append(f"The lift of {name} went from {old} to {new}.")
+    return found + degradations(now, before, vanished)

@@ -265,7 +265,7 @@ class Plan(_Part):
 
 
 class Result(_Part):
-    """Everything an analysis found. `to_dict()` is result.json."""
+    """The data of `cmma.Result`, which adds the methods that need other layers."""
 
     schema_version: int = SCHEMA_VERSION
     kpi: str
@@ -313,17 +313,6 @@ class Result(_Part):
     def excluded_table(self) -> "pd.DataFrame":
         """One row per exclusion."""
         return _frame(self.excluded, list(Exclusion.__annotations__))
-
-    def plan(self, candidate: str, change: float, *, relative: bool = True) -> Plan:
-        """What the KPI should do if `candidate` changes: by a fraction of its baseline, or in its own units."""
-        from cmma.result.plan import plan
-
-        return plan(self, candidate, change, relative=relative)
-
-    def _repr_html_(self) -> str:
-        from cmma.report.html import render_fragment
-
-        return render_fragment(self)
 
 
 def _frame(rows: list[Any], columns: list[str]) -> "pd.DataFrame":

@@ -24,7 +24,7 @@ def rounded(quantity: Quantity, *, percent: bool = False, scale: float = 1.0) ->
             text = f"{number:.{max(decimals + math.floor(math.log10(largest)), 0) + 1}g}"
         else:
             text = f"{number:,.{max(decimals, 0)}f}"
-        return _minus(text) + "%" * percent
+        return _minus(f"{text}%" if percent else text)
 
     return show(value), show(low), show(high)
 

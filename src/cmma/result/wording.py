@@ -1,11 +1,13 @@
 """Wording that the terminal shares with the report."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from cmma.common.text import count, listing
-from cmma.result.model import Exclusion
+from cmma.common.text import count, in_prose, listing
+from cmma.result.model import Candidate, Exclusion, Quality
+from cmma.result.numbers import percent
 
 _EXAMPLES = 6
+_MANY_LOST = 0.2
 OUTCOMES = {
     "winner": "winner",
     "contender": "tied",
@@ -32,3 +34,20 @@ def exclusion_groups(excluded: Sequence[Exclusion]) -> list[tuple[str, str]]:
         where = f"{count(len(places), noun)}{scope} ({listing(places, _EXAMPLES)})"
         groups.append((reason, f"{where}{'. In the first,' if len(places) > 1 else ':'} {rows[0]['detail']}."))
     return groups
+
+
+def loss_warnings(quality: Quality, candidates: Mapping[str, Candidate] | None = None) -> list[str]:
+    def lost(kept: int) -> str:
+        return f"{quality.trials - kept:,} of {count(quality.trials, 'trial')} ({percent(1 - kept / quality.trials)})"
+
+    floor = (1 - _MANY_LOST) * quality.trials - 1e-9
+    if quality.kept < floor:
+        return [
+            f"Over a fifth of the trials are lost to data faults: {lost(quality.kept)}. The rest may not be typical."
+        ]
+    return [
+        f"Over a fifth of the trials are lost for {in_prose(name)}: {lost(candidate.trials)}. "
+        "The rest may not be typical."
+        for name, candidate in (candidates or {}).items()
+        if candidate.trials < floor
+    ]

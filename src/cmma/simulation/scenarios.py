@@ -164,7 +164,7 @@ _COVERS = (_coverage(0.92, 0.98),)
 
 SCENARIOS = (
     *(
-        Scenario(paper_name(n, violation), partial(_paper, n, violation), _UNBIASED * (violation == "None"))
+        Scenario(paper_name(n, violation), partial(_paper, n, violation), _UNBIASED if violation == "None" else ())
         for violation in VIOLATIONS
         for n in UNITS
     ),

@@ -44,7 +44,8 @@ def _ours(outcomes: Outcomes, measure: str) -> str:
 
 
 def _beside(outcomes: Outcomes, measure: str, theirs: float) -> list[str]:
-    return [_ours(outcomes, measure), _show(measure, theirs, 0) + " †" * differs(outcomes, measure, theirs)]
+    mark = " †" if differs(outcomes, measure, theirs) else ""
+    return [_ours(outcomes, measure), _show(measure, theirs, 0) + mark]
 
 
 def _paper_row(outcomes: Outcomes, units: int, name: str, figures: tuple[float, float]) -> list[str]:

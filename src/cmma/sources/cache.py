@@ -6,9 +6,9 @@ from collections.abc import Collection, Iterable, Sequence
 
 import pandas as pd
 
-from cmma import __version__
 from cmma.common.terms import needed_pairs
 from cmma.common.text import name_key
+from cmma.common.version import __version__
 from cmma.config import Config, Source
 from cmma.sources.reading import Reading
 from cmma.store.queries import Connection, append, literal, literals

@@ -11,7 +11,7 @@ from cmma.config import Config, Source
 from cmma.sources.roles import hints
 from cmma.sources.summaries import vendors
 from cmma.store.queries import Connection, Resources
-from cmma.tables.database import SecretReader, open_database
+from cmma.tables.database import SecretReader, open_database, select_all
 from cmma.tables.delimited import write_table
 from cmma.tables.files import SourceFile, list_files
 from cmma.tables.formats import frame_to_file, is_json, read_file
@@ -48,8 +48,6 @@ def source_files(
     if source.data is not None:
         path = frame_to_file(db, source.data, source.location, resources.scratch)
     elif source.in_database:
-        from cmma.sources.units.pushdown import select_all  # loads sqlglot
-
         with open_database(source, config, hooks.read_secret) as database:
             rows = ([cell_text(value) for value in row] for row in database.rows(select_all(source)))
             path = write_table(rows, source.location, resources.scratch).path

@@ -110,7 +110,8 @@ def _guess_table(db: Connection, table: Table) -> Guess:
         if other in roles.values() or _NOT_METRICS.fullmatch(name_key(other.name)) or other.is_typed_time:
             continue
         if _is_numeric(db, table, other):
-            guess.metrics += [other.name.strip()] * ("metric" not in roles)
+            if "metric" not in roles:
+                guess.metrics.append(other.name.strip())
         elif _describes_experiments(db, table, other, experiment):
             guess.covariates.append(other.name.strip())
     return guess

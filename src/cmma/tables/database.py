@@ -112,3 +112,12 @@ def _server(url_text: str, location: str) -> Iterator[Database]:
             text = text.replace(form, "***")
     # Raised out here, the error carries no link to the driver's own.
     raise (PassingError if passing else InputError)(f"{location}: {text}")
+
+
+def select_all(source: Source) -> str:
+    return f"select * from {relation_of(source)}"
+
+
+def relation_of(source: Source) -> str:
+    """The config's table or query is SQL in the database's own dialect, and is passed on as it is."""
+    return f"{source.table or '(' + str(source.query).rstrip('; ') + chr(10) + ')'} as source_rows"

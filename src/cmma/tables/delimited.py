@@ -42,8 +42,9 @@ def convert(path: Path, label: str, hints: Collection[str], setting: str | None,
     encoding = detect_encoding(path, setting)
     delimiter, row, _ = _layout(list(islice(lines(path, label, encoding), HEADER_SEARCH_ROWS)), label, hints)
     table = write_table(_records(lines(path, label, encoding), label, delimiter, row), label, scratch, row)
-    guessed = encoding == FALLBACK_ENCODING and not setting
-    return replace(table, has_semicolons=delimiter == ";", notes=table.notes + ("read_as_cp1252",) * guessed)
+    if encoding == FALLBACK_ENCODING and not setting:
+        table = replace(table, notes=(*table.notes, "read_as_cp1252"))
+    return replace(table, has_semicolons=delimiter == ";")
 
 
 def write_table(rows: Iterable[Sequence[str]], label: str, scratch: Path, header_row: int = 0) -> Table:

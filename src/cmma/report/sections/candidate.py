@@ -36,19 +36,7 @@ def candidate_section(result: Result, name: str, trials: TrialPoints) -> Section
     blocks += _fits(name, candidate)
     evidence = candidate.evidence
     if evidence.direct_effects:
-        rows = [[term, with_interval(value)] for term, value in evidence.direct_effects.items()]
-        rest = len(rows) - _MOST_DIRECT_EFFECTS
-        blocks += [
-            Heading("Direct effects"),
-            Table(["Covariate", f"Effect on {in_prose(result.kpi)}"], rows[:_MOST_DIRECT_EFFECTS], "lr"),
-            Text(
-                f"What experiments do to {in_prose(result.kpi)} other than through {in_prose(name)}."
-                + " The intercept is for the level that is not listed, and for the median of a number."
-                * bool(result.covariates)
-                + f" {rest} more are in result.json." * (rest > 0),
-                "aside",
-            ),
-        ]
+        blocks += _direct_effects(result, name)
     blocks += _influence(candidate)
     blocks += _sensitivity(name, candidate, evidence.sensitivity) if evidence.sensitivity else []
     blocks += _backtest(result, name, evidence.backtest) if evidence.backtest else []
@@ -97,6 +85,20 @@ def _fits(name: str, candidate: Candidate) -> list[Block]:
         slopes = "; ".join(f"{_ESTIMATORS[key]} {with_interval(value)}" for key, value in candidate.comparison.items())
         blocks.append(Text(f"Slopes by the paper's comparison estimators: {slopes}.", "aside"))
     return blocks
+
+
+def _direct_effects(result: Result, name: str) -> list[Block]:
+    rows = [[term, with_interval(value)] for term, value in result.candidates[name].evidence.direct_effects.items()]
+    aside = f"What experiments do to {in_prose(result.kpi)} other than through {in_prose(name)}."
+    if result.covariates:
+        aside += " The intercept is for the level that is not listed, and for the median of a number."
+    if len(rows) > _MOST_DIRECT_EFFECTS:
+        aside += f" {len(rows) - _MOST_DIRECT_EFFECTS} more are in result.json."
+    return [
+        Heading("Direct effects"),
+        Table(["Covariate", f"Effect on {in_prose(result.kpi)}"], rows[:_MOST_DIRECT_EFFECTS], "lr"),
+        Text(aside, "aside"),
+    ]
 
 
 def _influence(candidate: Candidate) -> list[Block]:

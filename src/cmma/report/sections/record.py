@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 
 from cmma.common.text import count, listing
-from cmma.pipeline.explain import loss_warnings
 from cmma.report.blocks import Block, Bullets, Figures, Heading, Section, Table, Text
 from cmma.report.figures import plots
 from cmma.result.history import summary_of, verdict_of
 from cmma.result.model import Exclusion, Quality, Result
-from cmma.result.wording import exclusion_groups
+from cmma.result.wording import exclusion_groups, loss_warnings
 
 _LISTED_RUNS = 8
 
@@ -44,7 +43,9 @@ def trend(result: Result) -> list[Section]:
     """One section, or none for a result that has no past."""
     if not (result.run and result.run.history):
         return []
-    runs = [*result.run.history, *[summary_of(result)] * (not result.run.ad_hoc)]
+    runs = list(result.run.history)
+    if not result.run.ad_hoc:
+        runs.append(summary_of(result))
     blocks: list[Block] = [Bullets.of(result.run.changes)]
     comparable = [run for run in runs if run.kpi == result.kpi]
     if len(comparable) > 1 and (figure := plots.trend(comparable)):

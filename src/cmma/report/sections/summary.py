@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 
 from cmma.common.text import count, in_prose, listing
-from cmma.pipeline.explain import loss_warnings
 from cmma.report.blocks import Block, Bullets, Figures, Heading, Headline, Section, Table, Text
 from cmma.report.figures import plots
 from cmma.result.model import RelevanceSummary, Result, Stability
 from cmma.result.numbers import number, p_value, percent, with_interval
-from cmma.result.wording import OUTCOMES
+from cmma.result.wording import OUTCOMES, loss_warnings
 
 
 def answer(result: Result) -> Section:

@@ -29,7 +29,7 @@ def finish_arms(
     """Add faults and notes to the `moments` of `arms` (experiment, arm in lower case, spelling)."""
     reading = Reading()
     own = moments[moments["empty"].notna()]
-    units = own.assign(units=own["n"] + own["empty"] * (plan.empty_cells == "drop"))
+    units = own.assign(units=own["n"] + own["empty"] if plan.empty_cells == "drop" else own["n"])
     totals = units.groupby(["experiment", "metric"])[["empty", "units"]].sum()
     for (experiment, metric), row in totals[totals["empty"] > 0].iterrows():
         if plan.empty_cells != "drop":

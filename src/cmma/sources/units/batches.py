@@ -95,8 +95,11 @@ def take_moments(db: Connection, batch: Batch, repeated: str | None) -> pd.DataF
 
 def _rows(batch: Batch, only: Sequence[str] = (), *, scored: bool = True) -> str:
     experiments = only or (batch.arms["experiment"].unique() if batch.partial else ())
-    conditions = [f"experiment in (select unnest({literals(experiments)}))"] * bool(len(experiments))
-    conditions += ["experiment is not null and arm is not null"] * any(file.has_keyless_rows for file in batch.files)
+    conditions = []
+    if len(experiments):
+        conditions.append(f"experiment in (select unnest({literals(experiments)}))")
+    if any(file.has_keyless_rows for file in batch.files):
+        conditions.append("experiment is not null and arm is not null")
     from_log = batch.searches.columns if batch.searches else {}
     aliases = {metric: alias for metric, alias in batch.plan.aliases.items() if metric not in from_log}
     rows = unit_rows(batch.files, aliases, " and ".join(conditions) or "true", for_searches=bool(from_log))

@@ -75,9 +75,11 @@ def survey(db: Connection, table: Table, source: Source, config: Config) -> tupl
     reading.note("row_without_id" if file.is_long else "unit_without_id", sum(row.unnamed for row in keyed), total)
     reading.add("file_arms", pd.DataFrame([row[:3] for row in keyed], columns=_ArmCount._fields[:3]))
     reading.add("experiment_facts", read_facts(db, table, roles["experiment"], covariates))
-    tidy = ["experiment"] * all(row.is_tidy_experiment for row in census) + ["arm"] * all(
-        row.is_tidy_arm for row in census
-    )
+    tidy = []
+    if all(row.is_tidy_experiment for row in census):
+        tidy.append("experiment")
+    if all(row.is_tidy_arm for row in census):
+        tidy.append("arm")
     return UnitFile(table, roles, file.metrics, tuple(tidy), len(keyed) < len(census)), reading
 
 

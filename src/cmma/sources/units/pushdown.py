@@ -17,7 +17,7 @@ from cmma.sources.units.arm_faults import arm_spellings, finish_arms, repeats_by
 from cmma.sources.units.files import UnitFile, metric_alias, unit_layout
 from cmma.sources.units.moments import MomentPlan
 from cmma.store.queries import identifier, query
-from cmma.tables.database import Database
+from cmma.tables.database import Database, relation_of, select_all
 from cmma.tables.table import Column, Table
 
 _SOURCE = "cmma_source_placeholder"
@@ -58,13 +58,9 @@ class _Queries:
         return f"cast({value} as double)"
 
 
-def select_all(source: Source) -> str:
-    return f"select * from {_relation(source)}"
-
-
 def read_units(database: Database, source: Source, config: Config) -> Reading:
     def run(sql: str) -> pd.DataFrame:
-        return database.frame(_translate(sql, database.dialect, _relation(source)))
+        return database.frame(_translate(sql, database.dialect, relation_of(source)))
 
     (header,) = database.rows(f"{select_all(source)} where 1 = 0")
     table = Table(source.location, Path(), "", "", tuple(Column(name, identifier(name)) for name in header))
@@ -121,11 +117,15 @@ def export_query(config: Config, dialect: str, table: str | None, *, has_unit: b
         return {r: Column(n, n if re.fullmatch(r"[a-z_]\w*", n, re.ASCII) else identifier(n)) for r, n in names.items()}
 
     is_long = "value" in source.columns
-    roles = columns("experiment", "arm", *["unit"] * (has_unit or is_long), *["metric", "value"] * is_long)
+    roles = columns("experiment", "arm")
+    if has_unit or is_long:
+        roles |= columns("unit")
+    if is_long:
+        roles |= columns("metric", "value")
     file = UnitFile(Table("", Path(), "", "", ()), roles, columns(*config.metrics))
     queries = _Queries(file, MomentPlan.of(config, source, config.metrics))
     sql = queries.plan.export_sql(queries.unit_rows, queries.repeated)
-    return _translate(sql, dialect, f"{table} as source_rows" if table else _relation(source))
+    return _translate(sql, dialect, f"{table} as source_rows" if table else relation_of(source))
 
 
 def _name(column: Column) -> str:
@@ -139,11 +139,6 @@ def _census(columns: Mapping[str, Column]) -> str:
         f"select {keys}, lower(arm) as arm_key, count(*) as row_count "
         f"from (select {cells} from {_SOURCE}) as cells group by {keys}"
     )
-
-
-def _relation(source: Source) -> str:
-    """The config's table or query is SQL in the database's own dialect, and is passed on as it is."""
-    return f"{source.table or '(' + str(source.query).rstrip('; ') + chr(10) + ')'} as source_rows"
 
 
 def _translate(sql: str, dialect: str, relation: str) -> str:

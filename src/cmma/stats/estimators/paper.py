@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from statsmodels.regression.linear_model import OLS
 
 from cmma.common.errors import NotEstimableError
 from cmma.stats.estimators.corrected import fit_corrected
@@ -13,6 +12,8 @@ from cmma.stats.trials import Trials, column_scales, independent_columns
 
 def fit_paper(trials: Trials) -> Fit:
     """Algorithm 1: regress effects on the KPI on effects on the candidate's powers and the covariates."""
+    from statsmodels.regression.linear_model import OLS  # slow to load, and reading a result does not need it
+
     trials.require_enough()
     regressors = np.column_stack([trials.design, trials.effects[:, 1:]])
     if len(independent_columns(regressors)) < regressors.shape[1]:

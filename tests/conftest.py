@@ -8,6 +8,7 @@ from contextlib import suppress
 import httpx
 import pytest
 
+from cmma.quality import suite
 from cmma.tasks.support.environment import prepare_prefect
 from helpers import analyze, free_port, require, source, unit_rows, wait_for
 
@@ -16,6 +17,7 @@ for name in [name for name in os.environ if name.startswith("PREFECT_")]:
     del os.environ[name]
 HOME = os.environ["PREFECT_HOME"] = tempfile.mkdtemp(prefix="cmma-test-prefect-")
 prepare_prefect()
+SERVICES = {"server", "browser", "cluster", "postgres"}
 
 
 def pytest_unconfigure():
@@ -24,10 +26,38 @@ def pytest_unconfigure():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that share a server run in one worker, so that it starts once."""
+    """Tests that share a server run in one worker, so that it starts once. `make quick` leaves out the slow ones."""
     for item in items:
+        parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        if SERVICES & {*item.fixturenames, *(value for value in parameters if isinstance(value, str))}:
+            item.add_marker(pytest.mark.slow)
         if "server" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group("server"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def each_expectation_once():
+    """Great Expectations takes half of a small analysis, and most tests give it the same clean columns.
+
+    So it sees each expectation on each distinct column once, and its answer is remembered.
+    """
+    real, answers = suite._failing_rows, {}
+
+    def remembering(name, frame, checks):
+        columns = [frame.get(check.expectation[1]["column"]) for check in checks]
+        if any(column is None for column in columns):
+            return real(name, frame, checks)
+        keys = [
+            (repr(check.expectation), str(column.dtype), repr(column.tolist()))
+            for check, column in zip(checks, columns, strict=True)
+        ]
+        if new := {key: check for key, check in zip(keys, checks, strict=True) if key not in answers}:
+            answers.update(zip(new, real(name, frame, list(new.values())), strict=True))
+        return [answers[key] for key in keys]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(suite, "_failing_rows", remembering)
+        yield
 
 
 @pytest.fixture

@@ -1,29 +1,57 @@
-"""The wheel holds one package, and the demo runs from it outside the checkout."""
+"""The wheel holds the whole package, and the demo runs from it outside the checkout."""
 
 import os
 import shutil
 import subprocess
 import sys
 import zipfile
+from collections import Counter
+from pathlib import Path
+
+import pytest
 
 import cmma
 from helpers import ROOT, command
 
 
-def test_the_demo_runs_from_the_wheel(tmp_path):
-    checkout, site = tmp_path / "checkout", tmp_path / "site"
-    shutil.copytree(
-        ROOT, checkout, symlinks=True, ignore=shutil.ignore_patterns(".*", "data", "cmma-*", "*.egg-info", "build")
-    )
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """A folder with the wheel's contents."""
+    folder = tmp_path_factory.mktemp("wheel")
+    ignored = shutil.ignore_patterns(".*", "data", "cmma-*", "*.egg-info", "build", "__pycache__")
+    shutil.copytree(ROOT, folder / "checkout", symlinks=True, ignore=ignored)
     build = "import setuptools.build_meta as backend, sys; backend.build_wheel(sys.argv[1])"
-    subprocess.run([sys.executable, "-c", build, tmp_path], cwd=checkout, check=True, capture_output=True)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        wheel.extractall(site)
-    assert {path.name for path in site.iterdir()} == {"cmma", f"cmma-{cmma.__version__}.dist-info"}
-    for folder in ("flows", "tasks", "sql", "report"):
-        files = [{path.name for path in (root / "cmma" / folder).glob("*.*")} for root in (site, ROOT / "src")]
-        assert files[0] == files[1]
+    subprocess.run([sys.executable, "-c", build, folder], cwd=folder / "checkout", check=True, capture_output=True)
+    with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
+        wheel.extractall(folder / "site")
+    return folder / "site"
 
+
+def files_under(folder):
+    return {
+        Path(parent, name).relative_to(folder)
+        for parent, _, names in os.walk(folder, followlinks=True)
+        for name in names
+        if "__pycache__" not in parent
+    }
+
+
+def test_the_wheel_has_every_file_of_the_package(site):
+    assert {path.name for path in site.iterdir()} == {"cmma", f"cmma-{cmma.__version__}.dist-info"}
+    assert files_under(site / "cmma") == files_under(ROOT / "src" / "cmma")
+
+
+def test_files_and_folders_stay_small():
+    package = ROOT / "src" / "cmma"
+    modules = [path for path in files_under(package) if path.suffix == ".py" and not path.name.startswith("__")]
+    by_folder = Counter(str(path.parent) for path in modules)
+    assert by_folder["."] <= 3
+    assert [folder for folder, count in by_folder.items() if count > 12] == []
+    assert [path for path in modules if len((package / path).read_bytes().splitlines()) > 350] == []
+
+
+@pytest.mark.slow
+def test_the_demo_runs_from_the_wheel(site, tmp_path):
     environment = os.environ | {"PYTHONPATH": str(site), "PREFECT_HOME": str(tmp_path / "prefect")}
     where = (
         "import cmma.flows, cmma.sql, cmma.tasks; print(cmma.flows.__file__, cmma.sql.__file__, cmma.tasks.__file__)"

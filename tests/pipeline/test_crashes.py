@@ -18,6 +18,7 @@ from cmma.config import load_config
 from cmma.store.output import Output
 from helpers import assert_close, findings, project, stored_run, unit_rows, wait_for, write
 
+pytestmark = pytest.mark.slow
 # Children are forked from a process that has loaded the libraries, and nothing else.
 PROCESSES = multiprocessing.get_context("forkserver")
 PROCESSES.set_forkserver_preload(["great_expectations", "cmma.pipeline.run"])

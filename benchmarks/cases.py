@@ -154,9 +154,9 @@ def update(folder: Path) -> None:
 
 
 def verdict(folder: Path) -> None:
-    """From effects to the verdict; and then the evidence and the report."""
+    """From arm moments to the whole result, evidence included; and then the report."""
     from cmma.config import load_config
-    from cmma.pipeline.assemble import assemble
+    from cmma.pipeline.assemble import Findings, assemble
     from cmma.pipeline.stages import open_analysis
     from cmma.report.files import run_files
     from cmma.report.model import Report
@@ -167,10 +167,12 @@ def verdict(folder: Path) -> None:
         validation = analysis.validate(found)
         with clock():
             summary = analysis.summarize(validation)
-            fits = [analysis.fit(summary, name, gate) for name, gate in analysis.check_relevance(summary).items()]
-            decision = analysis.decide(summary, fits)
+            screening = analysis.screen(summary)
+            fits = [analysis.fit(screening, name, gate) for name, gate in analysis.check_relevance(screening).items()]
+            decision = analysis.decide(screening, fits)
+            result = assemble(config, Findings(found, validation, summary, screening, fits, decision))
         with clock("report"):
-            files = run_files(Report(assemble(config, found, validation, summary, fits, decision)))
+            files = run_files(Report(result))
     (folder / "report.html").write_text(files["report.html"], encoding="utf-8")
     OUTPUT["report_bytes"] = len(files["report.html"].encode())
 

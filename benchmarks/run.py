@@ -132,15 +132,15 @@ def fits() -> Iterator[Row]:
     one, wide, small = medians(case("fit", HERE), case("verdict", archives.wide()), case("verdict", demo))
     yield "one cubic `cmma.fit` of 200 trials", f"{1000 * one['seconds']:.1f} ms", "under 10 ms", one["seconds"] < 0.01
     yield (
-        "2,000 trials and 20 candidates, to the verdict",
+        "2,000 trials and 20 candidates, to the verdict and its evidence",
         f"{wide['seconds']:.1f} s",
         "under 10 s",
         wide["seconds"] < 10,
     )
-    yield "their evidence and report", f"{wide['report']:.1f} s, a {wide['report_bytes'] / 1e6:.1f} MB file", "", None
+    yield "their report", f"{wide['report']:.1f} s, a {wide['report_bytes'] / 1e6:.1f} MB file", "", None
     met = small["report"] < 10 and small["report_bytes"] < 3e6
     yield (
-        "the demo's evidence and report",
+        "the demo's report",
         f"{small['report']:.1f} s, a {small['report_bytes'] / 1e6:.1f} MB file",
         "under 10 s and 3 MB",
         met,

@@ -7,11 +7,13 @@ from prefect.runtime import flow_run
 
 from cmma.common.errors import KNOWN_FAULTS
 from cmma.config import chosen_overrides, load_config
+from cmma.pipeline.assemble import Findings
 from cmma.pipeline.run import artifact_prefix, open_run
 from cmma.tasks.decide import decide_verdict, weigh_evidence
 from cmma.tasks.extract import extract_sources
 from cmma.tasks.fit import check_relevance, fit_candidate
 from cmma.tasks.publish import fail, publish_report, store_run
+from cmma.tasks.screen import screen_trials
 from cmma.tasks.summarize import summarize_effects
 from cmma.tasks.support.stage import announce
 from cmma.tasks.validate import validate_data
@@ -56,10 +58,11 @@ def north_star(
             extraction = extract_sources(run)
             validation = validate_data(run, extraction)
             summary = summarize_effects(run, validation)
-            gates = check_relevance(run, summary)
-            assessments = [fit_candidate(run, summary, name, gates) for name in settings.candidates]
-            decision = decide_verdict(run, summary, assessments)
-            report = weigh_evidence(run, extraction, validation, summary, assessments, decision)
+            screening = screen_trials(run, summary)
+            gates = check_relevance(run, screening)
+            assessments = [fit_candidate(run, screening, name, gates) for name in settings.candidates]
+            decision = decide_verdict(run, screening, assessments)
+            report = weigh_evidence(run, Findings(extraction, validation, summary, screening, assessments, decision))
             folder = store_run(run, report)
             publish_report(run, report, extraction, folder)
             return folder

@@ -4,16 +4,16 @@ from collections.abc import Mapping
 
 from cmma.pipeline.assemble import relevance_summary
 from cmma.pipeline.run import Run
-from cmma.pipeline.summarize import Summary
 from cmma.report.sections.summary import relevance
 from cmma.stats.estimators.relevance import Relevance
+from cmma.stats.screen.screening import Screening
 from cmma.stats.verdict.candidate import Assessment
 from cmma.tasks.support.stage import announce, publish, stage
 
 
 @stage("check the relevance condition")
-def check_relevance(run: Run, summary: Summary) -> Mapping[str, Relevance]:
-    gates = run.analysis.check_relevance(summary)
+def check_relevance(run: Run, screening: Screening) -> Mapping[str, Relevance]:
+    gates = run.analysis.check_relevance(screening)
     section = relevance({name: relevance_summary(found) for name, found in gates.items()})
     publish(run.artifact_prefix, "Relevance condition", section)
     announce(f"Tested relevance: {sum(found.passed for found in gates.values())} of {len(gates)} candidates pass")
@@ -21,7 +21,7 @@ def check_relevance(run: Run, summary: Summary) -> Mapping[str, Relevance]:
 
 
 @stage("fit candidate", task_run_name="fit {name}")
-def fit_candidate(run: Run, summary: Summary, name: str, gates: Mapping[str, Relevance]) -> Assessment:
-    assessment = run.analysis.fit(summary, name, gates[name])
+def fit_candidate(run: Run, screening: Screening, name: str, gates: Mapping[str, Relevance]) -> Assessment:
+    assessment = run.analysis.fit(screening, name, gates[name])
     announce(f"Fitted {name}" if assessment.responses else f"Set {name} aside: {assessment.reason}")
     return assessment

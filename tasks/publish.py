@@ -28,7 +28,15 @@ def publish_report(run: Run, report: Report, extraction: Extraction, folder: str
         _emit_events(run, report, extraction, folder)
     for section in report.candidates:
         publish(run.artifact_prefix, escape(section.title), section)
-    publish(run.artifact_prefix, "Verdict and ranking", report.answer, report.ranking, *report.trend)
+    publish(
+        run.artifact_prefix,
+        "Verdict and ranking",
+        report.answer,
+        report.ranking,
+        *report.leaders,
+        *report.discordant,
+        *report.trend,
+    )
 
 
 def fail(error: Exception, prefix: str | None) -> State[None]:

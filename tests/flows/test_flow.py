@@ -15,6 +15,7 @@ STAGES = [
     "extract sources",
     "validate data quality",
     "summarize effects",
+    "screen the trials",
     "check the relevance condition",
     "fit mrr",
     "fit ndcg",

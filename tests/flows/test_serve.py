@@ -49,7 +49,7 @@ def test_serve_end_to_end(tmp_path, browser):
 
         assert server.startswith("http://127.0.0.1:")
         (earlier,) = completed()
-        assert len(task_names(server, earlier["id"])) == 10
+        assert len(task_names(server, earlier["id"])) == 11
 
         arguments = [
             "deployment",

@@ -10,7 +10,7 @@ import cmma
 from cmma.simulation import worlds
 from cmma.stats.evidence.proxy import backtest
 from cmma.stats.evidence.stability import leave_one_out
-from cmma.stats.verdict.candidate import assess_for_verdict, gate
+from cmma.stats.verdict.candidate import assess, gate
 from cmma.stats.verdict.contest import decide
 from helpers import analyze, source
 
@@ -52,7 +52,7 @@ def test_influence_finds_the_experiment_that_makes_the_verdict(rng):
 
 def test_the_screen_agrees_with_refitting_without_every_experiment():
     def verdict(archive):
-        assessments = [assess_for_verdict(archive, name, gate(archive, name)) for name in archive.candidates]
+        assessments = [assess(archive, name, gate(archive, name)) for name in archive.candidates]
         return assessments, decide(archive, assessments)
 
     fragile = []

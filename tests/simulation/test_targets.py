@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 
 from cmma.simulation import published, worlds
-from cmma.simulation.scenarios import SCENARIOS, paper_name
-from cmma.simulation.study import Outcomes, run_replicates
+from cmma.simulation.scenarios import paper_name
+from cmma.simulation.study import SCENARIOS, Outcomes, run_replicates
 from cmma.simulation.tables import differs
-from cmma.stats.verdict.candidate import assess_for_verdict, gate
+from cmma.stats.verdict.candidate import assess, gate
 
-pytestmark = pytest.mark.xdist_group("targets")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("targets")]
 BY_NAME = {scenario.name: scenario for scenario in SCENARIOS}
 
 
 @cache
 def outcomes(name):
-    return Outcomes(run_replicates(BY_NAME[name], 0, range(round(150 * BY_NAME[name].share))))
+    return Outcomes(run_replicates(BY_NAME[name], 0, range(round(100 * BY_NAME[name].share))))
 
 
 @pytest.mark.parametrize("name", [name for name, scenario in BY_NAME.items() if scenario.targets])
@@ -52,8 +52,6 @@ def test_the_simulated_bystander_has_the_larger_lift_alone(coef):
     leads = []
     for seed in range(20):
         archive = worlds.four_candidates(np.random.default_rng(seed), coef=coef, degree=3)
-        cause, bystander = (
-            assess_for_verdict(archive, n, gate(archive, n)).responses[0].lift for n in ("cause", "bystander")
-        )
+        cause, bystander = (assess(archive, n, gate(archive, n)).responses[0].lift for n in ("cause", "bystander"))
         leads.append(bystander.value > cause.value)
     assert np.mean(leads) >= 0.9

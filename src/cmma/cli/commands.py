@@ -32,8 +32,9 @@ def demo(options: Namespace) -> None:
         for name, role in truth.roles.items()
     ]
     table(["candidate", "planted as", "true lift", "found"], rows)
-    say()
+    say(f"\nEffects were planted in proportion to each experiment's level. The flow chose the {result.scale} scale.\n")
     found = {row["experiment"]: row["reason"] for row in result.excluded}
+    found |= {row["experiment"]: "set aside as discordant" for row in result.discordant}
     rows = [
         [name, truth.broken.get(name, "none: a chance alarm"), found.get(name, "nothing")]
         for name in sorted({*found, *truth.broken})
@@ -83,7 +84,7 @@ def check(options: Namespace) -> None:
     terminal.show_exclusions(validation.excluded)
     for note in validation.quality.notes:
         say(f"Note: {note.message}")
-    quality, experiments = validation.quality, count(len(summary.experiments), "experiment")
+    quality, experiments = validation.quality, count(summary.trials["experiment"].nunique(), "experiment")
     say(f"{quality.kept:,} of {count(quality.trials, 'trial')} can be used, from {experiments}.", "bold")
 
 

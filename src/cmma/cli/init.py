@@ -71,6 +71,8 @@ def _text(guess: Guess, path: str, kpi: str, is_guessed: bool, sheet: str | None
         "# The metric that the business cares about.",
         f"kpi = {_toml(kpi)}" + "  # GUESS" * is_guessed,
         "# The metrics that a team could steer by. Remove any that is part of the KPI's own definition.",
+        "# Does any of them happen AFTER the KPI, as returns or reviews do? Remove it: it would look "
+        "like a perfect cause.",
         f"candidates = {_toml(candidates)}  # GUESS: every other metric",
         *[f"# Past the limit of {limits.CANDIDATES}: {_toml(rest)}"] * bool(rest),
         "# What describes an experiment, such as its team. Good covariates make the verdict more credible.",

@@ -15,6 +15,8 @@ from cmma.result.model import Exclusion, Result
 from cmma.result.numbers import number, with_interval
 from cmma.result.wording import OUTCOMES, exclusion_groups
 
+_MOST_DISCORDANT = 6
+
 
 def _plain(text: str) -> Text:
     """Users' text, without markup or the characters that steer a terminal."""
@@ -43,14 +45,18 @@ def show_result(result: Result) -> None:
             name,
             OUTCOMES[c.outcome],
             with_interval(c.lift, percent=True) if c.lift else "–",
+            with_interval(c.lift_held_fixed, percent=True) if c.lift_held_fixed else "–",
             number(c.relevance.f),
             f"{c.trials:,}",
         ]
         for name, c in result.candidates.items()
     ]
-    table(["candidate", "outcome", "lift (95% interval)", "F", "trials"], rows)
+    table(["candidate", "outcome", "lift (95% interval)", "others held fixed", "F", "trials"], rows)
     say()
+    say(result.scale_reason)
     show_exclusions(result.excluded)
+    for row in result.discordant[:_MOST_DISCORDANT]:
+        say(f"Set aside, {row['experiment']}/{row['arm']}: {row['detail']}.")
     for warning in result.warnings:
         say(f"Warning: {warning}", "yellow")
 

@@ -1,5 +1,6 @@
 """Names of terms. A term is a metric or a power of one: `ndcg`, `ndcg^2`."""
 
+import re
 from collections.abc import Sequence
 from itertools import combinations, combinations_with_replacement
 
@@ -8,6 +9,14 @@ Pair = tuple[str, str]
 
 def powers(metric: str, degree: int) -> list[str]:
     return [metric if power == 1 else f"{metric}^{power}" for power in range(1, degree + 1)]
+
+
+def metric_of(term: str) -> str:
+    return term[:-2] if re.search(r"\^\d$", term) else term
+
+
+def power_of(term: str) -> int:
+    return 1 if metric_of(term) == term else int(term[-1])
 
 
 def all_terms(kpi: str, candidates: Sequence[str], degree: int) -> dict[str, tuple[str, int]]:

@@ -85,7 +85,7 @@ def _check_references(config: Config, label: str) -> None:
         ("baselines", list(config.baselines), list(all_terms(config.kpi, config.candidates, 3))),
     ]
     for number, source in enumerate(config.sources, 1):
-        known = [*KINDS[source.kind].roles, *config.covariates]
+        known = [*KINDS[source.kind].roles, *config.descriptors]
         if source.kind == "units":
             known += config.metrics
         references.append((f"sources #{number}, columns", list(source.columns), known))

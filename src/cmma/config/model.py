@@ -126,6 +126,9 @@ class Config(_Section):
     covariates: _Names = ()
     lower_is_better: _Names = ()
     max_degree: int = Field(default=3, ge=1, le=3)
+    scale: Literal["auto", "absolute", "relative"] = "auto"
+    robust: bool = True
+    family: _Name | None = None
     output: Annotated[_Name, BeforeValidator(str)] = "cmma-output"
     noise_correlation: float | None = Field(default=None, gt=-1, lt=1)
     baselines: dict[str, float] = Field(default_factory=dict)
@@ -153,6 +156,13 @@ class Config(_Section):
         return (self.kpi, *self.candidates)
 
     @property
+    def descriptors(self) -> tuple[str, ...]:
+        """The columns that describe experiments."""
+        return (
+            (*self.covariates, self.family) if self.family and self.family not in self.covariates else self.covariates
+        )
+
+    @property
     def terms(self) -> dict[str, tuple[str, int]]:
         return all_terms(self.kpi, self.candidates, self.max_degree)
 
@@ -167,9 +177,9 @@ class Config(_Section):
     def _check(self) -> Self:
         if len(self.candidates) > limits.CANDIDATES:
             raise ValueError(f"there are {len(self.candidates)} candidates; the limit is {limits.CANDIDATES}")
-        names = [name.lower() for name in (*self.metrics, *self.covariates)]
+        names = [name.lower() for name in (*self.metrics, *self.descriptors)]
         if twice := sorted({name for name in names if names.count(name) > 1}):
-            raise ValueError(f"{listing(twice)} may stand only once among kpi, candidates and covariates")
+            raise ValueError(f"{listing(twice)} may stand only once among kpi, candidates, covariates and family")
         if power := next((name for name in self.metrics if re.search(r"\^\d$", name)), None):
             raise ValueError(f'"{power}" is how a power is named; name the metric itself')
         if self.since and self.until and self.since > self.until:

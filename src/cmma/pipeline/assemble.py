@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import get_args
 
 import numpy as np
@@ -10,7 +11,7 @@ from cmma.common.errors import NotEstimableError
 from cmma.common.text import count, listing
 from cmma.common.version import __version__
 from cmma.config import Config
-from cmma.pipeline import evidence, explain
+from cmma.pipeline import evidence, explain, screened
 from cmma.pipeline.summarize import Summary
 from cmma.quality.notes import ROUTINE
 from cmma.quality.validate import Validation
@@ -22,34 +23,46 @@ from cmma.stats.estimators.degree import Curve
 from cmma.stats.estimators.fit import Estimate, combine
 from cmma.stats.estimators.relevance import Relevance
 from cmma.stats.lift import elasticity
-from cmma.stats.verdict.candidate import Assessment
-from cmma.stats.verdict.contest import Decision, Outcome, Standing
+from cmma.stats.screen.screening import Screening
+from cmma.stats.verdict.candidate import Assessment, paper_curve
+from cmma.stats.verdict.contest import Decision, Outcome
+from cmma.stats.verdict.held_fixed import HeldFixed, lifts_held_fixed
 
 
-def assemble(
-    config: Config,
-    extraction: Extraction,
-    validation: Validation,
-    summary: Summary,
-    assessments: Sequence[Assessment],
-    decision: Decision,
-) -> model.Result:
-    archive = summary.archive
+@dataclass(frozen=True)
+class Findings:
+    """What each stage found."""
+
+    extraction: Extraction
+    validation: Validation
+    summary: Summary
+    screening: Screening
+    assessments: Sequence[Assessment]
+    decision: Decision
+
+
+def assemble(config: Config, found: Findings) -> model.Result:
+    extraction, validation, summary, screening = found.extraction, found.validation, found.summary, found.screening
+    archive, decision = screening.archive, found.decision
 
     def rank(assessment: Assessment) -> tuple[int, float]:
         lift = assessment.responses[0].lift if assessment.responses else None
         return get_args(Outcome).index(decision.standings[assessment.name].outcome), -lift.value if lift else 0
 
-    candidates = {a.name: _candidate(summary, a, decision.standings[a.name]) for a in sorted(assessments, key=rank)}
-    stability = evidence.stability(summary, assessments, decision)
-    headline, rest = explain.verdict_in_words(decision, candidates, archive)
+    held = lifts_held_fixed(archive, found.assessments, decision)
+    candidates = {a.name: _candidate(found, a, held.get(a.name)) for a in sorted(found.assessments, key=rank)}
+    stability = evidence.stability(archive, summary.families, found.assessments, decision)
+    two_lifts = [name for name, lift in held.items() if lift.differs]
+    headline, rest = explain.verdict_in_words(decision, candidates, archive, two_lifts)
+    discordant, with_them = screened.discordant(summary, screening), screened.verdict_with_discordant(screening)
     caveats = [
         *loss_warnings(validation.quality, candidates),
+        *screened.screen_warnings(screening, discordant, with_them),
         *explain.method_warnings(decision, candidates, stability, archive),
         *_rotation_warnings(extraction),
         *explain.cap_statements(config),
     ]
-    owners = summary.experiments[archive.experiment]
+    owners = summary.trials["experiment"]
     return model.Result(
         kpi=config.kpi,
         verdict=model.Verdict(
@@ -59,16 +72,22 @@ def assemble(
             headline=headline,
             explanation=f"{headline} {rest}".strip(),
             stability=stability,
+            with_discordant=with_them,
         ),
         candidates=candidates,
         estimator="paper" if archive.noiseless else "corrected",
+        scale=screening.scale,
+        scale_reason=screened.scale_in_words(screening),
+        levels={metric: levels.tolist() for metric, levels in screening.levels.items()},
+        noise_factor=screening.noise_factor,
+        discordant=discordant,
         baselines=dict(archive.baselines),
         lower_is_better=[name for name in config.metrics if name in config.lower_is_better],
         warnings=[
             *caveats,
             *(note.message for note in validation.quality.notes if note.reason not in ROUTINE),
         ],
-        caveats=[*caveats, explain.assumption(decision, candidates, archive)],
+        caveats=[*caveats, *explain.assumptions(decision, candidates, archive)],
         quality=validation.quality,
         excluded=validation.excluded,
         effects=summary.effects.astype(object).where(summary.effects.notna(), None).to_dict("records"),
@@ -108,10 +127,16 @@ def _rotation_warnings(extraction: Extraction) -> list[str]:
     ]
 
 
-def _candidate(summary: Summary, assessment: Assessment, standing: Standing) -> model.Candidate:
-    archive, name, responses = summary.archive, assessment.name, assessment.responses
-    rows, level = archive.rows(name), archive.baselines.get(name)
-    effects = archive.effect(name)[rows]
+def _candidate(found: Findings, assessment: Assessment, held: HeldFixed | None) -> model.Candidate:
+    summary, archive, name, responses = found.summary, found.screening.archive, assessment.name, assessment.responses
+    rows, level, standing = summary.archive.rows(name), archive.baselines.get(name), found.decision.standings[name]
+    effects = archive.effect(name)[archive.rows(name)]
+    if found.screening.scale == "absolute":
+        effects = summary.archive.effect(name)[archive.rows(name)]
+    try:
+        paper, paper_reason = _fit([paper_curve(summary.archive, name)], level), None
+    except (NotEstimableError, np.linalg.LinAlgError) as error:
+        paper, paper_reason = None, str(error)
     lifts = [response.lift for response in responses if response.lift]
     corrected = [] if archive.noiseless else [response.curve for response in responses]
     comparison, comparison_reason = _comparison(summary, assessment)
@@ -124,10 +149,12 @@ def _candidate(summary: Summary, assessment: Assessment, standing: Standing) -> 
         relevance=relevance_summary(assessment.relevance),
         corrected=_fit(corrected, level) if corrected else None,
         corrected_reason=None if corrected else assessment.reason or "the sources give no standard errors",
-        paper=_fit([assessment.paper], level) if assessment.paper else None,
-        paper_reason=assessment.paper_reason,
+        paper=paper,
+        paper_reason=paper_reason,
         lift=_tested(lifts) if lifts else None,
         lift_reason=assessment.reason or assessment.lift_reason,
+        lift_held_fixed=evidence.quantity(*held.lifts) if held else None,
+        held_fixed=held.others if held else [],
         effect_range=(effects.min(), effects.max()) if len(effects) else None,
         responses=[
             model.Response(
@@ -140,7 +167,7 @@ def _candidate(summary: Summary, assessment: Assessment, standing: Standing) -> 
         ],
         comparison=comparison,
         comparison_reason=comparison_reason,
-        evidence=evidence.gather(summary, assessment),
+        evidence=evidence.gather(archive, summary.families, assessment),
     )
 
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cmma.common.errors import NotEstimableError
-from cmma.pipeline.summarize import Summary
 from cmma.result import model
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.fit import Estimate, combine
@@ -23,19 +24,20 @@ def quantity(*estimates: Estimate) -> model.Quantity:
     return model.Quantity(estimate=estimates[0].value, ci=Estimate.span(estimates))
 
 
-def stability(summary: Summary, assessments: Sequence[Assessment], decision: Decision) -> model.Stability | None:
+def stability(
+    archive: Archive, families: NDArray[Any], assessments: Sequence[Assessment], decision: Decision
+) -> model.Stability | None:
     if not any(assessment.responses for assessment in assessments):
         return None
-    found = leave_one_out(summary.archive, assessments, decision)
+    found = leave_one_out(archive, assessments, decision)
     flips = [
-        model.Flip(experiment=summary.experiments[number], status=other.status, contenders=list(other.contenders))
+        model.Flip(experiment=families[number], status=other.status, contenders=list(other.contenders))
         for number, other in found.flips.items()
     ]
-    return model.Stability(survives=not flips, screened=len(summary.experiments), refitted=found.refitted, flips=flips)
+    return model.Stability(survives=not flips, screened=len(families), refitted=found.refitted, flips=flips)
 
 
-def gather(summary: Summary, assessment: Assessment) -> model.Evidence:
-    archive = summary.archive
+def gather(archive: Archive, families: NDArray[Any], assessment: Assessment) -> model.Evidence:
     usefulness = _usefulness(archive, assessment)
     if not assessment.responses:
         return model.Evidence(usefulness=usefulness)
@@ -44,7 +46,7 @@ def gather(summary: Summary, assessment: Assessment) -> model.Evidence:
     order = np.argsort(-np.abs(headline.shifts), kind="stable")[:_MOST_INFLUENTIAL]
     return model.Evidence(
         influence=[
-            model.Influence(experiment=summary.experiments[number], without=headline.value + headline.shifts[number])
+            model.Influence(experiment=families[number], without=headline.value + headline.shifts[number])
             for number in order
         ],
         direct_effects={name: quantity(e) for name, e in sensitivity.direct_effects(archive, assessment).items()},

@@ -1,6 +1,6 @@
 """The verdict and its caveats in plain words."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from cmma.common.text import count, in_prose, listing
 from cmma.config import Config
@@ -18,6 +18,14 @@ _COVARIANCES = "unit rows or the covariances between metrics"
 
 def standing_in_words(standing: Standing, assessment: Assessment, kpi: str) -> str:
     rival = standing.by or ""
+    if standing.doubt:
+        return {
+            "too_noisy": (
+                f"It is too noisy to rank, but it moves along with {in_prose(rival)}, which may only follow it."
+            ),
+            "upstream": f"It may be the cause, with {in_prose(rival)} only following {in_prose(kpi)}.",
+            "understated_noise": f"Its link to {in_prose(kpi)} could come from noise that the sources understate.",
+        }[standing.doubt]
     return {
         "winner": "The north star.",
         "contender": "In the tie: the data don't rule it out.",
@@ -31,11 +39,22 @@ def standing_in_words(standing: Standing, assessment: Assessment, kpi: str) -> s
     }[standing.outcome]
 
 
-def verdict_in_words(decision: Decision, candidates: Mapping[str, Candidate], archive: Archive) -> tuple[str, str]:
-    """The headline, and the sentences that follow it."""
+def verdict_in_words(
+    decision: Decision, candidates: Mapping[str, Candidate], archive: Archive, two_lifts: Collection[str]
+) -> tuple[str, str]:
+    """The headline, and the sentences that follow it. `two_lifts` are those whose lift differs when held fixed."""
     kpi, names = archive.kpi, listing(map(in_prose, decision.contenders))
     if decision.status == "winner":
-        return _winner(decision.contenders[0], candidates[decision.contenders[0]], archive), ""
+        name = decision.contenders[0]
+        headline, held = _winner(name, candidates[name], archive), candidates[name].lift_held_fixed
+        if not (held and name in two_lifts):
+            return headline, ""
+        others = listing(map(in_prose, candidates[name].held_fixed), 3)
+        return (
+            f"{headline[:-1]}, or by {with_interval(held, percent=True)} with the other candidates held fixed.",
+            f"The first figure holds if {in_prose(name)} itself drives what moves along with it, among {others}; the "
+            "second if it does not. The data can't tell which.",
+        )
     if decision.by_correlation:
         cases = "; ".join(
             f"at a correlation of {rho:g}, {_outcome(case)}" for rho, case in decision.by_correlation.items()
@@ -53,6 +72,11 @@ def verdict_in_words(decision: Decision, candidates: Mapping[str, Candidate], ar
     if decision.status == "tie":
         return f"A tie between {names}.", _tie(decision, candidates, archive)
     headline = f"No north star: the data don't show that any candidate improves {in_prose(kpi)}."
+    if any(standing.doubt for standing in decision.standings.values()):
+        return headline, (
+            "There are signs that the noise is larger than the sources state, and that alone could "
+            "produce the links seen."
+        )
     if any(candidate.responses for candidate in candidates.values()):
         return (
             headline,
@@ -78,9 +102,25 @@ def _winner(name: str, candidate: Candidate, archive: Archive) -> str:
 
 def _tie(decision: Decision, candidates: Mapping[str, Candidate], archive: Archive) -> str:
     sentences = [f"Each goes with a better {in_prose(archive.kpi)}, and the data can't say which is best."]
+    doubted = {name: standing for name, standing in decision.standings.items() if standing.doubt}
+    if doubted:
+        sentences = []
+    for name, standing in doubted.items():
+        leader = in_prose(standing.by or "")
+        if standing.doubt == "too_noisy":
+            sentences.append(
+                f"Experiments measure {in_prose(name)} too noisily to rank it, but it moves along with {leader}, "
+                "which may only follow it."
+            )
+        else:
+            sentences.append(
+                f"It may be that {in_prose(name)} is the cause, and that {leader} only follows "
+                f"{in_prose(archive.kpi)}. "
+                f"If {leader} happens after {in_prose(archive.kpi)}, take it off the candidates."
+            )
     if decision.inseparable:
         sentences.append(f"Past experiments moved {listing(map(in_prose, decision.inseparable[0]))} as one.")
-    if lacking := [name for name in decision.contenders if not candidates[name].lift]:
+    if lacking := [name for name in decision.contenders if not (candidates[name].lift or name in doubted)]:
         sentences.append(
             f"Ranking them needs lifts, and for {in_prose(lacking[0])} {candidates[lacking[0]].lift_reason}."
         )
@@ -120,13 +160,15 @@ def method_warnings(
         warnings.append(
             f"Where sources give no covariance, the noise correlation is {archive.correlations[0]:g}, as configured."
         )
-    if (experiments := archive.experiment.max() + 1) < _FEW_EXPERIMENTS:
-        warnings.append(
-            f"There are only {count(experiments, 'experiment')}; the method is meant for {_FEW_EXPERIMENTS} or more."
-        )
+    if (families := archive.family_number.max() + 1) < _FEW_EXPERIMENTS:
+        found = count(families, "experiment") if archive.family is None else count(families, "family", "families")
+        warnings.append(f"There are only {found}; the method is meant for {_FEW_EXPERIMENTS} or more.")
     if stability and stability.flips:
         names = listing((flip.experiment for flip in stability.flips), 3, "or")
-        warnings.append(f"The verdict is fragile: it changes if experiment {names} is left out.")
+        warnings.append(
+            f"The verdict is fragile: it changes if "
+            f"{'experiment ' if archive.family is None else ''}{names} is left out."
+        )
     reach = {
         name: max(map(abs, candidate.effect_range)) / abs(archive.baselines[name])
         for name in decision.contenders
@@ -140,17 +182,29 @@ def method_warnings(
         )
     for name in decision.contenders:
         sensitivity = candidates[name].evidence.sensitivity
-        for found in sensitivity.agreement if sensitivity else ():
-            if found.p_value is not None and found.p_value < ALPHA:
-                shown = p_value(found.p_value)
+        for by in sensitivity.agreement if sensitivity else ():
+            if by.p_value is not None and by.p_value < ALPHA:
+                shown = p_value(by.p_value)
                 warnings.append(
-                    f"The slope of {in_prose(name)} differs by {found.covariate} "
+                    f"The slope of {in_prose(name)} differs by {by.covariate} "
                     f"(p {shown if '<' in shown else '= ' + shown})."
                 )
     return warnings
 
 
-def assumption(decision: Decision, candidates: Mapping[str, Candidate], archive: Archive) -> str:
+def assumptions(decision: Decision, candidates: Mapping[str, Candidate], archive: Archive) -> list[str]:
+    """What the reader has to vouch for."""
+    found = [_assumption_3(decision, candidates, archive)]
+    if decision.contenders:
+        kpi, names = in_prose(archive.kpi), listing(map(in_prose, decision.contenders), last="or")
+        found.append(
+            f"Does {names} happen after {kpi}, as returns and reviews follow a sale? A consequence of {kpi} looks like "
+            "a perfect cause, and no test can rule that out. If so, take it off the candidates."
+        )
+    return found
+
+
+def _assumption_3(decision: Decision, candidates: Mapping[str, Candidate], archive: Archive) -> str:
     """The paper's Assumption 3, and how much it matters here."""
     alike = f"among experiments of the same {listing(archive.covariates)}, " if archive.covariates else ""
     text = (

@@ -8,15 +8,16 @@ from pathlib import Path
 import duckdb
 from threadpoolctl import threadpool_limits
 
-from cmma.common.errors import BlockedError, is_disk_full
+from cmma.common.errors import BlockedError, InputError, NotEstimableError, is_disk_full
 from cmma.config import Config
-from cmma.pipeline.assemble import assemble
+from cmma.pipeline.assemble import Findings, assemble
 from cmma.pipeline.summarize import Summary, summarize
 from cmma.quality.validate import Validation, validate
 from cmma.result.model import Result
 from cmma.sources.context import Hooks
 from cmma.sources.extract import Extraction, extract
 from cmma.stats.estimators.relevance import Relevance
+from cmma.stats.screen.screening import Screening, screen
 from cmma.stats.verdict.candidate import Assessment, assess, gate
 from cmma.stats.verdict.contest import Decision, decide
 from cmma.store.queries import Connection, Resources, connect
@@ -39,21 +40,31 @@ class Analysis:
         validation.require_trials(self.config)
         return summarize(self.db, self.config, validation)
 
-    def check_relevance(self, summary: Summary) -> Mapping[str, Relevance]:
-        return {name: gate(summary.archive, name) for name in self.config.candidates}
+    def screen(self, summary: Summary) -> Screening:
+        try:
+            return screen(summary.archive, self.config.scale, robust=self.config.robust)
+        except NotEstimableError as error:
+            raise InputError(
+                f'{self.config.label}, scale: "relative" can\'t be used, as {error}. Set scale = "auto".'
+            ) from None
 
-    def fit(self, summary: Summary, name: str, relevance: Relevance) -> Assessment:
-        return assess(summary.archive, name, relevance)
+    def check_relevance(self, screening: Screening) -> Mapping[str, Relevance]:
+        return {name: gate(screening.archive, name) for name in self.config.candidates}
 
-    def decide(self, summary: Summary, assessments: Sequence[Assessment]) -> Decision:
-        return decide(summary.archive, assessments)
+    def fit(self, screening: Screening, name: str, relevance: Relevance) -> Assessment:
+        return assess(screening.archive, name, relevance)
+
+    def decide(self, screening: Screening, assessments: Sequence[Assessment]) -> Decision:
+        return decide(screening.archive, assessments)
 
     def conclude(self, extraction: Extraction) -> Result:
         """Every stage after extraction."""
         validation = self.validate(extraction)
         summary = self.summarize(validation)
-        assessments = [self.fit(summary, name, found) for name, found in self.check_relevance(summary).items()]
-        return assemble(self.config, extraction, validation, summary, assessments, self.decide(summary, assessments))
+        screening = self.screen(summary)
+        assessments = [self.fit(screening, name, found) for name, found in self.check_relevance(screening).items()]
+        decision = self.decide(screening, assessments)
+        return assemble(self.config, Findings(extraction, validation, summary, screening, assessments, decision))
 
 
 @contextmanager

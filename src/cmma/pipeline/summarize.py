@@ -14,16 +14,23 @@ from cmma.quality.validate import Validation
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.comparison import Arms
 from cmma.stats.lift import baseline
-from cmma.stats.trials import Floats
+from cmma.stats.trials import Floats, Ints
 from cmma.store.queries import Connection, append, literal, query
 
 
 @dataclass(frozen=True)
 class Summary:
-    """`experiments` has the name of each experiment number; `arms` is given for candidates with full moments."""
+    """All validated trials.
+
+    Attributes:
+        trials: The experiment and arm of each of the archive's trials.
+        families: The name of each family number. An experiment in no family gives its own name.
+        arms: For the candidates with full moments.
+    """
 
     archive: Archive
-    experiments: NDArray[Any]
+    trials: pd.DataFrame
+    families: NDArray[Any]
     effects: pd.DataFrame
     arms: Mapping[str, Arms]
 
@@ -41,6 +48,8 @@ def summarize(db: Connection, config: Config, validation: Validation) -> Summary
     own = [(term, term) for term in config.terms]
     effects = _arrays(db, "select *, metric as other_metric from effects", own, ["effect"], len(trials))
     noise = _arrays(db, query("summarize/noise"), pairs, ["covariance", "null_variance", "control_share"], len(trials))
+    levels = _arrays(db, query("summarize/levels"), own, ["level"], len(trials))["level"]
+    families, family = _families(trials["experiment"], validation.families) if config.family else (names, None)
     covariates = {name: values[trials["experiment"]] for name, values in validation.covariates.items()}
     archive = Archive(
         kpi=config.kpi,
@@ -55,8 +64,22 @@ def summarize(db: Connection, config: Config, validation: Validation) -> Summary
         lower_is_better=frozenset(config.lower_is_better),
         max_degree=config.max_degree,
         noise_correlation=config.noise_correlation,
+        levels={term: levels[term, term] for term in config.terms},
+        family=family,
     )
-    return Summary(archive, names, db.execute("from effects order by all").df(), _arms(db, archive))
+    return Summary(
+        archive,
+        trials[["experiment", "arm"]],
+        families,
+        db.execute("from effects order by all").df(),
+        _arms(db, archive),
+    )
+
+
+def _families(experiments: pd.Series, known: Mapping[str, str]) -> tuple[NDArray[Any], Ints]:
+    """The name of each family, and each trial's number among them."""
+    names = [f"family {known[name]}" if name in known else name for name in experiments]
+    return np.unique(np.array(names, dtype=object), return_inverse=True)
 
 
 def _arrays(

@@ -136,6 +136,16 @@ def experiment_suite(
         frame[f"unreadable{index}"] = fact.text.where(fact.number.isna() & is_number)
         frame[f"text{index}"] = fact.text
         checks += _fact_checks(index, name, kind, fact)
+    if config.family:
+        frame["families"] = facts[config.family].differing
+        checks.append(
+            Check(
+                "is in one family",
+                absent("families"),
+                "inconsistent_family",
+                lambda row: f"its {config.family} is given as {row.families}",
+            )
+        )
     if ranged:
         checks.append(Check("has a date", false("undated"), "missing_date", lambda row: "it has no start or end"))
     return frame.reset_index(), checks

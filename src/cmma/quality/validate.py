@@ -33,11 +33,15 @@ _COLUMNS = list(Exclusion.__annotations__)
 
 @dataclass(frozen=True)
 class Validation:
-    """`covariates` has each covariate's value by experiment: floats for numbers, else text."""
+    """`covariates` has each covariate's value by experiment: floats for numbers, else text.
+
+    `families` has the family of each experiment that belongs to one.
+    """
 
     quality: Quality
     exclusions: pd.DataFrame
     covariates: Mapping[str, pd.Series]
+    families: Mapping[str, str]
 
     @property
     def excluded(self) -> list[Exclusion]:
@@ -65,7 +69,7 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
 
     arms = _arms(db, config, extraction)
     names = pd.Index(sorted(set(arms["experiment"])), name="experiment")
-    facts = load_facts(db, [*config.covariates, "start", "end", "planned_split"], names)
+    facts = load_facts(db, [*config.descriptors, "start", "end", "planned_split"], names)
     covariates = {name: covariate_values(name, facts[name], config) for name in config.covariates}
     experiments, suite = experiment_suite(arms, facts, config, today())
     whole = failing("experiments", experiments, suite)
@@ -109,7 +113,10 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
         ],
     )
     exclusions = pd.concat([whole.reindex(columns=_COLUMNS), in_trials]).astype("string")
-    return Validation(quality, exclusions.sort_values(_COLUMNS, na_position="first", ignore_index=True), covariates)
+    exclusions = exclusions.sort_values(_COLUMNS, na_position="first", ignore_index=True)
+    named = facts[config.family].text.dropna().to_dict() if config.family else {}
+    families = {experiment: family for experiment, family in named.items() if family.lower() not in MISSING_OR_LEVEL}
+    return Validation(quality, exclusions, covariates, families)
 
 
 def _arms(db: Connection, config: Config, extraction: Extraction) -> pd.DataFrame:

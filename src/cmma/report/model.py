@@ -2,6 +2,7 @@
 
 from cmma.common.text import in_prose
 from cmma.report.blocks import Section
+from cmma.report.figures import plots
 from cmma.report.figures.points import TrialPoints
 from cmma.report.sections import record, summary
 from cmma.report.sections.candidate import candidate_section
@@ -19,11 +20,24 @@ class Report:
         self.answer = summary.answer(result)
         self.ranking = summary.ranking(result)
         self.relevance = summary.relevance({name: c.relevance for name, c in result.candidates.items()})
-        self.candidates = [candidate_section(result, name, points) for name in result.candidates]
+        scatters = {name: plots.scatter(result, name, points.of(name)) for name in result.candidates}
+        self.leaders = summary.leaders(result, scatters)
+        self.candidates = [candidate_section(result, name, points, scatters[name]) for name in result.candidates]
         self.quality = record.data_quality(result.quality, result.excluded)
+        self.discordant = record.discordant(result)
         self.trend = record.trend(result)
 
     @property
+    def open_sections(self) -> list[Section]:
+        """What every reader should see."""
+        return [self.answer, self.ranking, *self.leaders]
+
+    @property
+    def folded_sections(self) -> list[Section]:
+        """What is there for checking the verdict."""
+        checks = [*self.discordant, self.relevance, *self.candidates, self.quality]
+        return [*self.trend, *checks, record.provenance(self.result)]
+
+    @property
     def sections(self) -> list[Section]:
-        middle = [self.ranking, self.relevance, *self.candidates, self.quality]
-        return [self.answer, *middle, *self.trend, record.provenance(self.result)]
+        return [*self.open_sections, *self.folded_sections]

@@ -148,6 +148,8 @@ class Candidate(_Part):
     comparison: dict[str, Tested] | None
     comparison_reason: str | None
     evidence: Evidence
+    lift_held_fixed: Quantity | None = None
+    held_fixed: list[str] = []
 
 
 class Flip(_Part):
@@ -165,6 +167,14 @@ class Stability(_Part):
     flips: list[Flip]
 
 
+class OtherVerdict(_Part):
+    """What the verdict would be with the discordant trials, as `robust = false` gives it."""
+
+    status: Status
+    contenders: list[str]
+    lift: Quantity | None
+
+
 class Verdict(_Part):
     status: Status
     north_star: str | None
@@ -172,6 +182,7 @@ class Verdict(_Part):
     headline: str
     explanation: str
     stability: Stability | None
+    with_discordant: OtherVerdict | None = None
 
 
 class Effect(TypedDict):
@@ -189,6 +200,14 @@ class Exclusion(TypedDict):
     arm: str | None
     metric: str | None
     reason: str
+    detail: str
+
+
+class Discordant(TypedDict):
+    """A valid trial that the verdict does without, because the other trials don't predict it."""
+
+    experiment: str
+    arm: str
     detail: str
 
 
@@ -282,6 +301,11 @@ class Result(_Part):
     covariates: dict[str, dict[str, str | float]] = Field(repr=False)
     provenance: Provenance = Field(repr=False)
     run: Run | None = Field(default=None, repr=False)
+    scale: Literal["absolute", "relative"] = "absolute"
+    scale_reason: str = Field(default="", repr=False)
+    levels: dict[str, list[float]] = Field(default={}, repr=False)
+    noise_factor: float = 1.0
+    discordant: list[Discordant] = Field(default=[], repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         return self.model_dump(mode="json")
@@ -301,6 +325,7 @@ class Result(_Part):
                 "trials": candidate.trials,
                 "relevant": candidate.relevant,
                 "explanation": candidate.explanation,
+                "lift_held_fixed": candidate.lift_held_fixed and candidate.lift_held_fixed.estimate,
             }
             for name, candidate in self.candidates.items()
         ]

@@ -17,6 +17,8 @@ def rounded(quantity: Quantity, *, percent: bool = False, scale: float = 1.0) ->
     value, (low, high) = factor * quantity.estimate, sorted(factor * end for end in quantity.ci)
     largest = max(abs(low), abs(high))
     decimals = math.ceil(-math.log10(max(high - low, 1e-5 * largest) / 5)) if largest else 0
+    if low * high > 0:  # an interval that excludes zero must not seem to reach it
+        decimals = max(decimals, -math.floor(math.log10(2 * min(abs(low), abs(high)) * (1 - 1e-9))))
 
     def show(number: float) -> str:
         number = round(number, decimals) + 0.0  # adding 0.0 turns −0 into 0

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 
 from cmma.common.text import count, in_prose, listing
-from cmma.result.model import Candidate, Exclusion, Quality
-from cmma.result.numbers import percent
+from cmma.result.model import Candidate, Discordant, Exclusion, OtherVerdict, Quality
+from cmma.result.numbers import percent, with_interval
 
 _EXAMPLES = 6
 _MANY_LOST = 0.2
@@ -51,3 +51,18 @@ def loss_warnings(quality: Quality, candidates: Mapping[str, Candidate] | None =
         for name, candidate in (candidates or {}).items()
         if candidate.trials < floor
     ]
+
+
+def discordant_warning(discordant: Sequence[Discordant], with_them: OtherVerdict) -> str:
+    names = listing(map(in_prose, with_them.contenders))
+    verdict = {"winner": f"steer by {names}", "tie": f"a tie ({names})", "none": "no north star"}[with_them.status]
+    if with_them.lift:
+        verdict += f", with a lift of {with_interval(with_them.lift, percent=True)}"
+    trials = listing((f"{row['experiment']}/{row['arm']}" for row in discordant), _EXAMPLES)
+    is_one = len(discordant) == 1
+    return (
+        f"{count(len(discordant), 'trial')} that the others don't predict {'is' if is_one else 'are'} set "
+        f"aside: {trials}. "
+        f"With {'it' if is_one else 'them'}, the verdict would be: {verdict}. Such a trial may be an outage, a logging "
+        "change or a discount, or it may show that a metric can be gamed. Only a person can tell."
+    )

@@ -59,6 +59,7 @@ def to_archive(arms: ArmMoments, arms_each: Ints, team: Ints | None = None) -> A
     variances = np.diagonal(arms.covariances, axis1=1, axis2=2)
     within = (n_t - 1) * variances[treatment] + (n_c - 1) * variances[control]
     null_variance = (within * (1 / n_t + 1 / n_c) + effects**2) / (n_t + n_c - 1)
+    levels = (n_t * arms.means[treatment] + n_c * arms.means[control]) / (n_t + n_c)
     return Archive(
         kpi=KPI,
         candidates=candidates,
@@ -70,6 +71,7 @@ def to_archive(arms: ArmMoments, arms_each: Ints, team: Ints | None = None) -> A
         covariates={} if team is None else {"team": team[experiment].astype(str)},
         baselines={term: baseline(arms.means[np.unique(control), i]) for term, i in index.items()},
         max_degree=degree,
+        levels={term: levels[:, i] for term, i in index.items()},
     )
 
 
@@ -86,5 +88,6 @@ def negate(archive: Archive, metric: str, *, shift: float = 0.0) -> Archive:
         effects={**archive.effects, metric: -archive.effects[metric]},
         noise={both: -v if both.count(metric) == 1 else v for both, v in archive.noise.items()},
         baselines={**archive.baselines, metric: shift - archive.baselines[metric]},
+        levels={**archive.levels, metric: shift - archive.levels[metric]},
         lower_is_better=archive.lower_is_better | {metric},
     )

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from cmma.common.errors import InputError
+from cmma.stats.lift import IMPROVEMENT
 
 _MARK = "# A simulated marketplace, written by `cmma demo`."
 _CONFIG = f"""{_MARK}
@@ -27,12 +28,12 @@ kind = "experiments"
 path = "experiments.csv"
 """
 
-# By team: the mean and spread of its relative effects on mrr, and its direct effect on the chance to buy.
+# By team: the mean and the scale of its heavy-tailed relative effects on mrr, and its direct effect on orders.
 _TEAMS = {
-    "ranking": (0.10, 0.16, 0.0),
-    "recommendations": (0.03, 0.12, 0.002),
-    "interface": (0.0, 0.08, -0.001),
-    "marketing": (-0.02, 0.08, 0.006),
+    "ranking": (0.012, 0.022, 0.0),
+    "recommendations": (0.004, 0.016, 0.002),
+    "interface": (0.0, 0.011, -0.001),
+    "marketing": (-0.003, 0.011, 0.008),
 }
 _BROKEN = {
     "exp-017": "sample_ratio_mismatch",
@@ -42,10 +43,10 @@ _BROKEN = {
     "exp-150": "missing_covariate",
 }
 _WITH_REPEATS = "exp-123"
-# A user's chance to buy is _CHANCE times their keenness, plus _SLOPE times their mrr.
-_CHANCE, _SLOPE, _MEAN_MRR = 0.035, 0.4, 0.4 / 3
-# At this rate 40% of users search, and their mrr averages a third.
-_KEENNESS_RATE = 2 * (2**0.5 - 1)
+# These pass every check of the data. Only the other trials can show that something is wrong with them.
+_ROUGH = {"exp-060": "an outage", "exp-088": "a logging change"}
+# The share of orders that come through good search results, which is the elasticity of gmv in mrr.
+_ELASTICITY = 0.6
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Truth:
     broken: dict[str, str]
 
 
-def write_demo(folder: Path, *, experiments: int = 190, typical_arm: int = 12_000, seed: int = 2020) -> Truth:
+def write_demo(folder: Path, *, experiments: int = 190, typical_arm: int = 15_000, seed: int = 2020) -> Truth:
     config = folder / "cmma.toml"
     is_ours = config.is_file() and config.read_bytes().startswith(_MARK.encode())
     if folder.exists() and not is_ours and (folder.is_file() or any(folder.iterdir())):
@@ -79,41 +80,45 @@ def write_demo(folder: Path, *, experiments: int = 190, typical_arm: int = 12_00
         "sessions": "shares only noise with gmv",
         "saved_items": "moved by nothing",
     }
-    lift = 0.1 * _SLOPE * _MEAN_MRR / (_CHANCE + _SLOPE * _MEAN_MRR)
-    return Truth(roles, dict.fromkeys(roles, 0.0) | {"mrr": lift}, _BROKEN)
+    return Truth(roles, dict.fromkeys(roles, 0.0) | {"mrr": IMPROVEMENT * _ELASTICITY}, _BROKEN | _ROUGH)
 
 
 def _experiment(rng: Generator, team: str, typical_arm: int) -> pd.DataFrame:
+    """Experiments run on different pages and markets, so baskets differ severalfold and search by a fifth or so."""
     mean, spread, direct = _TEAMS[team]
     arms = int(rng.choice([2, 3, 4], p=[0.8, 0.15, 0.05]))
-    size = arms * int(typical_arm * np.clip(rng.lognormal(0, 0.8), 0.1, 6))
+    size = arms * int(typical_arm * np.clip(rng.lognormal(0, 0.6), 0.2, 4))
     arm = rng.integers(arms, size=size)
+    basket, search_level = 30 * rng.lognormal(0, 0.7), 0.2 * rng.lognormal(0, 0.2)
 
-    def effect(centre: float, sd: float) -> np.ndarray:
-        return np.concatenate([[0], rng.normal(centre, sd, arms - 1)])[arm]
+    def effect(centre: float, scale: float) -> np.ndarray:
+        return np.concatenate([[0], centre + scale * np.clip(rng.standard_t(4, arms - 1), -6, 6)])[arm]
 
-    keen = rng.gamma(2, 0.5, size)
     # Keen users search more and buy more: within a trial, every metric's noise is tied to gmv's.
-    searches = rng.random(size) < 0.8 * -np.expm1(-_KEENNESS_RATE * keen)
-    mrr = searches * rng.beta(2, 4, size) * (1 + np.clip(effect(mean, spread), -0.5, 0.5))
-    chance = keen * (_CHANCE + effect(direct, 0.001)) + _SLOPE * mrr
-    bought = rng.random(size) < chance
-    ndcg = (0.7 * mrr + searches * rng.beta(2, 8, size)) * (1 + effect(0, 0.04))
+    keen = rng.gamma(4, 0.25, size)
+    found = (0.5 + 0.5 * keen) * rng.gamma(4, 0.25, size) * (1 + effect(mean, spread))
+    orders = rng.poisson((1 - _ELASTICITY + effect(direct, 0.002)) * keen + _ELASTICITY * found)
+    ndcg = (0.5 * found + 0.5 * rng.gamma(8, 0.125, size)) * (1 + effect(0, 0.006))
     return pd.DataFrame(
         {
             "arm": pd.Categorical.from_codes(arm, ["control", "b", "c", "d"]),
             "unit": rng.integers(10**6) + np.arange(size),
-            "gmv": np.round(bought * rng.lognormal(3.4, 0.7, size), 2),
-            "mrr": mrr.round(4),
-            "ndcg": ndcg.round(4),
-            "sessions": rng.poisson(2 * keen * (1 + effect(0, 0.03))),
+            "gmv": np.round(orders * basket * rng.lognormal(0, 0.3, size), 2),
+            "mrr": (search_level * found).round(4),
+            "ndcg": (1.5 * search_level * ndcg).round(4),
+            "sessions": rng.poisson(4 * keen * (1 + effect(0, 0.012))),
             "saved_items": rng.poisson(keen),
         }
     )
 
 
 def _break(name: str, units: pd.DataFrame, rng: Generator) -> pd.DataFrame:
-    fault, treated = _BROKEN.get(name), units["arm"] != "control"
+    fault, treated = (_BROKEN | _ROUGH).get(name), units["arm"] != "control"
+    if fault == "an outage":
+        lost = (units["arm"] == "b") & (rng.random(len(units)) < 0.25)
+        return units.assign(**{metric: units[metric].mask(lost, 0) for metric in units.columns[2:]})
+    if fault == "a logging change":
+        return units.assign(mrr=units["mrr"].mask(units["arm"] == "b", 1.3 * units["mrr"]))
     if fault == "sample_ratio_mismatch":
         return units[~treated | (rng.random(len(units)) < 0.8)]
     if fault == "no_control":

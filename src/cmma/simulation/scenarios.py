@@ -1,8 +1,8 @@
-"""What the study measures in one replicate of each scenario, and the targets that the means must meet."""
+"""The study's scenarios on clean archives: the paper's own, and those that test the corrected estimator."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,16 +12,17 @@ from cmma.common.errors import NotEstimableError
 from cmma.common.terms import powers
 from cmma.simulation import worlds
 from cmma.simulation.arms import KPI, negate, to_archive, to_arms
+from cmma.simulation.measures import Measures, Scenario, Target, score
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.comparison import compare_estimators
 from cmma.stats.estimators.corrected import fit_corrected
 from cmma.stats.estimators.degree import fit_curve
-from cmma.stats.estimators.fit import ALPHA, Estimate, combine
+from cmma.stats.estimators.fit import ALPHA, combine
 from cmma.stats.estimators.paper import fit_paper
-from cmma.stats.verdict.candidate import assess_for_verdict, gate
-from cmma.stats.verdict.contest import decide
+from cmma.stats.screen.screening import screen
+from cmma.stats.verdict.candidate import assess, gate
+from cmma.stats.verdict.contest import weigh
 
-Measures = dict[str, float]
 World = Callable[[Generator], Archive]
 
 UNITS = (200, 500, 1000)
@@ -29,41 +30,16 @@ VIOLATIONS: tuple[worlds.Violation, ...] = ("None", "A2", "A3", "A4")
 CURVES = {"4m": (4.0,), "4m + 2m²": (4.0, 2.0), "4m + 5m³": (4.0, 0.0, 5.0)}
 
 
-@dataclass(frozen=True)
-class Target:
-    measure: str
-    label: str
-    low: float = -np.inf
-    high: float = np.inf
-
-
-@dataclass(frozen=True)
-class Scenario:
-    """`share` is the part of the study's replicates that it runs."""
-
-    name: str
-    replicate: Callable[[Generator], Measures]
-    targets: tuple[Target, ...] = ()
-    share: float = 1.0
-
-
-def _score(name: str, estimate: Estimate, truth: float) -> Measures:
-    low, high = estimate.ci
-    return {
-        f"{name} bias": estimate.value - truth,
-        f"{name} squared error": (estimate.value - truth) ** 2,
-        f"{name} coverage": low <= truth <= high,
-        f"{name} significant": estimate.significant,
-    }
-
-
 def _slopes(archive: Archive, truth: float) -> Measures:
-    """As in the product, the corrected fit is made only where the relevance test passes."""
+    """As in the product, the corrected fit is of the screened trials, and only where the relevance test passes."""
     trials, one = archive.trials(["m"]), np.ones(1)
-    measures = _score("paper", combine(fit_paper(trials), one), truth) | {"refused": 1.0}
-    if gate(archive, "m").passed:
+    measures = score("paper", combine(fit_paper(trials), one), truth) | {"refused": 1.0}
+    screened = screen(archive).archive
+    if gate(screened, "m").passed:
         with suppress(NotEstimableError):
-            measures |= _score("corrected", combine(fit_corrected(trials), one), truth) | {"refused": 0.0}
+            measures |= score("corrected", combine(fit_corrected(screened.trials(["m"])), one), truth) | {
+                "refused": 0.0
+            }
     return measures
 
 
@@ -73,25 +49,27 @@ def _paper(units: int, violation: worlds.Violation, rng: Generator) -> Measures:
     measures = _slopes(archive, worlds.PAPER_SLOPE)
     if violation == "None":
         for name, estimate in compare_estimators(archive.trials(["m"]), to_arms(arms, arms_each)).items():
-            measures |= _score(name, estimate, worlds.PAPER_SLOPE)
+            measures |= score(name, estimate, worlds.PAPER_SLOPE)
     return measures
 
 
 def _curve(coef: Sequence[float], rng: Generator) -> Measures:
     archive = to_archive(*worlds.paper_arms(rng, 1000, trials=100, coef=coef, degree=3))
     trials = archive.trials(powers("m", 3))
-    corrected = assess_for_verdict(archive, "m", gate(archive, "m")).responses[0].curve
+    screened = screen(archive).archive
+    corrected = assess(screened, "m", gate(screened, "m")).responses[0].curve
     measures: Measures = {}
-    for name, curve, estimator in (
-        ("paper", fit_curve(trials, fit_paper), fit_paper),
-        ("corrected", corrected, fit_corrected),
+    for name, curve, estimator, own in (
+        ("paper", fit_curve(trials, fit_paper), fit_paper, archive),
+        ("corrected", corrected, fit_corrected, screened),
     ):
         rejected = {test.first for test in curve.tests if test.p_value < ALPHA}
         right = curve.fit.degree == len(coef)
-        fit = curve.fit if right else estimator(trials.up_to(len(coef)))
         measures |= {f"{name} rejects {first}": first in rejected for first in (1, 2, 3)}
-        measures |= {f"{name} coef {power}": value for power, value in enumerate(fit.coef, 1)}
         measures[f"{name} right degree"] = right
+        with suppress(NotEstimableError):
+            fit = curve.fit if right else estimator(own.trials(powers("m", len(coef))))
+            measures |= {f"{name} coef {power}": value for power, value in enumerate(fit.coef, 1)}
     return measures
 
 
@@ -101,18 +79,18 @@ def _slope(world: World, truth: float, rng: Generator) -> Measures:
 
 def _lift(rng: Generator) -> Measures:
     archive, truth = worlds.mostly_zero(rng)
-    responses = assess_for_verdict(archive, "m", gate(archive, "m")).responses
-    return _score("lift", responses[0].benefit, truth) if responses else {"lift coverage": False}
+    archive = screen(archive).archive
+    responses = assess(archive, "m", gate(archive, "m")).responses
+    return score("lift", responses[0].benefit, truth) if responses else {"lift coverage": False}
 
 
 def _relevance(world: World, rng: Generator) -> Measures:
-    return {"passes": gate(world(rng), "m").passed}
+    return {"passes": gate(screen(world(rng)).archive, "m").passed}
 
 
 def _verdict(world: World, cause: str | None, rng: Generator) -> Measures:
-    archive = world(rng)
-    assessments = {name: assess_for_verdict(archive, name, gate(archive, name)) for name in archive.candidates}
-    decision = decide(archive, list(assessments.values()))
+    fitted, decision = weigh(screen(world(rng)).archive)
+    assessments = {assessment.name: assessment for assessment in fitted}
     winner = decision.contenders[0] if decision.status == "winner" else None
     lift = assessments[winner].responses[0].lift if winner else None
     return {
@@ -129,7 +107,8 @@ def _negated(metric: str, shift: float, rng: Generator) -> Archive:
 
 def _below_zero(rng: Generator) -> Archive:
     archive = worlds.two_causes(rng, correlation=0.7, slopes=(1, 0))
-    return replace(archive, baselines={name: level - 20 for name, level in archive.baselines.items()})
+    baselines = {name: level - 20 for name, level in archive.baselines.items()}
+    return replace(archive, baselines=baselines, levels={name: level - 20 for name, level in archive.levels.items()})
 
 
 def paper_name(units: int, violation: str) -> str:
@@ -162,7 +141,7 @@ _WINS = (
 _TIE = Target("tie", "tie", 0.9)
 _COVERS = (_coverage(0.92, 0.98),)
 
-SCENARIOS = (
+CLEAN_SCENARIOS = (
     *(
         Scenario(paper_name(n, violation), partial(_paper, n, violation), _UNBIASED if violation == "None" else ())
         for violation in VIOLATIONS

@@ -12,9 +12,12 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from cmma.common.errors import InputError
-from cmma.simulation.scenarios import SCENARIOS, Measures, Scenario
+from cmma.simulation.measures import Measures, Scenario
+from cmma.simulation.rough_scenarios import RIVALS, ROUGH_SCENARIOS
+from cmma.simulation.scenarios import CLEAN_SCENARIOS
 
-_CHUNK = 100
+SCENARIOS = (*CLEAN_SCENARIOS, *ROUGH_SCENARIOS)
+_CHUNK = 50
 
 
 class Outcomes:
@@ -26,12 +29,17 @@ class Outcomes:
     def mean(self, measure: str) -> tuple[float, float]:
         """The mean over the replicates that have the measure, and its Monte Carlo standard error."""
         if measure == "rmse ratio":
-            both = self.frame[["corrected squared error", "paper squared error"]].dropna()
-            means = both.mean().to_numpy()
-            ratio = float(np.sqrt(means[0] / means[1]))
-            return ratio, ratio / 2 * float(((both / means) @ [1, -1]).sem())
+            return self._rmse_ratio("corrected", "paper")
+        if measure == "race ratio":
+            return max(self._rmse_ratio("lift", rival) for rival in RIVALS)
         values = self.frame.get(measure, pd.Series(dtype=float))
         return float(values.mean()), float(values.sem())
+
+    def _rmse_ratio(self, ours: str, theirs: str) -> tuple[float, float]:
+        both = self.frame.reindex(columns=[f"{ours} squared error", f"{theirs} squared error"]).dropna()
+        means = both.mean().to_numpy()
+        ratio = float(np.sqrt(means[0] / means[1]))
+        return ratio, ratio / 2 * float(((both / means) @ [1, -1]).sem())
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,7 @@ def run_study(replicates: int, seed: int, progress: Callable[[float, str], None]
     jobs = [
         (scenario, range(total)[start : start + _CHUNK])
         for scenario in SCENARIOS
-        for total in [round(replicates * scenario.share)]
+        for total in [max(round(replicates * scenario.share), 2)]
         for start in range(0, total, _CHUNK)
     ]
     rows: dict[str, list[Measures]] = {scenario.name: [] for scenario in SCENARIOS}

@@ -4,7 +4,9 @@ import math
 
 from cmma.report.blocks import Section, Table, Text
 from cmma.simulation import published
-from cmma.simulation.scenarios import CURVES, SCENARIOS, UNITS, Target, paper_name
+from cmma.simulation.measures import Target
+from cmma.simulation.rough_scenarios import RIVALS, ROUGH_SCENARIOS
+from cmma.simulation.scenarios import CLEAN_SCENARIOS, CURVES, UNITS, paper_name
 from cmma.simulation.study import Outcomes, Study
 from cmma.stats.lift import elasticity
 
@@ -15,7 +17,15 @@ _FAR = 3
 
 
 def study_sections(study: Study) -> list[Section]:
-    return [_table_1(study), _table_2(study), _table_3(study), _elasticities(), _targets(study)]
+    return [
+        _table_1(study),
+        _table_2(study),
+        _table_3(study),
+        _elasticities(),
+        _targets(study),
+        _rough(study),
+        _race(study),
+    ]
 
 
 def differs(outcomes: Outcomes, measure: str, theirs: float) -> bool:
@@ -131,22 +141,45 @@ def _elasticities() -> Section:
 
 
 def _targets(study: Study) -> Section:
-    rows = []
-    for scenario in SCENARIOS:
-        outcomes = study.outcomes[scenario.name]
-        for target in scenario.targets:
-            met = target.low <= outcomes.mean(target.measure)[0] <= target.high
-            rows.append(
-                [
-                    scenario.name,
-                    target.label,
-                    _ours(outcomes, target.measure),
-                    _bounds(target),
-                    "yes" if met else "NO",
-                ]
-            )
+    rows = [
+        [scenario.name, target.label, *_against(study.outcomes[scenario.name], target)]
+        for scenario in CLEAN_SCENARIOS
+        for target in scenario.targets
+    ]
     table = Table(["Simulated archive", "Measure", "Result", "Target", "Met"], rows, "llrrl")
     return Section("targets", "Targets for the corrected estimator", [table])
+
+
+def _rough(study: Study) -> Section:
+    rows = []
+    for scenario in ROUGH_SCENARIOS:
+        outcomes = study.outcomes[scenario.name]
+        for target in scenario.targets:
+            before = _show(target.measure, outcomes.mean(target.unscreened)[0], 0) if target.unscreened else ""
+            name = scenario.name if target is scenario.targets[0] else ""
+            rows.append([name, target.label, before, *_against(outcomes, target)])
+    table = Table(["Simulated archive", "Measure", "Unscreened", "Result", "Target", "Met"], rows, "llrrrl")
+    return Section("rough", "Targets on rough archives", [table])
+
+
+def _race(study: Study) -> Section:
+    rows = [
+        [
+            scenario.name,
+            *(f"{100 * outcomes.mean(f'{name} squared error')[0] ** 0.5:.2f}" for name in ("lift", *RIVALS)),
+        ]
+        for scenario in ROUGH_SCENARIOS
+        if "RAPS squared error" in (outcomes := study.outcomes[scenario.name]).frame
+    ]
+    note = Text("The lift's RMSE, in percentage points. Each rival is told the cause and the right scale; cmma is not.")
+    return Section(
+        "race", "Against published estimators", [note, Table(["Simulated archive", "cmma", *RIVALS], rows, "lrrrr")]
+    )
+
+
+def _against(outcomes: Outcomes, target: Target) -> list[str]:
+    met = target.low <= outcomes.mean(target.measure)[0] <= target.high
+    return [_ours(outcomes, target.measure), _bounds(target), "yes" if met else "NO"]
 
 
 def _bounds(target: Target) -> str:

@@ -99,7 +99,7 @@ class SourceStore:
     def _needs(self, offers: Sequence[str]) -> set[str]:
         """What the config asks of a file with these columns and metrics."""
         config, source = self.config, self.source
-        needs = {json.dumps([name]) for name in offered(config.covariates, offers, source)}
+        needs = {json.dumps([name]) for name in offered(config.descriptors, offers, source)}
         if source.kind == "units":
             metrics = offered(config.metrics, offers, source)
             pairs = needed_pairs(config.kpi, config.candidates, config.max_degree)

@@ -67,7 +67,7 @@ def read_table(
     if source.kind == "growthbook" and is_json(file.path):
         wanted = {metric.lower() for metric in config.metrics}
         return use(vendors.growthbook_json(file.path, file.label, source, wanted, resources.scratch))
-    expected = hints(source, (*config.metrics, *config.covariates))
+    expected = hints(source, (*config.metrics, *config.descriptors))
     if source.kind in ("growthbook", "statsig"):
         expected |= {name_key(name) for name in vendors.HEADERS}
     return read_file(db, file.path, file.label, source, expected, resources.scratch, use)

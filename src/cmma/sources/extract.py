@@ -122,7 +122,7 @@ class _Extractor:
                 raise InputError(f"{log[0].location}: a search log is joined to units in files. Export the units.")
             # Any experiment may have searches anywhere in the log, so a change on either side redoes them all.
             stamps = [(f.label, f.stamp) for _, files in (log, *sources) for f in files]
-            shape = [self.config.kpi, self.config.candidates, self.config.max_degree, self.config.covariates]
+            shape = [self.config.kpi, self.config.candidates, self.config.max_degree, self.config.descriptors]
             joined = [[source_id(s, self.config) for s, _ in (log, *sources)], stamps, shape]
             joined.append(searches.experiment_ends(self.db))
         units = [UnitSource(self._store(s, joined), files, self.resources, self.hooks) for s, files in sources]
@@ -175,9 +175,9 @@ def _require_names(db: Connection, config: Config, stores: list[SourceStore]) ->
     found = column(db, "select metric from arm_moments union select metric from given_effects")
     found += column(db, "select distinct fact from experiment_facts")
     known = sorted({name for store in stores for offers in store.offers.values() for name in offers if name})
-    for name in (*config.metrics, *config.covariates):
+    for name in (*config.metrics, *config.descriptors):
         if name not in found:
             places = listing(store.source.location for store in stores)
-            what = "column" if name in config.covariates else "column or metric"
+            what = "column" if name in config.descriptors else "column or metric"
             hint = suggestion(name, known) or f" They have {listing(known, 30)}."
             raise InputError(f'{places}: there is no {what} "{name}", which {config.label} names.{hint}')

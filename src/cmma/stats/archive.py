@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cmma.common.terms import Pair, pair, powers
+from cmma.common.terms import Pair, metric_of, pair, powers
 from cmma.stats.trials import Floats, Ints, Mask, Trials, independent_columns, with_intercept
 
 # Where sources give no covariance, a verdict must hold at both of these noise correlations.
@@ -28,6 +28,10 @@ class Archive:
         null_variance: By metric, the effect's variance if the arms did not differ.
         covariates: Floats for numbers, strings for categories.
         baselines: Today's level of each term.
+        levels: By term, its mean over each trial's two arms together.
+        family, growth: As in `Trials`.
+        robust: Whether fits bound their leverage, and the verdict has to pass the checks in `verdict.doubts`.
+        cautious_factor: A benefit has to hold even if the noise is this many times what the archive has.
     """
 
     kpi: str
@@ -42,6 +46,19 @@ class Archive:
     lower_is_better: frozenset[str] = frozenset()
     max_degree: int = 3
     noise_correlation: float | None = None
+    levels: Mapping[str, Floats] = field(default_factory=dict)
+    family: Ints | None = None
+    growth: Floats | None = None
+    robust: bool = False
+    cautious_factor: float = 1.0
+
+    @property
+    def metrics(self) -> tuple[str, ...]:
+        return (self.kpi, *self.candidates)
+
+    @property
+    def family_number(self) -> Ints:
+        return self.experiment if self.family is None else self.family
 
     def sign(self, metric: str) -> int:
         return -1 if metric in self.lower_is_better else 1
@@ -66,7 +83,7 @@ class Archive:
 
     @cached_property
     def lacks_covariances(self) -> bool:
-        metrics = [name for name in (self.kpi, *self.candidates) if self.has_noise(name)]
+        metrics = [name for name in self.metrics if self.has_noise(name)]
         return not self.noiseless and any(
             np.isnan(self.covariance(*both)[self.rows(*both)]).any() for both in combinations(metrics, 2)
         )
@@ -91,17 +108,41 @@ class Archive:
                 return degree - 1
         return self.max_degree
 
-    def trials(self, terms: Sequence[str], correlation: float = 0.0) -> Trials:
-        """The regression of the KPI on `terms`; `correlation` stands in where a covariance is unknown."""
-        names, rows = [self.kpi, *terms], self.rows(*terms)
-        sd = [np.sqrt(np.nan_to_num(self.covariance(name, name)[rows])) * self.sign(name) for name in names]
-        noise = np.zeros((rows.sum(), len(names), len(names)))
+    def trials(self, terms: Sequence[str], correlation: float = 0.0, *, outcome: str | None = None) -> Trials:
+        """The regression of the KPI, or of another `outcome`, on `terms`."""
+        names = [outcome or self.kpi, *terms]
+        rows = self.rows(*names)
+        return Trials(
+            np.column_stack([self.effect(name)[rows] for name in names]),
+            self.noise_of(names, correlation)[rows],
+            self.design(rows)[0],
+            self.experiment[rows],
+            self.control_share[rows],
+            None if self.family is None else self.family[rows],
+            None if self.growth is None or outcome else self.growth[rows],
+            self.robust,
+        )
+
+    def noise_of(self, terms: Sequence[str], correlation: float) -> Floats:
+        """(K, T, T), with 0 for an unknown variance. `correlation` stands in where a covariance is unknown."""
+        noise = np.zeros((len(self.experiment), len(terms), len(terms)))
         if not self.noiseless:
-            for i, j in combinations_with_replacement(range(len(names)), 2):
-                known = self.covariance(names[i], names[j])[rows]
-                noise[:, i, j] = noise[:, j, i] = np.where(np.isnan(known), correlation * sd[i] * sd[j], known)
-        effects = np.column_stack([self.effect(name)[rows] for name in names])
-        return Trials(effects, noise, self.design(rows)[0], self.experiment[rows], self.control_share[rows])
+            for i, j in combinations_with_replacement(range(len(terms)), 2):
+                noise[:, i, j] = noise[:, j, i] = self._filled(terms[i], terms[j], correlation)
+        return noise
+
+    def _filled(self, first: str, second: str, correlation: float) -> Floats:
+        known = self.covariance(first, second)
+        if not (unknown := np.isnan(known)).any():
+            return known
+        for power, other in ((first, second), (second, first)):
+            if (metric := metric_of(power)) not in (power, metric_of(other)) and other != self.kpi:
+                # A power's covariance with another candidate is not stored. It is taken to run through its metric.
+                variance = self.covariance(metric, metric)
+                slope = np.nan_to_num(self.covariance(power, metric) / np.where(variance > 0, variance, np.inf))
+                return slope * self._filled(metric, other, correlation)
+        sd = [np.sqrt(np.nan_to_num(self.covariance(name, name))) * self.sign(name) for name in (first, second)]
+        return np.where(unknown, correlation * sd[0] * sd[1], known)
 
     def design(self, rows: Mask) -> tuple[Floats, list[str]]:
         """The intercept and covariates of these trials without redundant columns, and the columns' names."""
@@ -112,6 +153,33 @@ class Archive:
     def only(self, rows: Mask) -> "Archive":
         """The archive with every other trial excluded."""
         return replace(self, effects={**self.effects, self.kpi: np.where(rows, self.effect(self.kpi), np.nan)})
+
+    def take(self, rows: Ints) -> "Archive":
+        """These trials alone, in this order. Experiments and families keep their numbers."""
+
+        def each(arrays: Mapping[Any, NDArray[Any]]) -> dict[Any, NDArray[Any]]:
+            return {key: values[rows] for key, values in arrays.items()}
+
+        return replace(
+            self,
+            experiment=self.experiment[rows],
+            effects=each(self.effects),
+            noise=each(self.noise),
+            control_share=self.control_share[rows],
+            null_variance=each(self.null_variance),
+            covariates=each(self.covariates),
+            levels=each(self.levels),
+            family=None if self.family is None else self.family[rows],
+            growth=None if self.growth is None else self.growth[rows],
+        )
+
+    def noisier(self, factor: float) -> "Archive":
+        """The archive with every sampling variance and covariance multiplied by `factor`."""
+        return replace(
+            self,
+            noise={both: factor * values for both, values in self.noise.items()},
+            null_variance={name: factor * values for name, values in self.null_variance.items()},
+        )
 
     @cached_property
     def _unknown(self) -> Floats:

@@ -14,7 +14,31 @@ Mask = NDArray[np.bool_]
 
 # A spread this small beside the values themselves is rounding error.
 ROUNDING = 1e-9
-MIN_SPARE_EXPERIMENTS = 4
+MIN_SPARE_FAMILIES = 4
+
+
+class Groups:
+    """Rows that belong together. `number` (K,) is each row's group."""
+
+    def __init__(self, number: Ints) -> None:
+        self.number = number
+        self.numbers = np.flatnonzero(np.bincount(number))
+
+    @cached_property
+    def blocks(self) -> list[Ints]:
+        """Row numbers by group: one (groups, rows) array for each size of group."""
+        order = np.argsort(self.number, kind="stable")
+        _, starts, sizes = np.unique(self.number[order], return_index=True, return_counts=True)
+        return [order[starts[sizes == size, None] + np.arange(size)] for size in np.unique(sizes)]
+
+    def sum(self, values: Floats) -> Floats:
+        """Sum the rows of `values` within groups; the result is indexed by group number."""
+        if values.ndim == 1:
+            return np.bincount(self.number, values).astype(float)
+        totals = np.zeros((self.number.max() + 1, *values.shape[1:]))
+        for rows in self.blocks:
+            totals[self.number[rows[:, 0]]] = values[rows].sum(axis=1)
+        return totals
 
 
 @dataclass(frozen=True)
@@ -27,6 +51,9 @@ class Trials:
         design: (K, c), the intercept and the covariates, of full rank.
         experiment: (K,), a number shared by trials with one control.
         control_share: (K,), the share of a trial's noise that comes from its control.
+        family: (K,), a number shared by reruns of one idea. Without it, each experiment is its own family.
+        growth: (K,), the part of each trial's direct variance that grows with its effect, if there is one.
+        bounded: Whether a fit limits how much leverage one family may hold.
     """
 
     effects: Floats
@@ -34,35 +61,32 @@ class Trials:
     design: Floats
     experiment: Ints
     control_share: Floats
+    family: Ints | None = None
+    growth: Floats | None = None
+    bounded: bool = False
 
     @property
     def regressors(self) -> int:
         return self.effects.shape[1] - 1
 
     @cached_property
-    def experiments(self) -> Ints:
-        return np.unique(self.experiment)
-
-    @property
-    def spare_experiments(self) -> int:
-        """Experiments beyond the number of coefficients."""
-        return len(self.experiments) - self.design.shape[1] - self.regressors
+    def experiments(self) -> Groups:
+        """Trials whose noise is related."""
+        return Groups(self.experiment)
 
     @cached_property
-    def blocks(self) -> list[Ints]:
-        """Row numbers by experiment: one (experiments, arms) array for each number of arms."""
-        order = np.argsort(self.experiment, kind="stable")
-        _, starts, sizes = np.unique(self.experiment[order], return_index=True, return_counts=True)
-        return [order[starts[sizes == size, None] + np.arange(size)] for size in np.unique(sizes)]
+    def families(self) -> Groups:
+        """Trials that count as one piece of evidence."""
+        return self.experiments if self.family is None else Groups(self.family)
 
-    def sum_by_experiment(self, values: Floats) -> Floats:
-        """Sum the rows of `values` within experiments; the result is indexed by experiment number."""
-        totals = np.zeros((self.experiment.max() + 1, *values.shape[1:]))
-        for rows in self.blocks:
-            totals[self.experiment[rows[:, 0]]] = values[rows].sum(axis=1)
-        return totals
+    @property
+    def spare_families(self) -> int:
+        """Families beyond the number of coefficients."""
+        return len(self.families.numbers) - self.design.shape[1] - self.regressors
 
     def up_to(self, degree: int) -> "Trials":
+        if degree >= self.regressors:
+            return self
         keep = slice(degree + 1)
         return replace(self, effects=self.effects[:, keep], noise=self.noise[:, keep, keep])
 
@@ -74,13 +98,16 @@ class Trials:
             design[:, independent_columns(design)],
             self.experiment[rows],
             self.control_share[rows],
+            None if self.family is None else self.family[rows],
+            None if self.growth is None else self.growth[rows],
+            self.bounded,
         )
 
     def require_enough(self) -> None:
-        if self.spare_experiments < MIN_SPARE_EXPERIMENTS:
-            have = len(self.experiments)
-            need = max(self.design.shape[1], 1) + self.regressors + MIN_SPARE_EXPERIMENTS
-            raise NotEstimableError(f"there are too few experiments: {have}, where this fit needs {need}")
+        if self.spare_families < MIN_SPARE_FAMILIES:
+            have, what = len(self.families.numbers), "experiments" if self.family is None else "families"
+            need = max(self.design.shape[1], 1) + self.regressors + MIN_SPARE_FAMILIES
+            raise NotEstimableError(f"there are too few {what}: {have}, where this fit needs {need}")
 
 
 def independent_columns(matrix: Floats) -> list[int]:
@@ -102,9 +129,16 @@ def with_intercept(covariates: Floats) -> Floats:
     return np.column_stack([np.ones(len(covariates)), covariates])
 
 
+def orthonormal(columns: Floats) -> Floats:
+    """A basis of `columns` (K, c), which have full rank."""
+    if columns.shape[1] == 1 and (length := np.linalg.norm(columns)):
+        return columns / length
+    return np.linalg.qr(columns).Q
+
+
 def residualize(values: Floats, design: Floats) -> tuple[Floats, Floats]:
     """The residuals of `values` on `design`, and an orthonormal basis of the design."""
-    basis = np.linalg.qr(design).Q
+    basis = orthonormal(design)
     return values - basis @ (basis.T @ values), basis
 
 
@@ -119,8 +153,8 @@ def whiten(values: Floats, variance: Floats, trials: Trials) -> Floats:
     scaled = values / (np.sqrt(variance) * own)[:, None]
     # Within an experiment the covariance is now I + uu′, whose inverse root has a closed form.
     u = np.sqrt(trials.control_share) / own
-    root = np.sqrt(1 + trials.sum_by_experiment(u**2)[trials.experiment])
-    shared = trials.sum_by_experiment(u[:, None] * scaled)[trials.experiment]
+    root = np.sqrt(1 + trials.experiments.sum(u**2)[trials.experiment])
+    shared = trials.experiments.sum(u[:, None] * scaled)[trials.experiment]
     return scaled - (u / (root * (1 + root)))[:, None] * shared
 
 

@@ -17,6 +17,7 @@ from cmma.result.numbers import number
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
+RED = "#b3261e"
 BLUE, ORANGE, INK, GREY = PALETTE[0], PALETTE[1], "#1c2430", "#8a929e"
 
 _STYLE: dict[Any, Any] = {
@@ -30,7 +31,6 @@ _STYLE: dict[Any, Any] = {
     "axes.edgecolor": GREY,
     "legend.frameon": False,
     "legend.fontsize": 8,
-    "figure.constrained_layout.use": True,
 }
 
 
@@ -40,6 +40,7 @@ class Canvas:
     def __init__(self, height: float) -> None:
         self.drawing = Drawing(figsize=(4.9, height))
         self.axes: Axes = self.drawing.add_subplot()
+        self._legend_rows = 0
 
     def label(self, x: str, y: str = "", *, x_percent: bool = False, y_percent: bool = False) -> None:
         """Name the axes that show numbers."""
@@ -51,21 +52,32 @@ class Canvas:
 
     def legend(self, entries: list[tuple[Any, str]], columns: int = 3) -> None:
         handles, labels = zip(*entries, strict=True)
+        self._legend_rows = -(-len(entries) // columns)
         self.drawing.legend(
             handles,
             [short(text, 18) for text in labels],
-            loc="outside upper center",
+            loc="upper center",
             ncols=columns,
             columnspacing=1.2,
         )
 
     def finish(self, alt: str, caption: str) -> Figure:
+        self._set_margins()
         stream = io.StringIO()
         self.drawing.savefig(
             stream, format="svg", dpi=160, metadata=dict.fromkeys(["Date", "Creator", "Type", "Format"])
         )
         svg = stream.getvalue()
         return Figure(svg[svg.index("<svg") :], alt, caption)
+
+    def _set_margins(self) -> None:
+        """In inches, from the labels' lengths. matplotlib's own layout draws every figure three times."""
+        axis, (width, height) = self.axes.yaxis, self.drawing.get_size_inches()
+        ticks = axis.get_major_formatter().format_ticks(list(axis.get_majorticklocs()))
+        letters = max((sum(1.7 if ord(c) > 0x2E7F or c in "%MWmw" else 1 for c in tick) for tick in ticks), default=0)
+        left = min(0.16 + 0.08 * letters + (0.22 if axis.get_label_text() else 0), width / 2)
+        bottom, top = (0.48 if self.axes.get_xlabel() else 0.3), 0.1 + 0.2 * self._legend_rows
+        self.drawing.subplots_adjust(left / width, bottom / height, 1 - 0.3 / width, 1 - top / height)
 
 
 @contextmanager

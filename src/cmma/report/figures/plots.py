@@ -4,13 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from scipy import special
 from statsmodels.nonparametric.smoothers_lowess import lowess
 
 from cmma.common.text import in_prose
 from cmma.report.blocks import Figure
-from cmma.report.figures.canvas import BLUE, GREY, INK, ORANGE, PALETTE, canvas, short
+from cmma.report.figures.canvas import BLUE, GREY, INK, ORANGE, PALETTE, RED, canvas, short
+from cmma.report.figures.points import unit_of
 from cmma.result.model import Result, RunSummary
 from cmma.result.numbers import number, percent, with_interval
 from cmma.result.plan import kpi_change
@@ -22,24 +24,37 @@ _MARKERS = "os^Dvp"
 
 
 def forest(result: Result) -> Figure | None:
-    lifts = {name: candidate.lift for name, candidate in result.candidates.items() if candidate.lift}
-    if not lifts:
+    shown = {name: candidate for name, candidate in result.candidates.items() if candidate.lift}
+    if not shown:
         return None
-    with canvas(0.6 + 0.27 * max(len(lifts), 2)) as page:
+    paired = any(candidate.held_fixed for candidate in shown.values())
+    with canvas((0.8 + 0.42 * max(len(shown), 2)) if paired else (0.6 + 0.27 * max(len(shown), 2))) as page:
         page.axes.axvline(0, color=GREY, linewidth=0.8)
-        for row, (name, lift) in enumerate(lifts.items()):
-            colour = {"winner": BLUE, "contender": ORANGE}.get(result.candidates[name].outcome, GREY)
-            page.axes.plot(lift.ci, [row, row], color=colour, linewidth=2.2)
-            face = "white" if colour == GREY else colour
-            page.axes.plot(lift.estimate, row, "o", color=colour, markerfacecolor=face, markersize=7)
-        page.axes.set_yticks(range(len(lifts)), [short(name) for name in lifts])
-        page.axes.set_ylim(len(lifts) - 0.4, -0.6)
+        values = []
+        for row, (name, candidate) in enumerate(shown.items()):
+            colour = {"winner": BLUE, "contender": ORANGE}.get(candidate.outcome, GREY)
+            lifts = [(candidate.lift, "alone", -0.17), (candidate.lift_held_fixed, "others held fixed", 0.17)]
+            for lift, kind, offset in lifts if paired else [(candidate.lift, "alone", 0)]:
+                if lift:
+                    faint = paired and kind == "alone"
+                    page.axes.plot(lift.ci, [row + offset] * 2, color=colour, linewidth=1.1 if faint else 2.4)
+                    face = "white" if faint else colour
+                    page.axes.plot(lift.estimate, row + offset, "o", color=colour, markerfacecolor=face, markersize=6)
+                    values.append(f"{name}, {kind}, {with_interval(lift, percent=True)}")
+        page.axes.set_yticks(range(len(shown)), [short(name) for name in shown])
+        page.axes.set_ylim(len(shown) - 0.4, -0.6)
         page.label(f"gain in {short(in_prose(result.kpi), 16)} from a 10% improvement", x_percent=True)
-        values = "; ".join(f"{name} {with_interval(lift, percent=True)}" for name, lift in lifts.items())
-        caption = "Lifts, each fitted alone, with 95% intervals."
-        if set(lifts) - set(result.verdict.contenders):
-            caption += " Hollow ones are not contenders."
-        return page.finish(f"Forest plot of lifts: {values}.", caption)
+        caption = "Lifts with their 95% intervals."
+        if paired:
+            marks = (("white", 1.1, "alone"), (INK, 2.4, "others held fixed"))
+            page.legend(
+                [(Line2D([], [], color=INK, marker="o", markerfacecolor=f, linewidth=w), text) for f, w, text in marks]
+            )
+            caption += (
+                " A cause keeps its lift when the other candidates are held fixed, and a metric that only follows "
+                "it loses its own."
+            )
+        return page.finish(f"Forest plot of lifts: {'; '.join(values)}.", caption)
 
 
 def dose_response(result: Result, name: str) -> Figure | None:
@@ -78,6 +93,8 @@ def elasticity_curve(result: Result, name: str) -> Figure | None:
     candidate, level = result.candidates[name], result.baselines.get(name)
     if not (level and candidate.responses and candidate.effect_range and candidate.paper):
         return None
+    if all(fit.degree == 1 for fit in (candidate.corrected, candidate.paper) if fit):
+        return None  # a straight line's is flat
     with canvas() as page:
         x, entries = level + _observed_changes(candidate.effect_range), []
         shown = [0.1]
@@ -100,6 +117,7 @@ def elasticity_curve(result: Result, name: str) -> Figure | None:
 
 
 def scatter(result: Result, name: str, points: pd.DataFrame) -> Figure | None:
+    points, aside = points[~points["discordant"]], points[points["discordant"]]
     if points["x"].nunique() < 3:
         return None
     candidate = result.candidates[name]
@@ -120,21 +138,38 @@ def scatter(result: Result, name: str, points: pd.DataFrame) -> Figure | None:
         if fit:
             centre = np.average(points[["x", "y"]], axis=0, weights=precision**2)
             ends = np.array([points["x"].min(), points["x"].max()])
-            line = page.axes.plot(ends, centre[1] + fit.linear.estimate * (ends - centre[0]), color=INK, linewidth=1.6)
+            steepness = fit.linear.estimate * unit_of(result, name) / unit_of(result, result.kpi)
+            line = page.axes.plot(ends, centre[1] + steepness * (ends - centre[0]), color=INK, linewidth=1.6)
             entries.append(
                 (line[0], "causal slope" if candidate.outcome != "explained_away" else "slope, fitted alone")
             )
+        caption = "One mark a trial, larger where more precise. LOESS also follows shared noise and direct effects."
+        if len(aside):
+            entries.append(_mark_discordant(page.axes, aside))
+            caption += " Crosses are the trials set aside, drawn at the edge if they lie beyond it."
         page.legend(entries)
-        page.label(f"effect on {in_prose(name)}", f"effect on {in_prose(result.kpi)}")
+        x_percent, y_percent = (metric in result.levels for metric in (name, result.kpi))
+        page.label(
+            f"effect on {in_prose(name)}", f"effect on {in_prose(result.kpi)}", x_percent=x_percent, y_percent=y_percent
+        )
         slope = f", with a fitted slope of {with_interval(fit.linear)}" if fit else ""
         return page.finish(
             f"Scatter plot of {len(points):,} trials' effects on {in_prose(result.kpi)} "
             f"against their effects on {in_prose(name)}{slope}.",
-            "One mark a trial, larger where more precise. LOESS also follows shared noise and direct effects.",
+            caption,
         )
 
 
-def spread(name: str, points: pd.DataFrame, covariate: str | None) -> Figure | None:
+def _mark_discordant(axes: Axes, aside: pd.DataFrame) -> tuple[Line2D, str]:
+    """A jump of 30% would squeeze every other trial into a dot, so the axes keep their range."""
+    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    axes.set(xlim=(left, right), ylim=(bottom, top))
+    x, y = aside["x"].clip(left, right), aside["y"].clip(bottom, top)
+    return axes.plot(x, y, "x", color=RED, markersize=7, markeredgewidth=1.8, clip_on=False)[0], "set aside"
+
+
+def spread(name: str, points: pd.DataFrame, covariate: str | None, *, as_share: bool) -> Figure | None:
+    points = points[~points["discordant"]]
     if points.empty:
         return None
     groups = list(points.groupby("level"))
@@ -160,7 +195,7 @@ def spread(name: str, points: pd.DataFrame, covariate: str | None) -> Figure | N
             for colour, text in ((INK, "measured"), ("#b4bbc5", "noise alone"))
         ]
         page.legend(bars if (points["x_se"] > 0).any() else bars[:1])
-        page.label(f"effect on {in_prose(name)}")
+        page.label(f"effect on {in_prose(name)}", x_percent=as_share)
         by = f" by {covariate}" if covariate else ""
         return page.finish(
             f"The spread of effects on {in_prose(name)}{by}, beside the spread that noise alone would give.",

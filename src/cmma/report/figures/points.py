@@ -1,4 +1,4 @@
-"""Each trial's effects and covariate level, ready to plot."""
+"""Each trial's effects on the verdict's scale, and its covariate level, ready to plot."""
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,24 @@ from cmma.stats.evidence.sensitivity import levels_of
 OTHER = "all others"
 
 
+def unit_of(result: Result, metric: str) -> float:
+    """What 1 on a figure's axis is in the metric's own units."""
+    return abs(result.baselines[metric]) if metric in result.levels else 1.0
+
+
 class TrialPoints:
     """Trials are grouped by the first covariate, into no more levels than there are colours."""
 
     def __init__(self, result: Result) -> None:
         self._by_metric = dict(list(result.effects_table().astype({"se": float}).groupby("metric")))
-        self._kpi = self._by_metric[result.kpi]
+        trials = pd.MultiIndex.from_frame(self._by_metric[result.kpi][["experiment", "arm"]])
+        for metric, own_levels in result.levels.items():
+            rows = self._by_metric[metric].join(
+                pd.Series(own_levels, trials, name="own").abs(), on=["experiment", "arm"]
+            )
+            self._by_metric[metric] = rows.assign(effect=rows["effect"] / rows["own"], se=rows["se"] / rows["own"])
+        aside = [(row["experiment"], row["arm"]) for row in result.discordant]
+        self._kpi = self._by_metric[result.kpi].assign(discordant=trials.isin(aside))
         self.covariate = next(iter(result.covariates), None)
         self._level: dict[str, str] = {}
         if self.covariate:
@@ -27,8 +39,10 @@ class TrialPoints:
             self._level = {name: level for level in levels if level in shown for name in experiments[levels[level]]}
 
     def of(self, name: str) -> pd.DataFrame:
-        """The columns x and x_se for the candidate, y and y_se for the KPI, and level."""
-        own = self._by_metric.get(name, self._kpi[:0]).rename(columns={"effect": "x", "se": "x_se"})
+        """The columns x and x_se for the candidate, y and y_se for the KPI, level and discordant."""
+        own = self._by_metric.get(name, self._by_metric[self._kpi["metric"].iloc[0]][:0]).rename(
+            columns={"effect": "x", "se": "x_se"}
+        )
         both = own.merge(self._kpi.rename(columns={"effect": "y", "se": "y_se"}), on=["experiment", "arm"])
         order = [*dict.fromkeys([*self._level.values(), OTHER if self.covariate else "all trials"])]
         level = both["experiment"].map(lambda experiment: self._level.get(experiment, order[-1]))

@@ -3,11 +3,9 @@
 import hashlib
 import re
 
-import pandas as pd
-
 from cmma.common.terms import powers
 from cmma.common.text import count, in_prose, listing
-from cmma.report.blocks import Block, Figures, Heading, Section, Table, Text
+from cmma.report.blocks import Block, Figure, Figures, Heading, Section, Table, Text
 from cmma.report.figures import plots
 from cmma.report.figures.points import TrialPoints
 from cmma.result.model import Backtest, Candidate, FitSummary, Quantity, Result, Sensitivity
@@ -25,14 +23,17 @@ def candidate_key(name: str) -> str:
     return f"candidate-{slug}--{hashlib.sha256(name.encode()).hexdigest()[:6]}"
 
 
-def candidate_section(result: Result, name: str, trials: TrialPoints) -> Section:
+def candidate_section(result: Result, name: str, trials: TrialPoints, scatter: Figure | None) -> Section:
     candidate = result.candidates[name]
     lift = f"Its lift is {with_interval(candidate.lift, percent=True)}, fitted alone." if candidate.lift else ""
+    if candidate.lift_held_fixed and candidate.held_fixed:
+        others = listing(map(in_prose, candidate.held_fixed))
+        lift += f" With {others} held fixed, it is {with_interval(candidate.lift_held_fixed, percent=True)}."
     if candidate.responses and not candidate.lift:
         lift = f"It has no lift: {candidate.lift_reason}."
     basis = f"From {count(candidate.trials, 'trial')} in {count(candidate.experiments, 'experiment')}."
     blocks: list[Block] = [Text(" ".join(filter(None, (candidate.explanation, lift, basis))))]
-    blocks += _pictures(result, name, trials.of(name), trials.covariate)
+    blocks += _pictures(result, name, trials, scatter)
     blocks += _fits(name, candidate)
     evidence = candidate.evidence
     if evidence.direct_effects:
@@ -43,12 +44,12 @@ def candidate_section(result: Result, name: str, trials: TrialPoints) -> Section
     return Section(candidate_key(name), f"Candidate: {name}", blocks)
 
 
-def _pictures(result: Result, name: str, points: pd.DataFrame, covariate: str | None) -> list[Block]:
+def _pictures(result: Result, name: str, trials: TrialPoints, scatter: Figure | None) -> list[Block]:
     drawn = (
         plots.dose_response(result, name),
         plots.elasticity_curve(result, name),
-        plots.scatter(result, name, points),
-        plots.spread(name, points, covariate),
+        scatter,
+        plots.spread(name, trials.of(name), trials.covariate, as_share=name in result.levels),
     )
     return [Figures(found)] if (found := [figure for figure in drawn if figure]) else []
 
@@ -79,6 +80,7 @@ def _fits(name: str, candidate: Candidate) -> list[Block]:
     blocks: list[Block] = [
         Heading("Coefficients"),
         Table(["Term", "Corrected", "Paper's"], rows, "lrr"),
+        Text("The paper's fit is of all validated trials, as absolute differences.", "aside"),
         *missing,
     ]
     if candidate.comparison:

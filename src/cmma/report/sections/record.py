@@ -9,7 +9,7 @@ from cmma.result.history import summary_of, verdict_of
 from cmma.result.model import Exclusion, Quality, Result
 from cmma.result.wording import exclusion_groups, loss_warnings
 
-_LISTED_RUNS = 8
+_LISTED_RUNS, _LISTED_TRIALS = 8, 100
 
 
 def data_quality(quality: Quality, excluded: Sequence[Exclusion]) -> Section:
@@ -33,6 +33,26 @@ def data_quality(quality: Quality, excluded: Sequence[Exclusion]) -> Section:
     if failed:
         blocks.append(Table(["Expectation", "Rows", "Failing"], failed, "lrr"))
     return Section("data-quality", "Data quality", blocks)
+
+
+def discordant(result: Result) -> list[Section]:
+    """One section, or none if no trial was set aside."""
+    if not result.discordant:
+        return []
+    blocks: list[Block] = [
+        Text(
+            "These trials passed every check of the data, but their effect on the KPI is far from what "
+            "the other trials "
+            "predict. Look each one up. If it was broken, add its experiment to leave_out. If it was sound, it shows a "
+            "way to move a metric that the verdict does not cover; robust = false keeps every trial."
+        ),
+        Bullets(
+            [(f"{row['experiment']}/{row['arm']}", f"{row['detail']}.") for row in result.discordant[:_LISTED_TRIALS]]
+        ),
+    ]
+    if len(result.discordant) > _LISTED_TRIALS:
+        blocks.append(Text(f"{len(result.discordant) - _LISTED_TRIALS:,} more are in result.json.", "aside"))
+    return [Section("discordant", "Trials set aside", blocks)]
 
 
 def unread_quality(cause: str) -> Section:

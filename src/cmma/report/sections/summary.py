@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 
 from cmma.common.text import count, in_prose, listing
-from cmma.report.blocks import Block, Bullets, Figures, Heading, Headline, Section, Table, Text
+from cmma.report.blocks import Block, Bullets, Figure, Figures, Heading, Headline, Section, Table, Text
 from cmma.report.figures import plots
 from cmma.result.model import RelevanceSummary, Result, Stability
 from cmma.result.numbers import number, p_value, percent, with_interval
-from cmma.result.wording import OUTCOMES, loss_warnings
+from cmma.result.wording import OUTCOMES, discordant_warning, loss_warnings
 
 
 def answer(result: Result) -> Section:
@@ -23,6 +23,8 @@ def answer(result: Result) -> Section:
         blocks.append(Text(f"An ad-hoc run, with {'; '.join(shown)}. It does not replace the weekly verdict.", "aside"))
     alerts = loss_warnings(result.quality, result.candidates)
     alerts += [text for text in result.caveats if result.estimator == "paper" and "no standard errors" in text]
+    if verdict.with_discordant:
+        alerts.append(discordant_warning(result.discordant, verdict.with_discordant))
     blocks += [Text(text, "alert") for text in alerts]
     if forest := plots.forest(result):
         blocks.append(Figures([forest]))
@@ -31,21 +33,28 @@ def answer(result: Result) -> Section:
     caveats = [text for text in result.caveats if text not in alerts]
     quality = result.quality
     lost = f"; {quality.trials - quality.kept:,} more had data faults" if quality.kept < quality.trials else ""
-    caveats.append(f"This rests on {count(quality.kept, 'trial')}{lost}. See Data quality.")
+    used = count(quality.kept - len(result.discordant), "trial")
+    caveats.append(f"This rests on {used}{lost}. {result.scale_reason}".strip())
     blocks += [Heading("Keep in mind"), Bullets.of(caveats)]
     return Section("verdict", "Verdict", blocks)
 
 
 def ranking(result: Result) -> Section:
     rows = [
-        [name, OUTCOMES[c.outcome], with_interval(c.lift, percent=True) if c.lift else "–", f"{c.trials:,}"]
+        [
+            name,
+            OUTCOMES[c.outcome],
+            *(with_interval(v, percent=True) if v else "–" for v in (c.lift, c.lift_held_fixed)),
+            f"{c.trials:,}",
+        ]
         for name, c in result.candidates.items()
     ]
     blocks: list[Block] = [
-        Table(["Candidate", "Outcome", "Lift (95% interval)", "Trials"], rows, "llrr"),
+        Table(["Candidate", "Outcome", "Lift (95% interval)", "Others held fixed", "Trials"], rows, "llrrr"),
         Text(
             f"The lift is the gain in {in_prose(result.kpi)} if every unit's value of the candidate improved by 10%. "
-            "A trial is one treatment arm against its control.",
+            "Fitted alone, a candidate also gets the credit for whatever moves along with it. A trial is one "
+            "treatment arm against its control.",
             "aside",
         ),
     ]
@@ -79,6 +88,12 @@ def ranking(result: Result) -> Section:
             ),
         ]
     return Section("ranking", "Ranking", blocks)
+
+
+def leaders(result: Result, scatters: Mapping[str, Figure | None]) -> list[Section]:
+    """The trials behind the winner, or behind the first two in a tie. There is no such section without a contender."""
+    figures = [figure for name in result.verdict.contenders[:2] if (figure := scatters[name])]
+    return [Section("trials", "The trials behind it", [Figures(figures)])] if figures else []
 
 
 def relevance(results: Mapping[str, RelevanceSummary]) -> Section:

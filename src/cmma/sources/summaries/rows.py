@@ -21,7 +21,7 @@ _NAMES = ("experiment", "arm", "metric", "other_metric")
 
 def read_experiments(db: Connection, table: Table, source: Source, config: Config) -> Reading:
     roles = find_roles(table, source)
-    facts = find_columns(table, source, config.covariates) | {r: roles[r] for r in EXPERIMENT_FACTS if r in roles}
+    facts = find_columns(table, source, config.descriptors) | {r: roles[r] for r in EXPERIMENT_FACTS if r in roles}
     numbers = [column for fact, column in facts.items() if fact not in (*DATES, "control")]
     table = settle_formats(db, table, source, numbers, [facts[fact] for fact in DATES if fact in facts])
     reading = Reading.of(table)
@@ -35,7 +35,7 @@ def read_summaries(
 ) -> Reading:
     """Read the rows of the config's metrics that also meet the condition `wanted`."""
     roles = find_roles(table, source, kind)
-    covariates = find_columns(table, source, config.covariates)
+    covariates = find_columns(table, source, config.descriptors)
     values = {role: column for role, column in roles.items() if role not in _NAMES}
     snapshots = [roles["snapshot"]] if "snapshot" in roles else []
     table = settle_formats(db, table, source, [*values.values(), *covariates.values()], snapshots)

@@ -59,7 +59,7 @@ def read_growthbook(db: Connection, table: Table, source: Source, config: Config
 def _dimension(table: Table, metric: Column, config: Config) -> Column | None:
     """GrowthBook's JSON has a key "dimension". Its CSV has a column before `metric`, named after the dimension."""
     first = table.columns[0]
-    is_known = first.name.strip().lower() in (*_NOT_DIMENSIONS, *(name.lower() for name in config.covariates))
+    is_known = first.name.strip().lower() in (*_NOT_DIMENSIONS, *(name.lower() for name in config.descriptors))
     return table.find("dimension") or (first if not is_known and table.columns[1].sql == metric.sql else None)
 
 
@@ -138,7 +138,7 @@ def _read(
     total, slices = db.execute(counts).fetchall()[0]
     if total and total == slices:
         raise InputError(f"{table.label}: {mend}.")
-    covariates = filter(None, (table.find(source.columns.get(name, name)) for name in config.covariates))
+    covariates = filter(None, (table.find(source.columns.get(name, name)) for name in config.descriptors))
     renamed = replace(table, columns=tuple(columns.values())).with_columns(covariates)
     reading = read_summaries(db, renamed, source, config, kind, whole)
     reading.offers += [column.name for column in table.columns]

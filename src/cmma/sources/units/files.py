@@ -56,7 +56,7 @@ def unit_layout(table: Table, source: Source, config: Config) -> UnitFile:
 
 def survey(db: Connection, table: Table, source: Source, config: Config) -> tuple[UnitFile, Reading]:
     file = unit_layout(table, source, config)
-    roles, covariates = file.roles, find_columns(table, source, config.covariates)
+    roles, covariates = file.roles, find_columns(table, source, config.descriptors)
     numbers = [*file.metrics.values(), *covariates.values(), *([roles["value"]] if file.is_long else [])]
     windowed = "exposure" in roles and any(other.kind == "searches" for other in config.sources)
     table = settle_formats(db, table, source, numbers, [roles["exposure"]] if windowed else [])

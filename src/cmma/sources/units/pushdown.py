@@ -65,7 +65,7 @@ def read_units(database: Database, source: Source, config: Config) -> Reading:
     (header,) = database.rows(f"{select_all(source)} where 1 = 0")
     table = Table(source.location, Path(), "", "", tuple(Column(name, identifier(name)) for name in header))
     file = unit_layout(table, source, config)
-    covariates = find_columns(table, source, config.covariates)
+    covariates = find_columns(table, source, config.descriptors)
     named: dict[str, Column] = {
         role: file.roles[role] for role in ("experiment", "arm", "metric") if role in file.roles
     }

@@ -46,7 +46,7 @@ def compare_estimators(trials: Trials, arms: Arms) -> dict[str, Estimate]:
     if not (scales.all() and between[1, 1] > 0 and abs(within[0, 1]) < (1 - ROUNDING) * scales.prod()):
         raise NotEstimableError("the candidate is constant, or a multiple of the KPI")
     excess = linalg.eigvalsh(between / np.outer(scales, scales), within / np.outer(scales, scales))[0]
-    df = units - len(trials.experiments) - trials.design.shape[1] - 1
+    df = units - len(trials.experiments.numbers) - trials.design.shape[1] - 1
     return {
         "2sls": _k_class(between, within, 0.0, df),
         "liml": _k_class(between, within, float(excess), df),
@@ -70,5 +70,5 @@ def _clustered(products: Floats, trials: Trials) -> Estimate:
     """The slope of summed cross-products (K, 2, 2), with a sandwich variance over experiments."""
     total = products.sum(axis=0)
     slope = total[0, 1] / total[1, 1]
-    scores = trials.sum_by_experiment(products[:, 0, 1] - slope * products[:, 1, 1])
-    return Estimate(float(slope), float(np.linalg.norm(scores) / total[1, 1]), len(trials.experiments) - 1)
+    scores = trials.experiments.sum(products[:, 0, 1] - slope * products[:, 1, 1])
+    return Estimate(float(slope), float(np.linalg.norm(scores) / total[1, 1]), len(trials.experiments.numbers) - 1)

@@ -6,12 +6,14 @@ import numpy as np
 
 from cmma.common.errors import NotEstimableError
 from cmma.stats.estimators.fit import Fit, jackknife_covariance
+from cmma.stats.estimators.leverage import LeverageBound
 from cmma.stats.trials import (
     ROUNDING,
     Floats,
     Ints,
     Trials,
     column_scales,
+    orthonormal,
     paule_mandel,
     residualize,
     without_zeros,
@@ -49,7 +51,7 @@ def weighted_moments(trials: Trials, weights: Floats) -> Moments:
     # The covariate fit absorbs a trial's leverage h of its noise, and more where a control is shared.
     leverage = np.einsum("kc,kc->k", basis, basis)
     loading = np.sqrt(trials.control_share)[:, None] * basis
-    others = trials.sum_by_experiment(loading)[trials.experiment] - loading
+    others = trials.experiments.sum(loading)[trials.experiment] - loading
     left = 1 - leverage - np.einsum("kc,kc->k", loading, others)
     total = residuals.T @ residuals
     signal = total - np.tensordot(left, noise, 1)
@@ -59,13 +61,16 @@ def weighted_moments(trials: Trials, weights: Floats) -> Moments:
 def fit_corrected(trials: Trials) -> Fit:
     trials.require_enough()
     scales = column_scales(trials.effects)
-    unit = replace(trials, effects=trials.effects / scales, noise=trials.noise / np.outer(scales, scales))
+    growth = None if trials.growth is None else trials.growth / scales[0] ** 2
+    unit = replace(
+        trials, effects=trials.effects / scales, noise=trials.noise / np.outer(scales, scales), growth=growth
+    )
     coef, moments, weights, direct_variance = _iterate(unit)
     shifts, leverage = _jackknife(unit, moments, coef)
     back = scales[0] / scales[1:]
     return Fit(
         coef=coef * back,
-        cov=jackknife_covariance(shifts * back, len(trials.experiments)),
+        cov=jackknife_covariance(shifts * back, len(trials.families.numbers)),
         df=_degrees_of_freedom(leverage, trials),
         _shifts=shifts * back,
         _weights=weights / scales[0] ** 2,
@@ -83,11 +88,16 @@ def _iterate(trials: Trials) -> tuple[Floats, Moments, Floats, float]:
         raise NotEstimableError("its effects do not vary, or the other terms determine them")
     coef = _solve(moments.total)
     df = len(weights) - trials.design.shape[1] - trials.regressors
+    bound = LeverageBound(trials)
     for _ in range(_MAX_ROUNDS):
         contrast = np.concatenate([[1], -coef])
         variance = without_zeros(trials.noise @ contrast @ contrast)
+        if trials.growth is not None:
+            variance = variance + trials.growth
         direct_variance = paule_mandel(moments.residuals @ contrast / np.sqrt(weights), variance, df)
         before, weights = weights, 1 / (variance + direct_variance)
+        if trials.bounded:
+            weights = bound.tighten(weights, moments.residuals / np.sqrt(before)[:, None], contrast)
         moments = weighted_moments(trials, weights)
         if not _definite(moments.signal, moments):
             raise NotEstimableError(
@@ -110,26 +120,27 @@ def _solve(matrix: Floats) -> Floats:
 
 
 def _jackknife(trials: Trials, moments: Moments, coef: Floats) -> tuple[Floats, Floats]:
-    """By experiment number: the shift in the coefficients when it is left out, and its leverage on them."""
-    shifts = np.zeros((trials.experiment.max() + 1, trials.regressors))
-    for rows in trials.blocks:
+    """By family number: the shift in the coefficients when it is left out, and its leverage on them."""
+    shifts = np.zeros((trials.families.number.max() + 1, trials.regressors))
+    for rows in trials.families.blocks:
         without = moments.signal - _contribution(trials, moments, rows)
         if not _definite(without, moments):
             raise NotEstimableError("the variation in its effects rests on a single experiment")
-        shifts[trials.experiment[rows[:, 0]]] = _solve(without) - coef
-    spread = np.linalg.qr(moments.residuals[:, 1:]).Q
-    return shifts, trials.sum_by_experiment((spread**2).sum(axis=1))
+        shifts[trials.families.number[rows[:, 0]]] = _solve(without) - coef
+    spread = orthonormal(moments.residuals[:, 1:])
+    return shifts, trials.families.sum((spread**2).sum(axis=1))
 
 
 def _contribution(trials: Trials, moments: Moments, rows: Ints) -> Floats:
-    """What each experiment in `rows` (experiments, arms) adds to the signal, its pull on the covariates too."""
+    """What each family in `rows` (families, trials) adds to the signal, its pull on the covariates too."""
     basis, identity = moments.basis[rows], np.eye(rows.shape[1])
     values, vectors = np.linalg.eigh(identity - basis @ basis.mT)
     # An eigenvalue of 0 is a covariate level that only this experiment has: the level leaves with it.
     free = values > 1e-9
     rotated = vectors.mT @ moments.residuals[rows] * (free / np.sqrt(np.where(free, values, 1)))[..., None]
     loading = np.sqrt(trials.control_share[rows])
-    correlation = np.maximum(loading[:, :, None] * loading[:, None, :], identity)
+    same_control = trials.experiment[rows][:, :, None] == trials.experiment[rows][:, None, :]
+    correlation = np.maximum(loading[:, :, None] * loading[:, None, :] * same_control, identity)
     left = (((vectors * free[:, None, :]) @ vectors.mT) * correlation).sum(axis=2)
     return rotated.mT @ rotated - np.einsum("ea,eaij->eij", left, moments.noise[rows])
 
@@ -137,4 +148,4 @@ def _contribution(trials: Trials, moments: Moments, rows: Ints) -> Floats:
 def _degrees_of_freedom(leverage: Floats, trials: Trials) -> float:
     """Satterthwaite's count: when a few experiments carry the fit, its variance is known from those few."""
     effective = leverage.sum() ** 2 / (leverage**2).sum()
-    return float(min(max(effective, _MIN_DF), trials.spare_experiments))
+    return float(min(max(effective, _MIN_DF), trials.spare_families))

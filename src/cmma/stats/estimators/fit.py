@@ -42,6 +42,11 @@ class Estimate:
         return float(2 * special.stdtr(self.df, -abs(self.value) / self.se))
 
     @property
+    def z(self) -> float:
+        """The normal score with the same p-value."""
+        return float(-special.ndtri(max(self.p_value, 1e-300) / 2))
+
+    @property
     def significant(self) -> bool:
         return self.p_value < ALPHA
 

@@ -53,13 +53,13 @@ def check_relevance(trials: Trials, null_variance: Floats | None = None) -> Rele
 def supported_degree(trials: Trials) -> int:
     """The highest power whose effects vary beyond the lower powers' and beyond noise."""
     for degree in range(2, trials.regressors + 1):
-        if not _adds_variation(trials.up_to(degree)):
+        if not adds_variation(trials.up_to(degree)):
             return degree - 1
     return trials.regressors
 
 
-def _adds_variation(trials: Trials) -> bool:
-    """Test the combination of powers that experiments move least."""
+def adds_variation(trials: Trials) -> bool:
+    """Test the combination of the regressors that experiments move least."""
     effects, noise = trials.effects[:, 1:], trials.noise[:, 1:, 1:]
     noisy = noise[:, 0, 0] > 0
     if not noisy.any():
@@ -97,5 +97,5 @@ def _cochran(trials: Trials, effects: Floats, variance: Floats, spent: int) -> R
     elif strength <= MIN_STRENGTH:
         reason = f"experiments move it too little to learn from (F = {f:.2f})"
     share = 1 - 1 / f if f > 1 else 0.0
-    shares = trials.sum_by_experiment(squares) / max(q, 1e-300)
+    shares = trials.families.sum(squares) / max(q, 1e-300)
     return Relevance(reason is None, reason, f, df, p_value, strength, share, shares)

@@ -1,6 +1,6 @@
 """How well a candidate serves day to day, as a stand-in for the KPI in single experiments."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -61,7 +61,7 @@ def _true_covariance(trials: Trials) -> tuple[Floats, Floats]:
 
 def movement(archive: Archive, name: str, *, relevant: bool) -> Movement:
     given = _cautious_trials(archive, name)
-    trials = Trials(given.effects, given.noise, given.design[:, :1], given.experiment, given.control_share)
+    trials = replace(given, design=given.design[:, :1])
     effects, noise = trials.effects[:, 1], trials.noise[:, 1, 1]
     covariance, weights = _true_covariance(trials)
     size = np.sqrt(max(np.average(effects**2 - noise, weights=weights), 0))
@@ -76,7 +76,7 @@ def movement(archive: Archive, name: str, *, relevant: bool) -> Movement:
 def backtest(archive: Archive, name: str) -> HeldOut:
     """Learn from four fifths of the experiments, and judge on the rest, in turn."""
     trials = _cautious_trials(archive, name)
-    fold = np.searchsorted(trials.experiments, trials.experiment) % _FOLDS
+    fold = np.searchsorted(trials.families.numbers, trials.families.number) % _FOLDS
     centred, slope = np.zeros_like(trials.effects), np.zeros(len(fold))
     for held in (fold == index for index in range(_FOLDS)):
         covariance, weights = _true_covariance(trials.take(~held))
@@ -125,7 +125,7 @@ def _shipping(trials: Trials, metric: int, direction: int) -> tuple[Floats, Floa
 
 
 def _mean(values: Floats, trials: Trials) -> Estimate:
-    experiments = len(trials.experiments)
-    scores = trials.sum_by_experiment(values - values.mean())
+    experiments = len(trials.families.numbers)
+    scores = trials.families.sum(values - values.mean())
     se = np.linalg.norm(scores) / len(values) * np.sqrt(experiments / (experiments - 1))
     return Estimate(float(values.mean()), float(se), experiments - 1)

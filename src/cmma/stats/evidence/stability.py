@@ -1,4 +1,4 @@
-"""Whether the verdict survives leaving out any one experiment."""
+"""Whether the verdict survives leaving out any one experiment, or family of experiments."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ from cmma.stats.archive import Archive
 from cmma.stats.estimators.fit import critical_value
 from cmma.stats.estimators.relevance import MIN_STRENGTH
 from cmma.stats.trials import Floats
-from cmma.stats.verdict.candidate import Assessment, assess_for_verdict, gate
-from cmma.stats.verdict.contest import Decision, decide
+from cmma.stats.verdict.candidate import Assessment
+from cmma.stats.verdict.contest import Decision, weigh
 
 # Deciding again takes one fit for each candidate and pair. This many fits bound the time, whatever the size.
 _FIT_BUDGET = 200
@@ -36,8 +36,8 @@ def leave_one_out(archive: Archive, assessments: Sequence[Assessment], decision:
     nearest = np.argsort(-risk, kind="stable")[: max(min(wanted, _FIT_BUDGET // fits), _FEWEST_REFITS)]
     flips = {}
     for experiment in nearest:
-        rest = archive.only(archive.experiment != experiment)
-        again = decide(rest, [assess_for_verdict(rest, name, gate(rest, name)) for name in archive.candidates])
+        rest = archive.only(archive.family_number != experiment)
+        again = weigh(rest)[1]
         if not decision.agrees_with(again):
             flips[int(experiment)] = again
     return LeaveOneOut(len(nearest), flips)
@@ -45,7 +45,7 @@ def leave_one_out(archive: Archive, assessments: Sequence[Assessment], decision:
 
 def _risk(archive: Archive, assessments: Sequence[Assessment], decision: Decision) -> Floats:
     """By experiment: how much of the way to its threshold leaving it out takes the closest test."""
-    risk = np.zeros(archive.experiment.max() + 1)
+    risk = np.zeros(archive.family_number.max() + 1)
 
     def raise_to(moves: Floats, margin: float) -> None:
         risk[: len(moves)] = np.maximum(risk[: len(moves)], moves / (abs(margin) + 0.1))

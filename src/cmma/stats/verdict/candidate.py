@@ -1,6 +1,6 @@
 """Everything that is fitted for one candidate on its own."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -34,8 +34,6 @@ class Assessment:
     responses: tuple[Response, ...] = ()
     reason: str | None = None
     lift_reason: str | None = None
-    paper: Curve | None = None
-    paper_reason: str | None = None
 
 
 def deciding_estimator(archive: Archive) -> Estimator:
@@ -50,17 +48,13 @@ def gate(archive: Archive, name: str) -> Relevance:
     return check_relevance(trials, np.fmax(null_variance, trials.noise[:, 1, 1]))
 
 
+def paper_curve(archive: Archive, name: str) -> Curve:
+    """The paper's fit, with no gate before it."""
+    return fit_curve(archive.trials(powers(name, archive.known_degree(name, with_noise=False))), fit_paper)
+
+
 def assess(archive: Archive, name: str, relevance: Relevance) -> Assessment:
-    """Fit both estimators. What can't be fitted is left empty, with the reason."""
-    assessment = assess_for_verdict(archive, name, relevance)
-    try:
-        terms = powers(name, archive.known_degree(name, with_noise=False))
-        return replace(assessment, paper=fit_curve(archive.trials(terms), fit_paper))
-    except (NotEstimableError, np.linalg.LinAlgError) as error:
-        return replace(assessment, paper_reason=str(error))
-
-
-def assess_for_verdict(archive: Archive, name: str, relevance: Relevance) -> Assessment:
+    """What can't be fitted is left empty, with the reason."""
     if not relevance.passed:
         return Assessment(name, relevance, reason=relevance.reason)
     try:

@@ -1,6 +1,7 @@
 """From fitted candidates to a winner, a tie or none."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import combinations, permutations
 from typing import Literal
@@ -10,7 +11,16 @@ import numpy as np
 from cmma.common.errors import NotEstimableError
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.fit import ALPHA, Estimate, Fit, combine
-from cmma.stats.verdict.candidate import Assessment, Response, deciding_estimator, weights_for_lift
+from cmma.stats.estimators.relevance import adds_variation
+from cmma.stats.verdict.candidate import (
+    Assessment,
+    Response,
+    assess,
+    deciding_estimator,
+    gate,
+    weights_for_lift,
+)
+from cmma.stats.verdict.doubts import causes_upstream, noisy_causes
 
 Status = Literal["winner", "tie", "none"]
 Outcome = Literal[
@@ -27,10 +37,14 @@ Outcome = Literal[
 
 @dataclass(frozen=True)
 class Standing:
-    """Where a candidate ended, and the candidate that beat it or explains it away, if any."""
+    """Where a candidate ended, and the candidate that beat it or explains it away, if any.
+
+    With a `doubt`, `by` is the contender that would have beaten it: see `doubts`.
+    """
 
     outcome: Outcome
     by: str | None = None
+    doubt: Literal["too_noisy", "upstream", "understated_noise"] | None = None
 
 
 @dataclass(frozen=True)
@@ -57,13 +71,47 @@ class Decision:
 
 
 def decide(archive: Archive, assessments: Sequence[Assessment]) -> Decision:
-    """Decide at each assumed noise correlation. A winner has to win at all of them."""
+    """The verdict, which is none if every benefit goes when the noise is as large as it may be."""
+    decision = _at_each_correlation(archive, assessments)
+    if decision.contenders and archive.cautious_factor > 1:
+        noisier = archive.noisier(archive.cautious_factor)
+        if not _any_benefit(noisier, [assess(noisier, a.name, gate(noisier, a.name)) for a in assessments]):
+            lost = {
+                name: Standing("no_benefit", doubt="understated_noise")
+                for name, standing in decision.standings.items()
+                if standing.outcome in ("winner", "contender", "smaller_lift", "explained_away")
+            }
+            return Decision("none", (), {**decision.standings, **lost}, tests=decision.tests)
+    return decision
+
+
+def weigh(archive: Archive) -> tuple[list[Assessment], Decision]:
+    """Fit every candidate, and decide."""
+    assessments = [assess(archive, name, gate(archive, name)) for name in archive.candidates]
+    return assessments, decide(archive, assessments)
+
+
+def _any_benefit(archive: Archive, assessments: Sequence[Assessment]) -> bool:
+    for index in range(len(archive.correlations)):
+        benefits = {a.name: a.responses[index].benefit for a in assessments if a.responses}
+        if any(benefits[name].value > 0 for name in holm({name: b.p_value for name, b in benefits.items()})):
+            return True
+    return False
+
+
+def _at_each_correlation(archive: Archive, assessments: Sequence[Assessment]) -> Decision:
+    """A winner has to win at every assumed noise correlation."""
     decisions = [_Contest(archive, assessments, index).decide() for index in range(len(archive.correlations))]
     first = decisions[0]
     contenders = tuple(dict.fromkeys(name for decision in decisions for name in decision.contenders))
     agreed = all(first.agrees_with(decision) for decision in decisions)
     status = first.status if agreed else "tie"
-    tied = {name: Standing("contender") for name in contenders if status == "tie"}
+    tied = {
+        name: decision.standings[name] if decision.standings[name].doubt else Standing("contender")
+        for decision in decisions[::-1]
+        for name in decision.contenders
+        if status == "tie"
+    }
     return Decision(
         status,
         contenders,
@@ -93,11 +141,13 @@ class _Contest:
         self.responses: dict[str, Response] = {a.name: a.responses[index] for a in assessments if a.responses}
         self.standings = {a.name: Standing("not_fitted" if a.relevance.passed else "not_relevant") for a in assessments}
         self.tests = [response.benefit for response in self.responses.values()]
+        self._rivals = 1
         self._joint_fits: dict[tuple[str, ...], Fit | None] = {}
 
     def decide(self) -> Decision:
         significant = holm({name: response.benefit.p_value for name, response in self.responses.items()})
         field = sorted(name for name in significant if self.responses[name].benefit.value > 0)
+        self._rivals = len(significant)
         for name in self.responses:
             self.standings[name] = Standing("harmful" if name in significant else "no_benefit")
         # A harmful metric can't win, but it can be what a bystander follows.
@@ -106,10 +156,24 @@ class _Contest:
             field = self._drop_explained(field, list(permutations(field, 2)), among=field)
         if all(self.responses[name].lift for name in field):
             field = self._drop_outdone(field)
-        status: Status = "none" if not field else "winner" if len(field) == 1 else "tie"
-        self.standings |= {name: Standing("winner" if status == "winner" else "contender") for name in field}
+        doubted = self._doubts(field) if field and self.archive.robust else {}
+        status: Status = "none" if not field else "winner" if len(field) == 1 and not doubted else "tie"
+        self.standings |= {name: Standing("winner" if status == "winner" else "contender") for name in field} | doubted
         inseparable = tuple(both for both in combinations(field, 2) if self._joint(both) is None)
-        return Decision(status, tuple(field), self.standings, inseparable, tests=tuple(self.tests))
+        return Decision(status, (*field, *doubted), self.standings, inseparable, tests=tuple(self.tests))
+
+    def _doubts(self, field: list[str]) -> dict[str, Standing]:
+        """The candidates that are out, and that the leader has not really beaten."""
+
+        def out(*outcomes: Outcome) -> list[str]:
+            return sorted(name for name, s in self.standings.items() if s.outcome in outcomes and name not in field)
+
+        leader = field[0]
+        noisy = noisy_causes(self.archive, leader, out("not_relevant", "not_fitted", "no_benefit"))
+        upstream = causes_upstream(self.archive, leader, out("explained_away", "smaller_lift"), self.correlation)
+        return {name: Standing("contender", leader, "too_noisy") for name in noisy} | {
+            name: Standing("contender", leader, "upstream") for name in upstream
+        }
 
     def _drop_explained(self, field: list[str], pairs: list[tuple[str, str]], among: Sequence[str] = ()) -> list[str]:
         rivals: dict[str, list[str]] = {name: [] for name in field}
@@ -135,7 +199,9 @@ class _Contest:
             return False
         keeps, loses = (self._in_joint(among, {metric: 1 / slope}) for metric, slope in slopes.items())
         gap = self._in_joint(among, {rival: 1 / slopes[rival], name: -1 / slopes[name]})
-        return keeps.positive and not loses.positive and gap.positive
+        # Among many bystanders, one keeps a slope by chance.
+        level = ALPHA / self._rivals if self.archive.robust else ALPHA
+        return keeps.positive and not (loses.value > 0 and loses.p_value < level) and gap.positive
 
     def _drop_outdone(self, field: list[str]) -> list[str]:
         """Leave those that the largest lift does not clearly lead."""
@@ -163,9 +229,11 @@ class _Contest:
         """The fit of several candidates' linear terms, or None where the trials can't separate them."""
         key = tuple(sorted(among))
         if key not in self._joint_fits:
-            try:
-                fit = deciding_estimator(self.archive)(self.archive.trials(key, self.correlation))
-            except (NotEstimableError, np.linalg.LinAlgError):
+            trials, fit = self.archive.trials(key, self.correlation), None
+            with suppress(NotEstimableError, np.linalg.LinAlgError):
+                fit = deciding_estimator(self.archive)(trials)
+            # Where experiments hardly move two candidates apart, the fit leans to the more precise one.
+            if fit and self.archive.robust and len(key) == 2 and not adds_variation(trials):
                 fit = None
             self._joint_fits[key] = fit
         return self._joint_fits[key]

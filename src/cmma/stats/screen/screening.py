@@ -1,0 +1,117 @@
+"""Choosing the scale, setting discordant trials aside, and allowing for understated noise, in that order."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from cmma.common.errors import NotEstimableError
+from cmma.stats.archive import Archive
+from cmma.stats.screen import scale as scales
+from cmma.stats.screen.discord import Discord, find_discord
+from cmma.stats.screen.spread import selection_factor
+from cmma.stats.trials import Floats, Mask
+
+Scale = Literal["absolute", "relative"]
+ScaleReason = Literal["configured", "no_levels", "even_levels", "not_comparable", "fits_better"]
+
+# The factor on the noise is itself an estimate, so a benefit has to hold at this much more.
+_CAUTION = 1.15
+
+
+@dataclass(frozen=True)
+class Screening:
+    """An archive made ready for the verdict.
+
+    Attributes:
+        archive: What the verdict rests on.
+        unscreened: All trials on the same scale, as `robust = false` would have them.
+        levels: What each metric's effects were divided by, on the relative scale.
+        discord: The prediction that trials were held against, if there is one. Its `expected` is in each trial's units.
+        noise_factor: What the stated variances were multiplied by.
+        winners_only: Whether the archive seems to hold only significant trials.
+    """
+
+    archive: Archive
+    unscreened: Archive
+    scale: Scale
+    scale_reason: ScaleReason
+    levels: dict[str, Floats] = field(default_factory=dict)
+    discord: Discord | None = None
+    noise_factor: float = 1.0
+    winners_only: bool = False
+
+    @property
+    def discordant(self) -> Mask:
+        return self.discord.discordant if self.discord else np.zeros(len(self.archive.experiment), dtype=bool)
+
+
+@dataclass(frozen=True)
+class _Option:
+    """`stretch` is what the effects on the KPI were multiplied by."""
+
+    scale: Scale
+    archive: Archive
+    stretch: Floats
+    discord: Discord | None = None
+
+    @property
+    def log_likelihood(self) -> float:
+        """In the KPI's own units, so that scales can be compared."""
+        if self.discord is None:
+            return -np.inf
+        return self.discord.log_likelihood + float(np.log(self.stretch[self.archive.rows()]).sum())
+
+
+def screen(archive: Archive, scale: Scale | Literal["auto"] = "auto", *, robust: bool = True) -> Screening:
+    """Raises NotEstimableError if the relative scale is asked for, and the KPI's levels don't allow it."""
+    levels = scales.usable_levels(archive)
+    if scale == "relative" and archive.kpi not in levels:
+        raise NotEstimableError(f"the levels of {archive.kpi} are unknown, or not clearly of one sign")
+    options, reason = _options(archive, levels, scale)
+    if (robust or reason == "fits_better") and not archive.noiseless:
+        options = [_with_discord(option) for option in options]
+    chosen = max(options, key=lambda option: option.log_likelihood)
+    if chosen.discord is None:
+        chosen, reason = options[-1], "not_comparable" if reason == "fits_better" else reason
+    is_relative = chosen.scale == "relative"
+    unscreened = chosen.archive if is_relative else archive
+    plain = Screening(unscreened, unscreened, chosen.scale, reason, levels if is_relative else {})
+    if not robust or archive.noiseless:
+        return plain
+    if (discord := chosen.discord) is None:
+        return replace(plain, archive=replace(unscreened, robust=True))
+
+    selection = selection_factor(archive)
+    factor = discord.spread.factor
+    suspected = max(discord.spread.suspected, selection)
+    ready = replace(
+        chosen.archive.only(~discord.discordant).noisier(factor),
+        robust=True,
+        growth=discord.growth if discord.growth.any() else None,
+        cautious_factor=_CAUTION * suspected / factor if suspected > 1 else 1.0,
+    )
+    discord = replace(discord, expected=discord.expected / chosen.stretch)
+    return replace(plain, archive=ready, discord=discord, noise_factor=factor, winners_only=selection > 1)
+
+
+def _options(archive: Archive, levels: dict[str, Floats], scale: str) -> tuple[list[_Option], ScaleReason]:
+    """The scales to try. The last is the one to take where they can't be compared."""
+    as_given = _Option("absolute", archive, np.ones(len(archive.experiment)))
+    if archive.kpi not in levels:
+        return [as_given], "no_levels" if scale == "auto" else "configured"
+    if scale != "relative" and scales.are_even(archive, levels):
+        return [as_given], "even_levels" if scale == "auto" else "configured"
+    stretch = archive.baselines[archive.kpi] / levels[archive.kpi]
+    relative = _Option("relative", scales.relative(archive, levels), stretch)
+    if scale == "relative":
+        return [relative], "configured"
+    absolute = [_Option("absolute", scales.per_kpi_level(archive, levels), stretch), as_given]
+    return (absolute, "configured") if scale == "absolute" else ([relative, *absolute], "fits_better")
+
+
+def _with_discord(option: _Option) -> _Option:
+    with suppress(NotEstimableError, np.linalg.LinAlgError):
+        return replace(option, discord=find_discord(option.archive))
+    return option

@@ -1,0 +1,206 @@
+"""A robust search for the few terms that predict the KPI, which broken trials can't lead astray.
+
+The loss is that of RAPS (Zhao, Wang, Hemani, Bowden and Small, 2020): Tukey's, of each residual over its own standard
+deviation. Terms are added one at a time, because many collinear ones together can explain anything. Trials that moved
+a candidate far more than is usual get little say, so the ordinary trials decide what the extreme ones are held against.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from cmma.common.terms import powers
+from cmma.stats.archive import Archive
+from cmma.stats.estimators.leverage import without_residual
+from cmma.stats.trials import ROUNDING, Floats, Mask, residualize, without_zeros
+
+TUKEY = 4.685
+# The mean of t·ψ(t) under a standard normal.
+_CONSISTENCY = 1 - 6 / TUKEY**2 + 15 / TUKEY**4
+# A trial loses say once it moves a candidate by this many times the usual amount.
+_USUAL = 3.0
+# Many extreme trials that agree may still earn a term its place, each with this much say.
+_LEAST_SAY = 0.25
+# A candidate that only this share of the trials moved can't vouch for them: outages move everything.
+_FAULTY_SHARE = 0.05
+_MOST_TERMS, _STEPS = 8, 8
+
+
+@dataclass(frozen=True)
+class Search:
+    """`terms` predict the KPI, the strongest first. `agrees` (K,) is false for the trials far from that prediction."""
+
+    terms: list[str]
+    agrees: Mask
+
+
+@dataclass(frozen=True)
+class _Model:
+    terms: list[str]
+    effects: Floats
+    noise: Floats
+    coef: Floats
+    intercept: float
+
+    @property
+    def contrast(self) -> Floats:
+        return np.concatenate([[1], -self.coef])
+
+    @property
+    def residuals(self) -> Floats:
+        return self.effects @ self.contrast - self.intercept
+
+    @property
+    def sampling(self) -> Floats:
+        return without_zeros(self.noise @ self.contrast @ self.contrast)
+
+    def t(self, direct: float) -> Floats:
+        return self.residuals / np.sqrt(self.sampling + direct)
+
+
+def search(archive: Archive) -> Search:
+    searcher = _Searcher(archive)
+    model, direct = searcher.settle(searcher.model([], np.zeros(0), 0.0))
+    while len(model.terms) < min(_MOST_TERMS, max(searcher.rows.sum() // 10, 2)):
+        if not (better := searcher.with_another_term(model, direct)):
+            break
+        model, direct = searcher.settle(better)
+    agrees = searcher.rows.copy()
+    agrees[searcher.rows] = np.abs(model.t(direct)) <= TUKEY
+    return Search(model.terms, agrees)
+
+
+class _Searcher:
+    def __init__(self, archive: Archive) -> None:
+        self.archive, self.rows = archive, archive.rows()
+        usable = [name for name in archive.candidates if archive.has_noise(name) and archive.rows(name).any()]
+        self.powers = {name: powers(name, archive.known_degree(name, with_noise=True)) for name in usable}
+        self.centred = self._centre([archive.kpi, *(term for terms in self.powers.values() for term in terms)], usable)
+        self.powers = {name: terms for name, terms in self.powers.items() if self._is_moved(name)}
+        self.say = self._say(self.centred, usable)
+
+    def model(self, terms: list[str], coef: Floats, intercept: float) -> _Model:
+        names = [self.archive.kpi, *terms]
+        known = np.column_stack([np.isfinite(self.archive.effect(name)[self.rows]) for name in names])
+        noise = self.archive.noise_of(names, self.archive.correlations[0])[self.rows]
+        effects = np.column_stack([self.centred[name] for name in names])
+        return _Model(terms, effects, noise * known[:, :, None] * known[:, None, :], coef, intercept)
+
+    def with_another_term(self, model: _Model, direct: float) -> _Model | None:
+        """The best model with one more term, if it is better by more than chance."""
+        # A candidate's powers are tried once it is in.
+        offered = [term for name, terms in self.powers.items() for term in (terms if name in model.terms else [name])]
+        options = []
+        for term in (term for term in offered if term not in model.terms):
+            wider = self.model([*model.terms, term], np.append(model.coef, 0), model.intercept)
+            for start in (0.0, _median_ratio(model.residuals, wider.effects[:, -1], wider.noise[:, -1, -1])):
+                begun = _Model(wider.terms, wider.effects, wider.noise, np.append(model.coef, start), model.intercept)
+                options.append(self._descend(begun, direct))
+        gains = [_loss(model.t(direct)) - _loss(option.t(direct)) for option in options]
+        chance = 2 + math.log(max(len(options), 1))
+        for say in (self.say, np.maximum(self.say, _LEAST_SAY)):
+            if options and max(totals := [float(say @ gain) for gain in gains]) > chance:
+                return options[int(np.argmax(totals))]
+        return None
+
+    def settle(self, model: _Model) -> tuple[_Model, float]:
+        """Alternate between the coefficients and the variance of direct effects."""
+        for _ in range(3):
+            direct = _direct_variance(model.residuals, model.sampling, self.say)
+            model = self._descend(model, direct)
+        return model, direct
+
+    def _descend(self, model: _Model, direct: float) -> _Model:
+        for _ in range(_STEPS):
+            variance, residuals = model.sampling + direct, model.residuals
+            weights = self.say * _tukey_weights(residuals**2 / variance) / variance
+            slopes = without_residual(model.effects, model.noise, model.contrast, variance)
+            slopes[:, 0] = 1
+            weighted = slopes.T * weights
+            curvature, pull = weighted @ slopes, weighted @ residuals
+            lengths = np.sqrt(np.diag(curvature)) + 1e-150
+            unit = curvature / np.outer(lengths, lengths) + 1e-8 * np.eye(len(pull))
+            step = np.linalg.solve(unit, pull / lengths) / lengths
+            model = _Model(model.terms, model.effects, model.noise, model.coef + step[1:], model.intercept + step[0])
+            if step @ pull < 0.01:
+                break
+        return model
+
+    def _centre(self, terms: Sequence[str], candidates: Sequence[str]) -> dict[str, Floats]:
+        """Effects around a covariate fit that extreme trials don't bend. An unknown effect becomes 0, as is usual."""
+        archive = self.archive
+        values = np.column_stack([archive.effect(term)[self.rows] for term in terms])
+        unknown, medians = np.isnan(values), np.nanmedian(values, axis=0)
+        values = np.where(unknown, 0, values - medians)
+        design, centred = archive.design(self.rows)[0], values
+        noise = without_zeros(self._variance(archive.kpi))
+        precision = 1 / (noise + _usual_variance(values[:, 0], noise))
+        for _ in range(1 if design.shape[1] == 1 else 4):
+            say = self._say(dict(zip(terms, centred.T, strict=True)), [archive.kpi, *candidates])
+            root = (say * np.sqrt(precision))[:, None]
+            centred = np.where(unknown, 0, residualize(root * values, root * design)[0] / root)
+        return dict(zip(terms, centred.T, strict=True))
+
+    def _say(self, centred: dict[str, Floats], metrics: Sequence[str]) -> Floats:
+        """(K,), 1 for an ordinary trial. It falls with the square of the most unusual of its effects."""
+        most = np.ones(self.rows.sum())
+        for name in metrics:
+            known = np.isfinite(self.archive.effect(name)[self.rows])
+            noise = without_zeros(self._variance(name))
+            usual = noise + _usual_variance(centred[name][known], noise[known])
+            most = np.maximum(most, centred[name] ** 2 / np.where(usual > 0, _USUAL**2 * usual, np.inf))
+        return 1 / most
+
+    def _is_moved(self, name: str) -> bool:
+        """Whether its effects vary beyond noise, even without the few that a fault could explain."""
+        variance = self._variance(name)
+        squares = np.sort(self.centred[name][variance > 0] ** 2 / variance[variance > 0])
+        faults = min(int((squares > TUKEY**2).sum()), math.ceil(_FAULTY_SHARE * len(squares)) + 1)
+        rest = squares[: len(squares) - faults]
+        return len(rest) > 1 and bool(special.chdtrc(len(rest) - 1, rest.sum()) < 0.05)
+
+    def _variance(self, name: str) -> Floats:
+        return np.nan_to_num(self.archive.covariance(name, name)[self.rows])
+
+
+def _usual_variance(values: Floats, noise: Floats) -> float:
+    """The variance beyond `noise` at which the median of the standardised `values` is that of a normal."""
+    return max(float(np.median(values**2 / special.chdtri(1, 0.5) - noise)), 0.0)
+
+
+def _tukey_weights(squares: Floats) -> Floats:
+    return np.maximum(1 - squares / TUKEY**2, 0) ** 2
+
+
+def _loss(t: Floats) -> Floats:
+    return TUKEY**2 / 6 * (1 - np.maximum(1 - t**2 / TUKEY**2, 0) ** 3)
+
+
+def _direct_variance(residuals: Floats, sampling: Floats, say: Floats) -> float:
+    """The root of Σ (t·ψ(t) − δ) / variance that lies nearest below a generous estimate from the median."""
+    squares = residuals**2
+    floor = max(ROUNDING * float(np.median(sampling)), ROUNDING**2 * float(squares.mean()), 1e-300)
+
+    def excess(direct: float) -> float:
+        t2 = squares / (sampling + direct)
+        return float(say @ ((t2 * _tukey_weights(t2) - _CONSISTENCY) / (sampling + direct)))
+
+    high = 8 * float(np.median(squares)) + floor
+    if excess(high) > 0:
+        return high
+    for _ in range(8):
+        if excess(low := high / 3) > 0:
+            return float(optimize.brentq(excess, low, high, xtol=floor, rtol=1e-6))
+        high = low
+    return floor
+
+
+def _median_ratio(residuals: Floats, effects: Floats, variance: Floats) -> float:
+    """The slope that most of the trials agree on which clearly moved the term."""
+    moved = effects**2 > _USUAL**2 * variance
+    if not moved.any():
+        return 0.0
+    return float(np.median(residuals[moved] / effects[moved]))

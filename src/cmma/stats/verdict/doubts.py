@@ -1,0 +1,56 @@
+"""Two ways in which a metric can come out on top without being the cause, and the signs of each."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from cmma.common.errors import NotEstimableError
+from cmma.stats.archive import Archive
+from cmma.stats.estimators.corrected import fit_corrected
+from cmma.stats.estimators.fit import Estimate, combine
+
+_COVARY_LEVEL = 0.01
+# How far one chain's squared score must lead. In the study, this turns about 2% of true winners into ties.
+_CHAIN = 3.0
+
+
+def noisy_causes(archive: Archive, leader: str, unranked: Sequence[str]) -> list[str]:
+    """The candidates that were too noisy to show a benefit, and that `leader` may merely be following.
+
+    Such a candidate's true effects go along with the leader's, which is a far stronger test than its own Q, and the
+    leader's link to the KPI does not hold up beside it.
+    """
+    found = []
+    for name in filter(archive.has_noise, unranked):
+        along = [_slope(archive, name, [leader], rho) for rho in archive.correlations]
+        if all(slope and slope.value > 0 and slope.p_value < _COVARY_LEVEL / len(unranked) for slope in along):
+            beside = [_slope(archive, archive.kpi, [leader, name], rho) for rho in archive.correlations]
+            if not all(slope and slope.positive for slope in beside):
+                found.append(name)
+    return found
+
+
+def causes_upstream(archive: Archive, leader: str, rivals: Sequence[str], correlation: float) -> list[str]:
+    """The beaten rivals that look like the KPI's cause, with `leader` as its consequence.
+
+    If rival → KPI → leader, the rival keeps a link to the KPI beside the leader, and none to the leader beside the
+    KPI. If the leader is the cause, it is the other way round. The two squared t statistics compare these chains.
+    """
+    found = []
+    for name in rivals:
+        to_kpi = _slope(archive, archive.kpi, [name, leader], correlation)
+        if to_kpi and to_kpi.value > 0 and (for_chain := to_kpi.z**2 - 2 * math.log(len(rivals))) > _CHAIN:
+            to_leader = _slope(archive, leader, [name, archive.kpi], correlation)
+            if to_leader and for_chain - to_leader.z**2 > _CHAIN:
+                found.append(name)
+    return found
+
+
+def _slope(archive: Archive, outcome: str, terms: Sequence[str], correlation: float) -> Estimate | None:
+    """Of the first term, and above 0 where improving it goes with improving the outcome."""
+    with suppress(NotEstimableError, np.linalg.LinAlgError):
+        fit = fit_corrected(archive.trials(terms, correlation, outcome=None if outcome == archive.kpi else outcome))
+        return combine(fit, np.eye(len(terms))[0] * archive.sign(terms[0]) * archive.sign(outcome))
+    return None

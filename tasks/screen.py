@@ -1,0 +1,16 @@
+"""The scale, discordant trials and understated noise."""
+
+from cmma.common.text import count
+from cmma.pipeline.run import Run
+from cmma.pipeline.summarize import Summary
+from cmma.stats.screen.screening import Screening
+from cmma.tasks.support.stage import announce, stage
+
+
+@stage("screen the trials")
+def screen_trials(run: Run, summary: Summary) -> Screening:
+    screening = run.analysis.screen(summary)
+    announce(
+        f"Chose the {screening.scale} scale, and set {count(screening.discordant.sum(), 'discordant trial')} aside"
+    )
+    return screening

@@ -75,6 +75,7 @@ def test_the_demo_runs_from_the_wheel(site, tmp_path):
         "saved_items": "not_relevant",
     }
     low, high = result.candidates["mrr"].lift.ci
-    assert low < 0.0604 < high
+    assert low < 0.06 < high
+    assert {row["experiment"] for row in result.discordant} == {"exp-060", "exp-088"}
     planted = {"sample_ratio_mismatch", "no_control", "infinite_value", "empty_cells", "missing_covariate"}
     assert {row["reason"] for row in result.excluded} == planted

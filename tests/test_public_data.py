@@ -28,8 +28,9 @@ def test_asos_through_the_flow(asos, tmp_path, connected, capsys):
         candidate = result.candidates[name]
         assert candidate.trials == 94
         assert (*candidate.paper.coef, *candidate.paper.se) == pytest.approx((slope, se), rel=1e-6)
-        assert 0.08 < candidate.lift.estimate < 0.12
+        assert candidate.lift.ci[0] < 0.1 < candidate.lift.ci[1]
     assert result.verdict.status == "tie"
+    assert len(result.discordant) <= 1
     assert "058875" in {row["experiment"] for row in result.effects}
 
 
@@ -51,3 +52,14 @@ def test_bmi_holds_the_true_slope_where_the_paper_misses_it():
     assert low < 1 < high < low + 0.1
     assert candidate.paper.coef[0] == pytest.approx(0.912, abs=5e-4)
     assert candidate.paper.ci[0][1] < 1
+
+
+@pytest.mark.parametrize("others", ["", "l_hdl_c l_hdl_p m_hdl_c m_hdl_p s_hdl_p s_hdl_tg"])
+def test_ldl_is_a_contender_for_coronary_disease(others):
+    candidates = ["ldl", "hdl", "tg", *others.split()]
+    lower = ["cad", *(name for name in candidates if name.endswith(("ldl", "tg")))]
+    result = analyze(
+        source("effects", public_data("lipids.csv")), kpi="cad", candidates=candidates, lower_is_better=lower
+    )
+    assert "ldl" in result.verdict.contenders
+    assert len(result.discordant) < 6

@@ -45,6 +45,9 @@ def test_the_report_opens_with_no_error_and_no_request(odd, browser, tmp_path, w
     assert page.locator("b, i, script").count() == 0
     pictures = page.eval_on_selector_all("img", "all => all.map(img => img.naturalWidth > 0 && img.alt.length > 20)")
     assert pictures == [True] * 9
+    assert page.locator("img:visible").count() == 2
+    page.click("text=Candidate: m|rr")
+    assert page.locator("img:visible").count() >= 5
     assert page.evaluate("document.documentElement.scrollWidth") <= width
 
 
@@ -81,6 +84,8 @@ def test_names_that_collapse_to_one_key_stay_distinct():
     [
         ((0.06123, 0.05213, 0.07034), True, "6.1% (5.2% to 7.0%)"),
         ((0.0912, -0.0004, 0.1833), True, "9% (0% to 18%)"),
+        ((0.032, 0.004, 0.06), True, "3.2% (0.4% to 6.0%)"),
+        ((-0.09, -0.18, -0.0003), True, "−9.00% (−18.00% to −0.03%)"),
         ((14058.2, 12031.9, 16084.5), False, "14,100 (12,000 to 16,100)"),
         ((-4.00123, -4.00234, -4.00012), False, "−4.0012 (−4.0023 to −4.0001)"),
         ((3.1234e-9, 2.9e-9, 3.35e-9), False, "3.12e-09 (2.9e-09 to 3.35e-09)"),

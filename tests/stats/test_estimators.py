@@ -61,7 +61,7 @@ def test_downdating_matches_refitting_without_each_experiment():
     team = np.where(archive.experiment == 7, "alone", (archive.experiment % 2).astype(str))
     trials = replace(archive, covariates={"team": team}).trials(["m"])
     fit, refitted = fit_corrected(trials), []
-    for experiment in trials.experiments:
+    for experiment in trials.experiments.numbers:
         rest = trials.experiment != experiment
         signal = weighted_moments(trials.take(rest), fit._weights[rest]).signal
         refitted.append(signal[0, 1] / signal[1, 1] - fit.coef[0])

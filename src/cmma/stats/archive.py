@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmma.common.terms import Pair, metric_of, pair, powers
-from cmma.stats.trials import Floats, Ints, Mask, Trials, independent_columns, with_intercept
+from cmma.stats.trials import Floats, Ints, Mask, Trials, independent_columns, residualize, with_intercept
 
 # Where sources give no covariance, a verdict must hold at both of these noise correlations.
 BRACKET = (0.0, 0.9)
@@ -94,6 +94,17 @@ class Archive:
         if self.noise_correlation is not None:
             return (self.noise_correlation,)
         return BRACKET if self.lacks_covariances else BRACKET[:1]
+
+    def why_unrankable(self, name: str) -> str | None:
+        """Why no amount of trials would let this candidate be ranked, if there is such a reason."""
+        if not self.noiseless and not self.has_noise(name):
+            return "it has no standard errors, while other candidates do"
+        kpi, own = (self.effect(metric)[self.rows(name)] for metric in (self.kpi, name))
+        if not kpi.any():
+            return "no experiment changes the KPI at all"
+        if np.linalg.norm(residualize(kpi, own[:, None])[0]) < 1e-7 * np.linalg.norm(kpi):
+            return "it is the KPI under another name or in other units"
+        return None
 
     def known_degree(self, candidate: str, *, with_noise: bool) -> int:
         """The highest power given for all the candidate's trials."""

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import optimize
 
 from cmma.common.errors import NotEstimableError
 
@@ -180,3 +181,14 @@ def paule_mandel(residuals: Floats, variance: Floats, df: float) -> float:
             break
         extra += (total - df) * total / (df * (ratios / (variance + extra)).sum())
     return float(extra)
+
+
+def likeliest_extra(squares: Floats, variance: Floats, left: Floats) -> float:
+    """The extra variance s ≥ 0 by maximum likelihood, where `squares` have the mean `left` · (variance + s)."""
+
+    def score(extra: float) -> float:
+        return float(np.sum((squares / (variance + extra) - left) / (variance + extra)))
+
+    high = float((squares / np.maximum(left, 0.01)).max())
+    low = ROUNDING * high
+    return float(optimize.brentq(score, low, high, xtol=low)) if score(low) > 0 > score(high) else low

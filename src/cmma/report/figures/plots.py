@@ -140,9 +140,7 @@ def scatter(result: Result, name: str, points: pd.DataFrame) -> Figure | None:
             ends = np.array([points["x"].min(), points["x"].max()])
             steepness = fit.linear.estimate * unit_of(result, name) / unit_of(result, result.kpi)
             line = page.axes.plot(ends, centre[1] + steepness * (ends - centre[0]), color=INK, linewidth=1.6)
-            entries.append(
-                (line[0], "causal slope" if candidate.outcome != "explained_away" else "slope, fitted alone")
-            )
+            entries.append((line[0], "causal slope" if candidate.outcome != "explained_away" else "slope alone"))
         caption = "One mark a trial, larger where more precise. LOESS also follows shared noise and direct effects."
         if len(aside):
             entries.append(_mark_discordant(page.axes, aside))

@@ -13,6 +13,7 @@ from cmma.stats.trials import (
     Ints,
     Trials,
     column_scales,
+    likeliest_extra,
     orthonormal,
     paule_mandel,
     residualize,
@@ -66,7 +67,10 @@ def fit_corrected(trials: Trials) -> Fit:
         trials, effects=trials.effects / scales, noise=trials.noise / np.outer(scales, scales), growth=growth
     )
     coef, moments, weights, direct_variance = _iterate(unit)
-    shifts, leverage = _jackknife(unit, moments, coef)
+    revealed = np.zeros(len(weights))
+    if trials.bounded and trials.regressors == 1:
+        coef, revealed = _sharpen(unit, moments, weights, coef)
+    shifts, leverage = _jackknife(unit, moments, coef, revealed)
     back = scales[0] / scales[1:]
     return Fit(
         coef=coef * back,
@@ -110,6 +114,31 @@ def _iterate(trials: Trials) -> tuple[Floats, Moments, Floats, float]:
     return coef, moments, weights, direct_variance
 
 
+def _sharpen(trials: Trials, moments: Moments, weights: Floats, coef: Floats) -> tuple[Floats, Floats]:
+    """Subtract the noise that each residual reveals, in place of its expectation, as LIML and RAPS do.
+
+    That is far more precise for a noisy candidate, but it leans on the model of the residuals' variance. So it is
+    done only for a slope beyond that of the noise, where it can't make a link out of nothing.
+
+    Returns:
+        The slope (1,), and what each trial adds to its numerator (K,).
+    """
+    plain, revealed = coef, np.zeros(len(weights))
+    left = 1 - (moments.basis**2).sum(axis=1)
+    for _ in range(_MAX_ROUNDS):
+        contrast = np.concatenate([[1], -coef])
+        shared = (moments.noise @ contrast)[:, 1]
+        if coef[0] * (moments.noise[:, 0, 1].sum()) < 0 or coef[0] * shared.sum() >= 0:
+            break
+        variance = without_zeros(trials.noise @ contrast @ contrast) + (0 if trials.growth is None else trials.growth)
+        squares = (moments.residuals @ contrast) ** 2 / weights
+        revealed = shared * (left - squares / (variance + likeliest_extra(squares, variance, left)))
+        before, coef = coef, (coef + plain + revealed.sum() / moments.signal[1, 1]) / 2
+        if np.abs(coef / before - 1).max() < 1e-7:
+            break
+    return plain + revealed.sum() / moments.signal[1, 1], revealed
+
+
 def _definite(matrix: Floats, moments: Moments) -> bool:
     lengths = np.sqrt(np.diag(moments.total)[1:])
     return bool(np.linalg.eigvalsh(matrix[..., 1:, 1:] / np.outer(lengths, lengths)).min() > 1e-12)
@@ -119,11 +148,12 @@ def _solve(matrix: Floats) -> Floats:
     return np.linalg.solve(matrix[..., 1:, 1:], matrix[..., 1:, :1])[..., 0].astype(float)
 
 
-def _jackknife(trials: Trials, moments: Moments, coef: Floats) -> tuple[Floats, Floats]:
+def _jackknife(trials: Trials, moments: Moments, coef: Floats, revealed: Floats) -> tuple[Floats, Floats]:
     """By family number: the shift in the coefficients when it is left out, and its leverage on them."""
     shifts = np.zeros((trials.families.number.max() + 1, trials.regressors))
     for rows in trials.families.blocks:
         without = moments.signal - _contribution(trials, moments, rows)
+        without[:, 1, 0] += revealed.sum() - revealed[rows].sum(axis=1)
         if not _definite(without, moments):
             raise NotEstimableError("the variation in its effects rests on a single experiment")
         shifts[trials.families.number[rows[:, 0]]] = _solve(without) - coef

@@ -47,8 +47,10 @@ class Discord:
 def find_discord(archive: Archive) -> Discord:
     """Start from the robust search, then fit the trials that agree and judge all trials again, until that settles."""
     archive.trials([]).require_enough()
+    if not (archive.covariance(archive.kpi, archive.kpi)[archive.rows()] > 0).any():
+        raise NotEstimableError("the KPI shows no noise")
     start = search(archive)
-    terms, kept, found = start.terms, start.agrees, None
+    terms, kept, found = start.terms, start.trusted, None
     for _ in range(_MOST_ROUNDS):
         found = _judge(archive, terms, kept, found)
         before, terms, kept = kept, found.terms, archive.rows() & ~found.discordant
@@ -87,15 +89,13 @@ def _judge(archive: Archive, terms: list[str], kept: Mask, last: Discord | None)
     predicted = without_residual(centred, noise, contrast, variance)[:, 1:] @ coef
     # A fitted trial's residual is smaller than its error, and that of a trial left out is larger.
     inflation = np.where(fitted, 1 - fit_variance / variance, 1 + fit_variance / variance)
-    informative = fitted & (inflation > 0.1)
-    if informative.sum() < 4:
-        raise NotEstimableError("the covariates leave too few trials to compare")
-    spread = fit_spread(
-        (residuals**2 / np.maximum(inflation, 0.1))[informative], sampling[informative], predicted[informative]
-    )
-
-    # Growth is trusted only as far as ordinary trials reach, or it would excuse any jump.
+    # Growth is learnt and trusted only as far as ordinary trials reach, or it would excuse any jump.
     reach = 2 * np.quantile(np.abs(predicted[fitted]), 0.95)
+    usual = fitted & (inflation > 0.1) & (np.abs(predicted) <= reach)
+    if usual.sum() < 4:
+        raise NotEstimableError("the covariates leave too few trials to compare")
+    spread = fit_spread(residuals[usual] ** 2 / inflation[usual], sampling[usual], predicted[usual])
+
     scatter = spread.variance(sampling, np.minimum(np.abs(predicted), reach)) * np.maximum(inflation, 0.1)
     scatter += (_SLOPE_ERRORS / TUKEY) ** 2 * np.einsum("ki,ij,kj->k", centred[:, 1:], cov, centred[:, 1:])
     # A trial that lacks a term is given the benefit of the largest effect that any other had on it.

@@ -24,13 +24,23 @@ def usable_levels(archive: Archive) -> dict[str, Floats]:
     for metric in archive.metrics:
         rows, baseline = archive.rows(metric), archive.baselines.get(metric, 0)
         if metric in archive.levels and baseline and rows.any():
-            level = archive.levels[metric]
-            clear = rows & (
-                np.sign(baseline) * level > _CLEAR * np.sqrt(np.nan_to_num(archive.covariance(metric, metric)))
-            )
+            variance = np.nan_to_num(archive.covariance(metric, metric))
+            level = _divisor(archive, metric, variance)
+            clear = rows & (np.sign(baseline) * level > _CLEAR * np.sqrt(variance))
             if clear.sum() >= _MOSTLY * rows.sum():
                 found[metric] = np.where(clear, level, np.median(level[clear]))
     return found
+
+
+def _divisor(archive: Archive, metric: str, variance: Floats) -> Floats:
+    """The mean of both arms, less the treatment's effect as far as that is clearly real.
+
+    The control's mean alone would bring in its noise, which all metrics share. The mean of both arms alone would
+    understate large effects.
+    """
+    effect = archive.effect(metric)
+    real = effect**2 / np.maximum(effect**2 + _CLEAR**2 * variance, 1e-300)
+    return archive.levels[metric] - archive.control_share * effect * real
 
 
 def are_even(archive: Archive, levels: Mapping[str, Floats]) -> bool:

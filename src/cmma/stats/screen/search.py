@@ -31,10 +31,14 @@ _MOST_TERMS, _STEPS = 8, 8
 
 @dataclass(frozen=True)
 class Search:
-    """`terms` predict the KPI, the strongest first. `agrees` (K,) is false for the trials far from that prediction."""
+    """`terms` predict the KPI, the strongest first.
+
+    `trusted` (K,) is false for the trials far from that prediction. It is also false for the most extreme trials,
+    which could bend a fit until they agree with it, and so have to be judged by the others first.
+    """
 
     terms: list[str]
-    agrees: Mask
+    trusted: Mask
 
 
 @dataclass(frozen=True)
@@ -63,24 +67,26 @@ class _Model:
 
 def search(archive: Archive) -> Search:
     searcher = _Searcher(archive)
-    model, direct = searcher.settle(searcher.model([], np.zeros(0), 0.0))
+    model, direct = searcher.settle(searcher.model([], np.zeros(0), 0.0), searcher.says[0])
     while len(model.terms) < min(_MOST_TERMS, max(searcher.rows.sum() // 10, 2)):
         if not (better := searcher.with_another_term(model, direct)):
             break
-        model, direct = searcher.settle(better)
-    agrees = searcher.rows.copy()
-    agrees[searcher.rows] = np.abs(model.t(direct)) <= TUKEY
-    return Search(model.terms, agrees)
+        model, direct = searcher.settle(*better)
+    trusted = searcher.rows.copy()
+    say = searcher.says[0]
+    trusted[searcher.rows] = (np.abs(model.t(direct)) <= TUKEY) & (say >= np.quantile(say, _FAULTY_SHARE))
+    return Search(model.terms, trusted)
 
 
 class _Searcher:
     def __init__(self, archive: Archive) -> None:
         self.archive, self.rows = archive, archive.rows()
-        usable = [name for name in archive.candidates if archive.has_noise(name) and archive.rows(name).any()]
+        usable = [name for name in archive.candidates if not archive.why_unrankable(name)]
         self.powers = {name: powers(name, archive.known_degree(name, with_noise=True)) for name in usable}
         self.centred = self._centre([archive.kpi, *(term for terms in self.powers.values() for term in terms)], usable)
         self.powers = {name: terms for name, terms in self.powers.items() if self._is_moved(name)}
-        self.say = self._say(self.centred, usable)
+        say = self._say(self.centred, usable)
+        self.says = say, np.maximum(say, _LEAST_SAY)
 
     def model(self, terms: list[str], coef: Floats, intercept: float) -> _Model:
         names = [self.archive.kpi, *terms]
@@ -89,34 +95,39 @@ class _Searcher:
         effects = np.column_stack([self.centred[name] for name in names])
         return _Model(terms, effects, noise * known[:, :, None] * known[:, None, :], coef, intercept)
 
-    def with_another_term(self, model: _Model, direct: float) -> _Model | None:
-        """The best model with one more term, if it is better by more than chance."""
+    def with_another_term(self, model: _Model, direct: float) -> tuple[_Model, Floats] | None:
+        """The best model with one more term, if it is better by more than chance, and the say by which it is."""
         # A candidate's powers are tried once it is in.
         offered = [term for name, terms in self.powers.items() for term in (terms if name in model.terms else [name])]
         options = []
         for term in (term for term in offered if term not in model.terms):
             wider = self.model([*model.terms, term], np.append(model.coef, 0), model.intercept)
-            for start in (0.0, _median_ratio(model.residuals, wider.effects[:, -1], wider.noise[:, -1, -1])):
+            # Begin once where the ordinary trials lead, and once where those that clearly moved the term do.
+            for start, say in zip(
+                (0.0, _median_ratio(model.residuals, wider.effects[:, -1], wider.noise[:, -1, -1])),
+                self.says,
+                strict=True,
+            ):
                 begun = _Model(wider.terms, wider.effects, wider.noise, np.append(model.coef, start), model.intercept)
-                options.append(self._descend(begun, direct))
+                options.append(self._descend(begun, direct, say))
         gains = [_loss(model.t(direct)) - _loss(option.t(direct)) for option in options]
         chance = 2 + math.log(max(len(options), 1))
-        for say in (self.say, np.maximum(self.say, _LEAST_SAY)):
+        for say in self.says:
             if options and max(totals := [float(say @ gain) for gain in gains]) > chance:
-                return options[int(np.argmax(totals))]
+                return options[int(np.argmax(totals))], say
         return None
 
-    def settle(self, model: _Model) -> tuple[_Model, float]:
+    def settle(self, model: _Model, say: Floats) -> tuple[_Model, float]:
         """Alternate between the coefficients and the variance of direct effects."""
         for _ in range(3):
-            direct = _direct_variance(model.residuals, model.sampling, self.say)
-            model = self._descend(model, direct)
+            direct = _direct_variance(model.residuals, model.sampling, say)
+            model = self._descend(model, direct, say)
         return model, direct
 
-    def _descend(self, model: _Model, direct: float) -> _Model:
+    def _descend(self, model: _Model, direct: float, say: Floats) -> _Model:
         for _ in range(_STEPS):
             variance, residuals = model.sampling + direct, model.residuals
-            weights = self.say * _tukey_weights(residuals**2 / variance) / variance
+            weights = say * _tukey_weights(residuals**2 / variance) / variance
             slopes = without_residual(model.effects, model.noise, model.contrast, variance)
             slopes[:, 0] = 1
             weighted = slopes.T * weights

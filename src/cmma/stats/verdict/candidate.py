@@ -13,7 +13,7 @@ from cmma.stats.estimators.fit import Estimate, combine
 from cmma.stats.estimators.paper import fit_paper, fit_paper_with_jackknife
 from cmma.stats.estimators.relevance import Relevance, check_relevance, supported_degree
 from cmma.stats.lift import lift_weights
-from cmma.stats.trials import Floats, residualize
+from cmma.stats.trials import Floats
 
 
 @dataclass(frozen=True)
@@ -57,8 +57,9 @@ def assess(archive: Archive, name: str, relevance: Relevance) -> Assessment:
     """What can't be fitted is left empty, with the reason."""
     if not relevance.passed:
         return Assessment(name, relevance, reason=relevance.reason)
+    if reason := archive.why_unrankable(name):
+        return Assessment(name, relevance, reason=reason)
     try:
-        _require_rankable(archive, name)
         curves = [_curve(archive, name, correlation) for correlation in archive.correlations]
     except (NotEstimableError, np.linalg.LinAlgError) as error:
         return Assessment(name, relevance, reason=str(error))
@@ -86,14 +87,3 @@ def _curve(archive: Archive, name: str, correlation: float) -> Curve:
     terms = powers(name, archive.known_degree(name, with_noise=not archive.noiseless))
     trials = archive.trials(terms, correlation)
     return fit_curve(trials.up_to(supported_degree(trials)), deciding_estimator(archive))
-
-
-def _require_rankable(archive: Archive, name: str) -> None:
-    if not archive.noiseless and not archive.has_noise(name):
-        raise NotEstimableError("it has no standard errors, while other candidates do")
-    effects = archive.trials([name]).effects
-    kpi = effects[:, 0]
-    if not kpi.any():
-        raise NotEstimableError("no experiment changes the KPI at all")
-    if np.linalg.norm(residualize(kpi, effects[:, 1:])[0]) < 1e-7 * np.linalg.norm(kpi):
-        raise NotEstimableError("it is the KPI under another name or in other units")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import combinations, permutations
+from itertools import combinations
 from typing import Literal
 
 import numpy as np
@@ -151,9 +151,9 @@ class _Contest:
         for name in self.responses:
             self.standings[name] = Standing("harmful" if name in significant else "no_benefit")
         # A harmful metric can't win, but it can be what a bystander follows.
-        field = self._drop_explained(field, [(a, b) for a, b in permutations(significant, 2) if a in field])
+        field = self._drop_explained(field, significant)
         if len(field) > 2:
-            field = self._drop_explained(field, list(permutations(field, 2)), among=field)
+            field = self._drop_explained(field, field, among=field)
         if all(self.responses[name].lift for name in field):
             field = self._drop_outdone(field)
         doubted = self._doubts(field) if field and self.archive.robust else {}
@@ -170,16 +170,20 @@ class _Contest:
 
         leader = field[0]
         noisy = noisy_causes(self.archive, leader, out("not_relevant", "not_fitted", "no_benefit"))
-        upstream = causes_upstream(self.archive, leader, out("explained_away", "smaller_lift"), self.correlation)
+        upstream = causes_upstream(self.archive, field, out("explained_away", "smaller_lift"), self.correlation)
         return {name: Standing("contender", leader, "too_noisy") for name in noisy} | {
             name: Standing("contender", leader, "upstream") for name in upstream
         }
 
-    def _drop_explained(self, field: list[str], pairs: list[tuple[str, str]], among: Sequence[str] = ()) -> list[str]:
-        rivals: dict[str, list[str]] = {name: [] for name in field}
-        for name, rival in pairs:
-            if self._explains_away(rival, name, among or (name, rival)):
-                rivals[name].append(rival)
+    def _drop_explained(self, field: list[str], strongest_first: list[str], among: Sequence[str] = ()) -> list[str]:
+        rivals: dict[str, list[str]] = {}
+        for name in (name for name in strongest_first if name in field):
+            rivals[name] = []
+            for rival in strongest_first:
+                if rival != name and self._explains_away(rival, name, among or (name, rival)):
+                    rivals[name].append(rival)
+                    if rivals.get(rival) == []:
+                        break  # that rival is known to stand, so the other pairs need no fit
         if all(found and set(found) <= set(field) for found in rivals.values()):
             return field  # each explains away the next, in a circle
         for name, found in rivals.items():

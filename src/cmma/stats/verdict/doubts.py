@@ -11,7 +11,7 @@ from cmma.stats.archive import Archive
 from cmma.stats.estimators.corrected import fit_corrected
 from cmma.stats.estimators.fit import Estimate, combine
 
-_COVARY_LEVEL = 0.01
+_LEVEL = 0.01
 # How far one chain's squared score must lead. In the study, this turns about 2% of true winners into ties.
 _CHAIN = 3.0
 
@@ -23,27 +23,28 @@ def noisy_causes(archive: Archive, leader: str, unranked: Sequence[str]) -> list
     leader's link to the KPI does not hold up beside it.
     """
     found = []
-    for name in filter(archive.has_noise, unranked):
+    for name in (name for name in unranked if not archive.why_unrankable(name)):
         along = [_slope(archive, name, [leader], rho) for rho in archive.correlations]
-        if all(slope and slope.value > 0 and slope.p_value < _COVARY_LEVEL / len(unranked) for slope in along):
+        if all(slope and slope.value > 0 and slope.p_value < _LEVEL / len(unranked) for slope in along):
             beside = [_slope(archive, archive.kpi, [leader, name], rho) for rho in archive.correlations]
             if not all(slope and slope.positive for slope in beside):
                 found.append(name)
     return found
 
 
-def causes_upstream(archive: Archive, leader: str, rivals: Sequence[str], correlation: float) -> list[str]:
-    """The beaten rivals that look like the KPI's cause, with `leader` as its consequence.
+def causes_upstream(archive: Archive, field: Sequence[str], rivals: Sequence[str], correlation: float) -> list[str]:
+    """The beaten rivals that look like the KPI's cause, with the leader of the `field` as its consequence.
 
     If rival → KPI → leader, the rival keeps a link to the KPI beside the leader, and none to the leader beside the
-    KPI. If the leader is the cause, it is the other way round. The two squared t statistics compare these chains.
+    KPI. If the leader is the cause, it is the other way round. The two squared t statistics compare these chains,
+    with the other contenders held fixed.
     """
-    found = []
+    (leader, *others), found = field, []
     for name in rivals:
-        to_kpi = _slope(archive, archive.kpi, [name, leader], correlation)
+        to_kpi = _slope(archive, archive.kpi, [name, *field], correlation)
         if to_kpi and to_kpi.value > 0 and (for_chain := to_kpi.z**2 - 2 * math.log(len(rivals))) > _CHAIN:
-            to_leader = _slope(archive, leader, [name, archive.kpi], correlation)
-            if to_leader and for_chain - to_leader.z**2 > _CHAIN:
+            to_leader = _slope(archive, leader, [name, archive.kpi, *others], correlation)
+            if to_leader and to_leader.p_value > _LEVEL and for_chain - to_leader.z**2 > _CHAIN:
                 found.append(name)
     return found
 

@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import cmma
+from cmma.cli import main
 
 ROOT = Path(__file__).parent.parent
 METRICS = ["gmv", "mrr", "ndcg"]
@@ -144,6 +145,15 @@ def project(folder, units=None, top="", tail=""):
         f'[[sources]]\nkind = "units"\npath = "units/*.parquet"\n{tail}\n'
     )
     return config
+
+
+def init_and_analyze(folder, monkeypatch, data, **settings):
+    """What a newcomer gets with no edit: `data` is one table, or tables by their paths."""
+    monkeypatch.chdir(folder)
+    for path, frame in (data if isinstance(data, dict) else {"export.csv": data}).items():
+        write(frame, folder / "data" / path)
+    assert main(["init", "data", "--kpi", "gmv"]) == 0
+    return cmma.analyze(max_degree=1, **settings)
 
 
 def command(*arguments, module="cmma", check=True, **options):

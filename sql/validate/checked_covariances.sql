@@ -12,6 +12,7 @@ select
     pairs.other_metric,
     pairs.conflicts,
     pairs.detail,
+    pairs.covariance,
     -- The floor allows for rounding beside a constant metric.
     pairs.covariance / greatest(
         sqrt(abs(firsts.covariance)) * sqrt(abs(seconds.covariance)),

@@ -2,11 +2,11 @@
 -- treatment, or effect where a source gives nothing more. Repeats are merged, and flagged if they differ.
 with moments as (
     select
-        arm_moments.* replace (arms.arm as arm),
+        analysed_moments.* replace (arms.arm as arm),
         arms.is_control
-    from arm_moments
+    from analysed_moments
     inner join usable_arms as arms
-        on arm_moments.experiment = arms.experiment and lower(arm_moments.arm) = arms.arm_key
+        on analysed_moments.experiment = arms.experiment and lower(analysed_moments.arm) = arms.arm_key
 ),
 
 sided as (
@@ -20,12 +20,12 @@ sided as (
     where moments.side is null and moments.is_control
     union all by name
     select
-        given_effects.* exclude (given_effects.effect) replace (arms.arm as arm),
-        given_effects.effect as mean,
+        analysed_effects.* exclude (analysed_effects.effect) replace (arms.arm as arm),
+        analysed_effects.effect as mean,
         'effect' as side
-    from given_effects
+    from analysed_effects
     inner join usable_arms as arms
-        on given_effects.experiment = arms.experiment and lower(given_effects.arm) = arms.arm_key
+        on analysed_effects.experiment = arms.experiment and lower(analysed_effects.arm) = arms.arm_key
 ),
 
 wanted as (

@@ -19,7 +19,7 @@ def scores(log, metrics, tmp_path, **settings):
     settings = Source(kind="searches", path="log", **settings)
     with connect(Resources(Engine(), tmp_path)) as db:
         path = frame_to_file(db, log.assign(experiment="e", unit="u"), "log", tmp_path)
-        opened = searches.open_log(db, open_parquet(db, path, "log"), settings, metrics)
+        opened, _ = searches.open_log(db, open_parquet(db, path, "log"), settings, metrics)
         found = searches.score_searches(db, [opened], settings, metrics, tmp_path, Reading())
         frame = db.sql(f"from {found.relation}").df().set_index("search")
     assert frame.fault.isna().all()

@@ -8,7 +8,18 @@ import pytest
 
 import cmma
 from cmma.cli import main
-from helpers import analyze, as_arms, as_comparisons, as_effects, assert_same_effects, note, source, write
+from helpers import (
+    analyze,
+    as_arms,
+    as_comparisons,
+    as_effects,
+    assert_same_effects,
+    init_and_analyze,
+    note,
+    reasons,
+    source,
+    write,
+)
 
 
 def growthbook_csv(arms):
@@ -103,7 +114,7 @@ def test_statsig_uses_the_topline_and_tells_metric_types_apart(units, tmp_path):
     result = analyze(source("statsig", path), kpi="gmv (sum)")
     assert_same_effects(result, as_effects(units).replace({"metric": {"gmv": "gmv (sum)"}}))
     assert note(result, "dimension_row").share == 0.5
-    with pytest.raises(cmma.InputError, match="conflicting_rows"):
+    with pytest.raises(cmma.InputError, match=r'write "gmv \(event_dau\)" or "gmv \(sum\)"'):
         analyze(source("statsig", path))
 
 
@@ -152,4 +163,96 @@ def test_init_writes_a_config_that_works(units, tmp_path, monkeypatch, layout):
     assert "# GUESS" in (tmp_path / "cmma.toml").read_text()
     result = cmma.analyze(max_degree=1)
     assert_same_effects(result, as_effects(units))
-    assert list(result.covariates) == ["team"] * (layout is plain)
+    assert list(result.covariates) == (["team"] if layout is plain else [])
+
+
+def api_result(name, arms, updated="2026-01-01T00:00:00Z", change=lambda row: {}, users=None):
+    """One result of GrowthBook's API. `change` gives other figures for a row's analysis."""
+
+    def variation(row):
+        figures = {"numerator": row.n * row.mean, "denominator": 0, "mean": row.mean, "stddev": row.variance**0.5}
+        return {"variationId": row.arm, "users": users or row.n, "analyses": [figures | change(row)]}
+
+    ordered = arms.sort_values("arm", key=lambda arm: arm != "control")
+    metrics = [
+        {"metricId": metric, "variations": [variation(row) for row in rows.itertuples()]}
+        for metric, rows in ordered.groupby("metric")
+    ]
+    return {"experimentId": name, "dateUpdated": updated, "results": [{"dimension": "", "metrics": metrics}]}
+
+
+def save(path, results, **page):
+    path.write_text(json.dumps({"experimentResults": results, **page}))
+    return path
+
+
+def api_results(units, **options):
+    return [api_result(name, arms, **options) for name, arms in as_arms(units).groupby("experiment")]
+
+
+def test_growthbook_downloads_that_overlap_count_once_at_their_latest(units, tmp_path):
+    save(tmp_path / "b.json", api_results(units[units.unit % 2 == 0][:1500]))
+    save(tmp_path / "a.json", api_results(units, updated="2026-01-08T00:00:00Z"))
+    assert_same_effects(analyze(source("growthbook", tmp_path)), as_effects(units))
+
+
+def test_growthbook_says_when_pages_are_missing(units, tmp_path):
+    results = api_results(units)
+    save(tmp_path / "1.json", results[:10], hasMore=True, total=24, count=10)
+    assert any("oldest 10 of 24" in text for text in analyze(source("growthbook", tmp_path)).caveats)
+    save(tmp_path / "2.json", results[10:], hasMore=False, total=24, count=14)
+    assert not any("oldest" in text for text in analyze(source("growthbook", tmp_path)).warnings)
+
+
+def test_growthbook_writes_zeros_for_a_metric_that_failed(units, tmp_path):
+    def fail(row):
+        return {"numerator": 0, "mean": 0, "stddev": 0} if row.metric == "gmv" and row.experiment == "e01" else {}
+
+    result = analyze(source("growthbook", save(tmp_path / "a.json", api_results(units, change=fail))))
+    assert reasons(result) == {("e01", "b", "gmv"): "missing_value"}
+
+
+def test_a_growthbook_metric_that_averages_over_fewer_than_all_users(units, tmp_path):
+    path = save(tmp_path / "a.json", api_results(units, users=3000))
+    with pytest.raises(cmma.InputError, match=r"ratio_metrics = \[\]"):
+        analyze(source("growthbook", path))
+    assert_same_effects(analyze(source("growthbook", path, ratio_metrics=[])), as_effects(units))
+
+
+def test_a_growthbook_quantile_is_refused(units, tmp_path):
+    results = api_results(units, change=lambda row: {"numerator": row.mean} if row.metric == "mrr" else {})
+    with pytest.raises(cmma.InputError, match="mrr is a quantile"):
+        analyze(source("growthbook", save(tmp_path / "a.json", results)))
+
+
+def test_growthbook_slices_of_a_user_dimension_are_pooled(units, tmp_path):
+    results = api_results(units[units.unit % 3 == 0])
+    for result, other in zip(results, api_results(units[units.unit % 3 != 0]), strict=True):
+        result["dimension"] = {"type": "user"}
+        result["results"].append(other["results"][0] | {"dimension": "UK"})
+    (tmp_path / "bulk.json").write_text(json.dumps({"results": results}))
+    assert_same_effects(analyze(source("growthbook", tmp_path)), as_effects(units))
+
+
+def test_the_control_in_growthbook_is_the_first_variation(units, tmp_path):
+    text = json.dumps({"experimentResults": api_results(units)}).replace('"control"', '"Old page"')
+    (tmp_path / "a.json").write_text(text)
+    assert_same_effects(analyze(source("growthbook", tmp_path)), as_effects(units))
+
+
+def test_older_statsig_summaries(units):
+    rows = statsig_csv(as_arms(units)).rename(columns={"metric_dimension": "dimension"})
+    assert_same_effects(analyze(source("statsig", rows)), as_effects(units))
+
+
+def test_a_posthog_ratio_is_never_read_as_its_numerator(units):
+    rows = posthog(units)
+    rows["denominator_sum"] = np.where(rows.metric == "mrr", 77, np.nan)
+    with pytest.raises(cmma.InputError, match='"mrr" is a ratio'):
+        analyze(source("arms", rows, columns={"arm": "key", "n": "number_of_samples"}))
+
+
+def test_eppo_has_a_running_total_for_each_date(units, tmp_path, monkeypatch):
+    last = eppo(units).assign(Date="2026-01-09")
+    early = last[last.Subject % 4 > 0].assign(Date="2026-01-02", Numerator=lambda rows: rows.Numerator / 2)
+    assert_same_effects(init_and_analyze(tmp_path, monkeypatch, pd.concat([early, last])), as_effects(units))

@@ -129,7 +129,7 @@ def test_no_trial_carries_a_bounded_fit():
     bounded = fit_corrected(replace(trials, bounded=True))
     centred = x - np.average(x, weights=bounded._weights)
     shares = bounded._weights * centred**2 / (bounded._weights @ centred**2)
-    assert shares.max() == pytest.approx(1.5 / np.sqrt(150), rel=0.1)
+    assert shares.max() == pytest.approx(2 / np.sqrt(150), rel=0.1)
     assert abs(bounded.coef[0] - 1) < 0.15 < 0.4 < fit_corrected(trials).coef[0] - 1
 
 

@@ -45,10 +45,12 @@ def demo(options: Namespace) -> None:
 
 def init(options: Namespace) -> None:
     from cmma.cli.init import write_config
+    from cmma.cli.init_report import show_outcome
 
-    guess = write_config(options.path, options.config, options.kpi, options.sheet)
-    say(f"Wrote {options.config}, for {guess.kind} with {count(len(guess.metrics), 'metric')}.")
-    say("Check the lines marked GUESS, then run `cmma check` and `cmma run`.")
+    outcome = write_config(options.path, options.config, options.kpi, options.sheet)
+    show_outcome(outcome, options.config)
+    if outcome.fault:
+        raise InputError(f"{options.config} does not work yet. {outcome.fault}")
 
 
 def check(options: Namespace) -> None:

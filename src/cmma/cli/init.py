@@ -1,97 +1,181 @@
-"""`cmma init`: a commented cmma.toml for a data file."""
+"""`cmma init`: guess a config for some files, try it, and settle what the readers find ambiguous."""
 
-import json
+import glob
 import os
 import re
 import tempfile
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from cmma.common import limits
-from cmma.common.errors import InputError
-from cmma.common.text import listing, suggestion
-from cmma.config import Engine, Source
-from cmma.sources.guess import Guess, guess_control, guess_file
+from cmma.cli.draft import Draft, DraftSource
+from cmma.common.errors import AmbiguityError, EmptyTableError, InputError
+from cmma.common.text import listing, quoted, suggestion, words_of
+from cmma.config import Config, Engine, Source, load_config
+from cmma.pipeline.stages import open_analysis
+from cmma.pipeline.summarize import Summary
+from cmma.quality.labels import is_not_randomised
+from cmma.quality.validate import Validation
+from cmma.sources.context import Hooks
+from cmma.sources.guess.table import Guess, guess_file
 from cmma.store.queries import Resources, connect
-from cmma.tables.files import matching_files
+from cmma.tables.files import SourceFile, list_files
 
-_SAMPLED_FILES = 30
+_SAMPLED_FILES, _MOST_TRIES = 30, 6
 _LIKELY_KPI = re.compile(r"revenue|gmv|gms|sales|profit|bookings|spend", re.IGNORECASE)
-_LIKELY_BAD = re.compile(r"latency|bounce|churn|error|crash|refund|unsubscribe", re.IGNORECASE)
+_NEXT_LIKELY_KPI = re.compile(r"order|purchase|conver", re.IGNORECASE)
+_CONTROLS = ("control", "ctrl", "baseline", "original", "default", "holdout", "off", "a", "0", "false", "c")
 
 
-def write_config(data: str, target: Path, kpi: str | None, sheet: str | None) -> Guess:
+@dataclass(frozen=True)
+class Outcome:
+    """What the config reads, or else the `fault` that it still meets."""
+
+    draft: Draft
+    read: tuple[Validation, Summary] | None
+    fault: InputError | None = None
+
+
+def write_config(paths: Sequence[str], target: Path, kpi: str | None, sheet: str | None) -> Outcome:
     if os.path.lexists(target):
         raise InputError(f"{target}: this exists already, and is never overwritten. Move it, or use --config.")
-    if not (labels := matching_files(data, Path())):
-        raise InputError(f"{data}: no file matches.")
-    source = Source(kind="units", path=(data,), sheet=sheet)
-    with tempfile.TemporaryDirectory() as scratch, connect(Resources(Engine(), Path(scratch))) as db:
-        sample = labels[:: -(-len(labels) // _SAMPLED_FILES)]
-        guess, *others = (guess_file(db, Path(label).resolve(), label, source, Path(scratch)) for label in sample)
-    for index, other in enumerate(other for other in others if other.kind == guess.kind):
-        guess.metrics += [name for name in other.metrics if name.lower() not in map(str.lower, guess.metrics)]
-        guess.arms |= {f"{index}/{name}": arms for name, arms in other.arms.items()}
-    if len(guess.metrics) < 2:
+    sources = _sources(
+        [path if Path(path).is_absolute() else os.path.relpath(path, target.parent) for path in paths], target, sheet
+    )
+    found: dict[str, str] = {}
+    for metric in (metric for source in sources for metric in source.guess.metrics):
+        found.setdefault(metric.lower(), metric)
+    metrics, place = list(found.values()), listing(paths, 3)
+    if len(metrics) < 2:
+        left = [f"{name} ({why})" for source in sources for name, why in source.guess.unused.items()]
         raise InputError(
-            f"{data}: cmma needs a KPI and a candidate, and found only {listing(guess.metrics) or 'no metric'}."
+            f"{place}: cmma needs a KPI and a candidate, and found only {listing(metrics) or 'no metric'}. "
+            f"Left unused: {listing(left, 20) or 'nothing'}."
         )
-    path = data if Path(data).is_absolute() else os.path.relpath(data, target.parent)
-    text = _text(guess, Path(path).as_posix(), _kpi(guess, kpi, data), kpi is None, sheet)
+    outcome = _try(Draft(_kpi(metrics, kpi, place), kpi is None, metrics, sources), target)
     try:
         with target.open("x", encoding="utf-8") as stream:
-            stream.write(text)
+            stream.write(outcome.draft.text)
     except OSError as error:
         raise InputError(f"{target}: can't be written: {error.strerror}.") from None
-    return guess
+    return outcome
 
 
-def _kpi(guess: Guess, named: str | None, data: str) -> str:
+def _try(draft: Draft, target: Path) -> Outcome:
+    """Read the files with the draft. Where a reader can't tell, take its likeliest way, mark that, and try again."""
+    for _ in range(_MOST_TRIES):
+        try:
+            config = load_config(tomllib.loads(draft.text), folder=target.resolve().parent)
+            with open_analysis(config) as analysis:
+                validation = analysis.validate(analysis.extract(Hooks()))
+                return Outcome(draft, (validation, analysis.summarize(validation)))
+        except InputError as error:
+            fault = error
+        if not isinstance(fault, AmbiguityError):
+            break
+        about = [
+            s for s, own in zip(draft.sources, config.sources, strict=True) if fault.label in (*s.labels, own.location)
+        ]
+        if not (about and about[0].settle(fault.settings, str(fault).removeprefix(f"{fault.label}: "))):
+            break
+    return Outcome(draft, None, fault)
+
+
+def _sources(paths: Sequence[str], target: Path, sheet: str | None) -> list[DraftSource]:
+    """One source for each layout among the files. Where a folder has several, the commonest keeps the folder."""
+    source = Source(kind="units", path=tuple(Path(path).as_posix() for path in paths), sheet=sheet)
+    config = load_config({"kpi": "a", "candidates": ["b"], "sources": [source]}, folder=target.resolve().parent)
+    groups: dict[tuple[object, ...], tuple[Guess, list[str]]] = {}
+    files = _listed(source, config)
+    for file, guess in _guesses(files, source):
+        first, labels = groups.setdefault((guess.kind, *guess.columns.items()), (guess, []))
+        labels.append(file.label)
+        first.metrics += [name for name in guess.metrics if name.lower() not in map(str.lower, first.metrics)]
+        if guess is not first:
+            first.arms |= {f"{file.label}/{name}": arms for name, arms in guess.arms.items()}
+    (main, _), *others = sorted(groups.values(), key=lambda group: (group[0].kind == "experiments", -len(group[1])))
+    apart = [label for _, labels in others for label in labels]
+    rest = [file.label for file in files if file.label not in apart]
+    kept = [
+        path
+        for path in source.path
+        if not set(apart) >= {file.label for file in _listed(source.model_copy(update={"path": (path,)}), config)}
+    ]
+    drafts = [_draft(main, rest, kept, [glob.escape(label) for label in apart if label not in source.path], sheet)]
+    return drafts + [_draft(guess, labels, labels, [], sheet) for guess, labels in others]
+
+
+def _listed(source: Source, config: Config) -> list[SourceFile]:
+    try:
+        return list_files(source, config).files
+    except InputError as error:
+        raise InputError(str(error).split(" Paths are")[0]) from None
+
+
+def _guesses(files: Sequence[SourceFile], source: Source) -> list[tuple[SourceFile, Guess]]:
+    """Of some files of each family of names, so that experiments.csv is seen among a thousand parts."""
+    families: dict[str, list[SourceFile]] = {}
+    for file in files:
+        families.setdefault(re.sub(r"\d+", "", file.label), []).append(file)
+    if len(families) > _SAMPLED_FILES:
+        lists = [file for file in files if re.search("experiments|tests|meta|catalog", Path(file.label).name.lower())]
+        families = {"": list(files), "lists": lists[:3]}
+    each = max(_SAMPLED_FILES // len(families), 1)
+    sampled = {file: None for own in families.values() if own for file in own[:: -(-len(own) // each)]}
+    found, fault = [], None
+    with tempfile.TemporaryDirectory() as scratch, connect(Resources(Engine(), Path(scratch))) as db:
+        for file in sampled:
+            try:
+                found.append((file, guess_file(db, file, source, Path(scratch), is_alone=len(files) < 4)))
+            except EmptyTableError as error:
+                fault = error
+    if fault and not found:
+        raise fault
+    return found
+
+
+def _draft(guess: Guess, labels: list[str], paths: list[str], exclude: list[str], sheet: str | None) -> DraftSource:
+    settings: dict[str, Any] = {"kind": guess.kind, "path": paths[0] if len(paths) == 1 else paths}
+    if exclude:
+        settings["exclude"] = exclude
+    if sheet and any(label.lower().endswith(".xlsx") for label in labels):
+        settings["sheet"] = sheet
+    doubts = {}
+    controls, is_sure = _controls(guess.arms)
+    if controls and (is_sure or guess.kind != "growthbook"):  # GrowthBook lists its control first
+        settings["control"] = controls[0] if len(controls) == 1 else controls
+        if not is_sure:
+            arms = sorted({arm for names in guess.arms.values() for arm in names})
+            doubts["control"] = f"No arm has a usual name of a control. Which of {quoted(arms, 12, 'or')} is it?"
+    if guess.columns:
+        settings["columns"] = guess.columns
+    return DraftSource(guess, labels, settings, doubts)
+
+
+def _controls(arms: Mapping[str, list[str]]) -> tuple[list[str], bool]:
+    """Usual labels of a control, as many as it takes to give each experiment one; else the commonest arm."""
+    everything = sorted(name for names in arms.values() for name in names if not is_not_randomised(name))
+    worded = [name.lower() for name in dict.fromkeys(everything) if not set(_CONTROLS[:3]).isdisjoint(words_of(name))]
+    chosen: dict[str, str] = {}
+    for label in (*_CONTROLS[:1], *worded, *_CONTROLS[1:]):
+        having = [names for names in arms.values() if label in map(str.lower, names)]
+        if having and not any(name.lower() in chosen for names in having for name in names):
+            chosen[label] = next(name for name in having[0] if name.lower() == label)
+    if chosen or not everything:
+        return list(chosen.values()), True
+    return [max(dict.fromkeys(everything), key=everything.count)], False
+
+
+def _kpi(metrics: Sequence[str], named: str | None, place: str) -> str:
     if named is None:
-        return next(filter(_LIKELY_KPI.search, guess.metrics), guess.metrics[-1])
-    for metric in guess.metrics:
+        return next(
+            (name for likely in (_LIKELY_KPI, _NEXT_LIKELY_KPI) for name in metrics if likely.search(name)), metrics[-1]
+        )
+    for metric in metrics:
         if metric.lower() == named.strip().lower():
             return metric
     raise InputError(
-        f'{data}: there is no metric "{named}".{suggestion(named, guess.metrics)} It has {listing(guess.metrics, 30)}.'
+        f'{place}: there is no metric "{named}".{suggestion(named, metrics)} It has {listing(metrics, 30)}.'
     )
-
-
-def _toml(value: object) -> str:
-    return json.dumps(value, ensure_ascii=False)
-
-
-def _text(guess: Guess, path: str, kpi: str, is_guessed: bool, sheet: str | None) -> str:
-    candidates = [metric for metric in guess.metrics if metric != kpi]
-    rest = candidates[limits.CANDIDATES :]
-    candidates = candidates[: limits.CANDIDATES]
-    lower = list(filter(_LIKELY_BAD.search, [kpi, *candidates]))
-    lines = [
-        "# Written by `cmma init`. Check each line marked GUESS, then run `cmma check` and `cmma run`.",
-        "",
-        "# The metric that the business cares about.",
-        f"kpi = {_toml(kpi)}" + "  # GUESS" * is_guessed,
-        "# The metrics that a team could steer by. Remove any that is part of the KPI's own definition.",
-        "# Does any of them happen AFTER the KPI, as returns or reviews do? Remove it: it would look "
-        "like a perfect cause.",
-        f"candidates = {_toml(candidates)}  # GUESS: every other metric",
-        *[f"# Past the limit of {limits.CANDIDATES}: {_toml(rest)}"] * bool(rest),
-        "# What describes an experiment, such as its team. Good covariates make the verdict more credible.",
-        f"covariates = {_toml(guess.covariates)}" + "  # GUESS" * bool(guess.covariates),
-        f"lower_is_better = {_toml(lower)}  # GUESS",
-        "",
-        "[[sources]]",
-        f"kind = {_toml(guess.kind)}  # GUESS",
-        f"path = {_toml(path)}",
-        *[f"sheet = {_toml(sheet)}"] * bool(sheet),
-    ]
-    if controls := guess_control(guess.arms):
-        arms = sorted({arm for names in guess.arms.values() for arm in names})[:12]
-        lines.append(
-            f"control = {_toml(controls[0] if len(controls) == 1 else controls)}  # GUESS, among {_toml(arms)}"
-        )
-    if guess.kind == "units":
-        lines.append('# empty_cells = "zero"  # if an empty cell means 0; by default it excludes the trial')
-    if guess.columns:
-        lines += ["", "[sources.columns]  # role = the file's column"]
-        lines += [f"{role} = {_toml(name)}  # GUESS" for role, name in guess.columns.items()]
-    return "\n".join(lines) + "\n"

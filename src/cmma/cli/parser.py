@@ -43,8 +43,8 @@ def build_parser() -> ArgumentParser:
     demo = add("demo", "simulate an archive with a known answer, and run the flow on it", config=False)
     demo.add_argument("folder", nargs="?", type=Path, default=Path("cmma-demo"), help="default: cmma-demo")
 
-    init = add("init", "look at a data file, and write a config for it", config=False)
-    init.add_argument("path", help="a file, a folder or a quoted glob")
+    init = add("init", "look at data files, and write a config for them", config=False)
+    init.add_argument("path", nargs="+", help="files, folders or quoted globs: results, and any list of experiments")
     init.add_argument("--kpi", help="the metric that the business cares about")
     init.add_argument("--sheet", help="the sheet of a workbook")
     init.add_argument("--config", type=Path, default=Path("cmma.toml"), help="where to write; default: cmma.toml")

@@ -1,8 +1,31 @@
 """The ways a run or a fit can fail that are not bugs."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from cmma.common.text import toml_lines
+
 
 class InputError(ValueError):
     """A fault in the config or the data. The message names the place and the mend."""
+
+
+class EmptyTableError(InputError):
+    """A file has no rows to read. Among other files, it is passed over with a note."""
+
+
+class AmbiguityError(InputError):
+    """The file can be read in more than one way. `cmma init` tries `settings`, the likeliest way, on its source."""
+
+    def __init__(self, message: str, label: str = "", settings: Mapping[str, Any] | None = None) -> None:
+        super().__init__(message)
+        self.label, self.settings = label, dict(settings or {})
+
+
+def ambiguous(label: str, problem: str, *choices: tuple[str, Mapping[str, Any]]) -> AmbiguityError:
+    """Each choice is a condition in words and the settings for it, the likeliest first."""
+    mends = (f"If {when}, set {' and '.join(toml_lines(settings))} on its source." for when, settings in choices)
+    return AmbiguityError(f"{label}: {problem}. {' '.join(mends)}", label, choices[0][1])
 
 
 class NotEstimableError(ValueError):

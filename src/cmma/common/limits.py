@@ -5,3 +5,6 @@ COVARIATE_LEVELS = 500
 TRIALS = 20_000
 LINE_BYTES = 1_000_000
 WORKBOOK_BYTES = 1_000_000_000
+
+# Under this many experiments nothing is refused, but every verdict comes with a warning.
+FEWEST_EXPERIMENTS = 30

@@ -1,13 +1,34 @@
 """Small pieces of wording that messages share."""
 
+import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 
 
 def name_key(name: str) -> str:
-    """What is compared when a column's name is matched: no case, padding, or kind of word gap."""
-    return re.sub(r"[\s_-]+", "_", name.strip().casefold())
+    """What is compared when a column's name is matched: no case, padding, dots or gaps, except between digits."""
+    spaced = re.sub(r"[\s_-]+", "_", name.strip().casefold())
+    return re.sub(r"(?<!\d)[_.]|[_.](?!\d)", "", spaced)
+
+
+def words_of(name: str) -> list[str]:
+    """The words of a header in lower case, however it joins them: `ControlCount`, `conf.low`, `Std. Error`."""
+    spaced = re.sub(r"(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name)
+    return re.findall(r"[^\W_]+|%", spaced.casefold())
+
+
+def toml_value(value: object) -> str:
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(toml_lines(value)) + " }"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def toml_lines(settings: Mapping[str, object]) -> list[str]:
+    return [
+        f"{key if re.fullmatch(r'[A-Za-z0-9_-]+', key) else toml_value(key)} = {toml_value(value)}"
+        for key, value in settings.items()
+    ]
 
 
 def count(number: float, noun: str, plural: str | None = None) -> str:
@@ -30,3 +51,7 @@ def suggestion(name: str, known: Sequence[str]) -> str:
 def in_prose(metric: str) -> str:
     """A metric's name for a sentence, where a bare number would read as a quantity."""
     return f"metric {metric}" if re.fullmatch(r"[\d.]+", metric) else metric
+
+
+def quoted(names: Iterable[str], most: int = 8, last: str = "and") -> str:
+    return listing((f'"{name}"' for name in names), most, last)

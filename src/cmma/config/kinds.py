@@ -8,16 +8,12 @@ KindName = Literal["units", "arms", "comparisons", "effects", "experiments", "se
 
 @dataclass(frozen=True)
 class Kind:
-    """`one_of` lists alternative sets of roles, of which a table must have one."""
-
     required: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
-    one_of: tuple[tuple[str, ...], ...] = ()
 
     @property
     def roles(self) -> list[str]:
-        alternatives = [role for roles in self.one_of for role in roles]
-        return list(dict.fromkeys([*self.required, *alternatives, *self.optional]))
+        return [*self.required, *self.optional]
 
 
 def sides(*roles: str) -> tuple[str, ...]:
@@ -26,30 +22,29 @@ def sides(*roles: str) -> tuple[str, ...]:
 
 EXPERIMENT_FACTS = ("control", "planned_split", "start", "end")
 
+INTERVAL = ("ci_lower", "ci_upper")
+# What a row may say of one arm, and of one effect.
+ARM_FIGURES = (
+    "n",
+    "mean",
+    "sum",
+    "variance",
+    "sd",
+    "se",
+    "sum_squares",
+    "se_squared",
+    "margin",
+    *INTERVAL,
+    "covariance",
+)
+RATIO_FIGURES = ("denominator_sum", "denominator_sum_squares", "sum_products")
+EFFECT_FIGURES = ("effect", "se", "variance", "margin", *INTERVAL, "statistic", "p_value", "covariance")
+
 KINDS: dict[str, Kind] = {
-    "units": Kind(("experiment", "arm"), ("unit", "exposure", "metric", "value")),
-    "arms": Kind(
-        ("experiment", "arm", "metric"),
-        ("snapshot",),
-        (
-            ("n", "mean", "variance"),
-            ("n", "mean", "sd"),
-            ("n", "mean", "se"),
-            ("n", "sum", "sum_squares"),
-            ("other_metric", "covariance"),
-        ),
-    ),
-    "comparisons": Kind(
-        ("experiment", "metric"),
-        ("arm", "snapshot"),
-        (
-            sides("n", "mean", "variance"),
-            sides("n", "mean", "sd"),
-            sides("n", "mean", "se"),
-            ("other_metric", *sides("covariance")),
-        ),
-    ),
-    "effects": Kind(("experiment", "metric"), ("arm", "se"), (("effect",), ("other_metric", "covariance"))),
+    "units": Kind(("experiment", "arm"), ("unit", "exposure", "snapshot", "metric", "value", "denominator")),
+    "arms": Kind(("experiment", "arm"), ("metric", "other_metric", "snapshot", *ARM_FIGURES, *RATIO_FIGURES)),
+    "comparisons": Kind(("experiment",), ("arm", "metric", "other_metric", "snapshot", *sides(*ARM_FIGURES))),
+    "effects": Kind(("experiment",), ("arm", "metric", "other_metric", "snapshot", *EFFECT_FIGURES)),
     "experiments": Kind(("experiment",), EXPERIMENT_FACTS),
     "searches": Kind(("unit", "search", "position"), ("experiment", "time", "relevance")),
     "growthbook": Kind(),

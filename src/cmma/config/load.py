@@ -15,10 +15,15 @@ from cmma.config.kinds import KINDS
 from cmma.config.model import Cap, Config, Engine, Schedule, Source
 
 
-def load_config(config: str | Path | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Config:
-    """Read a file or a mapping. `overrides` replace top-level keys, except that `leave_out` adds to its own."""
+def load_config(
+    config: str | Path | Mapping[str, Any], overrides: Mapping[str, Any] | None = None, *, folder: Path | None = None
+) -> Config:
+    """Read a file or a mapping. `overrides` replace top-level keys, except that `leave_out` adds to its own.
+
+    A mapping's paths are relative to `folder`, or else to the working directory.
+    """
     if isinstance(config, Mapping):
-        settings, folder, label = dict(config), Path.cwd(), "the config"
+        settings, folder, label = dict(config), folder or Path.cwd(), "the config"
     else:
         settings, folder, label = _read(Path(config)), Path(config).resolve().parent, str(config)
     loaded = _validate(settings, label)
@@ -86,7 +91,7 @@ def _check_references(config: Config, label: str) -> None:
     ]
     for number, source in enumerate(config.sources, 1):
         known = [*KINDS[source.kind].roles, *config.descriptors]
-        if source.kind == "units":
+        if source.kind in ("units", "arms", "comparisons", "effects"):
             known += config.metrics
         references.append((f"sources #{number}, columns", list(source.columns), known))
     for place, names, known in references:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import available_timezones
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, StrictFloat, StrictInt, model_validator
 
 from cmma.common import limits
 from cmma.common.terms import all_terms
@@ -19,6 +19,17 @@ _Names = Annotated[tuple[_Name, ...], BeforeValidator(lambda v: [v] if isinstanc
 _Paths = Annotated[
     tuple[_Name, ...],
     BeforeValidator(lambda v: [str(p) for p in (v if isinstance(v, list | tuple) else [v])]),
+]
+
+
+def _as_list(value: object) -> list[object]:
+    values = value if isinstance(value, list | tuple) else [value]
+    return [one.isoformat() if isinstance(one, date) else one for one in values]
+
+
+_Where = dict[
+    _Name,
+    Annotated[tuple[StrictBool | StrictInt | StrictFloat | str, ...], BeforeValidator(_as_list), Field(min_length=1)],
 ]
 
 
@@ -42,6 +53,14 @@ class Source(_Section):
     query: _Name | None = None
     control: _Names = ("control",)
     columns: dict[str, _Name] = Field(default_factory=dict)
+    where: _Where = Field(default_factory=dict)
+    ignore_arms: _Names = ()
+    exclude: _Paths = ()
+    rows: Literal["whole", "additive", "cumulative"] | None = None
+    relative: bool | None = None
+    confidence: float | None = Field(default=None, gt=0.5, lt=1)
+    spread_checked: bool = False
+    ratio_metrics: _Names | None = None
     empty_cells: Literal["exclude", "zero", "drop"] = "exclude"
     decimal: Literal[".", ","] | None = None
     date_order: Literal["day-first", "month-first"] | None = None

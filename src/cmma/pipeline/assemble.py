@@ -13,7 +13,7 @@ from cmma.common.version import __version__
 from cmma.config import Config
 from cmma.pipeline import evidence, explain, screened
 from cmma.pipeline.summarize import Summary
-from cmma.quality.notes import ROUTINE
+from cmma.quality.notes import PROMINENT, ROUTINE
 from cmma.quality.validate import Validation
 from cmma.result import model
 from cmma.result.wording import loss_warnings
@@ -54,9 +54,15 @@ def assemble(config: Config, found: Findings) -> model.Result:
     stability = evidence.stability(archive, summary.families, found.assessments, decision)
     two_lifts = [name for name, lift in held.items() if lift.differs]
     headline, rest = explain.verdict_in_words(decision, candidates, archive, two_lifts)
+    if lost := {name: validation.why_lost(name) for name in candidates if name not in validation.metrics_kept}:
+        for name, why in lost.items():
+            candidates[name] = candidates[name].model_copy(update={"explanation": f"It has lost all its trials. {why}"})
+        if decision.status == "none":
+            headline, rest = explain.lost_candidates(lost, config.kpi)
     discordant, with_them = screened.discordant(summary, screening), screened.verdict_with_discordant(screening)
     caveats = [
         *loss_warnings(validation.quality, candidates),
+        *(note.message for note in validation.quality.notes if note.reason in PROMINENT),
         *screened.screen_warnings(screening, discordant, with_them),
         *explain.method_warnings(decision, candidates, stability, archive),
         *_rotation_warnings(extraction),
@@ -85,7 +91,7 @@ def assemble(config: Config, found: Findings) -> model.Result:
         lower_is_better=[name for name in config.metrics if name in config.lower_is_better],
         warnings=[
             *caveats,
-            *(note.message for note in validation.quality.notes if note.reason not in ROUTINE),
+            *(note.message for note in validation.quality.notes if note.reason not in (*ROUTINE, *PROMINENT)),
         ],
         caveats=[*caveats, *explain.assumptions(decision, candidates, archive)],
         quality=validation.quality,

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
+from cmma.common.limits import FEWEST_EXPERIMENTS
 from cmma.common.text import count, in_prose, listing
 from cmma.config import Config
 from cmma.result.model import Candidate, Stability
@@ -12,7 +13,6 @@ from cmma.stats.lift import IMPROVEMENT
 from cmma.stats.verdict.candidate import Assessment
 from cmma.stats.verdict.contest import Decision, Standing
 
-_FEW_EXPERIMENTS = 30
 _COVARIANCES = "unit rows or the covariances between metrics"
 
 
@@ -88,6 +88,14 @@ def verdict_in_words(
     )
 
 
+def lost_candidates(why: Mapping[str, str], kpi: str) -> tuple[str, str]:
+    """In place of "no north star", which would blame the metrics for a fault in the data."""
+    headline = (
+        f"No verdict on {listing(map(in_prose, why))}: all {'its' if len(why) == 1 else 'their'} trials were lost."
+    )
+    return headline, f"{next(iter(why.values()))} None of the other candidates shows a benefit to {in_prose(kpi)}."
+
+
 def _winner(name: str, candidate: Candidate, archive: Archive) -> str:
     if candidate.lift:
         verb = "raises" if archive.sign(archive.kpi) > 0 else "lowers"
@@ -160,9 +168,9 @@ def method_warnings(
         warnings.append(
             f"Where sources give no covariance, the noise correlation is {archive.correlations[0]:g}, as configured."
         )
-    if (families := archive.family_number.max() + 1) < _FEW_EXPERIMENTS:
+    if (families := archive.family_number.max() + 1) < FEWEST_EXPERIMENTS:
         found = count(families, "experiment") if archive.family is None else count(families, "family", "families")
-        warnings.append(f"There are only {found}; the method is meant for {_FEW_EXPERIMENTS} or more.")
+        warnings.append(f"There are only {found}; the method is meant for {FEWEST_EXPERIMENTS} or more.")
     if stability and stability.flips:
         names = listing((flip.experiment for flip in stability.flips), 3, "or")
         warnings.append(

@@ -23,6 +23,7 @@ def scale_in_words(screening: Screening) -> str:
         what = "as shares of each experiment's own level"
     why = {
         "configured": "as the config sets",
+        "given": "because the sources give them so",
         "no_levels": f"because the levels of {kpi} are unknown, or not clearly of one sign",
         "even_levels": "because the experiments' levels hardly differ",
         "not_comparable": "because the trials are too few, or lack the standard errors, to compare the two scales",

@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from cmma.common.errors import InputError
 from cmma.common.terms import Pair, needed_pairs, pair
+from cmma.common.text import toml_value
 from cmma.config import Config
 from cmma.quality.validate import Validation
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.comparison import Arms
 from cmma.stats.lift import baseline
 from cmma.stats.trials import Floats, Ints
-from cmma.store.queries import Connection, append, literal, query
+from cmma.store.queries import Connection, append, column, literal, literals, query, scalar
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Summary:
 
 
 def summarize(db: Connection, config: Config, validation: Validation) -> Summary:
+    shares = _scale_shares(db, config)
     db.execute(f"truncate effects; insert into effects by name {query('summarize/effects')}")
     db.execute(
         f"""create or replace temp table trials as
@@ -60,7 +63,8 @@ def summarize(db: Connection, config: Config, validation: Validation) -> Summary
         control_share=noise["control_share"][config.kpi, config.kpi],
         null_variance={name: noise["null_variance"][name, name] for name in config.candidates},
         covariates={name: v.to_numpy(float if v.dtype.kind == "f" else str) for name, v in covariates.items()},
-        baselines=_baselines(db, config),
+        baselines=_baselines(db, config) | shares,
+        given_as_share={name: trials["experiment"].isin(_relative(db, name)).to_numpy() for name in shares},
         lower_is_better=frozenset(config.lower_is_better),
         max_degree=config.max_degree,
         noise_correlation=config.noise_correlation,
@@ -74,6 +78,42 @@ def summarize(db: Connection, config: Config, validation: Validation) -> Summary
         db.execute("from effects order by all").df(),
         _arms(db, archive),
     )
+
+
+def _relative(db: Connection, term: str) -> list[str]:
+    """The experiments whose effects on a term are given as shares of the control's level."""
+    return column(db, f"select experiment from experiment_facts where fact = 'relative' and value = {literal(term)}")
+
+
+def _scale_shares(db: Connection, config: Config) -> dict[str, float]:
+    """Put effects that are given as shares into their metric's units, and return the baselines that took.
+
+    With no baseline to be had, a metric is an index whose level is 1.
+    """
+    used = {}
+    for term in config.terms:
+        if not (experiments := _relative(db, term)):
+            continue
+        given = "given_covariance is not null or given_effect is not null"
+        mine = f"experiment in {literals(experiments)} and ({given})"
+        own = f"from kept_moments where metric = {literal(term)} and other_metric = metric"
+        level = config.baselines.get(term) or scalar(
+            db, f"select avg(mean) from (select avg(mean_control) as mean {own} group by experiment)"
+        )
+        if not level and scalar(db, f"select count(*) {own} and not ({mine})"):
+            raise InputError(
+                f"{config.label}: some effects on {term} are shares and others are differences. To put them together, "
+                f"give its level: baselines = {toml_value({term: '…'})}."
+            )
+        used[term] = level or 1.0
+        db.execute(
+            f"""update kept_moments set
+                given_effect = given_effect * $level,
+                given_covariance = given_covariance * if(metric = other_metric, $level * $level, $level)
+            where {mine} and $term in (metric, other_metric)""",
+            {"level": abs(used[term]), "term": term},
+        )
+    return used
 
 
 def _families(experiments: pd.Series, known: Mapping[str, str]) -> tuple[NDArray[Any], Ints]:

@@ -72,7 +72,7 @@ ARM_CHECKS = [
         "has a variance",
         false("lacks_variance"),
         "missing_variance",
-        lambda row: f"the variance of {_where(row)} is empty or NaN",
+        lambda row: f"the spread of {_where(row)} is empty or NaN",
     ),
     Check(
         "variances are not negative",
@@ -84,7 +84,7 @@ ARM_CHECKS = [
         "variances are finite",
         between("variance", high=_LARGEST),
         "infinite_value",
-        lambda row: f"the variance of {_where(row)} is {row.variance:g}",
+        lambda row: f"the spread of {_where(row)} is infinite, or too large to square",
     ),
 ]
 
@@ -100,6 +100,9 @@ COVARIANCE_CHECKS = [
         "covariances imply a possible correlation",
         between("correlation", -_ROUNDED_ONE, _ROUNDED_ONE),
         "impossible_covariance",
-        lambda row: f"{row.metric} and {row.other_metric} would correlate {row.correlation:.3g}",
+        lambda row: (
+            f"the covariance of {row.metric} and {row.other_metric} is {row.covariance:g}, more than "
+            f"their spreads allow"
+        ),
     ),
 ]

@@ -6,12 +6,12 @@ from cmma.common.text import count, listing
 from cmma.config import Config
 from cmma.result.model import Note
 from cmma.result.numbers import percent
-from cmma.store.queries import Connection, literals
+from cmma.store.queries import Connection, column, literals
 
 _SEARCHES = "Searches left out because {}: {{count}} ({{share}})."
 _MESSAGES = {
     "unit_repeated": "Units dropped from an experiment that lists them more than once: {count}, "
-    "{share} of the units in {experiments}.",
+    "{share} of the units in {experiments}{holders}.",
     "unit_in_two_arms": "Units dropped from an experiment that has them in two arms: {count}, "
     "{share} of the units in {experiments}.",
     "empty_cells_exclude": "Empty cells of {metric}: {count}, in {experiments}. Their trials are excluded for "
@@ -28,6 +28,24 @@ _MESSAGES = {
     "read_as_cp1252": "Read as Windows-1252, because it is not UTF-8: {files}. If names look wrong, set `encoding`.",
     "growthbook_cuped": "With CUPED on, GrowthBook exports plain means with adjusted standard deviations, which "
     "understates the noise. Its files don't show this: make sure that CUPED was off.",
+    "row_not_selected": "Rows left out by `where`: {count} ({share}), in {files}.",
+    "file_passed_over": "Files passed over because of `exclude`, or a folder that starts with _: {count} ({files}).",
+    "empty_file": "Files passed over because they have no rows to read: {count} ({files}).",
+    "named_after_file": (
+        "Files without an experiment column, each read as one experiment named after it: {count} ({files})."
+    ),
+    "read_as_zero_or_one": "{metric} has no spread, so it is read as the number or share of units that "
+    "did it, in {files}. "
+    "If one unit can count twice, its noise is larger: add a spread.",
+    "read_as_relative": "Effects read as shares of the control's level, as their header or a % sign says: "
+    "{count}, in {files}. "
+    "If they are percentage points, set relative = false on the source.",
+    "lift_read_as_absolute": (
+        "Lifts read as absolute differences: {count}, in {files}. Set relative = true or false on the source."
+    ),
+    "variance_imprecise": "Sums of squares with barely the digits to give a variance: {count}, in "
+    "{files}. Their standard "
+    "errors are rough; export the variance itself.",
     "identical_rows": "Rows that repeat another and count once: {count}.",
     "earlier_snapshot": "Rows passed over because a later snapshot exists: {count}.",
     "empty_relevance": "Search results read as not relevant, because their relevance is empty: {count} ({share}).",
@@ -40,7 +58,18 @@ _MESSAGES = {
     "search_of_unknown_unit": _SEARCHES.format("their unit is unknown"),
 }
 # Reading these is the normal case, and no cause for a warning.
-ROUTINE = ("earlier_snapshot", "dimension_row", "control_row", "identical_rows")
+ROUTINE = (
+    "earlier_snapshot",
+    "dimension_row",
+    "control_row",
+    "identical_rows",
+    "row_not_selected",
+    "file_passed_over",
+    "named_after_file",
+    "arm_ignored",
+)
+# These belong on the report's first screen.
+PROMINENT = ("missing_pages", "unit_differs", "variance_imprecise")
 
 # Concentration is 1 / k where k units carry an arm's variance equally, and 3 / n among n normal values.
 _DOMINANT_SHARE, _DOMINANT_UNITS = 1 / 6, 200
@@ -51,11 +80,12 @@ def read_notes(db: Connection, config: Config) -> list[Note]:
     rows = db.execute(
         f"""with summaries as (
             select experiment, lower(arm) as arm, side, metric, snapshot, n, mean, covariance
-            from arm_moments where {wanted} and side is distinct from 'control'
+            from analysed_moments where {wanted} and side is distinct from 'control'
             union all by name
-            select experiment, lower(arm) as arm, metric, effect, covariance from given_effects where {wanted}
+            select experiment, lower(arm) as arm, metric, effect, covariance from analysed_effects where {wanted}
         ), notes as (
-            from read_notes where metric is null or metric in {literals(config.metrics)}
+            from read_notes where (metric is null or metric in {literals(config.metrics)})
+                and reason not in ('page', 'last_page')
             union all by name
             select 'identical_rows' as reason,
                 count(*) - (select count(*) from (select distinct * from summaries)) as affected
@@ -76,9 +106,34 @@ def read_notes(db: Connection, config: Config) -> list[Note]:
             metric=metric,
             experiments=_some(experiments),
             files=_some(files),
+            holders=_holders(db, experiments) if reason == "unit_repeated" else "",
         )
         notes.append(Note(reason=reason, metric=metric, count=affected, share=share, message=message))
     return notes
+
+
+def _holders(db: Connection, experiments: Sequence[str]) -> str:
+    files = column(db, f"select distinct file from file_arms where experiment in {literals(experiments)}")
+    return f" ({_some(files)})" if len(files) > 1 else ""
+
+
+def page_notes(db: Connection) -> list[Note]:
+    """Where a paged download says that it has more, and the source's other files don't make up the rest."""
+    rows = db.execute(
+        """select sum(affected), total, list(file) from read_notes where reason in ('page', 'last_page')
+        group by source, total having bool_or(reason = 'page') and (sum(affected) < total or total = 0)
+        qualify total = max(total) over (partition by source) order by all"""
+    ).fetchall()
+    return [
+        note(
+            "missing_pages",
+            files,
+            f"The download is not complete: {_some(files)} {'is one page' if len(files) == 1 else 'are pages'} with "
+            f"the oldest {found:,} of {total or 'more'} results. Fetch the rest by raising `offset` until "
+            f"hasMore is false.",
+        )
+        for found, total, files in rows
+    ]
 
 
 def heavy_tail_notes(db: Connection, config: Config) -> list[Note]:

@@ -20,13 +20,15 @@ from cmma.quality.experiments import (
     load_facts,
     today,
 )
-from cmma.quality.notes import heavy_tail_notes, note, read_notes
+from cmma.quality.gather import gather_arms
+from cmma.quality.levels import UNIT_CHECKS, odd_units
+from cmma.quality.notes import heavy_tail_notes, note, page_notes, read_notes
 from cmma.quality.split import SPLIT_CHECKS, split_frame
 from cmma.quality.suite import Check, run_suite
 from cmma.result.model import CheckCount, Exclusion, Note, Quality
 from cmma.sources.extract import Extraction
 from cmma.sources.vanished import KEPT
-from cmma.store.queries import Connection, append, literal, query, scalar
+from cmma.store.queries import Connection, append, column, literal, query, scalar
 
 _COLUMNS = list(Exclusion.__annotations__)
 
@@ -42,20 +44,31 @@ class Validation:
     exclusions: pd.DataFrame
     covariates: Mapping[str, pd.Series]
     families: Mapping[str, str]
+    metrics_kept: set[str]
 
     @property
     def excluded(self) -> list[Exclusion]:
         return self.exclusions.astype(object).where(self.exclusions.notna(), None).to_dict("records")
 
     def require_trials(self, config: Config) -> None:
+        places = listing(source.location for source in config.sources)
         if not self.quality.kept:
-            rows = self.exclusions[self.exclusions["metric"].isna() | (self.exclusions["metric"] == config.kpi)]
-            reason, times = Counter(rows["reason"]).most_common(1)[0]
-            first = rows[rows["reason"] == reason].iloc[0]
-            raise InputError(
-                f"{listing(source.location for source in config.sources)}: no trial is left to analyse. The most "
-                f"common reason is {reason} ({times:,}), as in experiment {first['experiment']}: {first['detail']}."
-            )
+            raise InputError(f"{places}: no trial is left to analyse. {self.why_lost(config.kpi)}")
+        if not set(config.candidates) & self.metrics_kept:
+            raise InputError(f"{places}: no trial is left for any candidate. {self.why_lost(config.candidates[0])}")
+
+    def why_lost(self, metric: str) -> str:
+        rows = self.exclusions[self.exclusions["metric"].isna() | (self.exclusions["metric"] == metric)]
+        if metric in set(rows["metric"].dropna()) and self.quality.kept:
+            rows = rows.dropna(subset="metric")
+        if rows.empty:
+            return "Every arm is left out."
+        reason, times = Counter(rows["reason"]).most_common(1)[0]
+        first = rows[rows["reason"] == reason].iloc[0]
+        return (
+            f"The most common reason is {reason} ({times:,}), as in experiment {first['experiment']}: "
+            f"{first['detail']}."
+        )
 
 
 def validate(db: Connection, config: Config, extraction: Extraction) -> Validation:
@@ -67,6 +80,9 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
         checks.extend(counts)
         return rows
 
+    db.execute("create or replace temp table terms (term text, metric text)")
+    append(db, "terms", pd.DataFrame({"term": list(config.terms), "metric": [m for m, _ in config.terms.values()]}))
+    gathered = gather_arms(db, extraction.sources)
     arms = _arms(db, config, extraction)
     names = pd.Index(sorted(set(arms["experiment"])), name="experiment")
     facts = load_facts(db, [*config.descriptors, "start", "end", "planned_split"], names)
@@ -77,6 +93,7 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
     db.execute(f"create or replace temp table trial_arms as {query('validate/trial_arms')}")
 
     splits = split_frame(_sizes(db, config), arms, facts["planned_split"])
+    sizes, of_units = odd_units(db)
     in_trials = (
         pd.concat(
             [
@@ -84,6 +101,7 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
                 failing("arms", db.execute(query("validate/checked_arms")).df(), ARM_CHECKS).assign(
                     metric=lambda r: r["base_metric"]
                 ),
+                failing("units", sizes, UNIT_CHECKS),
                 _by_candidate(
                     failing("covariances", db.execute(query("validate/checked_covariances")).df(), COVARIANCE_CHECKS),
                     config,
@@ -108,6 +126,9 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
         checks=checks,
         notes=[
             *read_notes(db, config),
+            *gathered,
+            *of_units,
+            *page_notes(db),
             *heavy_tail_notes(db, config),
             *_design_notes(config, names, facts, splits),
         ],
@@ -116,7 +137,13 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
     exclusions = exclusions.sort_values(_COLUMNS, na_position="first", ignore_index=True)
     named = facts[config.family].text.dropna().to_dict() if config.family else {}
     families = {experiment: family for experiment, family in named.items() if family.lower() not in MISSING_OR_LEVEL}
-    return Validation(quality, exclusions, covariates, families)
+    return Validation(
+        quality,
+        exclusions,
+        covariates,
+        families,
+        set(column(db, "select distinct metric from kept_moments where metric = other_metric")),
+    )
 
 
 def _arms(db: Connection, config: Config, extraction: Extraction) -> pd.DataFrame:
@@ -124,14 +151,10 @@ def _arms(db: Connection, config: Config, extraction: Extraction) -> pd.DataFram
     labels[KEPT] = sorted({label for known in labels.values() for label in known})
     db.execute("create or replace temp table control_labels (source text, labels text[])")
     db.executemany("insert into control_labels values (?, ?)", list(labels.items()))
-    db.execute("create or replace temp table terms (term text, metric text)")
-    append(
-        db,
-        "terms",
-        pd.DataFrame({"term": list(config.terms), "metric": [m for m, _ in config.terms.values()]}),
-    )
     db.execute(f"create or replace temp table experiment_arms as {query('validate/experiment_arms')}")
     arms = db.execute("from experiment_arms order by all").df().astype({"is_control": "boolean"})
+    if arms.empty:
+        raise InputError(f"{config.label}: every arm is left out. Look at ignore_arms and `where`.")
     if (trials := int((~arms["is_control"].fillna(False)).sum())) > limits.TRIALS:
         raise InputError(
             f"{config.label}: the sources have {trials:,} trials; the limit is {limits.TRIALS:,}. "

@@ -6,10 +6,12 @@ from collections.abc import Collection, Iterable, Sequence
 
 import pandas as pd
 
+from cmma.common.errors import InputError
 from cmma.common.terms import needed_pairs
 from cmma.common.text import name_key
 from cmma.common.version import __version__
 from cmma.config import Config, Source
+from cmma.sources.names import without_metric
 from cmma.sources.reading import Reading
 from cmma.store.queries import Connection, append, literal, literals
 from cmma.store.warehouse import ROW_TABLES
@@ -17,8 +19,8 @@ from cmma.tables.files import SourceFile
 
 
 def source_id(source: Source, config: Config, extra: object = None) -> str:
-    """Changes with every setting that changes how a file is read. `control` is applied later, at validation."""
-    ignored = set() if source.kind == "effects" else {"control"}
+    """Changes with every setting that changes how a file is read. Labels of arms are applied later, at validation."""
+    ignored = {"ignore_arms", "exclude"} if source.kind == "effects" else {"ignore_arms", "exclude", "control"}
     settings = [__version__, source.model_dump(mode="json", exclude=ignored), extra]
     if source.kind == "units":
         caps = {metric: cap.model_dump() for metric, cap in config.caps.items()}
@@ -34,6 +36,11 @@ def offered(names: Iterable[str], offers: Iterable[str], source: Source) -> list
     return [name for name in names if name_key(source.columns.get(name, name)) in keys]
 
 
+def _stamp(file: SourceFile) -> str:
+    """The name that a file gives its experiment can change with the other files."""
+    return f"{file.stamp}:{file.name}"
+
+
 class SourceStore:
     """One source's rows in the workspace, and those that the last run left under `previous`."""
 
@@ -41,6 +48,7 @@ class SourceStore:
         self.db, self.source, self.config, self.id = db, source, config, identity
         self._records: dict[str, tuple[str, list[str]]] = {}
         self._frames: dict[str, list[pd.DataFrame]] = {}
+        self._why_empty: str | None = None
 
     @property
     def offers(self) -> dict[str, list[str]]:
@@ -48,13 +56,13 @@ class SourceStore:
 
     def reusable(self, files: Sequence[SourceFile]) -> set[str]:
         """The files that are as they were, and from which everything now needed was taken."""
-        stamps = {file.label: file.stamp for file in files}
+        stamps = {file.label: _stamp(file) for file in files}
         rows = self.db.execute(
             "select file, stamp, offers, taken from previous.source_files where source = ?", [self.id]
         ).fetchall()
         needs = {offers: self._needs(offers) for offers in {tuple(row[2]) for row in rows}}
         for label, stamp, offers, taken in rows:
-            if stamps.get(label) == stamp and needs[tuple(offers)] <= set(taken):
+            if offers and stamps.get(label) == stamp and needs[tuple(offers)] <= set(taken):
                 self._records[label] = (stamp, offers)
         return set(self._records)
 
@@ -69,12 +77,15 @@ class SourceStore:
 
     def add(self, reading: Reading, file: SourceFile | None = None) -> None:
         if file:
-            self._records[file.label] = (file.stamp, reading.offers)
+            self._records[file.label] = (_stamp(file), reading.offers)
+            self._why_empty = self._why_empty or reading.why_empty
         for table, frames in reading.frames().items():
             labelled = (frame.assign(source=self.id, file=file.label if file else None) for frame in frames)
             self._frames.setdefault(table, []).extend(labelled)
 
     def flush(self) -> None:
+        if self._why_empty and not any(self.offers.values()):
+            raise InputError(self._why_empty)
         for table, frames in self._frames.items():
             if frames:
                 append(self.db, table, pd.concat(frames, ignore_index=True))
@@ -106,4 +117,7 @@ class SourceStore:
             return needs | {json.dumps(both) for both in pairs if all(config.terms[t][0] in metrics for t in both)}
         if source.kind in ("experiments", "searches"):
             return needs
-        return needs | {json.dumps([term, term]) for term in offered(config.terms, offers, source)}
+        # A wide file names a metric as part of a header, such as gmv_mean.
+        wanted = {*offered(config.terms, offers, source)}
+        wanted |= {m for m in config.metrics if any(without_metric(o, source.columns.get(m, m)) for o in offers)}
+        return needs | {json.dumps([term, term]) for term in wanted}

@@ -6,14 +6,17 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 from uuid import uuid4
 
+from cmma.common.errors import EmptyTableError
 from cmma.common.text import name_key
 from cmma.config import Config, Source
+from cmma.sources.reading import Reading
 from cmma.sources.roles import hints
-from cmma.sources.summaries import vendors
+from cmma.sources.selection import named_after_file, select_rows
+from cmma.sources.summaries import growthbook, growthbook_json, statsig
 from cmma.store.queries import Connection, Resources
 from cmma.tables.database import SecretReader, open_database, select_all
 from cmma.tables.delimited import write_table
-from cmma.tables.files import SourceFile, list_files
+from cmma.tables.files import Listing, SourceFile, list_files
 from cmma.tables.formats import frame_to_file, is_json, read_file
 from cmma.tables.table import Table
 from cmma.tables.workbook import cell_text
@@ -41,9 +44,7 @@ class Hooks:
     read_secret: SecretReader | None = None
 
 
-def source_files(
-    db: Connection, source: Source, config: Config, resources: Resources, hooks: Hooks
-) -> list[SourceFile]:
+def source_files(db: Connection, source: Source, config: Config, resources: Resources, hooks: Hooks) -> Listing:
     """The source's files. A DataFrame or a database's rows become a scratch file, which never looks unchanged."""
     if source.data is not None:
         path = frame_to_file(db, source.data, source.location, resources.scratch)
@@ -53,7 +54,7 @@ def source_files(
             path = write_table(rows, source.location, resources.scratch).path
     else:
         return list_files(source, config)
-    return [SourceFile(source.location, path, uuid4().hex)]
+    return Listing([SourceFile(source.location, path, uuid4().hex)], [])
 
 
 def read_table(
@@ -62,12 +63,27 @@ def read_table(
     source: Source,
     config: Config,
     resources: Resources,
-    use: Callable[[Table], T],
-) -> T:
-    if source.kind == "growthbook" and is_json(file.path):
-        wanted = {metric.lower() for metric in config.metrics}
-        return use(vendors.growthbook_json(file.path, file.label, source, wanted, resources.scratch))
+    use: Callable[[Table], tuple[T, Reading]],
+) -> tuple[T | None, Reading]:
+    """Open a file, select its rows, and give it to `use`. A file without rows gives None, and says why."""
+
+    def selected(table: Table) -> tuple[T, Reading]:
+        before = Reading()
+        found, reading = use(select_rows(db, named_after_file(table, file, source), source.where, before))
+        reading.notes += before.notes
+        return found, reading
+
     expected = hints(source, (*config.metrics, *config.descriptors))
     if source.kind in ("growthbook", "statsig"):
-        expected |= {name_key(name) for name in vendors.HEADERS}
-    return read_file(db, file.path, file.label, source, expected, resources.scratch, use)
+        expected |= {name_key(name) for name in (*growthbook.COLUMNS.values(), *statsig.HEADERS)}
+    try:
+        if source.kind == "growthbook" and is_json(file.path):
+            table, pages = growthbook_json.open_results(file, source, config.metrics, resources.scratch)
+            found, reading = selected(table)
+            reading.notes += pages.notes
+            return found, reading
+        return read_file(db, file.path, file.label, source, expected, resources.scratch, selected)
+    except EmptyTableError as error:
+        reading = Reading(why_empty=str(error))
+        reading.note("empty_file", 1)
+        return None, reading

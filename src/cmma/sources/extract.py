@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from uuid import uuid4
 
+import pandas as pd
+
 from cmma.common.errors import InputError
 from cmma.common.text import listing, suggestion
 from cmma.config import Config, Source
@@ -12,11 +14,14 @@ from cmma.sources.cache import SourceStore, source_id
 from cmma.sources.context import Hooks, read_table, source_files
 from cmma.sources.events import searches
 from cmma.sources.reading import Reading
-from cmma.sources.summaries import vendors
+from cmma.sources.summaries.growthbook import read_growthbook
+from cmma.sources.summaries.mix_ups import check_spreads
 from cmma.sources.summaries.rows import read_experiments, read_summaries
+from cmma.sources.summaries.statsig import read_statsig
+from cmma.sources.units.grain import check_repeats
 from cmma.sources.units.source import UnitSource
 from cmma.sources.vanished import experiments_only_in, keep_vanished
-from cmma.store.queries import Connection, Resources, column
+from cmma.store.queries import Connection, Resources, append, column
 from cmma.store.warehouse import READ_TABLES
 from cmma.tables.database import open_database
 from cmma.tables.files import SourceFile, unchanged
@@ -82,7 +87,10 @@ class _Extractor:
                 self._unit_table(source)
 
     def _files(self, source: Source) -> list[SourceFile]:
-        return source_files(self.db, source, self.config, self.resources, self.hooks)
+        found = source_files(self.db, source, self.config, self.resources, self.hooks)
+        rows = pd.DataFrame({"file": found.passed_over}).assign(reason="file_passed_over", affected=1, total=0)
+        append(self.db, "read_notes", rows)
+        return found.files
 
     def _store(self, source: Source, extra: object = None) -> SourceStore:
         identity = source_id(source, self.config, extra)
@@ -93,24 +101,22 @@ class _Extractor:
         return self.stores[identity]
 
     def _summaries(self, source: Source, files: list[SourceFile]) -> None:
-        def read(table: Table) -> Reading:
-            if source.kind == "experiments":
-                return read_experiments(self.db, table, source, self.config)
+        def read(file: SourceFile, table: Table) -> tuple[None, Reading]:
             if source.kind == "growthbook":
-                return vendors.read_growthbook(self.db, table, source, self.config)
-            if source.kind == "statsig":
-                return vendors.read_statsig(self.db, table, source, self.config)
-            return read_summaries(self.db, table, source, self.config, source.kind)
+                return None, read_growthbook(self.db, table, source, self.config, file.name)
+            reader = {"experiments": read_experiments, "statsig": read_statsig}.get(source.kind, read_summaries)
+            return None, reader(self.db, table, source, self.config)
 
         store = self._store(source)
         reusable = store.reusable(files)
         store.carry_files(reusable)
         stale = [file for file in files if file.label not in reusable]
         for done, file in enumerate(stale, 1):
-            store.add(read_table(self.db, file, source, self.config, self.resources, read), file)
+            store.add(read_table(self.db, file, source, self.config, self.resources, partial(read, file))[1], file)
             self.hooks.progress(done / len(stale), f"Reading {source.location}")
         self.files_read[store.id] = len(stale)
         store.close()
+        check_spreads(self.db, store)
 
     def _unit_files(
         self, sources: list[tuple[Source, list[SourceFile]]], log: tuple[Source, list[SourceFile]] | None
@@ -133,6 +139,7 @@ class _Extractor:
             source.measure(scores)
             self.files_read[source.store.id] = len(source.opened)
             source.store.close()
+            check_repeats(self.db, source.store)
 
     def _score_log(
         self, store: SourceStore, files: list[SourceFile], units: list[UnitSource]
@@ -145,15 +152,19 @@ class _Extractor:
             return None
         source, metrics, notes = store.source, searches.ranking_metrics(self.config), Reading()
         look = partial(searches.open_log, self.db, source=source, metrics=metrics)
-        logs = [read_table(self.db, file, source, self.config, self.resources, look) for file in files]
+        logs = []
+        for file in files:
+            log, reading = read_table(self.db, file, source, self.config, self.resources, look)
+            store.add(reading, file)
+            if log:
+                logs.append(log)
+        store.flush()
         self.db.execute("set preserve_insertion_order = false")
         try:
             scores = searches.score_searches(self.db, logs, source, metrics, self.resources.scratch, notes)
             searches.check_units(self.db, scores, opened, notes)
         finally:
             self.db.execute("reset preserve_insertion_order")
-        for file, log in zip(files, logs, strict=True):
-            store.add(log.reading, file)
         store.add(notes)
         self.files_read[store.id] = len(files)
         store.close()
@@ -168,6 +179,7 @@ class _Extractor:
         store.add(reading, SourceFile(source.location, self.resources.scratch, uuid4().hex))
         self.files_read[store.id] = 1
         store.close()
+        check_repeats(self.db, store)
 
 
 def _require_names(db: Connection, config: Config, stores: list[SourceStore]) -> None:

@@ -11,11 +11,15 @@ from cmma.tables.table import Table
 
 @dataclass
 class Reading:
-    """`offers` names the columns and metrics that the file has; `rows` lists frames by warehouse table."""
+    """`offers` names the columns and metrics that the file has; `rows` lists frames by warehouse table.
+
+    A file without rows offers nothing, and `why_empty` is the error to raise if its whole source is like it.
+    """
 
     offers: list[str] = field(default_factory=list)
     rows: dict[str, list[pd.DataFrame]] = field(default_factory=dict)
     notes: list[dict[str, object]] = field(default_factory=list)
+    why_empty: str | None = None
 
     @classmethod
     def of(cls, table: Table, metrics: Iterable[str] = ()) -> "Reading":

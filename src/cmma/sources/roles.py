@@ -1,11 +1,12 @@
 """Matching a table's columns to the roles of its kind."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
-from cmma.common.errors import InputError
-from cmma.common.text import listing, name_key, suggestion
+from cmma.common.errors import AmbiguityError, InputError
+from cmma.common.text import listing, name_key, suggestion, toml_value
 from cmma.config import Source
 from cmma.config.kinds import KINDS
+from cmma.sources.names import Meaning, meaning
 from cmma.tables.table import Column, Table
 
 Roles = dict[str, Column]
@@ -13,7 +14,7 @@ Roles = dict[str, Column]
 
 def hints(source: Source, names: Iterable[str]) -> set[str]:
     """The names that the header is likely to have."""
-    return {name_key(source.columns.get(role, role)) for role in (*KINDS[source.kind].roles, *names)}
+    return {name_key(source.columns.get(role, role)) for role in (*KINDS[source.kind].roles, *names, *source.where)}
 
 
 def find_columns(table: Table, source: Source, names: Iterable[str]) -> Roles:
@@ -27,22 +28,33 @@ def find_columns(table: Table, source: Source, names: Iterable[str]) -> Roles:
     return found
 
 
-def find_roles(table: Table, source: Source, kind_name: str | None = None) -> Roles:
-    kind = KINDS[kind_name or source.kind]
+def find_roles(table: Table, source: Source) -> Roles:
+    kind = KINDS[source.kind]
     roles = find_columns(table, source, kind.roles)
     # A column that the config gives to one role does not also play the role that it is named after.
     claimed = {column for role, column in roles.items() if role in source.columns}
     roles = {role: column for role, column in roles.items() if role in source.columns or column not in claimed}
-    gaps = [[role for role in option if role not in roles] for option in kind.one_of]
-    nearest = min(gaps, key=len) if gaps and all(gaps) else []
-    if missing := [role for role in kind.required if role not in roles] + nearest:
-        raise missing_column(table, missing[0], missing[0])
+    for role in kind.required:
+        if role not in roles:
+            raise missing_column(table, role, role)
     return roles
+
+
+def usual_columns(columns: Iterable[Column], roles: Sequence[str]) -> dict[str, tuple[Column, Meaning]]:
+    """For each role that some header names, the likeliest column and what its header says."""
+    meant = [(column, found) for column in columns if (found := meaning(column.name, roles))]
+    meant.sort(key=lambda both: (both[1].is_relative, both[1].rank), reverse=True)
+    return {found.role: (column, found) for column, found in meant}
 
 
 def missing_column(table: Table, name: str, role: str) -> InputError:
     names = [column.name for column in table.columns]
-    return InputError(
+    likely = usual_columns(table.columns, [role, role.replace("_treatment", "_control")]).get(role)
+    guess = likely[0].name.strip() if likely else "…"
+    message = (
         f'{table.label}: there is no column "{name}".{suggestion(name, names)} It has {listing(names, 20)}. '
-        f'Name the right one on its source: columns = {{ {role} = "…" }}.'
+        f"Name the right one on its source: columns = {toml_value({role: guess})}."
     )
+    if role == "experiment" and not likely:
+        message += " Or name each file after its experiment, or put it in a folder such as experiment=e1/."
+    return AmbiguityError(message, table.label, {"columns": {role: guess}}) if likely else InputError(message)

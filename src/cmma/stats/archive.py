@@ -29,6 +29,7 @@ class Archive:
         covariates: Floats for numbers, strings for categories.
         baselines: Today's level of each term.
         levels: By term, its mean over each trial's two arms together.
+        given_as_share: By metric, the trials whose source gave a relative effect, which is now at the baseline.
         family, growth: As in `Trials`.
         robust: Whether fits bound their leverage, and the verdict has to pass the checks in `verdict.doubts`.
         cautious_factor: A benefit has to hold even if the noise is this many times what the archive has.
@@ -47,6 +48,7 @@ class Archive:
     max_degree: int = 3
     noise_correlation: float | None = None
     levels: Mapping[str, Floats] = field(default_factory=dict)
+    given_as_share: Mapping[str, Mask] = field(default_factory=dict)
     family: Ints | None = None
     growth: Floats | None = None
     robust: bool = False
@@ -180,6 +182,7 @@ class Archive:
             null_variance=each(self.null_variance),
             covariates=each(self.covariates),
             levels=each(self.levels),
+            given_as_share=each(self.given_as_share),
             family=None if self.family is None else self.family[rows],
             growth=None if self.growth is None else self.growth[rows],
         )

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from cmma.common.errors import InputError
+from cmma.common.errors import AmbiguityError, InputError
 from cmma.config import Source
 from cmma.store.queries import Connection, query
 from cmma.tables.table import Column, Table
@@ -48,7 +48,8 @@ def _decimal(db: Connection, table: Table, columns: Sequence[Column], setting: s
     if points:
         raise InputError(f'{table.label}: it has both decimal points ("{point}") and commas ("{comma}"). {mend}')
     if unclear := unclear_comma or (table.has_semicolons and unclear_point):
-        raise InputError(f'{table.label}: "{unclear}" could have a decimal mark or a thousands separator. {mend}')
+        problem = f'{table.label}: "{unclear}" could have a decimal mark or a thousands separator. {mend}'
+        raise AmbiguityError(problem, table.label, {"decimal": "," if table.has_semicolons else "."})
     return "."
 
 
@@ -58,7 +59,10 @@ def _date_order(db: Connection, table: Table, columns: Sequence[Column]) -> str:
     if day_first and month_first:
         raise InputError(f'{table.label}: the dates "{day_first}" and "{month_first}" differ in order. {mend}')
     if unclear and not (day_first or month_first):
-        raise InputError(f'{table.label}: the date "{unclear}" could be day-first or month-first. {mend}')
+        problem = f'{table.label}: the date "{unclear}" could be day-first or month-first. {mend}'
+        raise AmbiguityError(
+            problem, table.label, {"date_order": "day-first" if table.has_semicolons else "month-first"}
+        )
     return "day-first" if day_first else "month-first"
 
 
@@ -67,8 +71,8 @@ def _survey(db: Connection, name: str, table: Table, columns: Sequence[Column]) 
     return db.execute(query(name, relation=table.relation, cells=cells)).fetchall()[0]
 
 
-def bad_cell(table: Table, row: int, column: str, text: str) -> tuple[str, str]:
-    """The reason and the detail of a fault in one cell."""
+def bad_cell(table: Table, row: int, column: str, text: str, fault: tuple[str, str] | None = None) -> tuple[str, str]:
+    """The reason and the detail of a fault in one cell. `fault` is a reason and what is wrong, if it is a number."""
     shown = text if len(text) <= 40 else text[:40] + "…"
-    reason, what = _BAD_NUMBERS.get(text.strip(" +-").lower(), ("unreadable_value", "can't be read"))
+    reason, what = fault or _BAD_NUMBERS.get(text.strip(" +-").lower(), ("unreadable_value", "can't be read"))
     return reason, f'{table.label}, row {row:,}, column "{column}": "{shown}" {what}'

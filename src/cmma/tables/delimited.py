@@ -8,23 +8,13 @@ from pathlib import Path
 from uuid import uuid4
 
 from cmma.common import limits
-from cmma.common.errors import InputError
-from cmma.common.text import name_key
+from cmma.common.errors import EmptyTableError, InputError
 from cmma.store.queries import literal
+from cmma.tables.headers import HEADER_SEARCH_ROWS, find_header, header_score, stacked_header
 from cmma.tables.streams import FALLBACK_ENCODING, detect_encoding, is_gzipped, lines, marked_encoding
 from cmma.tables.table import Column, Table
 
-HEADER_SEARCH_ROWS = 50
 _DELIMITERS = ",;\t|"
-
-
-def header_score(cells: Sequence[str], hints: Collection[str]) -> tuple[int, int]:
-    """How much a row looks like the header: its names among `hints` (name keys), then its filled cells."""
-    return len({name_key(cell) for cell in cells} & set(hints)), sum(bool(cell.strip()) for cell in cells)
-
-
-def find_header(rows: Sequence[Sequence[str]], hints: Collection[str]) -> int:
-    return max(range(len(rows)), key=lambda index: header_score(rows[index], hints))
 
 
 def open_clean(path: Path, label: str, hints: Collection[str], encoding: str | None) -> Table | None:
@@ -33,22 +23,34 @@ def open_clean(path: Path, label: str, hints: Collection[str], encoding: str | N
         return None
     head = list(islice(lines(path, label, "utf-8-sig", "replace"), HEADER_SEARCH_ROWS))
     delimiter, row, header = _layout(head, label, hints)
-    if row > 0 or len(header) < 2 or any("\ufffd" in line or f'{delimiter} "' in line for line in head):
+    if (
+        row > 0
+        or len(header) < 2
+        or stacked_header(_split(head, delimiter))
+        or any("\ufffd" in line or f'{delimiter} "' in line for line in head)
+    ):
         return None
     return _table(path, label, header, delimiter)
 
 
 def convert(path: Path, label: str, hints: Collection[str], setting: str | None, scratch: Path) -> Table:
     encoding = detect_encoding(path, setting)
-    delimiter, row, _ = _layout(list(islice(lines(path, label, encoding), HEADER_SEARCH_ROWS)), label, hints)
-    table = write_table(_records(lines(path, label, encoding), label, delimiter, row), label, scratch, row)
+    head = list(islice(lines(path, label, encoding), HEADER_SEARCH_ROWS))
+    delimiter, row, _ = _layout(head, label, hints)
+    row, header = stacked_header(_split(head, delimiter)) or (row, None)
+    table = write_table(_records(lines(path, label, encoding), label, delimiter, row), label, scratch, row, header)
     if encoding == FALLBACK_ENCODING and not setting:
         table = replace(table, notes=(*table.notes, "read_as_cp1252"))
     return replace(table, has_semicolons=delimiter == ";")
 
 
-def write_table(rows: Iterable[Sequence[str]], label: str, scratch: Path, header_row: int = 0) -> Table:
-    """Write rows as clean CSV. Rows that are left out become blank lines, so that row numbers still hold."""
+def write_table(
+    rows: Iterable[Sequence[str]], label: str, scratch: Path, header_row: int = 0, names: Sequence[str] | None = None
+) -> Table:
+    """Write rows as clean CSV. Rows that are left out become blank lines, so that row numbers still hold.
+
+    `names` replace the cells of the header row.
+    """
     path = scratch / f"{uuid4().hex}.csv"
     header: list[str] = []
     notes: list[str] = []
@@ -61,7 +63,7 @@ def write_table(rows: Iterable[Sequence[str]], label: str, scratch: Path, header
             if index < header_row:
                 continue
             if index == header_row:
-                header = list(cells[:filled])
+                header = list(names or cells[:filled])
                 writer.writerows([header, *[[]] * header_row])  # DuckDB wants the header on the first line
             elif not filled:
                 writer.writerow([])
@@ -76,7 +78,7 @@ def write_table(rows: Iterable[Sequence[str]], label: str, scratch: Path, header
             else:
                 writer.writerow(cells[: len(header)])
     if not header:
-        raise InputError(f"{label}: there are no rows. Export it again.")
+        raise EmptyTableError(f"{label}: there are no rows. Export it again.")
     return replace(_table(path, label, header, ","), notes=tuple(notes))
 
 
@@ -93,16 +95,20 @@ def _records(text: Iterator[str], label: str, delimiter: str, header_row: int) -
         raise InputError(f"{label}, line {header_row + start:,}: {error}. Look for an unclosed quote.") from None
 
 
+def _split(head: list[str], delimiter: str) -> list[list[str]]:
+    return [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in head]
+
+
 def _layout(head: list[str], label: str, hints: Collection[str]) -> tuple[str, int, list[str]]:
     """The delimiter, and the header's line index and cells."""
     if not any(line.strip() for line in head):
-        raise InputError(f"{label}: there are no rows. Export it again.")
+        raise EmptyTableError(f"{label}: there are no rows. Export it again.")
     if any("\0" in line for line in head):
         raise InputError(f"{label}: this is not text. cmma reads CSV, TSV, Parquet, JSON Lines and xlsx.")
     declared = head[0].strip('"\r\n')
     layouts = []
     for delimiter in declared[4] if declared.lower().startswith("sep=") and declared[4:] else _DELIMITERS:
-        rows = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in head]
+        rows = _split(head, delimiter)
         row = find_header(rows, hints)
         layouts.append((delimiter, row, rows[row]))
     return max(layouts, key=lambda layout: header_score(layout[2], hints))

@@ -2,9 +2,11 @@
 
 import glob
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 from cmma.common.errors import InputError, PassingError
@@ -13,33 +15,57 @@ from cmma.config import Config, Source
 SUFFIXES = {".csv", ".tsv", ".txt", ".parquet", ".pq", ".jsonl", ".ndjson", ".json", ".xlsx", ".gz"}
 
 
+# Names that say nothing of what a file holds, such as the parts that Spark writes.
+_PART = re.compile(
+    r"(part|chunk|shard|data|export|output|results?|units|users)([-_. ]?\d.*)?|\d{4}-\d\d(-\d\d)?.*", re.IGNORECASE
+)
+
+
 @dataclass(frozen=True)
 class SourceFile:
-    """`label` is the path as the config would write it. `stamp` changes whenever the file does."""
+    """`label` is the path as the config would write it. `stamp` changes whenever the file does.
+
+    `name` is what an experiment is called if the file does not say, or None if its path gives no name.
+    """
 
     label: str
     path: Path
     stamp: str
+    name: str | None = None
 
 
-def list_files(source: Source, config: Config) -> list[SourceFile]:
-    found: dict[Path, SourceFile] = {}
-    output = config.resolve(config.output)
+@dataclass(frozen=True)
+class Listing:
+    """`passed_over` has the labels of the files that match, but are excluded or in a hidden folder."""
+
+    files: list[SourceFile]
+    passed_over: list[str]
+
+
+def list_files(source: Source, config: Config) -> Listing:
+    found: dict[Path, str] = {}
+    passed_over = []
+    ours = [config.resolve(config.output) / name for name in ("runs", "latest")]
     for pattern in source.path:
         labels = matching_files(pattern, config.folder)
         if len(labels) > 1:  # a wide pattern must not pick up our own effects.csv
-            labels = [
-                label
-                for label in labels
-                if not config.resolve(label).is_relative_to(output / "runs")
-                and not config.resolve(label).is_relative_to(output / "latest")
-            ]
+            labels = [label for label in labels if not any(map(config.resolve(label).is_relative_to, ours))]
         if not labels:
             raise InputError(f"{pattern}: no file matches. Paths are relative to {config.label}.")
         for label in labels:
-            path = config.resolve(label)
-            found.setdefault(path.resolve(), SourceFile(label, path, _stamp(path)))
-    return sorted(found.values(), key=lambda file: file.label)
+            if is_hidden(label, pattern) or any(_matches(label, unwanted) for unwanted in source.exclude):
+                passed_over.append(label)
+            else:
+                found.setdefault(config.resolve(label).resolve(), label)
+    if not found:
+        raise InputError(f"{source.location}: every file is excluded, or in a folder that starts with _.")
+    labels = sorted(found.values())
+    all_alike = len(labels) > 1 and len({Path(label).name for label in labels}) == 1
+    files = [
+        SourceFile(label, config.resolve(label), _stamp(config.resolve(label)), _name(label, labels, all_alike))
+        for label in labels
+    ]
+    return Listing(files, passed_over)
 
 
 def matching_files(pattern: str, folder: Path) -> list[str]:
@@ -55,6 +81,29 @@ def matching_files(pattern: str, folder: Path) -> list[str]:
         if (path := folder / label).is_file()
         and not (path.name.startswith("~$") or path.name in ("_SUCCESS", "_metadata", "_common_metadata"))
         and (not is_folder or path.suffix.lower() in SUFFIXES)
+    )
+
+
+def is_hidden(label: str, pattern: str) -> bool:
+    """In a folder such as `_temporary` that the pattern does not name. Globs already pass over those with a dot."""
+    named = Path(pattern).expanduser().parts
+    return any(part[0] == "_" and "=" not in part and part not in named for part in Path(label).parent.parts)
+
+
+def _matches(label: str, pattern: str) -> bool:
+    """Whether the glob matches the file or a folder above it, from any depth on."""
+    path, bare = "/" + Path(label).as_posix(), Path(pattern).as_posix().removeprefix("**/").lstrip("/")
+    return any(fnmatchcase(path, f"*/{form}{end}") for form in (bare, bare.replace("/**/", "/")) for end in ("", "/*"))
+
+
+def _name(label: str, labels: Sequence[str], all_alike: bool) -> str | None:
+    """The file's own name, or its folder's where that tells more. A browser adds " (1)" to a second download."""
+    path = Path(label)
+    stem = re.sub(r" ?\(\d+\)$", "", Path(path.name.removesuffix(".gz")).stem)
+    if len(labels) == 1 or not (all_alike or _PART.fullmatch(stem)):
+        return stem
+    return (
+        path.parent.name if Path(labels[0]).parent != Path(labels[-1]).parent and "=" not in path.parent.name else None
     )
 
 

@@ -12,7 +12,7 @@ from uuid import uuid4
 import duckdb
 import pandas as pd
 
-from cmma.common.errors import InputError, is_disk_full
+from cmma.common.errors import EmptyTableError, InputError, is_disk_full
 from cmma.config import Source
 from cmma.store.queries import Connection, column, identifier, literal
 from cmma.tables import delimited
@@ -41,6 +41,8 @@ def read_file(
     try:
         with open_bytes(path) as stream:
             head = stream.read(4)
+        if not head.strip() and path.stat().st_size < 100:
+            raise EmptyTableError(f"{label}: there are no rows. Export it again.")
         if head == b"PAR1":
             return attempt(open_parquet(db, path, label))
         if head == b"PK\x03\x04":
@@ -134,6 +136,7 @@ def _tidy_json(path: Path, label: str, setting: str | None, scratch: Path) -> Pa
     with open_text(path, encoding, "replace") as stream:
         is_array = stream.read(4096).lstrip().startswith("[")
     records = map(json.dumps, load_json(path, label, setting)) if is_array else lines(path, label, encoding)
+    number = 0
     with tidy.open("w", encoding="utf-8") as stream:
         for number, record in enumerate(records, 1):
             try:
@@ -141,4 +144,6 @@ def _tidy_json(path: Path, label: str, setting: str | None, scratch: Path) -> Pa
             except json.JSONDecodeError as error:
                 raise InputError(f"{label}, line {number:,}: this is not a JSON record: {error.msg}.") from None
             stream.write(record.strip() + "\n")
+    if not number:
+        raise EmptyTableError(f"{label}: there are no rows. Export it again.")
     return tidy

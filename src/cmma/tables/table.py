@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 from cmma.common.errors import InputError
-from cmma.common.text import name_key
+from cmma.common.text import name_key, words_of
 from cmma.store.queries import literal
 from cmma.tables.streams import open_text
 
@@ -30,6 +30,10 @@ class Column:
     @property
     def is_typed_time(self) -> bool:
         return self.type == "DATE" or self.type.startswith("TIMESTAMP")
+
+    @property
+    def is_constant(self) -> bool:
+        return self.type == _CONSTANT
 
     @property
     def text(self) -> str:
@@ -58,6 +62,7 @@ class Table:
         delimiter: Of the scanned text, or None for other formats.
         decimal: The decimal mark of text cells; None where all are plain numbers or empty.
         notes: Reasons for `read_notes`, on how the file was read.
+        keep: SQL for the rows that count, if not all do. `relation` has those, and `scan` all.
     """
 
     label: str
@@ -70,6 +75,14 @@ class Table:
     decimal: str | None = None
     day_first: bool = False
     notes: tuple[str, ...] = ()
+    keep: str | None = None
+
+    @property
+    def scan(self) -> str:
+        return replace(self, keep=None).relation
+
+    def only(self, condition: str) -> "Table":
+        return replace(self, keep=f"{self.keep} and ({condition})" if self.keep else f"({condition})")
 
     @property
     def relation(self) -> str:
@@ -78,16 +91,18 @@ class Table:
     def relation_with(self, others: Sequence["Table"]) -> str:
         """One scan of this file and of others with the same layout."""
         paths = (literal(re.sub(r"([*?\[])", r"[\1]", str(table.path))) for table in (self, *others))
-        return f"{self.reader}([{', '.join(paths)}], hive_partitioning = false{self.options})"
+        scan = f"{self.reader}([{', '.join(paths)}], hive_partitioning = false{self.options})"
+        return f"(select * from {scan} where {self.keep})" if self.keep else scan
 
     @property
     def is_blank(self) -> str:
         """SQL for a row with nothing in it."""
-        return f"({' and '.join(f'{c.as_name} is null' for c in self.columns if c.type != _CONSTANT)})"
+        return f"({' and '.join(f'{c.as_name} is null' for c in self.columns if not c.is_constant)})"
 
     def find(self, name: str) -> Column | None:
         alike = self._by_key.get(name_key(name), [])
-        found = [column for column in alike if column.name.strip() == name] or alike
+        found = [column for column in alike if column.name.strip() == name]
+        found = found or [column for column in alike if words_of(column.name) == words_of(name)] or alike
         if len(found) > 1:
             raise InputError(f'{self.label}: {len(found)} columns are named "{name}". Rename all but one.')
         return found[0] if found else None
@@ -101,7 +116,8 @@ class Table:
 
     def with_columns(self, columns: Iterable[Column]) -> "Table":
         """The table with those of `columns` that it has no namesake of."""
-        return replace(self, columns=(*self.columns, *(c for c in columns if not self.find(c.name))))
+        known = {name_key(column.name) for column in self.columns}
+        return replace(self, columns=(*self.columns, *(c for c in columns if name_key(c.name) not in known)))
 
     def number(self, column: Column) -> str:
         if column.is_typed_number:
@@ -133,7 +149,7 @@ def select_from(selections: Iterable[tuple[Table, str]]) -> str:
     """Each table's select list over that table, as one query. Like files share a scan."""
     groups: dict[tuple[object, ...], list[Table]] = {}
     for table, selection in selections:
-        groups.setdefault((selection, table.reader, table.options, table.columns), []).append(table)
+        groups.setdefault((selection, table.reader, table.options, table.columns, table.keep), []).append(table)
     return " union all ".join(
         f"select {key[0]} from {first.relation_with(rest)}" for key, (first, *rest) in groups.items()
     )

@@ -1,8 +1,9 @@
 """xlsx workbooks, rewritten as CSV row by row."""
 
+import re
 import warnings
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing
 from itertools import islice
 from pathlib import Path
@@ -12,7 +13,8 @@ from xml.etree.ElementTree import ParseError
 from cmma.common import limits
 from cmma.common.errors import InputError
 from cmma.common.text import listing
-from cmma.tables.delimited import HEADER_SEARCH_ROWS, find_header, header_score, write_table
+from cmma.tables.delimited import write_table
+from cmma.tables.headers import HEADER_SEARCH_ROWS, find_header, header_score, stacked_header
 from cmma.tables.table import Table
 
 
@@ -50,14 +52,45 @@ def _choose_sheet(book: Any, label: str, hints: Collection[str], name: str | Non
 
 
 def _convert(sheet: Any, label: str, hints: Collection[str], scratch: Path) -> Table:
-    head = _head(sheet) or [[]]
-    header_row = find_header(head, hints)
-    width = len(head[header_row])
-    while width and not head[header_row][width - 1].strip():
+    merged = _merged_ranges(sheet)
+    head = list(islice(_unmerged(_rows(sheet), merged), HEADER_SEARCH_ROWS)) or [[]]
+    longest = max(map(len, head))
+    plain = find_header(_head(sheet) or [[]], hints)
+    header_row, header = stacked_header([row + [""] * (longest - len(row)) for row in head]) or (plain, head[plain])
+    width = len(header)
+    while width and not header[width - 1].strip():
         width -= 1
-    # Cells to the right of the header belong to no column.
-    rows = ((row + [""] * width)[:width] for row in _rows(sheet))
-    return write_table(rows, label, scratch, header_row)
+    # Cells to the right of the header belong to no column. Below it, a cell merged sideways is a remark, not data.
+    downwards = [area for area in merged if area.min_col == area.max_col]
+    rows = ((row + [""] * width)[:width] for row in _unmerged(_rows(sheet), downwards))
+    return write_table(rows, label, scratch, header_row, header[:width])
+
+
+def _merged_ranges(sheet: Any) -> list[Any]:
+    """openpyxl gives these only if it holds the whole workbook in memory, so they are read from the sheet's XML."""
+    from openpyxl.worksheet.cell_range import CellRange
+
+    found, tail = set(), b""
+    with sheet._get_source() as stream:
+        while chunk := stream.read(1 << 20):
+            found |= set(re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', tail + chunk))
+            tail = chunk[-64:]
+    return [CellRange(area.decode()) for area in found]
+
+
+def _unmerged(rows: Iterator[list[str]], merged: Sequence[Any]) -> Iterator[list[str]]:
+    """The rows with each merged cell's text in all the cells that it covers."""
+    waiting = sorted(merged, key=lambda area: -area.min_row)
+    active: list[tuple[Any, str]] = []
+    for number, row in enumerate(rows, 1):
+        while waiting and waiting[-1].min_row == number:
+            area = waiting.pop()
+            active.append((area, row[area.min_col - 1] if area.min_col <= len(row) else ""))
+        active = [(area, text) for area, text in active if area.max_row >= number]
+        for area, text in active:
+            row += [""] * (area.max_col - len(row))
+            row[area.min_col - 1 : area.max_col] = [text] * (area.max_col - area.min_col + 1)
+        yield row
 
 
 def _head(sheet: Any) -> list[list[str]]:

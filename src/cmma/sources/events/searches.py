@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from uuid import uuid4
 
-from cmma.common.errors import InputError
+from cmma.common.errors import EmptyTableError, InputError
 from cmma.config import Config, Source
 from cmma.sources.reading import Reading
 from cmma.sources.roles import Roles, find_roles, missing_column
@@ -26,7 +26,6 @@ class LogFile:
     table: Table
     roles: Roles
     gains: Roles
-    reading: Reading
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ def ranking_metrics(config: Config) -> list[str]:
     return [metric for metric in config.metrics if has_log and _METRIC.fullmatch(metric)]
 
 
-def open_log(db: Connection, table: Table, source: Source, metrics: Sequence[str]) -> LogFile:
+def open_log(db: Connection, table: Table, source: Source, metrics: Sequence[str]) -> tuple[LogFile, Reading]:
     roles, gains = find_roles(table, source), {}
     if "experiment" not in roles and "time" not in roles:
         raise InputError(f'{table.label}: a search log needs a column "experiment" or "time". Map one in `columns`.')
@@ -68,10 +67,10 @@ def open_log(db: Connection, table: Table, source: Source, metrics: Sequence[str
         from {table.relation} where {roles["search"].sql} is not null"""
     rows, empty = db.execute(counts).fetchall()[0]
     if rows == empty:
-        raise InputError(f"{table.label}: there are no rows with a search and its relevance. Export it again.")
+        raise EmptyTableError(f"{table.label}: there are no rows with a search and its relevance. Export it again.")
     reading = Reading.of(table, metrics)
     reading.note("empty_relevance", empty, rows)
-    return LogFile(table, roles, gains, reading)
+    return LogFile(table, roles, gains), reading
 
 
 def score_searches(

@@ -108,7 +108,9 @@ def _rows(batch: Batch, only: Sequence[str] = (), *, scored: bool = True) -> str
 
 def _is_sparse(db: Connection, batch: Batch, rows: str) -> bool:
     """Whether skipping all-zero units pays for the second scan that counts them. Only speed depends on it."""
-    cheap = not batch.searches and all(f.table.reader == "read_parquet" and not f.is_long for f in batch.files)
+    cheap = not batch.searches and all(
+        f.table.reader == "read_parquet" and not (f.is_long or f.rows) for f in batch.files
+    )
     if not (cheap and batch.plan.can_skip_zeros) or batch.rows < 10 * _SPARSE_SAMPLE:
         return False
     zero = " and ".join(f"{alias} = 0" for alias in batch.plan.aliases.values())

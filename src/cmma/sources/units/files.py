@@ -6,14 +6,17 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from cmma.common.errors import InputError
+from cmma.common.errors import EmptyTableError, InputError
+from cmma.common.text import quoted
 from cmma.config import Config, Source
 from cmma.sources.facts import read_facts
 from cmma.sources.reading import Reading
 from cmma.sources.roles import Roles, find_columns, find_roles, missing_column
-from cmma.store.queries import Connection, column, literal, query, scalar
+from cmma.store.queries import Connection, column, literal, literals, query, scalar
 from cmma.tables.cells import bad_cell, settle_formats
-from cmma.tables.table import INTEGERS, Table, select_from
+from cmma.tables.table import INTEGERS, Column, Table, select_from
+
+COMBINED = ("additive", "cumulative")
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,7 @@ class UnitFile:
     Attributes:
         metrics: The columns of a wide file; a long one has the roles metric and value instead.
         tidy: The key roles whose cells need no trimming or change of case, which saves time on every row.
+        rows: The source's setting, for a unit that has several rows.
     """
 
     table: Table
@@ -30,6 +34,8 @@ class UnitFile:
     metrics: Roles
     tidy: tuple[str, ...] = ()
     has_keyless_rows: bool = True
+    rows: str | None = None
+    sums_skip_empty: bool = False
 
     @property
     def is_long(self) -> bool:
@@ -47,24 +53,39 @@ class UnitFile:
 
 def unit_layout(table: Table, source: Source, config: Config) -> UnitFile:
     roles, metrics = find_roles(table, source), find_columns(table, source, config.metrics)
-    if {"metric", "value"} <= roles.keys() and roles["value"] not in metrics.values():
-        if "unit" not in roles:
-            raise missing_column(table, "unit", "unit")
-        return UnitFile(table, roles, {})
-    return UnitFile(table, {role: c for role, c in roles.items() if role not in ("metric", "value")}, metrics)
+    is_long = {"metric", "value"} <= roles.keys() and roles["value"] not in metrics.values()
+    if (is_long or source.rows in COMBINED) and "unit" not in roles:
+        raise missing_column(table, "unit", "unit")
+    if source.rows != "cumulative":
+        roles.pop("snapshot", None)
+    if not is_long:
+        roles = {role: column for role, column in roles.items() if role not in ("metric", "value", "denominator")}
+    return UnitFile(
+        table, roles, {} if is_long else metrics, rows=source.rows, sums_skip_empty=source.empty_cells == "zero"
+    )
 
 
 def survey(db: Connection, table: Table, source: Source, config: Config) -> tuple[UnitFile, Reading]:
     file = unit_layout(table, source, config)
     roles, covariates = file.roles, find_columns(table, source, config.descriptors)
-    numbers = [*file.metrics.values(), *covariates.values(), *([roles["value"]] if file.is_long else [])]
-    windowed = "exposure" in roles and any(other.kind == "searches" for other in config.sources)
-    table = settle_formats(db, table, source, numbers, [roles["exposure"]] if windowed else [])
+    numbers = [
+        *file.metrics.values(),
+        *covariates.values(),
+        *(roles[r] for r in ("value", "denominator") if r in roles),
+    ]
+    times = [roles["snapshot"]] if "snapshot" in roles else []
+    if "exposure" in roles and any(other.kind == "searches" for other in config.sources):
+        times.append(roles["exposure"])
+    table = settle_formats(db, table, source, numbers, times)
+    _refuse_ratios(db, table, roles, config)
 
     census = _census(db, table, roles)
     keyed = [row for row in census if row.experiment and row.arm]
     if not keyed:
-        raise InputError(f"{table.label}: there are no rows with an experiment and an arm. Export it again.")
+        filled = scalar(db, f"select count(*) from {table.relation} where not {table.is_blank}")
+        raise (InputError if filled else EmptyTableError)(
+            f"{table.label}: there are no rows with an experiment and an arm. Export it again."
+        )
     names = f"select distinct {roles['metric'].as_name} from {table.relation}" if file.is_long else None
     reading = Reading.of(table, filter(None, column(db, names)) if names else ())
     total = sum(row.row_count for row in keyed)
@@ -80,7 +101,25 @@ def survey(db: Connection, table: Table, source: Source, config: Config) -> tupl
         tidy.append("experiment")
     if all(row.is_tidy_arm for row in census):
         tidy.append("arm")
-    return UnitFile(table, roles, file.metrics, tuple(tidy), len(keyed) < len(census)), reading
+    return replace(file, table=table, tidy=tuple(tidy), has_keyless_rows=len(keyed) < len(census)), reading
+
+
+def _refuse_ratios(db: Connection, table: Table, roles: Roles, config: Config) -> None:
+    if "denominator" in roles:
+        name = roles["metric"].as_name
+        ratios = column(
+            db,
+            f"""select distinct {name} from {table.relation}
+            where {table.number(roles["denominator"])} <> 1
+                and lower({name}) in {literals(m.lower() for m in config.metrics)}
+            group by all having max({table.number(roles["denominator"])}) > 0 order by all""",
+        )
+        if ratios:
+            raise InputError(
+                f'{table.label}: {quoted(ratios)} is a ratio, as "{roles["denominator"].name}" is filled, '
+                f"and its numerator "
+                "alone would mislead. Take it out of the config."
+            )
 
 
 class _ArmCount(NamedTuple):
@@ -119,8 +158,8 @@ def first_bad_cells(
     places = db.execute(
         f"""select experiment, arm, min(ordinal), arg_min(cell, ordinal) from (
             select row_number() over () as ordinal, {file.keys}, {cell.text} as cell,
-                {right} and not isfinite({file.table.number(cell)}) as is_bad
-            from {file.table.relation}
+                {right} and {file.table.keep or "true"} and not isfinite({file.table.number(cell)}) as is_bad
+            from {file.table.scan}
         ) where is_bad group by all"""
     ).fetchall()
     lines = file.table.file_rows(place[2] for place in places)
@@ -147,6 +186,8 @@ def unit_rows(
             f"{'null::text' if unit is None else unit.sql if as_stored else unit.as_name} as unit",
             f"{table.time(exposure) if exposure else 'null::timestamp'} as exposure",
         ]
+        if file.rows == "cumulative":
+            cells.append(f"{_moment(table, file.roles.get('snapshot'))} as snapshot")
         if file.is_long:
             cells += [
                 metric_alias(file.roles["metric"].as_name, aliases),
@@ -155,10 +196,39 @@ def unit_rows(
         else:
             cells += [f"{table.number(file.metrics[metric])} as {alias}" for metric, alias in aliases.items()]
         (long if file.is_long else wide).append((table, ", ".join(cells)))
-    parts = [f"select * from ({select_from(rows)}) where {condition}" for rows in (wide, long) if rows]
-    if long:
-        parts[-1] = query("extract/unit_pivot", unit_rows=parts[-1], metrics=list(aliases.values()))
+    parts = [
+        one_row_a_unit(
+            f"select * from ({select_from(rows)}) where {condition}",
+            files[0],
+            list(aliases.values()),
+            is_long=rows is long,
+        )
+        for rows in (wide, long)
+        if rows
+    ]
     return " union all by name ".join(f"({part})" for part in parts)
+
+
+def one_row_a_unit(rows: str, file: UnitFile, aliases: list[str], *, is_long: bool) -> str:
+    """Combine a unit's days or sessions as its source says, and then make long rows wide."""
+    if file.rows in COMBINED:
+        keys, amounts = (["metric"], ["amount"]) if is_long else ([], aliases)
+        rows = query(
+            "extract/unit_totals",
+            unit_rows=rows,
+            additive=file.rows == "additive",
+            keys=keys,
+            amounts=amounts,
+            zero=file.sums_skip_empty,
+        )
+    return query("extract/unit_pivot", unit_rows=rows, metrics=aliases) if is_long else rows
+
+
+def _moment(table: Table, snapshot: Column | None) -> str:
+    """A number that rises with time. A snapshot is a date, or a number such as the experiment's day."""
+    if snapshot is None:
+        return "null::double"
+    return f"coalesce(try_cast({snapshot.text} as double), epoch({table.time(snapshot)}))"
 
 
 def metric_alias(name: str, aliases: Mapping[str, str]) -> str:

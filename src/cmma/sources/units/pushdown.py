@@ -13,8 +13,9 @@ from cmma.common.text import suggestion
 from cmma.config import Config, Source
 from cmma.sources.reading import Reading
 from cmma.sources.roles import find_columns
+from cmma.sources.selection import condition, where_columns
 from cmma.sources.units.arm_faults import arm_spellings, finish_arms, repeats_by_experiment
-from cmma.sources.units.files import UnitFile, metric_alias, unit_layout
+from cmma.sources.units.files import UnitFile, metric_alias, one_row_a_unit, unit_layout
 from cmma.sources.units.moments import MomentPlan
 from cmma.store.queries import identifier, query
 from cmma.tables.database import Database, relation_of, select_all
@@ -44,10 +45,12 @@ class _Queries:
             ]
         else:
             cells += [f"{self._number(self.file.metrics[name])} as {alias}" for name, alias in aliases.items()]
+        if self.file.rows == "cumulative":
+            cells.append(f"{roles['snapshot'].sql if 'snapshot' in roles else 0} as snapshot")
         rows = f"select {', '.join(cells)} from {_SOURCE} where {experiment} is not null and {arm} is not null"
-        return (
-            query("extract/unit_pivot", unit_rows=rows, metrics=list(aliases.values())) if self.file.is_long else rows
-        )
+        if self.file.table.keep:
+            rows += f" and {self.file.table.keep}"
+        return one_row_a_unit(rows, self.file, list(aliases.values()), is_long=self.file.is_long)
 
     @property
     def repeated(self) -> str | None:
@@ -64,12 +67,12 @@ def read_units(database: Database, source: Source, config: Config) -> Reading:
 
     (header,) = database.rows(f"{select_all(source)} where 1 = 0")
     table = Table(source.location, Path(), "", "", tuple(Column(name, identifier(name)) for name in header))
-    file = unit_layout(table, source, config)
+    file = unit_layout(_selected(table, source, where_columns(table, source.where)), source, config)
     covariates = find_columns(table, source, config.descriptors)
     named: dict[str, Column] = {
         role: file.roles[role] for role in ("experiment", "arm", "metric") if role in file.roles
     }
-    census = run(_census({**named, **{f"f{index}": c for index, c in enumerate(covariates.values())}}))
+    census = run(_census({**named, **{f"f{index}": c for index, c in enumerate(covariates.values())}}, file.table.keep))
     keyed = census.dropna(subset=["experiment", "arm"])
     if keyed.empty:
         raise InputError(f"{source.location}: there are no rows with an experiment and an arm.")
@@ -77,6 +80,9 @@ def read_units(database: Database, source: Source, config: Config) -> Reading:
     available = [m for m in config.metrics if m in file.metrics or m.lower() in map(str.lower, offered)]
     reading = Reading.of(table, offered)
     reading.note("row_without_id", census["row_count"].sum() - keyed["row_count"].sum(), census["row_count"].sum())
+    if source.where:
+        everything = run(f"select count(*) as row_count from {_SOURCE}")["row_count"].sum()
+        reading.note("row_not_selected", everything - census["row_count"].sum(), everything)
     for index, name in enumerate(covariates):
         values = keyed[["experiment", f"f{index}"]].drop_duplicates().set_axis(["experiment", "value"], axis=1)
         reading.add(
@@ -122,7 +128,12 @@ def export_query(config: Config, dialect: str, table: str | None, *, has_unit: b
         roles |= columns("unit")
     if is_long:
         roles |= columns("metric", "value")
-    file = UnitFile(Table("", Path(), "", "", ()), roles, columns(*config.metrics))
+    if "snapshot" in source.columns:
+        roles |= columns("snapshot")
+    selected = _selected(Table("", Path(), "", "", ()), source, columns(*source.where))
+    file = UnitFile(
+        selected, roles, columns(*config.metrics), rows=source.rows, sums_skip_empty=source.empty_cells == "zero"
+    )
     queries = _Queries(file, MomentPlan.of(config, source, config.metrics))
     sql = queries.plan.export_sql(queries.unit_rows, queries.repeated)
     return _translate(sql, dialect, f"{table} as source_rows" if table else relation_of(source))
@@ -132,12 +143,18 @@ def _name(column: Column) -> str:
     return f"nullif(trim(cast({column.sql} as varchar)), '')"
 
 
-def _census(columns: Mapping[str, Column]) -> str:
+def _selected(table: Table, source: Source, columns: Mapping[str, Column]) -> Table:
+    return (
+        table.only(condition({name: _name(c) for name, c in columns.items()}, source.where)) if source.where else table
+    )
+
+
+def _census(columns: Mapping[str, Column], keep: str | None) -> str:
     cells = ", ".join(f"{_name(column)} as {alias}" for alias, column in columns.items())
     keys = ", ".join(columns)
     return (
         f"select {keys}, lower(arm) as arm_key, count(*) as row_count "
-        f"from (select {cells} from {_SOURCE}) as cells group by {keys}"
+        f"from (select {cells} from {_SOURCE} where {keep or '1 = 1'}) as cells group by {keys}"
     )
 
 

@@ -13,6 +13,7 @@ from cmma.sources.reading import Reading
 from cmma.sources.units.arm_faults import arm_spellings
 from cmma.sources.units.batches import BATCH_ROWS, Batch, group_experiments, measure, separate_files
 from cmma.sources.units.files import UnitFile, file_arms, survey
+from cmma.sources.units.grain import check_grain
 from cmma.sources.units.moments import MomentPlan
 from cmma.store.queries import Resources, column, job_cursor, literal, literals
 from cmma.tables.files import SourceFile
@@ -29,10 +30,14 @@ class _Survey:
     resources: Resources
 
 
-def _survey_files(job: _Survey) -> list[tuple[UnitFile, Reading]]:
+def _survey_files(job: _Survey) -> list[tuple[UnitFile | None, Reading]]:
+    """Files of one source are alike, so one in each job is enough to show what a row is."""
     with job_cursor(job.resources) as db:
         look = partial(survey, db, source=job.source, config=job.config)
-        return [read_table(db, file, job.source, job.config, job.resources, look) for file in job.files]
+        found = [read_table(db, file, job.source, job.config, job.resources, look) for file in job.files]
+        if surveyed := [(file, reading.rows["file_arms"][0]) for file, reading in found if file]:
+            check_grain(db, *max(surveyed, key=lambda both: both[1]["row_count"].median()), job.source, job.config)
+        return found
 
 
 class UnitSource:
@@ -80,7 +85,8 @@ class UnitSource:
         jobs = [_Survey(chunk, store.source, store.config, self.resources) for chunk in chunks]
         for chunk, results in zip(chunks, self.hooks.map(_survey_files, jobs), strict=True):
             for file, (opened, reading) in zip(chunk, results, strict=True):
-                self.opened[file.label] = opened
+                if opened:
+                    self.opened[file.label] = opened
                 yield file, reading
             self._report(_SURVEY_SHARE * len(self.opened) / len(self.files))
 
@@ -91,7 +97,7 @@ class UnitSource:
         """The metrics that the source gives. A wide file must have all that any other file has."""
         source, config = self.store.source, self.store.config
         own = [metric for metric in config.metrics if metric not in from_log]
-        by_file = {label: offered(own, offers, source) for label, offers in self.store.offers.items()}
+        by_file = {label: offered(own, offers, source) for label, offers in self.store.offers.items() if offers}
         metrics = [metric for metric in own if any(metric in found for found in by_file.values())]
         for label, found in by_file.items():
             is_long = len(offered(["metric", "value"], self.store.offers[label], source)) == 2

@@ -19,15 +19,15 @@ def without_residual(effects: Floats, noise: Floats, contrast: Floats, variance:
 
 
 class LeverageBound:
-    """Shrinks weights, a step in each round of a fit, until no family of G holds over 1.5 / √G of the leverage.
+    """Shrinks weights, a step in each round of a fit, until no family of G holds over 2 / √G of the leverage.
 
-    That is 12% among 150, and it loosens slowly enough that a large archive loses no precision.
+    That is 16% among 150, and it loosens slowly enough that a large archive loses no precision.
     """
 
     def __init__(self, trials: Trials) -> None:
         self._trials, self._shrink, self._steps = trials, np.ones(len(trials.effects)), 0
         families, regressors = len(trials.families.numbers), trials.regressors
-        self._limit = max(min(1.5 * regressors / np.sqrt(families), 0.5), 3 * regressors / families)
+        self._limit = max(min(2 * regressors / np.sqrt(families), 0.5), 3 * regressors / families)
 
     def tighten(self, weights: Floats, centred: Floats, contrast: Floats) -> Floats:
         """`weights` (K,) are inverse variances, and `centred` (K, 1 + p) the effects around their covariate fit."""

@@ -27,6 +27,9 @@ def usable_levels(archive: Archive) -> dict[str, Floats]:
             variance = np.nan_to_num(archive.covariance(metric, metric))
             level = _divisor(archive, metric, variance)
             clear = rows & (np.sign(baseline) * level > _CLEAR * np.sqrt(variance))
+            if metric in archive.given_as_share:
+                level = np.where(archive.given_as_share[metric], baseline, level)
+                clear |= rows & archive.given_as_share[metric]
             if clear.sum() >= _MOSTLY * rows.sum():
                 found[metric] = np.where(clear, level, np.median(level[clear]))
     return found

@@ -14,7 +14,7 @@ from cmma.stats.screen.spread import selection_factor
 from cmma.stats.trials import Floats, Mask
 
 Scale = Literal["absolute", "relative"]
-ScaleReason = Literal["configured", "no_levels", "even_levels", "not_comparable", "fits_better"]
+ScaleReason = Literal["configured", "no_levels", "even_levels", "not_comparable", "fits_better", "given"]
 
 # The factor on the noise is itself an estimate, so a benefit has to hold at this much more.
 _CAUTION = 1.15
@@ -101,12 +101,13 @@ def _options(archive: Archive, levels: dict[str, Floats], scale: str) -> tuple[l
     as_given = _Option("absolute", archive, np.ones(len(archive.experiment)))
     if archive.kpi not in levels:
         return [as_given], "no_levels" if scale == "auto" else "configured"
-    if scale != "relative" and scales.are_even(archive, levels):
+    is_given = scale == "auto" and archive.kpi in archive.given_as_share
+    if scale != "relative" and not is_given and scales.are_even(archive, levels):
         return [as_given], "even_levels" if scale == "auto" else "configured"
     stretch = archive.baselines[archive.kpi] / levels[archive.kpi]
     relative = _Option("relative", scales.relative(archive, levels), stretch)
-    if scale == "relative":
-        return [relative], "configured"
+    if scale == "relative" or is_given:
+        return [relative], "given" if is_given else "configured"
     absolute = [_Option("absolute", scales.per_kpi_level(archive, levels), stretch), as_given]
     return (absolute, "configured") if scale == "absolute" else ([relative, *absolute], "fits_better")
 

@@ -20,7 +20,7 @@ from cmma.stats.verdict.candidate import (
     gate,
     weights_for_lift,
 )
-from cmma.stats.verdict.doubts import causes_upstream, noisy_causes
+from cmma.stats.verdict.doubts import is_upstream, noisy_causes
 
 Status = Literal["winner", "tie", "none"]
 Outcome = Literal[
@@ -170,10 +170,14 @@ class _Contest:
 
         leader = field[0]
         noisy = noisy_causes(self.archive, leader, out("not_relevant", "not_fitted", "no_benefit"))
-        upstream = causes_upstream(self.archive, field, out("explained_away", "smaller_lift"), self.correlation)
-        return {name: Standing("contender", leader, "too_noisy") for name in noisy} | {
-            name: Standing("contender", leader, "upstream") for name in upstream
-        }
+        doubted = {name: Standing("contender", leader, "too_noisy") for name in noisy}
+        # If the leader only follows the KPI, the cause is the beaten rival with the strongest link of its own.
+        for rival in sorted(
+            out("explained_away", "smaller_lift"), key=lambda name: self.responses[name].benefit.p_value
+        )[:1]:
+            if is_upstream(self.archive, rival, field, self.correlation):
+                doubted[rival] = Standing("contender", leader, "upstream")
+        return doubted
 
     def _drop_explained(self, field: list[str], strongest_first: list[str], among: Sequence[str] = ()) -> list[str]:
         rivals: dict[str, list[str]] = {}
@@ -205,7 +209,9 @@ class _Contest:
         gap = self._in_joint(among, {rival: 1 / slopes[rival], name: -1 / slopes[name]})
         # Among many bystanders, one keeps a slope by chance.
         level = ALPHA / self._rivals if self.archive.robust else ALPHA
-        return keeps.positive and not (loses.value > 0 and loses.p_value < level) and gap.positive
+        # Only a gap in the rival's favour matters, and `_joint` refuses pairs that are too alike to have a real one.
+        is_wide = gap.value > 0 and gap.p_value < (2 * ALPHA if self.archive.robust else ALPHA)
+        return keeps.positive and not (loses.value > 0 and loses.p_value < level) and is_wide
 
     def _drop_outdone(self, field: list[str]) -> list[str]:
         """Leave those that the largest lift does not clearly lead."""

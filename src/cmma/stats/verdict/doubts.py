@@ -1,6 +1,5 @@
 """Two ways in which a metric can come out on top without being the cause, and the signs of each."""
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -32,21 +31,19 @@ def noisy_causes(archive: Archive, leader: str, unranked: Sequence[str]) -> list
     return found
 
 
-def causes_upstream(archive: Archive, field: Sequence[str], rivals: Sequence[str], correlation: float) -> list[str]:
-    """The beaten rivals that look like the KPI's cause, with the leader of the `field` as its consequence.
+def is_upstream(archive: Archive, rival: str, field: Sequence[str], correlation: float) -> bool:
+    """Whether a beaten rival looks like the KPI's cause, with the leader of the `field` as its consequence.
 
     If rival → KPI → leader, the rival keeps a link to the KPI beside the leader, and none to the leader beside the
-    KPI. If the leader is the cause, it is the other way round. The two squared t statistics compare these chains,
-    with the other contenders held fixed.
+    KPI. If the leader is the cause, it is the other way round. The two squared scores compare these chains, with the
+    other contenders held fixed.
     """
-    (leader, *others), found = field, []
-    for name in rivals:
-        to_kpi = _slope(archive, archive.kpi, [name, *field], correlation)
-        if to_kpi and to_kpi.value > 0 and (for_chain := to_kpi.z**2 - 2 * math.log(len(rivals))) > _CHAIN:
-            to_leader = _slope(archive, leader, [name, archive.kpi, *others], correlation)
-            if to_leader and to_leader.p_value > _LEVEL and for_chain - to_leader.z**2 > _CHAIN:
-                found.append(name)
-    return found
+    leader, *others = field
+    to_kpi = _slope(archive, archive.kpi, [rival, *field], correlation)
+    if not (to_kpi and to_kpi.value > 0 and to_kpi.z**2 > _CHAIN):
+        return False
+    to_leader = _slope(archive, leader, [rival, archive.kpi, *others], correlation)
+    return bool(to_leader and to_leader.p_value > _LEVEL and to_kpi.z**2 - to_leader.z**2 > _CHAIN)
 
 
 def _slope(archive: Archive, outcome: str, terms: Sequence[str], correlation: float) -> Estimate | None:

@@ -1,0 +1,54 @@
+-- One row per unit and arm (and metric, in long form), from several rows for each, such as days or sessions.
+-- Additive rows are summed. Of cumulative rows the latest counts, once however often it was downloaded.
+-- A row without a unit id stays as it is.
+{% if additive %}
+select
+    experiment,
+    arm,
+    unit,
+    {% for key in keys %}
+    {{ key }},
+    {% endfor %}
+    {% for amount in amounts %}
+    {% if zero %}
+    sum({{ amount }}) as {{ amount }},
+    {% else %}
+    case when count({{ amount }}) = count(*) then sum({{ amount }}) end as {{ amount }},
+    {% endif %}
+    {% endfor %}
+    min(exposure) as exposure
+from ({{ unit_rows }}) as parts
+where unit is not null
+group by experiment, arm, unit{% for key in keys %}, {{ key }}{% endfor %}
+
+{% else %}
+select distinct
+    experiment,
+    arm,
+    unit,
+    {% for column in keys + amounts %}
+    {{ column }},
+    {% endfor %}
+    exposure
+from (
+    select
+        parts.*,
+        max(parts.snapshot) over (
+            partition by parts.experiment, parts.arm, parts.unit{% for key in keys %}, parts.{{ key }}{% endfor %}
+
+        ) as latest
+    from ({{ unit_rows }}) as parts
+) as dated
+where unit is not null and (snapshot = latest or latest is null)
+{% endif %}
+union all
+select
+    experiment,
+    arm,
+    unit,
+    {% for column in keys + amounts %}
+    {{ column }},
+    {% endfor %}
+    exposure
+from ({{ unit_rows }}) as unnamed
+where unit is null

@@ -1,0 +1,94 @@
+"""The config that `cmma init` is working on, and its text."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from cmma.common import limits
+from cmma.common.text import toml_lines, toml_value
+from cmma.sources.guess.table import Guess
+
+CHECK = "# CHECK"
+_LIKELY_BAD = re.compile(r"latency|bounce|churn|error|crash|refund|unsubscribe", re.IGNORECASE)
+
+
+@dataclass
+class DraftSource:
+    """`doubts` has, for each setting that is only the likeliest of several, the message that names the others."""
+
+    guess: Guess
+    labels: list[str]
+    settings: dict[str, Any]
+    doubts: dict[str, str] = field(default_factory=dict)
+
+    def settle(self, settings: dict[str, Any], why: str) -> bool:
+        """Take these settings over. False if that changes nothing."""
+        before = dict(self.settings)
+        for key, value in settings.items():
+            if key == "columns":  # a column plays one role
+                kept = {role: name for role, name in before.get(key, {}).items() if name not in value.values()}
+                self.settings[key] = kept | value
+                self.doubts |= {f"columns.{role}": why for role in value}
+            else:
+                self.settings[key] = before.get(key, {}) | value if key == "where" else value
+                self.doubts[key] = why
+        return self.settings != before
+
+
+@dataclass
+class Draft:
+    kpi: str
+    is_kpi_guessed: bool
+    metrics: list[str]
+    sources: list[DraftSource]
+
+    @property
+    def candidates(self) -> list[str]:
+        return [metric for metric in self.metrics if metric != self.kpi]
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(dict.fromkeys(name for source in self.sources for name in source.guess.covariates))
+
+    @property
+    def text(self) -> str:
+        candidates, rest = self.candidates[: limits.CANDIDATES], self.candidates[limits.CANDIDATES :]
+        lines = [
+            "# Written by `cmma init`. Check each line marked GUESS or CHECK, then run `cmma run`.",
+            "",
+            "# The metric that the business cares about.",
+            f"kpi = {toml_value(self.kpi)}{f'  {CHECK}' if self.is_kpi_guessed else ''}",
+            "# The metrics that a team could steer by. Remove any that is part of the KPI's own definition.",
+            "# Does any happen after the KPI, as returns or reviews do? Remove it: it would look like a perfect cause.",
+            f"candidates = {toml_value(candidates)}  # GUESS: every other metric",
+        ]
+        if rest:
+            lines.append(f"# Past the limit of {limits.CANDIDATES}: {toml_value(rest)}")
+        lines += [
+            "# What describes an experiment, such as its team. Good covariates make the verdict more credible.",
+            f"covariates = {toml_value(self.covariates)}  # GUESS",
+            f"lower_is_better = {toml_value(list(filter(_LIKELY_BAD.search, [self.kpi, *candidates])))}  # GUESS",
+        ]
+        for source in self.sources:
+            lines += ["", "[[sources]]", *_source_lines(source)]
+        return "\n".join(lines) + "\n"
+
+
+def _source_lines(source: DraftSource) -> list[str]:
+    def marked(key: str, line: str) -> list[str]:
+        if key in source.doubts:
+            return [f"# {' '.join(source.doubts[key].split())}", f"{line}  {CHECK}"]
+        return [line if key in ("path", "exclude", "sheet") else f"{line}  # GUESS"]
+
+    plain = {key: value for key, value in source.settings.items() if key != "columns"}
+    lines = [text for key, line in zip(plain, toml_lines(plain), strict=True) for text in marked(key, line)]
+    if plain["kind"] == "units":
+        lines.append('# empty_cells = "zero"  # if an empty cell means 0; by default it excludes the trial')
+    if columns := source.settings.get("columns"):
+        lines += ["", "[sources.columns]  # role = the file's column"]
+        lines += [
+            text
+            for role, line in zip(columns, toml_lines(columns), strict=True)
+            for text in marked(f"columns.{role}", line)
+        ]
+    return lines

@@ -1,0 +1,153 @@
+"""From all that was read to one set of rows for each arm: the tables `analysed_moments` and `analysed_effects`.
+
+What was read stays as it is, so that the next run can carry it over whatever its settings.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+
+import pandas as pd
+
+from cmma.common.errors import ambiguous
+from cmma.common.text import count, listing, quoted
+from cmma.config import Source
+from cmma.quality.labels import Relabelling, relabel
+from cmma.result.model import Note
+from cmma.store.queries import Connection, append, literal, query, scalar
+
+_MESSAGES = {
+    "arm_ignored": "Arms left out by ignore_arms: {count} ({labels}).",
+    "arm_not_randomised": "Groups left out because their units were not randomised into them: {count} ({labels}).",
+    "arm_adds_up": "Rows left out because they add up the other arms: {count} ({labels}).",
+    "arm_renamed": (
+        "Arms that go by two labels, and count as one: {count} ({labels}). If they differ, rename one of them."
+    ),
+}
+# Of the steps from one snapshot to the next, the count falls in about half if each row is one day's.
+_FALLING = 0.15
+
+
+def gather_arms(db: Connection, sources: Mapping[str, Source]) -> list[Note]:
+    controls = db.execute(
+        "select experiment, list(lower(value)) from experiment_facts where fact = 'control' and value is not "
+        "null group by all"
+    )
+    named = dict(controls.fetchall())
+    changes = relabel(db.execute(query("validate/arm_sightings")).df(), sources, named)
+    db.execute(
+        "create or replace temp table relabelled (experiment text, arm_key text, label text, reason text, arm text)"
+    )
+    append(db, "relabelled", pd.DataFrame(map(asdict, changes)).astype("string"))
+    for table, read in (("analysed_moments", "arm_moments"), ("analysed_effects", "given_effects")):
+        db.execute(
+            f"""create or replace temp table {table} as
+            select rows.* replace (coalesce(relabelled.arm, rows.arm) as arm), rows.arm as label
+            from {read} as rows
+            left join relabelled on rows.experiment = relabelled.experiment and lower(rows.arm) = relabelled.arm_key
+            where relabelled.arm is not null or relabelled.reason is null"""
+        )
+    notes = [_note(reason, own) for reason in _MESSAGES if (own := [one for one in changes if one.reason == reason])]
+    for key, source in sources.items():
+        mine = f"source = {literal(key)}"
+        if source.kind == "units":
+            if any(change.arm for change in changes):
+                _pool(
+                    db, f"{mine} and experiment in (select experiment from relabelled where arm is not null)", "label"
+                )
+        elif source.rows == "additive" and source.kind != "effects":
+            _pool_periods(db, mine)
+        else:
+            notes += _settle_downloads(db, mine, source)
+    db.execute("alter table analysed_moments drop column label; alter table analysed_effects drop column label")
+    return notes
+
+
+def _note(reason: str, changes: list[Relabelling]) -> Note:
+    labels = dict.fromkeys(f'"{one.label}" as "{one.arm}"' if one.arm else f'"{one.label}"' for one in changes)
+    message = _MESSAGES[reason].format(count=f"{len(changes):,}", labels=listing(labels, 4))
+    return Note(reason=reason, metric=None, count=len(changes), share=None, message=message)
+
+
+def _pool_periods(db: Connection, mine: str) -> None:
+    """A day that several downloads have counts once, from the one that has the most units for it."""
+    db.execute(
+        f"""delete from analysed_moments where {mine} and snapshot is not null
+            and (experiment, snapshot, metric, file) in (
+            select experiment, snapshot, metric, file from analysed_moments where {mine} and metric = other_metric
+            group by experiment, snapshot, metric, file
+            qualify row_number() over (partition by experiment, snapshot, metric
+                order by sum(n) desc, file desc) > 1)"""
+    )
+    # The nth row of a file about one arm and pair of terms is taken to be about the same units as the nth of another
+    # pair.
+    _pool(
+        db,
+        mine,
+        "(file, snapshot, row_number() over (partition by file, snapshot, experiment, arm, side, metric, "
+        "other_metric order by rowid))::text",
+    )
+
+
+def _pool(db: Connection, condition: str, part: str) -> None:
+    db.execute(
+        f"""create or replace temp table parts as
+        select * replace (min(arm) over (partition by experiment, lower(arm)) as arm), {part} as part
+        from analysed_moments where {condition} qualify n is distinct from 0;
+        delete from analysed_moments where {condition};
+        insert into analysed_moments by name {query("validate/pooled_moments")}"""
+    )
+
+
+def _settle_downloads(db: Connection, mine: str, source: Source) -> list[Note]:
+    """Require snapshots to be cumulative, and put downloads that have no date in the order of their counts."""
+    is_cumulative = source.rows is not None or source.kind in ("growthbook", "statsig")
+    if not is_cumulative:
+        _require_cumulative(db, mine, source)
+    db.execute(f"create or replace temp table downloads as {query('validate/downloads', condition=mine)}")
+    overlapping, everywhere, files = db.execute(
+        "select count(distinct experiment), count(distinct (experiment, file)), list(distinct file) from downloads"
+    ).fetchall()[0]
+    if not overlapping or source.rows == "whole":
+        return []
+    in_all = scalar(db, f"select count(distinct (experiment, file)) from analysed_moments where {mine}")
+    if not is_cumulative and everywhere == in_all and overlapping > 2:
+        raise ambiguous(
+            source.location,
+            f"{listing(sorted(files), 3)} all have the same {count(overlapping, 'experiment')}, with different counts",
+            ("they are downloads of the same results at different times", {"rows": "cumulative"}),
+            ("each file has other units, such as one day's or one country's", {"rows": "additive"}),
+        )
+    db.execute(
+        f"""delete from analysed_moments where {mine} and snapshot is null
+        and (experiment, file) in (select experiment, file from downloads where not is_largest)"""
+    )
+    message = (
+        f"Experiments that several files give with different counts, each read from the file with the most "
+        f"units: {overlapping:,}."
+    )
+    return [Note(reason="earlier_download", metric=None, count=overlapping, share=None, message=message)]
+
+
+def _require_cumulative(db: Connection, mine: str, source: Source) -> None:
+    steps, falls, example = db.execute(
+        f"""select count(*), count(*) filter (where n < 0.99 * before),
+            min((experiment, arm, before, n)) filter (where n < 0.99 * before)
+        from (
+            select experiment, arm, max(n) as n, lag(max(n)) over (partition by experiment, arm, side
+                order by snapshot) as before
+            from analysed_moments where {mine} and snapshot is not null group by experiment, arm, side, snapshot
+        ) where before is not null"""
+    ).fetchall()[0]
+    if falls > max(_FALLING * steps, 2):
+        experiment, arm, before, after = example
+        raise ambiguous(
+            source.location,
+            f"the count falls from one {quoted([source.columns.get('snapshot', 'snapshot')])} to the "
+            f"next in {falls:,} of "
+            f"{steps:,} steps, as from {before:g} to {after:g} in {experiment}/{arm}, so the rows are not "
+            f"cumulative. Days "
+            "can be pooled only if no unit is counted on two of them; otherwise export totals for "
+            "each whole experiment",
+            ("each unit is counted on one day only", {"rows": "additive"}),
+            ("only the latest rows count after all", {"rows": "cumulative"}),
+        )

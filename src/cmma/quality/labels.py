@@ -1,0 +1,155 @@
+"""Which labels are arms: groups that were not randomised, rows that add up the others, and one arm under two names."""
+
+import re
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmma.common.text import name_key
+from cmma.config import Source
+
+_NOT_RANDOMISED = re.compile(
+    r"\W*(multiple(exposures?|variants?|variations?|groups?)?|mixed(group|exposure)?|notset|"
+    r"(not|un)(assigned|bucketed|enrolled|allocated)|not(in(the)?(experiment|test)|eligible|exposed)|ineligible|excluded)\W*"
+)
+_TOTAL, _MAYBE_TOTAL = (
+    re.compile(r"\W*((grand|sub)?totals?|overall)\W*"),
+    re.compile(r"\W*(all\w*|sum|combined|pooled|both)\W*"),
+)
+_PREFIX = re.compile(r"^(variant|variation|arm|group|cell|bucket)(?=.)|\.0$")
+
+
+@dataclass(frozen=True)
+class Relabelling:
+    """What becomes of one label of an experiment: it is another `arm`'s name, or with none it is left out."""
+
+    experiment: str
+    arm_key: str
+    label: str
+    reason: str
+    arm: str | None = None
+
+
+def is_not_randomised(label: str) -> bool:
+    return bool(_NOT_RANDOMISED.fullmatch(name_key(label)))
+
+
+def relabel(
+    sightings: pd.DataFrame, sources: Mapping[str, Source], named_controls: Mapping[str, Collection[str]]
+) -> list[Relabelling]:
+    """From arm_sightings.sql. `named_controls` has each experiment's own labels of its control, in lower case."""
+    everywhere = {label.lower() for source in sources.values() for label in source.control}
+    ignored = {key: {label.lower() for label in source.ignore_arms} for key, source in sources.items()}
+    found: dict[tuple[str, str], Relabelling] = {}
+    for row in sightings.drop_duplicates(["source", "experiment", "arm_key"]).itertuples():
+        is_control = row.arm_key in named_controls.get(row.experiment, everywhere)
+        if row.arm_key in ignored.get(row.source, set().union(*ignored.values())):
+            reason = "arm_ignored"
+        elif _TOTAL.fullmatch(name_key(row.experiment)) or (_TOTAL.fullmatch(name_key(row.arm)) and not is_control):
+            reason = "arm_adds_up"
+        elif is_not_randomised(row.arm) and not is_control:
+            reason = "arm_not_randomised"
+        else:
+            continue
+        found[row.experiment, row.arm_key] = Relabelling(row.experiment, row.arm_key, row.arm, reason)
+    rest = sightings[[key not in found for key in zip(sightings["experiment"], sightings["arm_key"], strict=True)]]
+    labels = rest.groupby("experiment")["arm_key"].transform("nunique")
+    suspect = labels > 1 + rest.groupby("experiment")["is_unpaired"].transform("all")
+    more = []
+    for experiment, rows in rest[suspect].groupby("experiment"):
+        arms = {key: list(own.itertuples()) for key, own in rows.groupby("arm_key")}
+        for key in _sums(arms):
+            more.append(Relabelling(experiment, key, arms.pop(key)[0].arm, "arm_adds_up"))
+        more += _renamed(experiment, arms, named_controls.get(experiment, everywhere), sources)
+    return [*found.values(), *more]
+
+
+Arms = Mapping[str, list[Any]]
+
+
+def _sums(arms: Arms) -> list[str]:
+    """The arm whose count is the sum of two or more others', and whose means or name say the same."""
+    latest = {key: rows[-1] for key, rows in arms.items() if rows[-1].is_unpaired}
+    for key, row in latest.items():
+        others = [other for name, other in latest.items() if name != key and list(other.metrics) == list(row.metrics)]
+        if len(others) > 1 and sum(other.n for other in others) == row.n > 0:
+            pooled = sum(other.n * _floats(other.means) for other in others) / row.n
+            with np.errstate(invalid="ignore"):
+                agrees = np.abs(pooled - _floats(row.means)) <= 0.02 * _floats(row.errors)
+            if _MAYBE_TOTAL.fullmatch(name_key(key)) or (len(agrees) > 1 and agrees.all()):
+                return [key]
+    return []
+
+
+def _renamed(
+    experiment: str, arms: Arms, controls: Collection[str], sources: Mapping[str, Source]
+) -> Iterator[Relabelling]:
+    """Two labels are one arm only if they never stand side by side. The control's label is kept, or else the later."""
+    places = {key: {(file, _moment(row)) for row in rows for file in row.files} for key, rows in arms.items()}
+    treatments = [key for key in arms if key not in controls]
+    gone: set[str] = set()
+    for old, new in combinations(sorted(arms, key=lambda key: (_moment(arms[key][-1]), key)), 2):
+        is_apart = places[old].isdisjoint(places[new])
+        if gone & {old, new} or not (is_apart or name_key(old) == name_key(new)):
+            continue
+        same = _PREFIX.sub("", name_key(old)) == _PREFIX.sub("", name_key(new)) or _same_results(
+            arms[old][-1], arms[new][-1]
+        )
+        if {old, new} == set(treatments):
+            same = same or _share_the_control(arms, places, old, new, sources)
+        if same or _follows(arms, old, new):
+            drop, keep = (new, old) if old in controls and new not in controls else (old, new)
+            gone.add(drop)
+            yield Relabelling(experiment, drop, arms[drop][0].arm, "arm_renamed", arms[keep][-1].arm)
+
+
+def _same_results(one: Any, other: Any) -> bool:
+    means = _floats(one.means)
+    same = list(one.metrics) == list(other.metrics) and np.allclose(means, _floats(other.means), rtol=1e-9, atol=0)
+    return bool(same and np.count_nonzero(means) > 1 and not abs(one.n - other.n) > 0)
+
+
+def _share_the_control(
+    arms: Arms, places: Mapping[str, set[tuple[str, float]]], old: str, new: str, sources: Mapping[str, Source]
+) -> bool:
+    """An experiment's only two treatments, given for different metrics, or in different files of unit rows."""
+    metrics = [{metric for row in arms[key] for metric in row.metrics} for key in (old, new)]
+    if metrics[0].isdisjoint(metrics[1]):
+        return True
+    one, other = arms[old][0], arms[new][0]
+    in_units = one.source == other.source and one.source in sources and sources[one.source].kind == "units"
+    control = set().union(*(own for key, own in places.items() if key not in (old, new)))
+    return in_units and control == places[old] | places[new]
+
+
+def _follows(arms: Arms, old: str, new: str) -> bool:
+    """Whether `new` appears at the snapshot after the last of `old`, with the same share of the units.
+
+    A new arm starts small. Where several labels change at once, they are paired in order.
+    """
+    moments = sorted({_moment(row) for rows in arms.values() for row in rows})
+    last, first = _moment(arms[old][-1]), _moment(arms[new][0])
+    if last == -np.inf or moments.index(first) != moments.index(last) + 1:
+        return False
+
+    def share(key: str, moment: float) -> float:
+        sizes = {name: max((row.n for row in rows if _moment(row) == moment), default=0) for name, rows in arms.items()}
+        lasting = [name for name, rows in arms.items() if _moment(rows[0]) <= last and _moment(rows[-1]) >= first]
+        return sizes[key] / max(sum(sizes[name] for name in lasting or sizes), 1)
+
+    is_paired = not arms[old][-1].is_unpaired
+    if is_paired and len(arms) == 2:
+        return bool(arms[new][0].n >= arms[old][-1].n)
+    return bool(abs(share(new, first) - share(old, last)) < 0.15 * share(old, last))
+
+
+def _moment(row: Any) -> float:
+    return -np.inf if pd.isna(row.snapshot) else float(row.snapshot)
+
+
+def _floats(values: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)

@@ -1,0 +1,79 @@
+"""A metric whose unit differs among experiments, such as dollars in some and cents in others."""
+
+import numpy as np
+import pandas as pd
+
+from cmma.common.text import count, listing
+from cmma.quality.notes import note
+from cmma.quality.suite import Check, absent
+from cmma.result.model import Note
+from cmma.result.numbers import number
+from cmma.store.queries import Connection
+
+# Real levels differ widely too, but they fill the range. A change of unit leaves a gap of at least this factor.
+_GAP, _FEWEST = 20, 8
+
+UNIT_CHECKS = [
+    Check("is in the same unit as in other experiments", absent("odd_unit"), "unit_differs", lambda row: row.odd_unit)
+]
+
+
+def odd_units(db: Connection) -> tuple[pd.DataFrame, list[Note]]:
+    """The trials to check with UNIT_CHECKS, and notes for the others.
+
+    Where a source gives levels, the relative scale takes the unit out, so a note is enough. Effects alone can't be
+    mended: there the standard errors show the gap, and the fewer side is excluded.
+    """
+    rows = db.execute(
+        """select experiment, arm, metric, side = 'effect' as is_effect,
+            if(is_effect, sqrt(covariance), abs(mean)) as size
+        from trial_arms
+        where metric = other_metric and metric in (select metric from terms) and side <> 'treatment' and fault is null
+            and size > 0 and isfinite(size)
+            and (experiment, metric) not in (select experiment, value from experiment_facts where fact = 'relative')
+        order by all"""
+    ).df()
+    rows["odd_unit"], notes = None, []
+    for (is_effect, metric), own in rows.groupby(["is_effect", "metric"]):
+        if (odd := _beyond_gap(own["size"])).empty:
+            continue
+        ordinary = own["size"].drop(odd.index).median()
+        if not is_effect:
+            names = sorted(set(own["experiment"][odd.index]))
+            message = (
+                f"{metric} may be in another unit in {count(len(names), 'experiment')} ({listing(names, 3)}): "
+                f"its control mean "
+                f"is {number(odd.iloc[0], 6)} in {own['experiment'][odd.index[0]]}, and about "
+                f"{number(ordinary)} in the rest. The relative scale "
+                "allows for that, but baselines and coefficients mix the two."
+            )
+            notes.append(note("unit_differs", names, message, metric))
+        elif _alone(rows[rows["is_effect"]], own, odd):
+            rows.loc[odd.index, "odd_unit"] = [
+                f"the standard error of {metric} is {size:g}, and about {number(ordinary)} in most "
+                f"experiments, so it seems "
+                "to be in another unit"
+                for size in odd
+            ]
+    return rows[rows["is_effect"]], notes
+
+
+def _beyond_gap(sizes: pd.Series) -> pd.Series:
+    """The sizes on the fewer side of the widest gap, if it is wide enough."""
+    ordered = sizes.sort_values(kind="stable")
+    steps = np.diff(np.log(ordered.to_numpy()))
+    if len(ordered) < _FEWEST or steps.max() < np.log(_GAP):
+        return ordered[:0]
+    cut = int(steps.argmax()) + 1
+    return ordered.iloc[:cut] if cut <= len(ordered) / 2 else ordered.iloc[cut:]
+
+
+def _alone(effects: pd.DataFrame, own: pd.DataFrame, odd: pd.Series) -> bool:
+    """A very small or very large trial is so for every metric. A change of unit is in some alone."""
+    trials = set(zip(own["experiment"][odd.index], own["arm"][odd.index], strict=True))
+    is_odd = pd.Series(
+        [trial in trials for trial in zip(effects["experiment"], effects["arm"], strict=True)], effects.index
+    )
+    logs = np.log(effects["size"])
+    jumps = (logs[is_odd].groupby(effects["metric"]).median() - logs[~is_odd].groupby(effects["metric"]).median()).abs()
+    return bool(jumps.min() < jumps[own["metric"].iloc[0]] - np.log(_GAP))

@@ -1,0 +1,96 @@
+"""The metrics that a table offers. Counts, spreads and ids are none."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+
+from cmma.common.errors import InputError
+from cmma.common.text import name_key, words_of
+from cmma.config import Source
+from cmma.sources.guess.sample import Sample
+from cmma.sources.names import meaning
+from cmma.sources.roles import Roles, usual_columns
+from cmma.sources.summaries.figures import as_rate
+from cmma.sources.summaries.layout import FIGURES, SUFFIXES, Part, has_spread, wide_part
+from cmma.store.queries import column
+from cmma.tables.table import Column
+
+
+def named_in_rows(sample: Sample, name: str, condition: str = "true") -> list[str]:
+    """The values of the SQL `name`, in the order of the file."""
+    names = f"select {name} as name, row_number() over () as place from {sample.table.relation} where {condition}"
+    found = column(
+        sample.db, f"select min(name) from ({names}) where name is not null group by lower(name) order by min(place)"
+    )
+    return [name for name in found if not re.search(r"\^\d$", name)]
+
+
+def why_no_metric(sample: Sample, other: Column, keys: Roles) -> str | None:
+    """For a column of unit rows."""
+    if sample.is_time(other):
+        return "a time"
+    if sample.is_id(other, keys):
+        return "an id"
+    if sample.numbers(other) is None:
+        return "text"
+    if (
+        len(sample) > 50
+        and sample.text(other).nunique() > 1
+        and sample.is_constant_within(other, keys["experiment"], keys["arm"])
+    ):
+        return "the same for all units of an arm"
+    return None
+
+
+def wide_parts(sample: Sample, kind: str, free: list[Column]) -> dict[str, Part]:
+    """By metric, for a table with columns such as gmv_mean and gmv_sd, or visitors and orders."""
+    source = Source(kind=kind, path=("-",))  # type: ignore[arg-type]
+    counts = {role: c for role, (c, _) in usual_columns(free, [f"n{suffix}" for suffix in SUFFIXES[kind]]).items()}
+    free = [other for other in free if other not in counts.values() and not sample.is_time(other)]
+    stems = [stem for other in free for stem in _stems(other.name, kind)]
+    stems += [other.name.strip() for other in free if sample.numbers(other) is not None and not sample.is_id(other, {})]
+    with_spread, without = {}, {}
+    for stem in {name_key(stem): stem for stem in stems[::-1]}.values():
+        with suppress(InputError):
+            if (part := wide_part(sample.table, source, stem, counts, free)) and has_spread(
+                part.figures, kind, SUFFIXES[kind][0]
+            ):
+                with_spread[stem] = part
+            elif part and _needs_no_spread(sample, kind, stem, part):
+                without[stem] = part
+    found, used = {}, set(counts.values())
+    for stem, part in [*with_spread.items(), *sorted(without.items(), key=lambda item: len(item[0]))]:
+        own = {c for role, c in part.figures.items() if role.split("_")[0] != "n"}
+        if not own & used:
+            found[stem], used = part, used | own
+    order = [other.name for other in free]
+    return dict(
+        sorted(
+            found.items(),
+            key=lambda item: min(order.index(c.name) for c in item[1].figures.values() if c.name in order),
+        )
+    )
+
+
+def _stems(header: str, kind: str) -> Iterator[str]:
+    """The shortest run of a header's words that leaves the name of a figure, as the header spells it."""
+    words = words_of(header)
+    for length in range(1, len(words)) if not meaning(header, FIGURES[kind]) or kind == "comparisons" else ():
+        for start in range(len(words) - length + 1):
+            if meaning(" ".join([*words[:start], *words[start + length :]]), FIGURES[kind]):
+                spelled = re.search(
+                    r"[\W_]*".join(map(re.escape, words[start : start + length])), header, re.IGNORECASE
+                )
+                yield spelled[0] if spelled else "_".join(words[start : start + length])
+                return
+
+
+def _needs_no_spread(sample: Sample, kind: str, stem: str, part: Part) -> bool:
+    if kind == "effects":
+        return part.figures["effect"].name.strip() != stem  # gmv_effect is one, and any bare number is not
+    suffix = SUFFIXES[kind][0]
+    given = part.figures.get(f"sum{suffix}") or part.figures[f"mean{suffix}"]
+    values, n = sample.numbers(given), sample.numbers(part.figures[f"n{suffix}"])
+    if values is None or n is None or sample.is_count_of_units(given) or meaning(stem, ["n", "sd", "se", "variance"]):
+        return False
+    return as_rate(values, n, f"{stem} {given.name}") is not None

@@ -1,0 +1,236 @@
+"""The kind of a table, and the roles of its columns."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from cmma.common.errors import EmptyTableError, InputError
+from cmma.common.text import listing, name_key
+from cmma.config import Config, Source
+from cmma.config.kinds import EXPERIMENT_FACTS
+from cmma.sources.guess.metrics import named_in_rows, why_no_metric, wide_parts
+from cmma.sources.guess.sample import Sample
+from cmma.sources.names import SIDES, USUAL
+from cmma.sources.roles import Roles, usual_columns
+from cmma.sources.summaries import growthbook, growthbook_json, statsig
+from cmma.sources.summaries.layout import FIGURES, Part, find_layout
+from cmma.sources.summaries.vendors import vendor_columns
+from cmma.store.queries import Connection, column
+from cmma.tables.files import SourceFile
+from cmma.tables.formats import read_file
+from cmma.tables.streams import detect_encoding, open_text
+from cmma.tables.table import Column, Table, constant
+
+_MOST_LEVELS = 30
+_HINTS = {
+    *(name for names in USUAL.values() for name in names if len(name) > 1 or name == "n"),
+    *(
+        a + b
+        for marks in SIDES.values()
+        for mark in marks
+        for role in ("n", "mean")
+        for name in USUAL[role]
+        for a, b in ((mark, name), (name, mark))
+    ),
+    *map(name_key, (*growthbook.COLUMNS.values(), *statsig.HEADERS)),
+}
+
+
+@dataclass
+class Guess:
+    """What a file seems to be.
+
+    Attributes:
+        roles: The column of each role that the config has to map if its name differs.
+        figures: The columns that the readers find by themselves, by what they hold.
+        arms: The labels of each experiment's arms, where one of them has to be the control.
+        unused: Why each other column, or metric, is left out.
+    """
+
+    kind: str
+    roles: dict[str, str] = field(default_factory=dict)
+    figures: dict[str, str] = field(default_factory=dict)
+    metrics: list[str] = field(default_factory=list)
+    arms: dict[str, list[str]] = field(default_factory=dict)
+    covariates: list[str] = field(default_factory=list)
+    unused: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> dict[str, str]:
+        return {role: name for role, name in self.roles.items() if name_key(name) != name_key(role)}
+
+
+def guess_file(db: Connection, file: SourceFile, source: Source, scratch: Path, *, is_alone: bool) -> Guess:
+    """`source` gives the settings to read the file with. Among other files, it may be one experiment's."""
+    if file.path.suffix == ".json":
+        with open_text(file.path, detect_encoding(file.path, source.encoding), "replace") as stream:
+            head = stream.read(1 << 16)
+        if re.search(r'"(experimentResults|experimentId|result)"\s*:', head) and re.search(
+            r'"(results|experimentResults)"\s*:', head
+        ):
+            table = growthbook_json.open_results(file, source, (), scratch)[0]
+            return replace(_guess(Sample(db, table), file, is_alone), unused={}, figures={})
+    return read_file(
+        db, file.path, file.label, source, _HINTS, scratch, lambda t: _guess(Sample(db, t), file, is_alone)
+    )
+
+
+def _guess(sample: Sample, file: SourceFile, is_alone: bool) -> Guess:
+    table = sample.table
+    if not len(sample):
+        raise EmptyTableError(f"{table.label}: there are no rows. Export it again.")
+    if guess := _vendor(sample):
+        return guess
+    keys = {
+        role: c
+        for role, (c, _) in usual_columns(table.columns, ["experiment", "arm", "metric", "other_metric"]).items()
+    }
+    if "arm" not in keys and (arm := sample.likely_arm(keys)) and name_key(arm.name) not in USUAL["control"]:
+        keys["arm"] = arm
+    kind, roles, parts = _kind(sample, keys)
+    if "experiment" not in roles and (is_alone or not file.name or kind == "experiments"):
+        if found := sample.likely_experiment(roles, in_unit_rows=kind == "units"):
+            roles = {"experiment": found} | roles
+        elif kind == "experiments":
+            raise _unrecognised(table)
+    guess = Guess(kind, {role: c.name.strip() for role, c in roles.items()})
+    if "experiment" not in roles:
+        sample = Sample(sample.db, table.with_columns([constant("experiment", file.name or "")]))
+        roles["experiment"] = sample.table.columns[-1]
+    if kind in FIGURES:
+        guess.figures = _figures(sample.table, guess, parts)
+    _add_metrics(sample, guess, roles, parts)
+    if kind in ("units", "arms"):
+        guess.arms = _arms(sample, roles)
+    return guess
+
+
+def _kind(sample: Sample, keys: Roles) -> tuple[str, Roles, Mapping[str, Part]]:
+    """Also the roles to map, and for a wide table of summaries each metric's columns."""
+    free = [other for other in sample.table.columns if other not in keys.values()]
+
+    def usual(*roles: str) -> Roles:
+        return {role: c for role, (c, _) in usual_columns(free, roles).items() if role in roles}
+
+    dated = keys | usual("snapshot")
+    if "metric" in keys:
+        for kind in ("comparisons", "arms"):
+            found = usual(*FIGURES[kind])
+            if kind == "arms" and "n" in found and not found.keys() & {"mean", "sum"}:
+                found |= dict(
+                    zip(
+                        ["mean"],
+                        [*usual("value").values(), *(c for c in free if "rate" in c.name.lower())],
+                        strict=False,
+                    )
+                )
+            centres = {
+                role: c
+                for role, c in found.items()
+                if role.split("_")[0] in ("n", "mean", "sum") and not role.startswith(("sum_squares", "sum_products"))
+            }
+            sizes = {"n_control", "n_treatment"} if kind == "comparisons" else {"n"}
+            if centres.keys() > sizes and (kind == "comparisons" or "arm" in keys):
+                return kind, dated | centres, {}
+        if "arm" in keys and len(long := usual("unit", "value")) == 2:
+            return "units", keys | long | usual("denominator"), {}
+        if effect := usual(*FIGURES["effects"]).get("effect"):
+            return "effects", keys | {"effect": effect}, {}
+        raise _unrecognised(sample.table)
+    has_ids = any(
+        sample.text(c).nunique() > len(sample) / 20 for c in usual("unit").values() if name_key(c.name) != "id"
+    )
+    for kind in () if has_ids else ("comparisons", "arms", "effects"):
+        parts = wide_parts(sample, kind, free) if kind != "arms" or "arm" in keys else {}
+        counted = kind != "arms" or all(sample.numbers(p.figures["n"]).median() > 5 for p in parts.values())  # type: ignore[union-attr]
+        if parts and counted and (len(parts) > 1 or kind == "arms"):
+            return kind, keys if kind == "effects" else dated, parts
+    if "arm" not in keys:
+        return "experiments", keys | usual(*EXPERIMENT_FACTS), {}
+    if not has_ids and (counts := [other.name for other in free if sample.is_count_of_units(other)]):
+        raise InputError(
+            f'{sample.table.label}: these are summaries of arms, as "{counts[0]}" counts their units, '
+            f"but no metric has a "
+            "spread. Add a column such as gmv_sd, gmv_se or gmv_variance for each metric."
+        )
+    return "units", keys | usual("unit"), {}
+
+
+def _figures(table: Table, guess: Guess, parts: Mapping[str, Part]) -> dict[str, str]:
+    if not parts:
+        source = Source(kind=guess.kind, path=("-",), columns=guess.columns)  # type: ignore[arg-type]
+        with suppress(InputError):  # trying the config will say more
+            parts = {"": find_layout(table, source, Config(kpi="a", candidates=("b",), sources=(source,))).parts[0]}
+    found = {}
+    for metric, part in parts.items():
+        for role, one in part.figures.items():
+            found[role if role.split("_")[0] == "n" else f"{role} of {metric}".removesuffix(" of ")] = one.name.strip()
+    return {role: name for role, name in found.items() if role not in guess.roles}
+
+
+def _add_metrics(sample: Sample, guess: Guess, roles: Roles, parts: Mapping[str, Part]) -> None:
+    guess.metrics = named_in_rows(sample, roles["metric"].as_name) if "metric" in roles else list(parts)
+    bottom = roles.get("denominator") or sample.table.find("denominator_sum")
+    if bottom and "metric" in roles and "sum_products" not in guess.figures:
+        for name in named_in_rows(sample, roles["metric"].as_name, f"try_cast({bottom.text} as double) not in (0, 1)"):
+            guess.metrics.remove(name)
+            guess.unused[name] = "a ratio, without what its variance needs"
+    for other in sample.table.columns:
+        name = other.name.strip()
+        if other in roles.values() or name in guess.figures.values():
+            continue
+        reason = (
+            why_no_metric(sample, other, roles) if guess.kind == "units" and "metric" not in roles else "not needed"
+        )
+        if reason is None:
+            guess.metrics.append(name)
+        elif other in sample.labels and _describes_experiments(sample, other, roles["experiment"]):
+            guess.covariates.append(name)
+        elif name:
+            guess.unused[name] = reason
+
+
+def _vendor(sample: Sample) -> Guess | None:
+    table = sample.table
+    for kind, names in (("growthbook", growthbook.COLUMNS), ("statsig", statsig.EXPERIMENT), ("statsig", statsig.GATE)):
+        try:
+            roles = vendor_columns(table, names, kind)
+        except InputError:
+            continue
+        guess = Guess(kind, figures={role: one.name.strip() for role, one in roles.items()})
+        name = roles["metric"].as_name
+        if kind == "statsig" and (typed := statsig.typed_name(table)):
+            name = f"if(count(distinct {typed}) over (partition by {name}) > 1, {typed}, {name})"
+        guess.metrics = named_in_rows(sample, name)
+        if names is not statsig.GATE:
+            experiment = roles.get("experiment") or table.find("experiment") or constant("", "")
+            guess.arms = _arms(sample, roles | {"experiment": experiment})
+        read = {*guess.figures.values(), "experiment", "phase", "end_date", "metric_type"}
+        guess.unused = {one.name.strip(): "not needed" for one in table.columns if one.name.strip() not in {"", *read}}
+        return guess
+    return None
+
+
+def _arms(sample: Sample, roles: Roles) -> dict[str, list[str]]:
+    arms = (
+        f"select {roles['experiment'].as_name}, list(distinct {roles['arm'].as_name}) from "
+        f"{sample.table.relation} group by all"
+    )
+    return {name or "": sorted(filter(None, labels)) for name, labels in sample.db.execute(arms).fetchall()}
+
+
+def _describes_experiments(sample: Sample, other: Column, experiment: Column) -> bool:
+    pairs = f"select distinct {experiment.as_name} as experiment, {other.as_name} as level from {sample.table.relation}"
+    constant = "count(level) = count(*) and count(*) = count(distinct experiment)"
+    useful = f"count(distinct level) between 2 and least({_MOST_LEVELS}, count(*) / 4)"
+    return bool(column(sample.db, f"select {constant} and {useful} from ({pairs}) where experiment is not null")[0])
+
+
+def _unrecognised(table: Table) -> InputError:
+    return InputError(
+        f"{table.label}: these columns are not recognised as experiment results: "
+        f"{listing((c.name for c in table.columns), 20)}. cmma needs to know each row's arm and its metrics, or else "
+        "effects. docs/shapes.md shows every shape that it reads, with a config for each."
+    )

@@ -1,0 +1,74 @@
+"""What every table gets before its kind reads it: a name for its experiment if it has none, and `where`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from cmma.common.errors import EmptyTableError, InputError
+from cmma.common.text import listing, suggestion
+from cmma.config import Source
+from cmma.sources.reading import Reading
+from cmma.sources.roles import usual_columns
+from cmma.store.queries import Connection, column, literal
+from cmma.tables.files import SourceFile
+from cmma.tables.table import Column, Table, constant
+
+Where = Mapping[str, Sequence[object]]
+_NAMED_BY_FILE = ("units", "arms", "comparisons", "effects")
+
+
+def named_after_file(table: Table, file: SourceFile, source: Source) -> Table:
+    """Only where no column looks like the experiment's: that one should be mapped, not passed over."""
+    if source.kind in _NAMED_BY_FILE and file.name and "experiment" not in source.columns:
+        others = [one for one in table.columns if one.name.strip() not in source.columns.values()]
+        if not usual_columns(others, ["experiment"]):
+            return replace(
+                table.with_columns([constant("experiment", file.name)]), notes=(*table.notes, "named_after_file")
+            )
+    return table
+
+
+def where_columns(table: Table, where: Where) -> dict[str, Column]:
+    found = {}
+    for name in where:
+        if not (one := table.find(name)):
+            names = [other.name for other in table.columns]
+            raise InputError(
+                f'{table.label}: there is no column "{name}", which `where` names.{suggestion(name, names)} '
+                f"It has {listing(names, 20)}."
+            )
+        found[name] = one
+    return found
+
+
+def condition(cells: Mapping[str, str], where: Where) -> str:
+    """SQL for the rows to keep, from each column's trimmed text. Case is ignored, and "" matches an empty cell."""
+    tests = []
+    for name, values in where.items():
+        spellings = sorted({form for value in values for form in _spellings(value)})
+        tests.append(f"coalesce(lower({cells[name]}), '') in ({', '.join(map(literal, spellings))})")
+    return " and ".join(tests) or "true"
+
+
+def select_rows(db: Connection, table: Table, where: Where, reading: Reading) -> Table:
+    """The table with only the rows that `where` keeps. The rest are counted in `reading`."""
+    if not where:
+        return table
+    columns = where_columns(table, where)
+    keep = condition({name: one.as_name for name, one in columns.items()}, where)
+    total, kept = db.execute(f"select count(*), count(*) filter (where {keep}) from {table.relation}").fetchall()[0]
+    if not kept:
+        offers = []
+        for name, one in columns.items():
+            values = column(db, f"select distinct {one.as_name} from {table.relation} order by all limit 8")
+            offers.append(f"{name} has {listing(filter(None, values)) or 'nothing'}")
+        raise EmptyTableError(f"{table.label}: no row meets `where`: {'; '.join(offers)}.")
+    reading.note("row_not_selected", total - kept, total)
+    return table.only(keep)
+
+
+def _spellings(value: object) -> list[str]:
+    if isinstance(value, bool):
+        return ["true", "t", "yes", "1"] if value else ["false", "f", "no", "0"]
+    if isinstance(value, int | float) and value == int(value):
+        return [str(int(value)), f"{int(value)}.0"]
+    return [str(value).strip().lower()]

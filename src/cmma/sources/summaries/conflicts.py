@@ -1,0 +1,73 @@
+"""Rows of one file that give different figures for one thing, and the column that tells them apart."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from cmma.common.errors import ambiguous
+from cmma.common.text import name_key, quoted
+from cmma.config import Source
+from cmma.sources.names import USUAL, looks_like_a_spread, names_a_slice, names_a_time
+from cmma.sources.reading import Reading
+from cmma.sources.summaries.cells import KEYS, Cells
+from cmma.tables.table import Column
+
+_WHOLE = {"", "all", "(all)", "__all__", "total", "overall", "all users", "everyone", "*", "!statsig_topline"}
+# Past this share of a file's results, it is the reading that is wrong, and not a few rows.
+_MANY = 0.2
+
+
+def settle_conflicts(cells: Cells, unused: Sequence[Column], source: Source, reading: Reading) -> None:
+    """Keep the rows about the whole population, where there are such. Name the column in which any others differ."""
+    if (conflicting := _conflicting(cells)).empty:
+        return
+    columns = [column for column in unused if not looks_like_a_spread(column.name)]
+    texts = pd.DataFrame({c.name: cells.text(c, conflicting.index).fillna("") for c in columns}, conflicting.index)
+    texts = texts[[name for name in texts if texts[name].groupby(conflicting).nunique().max() > 1]]
+    is_whole = texts.apply(lambda cells: cells.str.lower().isin(_WHOLE))
+    slicing = [
+        name
+        for name in texts
+        if is_whole[name].groupby(conflicting).any().mean() > 0.5 and texts[name].nunique() <= 300
+    ]
+    if slicing:
+        whole = is_whole[slicing].all(axis=1)
+        slices = whole.index[~whole & whole.groupby(conflicting).transform("any")]
+        reading.note("dimension_row", len(slices), len(cells.rows))
+        cells.rows = cells.rows.drop(slices)
+        conflicting = _conflicting(cells)
+    if conflicting.empty or source.rows == "additive" or texts.columns.empty:
+        return
+    texts = texts.loc[conflicting.index]
+    name = min(texts, key=lambda name: (-texts[name].groupby(conflicting).nunique().sum(), texts[name].nunique()))
+    values = texts[name].value_counts(sort=False).sort_values(ascending=False, kind="stable").index
+    problem = f'rows for the same arm and metric differ in "{name}" ({quoted(values, 4)})'
+    if conflicting.nunique() > max(_MANY * _results(cells.rows).nunique(), 2):
+        raise ambiguous(cells.table.label, problem, *_choices(name, values[0], source))
+    cells.fault(conflicting.index, "conflicting_rows", f"{cells.table.label}: {problem}")
+
+
+def _results(rows: pd.DataFrame) -> pd.Series:
+    return rows.groupby(KEYS, dropna=False).ngroup()
+
+
+def _conflicting(cells: Cells) -> pd.Series:
+    """For each row that differs from another of the same keys, a number that those share."""
+    results = _results(cells.rows)
+    if not results.duplicated().any():
+        return results[:0]
+    figures = cells.rows[list(cells.part.figures)].groupby(results).nunique().max(axis=1)
+    return results[results.map(figures) > 1]
+
+
+def _choices(name: str, value: str, source: Source) -> list[tuple[str, dict[str, Any]]]:
+    choices: list[tuple[str, dict[str, Any]]] = [("only some of them count", {"where": {name: value}})]
+    if source.kind in ("arms", "comparisons"):
+        adding = ("each unit is in just one of them", {"rows": "additive"})
+        choices.insert(0 if names_a_slice(name) else 1, adding)
+    if source.kind in ("comparisons", "effects") and name_key(name) in USUAL["arm"]:
+        choices.insert(0, ("they are different arms", {"columns": {"arm": name}}))
+    elif source.kind in ("arms", "comparisons", "effects") and names_a_time(name):
+        choices.insert(0, ("they are results as of each date", {"columns": {"snapshot": name}}))
+    return choices

@@ -1,0 +1,191 @@
+"""Which column of a table of summaries holds which figure. A wide table is read as a long one, metric by metric."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from cmma.common.errors import ambiguous
+from cmma.common.text import name_key, quoted
+from cmma.config import Config, Source
+from cmma.config.kinds import ARM_FIGURES, EFFECT_FIGURES, INTERVAL, RATIO_FIGURES, sides
+from cmma.sources.names import USUAL, looks_like_a_spread, meaning, relative_marks, without_metric
+from cmma.sources.roles import Roles, find_columns, find_roles, missing_column, usual_columns
+from cmma.tables.table import Column, Table, constant
+
+FIGURES = {"arms": (*ARM_FIGURES, *RATIO_FIGURES), "comparisons": sides(*ARM_FIGURES), "effects": EFFECT_FIGURES}
+SUFFIXES = {"arms": [""], "comparisons": ["_control", "_treatment"], "effects": [""]}
+# The ways to give a spread, the most direct first.
+_ARM_SPREADS = (("variance",), ("sd",), ("se",), ("sum_squares",), ("se_squared",), INTERVAL, ("margin",))
+_EFFECT_SPREADS = (("se",), ("variance",), INTERVAL, ("margin",), ("statistic",), ("p_value",))
+# These may stand side by side, each filled in some rows.
+_SIDE_BY_SIDE = {"variance", "sd", "se", "sum_squares"}
+
+
+@dataclass(frozen=True)
+class Part:
+    """One reading of every row: the column that names its metric, and its figures by role.
+
+    `confidence` is the level of its intervals, if their headers give one.
+    """
+
+    metric: Column
+    figures: Roles
+    confidence: float | None = None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`keys` has the experiment, and any of arm, other_metric, snapshot and problem, which is a vendor's own fault."""
+
+    kind: str
+    keys: Roles
+    parts: list[Part]
+    unused: list[Column] = field(default_factory=list)
+
+    @property
+    def is_wide(self) -> bool:
+        return any(part.metric.is_constant for part in self.parts)
+
+
+def find_layout(table: Table, source: Source, config: Config) -> Layout:
+    kind, roles = source.kind, find_roles(table, source)
+    keys: Roles = {role: roles[role] for role in ("experiment", "arm", "other_metric", "snapshot") if role in roles}
+    if kind == "effects" and "snapshot" not in source.columns:
+        keys.pop("snapshot", None)
+    figures = {role: column for role, column in roles.items() if role in FIGURES[kind]}
+    taken = [*roles.values(), *find_columns(table, source, config.descriptors).values()]
+    free = [column for column in table.columns if column not in taken]
+    if "metric" in roles:
+        parts = [_complete(table, source, Part(roles["metric"], figures), free, "other_metric" in keys)]
+    else:
+        counts = {role: c for role, c in figures.items() if role.split("_")[0] == "n"}
+        counts = {role: c for role, (c, _) in usual_columns(free, [f"n{s}" for s in SUFFIXES[kind]]).items()} | counts
+        free += [column for column in figures.values() if column not in counts.values()]
+        parts = [part for name in config.metrics if (part := wide_part(table, source, name, counts, free))]
+        if not parts and (figures.keys() - counts.keys() or usual_columns(free, ["metric"])):
+            raise missing_column(table, "metric", "metric")
+    used = {column.name for part in parts for column in part.figures.values()}
+    return Layout(kind, keys, parts, [column for column in free if column.name not in used and not column.is_constant])
+
+
+def wide_columns(kind: str, stem: str, columns: Sequence[Column]) -> list[Column]:
+    """The columns about one metric, each named by the rest of its header. The metric's own column is `""`."""
+    found = ((column, without_metric(column.name, stem)) for column in columns)
+    return [
+        replace(column, name=rest) for column, rest in found if rest == "" or (rest and meaning(rest, FIGURES[kind]))
+    ]
+
+
+def wide_part(table: Table, source: Source, metric: str, counts: Roles, free: Sequence[Column]) -> Part | None:
+    kind, by_sql = source.kind, {column.sql: column for column in free}
+    if not (own := wide_columns(kind, source.columns.get(metric, metric), free)):
+        return None
+    usual = usual_columns(own, FIGURES[kind])
+    main = ("effect",) if kind == "effects" else ("n", "mean", "sum", *RATIO_FIGURES)
+    figures = counts | {
+        role: c for role, (c, _) in usual.items() if role.removesuffix("_control").removesuffix("_treatment") in main
+    }
+    if plain := next((column for column in own if not column.name), None):
+        figures.setdefault("effect" if kind == "effects" else "sum" if "sum_squares" in usual else "mean", plain)
+    named = {role: by_sql.get(column.sql, column) for role, column in figures.items()}
+    part = _complete(
+        table, source, Part(constant(metric, metric), named), [c for c in own if c not in figures.values()], False
+    )
+    return replace(
+        part,
+        figures={
+            role: replace(c, name=by_sql[c.sql].name) if c.sql in by_sql else c for role, c in part.figures.items()
+        },
+    )
+
+
+def _complete(table: Table, source: Source, part: Part, free: Sequence[Column], has_partner: bool) -> Part:
+    """Choose the spread, by its usual names if it has none of its own, and require what the kind needs."""
+    kind, figures, confidence = source.kind, dict(part.figures), None
+    is_relative = kind == "effects" and "effect" in figures and relative_marks(figures["effect"].name).is_relative
+    # A table may give both absolute and relative effects, each with its own spread.
+    alike = [c for c in free if (found := meaning(c.name, FIGURES[kind])) and found.is_relative == is_relative]
+    if is_relative and not any(name_key(column.name) in USUAL["effect"] for column in free):
+        alike = alike or list(free)
+    usual = usual_columns(alike, FIGURES[kind])
+    spreads = _EFFECT_SPREADS if kind == "effects" else _ARM_SPREADS
+    for suffix in SUFFIXES[kind]:
+        offered = {role: column for role, (column, _) in usual.items() if role != "p_value"}
+        if both := offered.get(f"interval{suffix}"):
+            offered = {f"{role}{suffix}": _end_of(both, place) for place, role in enumerate(INTERVAL, 1)} | offered
+        if "p_value" not in source.columns:  # it may be one-sided, or adjusted
+            figures.pop("p_value", None)
+        options = [[f"{role}{suffix}" for role in option] for option in spreads]
+        given = {role: figures.pop(role) for option in options for role in option if role in figures}
+        if kind != "effects" and f"mean{suffix}" not in figures:
+            options = [
+                option
+                for option in options
+                if f"sum_squares{suffix}" in option
+                or f"sum{suffix}" not in figures
+                or option[0].removesuffix(suffix) in _SIDE_BY_SIDE
+            ]
+        if f"sum{suffix}" not in figures:
+            options = [option for option in options if f"sum_squares{suffix}" not in option]
+        mapped = [option for option in options if option[0] in source.columns]
+        whole = [option for option in options if given.keys() >= set(option)]
+        if direct := [
+            option for option in whole if kind != "effects" and option[0].removesuffix(suffix) in _SIDE_BY_SIDE
+        ]:
+            figures |= {role: given[role] for (role,) in direct}
+        elif chosen := next((o for o in [*mapped, *whole, *options] if (offered | given).keys() >= set(o)), None):
+            figures |= {role: (offered | given)[role] for role in chosen}
+            said = meaning(figures[chosen[0]].name, FIGURES[kind])
+            confidence = said.level if said else None
+    if kind == "arms":
+        figures = {role: c for role, (c, _) in usual.items() if role in RATIO_FIGURES} | figures
+    if not (has_partner and any(role.startswith("covariance") for role in figures) and not _has_centre(figures)):
+        _require(table, kind, figures, [c for c in (*free, *part.figures.values()) if c not in figures.values()])
+    return Part(part.metric, figures, confidence)
+
+
+def _has_centre(figures: Roles) -> bool:
+    return any(role.split("_")[0] in ("effect", "mean", "sum") for role in figures)
+
+
+def has_spread(figures: Roles, kind: str, suffix: str = "") -> bool:
+    spreads = _EFFECT_SPREADS if kind == "effects" else _ARM_SPREADS
+    return any(f"{option[0]}{suffix}" in figures for option in (*spreads, ("covariance",)))
+
+
+def _require(table: Table, kind: str, figures: Roles, unused: Sequence[Column]) -> None:
+    for suffix in SUFFIXES[kind]:
+        needed = (
+            ["effect"]
+            if kind == "effects"
+            else [f"n{suffix}", f"sum{suffix}" if f"sum{suffix}" in figures else f"mean{suffix}"]
+        )
+        for role in needed:
+            if role not in figures:
+                raise missing_column(table, role, role)
+    alike = [
+        column.name
+        for column in unused
+        if looks_like_a_spread(column.name) or name_key(column.name) in USUAL["p_value"]
+    ]
+    if kind == "effects" and alike and not has_spread(figures, kind):
+        name = min(alike, key=lambda name: name.lower().startswith("p"))
+        choices = [
+            ("it holds the effect's standard error", {"columns": {"se": name}}),
+            ("it holds two-sided p-values", {"columns": {"p_value": name}}),
+        ]
+        problem = (
+            f"there is no standard error, and {quoted(alike)} may give one. Without it, shared noise would "
+            f"pass for causation"
+        )
+        error = ambiguous(table.label, problem, *(choices[::-1] if name.lower().startswith("p") else choices))
+        error.args = (f"{error} The roles ci_lower, ci_upper, variance, margin and statistic can be mapped too.",)
+        raise error
+
+
+def _end_of(both: Column, place: int) -> Column:
+    """One end of an interval in a single cell, such as `[0.1, 0.3]` or `0,1 to 0,3`."""
+    gap = "';| to |, '"
+    cell = f"trim({both.text}, '[]() ')"
+    return Column(
+        both.name, f"trim(string_split_regex({cell}, if(regexp_matches({cell}, {gap}), {gap}, ','))[{place}])"
+    )

@@ -1,0 +1,49 @@
+"""Statsig's summaries of experiments and of gates, seen as `arms` and `comparisons`."""
+
+from cmma.common.errors import InputError
+from cmma.common.text import quoted
+from cmma.config import Config, Source
+from cmma.sources.reading import Reading
+from cmma.sources.summaries.vendors import read_whole_population, vendor_columns
+from cmma.store.queries import Connection, column, literal, literals
+from cmma.tables.table import Column, Table
+
+_COMMON = {"experiment": "name", "metric": "metric_name", "dimension": "metric_dimension dimension"}
+EXPERIMENT = _COMMON | {"arm": "experiment_group", "n": "units", "mean": "mean", "se": "stderr"}
+GATE = _COMMON | {
+    "arm": "rule",
+    **{
+        f"{role}_{side}": f"{prefix}_{name}"
+        for role, name in (("n", "units"), ("mean", "mean"), ("se", "stderr"))
+        for side, prefix in (("control", "ctrl"), ("treatment", "test"))
+    },
+}
+HEADERS = tuple(name for names in (*EXPERIMENT.values(), *GATE.values()) for name in names.split())
+TOPLINE = "!statsig_topline"
+
+
+def read_statsig(db: Connection, table: Table, source: Source, config: Config) -> Reading:
+    columns = vendor_columns(table, GATE if table.find("test_units") else EXPERIMENT, "Statsig")
+    whole = f"coalesce(lower({columns['dimension'].as_name}) = {literal(TOPLINE)}, false)"
+    if typed := typed_name(table):
+        wanted, plain = literals(term.lower() for term in config.terms), columns["metric"].as_name
+        columns["metric"] = Column(columns["metric"].name, f"if(lower({typed}) in {wanted}, {typed}, {plain})")
+        alike = f"""select list(distinct {typed} order by {typed}) from {table.relation}
+            where {whole} and lower({columns["metric"].as_name}) in {wanted}
+            group by {columns["experiment"].as_name}, {columns["metric"].as_name} having count(distinct {typed}) > 1
+                order by all"""
+        if several := column(db, alike):
+            raise InputError(
+                f"{table.label}: one name stands for several metrics. In the config, write "
+                f"{quoted(several[0], last='or')}."
+            )
+    if day := table.find("end_date"):
+        columns["snapshot"] = day
+    mend = f'no row has the {columns["dimension"].name} "{TOPLINE}". Export the whole population'
+    return read_whole_population(db, table, columns, source, config, whole, mend)
+
+
+def typed_name(table: Table) -> str | None:
+    """One event can be several metrics, which `checkout (event_count)` tells apart."""
+    name, metric_type = table.find("metric_name"), table.find("metric_type")
+    return f"({name.as_name} || ' (' || {metric_type.as_name} || ')')" if name and metric_type else None

@@ -1,0 +1,147 @@
+"""Whether rows said to be units really are: they may be sessions, user-days or totals."""
+
+from typing import Any
+
+import pandas as pd
+
+from cmma.common.errors import AmbiguityError, InputError, ambiguous
+from cmma.common.text import name_key
+from cmma.config import Config, Source
+from cmma.sources.cache import SourceStore
+from cmma.sources.names import USUAL, names_a_time
+from cmma.sources.roles import find_columns
+from cmma.sources.units.files import UnitFile
+from cmma.store.queries import Connection, literal
+from cmma.tables.table import Column
+
+_SAMPLE_ROWS, _MOST_COLUMNS = 200_000, 40
+# A few repeated units are a fault of those units. Past this share, the rows are something else.
+_MANY_REPEATS, _FEWEST_REPEATS = 0.05, 5
+_FEW_ROWS, _MANY_UNITS = 1000, 20
+_WHOLE = ("each row really is a unit of its own", {"rows": "whole"})
+
+
+def check_grain(db: Connection, file: UnitFile, sizes: pd.DataFrame, source: Source, config: Config) -> None:
+    """Look at one experiment's rows. `sizes` has the row_count of each experiment and arm in the file."""
+    if source.rows:
+        return
+    table, roles = file.table, file.roles
+    taken = [*roles.values(), *file.metrics.values(), *find_columns(table, source, config.descriptors).values()]
+    unused = [column for column in table.columns if column not in taken and not column.is_constant][:_MOST_COLUMNS]
+    if "unit" in roles and not unused:
+        return
+    by_experiment = sizes.groupby("experiment")["row_count"].sum()
+    experiment = (by_experiment - _SAMPLE_ROWS).abs().idxmin()
+    others = [*([roles["unit"]] if "unit" in roles else []), *unused]
+    amounts = [roles["value"]] if file.is_long else list(file.metrics.values())
+    cells = [f"lower({roles['arm'].as_name}) as arm", f"{roles['metric'].as_name if file.is_long else 0} as metric"]
+    cells += [f"{column.as_name} as other{index}" for index, column in enumerate(others)]
+    cells += [f"{table.number(column)} as amount{index}" for index, column in enumerate(amounts)]
+    time = next((column for column in unused if column.is_typed_time or names_a_time(column.name)), None)
+    moment = f"coalesce(try_cast({time.text} as double), epoch({table.time(time)}))" if time else "null::double"
+    rows = db.execute(
+        f"""select {", ".join(cells)}, {moment} as moment from {table.relation}
+        where {roles["experiment"].as_name} = {literal(experiment)} limit {_SAMPLE_ROWS}"""
+    ).df()
+    ids = [(column, rows[f"other{index}"]) for index, column in enumerate(others)]
+    if "unit" not in roles:
+        _refuse_totals(file, rows, [*ids, *((c, rows[f"amount{i}"]) for i, c in enumerate(amounts))], sizes, time)
+    for column, values in ids:
+        if column != time and is_unit_of_several_rows(rows, values, is_named=column == roles.get("unit")):
+            raise _several_rows(file, rows, column, values, time, experiment)
+
+
+def check_repeats(db: Connection, store: SourceStore) -> None:
+    """Dropping many repeated units would drop the most engaged. They may be spread over files, as daily exports are."""
+    repeated, units = db.execute(
+        """select
+            (select coalesce(sum(affected), 0) from read_notes where source = $source and reason = 'unit_repeated'),
+            (select coalesce(sum(n), 0) from (select max(n) as n from arm_moments where source = $source
+                group by experiment, arm))""",
+        {"source": store.id},
+    ).fetchall()[0]
+    if store.source.rows != "whole" and repeated > max(_MANY_REPEATS * (repeated + units), _FEWEST_REPEATS):
+        raise ambiguous(
+            store.source.location,
+            f"{repeated:,} of {repeated + units:,.0f} units have several rows in one experiment",
+            ("the rows are days or sessions, to be added up", {"rows": "additive"}),
+            (
+                "they are repeated downloads, or running totals with their date mapped to snapshot",
+                {"rows": "cumulative"},
+            ),
+            ("such units are to be dropped", {"rows": "whole"}),
+        )
+
+
+def _refuse_totals(
+    file: UnitFile,
+    rows: pd.DataFrame,
+    columns: list[tuple[Column, pd.Series]],
+    sizes: pd.DataFrame,
+    time: Column | None,
+) -> None:
+    rows_an_arm = sizes["row_count"].median()
+    if rows_an_arm > _FEW_ROWS:
+        return
+    counts = [
+        c.name
+        for c, values in columns
+        if name_key(c.name) in USUAL["n"] and pd.to_numeric(values, errors="coerce").median() >= _MANY_UNITS
+    ]
+    dated = rows.dropna(subset="moment")
+    is_daily = (
+        len(dated) > 3
+        and dated["moment"].nunique() <= 0.6 * len(dated)
+        and not dated.duplicated(["arm", "moment"]).any()
+    )
+    if not (counts or is_daily or (rows_an_arm == 1 and len(sizes) > 3)):
+        return
+    settings: dict[str, Any] = {"kind": "arms"}
+    if counts != ["n"]:
+        settings["columns"] = {"n": counts[0] if counts else "…"}
+    if rows_an_arm > 1:
+        settings["rows"] = "additive"
+    sign = f'"{counts[0]}" counts many units in each' if counts else "each arm has one row"
+    if is_daily and time:
+        sign = f'each arm has one row for each "{time.name}"'
+    error = ambiguous(file.table.label, f"the rows are summaries of arms, not units: {sign}", ("so", settings), _WHOLE)
+    message = (
+        f"{error} A summary needs a spread, such as a column gmv_sd, unless it counts the units that did something."
+    )
+    raise AmbiguityError(message, file.table.label, settings) if counts else InputError(message)
+
+
+def is_unit_of_several_rows(rows: pd.DataFrame, ids: pd.Series, *, is_named: bool) -> bool:
+    """Whatever its name, the id of a unit is a value that recurs, and yet never in another arm."""
+    distinct = rows[~rows.duplicated() & ids.notna()]
+    by_id = distinct.groupby([ids[distinct.index], "metric"])["arm"].agg(["size", "nunique"])
+    recurring = by_id[by_id["size"] > 1]
+    staying = int((recurring["nunique"] == 1).sum())
+    if is_named:
+        return staying >= max(_FEWEST_REPEATS, (0.01 if rows["moment"].notna().any() else _MANY_REPEATS) * len(by_id))
+    by_chance = (1 - (rows["arm"].value_counts(normalize=True) ** 2).sum()) * len(recurring)
+    return (
+        staying >= _MANY_REPEATS * len(by_id)
+        and by_chance >= _FEWEST_REPEATS
+        and len(recurring) - staying <= by_chance / 10
+    )
+
+
+def _several_rows(
+    file: UnitFile, rows: pd.DataFrame, unit: Column, ids: pd.Series, time: Column | None, experiment: str
+) -> AmbiguityError:
+    named = {} if unit == file.roles.get("unit") else {"unit": unit.name}
+    adding: dict[str, Any] = {"rows": "additive", **({"columns": named} if named else {})}
+    choices = [("the rows are days or sessions, to be added up", adding)]
+    if time:
+        in_order = rows.sort_values("moment")
+        steps = in_order.filter(like="amount").groupby([ids, in_order["metric"]]).diff()
+        only_rises = (steps < 0).sum().sum() < 0.02 * (steps > 0).sum().sum()
+        latest = {"rows": "cumulative", "columns": named | {"snapshot": time.name}}
+        choices.insert(0 if only_rises else 1, ("they are running totals", latest))
+    example = ids.value_counts().sort_index().idxmax()
+    problem = (
+        f'the rows look like user-days or sessions: in experiment {experiment}, "{unit.name}" is {example} in '
+        f"{(ids == example).sum():,} rows"
+    )
+    return ambiguous(file.table.label, problem, *choices, _WHOLE)

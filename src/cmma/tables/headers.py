@@ -1,0 +1,56 @@
+"""Finding the header among a file's first rows."""
+
+import re
+from collections.abc import Collection, Sequence
+
+from cmma.common.text import name_key
+
+HEADER_SEARCH_ROWS = 50
+_STATISTICS = {
+    "mean",
+    "avg",
+    "average",
+    "std",
+    "sd",
+    "stddev",
+    "sem",
+    "se",
+    "var",
+    "variance",
+    "count",
+    "size",
+    "n",
+    "sum",
+}
+
+
+def header_score(cells: Sequence[str], hints: Collection[str]) -> tuple[int, int]:
+    """How much a row looks like the header: its names among `hints` (name keys), then its filled cells.
+
+    A row that is mostly numbers is data, even if one of its cells says "Sum" or "control".
+    """
+    filled = [cell for cell in cells if cell.strip()]
+    numbers = sum(bool(re.fullmatch(r"\s*[-+]?[\d.,]+%?\s*", cell)) and name_key(cell) not in hints for cell in filled)
+    named = len({name_key(cell) for cell in cells} & set(hints))
+    return (0 if named == 1 and numbers else named), len(filled)
+
+
+def find_header(rows: Sequence[Sequence[str]], hints: Collection[str]) -> int:
+    return max(range(len(rows)), key=lambda index: header_score(rows[index], hints))
+
+
+def stacked_header(rows: Sequence[Sequence[str]]) -> tuple[int, list[str]] | None:
+    """The last row and the joined names of a header with metrics above statistics, as pandas writes a grouped table."""
+    for index in range(1, len(rows) - 1):
+        above, own, below = rows[index - 1 : index + 2]
+        statistics = [place for place, cell in enumerate(own) if name_key(cell) in _STATISTICS]
+        names = [above[place].strip() for place in statistics if place < len(above)]
+        # Each metric stands above several statistics, which no row of data does.
+        if len(names) == len(statistics) >= 4 and all(names) and len(set(names)) <= len(names) * 2 / 3:
+            has_index_row = len(below) == len(own) and not any(below[place].strip() for place in statistics)
+            parts = zip(above, own, below if has_index_row else [""] * len(own), strict=False)
+            return index + has_index_row, [
+                last.strip() or " ".join(dict.fromkeys(filter(None, (first.strip(), second.strip()))))
+                for first, second, last in parts
+            ]
+    return None

@@ -4,7 +4,7 @@ export UV_PYTHON_DOWNLOADS := never
 SYNC := $(UV) sync --quiet --locked --inexact --compile-bytecode --python .tools/bin/python
 BIN := .venv/bin
 
-.PHONY: install demo test quick lint bench lock
+.PHONY: install demo test quick test-engines lint bench lock
 
 install: $(UV)
 	$(SYNC)
@@ -19,6 +19,12 @@ test: $(UV)
 quick: $(UV)
 	$(SYNC) --group test
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow" $(ARGS)
+
+# In an environment of its own, because Great Expectations loads pyspark wherever that is installed.
+test-engines: $(UV)
+	UV_PROJECT_ENVIRONMENT=.tools/engines $(SYNC) --group test --group engines
+	.ci/system-packages /usr/sbin/mariadbd:mariadb-server-core java:default-jre-headless
+	.tools/engines/bin/pytest tests/engines $(ARGS)
 
 lint: $(UV)
 	$(SYNC) --group lint

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import wraps
 from pathlib import Path
 
@@ -10,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 DATA = Path(__file__).parent / "data"
-EXPERIMENTS, UNITS = 200, 250_000
-CONFIG = 'kpi = "gmv"\ncandidates = ["ndcg", "mrr", "map"]\n[[sources]]\nkind = "units"\npath = "units/*.parquet"\n'
+FILES = 80
+CONFIG = 'kpi = "gmv"\ncandidates = ["ndcg", "mrr", "map"]\n[[sources]]\nkind = "units"\npath = "units"\n'
 
 
-def once(write: Callable[[Path], None]) -> Callable[[], Path]:
+def once(write: Callable[[Path], None], name: str | None = None) -> Callable[[], Path]:
     @wraps(write)
     def folder() -> Path:
-        path = DATA / write.__name__
+        path = DATA / (name or write.__name__)
         if not (path / "cmma.toml").exists():
             (path / "units").mkdir(parents=True, exist_ok=True)
             write(path)
@@ -26,62 +27,146 @@ def once(write: Callable[[Path], None]) -> Callable[[], Path]:
     return folder
 
 
-def write_experiment(db: duckdb.DuckDBPyConnection, folder: Path, number: int, active: float) -> None:
-    rng = np.random.default_rng(number)
-    treated, on = rng.random((2, UNITS)) < [[0.5], [active]]
-    ndcg, mrr, average = on * rng.beta(2, 5, (3, UNITS)) * (1 + treated * rng.normal(0, 0.05, (3, 1)))
-    units = pd.DataFrame(
-        {"treated": treated, "unit": rng.permutation(40 * UNITS)[:UNITS], "ndcg": ndcg, "mrr": mrr, "map": average}
-    )
-    columns = f"'e{number:04}' as experiment, if(treated, 'b', 'control') as arm, unit, gmv, ndcg, mrr, map"
-    rows = db.from_df(units.assign(gmv=100 * mrr * rng.lognormal(0, 1, UNITS))).select(columns)
-    rows.write_parquet(str(folder / "units" / f"e{number:04}.parquet"))
+def uuid(number: str) -> str:
+    return f"md5(({number})::text)::uuid::text"
 
 
-def _experiments(folder: Path, active: float) -> None:
-    with duckdb.connect() as db:
-        for number in range(EXPERIMENTS):
-            write_experiment(db, folder, number, active)
-    (folder / "cmma.toml").write_text(CONFIG)
+@dataclass(frozen=True)
+class Shape:
+    """Unit rows with a file for each experiment. `active` units are not zero throughout."""
 
+    rows: int = 20_000_000
+    suffix: str = "parquet"
+    text_ids: bool = True
+    candidates: int = 3
+    active: float = 0.1
+    repeats: float = 0.0
+    shuffled: bool = False
 
-@once
-def sparse(folder: Path) -> None:
-    _experiments(folder, 0.1)
+    @property
+    def names(self) -> list[str]:
+        return ["ndcg", "mrr", "map", *(f"metric_{index}" for index in range(3, self.candidates))]
 
+    def folder(self) -> Path:
+        return once(self._write, "-".join(map(str, vars(self).values())))()
 
-@once
-def dense(folder: Path) -> None:
-    _experiments(folder, 1)
+    def tiny(self) -> Path:
+        """The same files with next to no rows, to show what an analysis costs besides them."""
+        return replace(self, rows=400 * FILES).folder()
+
+    def write_experiment(self, db: duckdb.DuckDBPyConnection, folder: Path, number: int) -> None:
+        rng, size = np.random.default_rng(number), self.rows // FILES
+        treated, on = rng.random((2, size)) < [[0.5], [self.active]]
+        values = np.zeros((self.candidates, size))
+        values[:, on] = rng.beta(2, 5, (self.candidates, on.sum()))
+        values *= 1 + treated * rng.normal(0, 0.05, (self.candidates, 1))
+        ids = rng.choice(40 * size, size, replace=False)
+        ids[: int(self.repeats * size)] = ids[size - int(self.repeats * size) :]
+        units = pd.DataFrame({"treated": treated, "unit": ids, "gmv": 100 * values[1] * rng.lognormal(0, 1, size)})
+        rows = db.from_df(units.assign(**dict(zip(self.names, values, strict=True)))).select(
+            f"""'e{number:04}' as experiment, if(treated, 'b', 'control') as arm,
+            {uuid("unit") if self.text_ids else "unit"} as unit, gmv, {", ".join(self.names)}"""
+        )
+        path = str(folder / "units" / f"e{number:04}.{self.suffix}")
+        (rows.write_parquet if self.suffix == "parquet" else rows.write_csv)(path)
+
+    def _write(self, folder: Path) -> None:
+        with duckdb.connect(config={"temp_directory": str(folder / "spill")}) as db:
+            if self.shuffled:
+                rows = db.read_parquet(str(replace(self, shuffled=False).folder() / "units" / "*"))
+                rows.order("hash(unit, experiment, 1)").write_parquet(str(folder / "units" / "all.parquet"))
+            for number in range(0 if self.shuffled else FILES):
+                self.write_experiment(db, folder, number)
+        (folder / "cmma.toml").write_text(CONFIG.replace('["ndcg", "mrr", "map"]', str(self.names)))
 
 
 @once
 def tenfold(folder: Path) -> None:
-    """2,000 experiments: the sparse ones ten times over, each under a new id."""
+    """800 experiments: the usual ones ten times over, each under a new id."""
     with duckdb.connect() as db:
-        for path in sorted((sparse() / "units").iterdir()):
+        for path in sorted((Shape().folder() / "units").iterdir()):
             db.execute("create or replace table units as from read_parquet(?)", [str(path)])
             for copy in range(10):
                 rows = db.sql(f"select * replace (experiment || '-{copy}' as experiment) from units")
-                rows.write_parquet(str(folder / "units" / f"{path.stem}-{copy}.parquet"))
-    (folder / "cmma.toml").write_text(CONFIG)
-
-
-@once
-def shuffled(folder: Path) -> None:
-    with duckdb.connect(config={"temp_directory": str(folder / "spill")}) as db:
-        rows = db.read_parquet(str(sparse() / "units" / "*.parquet")).order("hash(unit, experiment, 1)")
-        rows.write_parquet(str(folder / "units" / "all.parquet"))
+                rows.write_parquet(str(folder / "units" / f"{path.stem}-{copy}.parquet"), compression="uncompressed")
     (folder / "cmma.toml").write_text(CONFIG)
 
 
 @once
 def weekly(folder: Path) -> None:
-    """The sparse files as links, so that a benchmark can add to them."""
-    for path in (sparse() / "units").iterdir():
+    """The usual files as links, so that a benchmark can add to them."""
+    for path in (Shape().folder() / "units").iterdir():
         if not os.path.lexists(link := folder / "units" / path.name):
             link.symlink_to(path)
     (folder / "cmma.toml").write_text(CONFIG)
+
+
+EVENTS_CONFIG = """kpi = "gmv"
+candidates = ["clicks", "views"]
+sources = [
+    { kind = "assignments", path = "units" },
+    { kind = "events", path = "events" },
+    { kind = "experiments", path = "ends.csv" },
+]
+metrics.gmv = { where = { event = "order" }, aggregate = "sum", value = "amount", window_days = 7 }
+metrics.clicks = { where = { event = "click" }, aggregate = "count" }
+metrics.views = { where = { event = "view" }, aggregate = "count" }
+"""
+
+
+def raw_tables(events: int) -> Path:
+    """200 experiments of 14 days, of which about 28 run at once, and a file of events for each of 112 days.
+
+    There is a user for every 20 events, and an assignment for every 5. One assignment in 50 repeats another.
+    """
+
+    def write(folder: Path) -> None:
+        users, size, day = events // 20, events // 1000, "timestamp '2026-01-01' + to_days({})"
+        (folder / "events").mkdir(exist_ok=True)
+        with duckdb.connect() as db:
+            for number in range(200):
+                user = f"hash({number}, hash(range % {size * 49 // 50})) % {users}"
+                db.sql(
+                    f"""select 'e{number:03}' as experiment, {uuid(user)} as unit,
+                        if(hash(unit, {number}) % 2 = 0, 'control', 'b') as arm,
+                        {day.format(number * 98 // 200)} + to_seconds(hash(range, {number}) % 1209600) as time
+                    from range({size})"""
+                ).write_parquet(str(folder / "units" / f"e{number:03}.parquet"))
+            for number in range(112):
+                first, last = number * events // 112, (number + 1) * events // 112
+                db.sql(
+                    f"""select {uuid(f"hash(range) % {users}")} as unit,
+                        {day.format(number)} + to_seconds((range - {first}) * 86400 // {last - first}) as time,
+                        case when hash(range, 1) % 20 = 0 then 'order' when hash(range, 1) % 20 < 6 then 'click'
+                            else 'view' end as event,
+                        if(event = 'order', hash(range, 2) % 10000 / 100, null) as amount
+                    from range({first}, {last})"""
+                ).write_parquet(str(folder / "events" / f"day-{number:03}.parquet"))
+            ends = (
+                f"select printf('e%03d', range) as experiment, "
+                f'({day.format("(range * 98 // 200 + 13)::int")})::date as "end"'
+            )
+            db.sql(f"{ends} from range(200)").write_csv(str(folder / "ends.csv"))
+        (folder / "cmma.toml").write_text(EVENTS_CONFIG)
+
+    return once(write, f"events-{events}")()
+
+
+@once
+def many_levels(folder: Path) -> None:
+    """5,000 trials of three candidates, with a covariate of 400 levels."""
+    rng, arm = np.random.default_rng(0), np.repeat(np.arange(10_000), 100)
+    moves = (rng.normal(0, 0.3, (10_000, 1)) + rng.normal(0, 0.3, (10_000, 3))) * (np.arange(10_000) % 2)[:, None]
+    units = pd.DataFrame(5 + moves[arm] + rng.normal(size=(len(arm), 3)), columns=["ndcg", "mrr", "map"])
+    team = rng.integers(0, 400, 5000)[arm // 2]
+    units = units.assign(
+        gmv=3 * units.mrr + rng.normal(0, 0.2, 400)[team] * (arm % 2) + rng.normal(size=len(arm)),
+        experiment=arm // 2,
+        arm=np.where(arm % 2, "b", "control"),
+        team=np.char.add("team ", team.astype(str)),
+    )
+    duckdb.from_df(units).write_parquet(str(folder / "units" / "all.parquet"))
+    (folder / "cmma.toml").write_text('covariates = ["team"]\n' + CONFIG)
 
 
 @once
@@ -89,13 +174,14 @@ def search_log(folder: Path) -> None:
     """20 million results: 2 million searches of 10, by 500,000 users, each in 4 of 40 experiments."""
     with duckdb.connect() as db:
         db.sql(
-            """select 'e' || (range % 4 * 10 + range // 4 % 10) as experiment, range // 4 as unit,
+            f"""select 'e' || (range % 4 * 10 + range // 4 % 10) as experiment, {uuid("range // 4")} as unit,
                 if(hash(range, 1) % 2 = 0, 'control', 'b') as arm, hash(range, 2) % 100 as gmv,
                 timestamp '2026-01-01' + to_days(range % 4 * 5) as exposure
             from range(2000000)"""
         ).write_parquet(str(folder / "units" / "all.parquet"))
         db.sql(
-            """select hash(range // 10) % 500000 as unit, 's' || range // 10 as search, range % 10 + 1 as position,
+            f"""select {uuid("hash(range // 10) % 500000")} as unit, 's' || range // 10 as search,
+                range % 10 + 1 as position,
                 (hash(range, 3) % 30 = 0)::integer as relevance,
                 timestamp '2026-01-01' + to_seconds(range // 10) as time
             from range(20000000)"""

@@ -7,15 +7,14 @@ import json
 import shutil
 import sys
 import time
-from collections.abc import Callable, Iterator
+import tomllib
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from cmma.common.terms import all_terms, needed_pairs
 
-CANDIDATES = ["ndcg", "mrr", "map"]
-TERMS, PAIRS = all_terms("gmv", CANDIDATES, 3), needed_pairs("gmv", CANDIDATES, 3)
 OUTPUT: dict[str, Any] = {}
 
 
@@ -31,66 +30,102 @@ def report_moments(rows: Any) -> None:
     OUTPUT["moments"] = [[float(value) for value in row[2:]] for row in sorted(map(tuple, rows))]
 
 
-def floor(folder: Path) -> None:
+def _terms(folder: Path) -> tuple[dict[str, tuple[str, int]], list[tuple[str, str]]]:
+    candidates = tomllib.loads((folder / "cmma.toml").read_text())["candidates"]
+    return all_terms("gmv", candidates, 3), needed_pairs("gmv", candidates, 3)
+
+
+def scan(folder: Path) -> None:
+    """The least that reading the rows can cost."""
     import duckdb
 
+    sums = ", ".join(f"sum({term})" for term, (_, power) in _terms(folder)[0].items() if power == 1)
+    files = sorted(map(str, (folder / "units").iterdir()))
+    read = duckdb.read_parquet if files[0].endswith(".parquet") else duckdb.read_csv
+    duckdb.execute("set enable_progress_bar = false")
     with clock():
-        duckdb.read_parquet(str(folder / "units/*.parquet")).aggregate(
-            "sum(gmv), sum(ndcg), sum(mrr), sum(map)"
-        ).fetchall()
+        read(files).aggregate(f"{sums}, sum(hash(unit))").fetchall()
 
 
-def _polars(folder: Path, aggregate: Callable[[Any, Any], Any]) -> None:
+def _polars_moments(pl: Any, units: Any, folder: Path, *, by_cov: bool = False) -> list[Any]:
+    """Means of products are the fastest way. `cov` is the way that stays accurate far from zero, as cmma does."""
+    terms, pairs = _terms(folder)
+    powers = [pl.col(metric).pow(power).alias(term) for term, (metric, power) in terms.items() if power > 1]
+    arms, means = units.with_columns(powers).group_by("experiment", "arm"), pl.col(list(terms)).mean()
+    if by_cov:
+        covariances = [(pl.col(a).var() if a == b else pl.cov(a, b)).alias(f"{a} {b}") for a, b in pairs]
+        return arms.agg(pl.len(), means, *covariances).collect(engine="streaming").rows()
+    products = [(pl.col(a) * pl.col(b)).mean().alias(f"{a} {b}") for a, b in pairs]
+    bessel = pl.col("len") / (pl.col("len") - 1)
+    covariances = [(pl.col(f"{a} {b}") - pl.col(a) * pl.col(b)) * bessel for a, b in pairs]
+    return arms.agg(pl.len(), means, *products).with_columns(covariances).collect(engine="streaming").rows()
+
+
+def polars(folder: Path, *, by_cov: bool = False) -> None:
+    """With no checks, so it never reads the ids."""
     import polars as pl
 
+    files = sorted((folder / "units").iterdir())
     with clock():
-        powers = [pl.col(metric).pow(power).alias(term) for term, (metric, power) in TERMS.items() if power > 1]
-        arms = pl.scan_parquet(folder / "units/*.parquet").with_columns(powers).group_by("experiment", "arm")
-        result = aggregate(pl, arms).collect(engine="streaming")
-    report_moments(result.rows())
-
-
-def polars(folder: Path) -> None:
-    def aggregate(pl: Any, arms: Any) -> Any:
-        covariances = [(pl.col(a).var() if a == b else pl.cov(a, b)).alias(f"{a} {b}") for a, b in PAIRS]
-        return arms.agg(pl.len(), pl.col(list(TERMS)).mean(), *covariances)
-
-    _polars(folder, aggregate)
-
-
-def polars_sums(folder: Path) -> None:
-    """Covariances from means of products, with no guard against an offset."""
-
-    def aggregate(pl: Any, arms: Any) -> Any:
-        products = [(pl.col(a) * pl.col(b)).mean().alias(f"{a} {b}") for a, b in PAIRS]
-        bessel = pl.col("len") / (pl.col("len") - 1)
-        covariances = [(pl.col(f"{a} {b}") - pl.col(a) * pl.col(b)) * bessel for a, b in PAIRS]
-        return arms.agg(pl.len(), pl.col(list(TERMS)).mean(), *products).with_columns(covariances)
-
-    _polars(folder, aggregate)
-
-
-def pandas(folder: Path) -> None:
-    import pandas as pd
-
-    rows = []
-    with clock():
-        for path in (folder / "units").iterdir():
-            units = pd.read_parquet(path, columns=["experiment", "arm", "gmv", *CANDIDATES])
-            units = units.assign(
-                **{term: units[metric] ** power for term, (metric, power) in TERMS.items() if power > 1}
-            )
-            for key, arm in units.groupby(["experiment", "arm"])[list(TERMS)]:
-                covariance = arm.cov()
-                rows.append([*key, len(arm), *arm.mean(), *(covariance.at[both] for both in PAIRS)])
+        units = (pl.scan_parquet if files[0].suffix == ".parquet" else pl.scan_csv)(files)
+        rows = _polars_moments(pl, units, folder, by_cov=by_cov)
     report_moments(rows)
 
 
-def _report_long(moments: Any) -> None:
-    keys = ["experiment", "arm"]
+def polars_cov(folder: Path) -> None:
+    polars(folder, by_cov=True)
+
+
+def polars_events(folder: Path) -> None:
+    """Ids become numbers once, and then each ten experiments are joined to their own days of the log.
+
+    That is about twice as fast as one join on the ids, and takes far less memory.
+    """
+    import polars as pl
+
+    rows, time, event = [], pl.col("time"), pl.col("event")
+    with clock():
+        assigned = pl.scan_parquet(folder / "units/*.parquet")
+        ids = assigned.select("unit").unique().collect(engine="streaming").with_row_index("user").lazy()
+        ends = pl.scan_csv(folder / "ends.csv", try_parse_dates=True)
+        ends = ends.with_columns(pl.col("end").cast(pl.Datetime("us")) + pl.duration(days=1))
+        assigned = assigned.join(ids, on="unit").drop("unit").collect(engine="streaming")
+        flags = {"gmv": pl.when(event == "order").then("amount"), "clicks": event == "click", "views": event == "view"}
+        log = pl.scan_parquet(folder / "events/*.parquet").join(ids, on="unit").select("user", "time", **flags)
+        log = log.collect(engine="streaming")
+        for group in assigned.with_columns(group=pl.col("experiment").str.slice(0, 3)).partition_by("group"):
+            units = group.lazy().join(ends, on="experiment").filter(time < pl.col("end")).group_by("experiment", "user")
+            units = units.agg(
+                pl.col("arm").first(), pl.col("end").first(), exposed=time.min(), arms=pl.col("arm").n_unique()
+            )
+            units = units.filter(pl.col("arms") == 1).collect().with_row_index("row")
+            days = log.lazy().filter(time.is_between(units["exposed"].min(), units["end"].max()))
+            joined = days.join(units.lazy().select("row", "user", "exposed", "end"), on="user")
+            totals = joined.filter(time >= pl.col("exposed"), time < pl.col("end")).group_by("row")
+            in_window = pl.when(time < pl.col("exposed") + pl.duration(days=7)).then("gmv")
+            totals = totals.agg(in_window.sum(), pl.col("clicks", "views").sum())
+            values = pl.col(list(flags)).fill_null(0).cast(pl.Float64)
+            rows += _polars_moments(pl, units.lazy().join(totals, on="row", how="left").with_columns(values), folder)
+    report_moments(rows)
+
+
+def _report_long(moments: Any, folder: Path) -> None:
+    (terms, pairs), keys = _terms(folder), ["experiment", "arm"]
     wide = moments.pivot(index=keys, columns=["metric", "other_metric"], values=["n", "mean", "covariance"])
-    columns = [("n", "gmv", "gmv"), *(("mean", t, t) for t in TERMS), *(("covariance", *both) for both in PAIRS)]
+    columns = [("n", "gmv", "gmv"), *(("mean", t, t) for t in terms), *(("covariance", *both) for both in pairs)]
     report_moments(wide[columns].reset_index().to_numpy())
+
+
+def analyze(folder: Path, tiny: Path) -> None:
+    """A whole `cmma.analyze`. `fixed` is the same on files with next to no rows, once the libraries are loaded."""
+    import cmma
+
+    cmma.analyze(tiny / "cmma.toml")
+    with clock("fixed"):
+        cmma.analyze(tiny / "cmma.toml")
+    with clock():
+        result = cmma.analyze(folder / "cmma.toml")
+    OUTPUT["effects"] = [row["effect"] for row in result.effects if row["metric"] == "gmv"]
 
 
 def moments(folder: Path) -> None:
@@ -111,7 +146,7 @@ def moments(folder: Path) -> None:
         if function is measure:
             with clock():
                 frames = list(map_locally(alone, jobs))
-            _report_long(pd.concat(frames))
+            _report_long(pd.concat(frames), folder)
             finish()
         return map_locally(function, jobs)
 
@@ -127,19 +162,37 @@ def extraction(folder: Path) -> None:
     with clock(), open_analysis(load_config(folder / "cmma.toml")) as analysis:
         analysis.extract(Hooks())
         found = analysis.db.sql("from arm_moments").df()
-    _report_long(found)
+    _report_long(found, folder)
+
+
+def on_dask(folder: Path) -> None:
+    """Extraction on two workers of one thread each, as the flow does it."""
+    from distributed import LocalCluster
+
+    from cmma.config import load_config
+    from cmma.pipeline.stages import open_analysis
+    from cmma.sources.context import Hooks
+    from cmma.tasks.support.cluster import mapper
+
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        config = load_config(
+            folder / "cmma.toml", {"engine": {"threads": 1, "dask_scheduler": cluster.scheduler_address}}
+        )
+        for _ in range(2):  # the first time, the workers load their libraries
+            with mapper(config.engine) as map_jobs, clock(), open_analysis(config) as analysis:
+                analysis.extract(Hooks(map_jobs))
 
 
 def update(folder: Path) -> None:
-    """A first run, and then one with 2% more experiments. Both clocks include opening the warehouse."""
+    """A first run, and then one with two more experiments. Both clocks include opening the warehouse."""
     import duckdb
-    from archives import EXPERIMENTS, write_experiment
+    from archives import FILES, Shape
 
     from cmma.config import load_config
     from cmma.pipeline.run import open_run
     from cmma.sources.context import Hooks
 
-    added = range(EXPERIMENTS, EXPERIMENTS * 102 // 100)
+    added = range(FILES, FILES + 2)
     shutil.rmtree(folder / "cmma-output", ignore_errors=True)
     for number in added:
         (folder / "units" / f"e{number:04}.parquet").unlink(missing_ok=True)
@@ -150,7 +203,7 @@ def update(folder: Path) -> None:
             OUTPUT[name] = time.perf_counter() - start
             run.store(run.report_on(run.analysis.conclude(found), found))
         for number in added:
-            write_experiment(duckdb.connect(), folder, number, 0.1)
+            Shape().write_experiment(duckdb.connect(), folder, number)
 
 
 def verdict(folder: Path) -> None:
@@ -163,14 +216,22 @@ def verdict(folder: Path) -> None:
     from cmma.sources.context import Hooks
 
     with open_analysis(config := load_config(folder / "cmma.toml")) as analysis:
-        found = analysis.extract(Hooks())
-        validation = analysis.validate(found)
+        import great_expectations  # noqa: F401 (loaded before the clock starts)
+
+        with clock("before"):
+            found = analysis.extract(Hooks())
+            validation = analysis.validate(found)
         with clock():
             summary = analysis.summarize(validation)
             screening = analysis.screen(summary)
             fits = [analysis.fit(screening, name, gate) for name, gate in analysis.check_relevance(screening).items()]
             decision = analysis.decide(screening, fits)
-            result = assemble(config, Findings(found, validation, summary, screening, fits, decision))
+            result = assemble(
+                config,
+                Findings(
+                    found, validation, summary, screening, fits, decision, analysis.forecast(validation, screening)
+                ),
+            )
         with clock("report"):
             files = run_files(Report(result))
     (folder / "report.html").write_text(files["report.html"], encoding="utf-8")
@@ -203,5 +264,5 @@ def finish() -> None:
 
 
 if __name__ == "__main__":
-    globals()[sys.argv[1]](Path(sys.argv[2]))
+    globals()[sys.argv[1]](*map(Path, sys.argv[2:]))
     finish()

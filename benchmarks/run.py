@@ -10,12 +10,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import archives
 import numpy as np
+from archives import Shape
 
 from cmma.simulation.demo import write_demo
 from cmma.tasks.support.environment import prepare_prefect
@@ -31,7 +31,7 @@ def medians(*commands: list[Any]) -> list[dict[str, Any]]:
     rounds = [[run_once(command) for command in commands] for _ in range(OPTIONS.repeats)]
     return [
         {
-            key: value if key == "moments" else statistics.median(run[key] for run in runs)
+            key: value if isinstance(value, list) else statistics.median(run[key] for run in runs)
             for key, value in runs[0].items()
         }
         for runs in zip(*rounds, strict=True)
@@ -54,8 +54,8 @@ def run_once(command: list[Any]) -> dict[str, Any]:
         return figures | (json.load(output) if command[0] == HERE / "cases.py" else {})
 
 
-def case(name: str, folder: Path) -> list[Any]:
-    return [HERE / "cases.py", name, folder]
+def case(name: str, *folders: Path) -> list[Any]:
+    return [HERE / "cases.py", name, *folders]
 
 
 def shown(found: dict[str, Any]) -> str:
@@ -66,50 +66,76 @@ def require_agreement(found: dict[str, Any], expected: dict[str, Any]) -> None:
     np.testing.assert_allclose(found["moments"], expected["moments"], rtol=1e-7, atol=1e-12)
 
 
-@cache
-def contest(data: str) -> dict[str, dict[str, Any]]:
-    names = ["floor", "polars", "polars_sums", "pandas", "moments", "extraction"]
-    found = dict(zip(names, medians(*(case(name, getattr(archives, data)()) for name in names)), strict=True))
-    for name in names[2:]:
-        require_agreement(found[name], found["polars"])
-    return found
+SHAPES = {
+    "Parquet, 20 million rows": Shape(),
+    "Parquet, 20 million, integer ids": Shape(text_ids=False),
+    "CSV, 8 million": Shape(8_000_000, "csv"),
+    "Parquet, 5 million, 20 candidates, integer ids": Shape(5_000_000, candidates=20, text_ids=False),
+    "Parquet, 5 million, 20 candidates": Shape(5_000_000, candidates=20),
+    "gzipped CSV, 4 million": Shape(4_000_000, "csv.gz"),
+    "one shuffled Parquet file, 20 million": Shape(shuffled=True),
+    "Parquet, 20 million, 0.1% of units in twice": Shape(repeats=0.001),
+}
+
+
+def rows() -> Iterator[Row]:
+    for label, shape in SHAPES.items():
+        folder = shape.folder()
+        scan, polars, whole = medians(
+            case("scan", folder), case("polars", folder), case("analyze", folder, shape.tiny())
+        )
+        if not shape.repeats:  # Polars keeps them
+            arms = np.array(polars["moments"])[:, 1]
+            np.testing.assert_allclose(whole["effects"], arms[::2] - arms[1::2], rtol=1e-7, atol=1e-12)
+        cost = whole["seconds"] - whole["fixed"]
+        figures = (
+            f"scan {scan['seconds']:.2f} s, Polars {polars['seconds']:.2f} s, cmma {shown(whole)}; "
+            f"its rows {cost:.2f} s, {cost / scan['seconds']:.1f} × the scan"
+        )
+        yield label, figures, "≤ 2.5 × the scan", cost <= 2.5 * scan["seconds"]
 
 
 def moments() -> Iterator[Row]:
-    for data, share in (("sparse", 0.35), ("dense", 0.5)):
-        found = contest(data)
-        yield f"{data}: DuckDB summing four columns (the floor)", shown(found["floor"]), "", None
-        yield f"{data}: Polars, `cov`", shown(found["polars"]), "", None
-        yield f"{data}: Polars, means of products", shown(found["polars_sums"]), "", None
-        yield f"{data}: pandas, file by file", shown(found["pandas"]), "", None
-        for name, label, limit in (("moments", "moments alone", share), ("extraction", "whole extraction", 1)):
-            # The target is set against `cov`: means of products lose their accuracy at an offset, and ours may not.
-            ratio, unsafe = (found[name]["seconds"] / found[way]["seconds"] for way in ("polars", "polars_sums"))
-            figures = f"{shown(found[name])}, {ratio:.2f} × `cov`, {unsafe:.2f} × products"
-            yield f"{data}: cmma, {label}", figures, f"≤ {limit} × `cov`", ratio <= limit
+    for label, shape, limit in (("sparse", Shape(), 0.35), ("dense", Shape(active=1), 0.5)):
+        peer, ours = medians(case("polars_cov", shape.folder()), case("moments", shape.folder()))
+        require_agreement(ours, peer)
+        ratio = ours["seconds"] / peer["seconds"]
+        yield f"moments alone, {label}", f"{shown(ours)}, {ratio:.2f} × Polars' `cov`", f"≤ {limit} ×", ratio <= limit
 
 
 def scale() -> Iterator[Row]:
-    base, large, mixed = medians(
-        *(case("extraction", data()) for data in (archives.sparse, archives.tenfold, archives.shuffled))
+    usual = Shape().folder()
+    base, large, dask = medians(
+        case("extraction", usual), case("extraction", archives.tenfold()), case("on_dask", usual)
     )
-    require_agreement(mixed, base)
     require_agreement({"moments": large["moments"][:2]}, {"moments": base["moments"][:2]})
-    for label, found, limit in (("500 million rows", large, 11), ("50 million rows in one shuffled file", mixed, 3)):
-        ratio = found["seconds"] / base["seconds"]
-        yield (
-            label,
-            f"{shown(found)}, {ratio:.1f} × the time",
-            f"≤ {limit} ×, under 2 GB",
-            ratio <= limit and found["mb"] < 2000,
-        )
+    ratio = large["seconds"] / base["seconds"]
+    yield "extraction of 20 million rows", shown(base), "", None
+    yield "the same on two Dask workers", f"{dask['seconds']:.2f} s", "", None
+    yield (
+        "200 million rows",
+        f"{shown(large)}, {ratio:.1f} × the time",
+        "≤ 11 ×, under 2 GB",
+        ratio <= 11 and large["mb"] < 2000,
+    )
+
+
+def events() -> Iterator[Row]:
+    small, large = archives.raw_tables(10_000_000), archives.raw_tables(100_000_000)
+    tenth, ours, peer = medians(case("extraction", small), case("extraction", large), case("polars_events", large))
+    require_agreement(ours, peer)
+    ratio = ours["seconds"] / tenth["seconds"]
+    yield "100 million events and 20 million assignments, in Polars", shown(peer), "", None
+    is_met = ours["seconds"] <= peer["seconds"] and ours["mb"] < 4000
+    yield "the same in cmma", shown(ours), "no slower, under 4 GB", is_met
+    yield "a tenth of those rows", f"{shown(tenth)}; all take {ratio:.1f} × as long", "≤ 12 ×", ratio <= 12
 
 
 def weekly() -> Iterator[Row]:
     (found,) = medians(case("update", archives.weekly()))
     share = found["seconds"] / found["first"]
     yield (
-        "extraction with 2% new experiments",
+        "extraction with 2 new experiments in 80",
         f"{found['seconds']:.2f} s, {share:.1%} of the first",
         "≤ 10%",
         share <= 0.1,
@@ -137,7 +163,16 @@ def fits() -> Iterator[Row]:
         "under 10 s",
         wide["seconds"] < 10,
     )
+    yield "their extraction and validation", f"{wide['before']:.1f} s", "", None
     yield "their report", f"{wide['report']:.1f} s, a {wide['report_bytes'] / 1e6:.1f} MB file", "", None
+    (levels,) = medians(case("verdict", archives.many_levels()))
+    whole = levels["before"] + levels["seconds"]
+    yield (
+        "5,000 trials and a covariate of 400 levels, from files to the evidence",
+        f"{whole:.1f} s",
+        "under 20 s",
+        whole < 20,
+    )
     met = small["report"] < 10 and small["report_bytes"] < 3e6
     yield (
         "the demo's report",
@@ -182,7 +217,7 @@ def commands() -> Iterator[Row]:
     )
 
 
-GROUPS = {group.__name__: group for group in (moments, scale, weekly, searches, fits, commands)}
+GROUPS = {group.__name__: group for group in (rows, moments, scale, events, weekly, searches, fits, commands)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -12,6 +12,7 @@ from cmma.pipeline.run import artifact_prefix, open_run
 from cmma.tasks.decide import decide_verdict, weigh_evidence
 from cmma.tasks.extract import extract_sources
 from cmma.tasks.fit import check_relevance, fit_candidate
+from cmma.tasks.forecast import forecast_tests
 from cmma.tasks.publish import fail, publish_report, store_run
 from cmma.tasks.screen import screen_trials
 from cmma.tasks.summarize import summarize_effects
@@ -62,7 +63,9 @@ def north_star(
             gates = check_relevance(run, screening)
             assessments = [fit_candidate(run, screening, name, gates) for name in settings.candidates]
             decision = decide_verdict(run, screening, assessments)
-            report = weigh_evidence(run, Findings(extraction, validation, summary, screening, assessments, decision))
+            outlook = forecast_tests(run, validation, screening)
+            found = Findings(extraction, validation, summary, screening, assessments, decision, outlook)
+            report = weigh_evidence(run, found)
             folder = store_run(run, report)
             publish_report(run, report, extraction, folder)
             return folder

@@ -28,6 +28,7 @@ def publish_report(run: Run, report: Report, extraction: Extraction, folder: str
         _emit_events(run, report, extraction, folder)
     for section in report.candidates:
         publish(run.artifact_prefix, escape(section.title), section)
+    publish(run.artifact_prefix, "Forecasts of running tests", report.forecasts, *report.blend, *report.track_record)
     publish(
         run.artifact_prefix,
         "Verdict and ranking",

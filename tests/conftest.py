@@ -17,6 +17,7 @@ for name in [name for name in os.environ if name.startswith("PREFECT_")]:
     del os.environ[name]
 HOME = os.environ["PREFECT_HOME"] = tempfile.mkdtemp(prefix="cmma-test-prefect-")
 prepare_prefect()
+pytest.register_assert_rewrite("engine_checks")
 SERVICES = {"server", "browser", "cluster", "postgres"}
 
 

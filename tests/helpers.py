@@ -200,3 +200,64 @@ def artifacts(server, run):
 def task_names(server, run):
     found = api(server, "task_runs", flow_runs={"id": {"any_": [run]}})
     return {task["name"] for task in found if task["state_type"] in ("COMPLETED", "FAILED")}
+
+
+DAY = pd.Timedelta(days=1)
+START = pd.Timestamp("2026-01-01")
+DEFINED = {
+    "gmv": {"where": {"event": "order"}, "aggregate": "sum", "value": "amount", "window_days": 5},
+    "clicks": {"where": {"event": "click"}, "aggregate": "count"},
+    "bought": {"where": {"event": "order"}, "aggregate": "any"},
+    "largest": {"aggregate": "max", "value": "amount", "window_days": 2.5},
+    "pages": {"where": {"event": ["view", "click"]}, "aggregate": "distinct", "value": "page"},
+}
+
+
+def raw_tables(seed=0, experiments=6, users=300, events=9000):
+    """Overlapping experiments and one log. Times are whole hours, so that many tie; some units have no events."""
+    rng = np.random.default_rng(seed)
+    ids = np.array([f"{prefix}{number}" for number in range(users // 2) for prefix in ("aB", "Ab")])
+
+    def hours(first_day, days, size):
+        return START + first_day * DAY + pd.to_timedelta(rng.integers(0, 24 * days, size), "h")
+
+    parts = []
+    for number in range(experiments):
+        own = pd.DataFrame({"experiment": f"e{number}", "unit": ids, "arm": rng.choice(["control", "b"], users)})
+        own = pd.concat(
+            [own.sample(frac=0.7, random_state=rng), own.sample(60, random_state=rng), own[:4].assign(arm="b")]
+        )
+        parts.append(own.assign(time=hours(5 + 4 * number, 9, len(own))))
+    log = pd.DataFrame(
+        {
+            "unit": rng.choice([*ids[: -users // 10], "stranger"], events),
+            "time": hours(0, 4 * experiments + 12, events),
+            "event": rng.choice(["view", "click", "order", "scroll"], events),
+            "page": rng.choice(list("pqrstuv"), events),
+        }
+    )
+    log["amount"] = np.where(
+        (log.event == "order") & (rng.random(events) < 0.95), rng.lognormal(2, 1, events).round(2), np.nan
+    )
+    ends = pd.DataFrame({"experiment": [f"e{n}" for n in range(experiments)]})
+    return pd.concat(parts, ignore_index=True), log, ends.assign(end=START + (12 + 4 * ends.index) * DAY)
+
+
+def plain_join(assignments, log, ends, defined=DEFINED, before=None):
+    """Unit rows, as one would write it in pandas. With `before`, over that many days before the exposure."""
+    rows = assignments.merge(ends.assign(end=ends.end + DAY)).query("time < end")
+    units = (
+        rows.groupby(["experiment", "unit"], as_index=False)
+        .agg(arm=("arm", "min"), arms=("arm", "nunique"), exposed=("time", "min"), end=("end", "min"))
+        .query("arms == 1")
+    )
+    joined = units.reset_index().merge(log, on="unit")
+    age = (joined.time - joined.exposed) / DAY
+    for name, own in defined.items():
+        counts = (age >= -before) & (age < 0) if before else (age >= 0) & (age < own.get("window_days", 999))
+        for column, values in own.get("where", {}).items():
+            counts &= joined[column].isin(np.atleast_1d(values))
+        how = {"distinct": "nunique"}.get(own["aggregate"], own["aggregate"])
+        found = joined[counts & (joined.time < joined.end)].groupby("index")[own.get("value", "event")].agg(how)
+        units[name] = found.astype(float).reindex(units.index).fillna(0)
+    return units

@@ -1,4 +1,5 @@
 -- One row per arm and pair of terms, in the layout of an `arms` source with covariances.
+-- The first case of the mean never holds. It keeps the query whole where no pair is a term with itself.
 select
     moments.experiment,
     moments.arm,
@@ -6,6 +7,7 @@ select
     pairs.other_metric,
     moments.n,
     case
+        when pairs.id < 0 then moments.mean0
         {% for pair in pairs if pair.term is not none %}
         when pairs.id = {{ pair.id }} and {{ pair.complete }} then moments.mean{{ pair.term }}
         {% endfor %}

@@ -13,9 +13,9 @@ select
     {% for total in term_sums %}
     {{ "c%d + " % loop.index0 if centred else "" }}s{{ total }} / nullif({{ n }}, 0) as mean{{ loop.index0 }},
     {% endfor %}
-    {% for product, first, second in pair_sums %}
+    {% for index, product, first, second in pair_sums %}
     (s{{ product }} - s{{ first }} * s{{ second }} / nullif({{ n }}, 0)) / nullif({{ n }} - 1, 0)
-        as cov{{ loop.index0 }},
+        as cov{{ index }},
     {% endfor %}
     {{ n }} as n
 from ({{ arm_sums }}) as arm_sums

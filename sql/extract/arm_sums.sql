@@ -26,22 +26,36 @@ from (
         sum({{ product }}) as s{{ loop.index0 }},
         {% endfor %}
         {% for term in centres %}
-        min(centres.c{{ loop.index0 }}) as c{{ loop.index0 }},
+        min(units.c{{ loop.index0 }}) as c{{ loop.index0 }},
         {% endfor %}
         count(*) as n,
         units.arm
-    from ({{ units }}) as units
     {% if centres %}
-    inner join (
+    from (
         select
-            pooled.experiment,
-            {% for term in centres %}
-            avg({{ term | replace("units.", "pooled.") }}) as c{{ loop.index0 }},
+            plain.experiment,
+            {% for metric in metrics %}
+            plain.{{ metric }},
             {% endfor %}
-            pooled.arm
-        from ({{ units }}) as pooled
-        group by pooled.experiment, pooled.arm
-    ) as centres on units.experiment = centres.experiment and units.arm = centres.arm
+            {% for term in centres %}
+            centres.c{{ loop.index0 }},
+            {{ term | replace("units.", "plain.") }} - centres.c{{ loop.index0 }} as d{{ loop.index0 }},
+            {% endfor %}
+            plain.arm
+        from ({{ units }}) as plain
+        inner join (
+            select
+                pooled.experiment,
+                {% for term in centres %}
+                avg({{ term | replace("units.", "pooled.") }}) as c{{ loop.index0 }},
+                {% endfor %}
+                pooled.arm
+            from ({{ units }}) as pooled
+            group by pooled.experiment, pooled.arm
+        ) as centres on plain.experiment = centres.experiment and plain.arm = centres.arm
+    ) as units
+    {% else %}
+    from ({{ units }}) as units
     {% endif %}
     {% if skip_zeros %}
     where abs(units.{{ metrics | join(") + abs(units.") }}) is distinct from 0

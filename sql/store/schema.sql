@@ -1,4 +1,4 @@
--- The warehouse, format 1. A change here needs a migration: see src/cmma/store/warehouse.py.
+-- The warehouse, format 1. Never change it: a later format is a file beside this one, listed in store/warehouse.py.
 
 create table warehouse (schema_version integer not null);
 

@@ -2,6 +2,18 @@
 
 create macro to_name(cell) as nullif(trim(cell, ' ' || chr(9) || chr(160) || chr(65279)), '');
 
+-- The same for a column of ids. Few need trimming, and finding that out is ten times faster than trimming.
+create macro to_id(cell) as case
+    when cell between '!' and '~' and cell[-1] between '!' and '~' then cell
+    else to_name(cell)
+end;
+
+-- An id that is joined on. A whole number written as 7.0, as pandas does beside empty cells, is the id 7.
+create macro to_key(cell) as case
+    when cell between '!' and '~' and cell[-1] between '!' and '~' and not ends_with(cell, '.0') then cell
+    else regexp_replace(to_name(cell), '^(\d+)\.0$', '\1')
+end;
+
 create macro is_missing(cell) as coalesce(
     lower(to_name(cell)) in (
         'na', 'n/a', 'n.a.', 'nan', 'null', '(null)', 'none', 'nil', 'nat', '<na>', '#n/a', '\n',
@@ -46,6 +58,13 @@ create macro to_number(cell, mark) as case
     )
 end;
 
+-- A quick try, for a file whose way of writing numbers is not yet known. NaN calls for `to_number`.
+create macro to_plain_number(cell) as coalesce(try_cast(cell as double), case
+    when cell in ('true', 'True', 'TRUE') then 1
+    when cell in ('false', 'False', 'FALSE') then 0
+    when cell not in ('NA', 'null', 'NULL', '\N') then 'nan'::double
+end);
+
 -- Part 1 or 2 of a date such as 03/04/2026, or null for a date in any other form.
 create macro date_part_at(cell, part) as try_cast(
     regexp_extract(to_name(cell), '^(\d{1,2})[./-](\d{1,2})[./-]\d{2}', ['a', 'b'])[part] as integer
@@ -60,8 +79,12 @@ create macro parse_time(cell) as coalesce(
     ])
 );
 
+create macro has_offset(cell) as regexp_matches(cell, '(?i):\d\d(\.\d+)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?|\w+/\w+)\s*$|^\d{9,}');
+
 -- In UTC; null where the cell is no time. Bare numbers are YYYYMMDD, Unix time or a spreadsheet's day.
 create macro to_time(cell, day_first) as case
+    when cell like '____-__-__' or cell like '____-__-___%:__:__Z' or cell like '____-__-_____:__:__'
+        then try_cast(cell as timestamp)
     when regexp_matches(cell, '^\d{4}-') then parse_time(to_name(cell))
     when date_part_at(cell, 'a') is not null
         then parse_time(regexp_replace(
@@ -74,6 +97,8 @@ create macro to_time(cell, day_first) as case
         then epoch_ms(((cell::double - 25569) * 86400000)::bigint)
     when try_cast(cell as double) between 1e8 and 1e10 then epoch_ms((cell::double * 1000)::bigint)
     when try_cast(cell as double) between 1e11 and 1e13 then epoch_ms(cell::double::bigint)
+    when try_cast(cell as bigint) between 1e14 and 1e16 then make_timestamp(cell::bigint)
+    when try_cast(cell as bigint) > 1e17 then make_timestamp(cell::bigint // 1000)
     else parse_time(to_name(cell))
 end;
 

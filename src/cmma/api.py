@@ -9,6 +9,8 @@ from pydantic import ValidationError
 
 from cmma.common.errors import InputError
 from cmma.result import model
+from cmma.result.forecasting import forecast_one
+from cmma.result.forecasts import Forecast
 from cmma.result.plan import plan
 from cmma.stats.public import fit, relevance
 
@@ -21,6 +23,28 @@ class Result(model.Result):
     def plan(self, candidate: str, change: float, *, relative: bool = True) -> model.Plan:
         """What the KPI should do if `candidate` changes: by a fraction of its baseline, or in its own units."""
         return plan(self, candidate, change, relative=relative)
+
+    def forecast(
+        self,
+        effects: Mapping[str, float],
+        noise: Any,
+        *,
+        levels: Mapping[str, float] | None = None,
+        z: float | None = None,
+    ) -> Forecast:
+        """One test's true effect on the KPI, and whether to ship it. A stored result is enough.
+
+        Args:
+            effects: The test's measured effects by metric, as absolute differences. Any may be left out, the KPI too.
+            noise: Their standard errors by metric; or their sampling covariance, as a DataFrame or as a matrix in the
+                order of `effects`. With standard errors alone, the noise is taken to correlate as in past tests.
+            levels: The test's control means by metric, which the relative scale needs. The default is the baselines.
+            z: The z-score that shipping needs. The default is the config's `ship_z`.
+
+        Raises:
+            InputError: An argument is at fault, or the result has no blend, as one stored by release 0.1.0 has not.
+        """
+        return forecast_one(self, effects, noise, levels, z)
 
     def _repr_html_(self) -> str:
         from cmma.report.html import render_fragment
@@ -40,14 +64,18 @@ def analyze(config: Any = "cmma.toml", /, **settings: Any) -> Result:
     Raises:
         InputError: The config or a whole source is at fault.
     """
-    from cmma.config import Source, load_config
+    from cmma.config import Config, Source, load_config
     from cmma.pipeline.stages import open_analysis
     from cmma.sources.context import Hooks
 
     if isinstance(config, str | Path | Mapping):
         loaded = load_config(config, settings)
     else:
-        source = {key: settings.pop(key) for key in list(settings) if key in Source.model_fields}
+        source = {
+            key: settings.pop(key)
+            for key in list(settings)
+            if key in Source.model_fields.keys() - Config.model_fields.keys()
+        }
         loaded = load_config({**settings, "sources": [{**source, "data": config}]})
     with open_analysis(loaded) as analysis:
         return Result.model_construct(**dict(analysis.conclude(analysis.extract(Hooks()))))

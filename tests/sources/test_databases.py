@@ -2,16 +2,13 @@
 
 import os
 import shutil
-import sqlite3
 import subprocess
 import tempfile
 import threading
-from contextlib import closing
 from pathlib import Path
 
 import duckdb
 import httpx
-import numpy as np
 import pandas as pd
 import pytest
 import sqlalchemy
@@ -20,30 +17,22 @@ import sqlglot
 import cmma
 from cmma.cli import main
 from cmma.common.errors import PassingError
+from cmma.config import Source
+from cmma.tables.database import open_database
+from engine_checks import SameAsFiles, awkward_units, config_for, load, tables, through_url
 from helpers import (
-    METRICS,
     analyze,
     as_arms,
     as_effects,
-    assert_close,
     assert_same_effects,
-    findings,
     free_port,
     require,
     source,
-    unit_rows,
     wait_for,
 )
 
 pytestmark = pytest.mark.xdist_group("server")
 PASSWORD = "s3cret-Pa55"
-
-
-def awkward_units():
-    units = unit_rows(experiments=12, units=40)
-    units = pd.concat([units, units[200:203], units[300:301].assign(arm="b")], ignore_index=True)
-    units.loc[5, "ndcg"] = np.nan
-    return units.assign(arm=units.arm.replace("control", " Control"), bought=units.gmv > 20, gmv=units.gmv + 1e6)
 
 
 @pytest.fixture(scope="module")
@@ -73,88 +62,74 @@ def postgres():
             f"postgresql://analyst:{PASSWORD}@127.0.0.1:{port}/postgres", poolclass=sqlalchemy.NullPool
         )
         try:
-            awkward_units().to_sql("units", engine, index=False)
+            load(engine)
             yield engine
         finally:
             run("pg_ctl", "-m", "immediate", "stop")
 
 
 @pytest.fixture(params=["postgres", "duckdb", "sqlite"])
-def database(request, tmp_path, monkeypatch):
-    """A database with the table `units`: its dialect, its source's settings, and a way to query it."""
+def database(request, tmp_path_factory, monkeypatch):
+    """A database with `tables()`: its dialect, its source's settings, and a way to query it."""
+    path = tmp_path_factory.getbasetemp() / f"tables.{request.param}"
     if request.param == "duckdb":
-        with duckdb.connect(tmp_path / "a.duckdb") as db:
-            db.from_df(awkward_units()).create("units")
+        if not path.exists():
+            with duckdb.connect(path) as db:
+                for name, rows in tables().items():
+                    db.from_df(rows).create(name)
 
         def read(sql):
-            with duckdb.connect(tmp_path / "a.duckdb", read_only=True) as db:
+            with duckdb.connect(path, read_only=True) as db:
                 return db.sql(sql).df()
 
-        return "duckdb", {"path": tmp_path / "a.duckdb"}, read
+        return "duckdb", {"path": path}, read
     if request.param == "sqlite":
-        with closing(sqlite3.connect(tmp_path / "a.db")) as connection:
-            awkward_units().to_sql("units", connection, index=False)
-        engine = sqlalchemy.create_engine(f"sqlite:///{tmp_path / 'a.db'}", poolclass=sqlalchemy.NullPool)
+        engine = sqlalchemy.create_engine(f"sqlite:///{path}", poolclass=sqlalchemy.NullPool)
+        if not path.exists():
+            load(engine)
     else:
         engine = request.getfixturevalue("postgres")
-    monkeypatch.setenv("RESULTS_URL", engine.url.render_as_string(hide_password=False))
-    return request.param, {"url_env": "RESULTS_URL"}, lambda sql: pd.read_sql(sqlalchemy.text(sql), engine)
+    return through_url(request.param, engine, monkeypatch)
 
 
-@pytest.mark.parametrize("empty_cells", ["exclude", "zero", "drop"])
-def test_unit_rows_in_a_database_give_the_result_of_files(database, empty_cells):
-    dialect, place, _ = database
-    caps = {"mrr": 6.5} | ({} if dialect == "sqlite" else {"gmv": {"quantile": 0.99}})
-    settings = {"candidates": ["mrr", "ndcg", "bought"], "covariates": ["team"], "caps": caps}
-    result = analyze({"kind": "units", "table": "units", "empty_cells": empty_cells, **place}, **settings)
-    assert_close(
-        findings(result), findings(analyze(source("units", awkward_units(), empty_cells=empty_cells), **settings))
-    )
+class TestEngine(SameAsFiles):
+    pass
 
 
-def test_long_unit_rows_from_a_query(database):
-    _, place, _ = database
-    parts = (
-        f"select experiment, arm, unit, '{m}' as metric, {m} as value from units where team not like '%x:y'"
-        for m in METRICS
-    )
-    result = analyze({"kind": "units", "query": " union all ".join(parts) + ";", **place})
-    assert_same_effects(result, analyze(source("units", awkward_units())), rtol=1e-6)
+def test_names_that_a_dialect_changes_as_snowflakes_does(tmp_path, monkeypatch):
+    """Such a database stores names in upper case, and its SQLAlchemy dialect hands them out in lower case."""
+    engine = sqlalchemy.create_engine(f"sqlite:///{tmp_path / 'a.db'}", poolclass=sqlalchemy.NullPool)
+    awkward_units().rename(columns=str.upper).to_sql("units", engine, index=False)
+    monkeypatch.setattr(type(engine.dialect), "requires_name_normalize", True)
+    with engine.connect() as connection:
+        assert "gmv" in connection.exec_driver_sql("select * from units").keys()  # noqa: SIM118 (no dict)
+    monkeypatch.setenv("RESULTS_URL", str(engine.url))
+    with open_database(Source(kind="units", url_env="RESULTS_URL", table="units"), None, None) as opened:
+        assert "GMV" in next(opened.rows("select * from units"))
 
 
 def test_summaries_from_a_query(database):
     _, place, _ = database
     parts = (
         f"select experiment, arm, '{m}' as metric, count(*) as n, sum({m}) as sum, sum({m} * {m}) as sum_squares "
-        "from units group by experiment, arm"
-        for m in ("mrr", "unit")
+        "from (select experiment, arm, mrr, gmv - 1e6 as gmv from units) as units group by experiment, arm"
+        for m in ("mrr", "gmv")
     )
-    result = analyze({"kind": "arms", "query": " union all ".join(parts), **place}, kpi="mrr", candidates=["unit"])
-    expected = as_effects(awkward_units().replace({" Control": "control"}), ["mrr", "unit"])
+    result = analyze({"kind": "arms", "query": " union all ".join(parts), **place}, kpi="mrr", candidates=["gmv"])
+    expected = as_effects(awkward_units().replace({" Control": "control"}), ["mrr", "gmv"])
     assert_same_effects(result, expected, rtol=1e-5)
-
-
-def config_for(folder, place, top=""):
-    path = folder / "cmma.toml"
-    path.write_text(f'kpi = "gmv"\ncandidates = ["mrr", "ndcg"]\n{top}\n[[sources]]\nkind = "units"\n{place}')
-    return str(path)
-
-
-def test_the_printed_query_gives_a_source_with_full_covariances(database, tmp_path, capsys):
-    dialect, _, read = database
-    assert main(["sql", config_for(tmp_path, 'path = "x.csv"'), "--dialect", dialect, "--table", "units"]) == 0
-    read(capsys.readouterr().out).to_csv(tmp_path / "moments.csv", index=False)
-    result, expected = analyze(source("arms", tmp_path / "moments.csv")), analyze(source("units", awkward_units()))
-    assert_close(result.to_dict()["candidates"], expected.to_dict()["candidates"])
 
 
 @pytest.mark.parametrize(
     "dialect", ["bigquery", "snowflake", "redshift", "databricks", "trino", "mysql", "tsql", "clickhouse"]
 )
 def test_the_printed_query_parses_in_dialects_that_we_cannot_run(tmp_path, capsys, dialect):
-    assert main(["sql", config_for(tmp_path, 'url_env = "UNSET"\ntable = "lab.units"'), "--dialect", dialect]) == 0
-    tables = sqlglot.parse_one(capsys.readouterr().out, dialect).find_all(sqlglot.exp.Table)
-    assert {(table.db, table.name) for table in tables} == {("lab", "units")}
+    config = config_for(tmp_path, 'url_env = "UNSET"\ntable = "lab.units"', "caps.gmv.quantile = 0.99")
+    assert main(["sql", config, "--dialect", dialect]) == 0
+    text = capsys.readouterr().out
+    found = sqlglot.parse_one(text, dialect).find_all(sqlglot.exp.Table)
+    assert {(table.db, table.name) for table in found} == {("lab", "units")}
+    assert "percentile" not in text.lower()  # some of these lack it, and Trino's is approximate
 
 
 def test_only_summaries_travel(postgres, monkeypatch):

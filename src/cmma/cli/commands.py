@@ -1,5 +1,6 @@
 """One function for each command. Each loads what it needs when it runs."""
 
+import json
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -12,10 +13,11 @@ from cmma.common.text import count
 from cmma.config import chosen_overrides, load_config
 from cmma.result.model import Result
 from cmma.result.numbers import number, percent, with_interval
-from cmma.result.wording import OUTCOMES
+from cmma.result.wording import OUTCOMES, forecast_rows
 from cmma.tasks.support.environment import prepare_prefect
 
 if TYPE_CHECKING:
+    from cmma import api
     from cmma.sources.context import Hooks
 
 
@@ -33,13 +35,19 @@ def demo(options: Namespace) -> None:
     ]
     table(["candidate", "planted as", "true lift", "found"], rows)
     say(f"\nEffects were planted in proportion to each experiment's level. The flow chose the {result.scale} scale.\n")
-    found = {row["experiment"]: row["reason"] for row in result.excluded}
+    found = {row["experiment"]: row["reason"] for row in result.excluded if row["reason"] != "still_running"}
     found |= {row["experiment"]: "set aside as discordant" for row in result.discordant}
     rows = [
         [name, truth.broken.get(name, "none: a chance alarm"), found.get(name, "nothing")]
         for name in sorted({*found, *truth.broken})
     ]
     table(["experiment", "planted fault", "found"], rows)
+    say()
+    rows = [
+        [trial, percent(truth.running[one.experiment]) if one.experiment in truth.running else "–", *rest]
+        for one, (trial, *rest) in zip(result.forecasts, forecast_rows(result), strict=True)
+    ]
+    table(["running trial", "planted effect", "forecast", "measured so far", "decision"], rows)
     say(f"\nReport: {report}")
 
 
@@ -75,7 +83,7 @@ def check(options: Namespace) -> None:
             number(archive.baselines.get(name), 4),
             "yes" if archive.has_noise(name) else "no",
         ]
-        for name in config.metrics
+        for name in config.analysed
     ]
     table(["metric", "role", "trials", "baseline", "standard errors"], rows)
     say()
@@ -143,10 +151,7 @@ def history(options: Namespace) -> None:
 
 
 def plan(options: Namespace) -> None:
-    from cmma.api import load_result
-
-    config = load_config(options.config)
-    result = load_result(config.resolve(config.output) / "latest" / "result.json")
+    result = _latest(options.config)
     if not (name := options.candidate or result.verdict.north_star):
         raise InputError("the latest run has no north star. Name a metric with --candidate.")
     relative = options.change.endswith("%")
@@ -160,6 +165,20 @@ def plan(options: Namespace) -> None:
     say(f"If {name} changes by {options.change}, mean {result.kpi} should change by {expected}{share}.")
     for warning in found.warnings:
         say(f"Warning: {warning}", "yellow")
+
+
+def forecast(options: Namespace) -> None:
+    from cmma.result.forecasting import Forecaster
+
+    result = _latest(options.config)
+    if not result.forecasts:
+        Forecaster.of(result)  # says so if the result can't forecast at all
+    if options.json:
+        print(json.dumps(result.to_dict()["forecasts"], indent=1))
+    elif result.forecasts:
+        terminal.show_forecasts(result)
+    else:
+        say("No test was running in the latest run. One is while its `end` in an experiments source is after today.")
 
 
 def sql(options: Namespace) -> None:
@@ -189,6 +208,13 @@ def _run_flow(path: Path, overrides: dict[str, Any]) -> tuple[Result, Path]:
         folder = Path(run_here(north_star, config=str(path), **overrides))
     shown = folder if overrides else config.resolve(config.output) / "latest"
     return load_result(folder), shown / "report.html"
+
+
+def _latest(path: Path) -> "api.Result":
+    from cmma.api import load_result
+
+    config = load_config(path)
+    return load_result(config.resolve(config.output) / "latest" / "result.json")
 
 
 def _hooks() -> "Hooks":

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cmma.common import limits
-from cmma.common.text import toml_lines, toml_value
+from cmma.common.text import toml_key, toml_lines, toml_value
 from cmma.sources.guess.table import Guess
 
 CHECK = "# CHECK"
@@ -71,14 +71,22 @@ class Draft:
         ]
         for source in self.sources:
             lines += ["", "[[sources]]", *_source_lines(source)]
-        return "\n".join(lines) + "\n"
+        defined = {}
+        for source in self.sources:
+            for name, own in source.guess.definitions.items():
+                defined[name] = own if "ratio" in own else {"events": source.settings["name"]} | own
+        if defined:
+            lines += ["", "# Each metric may also take window_days, and adjust_days for CUPED."]
+        for name, own in defined.items():
+            lines += [f"[metrics.{toml_key(name)}]  # GUESS", *toml_lines(own), ""]
+        return "\n".join(lines).rstrip() + "\n"
 
 
 def _source_lines(source: DraftSource) -> list[str]:
     def marked(key: str, line: str) -> list[str]:
         if key in source.doubts:
             return [f"# {' '.join(source.doubts[key].split())}", f"{line}  {CHECK}"]
-        return [line if key in ("path", "exclude", "sheet") else f"{line}  # GUESS"]
+        return [line if key in ("path", "exclude", "sheet", "name") else f"{line}  # GUESS"]
 
     plain = {key: value for key, value in source.settings.items() if key != "columns"}
     lines = [text for key, line in zip(plain, toml_lines(plain), strict=True) for text in marked(key, line)]

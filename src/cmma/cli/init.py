@@ -19,12 +19,13 @@ from cmma.pipeline.summarize import Summary
 from cmma.quality.labels import is_not_randomised
 from cmma.quality.validate import Validation
 from cmma.sources.context import Hooks
+from cmma.sources.guess.logs import log_name
 from cmma.sources.guess.table import Guess, guess_file
 from cmma.store.queries import Resources, connect
 from cmma.tables.files import SourceFile, list_files
 
 _SAMPLED_FILES, _MOST_TRIES = 30, 6
-_LIKELY_KPI = re.compile(r"revenue|gmv|gms|sales|profit|bookings|spend", re.IGNORECASE)
+_LIKELY_KPI = re.compile(r"revenue|gmv|gms|sales|profit|bookings|spend|amount", re.IGNORECASE)
 _NEXT_LIKELY_KPI = re.compile(r"order|purchase|conver", re.IGNORECASE)
 _CONTROLS = ("control", "ctrl", "baseline", "original", "default", "holdout", "off", "a", "0", "false", "c")
 
@@ -89,22 +90,50 @@ def _sources(paths: Sequence[str], target: Path, sheet: str | None) -> list[Draf
     config = load_config({"kpi": "a", "candidates": ["b"], "sources": [source]}, folder=target.resolve().parent)
     groups: dict[tuple[object, ...], tuple[Guess, list[str]]] = {}
     files = _listed(source, config)
-    for file, guess in _guesses(files, source):
-        first, labels = groups.setdefault((guess.kind, *guess.columns.items()), (guess, []))
+    guesses = _guesses(files, source)
+    has_events = any(guess.kind == "events" for _, guess in guesses)
+    if has_events and not any(guess.as_assignments for _, guess in guesses):
+        raise InputError(
+            f"{next(file.label for file, guess in guesses if guess.kind == 'events')}: this looks like "
+            f"a log of events. "
+            "Give `cmma init` the table of assignments too, which has an experiment, an arm, a unit and a time."
+        )
+    for file, found in guesses:
+        guess = found.beside_events() if has_events else found
+        # Logs with the same roles are told apart by their names, such as orders/ and clicks/.
+        key = (guess.kind, *guess.columns.items(), log_name(file.label) if guess.kind == "events" else None)
+        first, labels = groups.setdefault(key, (guess, []))
         labels.append(file.label)
         first.metrics += [name for name in guess.metrics if name.lower() not in map(str.lower, first.metrics)]
+        first.definitions = guess.definitions | first.definitions
         if guess is not first:
             first.arms |= {f"{file.label}/{name}": arms for name, arms in guess.arms.items()}
-    (main, _), *others = sorted(groups.values(), key=lambda group: (group[0].kind == "experiments", -len(group[1])))
-    apart = [label for _, labels in others for label in labels]
-    rest = [file.label for file in files if file.label not in apart]
+    (main, _), *others = sorted(
+        groups.values(), key=lambda group: (group[0].kind in ("experiments", "events"), -len(group[1]))
+    )
+    sampled = [file.label for file, _ in guesses]
+    places = [_places(labels, sampled, source.path) for _, labels in others]
+    apart = [place for some in places for place in some]
+    rest = [file.label for file in files if not any(Path(file.label).is_relative_to(place) for place in apart)]
     kept = [
         path
         for path in source.path
-        if not set(apart) >= {file.label for file in _listed(source.model_copy(update={"path": (path,)}), config)}
+        if not set(rest).isdisjoint(file.label for file in _listed(source.model_copy(update={"path": (path,)}), config))
     ]
-    drafts = [_draft(main, rest, kept, [glob.escape(label) for label in apart if label not in source.path], sheet)]
-    return drafts + [_draft(guess, labels, labels, [], sheet) for guess, labels in others]
+    drafts = [_draft(main, rest, kept, [glob.escape(place) for place in apart if place not in source.path], sheet)]
+    return drafts + [_draft(guess, labels, own, [], sheet) for (guess, labels), own in zip(others, places, strict=True)]
+
+
+def _places(labels: Sequence[str], sampled: Sequence[str], given: Sequence[str]) -> list[str]:
+    """For each file, the widest folder within those given that holds only its like, or else the file itself."""
+    others = [Path(label) for label in sampled if label not in labels]
+
+    def widest(label: str) -> str:
+        folders = [folder for folder in Path(label).parents if any(map(folder.is_relative_to, given))]
+        alone = [folder for folder in folders if not any(other.is_relative_to(folder) for other in others)]
+        return alone[-1].as_posix() if alone else label
+
+    return list(dict.fromkeys(map(widest, labels)))
 
 
 def _listed(source: Source, config: Config) -> list[SourceFile]:
@@ -138,6 +167,8 @@ def _guesses(files: Sequence[SourceFile], source: Source) -> list[tuple[SourceFi
 
 def _draft(guess: Guess, labels: list[str], paths: list[str], exclude: list[str], sheet: str | None) -> DraftSource:
     settings: dict[str, Any] = {"kind": guess.kind, "path": paths[0] if len(paths) == 1 else paths}
+    if guess.kind == "events":
+        settings["name"] = log_name(labels[0])
     if exclude:
         settings["exclude"] = exclude
     if sheet and any(label.lower().endswith(".xlsx") for label in labels):

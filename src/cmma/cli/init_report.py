@@ -14,6 +14,8 @@ _ROWS = {
     "comparisons": "a summary of one treatment beside its control",
     "effects": "the effect of one treatment",
     "experiments": "one experiment",
+    "assignments": "one exposure of a unit to an experiment",
+    "events": "one event of a unit",
     "growthbook": "one variation in GrowthBook's results",
     "statsig": "one group in Statsig's summary",
 }

@@ -67,6 +67,9 @@ def build_parser() -> ArgumentParser:
     plan.add_argument("--candidate", help="default: the north star")
     plan.add_argument("--change", required=True, help="such as 5%%, or 0.002 in its own units; a fall is --change=-5%%")
 
+    forecast = add("forecast", "print the forecasts of running tests, from the latest run")
+    forecast.add_argument("--json", action="store_true", help="print them as in result.json")
+
     sql = add("sql", "print the query that computes arm moments inside a database")
     sql.add_argument("--dialect", required=True, help="such as postgres, snowflake, bigquery or databricks")
     sql.add_argument("--table", help="the table of unit rows; default: the config's")

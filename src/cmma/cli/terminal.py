@@ -13,7 +13,7 @@ from rich.text import Text
 
 from cmma.result.model import Exclusion, Result
 from cmma.result.numbers import number, with_interval
-from cmma.result.wording import OUTCOMES, exclusion_groups
+from cmma.result.wording import OUTCOMES, PEEKING, exclusion_groups, forecast_remarks, forecast_rows
 
 _MOST_DISCORDANT = 6
 
@@ -59,6 +59,16 @@ def show_result(result: Result) -> None:
         say(f"Set aside, {row['experiment']}/{row['arm']}: {row['detail']}.")
     for warning in result.warnings:
         say(f"Warning: {warning}", "yellow")
+    if result.forecasts:
+        say()
+        show_forecasts(result)
+
+
+def show_forecasts(result: Result) -> None:
+    table(["running trial", f"forecast for {result.kpi}", "measured so far", "decision"], forecast_rows(result))
+    for name, remark in forecast_remarks(result):
+        say(f"{name}: {remark}")
+    say(PEEKING, "dim")
 
 
 def show_exclusions(excluded: Sequence[Exclusion]) -> None:

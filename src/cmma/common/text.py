@@ -24,11 +24,12 @@ def toml_value(value: object) -> str:
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
+def toml_key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else toml_value(key)
+
+
 def toml_lines(settings: Mapping[str, object]) -> list[str]:
-    return [
-        f"{key if re.fullmatch(r'[A-Za-z0-9_-]+', key) else toml_value(key)} = {toml_value(value)}"
-        for key, value in settings.items()
-    ]
+    return [f"{toml_key(key)} = {toml_value(value)}" for key, value in settings.items()]
 
 
 def count(number: float, noun: str, plural: str | None = None) -> str:

@@ -3,7 +3,18 @@
 from dataclasses import dataclass
 from typing import Literal
 
-KindName = Literal["units", "arms", "comparisons", "effects", "experiments", "searches", "growthbook", "statsig"]
+KindName = Literal[
+    "units",
+    "arms",
+    "comparisons",
+    "effects",
+    "experiments",
+    "searches",
+    "growthbook",
+    "statsig",
+    "assignments",
+    "events",
+]
 
 
 @dataclass(frozen=True)
@@ -47,6 +58,8 @@ KINDS: dict[str, Kind] = {
     "effects": Kind(("experiment",), ("arm", "metric", "other_metric", "snapshot", *EFFECT_FIGURES)),
     "experiments": Kind(("experiment",), EXPERIMENT_FACTS),
     "searches": Kind(("unit", "search", "position"), ("experiment", "time", "relevance")),
+    "assignments": Kind(("experiment", "arm", "unit", "time")),
+    "events": Kind(("unit", "time")),
     "growthbook": Kind(),
     "statsig": Kind(),
 }

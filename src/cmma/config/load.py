@@ -12,7 +12,8 @@ from cmma.common.errors import InputError
 from cmma.common.terms import all_terms
 from cmma.common.text import listing, suggestion
 from cmma.config.kinds import KINDS
-from cmma.config.model import Cap, Config, Engine, Schedule, Source
+from cmma.config.model import Config
+from cmma.config.sections import Cap, Engine, Metric, Schedule, Source
 
 
 def load_config(
@@ -70,7 +71,7 @@ def _validate(settings: dict[str, Any], label: str) -> Config:
     place = "".join(f" #{part + 1}" if isinstance(part, int) else f", {part}" for part in fault["loc"])
     if fault["type"] == "extra_forbidden":
         sections: dict[object, type[BaseModel]]
-        sections = {"sources": Source, "schedule": Schedule, "engine": Engine, "caps": Cap}
+        sections = {"sources": Source, "schedule": Schedule, "engine": Engine, "caps": Cap, "metrics": Metric}
         section = sections.get(fault["loc"][0], Config) if len(fault["loc"]) > 1 else Config
         key = str(fault["loc"][-1])
         misplaced = section is not Config and key in Config.model_fields
@@ -84,15 +85,19 @@ def _validate(settings: dict[str, Any], label: str) -> Config:
 
 
 def _check_references(config: Config, label: str) -> None:
+    metrics = list(dict.fromkeys([*config.recipe.names, *config.metrics]))
     references: list[tuple[str, list[str], list[str]]] = [
-        ("lower_is_better", list(config.lower_is_better), list(config.metrics)),
-        ("caps", list(config.caps), list(config.metrics)),
+        ("lower_is_better", list(config.lower_is_better), metrics),
+        ("caps", list(config.caps), metrics),
         ("baselines", list(config.baselines), list(all_terms(config.kpi, config.candidates, 3))),
     ]
+    # A definition that nothing uses is harmless if it makes a metric, and a misspelling if it only adjusts one.
+    adjusting = [name for name, own in config.metrics.items() if not (own.aggregate or own.ratio)]
+    references.append(("metrics", adjusting, list(config.analysed)))
     for number, source in enumerate(config.sources, 1):
         known = [*KINDS[source.kind].roles, *config.descriptors]
         if source.kind in ("units", "arms", "comparisons", "effects"):
-            known += config.metrics
+            known += metrics
         references.append((f"sources #{number}, columns", list(source.columns), known))
     for place, names, known in references:
         for name in names:

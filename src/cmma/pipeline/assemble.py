@@ -12,6 +12,7 @@ from cmma.common.text import count, listing
 from cmma.common.version import __version__
 from cmma.config import Config
 from cmma.pipeline import evidence, explain, screened
+from cmma.pipeline.forecast import Outlook
 from cmma.pipeline.summarize import Summary
 from cmma.quality.notes import PROMINENT, ROUTINE
 from cmma.quality.validate import Validation
@@ -39,6 +40,7 @@ class Findings:
     screening: Screening
     assessments: Sequence[Assessment]
     decision: Decision
+    outlook: Outlook
 
 
 def assemble(config: Config, found: Findings) -> model.Result:
@@ -87,8 +89,11 @@ def assemble(config: Config, found: Findings) -> model.Result:
         levels={metric: levels.tolist() for metric, levels in screening.levels.items()},
         noise_factor=screening.noise_factor,
         discordant=discordant,
+        forecasts=found.outlook.forecasts,
+        blend=found.outlook.blend,
+        blend_reason=found.outlook.reason,
         baselines=dict(archive.baselines),
-        lower_is_better=[name for name in config.metrics if name in config.lower_is_better],
+        lower_is_better=[name for name in config.analysed if name in config.lower_is_better],
         warnings=[
             *caveats,
             *(note.message for note in validation.quality.notes if note.reason not in (*ROUTINE, *PROMINENT)),

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cmma.common.errors import NotEstimableError
 from cmma.result import model
+from cmma.result.parts import Backtest, Quantity
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.fit import Estimate, combine
 from cmma.stats.evidence import proxy, sensitivity
@@ -19,9 +20,9 @@ from cmma.stats.verdict.contest import Decision
 _MOST_INFLUENTIAL = 5
 
 
-def quantity(*estimates: Estimate) -> model.Quantity:
+def quantity(*estimates: Estimate) -> Quantity:
     """The first estimate, with an interval that spans them all."""
-    return model.Quantity(estimate=estimates[0].value, ci=Estimate.span(estimates))
+    return Quantity(estimate=estimates[0].value, ci=Estimate.span(estimates))
 
 
 def stability(
@@ -85,18 +86,21 @@ def _assumption_3(archive: Archive, assessment: Assessment) -> model.Sensitivity
     )
 
 
-def _backtest(archive: Archive, name: str) -> model.Backtest | None:
+def _backtest(archive: Archive, name: str) -> Backtest | None:
     with suppress(NotEstimableError):
-        found = proxy.backtest(archive, name)
-        return model.Backtest(
-            skill=found.skill,
-            shipped=found.shipped,
-            shipped_on_kpi=found.shipped_on_kpi,
-            gain=quantity(found.gain),
-            gain_on_kpi=quantity(found.gain_on_kpi),
-            gain_over_chance=quantity(found.gain_over_chance),
-        )
+        return held_out(proxy.backtest(archive, name))
     return None
+
+
+def held_out(found: proxy.HeldOut) -> Backtest:
+    return Backtest(
+        skill=found.skill,
+        shipped=found.shipped,
+        shipped_on_kpi=found.shipped_on_kpi,
+        gain=quantity(found.gain),
+        gain_on_kpi=quantity(found.gain_on_kpi),
+        gain_over_chance=quantity(found.gain_over_chance),
+    )
 
 
 def _usefulness(archive: Archive, assessment: Assessment) -> model.Usefulness | None:

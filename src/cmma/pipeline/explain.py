@@ -237,5 +237,5 @@ def cap_statements(config: Config) -> list[str]:
         if any(source.kind == "units" for source in config.sources)
         else f"The cap on {metric} has no effect: caps apply to unit rows, and no source has them."
         for metric, cap in config.caps.items()
-        if metric in config.metrics
+        if metric in config.recipe.names
     ]

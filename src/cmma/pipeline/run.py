@@ -15,6 +15,7 @@ from cmma.pipeline.stages import Analysis, open_analysis, resource_faults
 from cmma.report.files import run_files
 from cmma.report.model import Report
 from cmma.result import history, model
+from cmma.result.forecasting import track_record
 from cmma.sources.extract import Extraction
 from cmma.store.output import Output
 from cmma.store.queries import OFFLINE
@@ -65,7 +66,9 @@ class Run:
         record = record.model_copy(
             update={"changes": history.changes(now, self.weekly, extraction.added, extraction.vanished)}
         )
-        return Report(result.model_copy(update={"run": record}))
+        before = self.warehouse.result(self.analysis.db, self.weekly[-1].id) if self.weekly else None
+        tracks = track_record(result, before, self.started.date())
+        return Report(result.model_copy(update={"run": record, "track_record": tracks}))
 
     def store(self, report: Report) -> Path:
         """Each step leaves a complete run behind, so a crash between them loses nothing."""

@@ -8,9 +8,10 @@ from pathlib import Path
 import duckdb
 from threadpoolctl import threadpool_limits
 
-from cmma.common.errors import BlockedError, InputError, NotEstimableError, is_disk_full
+from cmma.common.errors import BlockedError, InputError, NotEstimableError, RatiosFoundError, is_disk_full
 from cmma.config import Config
 from cmma.pipeline.assemble import Findings, assemble
+from cmma.pipeline.forecast import Outlook, look_ahead
 from cmma.pipeline.summarize import Summary, summarize
 from cmma.quality.validate import Validation, validate
 from cmma.result.model import Result
@@ -31,7 +32,13 @@ class Analysis:
         self.config, self.db, self.resources = config, db, resources
 
     def extract(self, hooks: Hooks) -> Extraction:
-        return extract(self.db, self.config, self.resources, hooks)
+        while True:
+            try:
+                return extract(self.db, self.config, self.resources, hooks)
+            except RatiosFoundError as found:
+                if any(self.config.metrics[name].ratio for name in self.config.metrics.keys() & found.names):
+                    raise
+                self.config = self.config.with_ratios(found.names)
 
     def validate(self, extraction: Extraction) -> Validation:
         return validate(self.db, self.config, extraction)
@@ -57,6 +64,9 @@ class Analysis:
     def decide(self, screening: Screening, assessments: Sequence[Assessment]) -> Decision:
         return decide(screening.archive, assessments)
 
+    def forecast(self, validation: Validation, screening: Screening) -> Outlook:
+        return look_ahead(self.db, self.config, validation, screening)
+
     def conclude(self, extraction: Extraction) -> Result:
         """Every stage after extraction."""
         validation = self.validate(extraction)
@@ -64,7 +74,9 @@ class Analysis:
         screening = self.screen(summary)
         assessments = [self.fit(screening, name, found) for name, found in self.check_relevance(screening).items()]
         decision = self.decide(screening, assessments)
-        return assemble(self.config, Findings(extraction, validation, summary, screening, assessments, decision))
+        outlook = self.forecast(validation, screening)
+        found = Findings(extraction, validation, summary, screening, assessments, decision, outlook)
+        return assemble(self.config, found)
 
 
 @contextmanager

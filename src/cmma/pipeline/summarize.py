@@ -64,7 +64,7 @@ def summarize(db: Connection, config: Config, validation: Validation) -> Summary
         null_variance={name: noise["null_variance"][name, name] for name in config.candidates},
         covariates={name: v.to_numpy(float if v.dtype.kind == "f" else str) for name, v in covariates.items()},
         baselines=_baselines(db, config) | shares,
-        given_as_share={name: trials["experiment"].isin(_relative(db, name)).to_numpy() for name in shares},
+        given_as_share={name: trials["experiment"].isin(given_as_share(db, name)).to_numpy() for name in shares},
         lower_is_better=frozenset(config.lower_is_better),
         max_degree=config.max_degree,
         noise_correlation=config.noise_correlation,
@@ -80,7 +80,7 @@ def summarize(db: Connection, config: Config, validation: Validation) -> Summary
     )
 
 
-def _relative(db: Connection, term: str) -> list[str]:
+def given_as_share(db: Connection, term: str) -> list[str]:
     """The experiments whose effects on a term are given as shares of the control's level."""
     return column(db, f"select experiment from experiment_facts where fact = 'relative' and value = {literal(term)}")
 
@@ -92,7 +92,7 @@ def _scale_shares(db: Connection, config: Config) -> dict[str, float]:
     """
     used = {}
     for term in config.terms:
-        if not (experiments := _relative(db, term)):
+        if not (experiments := given_as_share(db, term)):
             continue
         given = "given_covariance is not null or given_effect is not null"
         mine = f"experiment in {literals(experiments)} and ({given})"

@@ -49,7 +49,7 @@ def gather_arms(db: Connection, sources: Mapping[str, Source]) -> list[Note]:
     notes = [_note(reason, own) for reason in _MESSAGES if (own := [one for one in changes if one.reason == reason])]
     for key, source in sources.items():
         mine = f"source = {literal(key)}"
-        if source.kind == "units":
+        if source.kind in ("units", "assignments"):
             if any(change.arm for change in changes):
                 _pool(
                     db, f"{mine} and experiment in (select experiment from relabelled where arm is not null)", "label"

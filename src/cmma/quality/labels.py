@@ -121,7 +121,9 @@ def _share_the_control(
     if metrics[0].isdisjoint(metrics[1]):
         return True
     one, other = arms[old][0], arms[new][0]
-    in_units = one.source == other.source and one.source in sources and sources[one.source].kind == "units"
+    in_units = (
+        one.source == other.source and one.source in sources and sources[one.source].kind in ("units", "assignments")
+    )
     control = set().union(*(own for key, own in places.items() if key not in (old, new)))
     return in_units and control == places[old] | places[new]
 

@@ -21,7 +21,9 @@ _MESSAGES = {
     "empty_cells_drop": "Units dropped for an empty cell, as the source sets: {count}, "
     "{share} of those in {experiments}.",
     "row_without_id": "Rows left out because they lack an id: {count}, in {files}.",
-    "unit_without_id": "Rows kept without a check for repeats, because they have no unit id: {count}, in {files}.",
+    "unit_without_id": (
+        "Rows kept without a check for repeats, because they have no unit id: {count}, in {experiments}."
+    ),
     "control_row": "Rows of effects left out because their arm is the control: {count}, in {files}.",
     "dimension_row": "Rows left out because they cover only a slice of the users: {count}, in {files}.",
     "line_of_text": "Lines below the header passed over because they have one cell only: {count}, in {files}.",
@@ -48,6 +50,46 @@ _MESSAGES = {
     "errors are rough; export the variance itself.",
     "identical_rows": "Rows that repeat another and count once: {count}.",
     "earlier_snapshot": "Rows passed over because a later snapshot exists: {count}.",
+    "adjuster_empty": (
+        "Empty cells of {metric} read as 0, which is safe for a metric that only adjusts another: {count} ({share})."
+    ),
+    "row_without_time": "Rows left out because their time is missing or unreadable: {count} ({share}), in {files}.",
+    "exposed_after_end": (
+        "Units left out because their first exposure is after the experiment's end: {count}, in {experiments}."
+    ),
+    "window_incomplete": (
+        "Units left out because their window is not complete, as the source sets: {count}, {share} of those "
+        "in {experiments}."
+    ),
+    "no_end": (
+        "Experiments with no end date: {count} ({experiments}). Their events count up to the end of the log, or of "
+        "window_days, which dilutes the effects. Add an experiments source with an `end` column."
+    ),
+    "days_not_covered": (
+        "Days of an experiment on which the log has no events for {metric}: {count}, in {experiments}. Its effects "
+        "there are too small."
+    ),
+    "history_not_covered": (
+        "Days before an experiment on which the log has no events for {metric}: {count}, in {experiments}. The "
+        "adjustment there removes less noise."
+    ),
+    "event_of_unknown_unit": "Events of units that no experiment has: {count}, in {files}.",
+    "event_value_empty": "Events ignored for {metric}, because their value is empty: {count}.",
+    "event_value_unreadable": (
+        "Events whose value for {metric} is not a number: {count}, in {files}. The trials that they fall in "
+        "are excluded for it."
+    ),
+    "daily_events": (
+        "Events that have a date and no time of day: {count}, in {files}. Dates are compared, so the whole day "
+        "of exposure counts."
+    ),
+    "daily_exposures": (
+        "Exposures that have a date and no time of day: {count}, in {files}. Events count from the start of that day."
+    ),
+    "mixed_time_zones": (
+        "Times with no time zone, read as UTC beside others that have one: {count}, in {files}. Set "
+        "`timezone` on their source."
+    ),
     "empty_relevance": "Search results read as not relevant, because their relevance is empty: {count} ({share}).",
     "search_without_id": _SEARCHES.format("an id is missing"),
     "search_with_unreadable_position": _SEARCHES.format("a position is not a whole number"),
@@ -67,16 +109,29 @@ ROUTINE = (
     "file_passed_over",
     "named_after_file",
     "arm_ignored",
+    "adjusted",
+    "adjuster_empty",
+    "event_of_unknown_unit",
+    "window_incomplete",
 )
 # These belong on the report's first screen.
-PROMINENT = ("missing_pages", "unit_differs", "variance_imprecise")
+PROMINENT = (
+    "missing_pages",
+    "unit_differs",
+    "variance_imprecise",
+    "denominator_moves",
+    "no_end",
+    "days_not_covered",
+    "not_adjusted",
+    "mixed_time_zones",
+)
 
 # Concentration is 1 / k where k units carry an arm's variance equally, and 3 / n among n normal values.
 _DOMINANT_SHARE, _DOMINANT_UNITS = 1 / 6, 200
 
 
 def read_notes(db: Connection, config: Config) -> list[Note]:
-    wanted = f"metric = other_metric and metric in {literals(config.terms)}"
+    wanted = f"metric = other_metric and metric in {literals(config.recipe.terms)}"
     rows = db.execute(
         f"""with summaries as (
             select experiment, lower(arm) as arm, side, metric, snapshot, n, mean, covariance
@@ -84,7 +139,7 @@ def read_notes(db: Connection, config: Config) -> list[Note]:
             union all by name
             select experiment, lower(arm) as arm, metric, effect, covariance from analysed_effects where {wanted}
         ), notes as (
-            from read_notes where (metric is null or metric in {literals(config.metrics)})
+            from read_notes where (metric is null or metric in {literals(config.recipe.names)})
                 and reason not in ('page', 'last_page')
             union all by name
             select 'identical_rows' as reason,

@@ -10,7 +10,9 @@ from cmma.common import limits
 from cmma.common.errors import InputError
 from cmma.common.text import count, listing
 from cmma.config import Config
+from cmma.config.recipe import ratio_parts
 from cmma.quality.arms import ARM_CHECKS, COVARIANCE_CHECKS
+from cmma.quality.derived import derive
 from cmma.quality.experiments import (
     MISSING_OR_LEVEL,
     SELECTION_REASONS,
@@ -37,7 +39,8 @@ _COLUMNS = list(Exclusion.__annotations__)
 class Validation:
     """`covariates` has each covariate's value by experiment: floats for numbers, else text.
 
-    `families` has the family of each experiment that belongs to one.
+    `families` has the family of each experiment that belongs to one. `running` has the experiment and arm of each
+    trial that has not ended, and `running_faults` the exclusions that those would get.
     """
 
     quality: Quality
@@ -45,6 +48,8 @@ class Validation:
     covariates: Mapping[str, pd.Series]
     families: Mapping[str, str]
     metrics_kept: set[str]
+    running: list[tuple[str, str]]
+    running_faults: pd.DataFrame
 
     @property
     def excluded(self) -> list[Exclusion]:
@@ -73,47 +78,18 @@ class Validation:
 
 def validate(db: Connection, config: Config, extraction: Extraction) -> Validation:
     """Fill `kept_moments`, and say what was excluded and why."""
-    checks: list[CheckCount] = []
-
-    def failing(name: str, frame: pd.DataFrame, suite: list[Check]) -> pd.DataFrame:
-        rows, counts = run_suite(name, frame, suite)
-        checks.extend(counts)
-        return rows
-
-    db.execute("create or replace temp table terms (term text, metric text)")
-    append(db, "terms", pd.DataFrame({"term": list(config.terms), "metric": [m for m, _ in config.terms.values()]}))
+    _set_terms(db, _read_terms(config))
     gathered = gather_arms(db, extraction.sources)
     arms = _arms(db, config, extraction)
     names = pd.Index(sorted(set(arms["experiment"])), name="experiment")
     facts = load_facts(db, [*config.descriptors, "start", "end", "planned_split"], names)
     covariates = {name: covariate_values(name, facts[name], config) for name in config.covariates}
     experiments, suite = experiment_suite(arms, facts, config, today())
-    whole = failing("experiments", experiments, suite)
-    _create(db, "usable_arms", arms[~arms["experiment"].isin(whole["experiment"])], "experiment_arms")
-    db.execute(f"create or replace temp table trial_arms as {query('validate/trial_arms')}")
-
-    splits = split_frame(_sizes(db, config), arms, facts["planned_split"])
-    sizes, of_units = odd_units(db)
-    in_trials = (
-        pd.concat(
-            [
-                failing("splits", splits, SPLIT_CHECKS),
-                failing("arms", db.execute(query("validate/checked_arms")).df(), ARM_CHECKS).assign(
-                    metric=lambda r: r["base_metric"]
-                ),
-                failing("units", sizes, UNIT_CHECKS),
-                _by_candidate(
-                    failing("covariances", db.execute(query("validate/checked_covariances")).df(), COVARIANCE_CHECKS),
-                    config,
-                ),
-            ]
-        )
-        .reindex(columns=_COLUMNS)
-        .drop_duplicates(_COLUMNS[:3])
-    )
-    db.execute("create or replace temp table exclusions (experiment text, arm text, metric text)")
-    append(db, "exclusions", in_trials[_COLUMNS[:3]].astype("string"))
-    db.execute(f"truncate kept_moments; insert into kept_moments by name {query('validate/kept_moments')}")
+    whole, counts = run_suite("experiments", experiments, suite)
+    running, running_faults = _check_running(db, config, arms, facts, experiments, suite, whole)
+    usable = arms[~arms["experiment"].isin(whole["experiment"])]
+    in_trials, more_counts, notes = _check_trials(db, config, usable, facts)
+    checks = [*counts, *more_counts]
 
     # Without one clear control, an experiment would have had a trial for every arm but one.
     trials = experiments["treatments"].where(experiments["controls"] == 1, experiments["arms"] - 1)
@@ -127,10 +103,10 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
         notes=[
             *read_notes(db, config),
             *gathered,
-            *of_units,
+            *notes,
             *page_notes(db),
             *heavy_tail_notes(db, config),
-            *_design_notes(config, names, facts, splits),
+            *_design_notes(config, names, facts),
         ],
     )
     exclusions = pd.concat([whole.reindex(columns=_COLUMNS), in_trials]).astype("string")
@@ -143,7 +119,77 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
         covariates,
         families,
         set(column(db, "select distinct metric from kept_moments where metric = other_metric")),
+        running,
+        running_faults,
     )
+
+
+def _check_trials(
+    db: Connection, config: Config, arms: pd.DataFrame, facts: Mapping[str, Fact]
+) -> tuple[pd.DataFrame, list[CheckCount], list[Note]]:
+    """Fill `kept_moments` with the trials of these arms that pass. Returns the exclusions, the counts and notes."""
+    checks: list[CheckCount] = []
+
+    def failing(name: str, frame: pd.DataFrame, suite: list[Check]) -> pd.DataFrame:
+        rows, counts = run_suite(name, frame, suite)
+        checks.extend(counts)
+        return rows
+
+    _create(db, "usable_arms", arms, "experiment_arms")
+    _set_terms(db, _read_terms(config))
+    db.execute(f"create or replace temp table trial_arms as {query('validate/trial_arms')}")
+    notes = derive(db, config)
+    _set_terms(db, config.terms)
+    splits = split_frame(_sizes(db, config), arms, facts["planned_split"])
+    sizes, of_units = odd_units(db)
+    of_splits = failing("splits", splits, SPLIT_CHECKS)
+    of_arms = failing("arms", db.execute(query("validate/checked_arms")).df(), ARM_CHECKS)
+    of_sizes = failing("units", sizes, UNIT_CHECKS)
+    of_pairs = failing("covariances", db.execute(query("validate/checked_covariances")).df(), COVARIANCE_CHECKS)
+    failed = pd.concat(
+        [of_splits, of_arms.assign(metric=of_arms["base_metric"]), of_sizes, _by_candidate(of_pairs, config)]
+    )
+    failed = failed.reindex(columns=_COLUMNS).drop_duplicates(_COLUMNS[:3])
+    db.execute("create or replace temp table exclusions (experiment text, arm text, metric text)")
+    append(db, "exclusions", failed[_COLUMNS[:3]].astype("string"))
+    db.execute(f"truncate kept_moments; insert into kept_moments by name {query('validate/kept_moments')}")
+    return failed, checks, [*notes, *of_units, *_split_notes(splits)]
+
+
+def _check_running(
+    db: Connection,
+    config: Config,
+    arms: pd.DataFrame,
+    facts: Mapping[str, Fact],
+    experiments: pd.DataFrame,
+    suite: list[Check],
+    whole: pd.DataFrame,
+) -> tuple[list[tuple[str, str]], pd.DataFrame]:
+    """The same checks on the running trials, apart from the rest. Those that pass are left in `running_moments`."""
+    names = whole["experiment"][whole["reason"] == "still_running"]
+    if names.empty:
+        return [], pd.DataFrame(columns=_COLUMNS)
+    failed = run_suite("experiments", experiments[experiments["experiment"].isin(names)].assign(running=False), suite)[
+        0
+    ]
+    arms = arms[arms["experiment"].isin(names)]
+    in_trials = _check_trials(db, config, arms[~arms["experiment"].isin(failed["experiment"])], facts)[0]
+    db.execute("create or replace temp table running_moments as from kept_moments")
+    is_treatment = ~arms["is_control"].fillna(False)
+    shown = arms[is_treatment | ~is_treatment.groupby(arms["experiment"]).transform("any")]
+    trials = list(zip(shown["experiment"], shown["arm"], strict=True))
+    return trials, pd.concat([failed.reindex(columns=_COLUMNS), in_trials]).astype("string")
+
+
+def _read_terms(config: Config) -> dict[str, tuple[str, int]]:
+    """An export that gives a ratio whole may give its denominator too, to show whether experiments move it."""
+    denominators = (ratio_parts(name)[1] for name in config.analysed)
+    return {name: (name, 1) for name in denominators} | dict(config.recipe.terms)
+
+
+def _set_terms(db: Connection, terms: Mapping[str, tuple[str, int]]) -> None:
+    db.execute("create or replace temp table terms (term text, metric text)")
+    append(db, "terms", pd.DataFrame({"term": list(terms), "metric": [metric for metric, _ in terms.values()]}))
 
 
 def _arms(db: Connection, config: Config, extraction: Extraction) -> pd.DataFrame:
@@ -172,7 +218,11 @@ def _sizes(db: Connection, config: Config) -> pd.DataFrame:
     return db.execute(
         f"""select experiment, arm,
             min(n) filter (where side = 'control') as n_control, min(n) filter (where side = 'treatment') as n_treatment
-        from trial_arms where metric = {literal(config.kpi)} and other_metric = metric and not conflicts
+        from (
+            from trial_arms where other_metric = metric and not conflicts and n is not null
+            -- The KPI's counts, or for a trial that has none yet, another metric's.
+            qualify rank() over (partition by experiment, arm order by metric <> {literal(config.kpi)}, metric) = 1
+        )
         group by all having least(n_control, n_treatment) >= 2 and isfinite(n_control + n_treatment) order by all"""
     ).df()
 
@@ -184,7 +234,7 @@ def _by_candidate(pairs: pd.DataFrame, config: Config) -> pd.DataFrame:
     return both[both["metric"] != config.kpi].sort_values(["experiment", "arm", "metric", "detail"])
 
 
-def _design_notes(config: Config, names: pd.Index, facts: Mapping[str, Fact], splits: pd.DataFrame) -> list[Note]:
+def _split_notes(splits: pd.DataFrame) -> list[Note]:
     notes = []
     if uneven := sorted(set(splits["experiment"][splits["uneven"]])):
         message = (
@@ -193,6 +243,11 @@ def _design_notes(config: Config, names: pd.Index, facts: Mapping[str, Fact], sp
             "give planned_split to have it checked."
         )
         notes.append(note("uneven_split", uneven, message))
+    return notes
+
+
+def _design_notes(config: Config, names: pd.Index, facts: Mapping[str, Fact]) -> list[Note]:
+    notes = []
     if unknown := [name for name in config.leave_out if name not in names]:
         notes.append(note("unknown_experiment", unknown, f"leave_out names {listing(unknown)}, which no source has."))
     for name in config.covariates:

@@ -45,6 +45,13 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Code:
+    """Lines to be copied as they are."""
+
+    lines: Sequence[str]
+
+
+@dataclass(frozen=True)
 class Figure:
     svg: str
     alt: str
@@ -60,7 +67,7 @@ class Figures:
     figures: Sequence[Figure]
 
 
-Block = Headline | Heading | Text | Bullets | Table | Figures
+Block = Headline | Heading | Text | Bullets | Table | Code | Figures
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from cmma.report.blocks import Block, Bullets, Figures, Heading, Headline, Section, Table
+from cmma.report.blocks import Block, Bullets, Code, Figures, Heading, Headline, Section, Table
 
 
 def escape(text: str) -> str:
@@ -31,6 +31,8 @@ def _block(block: Block) -> str:
     if isinstance(block, Table):
         rule = _row("--:" if side == "r" else ":--" for side in block.align)
         return "\n".join([_row(map(escape, block.header)), rule, *(_row(map(escape, row)) for row in block.rows)])
+    if isinstance(block, Code):  # no text can end an indented block, as it could a fenced one
+        return "\n".join(f"    {' '.join(line.split())}" for line in block.lines)
     if isinstance(block, Figures):
         return "\n\n".join(f"![{escape(f.alt)}]({f.uri})\n\n{escape(f.caption)}" for f in block.figures)
     return f"> **Warning:** {escape(block.text)}" if block.tone == "alert" else escape(block.text)

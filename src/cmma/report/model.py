@@ -4,7 +4,7 @@ from cmma.common.text import in_prose
 from cmma.report.blocks import Section
 from cmma.report.figures import plots
 from cmma.report.figures.points import TrialPoints
-from cmma.report.sections import record, summary
+from cmma.report.sections import forecasts, record, summary
 from cmma.report.sections.candidate import candidate_section
 from cmma.result.model import Result
 
@@ -26,17 +26,21 @@ class Report:
         self.quality = record.data_quality(result.quality, result.excluded)
         self.discordant = record.discordant(result)
         self.trend = record.trend(result)
+        self.forecasts = forecasts.forecasts(result)
+        self.blend = forecasts.blend(result)
+        self.track_record = forecasts.track_record(result)
 
     @property
     def open_sections(self) -> list[Section]:
         """What every reader should see."""
-        return [self.answer, self.ranking, *self.leaders]
+        running = [self.forecasts] if self.result.forecasts else []
+        return [self.answer, *running, self.ranking, *self.leaders]
 
     @property
     def folded_sections(self) -> list[Section]:
         """What is there for checking the verdict."""
         checks = [*self.discordant, self.relevance, *self.candidates, self.quality]
-        return [*self.trend, *checks, record.provenance(self.result)]
+        return [*self.trend, *self.blend, *self.track_record, *checks, record.provenance(self.result)]
 
     @property
     def sections(self) -> list[Section]:

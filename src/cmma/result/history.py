@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 from cmma.common.text import count, listing
-from cmma.result.model import Quantity, Result, RunSummary
+from cmma.result.model import Result, RunSummary
 from cmma.result.numbers import with_interval
+from cmma.result.parts import Quantity
 
 
 def summary_of(result: Result) -> RunSummary:

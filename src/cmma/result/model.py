@@ -4,26 +4,17 @@ import json
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 from typing_extensions import TypedDict
+
+from cmma.result.forecasts import Blend, Forecast, Track
+from cmma.result.parts import Backtest, Interval, Part, Quantity
 
 if TYPE_CHECKING:
     import pandas as pd
 
 SCHEMA_VERSION = 1
-Interval = tuple[float, float]
 Status = Literal["winner", "tie", "none"]
-
-
-class _Part(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-
-class Quantity(_Part):
-    """An estimate with its 95% interval."""
-
-    estimate: float
-    ci: Interval
 
 
 class Tested(Quantity):
@@ -31,7 +22,7 @@ class Tested(Quantity):
     p_value: float
 
 
-class Wald(_Part):
+class Wald(Part):
     """The test that the coefficients of `powers` are all zero."""
 
     powers: list[int]
@@ -39,7 +30,7 @@ class Wald(_Part):
     p_value: float
 
 
-class FitSummary(_Part):
+class FitSummary(Part):
     degree: int
     coef: list[float]
     se: list[float]
@@ -49,7 +40,7 @@ class FitSummary(_Part):
     elasticity: float | None
 
 
-class Response(_Part):
+class Response(Part):
     """The fit behind the verdict at one assumed noise correlation: enough to draw its curve and band."""
 
     noise_correlation: float | None
@@ -58,7 +49,7 @@ class Response(_Part):
     df: float
 
 
-class RelevanceSummary(_Part):
+class RelevanceSummary(Part):
     passed: bool
     reason: str | None
     f: float | None
@@ -68,14 +59,14 @@ class RelevanceSummary(_Part):
     signal_share: float | None
 
 
-class Influence(_Part):
+class Influence(Part):
     """The lift, or the slope where there is none, with one experiment left out."""
 
     experiment: str
     without: float
 
 
-class Refit(_Part):
+class Refit(Part):
     """The lift, or the slope where there is none, with some covariates left out."""
 
     dropped: list[str]
@@ -83,13 +74,13 @@ class Refit(_Part):
     reason: str | None
 
 
-class LevelSlope(_Part):
+class LevelSlope(Part):
     level: str
     trials: int
     slope: Quantity | None
 
 
-class Agreement(_Part):
+class Agreement(Part):
     """The slope within each level of a covariate, and the test that they agree."""
 
     covariate: str
@@ -97,32 +88,21 @@ class Agreement(_Part):
     p_value: float | None
 
 
-class Sensitivity(_Part):
+class Sensitivity(Part):
     refits: list[Refit]
     agreement: list[Agreement]
     erasing_correlation: float
     erasing_correlation_for_significance: float
 
 
-class Backtest(_Part):
-    """On held-out experiments. Gains are in the KPI's units for each trial, and above 0 where they help."""
-
-    skill: float | None
-    shipped: float
-    shipped_on_kpi: float
-    gain: Quantity
-    gain_on_kpi: Quantity
-    gain_over_chance: Quantity
-
-
-class Usefulness(_Part):
+class Usefulness(Part):
     detectable: float
     typical_effect: float
     typical_effect_relative: float | None
     proxy_correlation: float | None
 
 
-class Evidence(_Part):
+class Evidence(Part):
     influence: list[Influence] = []
     direct_effects: dict[str, Quantity] = {}
     sensitivity: Sensitivity | None = None
@@ -130,7 +110,7 @@ class Evidence(_Part):
     usefulness: Usefulness | None = None
 
 
-class Candidate(_Part):
+class Candidate(Part):
     outcome: str
     explanation: str
     trials: int
@@ -152,13 +132,13 @@ class Candidate(_Part):
     held_fixed: list[str] = []
 
 
-class Flip(_Part):
+class Flip(Part):
     experiment: str
     status: Status
     contenders: list[str]
 
 
-class Stability(_Part):
+class Stability(Part):
     """Whether the verdict survives leaving out any one experiment. All are screened, and some refitted."""
 
     survives: bool
@@ -167,7 +147,7 @@ class Stability(_Part):
     flips: list[Flip]
 
 
-class OtherVerdict(_Part):
+class OtherVerdict(Part):
     """What the verdict would be with the discordant trials, as `robust = false` gives it."""
 
     status: Status
@@ -175,7 +155,7 @@ class OtherVerdict(_Part):
     lift: Quantity | None
 
 
-class Verdict(_Part):
+class Verdict(Part):
     status: Status
     north_star: str | None
     contenders: list[str]
@@ -211,13 +191,13 @@ class Discordant(TypedDict):
     detail: str
 
 
-class CheckCount(_Part):
+class CheckCount(Part):
     expectation: str
     checked: int
     failed: int
 
 
-class Note(_Part):
+class Note(Part):
     reason: str
     metric: str | None
     count: int
@@ -225,7 +205,7 @@ class Note(_Part):
     message: str
 
 
-class Quality(_Part):
+class Quality(Part):
     """`trials` are those that the selection asks for; `kept` have the KPI; `faulty` lost any metric to a fault."""
 
     trials: int
@@ -235,19 +215,19 @@ class Quality(_Part):
     notes: list[Note]
 
 
-class SourceSummary(_Part):
+class SourceSummary(Part):
     kind: str
     location: str
     files: int
 
 
-class Provenance(_Part):
+class Provenance(Part):
     version: str
     config: dict[str, Any]
     sources: list[SourceSummary]
 
 
-class RunSummary(_Part):
+class RunSummary(Part):
     """One line of the history."""
 
     id: str
@@ -263,7 +243,7 @@ class RunSummary(_Part):
     lifts: dict[str, Quantity]
 
 
-class Run(_Part):
+class Run(Part):
     id: str
     started: datetime
     ad_hoc: bool
@@ -273,7 +253,7 @@ class Run(_Part):
     history: list[RunSummary]
 
 
-class Plan(_Part):
+class Plan(Part):
     """The expected change in the KPI if a candidate moves by `change`, in its own units."""
 
     candidate: str
@@ -283,7 +263,7 @@ class Plan(_Part):
     warnings: list[str]
 
 
-class Result(_Part):
+class Result(Part):
     """The data of `cmma.Result`, which adds the methods that need other layers."""
 
     schema_version: int = SCHEMA_VERSION
@@ -306,6 +286,10 @@ class Result(_Part):
     levels: dict[str, list[float]] = Field(default={}, repr=False)
     noise_factor: float = 1.0
     discordant: list[Discordant] = Field(default=[], repr=False)
+    forecasts: list[Forecast] = Field(default=[], repr=False)
+    blend: Blend | None = Field(default=None, repr=False)
+    blend_reason: str | None = Field(default=None, repr=False)
+    track_record: list[Track] = Field(default=[], repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         return self.model_dump(mode="json")

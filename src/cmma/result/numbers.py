@@ -2,7 +2,7 @@
 
 import math
 
-from cmma.result.model import Quantity
+from cmma.result.parts import Quantity
 
 
 def with_interval(quantity: Quantity, *, percent: bool = False, scale: float = 1.0) -> str:

@@ -7,8 +7,9 @@ import numpy as np
 from cmma.common.errors import InputError
 from cmma.common.terms import powers
 from cmma.common.text import suggestion
-from cmma.result.model import Plan, Quantity, Result
+from cmma.result.model import Plan, Result
 from cmma.result.numbers import number
+from cmma.result.parts import Quantity
 from cmma.stats.estimators.fit import Estimate
 from cmma.stats.lift import scaling_weights
 

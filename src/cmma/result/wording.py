@@ -3,8 +3,10 @@
 from collections.abc import Mapping, Sequence
 
 from cmma.common.text import count, in_prose, listing
-from cmma.result.model import Candidate, Discordant, Exclusion, OtherVerdict, Quality
+from cmma.result.forecasts import Forecast
+from cmma.result.model import Candidate, Discordant, Exclusion, OtherVerdict, Quality, Result
 from cmma.result.numbers import percent, with_interval
+from cmma.result.parts import Quantity
 
 _EXAMPLES = 6
 _MANY_LOST = 0.2
@@ -66,3 +68,39 @@ def discordant_warning(discordant: Sequence[Discordant], with_them: OtherVerdict
         f"With {'it' if is_one else 'them'}, the verdict would be: {verdict}. Such a trial may be an outage, a logging "
         "change or a discount, or it may show that a metric can be gamed. Only a person can tell."
     )
+
+
+PEEKING = (
+    "Looking every week raises the rate of false wins, because a test gets several chances to pass. "
+    "Decide at a planned time, or raise ship_z."
+)
+
+
+def in_kpi_terms(value: Quantity | None, forecast: Forecast, result: Result) -> str:
+    """An effect on the KPI as a share of the test's own level, where that is known."""
+    level = abs(forecast.level or result.baselines.get(result.kpi, 0))
+    return with_interval(value, percent=bool(level), scale=1 / (level or 1)) if value else "–"
+
+
+def forecast_of(forecast: Forecast) -> Quantity | None:
+    return (
+        Quantity(estimate=forecast.estimate, ci=forecast.ci) if forecast.ci and forecast.estimate is not None else None
+    )
+
+
+def forecast_rows(result: Result) -> list[list[str]]:
+    """For each running trial: its name, the forecast, the measured KPI and the decision."""
+    rows = []
+    for one in result.forecasts:
+        decision = "no forecast" if one.reason else "ship" if one.ship else "don't ship yet"
+        figures = (in_kpi_terms(value, one, result) for value in (forecast_of(one), one.measured))
+        rows.append([f"{one.experiment}/{one.arm}", *figures, f"{decision} ({one.flag})" if one.flag else decision])
+    return rows
+
+
+def forecast_remarks(result: Result) -> list[tuple[str, str]]:
+    return [
+        (f"{one.experiment}/{one.arm}", f"{one.reason}: {one.detail}." if one.reason else f"{one.detail}.")
+        for one in result.forecasts
+        if one.detail
+    ]

@@ -47,6 +47,8 @@ _WITH_REPEATS = "exp-123"
 _ROUGH = {"exp-060": "an outage", "exp-088": "a logging change"}
 # The share of orders that come through good search results, which is the elasticity of gmv in mrr.
 _ELASTICITY = 0.6
+# Tests that are still running, with their relative effects on mrr. They have a third of the usual units so far.
+_RUNNING = {"run-1": 0.06, "run-2": 0.035, "run-3": 0.0, "run-4": -0.04}
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Truth:
     roles: dict[str, str]
     lifts: dict[str, float]
     broken: dict[str, str]
+    running: dict[str, float]
 
 
 def write_demo(folder: Path, *, experiments: int = 190, typical_arm: int = 15_000, seed: int = 2020) -> Truth:
@@ -74,19 +77,28 @@ def write_demo(folder: Path, *, experiments: int = 190, typical_arm: int = 15_00
             start = date(2023, 1, 2) + timedelta(days=3 * number)
             known = "" if _BROKEN.get(name) == "missing_covariate" else team
             writer.writerow([name, known, "even", start, start + timedelta(days=14)])
+        for name, moved in _RUNNING.items():
+            units = _experiment(rng, "ranking", typical_arm // 3, moved).assign(experiment=name)
+            db.from_df(units).write_parquet(str(folder / "units" / f"{name}.parquet"))
+            writer.writerow(
+                [name, "ranking", "even", date.today() - timedelta(days=5), date.today() + timedelta(days=9)]
+            )
+    running = {name: _ELASTICITY * moved for name, moved in _RUNNING.items()}
     roles = {
         "mrr": "the cause",
         "ndcg": "a bystander: it follows mrr",
         "sessions": "shares only noise with gmv",
         "saved_items": "moved by nothing",
     }
-    return Truth(roles, dict.fromkeys(roles, 0.0) | {"mrr": IMPROVEMENT * _ELASTICITY}, _BROKEN | _ROUGH)
+    return Truth(roles, dict.fromkeys(roles, 0.0) | {"mrr": IMPROVEMENT * _ELASTICITY}, _BROKEN | _ROUGH, running)
 
 
-def _experiment(rng: Generator, team: str, typical_arm: int) -> pd.DataFrame:
+def _experiment(rng: Generator, team: str, typical_arm: int, moved: float | None = None) -> pd.DataFrame:
     """Experiments run on different pages and markets, so baskets differ severalfold and search by a fifth or so."""
     mean, spread, direct = _TEAMS[team]
-    arms = int(rng.choice([2, 3, 4], p=[0.8, 0.15, 0.05]))
+    arms, scatter = int(rng.choice([2, 3, 4], p=[0.8, 0.15, 0.05])), 0.002
+    if moved is not None:  # its effect is planted exactly
+        arms, mean, spread, scatter = 2, moved, 0, 0
     size = arms * int(typical_arm * np.clip(rng.lognormal(0, 0.6), 0.2, 4))
     arm = rng.integers(arms, size=size)
     basket, search_level = 30 * rng.lognormal(0, 0.7), 0.2 * rng.lognormal(0, 0.2)
@@ -97,7 +109,7 @@ def _experiment(rng: Generator, team: str, typical_arm: int) -> pd.DataFrame:
     # Keen users search more and buy more: within a trial, every metric's noise is tied to gmv's.
     keen = rng.gamma(4, 0.25, size)
     found = (0.5 + 0.5 * keen) * rng.gamma(4, 0.25, size) * (1 + effect(mean, spread))
-    orders = rng.poisson((1 - _ELASTICITY + effect(direct, 0.002)) * keen + _ELASTICITY * found)
+    orders = rng.poisson((1 - _ELASTICITY + effect(direct, scatter)) * keen + _ELASTICITY * found)
     ndcg = (0.5 * found + 0.5 * rng.gamma(8, 0.125, size)) * (1 + effect(0, 0.006))
     return pd.DataFrame(
         {

@@ -76,11 +76,11 @@ class World:
         arms_each = 2 + (rng.random(drawn) < (0.2 if self.reruns == 1 and not self.kept_if else 0))
         arms_each = arms_each[np.cumsum(arms_each - 1) <= drawn]
         experiment, _, treatment = pair_arms(arms_each)
-        true = self._true_effects(rng, -(-len(experiment) // self.reruns))
+        true = self.true_effects(rng, -(-len(experiment) // self.reruns))
         names = list(true)
         effects = np.column_stack(list(true.values())).repeat(self.reruns, axis=0)[: len(experiment)]
 
-        usual = np.array([20.0, *(1.0 + index for index in range(len(names) - 1))])
+        usual = self.usual_levels(len(names))
         spreads = rng.normal(0, self.level_spread, (len(arms_each), 1)) + rng.normal(
             0, self.ratio_spread, (len(arms_each), len(names))
         )
@@ -102,7 +102,11 @@ class World:
                 lifts[name] = IMPROVEMENT * elasticity * (shift if self.additive else 1)
         return Drawn(archive, lifts, changes[:, 0], not self.additive)
 
-    def _true_effects(self, rng: Generator, count: int) -> dict[str, Floats]:
+    @staticmethod
+    def usual_levels(metrics: int) -> Floats:
+        return np.array([20.0, *range(1, metrics)])
+
+    def true_effects(self, rng: Generator, count: int) -> dict[str, Floats]:
         def heavy(median: float) -> Floats:
             return rng.standard_t(3, count) * median / _MEDIAN_T3
 

@@ -12,11 +12,13 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from cmma.common.errors import InputError
+from cmma.simulation.derived_scenarios import DERIVED_SCENARIOS
+from cmma.simulation.forecast_scenarios import FORECAST_SCENARIOS
 from cmma.simulation.measures import Measures, Scenario
 from cmma.simulation.rough_scenarios import RIVALS, ROUGH_SCENARIOS
 from cmma.simulation.scenarios import CLEAN_SCENARIOS
 
-SCENARIOS = (*CLEAN_SCENARIOS, *ROUGH_SCENARIOS)
+SCENARIOS = (*CLEAN_SCENARIOS, *DERIVED_SCENARIOS, *ROUGH_SCENARIOS, *FORECAST_SCENARIOS)
 _CHUNK = 50
 
 
@@ -32,14 +34,23 @@ class Outcomes:
             return self._rmse_ratio("corrected", "paper")
         if measure == "race ratio":
             return max(self._rmse_ratio("lift", rival) for rival in RIVALS)
+        if measure == "forecast rmse ratio":
+            return self._rmse_ratio("forecast", "measured")
+        if (rival := measure.removeprefix("gain ratio to ")) != measure:
+            best = self.frame.filter(regex=f"{rival} gain$").mean().idxmax()
+            return self._ratio("blend gain", best)
         values = self.frame.get(measure, pd.Series(dtype=float))
         return float(values.mean()), float(values.sem())
 
     def _rmse_ratio(self, ours: str, theirs: str) -> tuple[float, float]:
-        both = self.frame.reindex(columns=[f"{ours} squared error", f"{theirs} squared error"]).dropna()
+        ratio, error = self._ratio(f"{ours} squared error", f"{theirs} squared error")
+        return ratio**0.5, error / 2 / ratio**0.5
+
+    def _ratio(self, ours: str, theirs: str) -> tuple[float, float]:
+        both = self.frame.reindex(columns=[ours, theirs]).dropna()
         means = both.mean().to_numpy()
-        ratio = float(np.sqrt(means[0] / means[1]))
-        return ratio, ratio / 2 * float(((both / means) @ [1, -1]).sem())
+        ratio = float(means[0] / means[1])
+        return ratio, ratio * float(((both / means) @ [1, -1]).sem())
 
 
 @dataclass(frozen=True)

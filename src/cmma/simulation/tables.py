@@ -4,7 +4,9 @@ import math
 
 from cmma.report.blocks import Section, Table, Text
 from cmma.simulation import published
-from cmma.simulation.measures import Target
+from cmma.simulation.derived_scenarios import DERIVED_SCENARIOS
+from cmma.simulation.forecast_scenarios import FORECAST_SCENARIOS
+from cmma.simulation.measures import Scenario, Target
 from cmma.simulation.rough_scenarios import RIVALS, ROUGH_SCENARIOS
 from cmma.simulation.scenarios import CLEAN_SCENARIOS, CURVES, UNITS, paper_name
 from cmma.simulation.study import Outcomes, Study
@@ -22,9 +24,10 @@ def study_sections(study: Study) -> list[Section]:
         _table_2(study),
         _table_3(study),
         _elasticities(),
-        _targets(study),
+        _targets(study, "targets", "Targets for the corrected estimator", [*CLEAN_SCENARIOS, *DERIVED_SCENARIOS]),
         _rough(study),
         _race(study),
+        _targets(study, "forecasts", "Targets for forecasts", list(FORECAST_SCENARIOS)),
     ]
 
 
@@ -140,14 +143,14 @@ def _elasticities() -> Section:
     return Section("elasticities", "The paper's elasticities", [table])
 
 
-def _targets(study: Study) -> Section:
+def _targets(study: Study, key: str, title: str, scenarios: list[Scenario]) -> Section:
     rows = [
-        [scenario.name, target.label, *_against(study.outcomes[scenario.name], target)]
-        for scenario in CLEAN_SCENARIOS
+        [scenario.name.removeprefix("forecasts: "), target.label, *_against(study.outcomes[scenario.name], target)]
+        for scenario in scenarios
         for target in scenario.targets
     ]
     table = Table(["Simulated archive", "Measure", "Result", "Target", "Met"], rows, "llrrl")
-    return Section("targets", "Targets for the corrected estimator", [table])
+    return Section(key, title, [table])
 
 
 def _rough(study: Study) -> Section:

@@ -7,7 +7,6 @@ from collections.abc import Collection, Iterable, Sequence
 import pandas as pd
 
 from cmma.common.errors import InputError
-from cmma.common.terms import needed_pairs
 from cmma.common.text import name_key
 from cmma.common.version import __version__
 from cmma.config import Config, Source
@@ -25,9 +24,10 @@ def source_id(source: Source, config: Config, extra: object = None) -> str:
     if source.kind == "units":
         caps = {metric: cap.model_dump() for metric, cap in config.caps.items()}
         # Which units are dropped depends on all the metrics.
-        settings += [caps, sorted(config.metrics) if source.empty_cells == "drop" else None]
+        settings += [caps, sorted(config.recipe.metrics) if source.empty_cells == "drop" else None]
+        settings.append(sorted(config.recipe.adjusters))
     if source.kind in ("growthbook", "statsig"):  # the config decides which of its names a metric goes by
-        settings.append(sorted(config.metrics))
+        settings.append(sorted(config.recipe.metrics))
     return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
 
 
@@ -49,6 +49,7 @@ class SourceStore:
         self._records: dict[str, tuple[str, list[str]]] = {}
         self._frames: dict[str, list[pd.DataFrame]] = {}
         self._why_empty: str | None = None
+        self.carried: set[str] = set()
 
     @property
     def offers(self) -> dict[str, list[str]]:
@@ -68,12 +69,17 @@ class SourceStore:
 
     def carry_files(self, labels: Collection[str]) -> None:
         self._carry(f"file in (select unnest({literals(labels)}))")
+        self.carried |= set(labels)
 
     def carry_experiments(self, experiments: Collection[str]) -> None:
         self._carry(f"file is null and experiment in (select unnest({literals(experiments)}))")
 
     def carry_all(self) -> None:
         self._carry("true")
+
+    def rows(self, table: str) -> pd.DataFrame:
+        """Those that belong to its files, as far as they are flushed."""
+        return self.db.execute(f"from {table} where source = ? and file is not null", [self.id]).df()
 
     def add(self, reading: Reading, file: SourceFile | None = None) -> None:
         if file:
@@ -87,8 +93,12 @@ class SourceStore:
         if self._why_empty and not any(self.offers.values()):
             raise InputError(self._why_empty)
         for table, frames in self._frames.items():
-            if frames:
-                append(self.db, table, pd.concat(frames, ignore_index=True))
+            # Frames with other columns stay apart, so that a gap does not turn large whole numbers into fractions.
+            alike: dict[tuple[str, ...], list[pd.DataFrame]] = {}
+            for frame in frames:
+                alike.setdefault(tuple(frame), []).append(frame)
+            for some in alike.values():
+                append(self.db, table, pd.concat(some, ignore_index=True))
         self._frames = {}
 
     def close(self) -> None:
@@ -112,12 +122,14 @@ class SourceStore:
         config, source = self.config, self.source
         needs = {json.dumps([name]) for name in offered(config.descriptors, offers, source)}
         if source.kind == "units":
-            metrics = offered(config.metrics, offers, source)
-            pairs = needed_pairs(config.kpi, config.candidates, config.max_degree)
-            return needs | {json.dumps(both) for both in pairs if all(config.terms[t][0] in metrics for t in both)}
-        if source.kind in ("experiments", "searches"):
+            metrics = offered(config.recipe.metrics, offers, source)
+            pairs = config.recipe.pairs
+            return needs | {
+                json.dumps(both) for both in pairs if all(config.recipe.terms[t][0] in metrics for t in both)
+            }
+        if source.kind in ("experiments", "searches", "assignments", "events"):
             return needs
         # A wide file names a metric as part of a header, such as gmv_mean.
-        wanted = {*offered(config.terms, offers, source)}
-        wanted |= {m for m in config.metrics if any(without_metric(o, source.columns.get(m, m)) for o in offers)}
+        wanted = {*offered(config.recipe.terms, offers, source)}
+        wanted |= {m for m in config.recipe.metrics if any(without_metric(o, source.columns.get(m, m)) for o in offers)}
         return needs | {json.dumps([term, term]) for term in wanted}

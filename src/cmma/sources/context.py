@@ -73,12 +73,12 @@ def read_table(
         reading.notes += before.notes
         return found, reading
 
-    expected = hints(source, (*config.metrics, *config.descriptors))
+    expected = hints(source, (*config.recipe.metrics, *config.descriptors))
     if source.kind in ("growthbook", "statsig"):
         expected |= {name_key(name) for name in (*growthbook.COLUMNS.values(), *statsig.HEADERS)}
     try:
         if source.kind == "growthbook" and is_json(file.path):
-            table, pages = growthbook_json.open_results(file, source, config.metrics, resources.scratch)
+            table, pages = growthbook_json.open_results(file, source, config.recipe.metrics, resources.scratch)
             found, reading = selected(table)
             reading.notes += pages.notes
             return found, reading

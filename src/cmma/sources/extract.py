@@ -13,19 +13,25 @@ from cmma.config import Config, Source
 from cmma.sources.cache import SourceStore, source_id
 from cmma.sources.context import Hooks, read_table, source_files
 from cmma.sources.events import searches
+from cmma.sources.events.files import EventFiles
+from cmma.sources.events.join import experiment_ends
+from cmma.sources.events.rows import plan_logs
 from cmma.sources.reading import Reading
 from cmma.sources.summaries.growthbook import read_growthbook
 from cmma.sources.summaries.mix_ups import check_spreads
 from cmma.sources.summaries.rows import read_experiments, read_summaries
 from cmma.sources.summaries.statsig import read_statsig
 from cmma.sources.units.grain import check_repeats
+from cmma.sources.units.moments import MomentPlan
 from cmma.sources.units.source import UnitSource
 from cmma.sources.vanished import experiments_only_in, keep_vanished
-from cmma.store.queries import Connection, Resources, append, column
+from cmma.store.queries import Connection, Resources, append, column, in_any_order
 from cmma.store.warehouse import READ_TABLES
 from cmma.tables.database import open_database
 from cmma.tables.files import SourceFile, unchanged
 from cmma.tables.table import Table
+
+_RAW = ("assignments", "events")
 
 
 @dataclass(frozen=True)
@@ -73,17 +79,26 @@ class _Extractor:
 
     def run(self) -> None:
         sources = self.config.sources
-        listed = [(s, self._files(s)) for s in sources if not (s.kind == "units" and s.in_database)]
+        places = {
+            (source.path, source.url_env, source.url_secret) if source.in_database else None
+            for source in sources
+            if source.kind in _RAW
+        }
+        remote = [s for s in sources if s.in_database and (s.kind == "units" or (s.kind in _RAW and len(places) == 1))]
+        listed = [(s, self._files(s)) for s in sources if not any(s is other for other in remote)]
         on_disk = [file for source, files in listed for file in files if source.path and not source.in_database]
         with unchanged(on_disk):
-            # Joining a search log needs the experiments' ends, so unit rows come last.
+            # Joining a log needs the experiments' ends, so summaries come first.
             for source, files in listed:
-                if source.kind not in ("units", "searches"):
+                if source.kind not in ("units", "searches", *_RAW):
                     self._summaries(source, files)
             log = next(((source, files) for source, files in listed if source.kind == "searches"), None)
             self._unit_files([(source, files) for source, files in listed if source.kind == "units"], log)
-        for source in sources:
-            if source.kind == "units" and source.in_database:
+            for source in sources:
+                if source.kind == "assignments":
+                    self._assignments(source, {id(other): files for other, files in listed})
+        for source in remote:
+            if source.kind == "units":
                 self._unit_table(source)
 
     def _files(self, source: Source) -> list[SourceFile]:
@@ -130,7 +145,7 @@ class _Extractor:
             stamps = [(f.label, f.stamp) for _, files in (log, *sources) for f in files]
             shape = [self.config.kpi, self.config.candidates, self.config.max_degree, self.config.descriptors]
             joined = [[source_id(s, self.config) for s, _ in (log, *sources)], stamps, shape]
-            joined.append(searches.experiment_ends(self.db))
+            joined += [experiment_ends(self.db), self.config.recipe.pairs]
         units = [UnitSource(self._store(s, joined), files, self.resources, self.hooks) for s, files in sources]
         for source in units:
             source.survey()
@@ -159,23 +174,41 @@ class _Extractor:
             if log:
                 logs.append(log)
         store.flush()
-        self.db.execute("set preserve_insertion_order = false")
-        try:
+        with in_any_order(self.db):
             scores = searches.score_searches(self.db, logs, source, metrics, self.resources.scratch, notes)
             searches.check_units(self.db, scores, opened, notes)
-        finally:
-            self.db.execute("reset preserve_insertion_order")
         store.add(notes)
         self.files_read[store.id] = len(files)
         store.close()
         return scores
 
+    def _assignments(self, source: Source, files: Mapping[int, list[SourceFile]]) -> None:
+        """`files` has each source's by its `id`, unless they all stay in one database."""
+        config = self.config
+        plan = MomentPlan.of(config, source, list(config.recipe.events))
+        plans = plan_logs(config, plan.aliases)
+        # What a log gives depends on the assignments only in which of its units are known.
+        logs = [(log, self._store(log.source, [repr(log.values), source_id(source, config)])) for log in plans]
+        store = self._store(source, [repr(plan), [(repr(log.aggregates), own.id) for log, own in logs]])
+        if id(source) not in files:
+            from cmma.sources.events.database import join_in_database  # loads sqlglot
+            from cmma.tables.remote import Remote
+
+            with open_database(source, config, self.hooks.read_secret) as database:
+                join_in_database(Remote(database), store, plan, logs)
+            self.files_read |= {own.id: 1 for own in (store, *(own for _, own in logs))}
+            return
+        with in_any_order(self.db):
+            reader = EventFiles(store, files[id(source)], self.resources, self.hooks)
+            self.files_read |= reader.read(plan, [(log, own, files[id(log.source)]) for log, own in logs])
+
     def _unit_table(self, source: Source) -> None:
         from cmma.sources.units.pushdown import read_units  # loads sqlglot
+        from cmma.tables.remote import Remote
 
         store = self._store(source)
         with open_database(source, self.config, self.hooks.read_secret) as database:
-            reading = read_units(database, source, self.config)
+            reading = read_units(Remote(database), source, self.config)
         store.add(reading, SourceFile(source.location, self.resources.scratch, uuid4().hex))
         self.files_read[store.id] = 1
         store.close()
@@ -187,7 +220,7 @@ def _require_names(db: Connection, config: Config, stores: list[SourceStore]) ->
     found = column(db, "select metric from arm_moments union select metric from given_effects")
     found += column(db, "select distinct fact from experiment_facts")
     known = sorted({name for store in stores for offers in store.offers.values() for name in offers if name})
-    for name in (*config.metrics, *config.descriptors):
+    for name in (*config.recipe.metrics, *config.descriptors):
         if name not in found:
             places = listing(store.source.location for store in stores)
             what = "column" if name in config.descriptors else "column or metric"

@@ -1,10 +1,15 @@
 """What a table says about whole experiments: covariates, control, planned split and dates."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
 
 import pandas as pd
 
+from cmma.config import Source
 from cmma.store.queries import Connection, literal
+from cmma.tables.cells import settle_formats
+from cmma.tables.formats import frame_to_file, open_parquet
 from cmma.tables.table import Column, Table
 
 DATES = ("start", "end")
@@ -25,3 +30,17 @@ def read_facts(db: Connection, table: Table, experiment: Column, facts: Mapping[
         )
     distinct = f"select distinct {experiment.as_name} as experiment, {cells} from {table.relation}"
     return db.execute(f"with cells as materialized ({distinct}) {' union all '.join(selects)}").df()
+
+
+def read_facts_of_rows(
+    db: Connection, rows: pd.DataFrame, table: Table, source: Source, facts: Mapping[str, Column], scratch: Path
+) -> pd.DataFrame:
+    """The same from a few rows that were taken from `table`, with the columns experiment, fact0, fact1, …."""
+    if not facts:
+        return pd.DataFrame()
+    columns = {fact: f"fact{index}" for index, fact in enumerate(facts)}
+    path = frame_to_file(db, rows[["experiment", *columns.values()]], table.label, scratch)
+    few = replace(open_parquet(db, path, table.label), has_semicolons=table.has_semicolons)
+    experiment, *cells = few.columns
+    few = replace(few, decimal=table.decimal) if table.decimal else settle_formats(db, few, source, cells)
+    return read_facts(db, few, experiment, dict(zip(facts, cells, strict=True)))

@@ -24,6 +24,8 @@ USUAL = {
         "denominator": "",
         "snapshot": "time_since_start snapshot_date as_of as_of_date date day ds dt week",
         "exposure": "exposed_at first_exposure first_exposure_utc exposure_time",
+        "time": "timestamp event_time event_timestamp ts datetime occurred_at created_at exposed_at assigned_at "
+        "exposure_time assignment_time first_exposure first_exposure_utc received_at event_date date day ds dt",
         "start": "start_date started started_at start_time launch_date",
         "end": "end_date ended ended_at end_time stop_date",
         "control": "control_arm control_variant control_group",

@@ -32,6 +32,11 @@ class Reading:
         if len(frame):
             self.rows.setdefault(table, []).append(frame)
 
+    def extend(self, other: "Reading") -> None:
+        for table, frames in other.rows.items():
+            self.rows.setdefault(table, []).extend(frames)
+        self.notes += other.notes
+
     def note(
         self,
         reason: str,

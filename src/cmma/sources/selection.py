@@ -41,12 +41,13 @@ def where_columns(table: Table, where: Where) -> dict[str, Column]:
 
 
 def condition(cells: Mapping[str, str], where: Where) -> str:
-    """SQL for the rows to keep, from each column's trimmed text. Case is ignored, and "" matches an empty cell."""
+    """SQL for the rows to keep, from each column's trimmed text in lower case. "" matches an empty cell."""
     tests = []
     for name, values in where.items():
         spellings = sorted({form for value in values for form in _spellings(value)})
-        tests.append(f"coalesce(lower({cells[name]}), '') in ({', '.join(map(literal, spellings))})")
-    return " and ".join(tests) or "true"
+        cell = f"coalesce({cells[name]}, '')" if "" in spellings else cells[name]
+        tests.append(f"{cell} in ({', '.join(map(literal, spellings))})")
+    return " and ".join(tests) or "1 = 1"
 
 
 def select_rows(db: Connection, table: Table, where: Where, reading: Reading) -> Table:
@@ -54,7 +55,8 @@ def select_rows(db: Connection, table: Table, where: Where, reading: Reading) ->
     if not where:
         return table
     columns = where_columns(table, where)
-    keep = condition({name: one.as_name for name, one in columns.items()}, where)
+    keep = condition({name: f"lower({one.as_name})" for name, one in columns.items()}, where)
+    keep = f"coalesce({keep}, false)"
     total, kept = db.execute(f"select count(*), count(*) filter (where {keep}) from {table.relation}").fetchall()[0]
     if not kept:
         offers = []

@@ -1,7 +1,8 @@
 """DuckDB connections, the queries under sql/, and quoting."""
 
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from importlib.resources import files
@@ -52,6 +53,16 @@ def job_cursor(resources: Resources) -> Connection:
 @lru_cache(maxsize=1)
 def _job_database(resources: Resources) -> Connection:
     return connect(resources).execute("set preserve_insertion_order = false")
+
+
+@contextmanager
+def in_any_order(db: Connection) -> Iterator[None]:
+    """Let large queries give their rows as they come, which takes far less memory."""
+    db.execute("set preserve_insertion_order = false")
+    try:
+        yield
+    finally:
+        db.execute("reset preserve_insertion_order")
 
 
 def query(name: str, **values: Any) -> str:

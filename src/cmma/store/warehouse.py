@@ -17,18 +17,23 @@ from cmma.common.errors import BlockedError, InputError, is_disk_full
 from cmma.result.model import Result, RunSummary
 from cmma.store.queries import Connection, literal, query, scalar
 
-SCHEMA_VERSION = 1
+SCHEMA_VERSION = 2
 # The name of the file under sql/ that takes a warehouse from each version to the next.
-MIGRATIONS: Mapping[int, str] = {}
+MIGRATIONS: Mapping[int, str] = {1: "store/format_2"}
 
-ROW_TABLES = ("file_arms", "arm_moments", "given_effects", "experiment_facts", "read_notes")
+ROW_TABLES = ("file_arms", "arm_moments", "given_effects", "experiment_facts", "read_notes", "file_spans")
 READ_TABLES = ("source_files", *ROW_TABLES)
 _CURRENT_TABLES = (*READ_TABLES, "kept_moments", "effects")
 
 
+def _create_tables(db: Connection) -> None:
+    for name in ("store/schema", *MIGRATIONS.values()):
+        db.execute(query(name))
+
+
 def create_workspace(db: Connection) -> None:
     """The warehouse's tables, and empty twins under `previous` for what the last run read."""
-    db.execute(query("store/schema"))
+    _create_tables(db)
     db.execute("create schema previous")
     for table in READ_TABLES:
         db.execute(f"create table previous.{table} as from {table}")
@@ -97,7 +102,7 @@ class Warehouse:
             leftover.unlink(missing_ok=True)
         # The older storage format lets DuckDB 1.x open the file too.
         db.execute(f"attach {literal(draft)} as store (storage_version 'v1.0.0'); use store")
-        db.execute(query("store/schema"))
+        _create_tables(db)
         db.execute(f"insert into warehouse values ({SCHEMA_VERSION}); checkpoint store; use memory; detach store")
         draft.replace(self.path)
 

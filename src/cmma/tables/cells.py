@@ -31,9 +31,7 @@ def settle_formats(
 
 
 def _decimal(db: Connection, table: Table, columns: Sequence[Column], setting: str | None) -> str | None:
-    odd = " or ".join(
-        f"({c.text} is not null and coalesce(isnan(try_cast({c.text} as double)), true))" for c in columns
-    )
+    odd = " or ".join(f"isnan(to_plain_number({column.text}))" for column in columns)
     is_plain = not db.execute(f"select 1 from {table.relation} where {odd} limit 1").fetchall()
     if is_plain and setting != "," and (setting or not table.has_semicolons):
         return None

@@ -16,7 +16,18 @@ from cmma.store.queries import OFFLINE
 
 SecretReader = Callable[[str], str]
 _CHUNK_ROWS = 20_000
-_SQLGLOT_NAMES = {"postgresql": "postgres", "mssql": "tsql", "mariadb": "mysql", "awsathena": "athena"}
+_SQLGLOT_NAMES = {
+    "postgresql": "postgres",
+    "mssql": "tsql",
+    "mariadb": "mysql",
+    "awsathena": "athena",
+    "clickhousedb": "clickhouse",
+}
+# It can't estimate the rows of our subqueries, and would join millions of them in nested loops.
+_POSTGRES_PLANS = (
+    "select set_config('enable_nestloop', 'off', true), set_config('cursor_tuple_fraction', '1', true), "
+    "set_config('jit', 'off', true)"
+)
 _REFUSALS = ("authentication failed", "does not exist", "access denied", "permission denied", "no password")
 
 
@@ -84,7 +95,9 @@ def _server(url_text: str, location: str) -> Iterator[Database]:
 
     def rows(sql: str) -> Iterator[Sequence[Any]]:
         result = connection.exec_driver_sql(sql)
-        yield list(result.keys())
+        # The driver's names, since a dialect such as Snowflake's lower-cases them, and ours are quoted.
+        described = getattr(result.cursor, "description", None)
+        yield [column[0] for column in described] if described else list(result.keys())
         for chunk in result.partitions(_CHUNK_ROWS):
             yield from chunk
 
@@ -94,6 +107,8 @@ def _server(url_text: str, location: str) -> Iterator[Database]:
         with sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool).connect() as connection:
             connected = True
             connection.execution_options(**options)
+            if backend == "postgresql":
+                connection.exec_driver_sql(_POSTGRES_PLANS).close()
             yield Database(_SQLGLOT_NAMES.get(backend, backend), rows)
             return
     except (ImportError, sqlalchemy.exc.NoSuchModuleError):

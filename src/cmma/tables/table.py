@@ -44,7 +44,7 @@ class Column:
         """Trimmed text, or null if empty. A whole number stored as 7.0 is the name 7."""
         if _FRACTIONS.fullmatch(self.type):
             return rf"regexp_replace({self.text}, '\.0+$', '')"
-        return self.text if INTEGERS.fullmatch(self.type) else f"to_name({self.text})"
+        return self.text if INTEGERS.fullmatch(self.type) else f"to_id({self.text})"
 
 
 def constant(name: str, value: str | None) -> Column:
@@ -60,7 +60,7 @@ class Table:
         path: What is scanned: the file itself, or a converted copy with the same rows.
         reader, options: The DuckDB function that scans it, and its arguments after the path.
         delimiter: Of the scanned text, or None for other formats.
-        decimal: The decimal mark of text cells; None where all are plain numbers or empty.
+        decimal: The decimal mark of text cells; None where all are taken to be plain numbers or empty.
         notes: Reasons for `read_notes`, on how the file was read.
         keep: SQL for the rows that count, if not all do. `relation` has those, and `scan` all.
     """
@@ -76,6 +76,10 @@ class Table:
     day_first: bool = False
     notes: tuple[str, ...] = ()
     keep: str | None = None
+
+    @property
+    def is_text(self) -> bool:
+        return self.reader != "read_parquet"
 
     @property
     def scan(self) -> str:
@@ -123,7 +127,7 @@ class Table:
         if column.is_typed_number:
             return f"cast({column.sql} as double)"
         if self.decimal is None:
-            return f"try_cast({column.text} as double)"
+            return f"to_plain_number({column.text})"
         return f"to_number({column.text}, '{self.decimal}')"
 
     def time(self, column: Column) -> str:

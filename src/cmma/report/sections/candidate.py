@@ -8,8 +8,9 @@ from cmma.common.text import count, in_prose, listing
 from cmma.report.blocks import Block, Figure, Figures, Heading, Section, Table, Text
 from cmma.report.figures import plots
 from cmma.report.figures.points import TrialPoints
-from cmma.result.model import Backtest, Candidate, FitSummary, Quantity, Result, Sensitivity
+from cmma.result.model import Candidate, FitSummary, Result, Sensitivity
 from cmma.result.numbers import p_value, percent, rounded, with_interval
+from cmma.result.parts import Backtest, Quantity
 
 _ESTIMATORS = {"2sls": "full-sample 2SLS", "liml": "LIML", "sobel": "Sobel", "lsem": "LSEM"}
 _MOST_DIRECT_EFFECTS = 20
@@ -154,26 +155,30 @@ def _sensitivity(name: str, candidate: Candidate, found: Sensitivity) -> list[Bl
     return blocks
 
 
-def _backtest(result: Result, name: str, found: Backtest) -> list[Block]:
+def _gain(result: Result, value: Quantity) -> str:
     level = abs(result.baselines.get(result.kpi, 0))
+    return with_interval(value, percent=bool(level), scale=1 / (level or 1))
 
-    def gain(value: Quantity) -> str:
-        return with_interval(value, percent=bool(level), scale=1 / (level or 1))
 
+def backtest_table(result: Result, name: str, found: Backtest) -> Table:
+    rows = [
+        [name, percent(found.shipped), _gain(result, found.gain)],
+        [f"{in_prose(result.kpi)} itself", percent(found.shipped_on_kpi), _gain(result, found.gain_on_kpi)],
+    ]
+    return Table(["Ship on a significant gain in", "Shipped", f"{in_prose(result.kpi)} gained per trial"], rows, "lrr")
+
+
+def _backtest(result: Result, name: str, found: Backtest) -> list[Block]:
     skill = f"True effects on {in_prose(result.kpi)} vary too little to score predictions."
     if found.skill is not None:
         share = f"{found.skill:.0%}" if found.skill > 0 else "none"
         skill = f"On held-out experiments, it predicts {share} of the variance in true effects on the KPI."
-    rows = [
-        [name, percent(found.shipped), gain(found.gain)],
-        [f"{in_prose(result.kpi)} itself", percent(found.shipped_on_kpi), gain(found.gain_on_kpi)],
-    ]
     return [
         Heading("Backtest"),
         Text(skill),
-        Table(["Ship on a significant gain in", "Shipped", f"{in_prose(result.kpi)} gained per trial"], rows, "lrr"),
+        backtest_table(result, name, found),
         Text(
-            f"Shipping on {in_prose(name)} gains {gain(found.gain_over_chance)} more than shipping as many "
+            f"Shipping on {in_prose(name)} gains {_gain(result, found.gain_over_chance)} more than shipping as many "
             "like experiments at random. Noise shared with the KPI is taken out of every figure.",
             "aside",
         ),

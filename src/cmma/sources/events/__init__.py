@@ -1,4 +1,5 @@
-"""Logs of what units did, such as search logs.
+"""Raw logs, joined to each unit's window: assignments with events, and search logs.
 
-A log goes in, and metrics for each unit come out, which then take the path of unit rows.
+Assignments, events and the config's `[metrics.*]` go in. Unit rows come out, and take the path of `sources.units`.
+`files` and `database` run the same SQL, which `rows` and `join` write.
 """

@@ -8,6 +8,7 @@ from uuid import uuid4
 
 from cmma.common.errors import EmptyTableError, InputError
 from cmma.config import Config, Source
+from cmma.sources.events.join import Aggregate, Log, ends_query, experiment_ends, join_events
 from cmma.sources.reading import Reading
 from cmma.sources.roles import Roles, find_roles, missing_column
 from cmma.sources.units.files import UnitFile, unit_rows
@@ -16,7 +17,6 @@ from cmma.tables.cells import settle_formats
 from cmma.tables.table import Column, Table, select_from
 
 _METRIC = re.compile(r"(?P<measure>ndcg|mrr|map)(@(?P<cutoff>[1-9]\d*))?(:(?P<relevance>.+))?", re.IGNORECASE)
-_DAY = 86_400
 
 
 @dataclass(frozen=True)
@@ -41,14 +41,25 @@ class SearchScores:
         return Table("", self.path, "read_parquet", "", ()).relation
 
     def join(self, rows: str, aliases: Mapping[str, str]) -> str:
-        scored = {aliases[metric]: column for metric, column in self.columns.items()}
-        return query("extract/unit_searches", unit_rows=rows, scores=self.relation, scored=scored, ends=self.ends)
+        """The unit rows, with each ranking metric's mean over the unit's searches."""
+        means = [Aggregate(aliases[metric], "avg(", column) for metric, column in self.columns.items()]
+        scores = f"select *, epoch_us(searched_at) as moment from {self.relation} where fault is null"
+        if self.ends:
+            windows = (
+                f"select units.*, epoch_us(exposure) as started, ended from ({rows}) as units left join "
+                f"({self.ends}) as ends using (experiment)"
+            )
+        else:
+            windows = f"select *, 0 as started, 1 as ended from ({rows})"
+        log = Log("searches", scores, means, ["unit"] if self.ends else ["experiment", "unit"])
+        own = [alias for metric, alias in aliases.items() if metric not in self.columns]
+        return join_events(windows, [log], ["experiment", "arm", "unit", *own])
 
 
 def ranking_metrics(config: Config) -> list[str]:
     """The config's metrics that a search log gives: `ndcg`, `mrr@10`, `map:clicked`, `ndcg@10:clicked`."""
     has_log = any(source.kind == "searches" for source in config.sources)
-    return [metric for metric in config.metrics if has_log and _METRIC.fullmatch(metric)]
+    return [metric for metric in config.recipe.metrics if has_log and _METRIC.fullmatch(metric)]
 
 
 def open_log(db: Connection, table: Table, source: Source, metrics: Sequence[str]) -> tuple[LogFile, Reading]:
@@ -99,7 +110,7 @@ def score_searches(
     rows = select_from((log.table, _log_columns(log, source, first_users)) for log in logs)
     _refuse_zero_based(db, rows, source)
     scored = query(
-        "extract/search_scores",
+        "events/search_scores",
         log_rows=rows,
         gains=list(first_users),
         measures=scores,
@@ -132,22 +143,13 @@ def check_units(db: Connection, scores: SearchScores, files: Sequence[UnitFile],
     reading.note("search_of_unknown_unit", unknown, total)
 
 
-def experiment_ends(db: Connection) -> list[tuple[str, float]]:
-    """In Unix seconds. An end without a time of day includes that day."""
-    return db.execute(
-        f"""select experiment, max(if(number % {_DAY} = 0, number + {_DAY}, number))
-        from experiment_facts where fact = 'end' and number is not null group by all order by all"""
-    ).fetchall()
-
-
 def _ends(db: Connection, source: Source) -> str:
     if not (ends := experiment_ends(db)):
         raise InputError(
             f"{source.location}: a log without an experiment column is joined up to each experiment's end. "
             'Add a source of the kind "experiments" with an "end" column.'
         )
-    values = ", ".join(f"({literal(experiment)}, epoch_ms({round(end * 1000)}))" for experiment, end in ends)
-    return f"select * from (values {values}) as ends (experiment, ended)"
+    return ends_query({experiment: (end, end) for experiment, end in ends.items()})
 
 
 def _parse(metric: str) -> re.Match[str]:

@@ -10,6 +10,7 @@ from cmma.common.errors import EmptyTableError, InputError
 from cmma.common.text import listing, name_key
 from cmma.config import Config, Source
 from cmma.config.kinds import EXPERIMENT_FACTS
+from cmma.sources.guess.logs import Definitions, propose_metrics, unit_and_time
 from cmma.sources.guess.metrics import named_in_rows, why_no_metric, wide_parts
 from cmma.sources.guess.sample import Sample
 from cmma.sources.names import SIDES, USUAL
@@ -47,6 +48,8 @@ class Guess:
         figures: The columns that the readers find by themselves, by what they hold.
         arms: The labels of each experiment's arms, where one of them has to be the control.
         unused: Why each other column, or metric, is left out.
+        definitions: For a log, the `[metrics.*]` that it proposes.
+        as_assignments: Its roles as a table of assignments, if it can be one.
     """
 
     kind: str
@@ -56,6 +59,14 @@ class Guess:
     arms: dict[str, list[str]] = field(default_factory=dict)
     covariates: list[str] = field(default_factory=list)
     unused: dict[str, str] = field(default_factory=dict)
+    definitions: Definitions = field(default_factory=dict)
+    as_assignments: dict[str, str] | None = None
+
+    def beside_events(self) -> "Guess":
+        if self.as_assignments is None:
+            return self
+        unused = self.unused | dict.fromkeys(self.metrics, "metrics come from the events")
+        return replace(self, kind="assignments", roles=self.as_assignments, metrics=[], unused=unused)
 
     @property
     def columns(self) -> dict[str, str]:
@@ -89,6 +100,8 @@ def _guess(sample: Sample, file: SourceFile, is_alone: bool) -> Guess:
     }
     if "arm" not in keys and (arm := sample.likely_arm(keys)) and name_key(arm.name) not in USUAL["control"]:
         keys["arm"] = arm
+    if keys.keys().isdisjoint(("experiment", "arm")) and (log := unit_and_time(sample, {})) and len(sample) > 1:
+        return _events(sample, log)
     kind, roles, parts = _kind(sample, keys)
     if "experiment" not in roles and (is_alone or not file.name or kind == "experiments"):
         if found := sample.likely_experiment(roles, in_unit_rows=kind == "units"):
@@ -104,6 +117,25 @@ def _guess(sample: Sample, file: SourceFile, is_alone: bool) -> Guess:
     _add_metrics(sample, guess, roles, parts)
     if kind in ("units", "arms"):
         guess.arms = _arms(sample, roles)
+    if (
+        kind == "units"
+        and "metric" not in roles
+        and "experiment" in guess.roles
+        and (log := unit_and_time(sample, keys))
+    ):
+        guess.as_assignments = guess.roles | {role: found.name.strip() for role, found in log.items()}
+    return guess
+
+
+def _events(sample: Sample, roles: Roles) -> Guess:
+    definitions, used = propose_metrics(sample, roles, sample.table.label)
+    guess = Guess("events", {role: c.name.strip() for role, c in roles.items()}, metrics=list(definitions))
+    guess.definitions = definitions
+    guess.unused = {
+        name: "not needed"
+        for c in sample.table.columns
+        if (name := c.name.strip()) not in {"", *used, *guess.roles.values()}
+    }
     return guess
 
 
@@ -172,7 +204,7 @@ def _figures(table: Table, guess: Guess, parts: Mapping[str, Part]) -> dict[str,
 
 def _add_metrics(sample: Sample, guess: Guess, roles: Roles, parts: Mapping[str, Part]) -> None:
     guess.metrics = named_in_rows(sample, roles["metric"].as_name) if "metric" in roles else list(parts)
-    bottom = roles.get("denominator") or sample.table.find("denominator_sum")
+    bottom = sample.table.find("denominator_sum")
     if bottom and "metric" in roles and "sum_products" not in guess.figures:
         for name in named_in_rows(sample, roles["metric"].as_name, f"try_cast({bottom.text} as double) not in (0, 1)"):
             guess.metrics.remove(name)

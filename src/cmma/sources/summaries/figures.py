@@ -148,6 +148,14 @@ def arm_figures(cells: Cells, suffix: str, source: Source, reading: Reading) -> 
     return given.frame(variance, n=n, mean=mean)
 
 
+def denominators(cells: Cells, suffix: str, source: Source) -> pd.DataFrame:
+    """The columns n, mean and covariance of the denominator, for the rows that are ratios."""
+    given = _Figures(cells, suffix, source)
+    n, total = given["n"], given["denominator_sum"]
+    variance = (given["denominator_sum_squares"] - total**2 / n) / (n - 1).where(n != 1)
+    return given.frame(variance, n=n, mean=total / n)[total.fillna(0) != 0]
+
+
 def _differ(cells: Cells, mean: pd.Series, by_under: float) -> pd.Series:
     """Whether an experiment's means differ, though by under this share of their size."""
     alike = mean.groupby([cells.rows["experiment"], cells.rows["metric"]])

@@ -60,7 +60,7 @@ def find_layout(table: Table, source: Source, config: Config) -> Layout:
         counts = {role: c for role, c in figures.items() if role.split("_")[0] == "n"}
         counts = {role: c for role, (c, _) in usual_columns(free, [f"n{s}" for s in SUFFIXES[kind]]).items()} | counts
         free += [column for column in figures.values() if column not in counts.values()]
-        parts = [part for name in config.metrics if (part := wide_part(table, source, name, counts, free))]
+        parts = [part for name in config.recipe.metrics if (part := wide_part(table, source, name, counts, free))]
         if not parts and (figures.keys() - counts.keys() or usual_columns(free, ["metric"])):
             raise missing_column(table, "metric", "metric")
     used = {column.name for part in parts for column in part.figures.values()}

@@ -8,12 +8,13 @@ from cmma.common.errors import EmptyTableError, InputError
 from cmma.common.text import listing
 from cmma.config import Config, Source
 from cmma.config.kinds import EXPERIMENT_FACTS
+from cmma.config.recipe import ratio_parts
 from cmma.sources.facts import DATES, read_facts
 from cmma.sources.reading import Reading
 from cmma.sources.roles import Roles, find_columns, find_roles
 from cmma.sources.summaries.cells import KEYS, Cells
 from cmma.sources.summaries.conflicts import settle_conflicts
-from cmma.sources.summaries.figures import arm_figures, effect_figures
+from cmma.sources.summaries.figures import arm_figures, denominators, effect_figures
 from cmma.sources.summaries.layout import SUFFIXES, Layout, find_layout
 from cmma.store.queries import Connection, column
 from cmma.tables.cells import settle_formats
@@ -55,7 +56,7 @@ def read_summaries(
             "as in a pivot table, export it again with every label repeated."
         )
     for part in layout.parts:
-        cells = Cells(db, table, keys, part, list(config.terms))
+        cells = Cells(db, table, keys, part, list(config.recipe.terms))
         _require_partner(cells, keys)
         settle_conflicts(cells, layout.unused, source, reading)
         if layout.kind == "effects":
@@ -82,6 +83,10 @@ def _add_arms(cells: Cells, suffixes: Sequence[str], source: Source, reading: Re
         figures = arm_figures(cells, suffix, source, reading)
         side = pd.Series(suffix[1:] or None, cells.rows.index, dtype=object)
         reading.add("arm_moments", cells.rows[[*KEYS, "fault", "detail"]].join(figures).assign(side=side))
+        if len(bottoms := denominators(cells, suffix, source)):
+            names = cells.rows["metric"].map(lambda metric: ratio_parts(metric)[1])
+            rows = cells.rows[KEYS].assign(metric=names, other_metric=names, side=side)
+            reading.add("arm_moments", rows.join(bottoms, how="inner"))
 
 
 def _require_partner(cells: Cells, keys: Roles) -> None:

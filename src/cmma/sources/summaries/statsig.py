@@ -26,7 +26,7 @@ def read_statsig(db: Connection, table: Table, source: Source, config: Config) -
     columns = vendor_columns(table, GATE if table.find("test_units") else EXPERIMENT, "Statsig")
     whole = f"coalesce(lower({columns['dimension'].as_name}) = {literal(TOPLINE)}, false)"
     if typed := typed_name(table):
-        wanted, plain = literals(term.lower() for term in config.terms), columns["metric"].as_name
+        wanted, plain = literals(term.lower() for term in config.recipe.terms), columns["metric"].as_name
         columns["metric"] = Column(columns["metric"].name, f"if(lower({typed}) in {wanted}, {typed}, {plain})")
         alike = f"""select list(distinct {typed} order by {typed}) from {table.relation}
             where {whole} and lower({columns["metric"].as_name}) in {wanted}

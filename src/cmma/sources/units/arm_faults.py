@@ -32,7 +32,9 @@ def finish_arms(
     units = own.assign(units=own["n"] + own["empty"] if plan.empty_cells == "drop" else own["n"])
     totals = units.groupby(["experiment", "metric"])[["empty", "units"]].sum()
     for (experiment, metric), row in totals[totals["empty"] > 0].iterrows():
-        if plan.empty_cells != "drop":
+        if plan.for_empty(metric) != plan.empty_cells:
+            reading.note("adjuster_empty", row["empty"], row["units"], experiment, metric)
+        elif plan.empty_cells != "drop":
             reading.note(f"empty_cells_{plan.empty_cells}", row["empty"], row["units"], experiment, metric)
         elif metric == plan.metrics[0]:
             reading.note("empty_cells_drop", row["empty"], row["units"], experiment)
@@ -48,7 +50,7 @@ def finish_arms(
             faults[row.Index] = fault
         elif (row.experiment, row.metric) in never_measured:
             faults[row.Index] = ("missing_metric", f"all cells of {row.metric} are empty in this experiment")
-        elif row.empty and plan.empty_cells == "exclude":
+        elif row.empty and plan.for_empty(row.metric) == "exclude":
             faults[row.Index] = (
                 "empty_cells",
                 f"{row.empty:,.0f} of {row.units:,.0f} cells of {row.metric} are empty; "

@@ -12,7 +12,7 @@ from cmma.common.text import listing
 from cmma.sources.events.searches import SearchScores
 from cmma.sources.reading import Reading
 from cmma.sources.units.arm_faults import ArmMetric, finish_arms, repeats_by_experiment
-from cmma.sources.units.collisions import repeated_hashes
+from cmma.sources.units.collisions import Hashes, repeated_hashes
 from cmma.sources.units.files import UnitFile, first_bad_cells, unit_rows
 from cmma.sources.units.moments import MomentPlan
 from cmma.store.queries import Connection, Resources, connect, job_cursor, literals, query, scalar
@@ -25,6 +25,7 @@ MOST_ROWS = 26_000_000
 # The hashes of so many rows stay in the processor's cache, where comparing them is about twice as fast.
 _CACHED_ROWS = 200_000
 _SPARSE_SAMPLE = 20_000
+_KEY = "hash(experiment, unit)"
 
 
 @dataclass(frozen=True)
@@ -74,10 +75,16 @@ def separate_files(files: Mapping[str, set[str]], rows: Mapping[str, int]) -> li
 def measure(batch: Batch) -> Reading:
     try:
         with job_cursor(batch.resources) as db:
-            repeated = _find_repeats(db, batch)
+            repeated, unnamed = _check_ids(db, batch)
             moments = take_moments(db, batch, repeated)
+            if len(_broken(moments)) and any(file.unsettled for file in batch.files):
+                batch = replace(batch, parts=[[file.settled(db) for file in part] for part in batch.parts])
+                moments = take_moments(db, batch, repeated)
             repeats = db.execute(repeats_by_experiment(repeated)).df() if repeated else None
-            return finish_arms(batch.plan, moments, batch.arms, repeats, _bad_cells(batch, moments))
+            reading = finish_arms(batch.plan, moments, batch.arms, repeats, _bad_cells(batch, moments))
+            for experiment, rows, total in unnamed:
+                reading.note("unit_without_id", rows, total, experiment)
+            return reading
     except (duckdb.InvalidInputException, duckdb.IOException, duckdb.ConversionException) as error:
         raise unreadable(listing((file.table.label for file in batch.files), 3, "or"), error) from None
 
@@ -108,9 +115,7 @@ def _rows(batch: Batch, only: Sequence[str] = (), *, scored: bool = True) -> str
 
 def _is_sparse(db: Connection, batch: Batch, rows: str) -> bool:
     """Whether skipping all-zero units pays for the second scan that counts them. Only speed depends on it."""
-    cheap = not batch.searches and all(
-        f.table.reader == "read_parquet" and not (f.is_long or f.rows) for f in batch.files
-    )
+    cheap = not batch.searches and all(not (f.table.is_text or f.is_long or f.rows) for f in batch.files)
     if not (cheap and batch.plan.can_skip_zeros) or batch.rows < 10 * _SPARSE_SAMPLE:
         return False
     zero = " and ".join(f"{alias} = 0" for alias in batch.plan.aliases.values())
@@ -122,36 +127,57 @@ def _is_sparse(db: Connection, batch: Batch, rows: str) -> bool:
     )
 
 
-def _find_repeats(db: Connection, batch: Batch) -> str | None:
-    """A query for the repeated units, or None if there are none.
+def _check_ids(db: Connection, batch: Batch) -> tuple[str | None, list[tuple[str, int, int]]]:
+    """A query for the repeated units, if there are any; and by experiment, its rows without an id and in all.
 
     Comparing 64-bit hashes rules out nearly every unit faster than grouping by id can, and in far less
     memory. Units whose hashes meet are then compared by id.
     """
+    if not any("unit" in file.roles for file in batch.files):
+        return None, []
+    named, suspects, suspect_files = 0, [], []
+    for files, hashes in _hashes(db, batch):
+        named += len(hashes)
+        if len(found := repeated_hashes(hashes)):
+            suspects.append(found)
+            suspect_files += [file for file in files if file not in suspect_files]
+    unnamed = []
+    if named < batch.rows:
+        rows = _rows(replace(batch, parts=[[file for file in batch.files if "unit" in file.roles]]), scored=False)
+        unnamed = db.execute(f"select experiment, count(*) - count(unit), count(*) from ({rows}) group by 1").fetchall()
+    if not suspects:
+        return None, unnamed
+    db.register("suspects", pd.DataFrame({"key": np.concatenate(suspects)}))
+    rows = _rows(replace(batch, parts=[suspect_files]), scored=False)
+    screened = f"select * from ({rows}) where {_KEY} in (select key from suspects)"
+    db.execute(f"create temp table repeated as {query('extract/repeated_units', unit_rows=screened)}")
+    return "select * from repeated", unnamed
+
+
+def _hashes(db: Connection, batch: Batch) -> Iterator[tuple[Sequence[UnitFile], Hashes]]:
+    """Some of the batch's files, and the hashes of their units, such that all copies of a unit come together."""
     id_types = {file.roles["unit"].type if "unit" in file.roles else None for file in batch.files}
-    if id_types == {None}:
-        return None
-    key, passes, suspects = "hash(experiment, unit)", math.ceil(batch.rows / MOST_ROWS), []
+    passes, experiments = math.ceil(batch.rows / MOST_ROWS), set(batch.arms["experiment"])
     # A hash depends on the id's type, and ids of several types get a common one only when they are read together.
     for files in batch.parts if len(id_types) == 1 else [batch.files]:
+        if passes == 1 and all(file.hashes for file in files):
+            yield files, np.concatenate([own for file in files if file.hashes for own in file.hashes.of(experiments)])
+            continue
         rows = _rows(replace(batch, parts=[files]), scored=False)
         for turn in range(passes):
-            share = f"and {key} % {passes} = {turn}" if passes > 1 else ""
-            hashes = db.sql(f"select {key} as key from ({rows}) where unit is not null {share}").fetchnumpy()["key"]
-            suspects.append(repeated_hashes(hashes))
-    if not any(map(len, suspects)):
-        return None
-    db.register("suspects", pd.DataFrame({"key": np.concatenate(suspects)}))
-    screened = f"select * from ({_rows(batch, scored=False)}) where {key} in (select key from suspects)"
-    db.execute(f"create temp table repeated as {query('extract/repeated_units', unit_rows=screened)}")
-    return "select * from repeated"
+            share = f"where {_KEY} % {passes} = {turn}" if passes > 1 else ""
+            keys = db.sql(f"select case when unit is not null then {_KEY} end as key from ({rows}) {share}")
+            yield files, np.ma.compressed(keys.fetchnumpy()["key"])
+
+
+def _broken(moments: pd.DataFrame) -> pd.DataFrame:
+    return moments[moments["empty"].notna() & ~np.isfinite(moments["mean"]) & (moments["n"] > 0)]
 
 
 def _bad_cells(batch: Batch, moments: pd.DataFrame) -> dict[ArmMetric, tuple[str, str]]:
     """Where each arm's first cell is that is no finite number, for the arms whose moments show one."""
-    broken = moments[moments["empty"].notna() & ~np.isfinite(moments["mean"]) & (moments["n"] > 0)]
     found: dict[ArmMetric, tuple[str, str]] = {}
-    for metric, arms in broken.groupby("metric"):
+    for metric, arms in _broken(moments).groupby("metric"):
         with connect(batch.resources) as db:  # unlike a job's cursor, it keeps rows in their order
             for file in batch.files[::-1]:
                 found |= first_bad_cells(db, file, metric, set(zip(arms["experiment"], arms["arm"], strict=True)))

@@ -1,22 +1,31 @@
-"""A first look at a file of unit rows: its layout, its arms, and the SQL that reads it."""
+"""A file of unit rows: its layout, and the SQL that reads it."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from cmma.common.errors import EmptyTableError, InputError
-from cmma.common.text import quoted
 from cmma.config import Config, Source
-from cmma.sources.facts import read_facts
-from cmma.sources.reading import Reading
+from cmma.config.recipe import ratio_parts
 from cmma.sources.roles import Roles, find_columns, find_roles, missing_column
-from cmma.store.queries import Connection, column, literal, literals, query, scalar
+from cmma.store.queries import Connection, literal, query
 from cmma.tables.cells import bad_cell, settle_formats
 from cmma.tables.table import INTEGERS, Column, Table, select_from
 
 COMBINED = ("additive", "cumulative")
+
+
+@dataclass(frozen=True)
+class SavedHashes:
+    """The hashes of a file's experiments and units. Each place is an experiment, a byte offset and a count."""
+
+    path: Path
+    places: Sequence[tuple[str, int, int]]
+
+    def of(self, experiments: Collection[str]) -> list[np.ndarray]:
+        return [np.fromfile(self.path, np.uint64, n, offset=at) for name, at, n in self.places if name in experiments]
 
 
 @dataclass(frozen=True)
@@ -27,6 +36,8 @@ class UnitFile:
         metrics: The columns of a wide file; a long one has the roles metric and value instead.
         tidy: The key roles whose cells need no trimming or change of case, which saves time on every row.
         rows: The source's setting, for a unit that has several rows.
+        unsettled: The source, as long as the file's numbers are only assumed to be plain.
+        hashes: Saved by the survey of a text file, to spare a scan.
     """
 
     table: Table
@@ -36,6 +47,17 @@ class UnitFile:
     has_keyless_rows: bool = True
     rows: str | None = None
     sums_skip_empty: bool = False
+    unsettled: Source | None = None
+    hashes: SavedHashes | None = None
+
+    @property
+    def amounts(self) -> list[Column]:
+        return [*self.metrics.values(), *(self.roles[role] for role in ("value", "denominator") if role in self.roles)]
+
+    def settled(self, db: Connection) -> "UnitFile":
+        if self.unsettled is None:
+            return self
+        return replace(self, table=settle_formats(db, self.table, self.unsettled, self.amounts), unsettled=None)
 
     @property
     def is_long(self) -> bool:
@@ -52,7 +74,7 @@ class UnitFile:
 
 
 def unit_layout(table: Table, source: Source, config: Config) -> UnitFile:
-    roles, metrics = find_roles(table, source), find_columns(table, source, config.metrics)
+    roles, metrics = find_roles(table, source), find_columns(table, source, config.recipe.metrics)
     is_long = {"metric", "value"} <= roles.keys() and roles["value"] not in metrics.values()
     if (is_long or source.rows in COMBINED) and "unit" not in roles:
         raise missing_column(table, "unit", "unit")
@@ -63,88 +85,6 @@ def unit_layout(table: Table, source: Source, config: Config) -> UnitFile:
     return UnitFile(
         table, roles, {} if is_long else metrics, rows=source.rows, sums_skip_empty=source.empty_cells == "zero"
     )
-
-
-def survey(db: Connection, table: Table, source: Source, config: Config) -> tuple[UnitFile, Reading]:
-    file = unit_layout(table, source, config)
-    roles, covariates = file.roles, find_columns(table, source, config.descriptors)
-    numbers = [
-        *file.metrics.values(),
-        *covariates.values(),
-        *(roles[r] for r in ("value", "denominator") if r in roles),
-    ]
-    times = [roles["snapshot"]] if "snapshot" in roles else []
-    if "exposure" in roles and any(other.kind == "searches" for other in config.sources):
-        times.append(roles["exposure"])
-    table = settle_formats(db, table, source, numbers, times)
-    _refuse_ratios(db, table, roles, config)
-
-    census = _census(db, table, roles)
-    keyed = [row for row in census if row.experiment and row.arm]
-    if not keyed:
-        filled = scalar(db, f"select count(*) from {table.relation} where not {table.is_blank}")
-        raise (InputError if filled else EmptyTableError)(
-            f"{table.label}: there are no rows with an experiment and an arm. Export it again."
-        )
-    names = f"select distinct {roles['metric'].as_name} from {table.relation}" if file.is_long else None
-    reading = Reading.of(table, filter(None, column(db, names)) if names else ())
-    total = sum(row.row_count for row in keyed)
-    if len(keyed) < len(census):
-        keyless = f"{roles['experiment'].as_name} is null or {roles['arm'].as_name} is null"
-        lost = scalar(db, f"select count(*) from {table.relation} where ({keyless}) and not {table.is_blank}")
-        reading.note("row_without_id", lost, lost + total)
-    reading.note("row_without_id" if file.is_long else "unit_without_id", sum(row.unnamed for row in keyed), total)
-    reading.add("file_arms", pd.DataFrame([row[:3] for row in keyed], columns=_ArmCount._fields[:3]))
-    reading.add("experiment_facts", read_facts(db, table, roles["experiment"], covariates))
-    tidy = []
-    if all(row.is_tidy_experiment for row in census):
-        tidy.append("experiment")
-    if all(row.is_tidy_arm for row in census):
-        tidy.append("arm")
-    return replace(file, table=table, tidy=tuple(tidy), has_keyless_rows=len(keyed) < len(census)), reading
-
-
-def _refuse_ratios(db: Connection, table: Table, roles: Roles, config: Config) -> None:
-    if "denominator" in roles:
-        name = roles["metric"].as_name
-        ratios = column(
-            db,
-            f"""select distinct {name} from {table.relation}
-            where {table.number(roles["denominator"])} <> 1
-                and lower({name}) in {literals(m.lower() for m in config.metrics)}
-            group by all having max({table.number(roles["denominator"])}) > 0 order by all""",
-        )
-        if ratios:
-            raise InputError(
-                f'{table.label}: {quoted(ratios)} is a ratio, as "{roles["denominator"].name}" is filled, '
-                f"and its numerator "
-                "alone would mislead. Take it out of the config."
-            )
-
-
-class _ArmCount(NamedTuple):
-    experiment: str | None
-    arm: str | None
-    row_count: int
-    unnamed: int
-    is_tidy_experiment: bool | None
-    is_tidy_arm: bool | None
-
-
-def _census(db: Connection, table: Table, roles: Roles) -> list[_ArmCount]:
-    """Rows are counted by their keys as stored, so that only the few distinct keys need tidying."""
-    experiment, arm = (replace(roles[role], sql=role) for role in ("experiment", "arm"))
-    unit = roles.get("unit")
-    named = "*" if unit is None else unit.sql if unit.is_typed_number else unit.as_name
-    rows = db.execute(
-        f"""select {experiment.as_name}, {arm.as_name}, row_count, row_count - named,
-            {experiment.as_name} = {experiment.text}, lower({arm.as_name}) = {arm.text}
-        from (
-            select {roles["experiment"].sql}, {roles["arm"].sql}, count(*), count({named})
-            from {table.relation} group by 1, 2
-        ) as counts (experiment, arm, row_count, named)"""
-    )
-    return list(map(_ArmCount._make, rows.fetchall()))
 
 
 def first_bad_cells(
@@ -189,13 +129,11 @@ def unit_rows(
         if file.rows == "cumulative":
             cells.append(f"{_moment(table, file.roles.get('snapshot'))} as snapshot")
         if file.is_long:
-            cells += [
-                metric_alias(file.roles["metric"].as_name, aliases),
-                f"{table.number(file.roles['value'])} as amount",
-            ]
+            name = file.roles["metric"].as_name
+            long += [(table, ", ".join([*cells, own])) for own in long_cells(file, name, table.number, aliases)]
         else:
             cells += [f"{table.number(file.metrics[metric])} as {alias}" for metric, alias in aliases.items()]
-        (long if file.is_long else wide).append((table, ", ".join(cells)))
+            wide.append((table, ", ".join(cells)))
     parts = [
         one_row_a_unit(
             f"select * from ({select_from(rows)}) where {condition}",
@@ -231,10 +169,25 @@ def _moment(table: Table, snapshot: Column | None) -> str:
     return f"coalesce(try_cast({snapshot.text} as double), epoch({table.time(snapshot)}))"
 
 
-def metric_alias(name: str, aliases: Mapping[str, str]) -> str:
-    """For rows in long form: the alias of the metric that the SQL `name` gives, or null."""
-    cases = " ".join(f"when lower({literal(metric)}) then '{alias}'" for metric, alias in aliases.items())
-    return f"case lower({name}) {cases} end as metric" if aliases else "null as metric"
+def long_cells(file: UnitFile, name: str, number: Callable[[Column], str], aliases: Mapping[str, str]) -> list[str]:
+    """For rows in long form, whose metric is the SQL `name`: the columns metric, which is an alias, and amount.
+
+    A ratio's row holds two amounts, so there is a second selection for denominators.
+    """
+    top, bottom = ratio_parts("")
+    by_role = {
+        "value": {metric.removesuffix(top): alias for metric, alias in aliases.items() if not metric.endswith(bottom)},
+        "denominator": {
+            metric.removesuffix(bottom): alias for metric, alias in aliases.items() if metric.endswith(bottom)
+        },
+    }
+    selections = []
+    for role, own in by_role.items():
+        if role == "value" or (own and role in file.roles):
+            cases = " ".join(f"when lower({literal(metric)}) then '{alias}'" for metric, alias in own.items())
+            metric = f"case lower({name}) {cases} end" if own else "null"
+            selections.append(f"{metric} as metric, {number(file.roles[role])} as amount")
+    return selections
 
 
 def file_arms(db: Connection, source: str) -> pd.DataFrame:

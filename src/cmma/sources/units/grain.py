@@ -1,5 +1,6 @@
 """Whether rows said to be units really are: they may be sessions, user-days or totals."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -25,7 +26,7 @@ def check_grain(db: Connection, file: UnitFile, sizes: pd.DataFrame, source: Sou
     """Look at one experiment's rows. `sizes` has the row_count of each experiment and arm in the file."""
     if source.rows:
         return
-    table, roles = file.table, file.roles
+    table, roles = replace(file.table, decimal=file.table.decimal or "."), file.roles
     taken = [*roles.values(), *file.metrics.values(), *find_columns(table, source, config.descriptors).values()]
     unused = [column for column in table.columns if column not in taken and not column.is_constant][:_MOST_COLUMNS]
     if "unit" in roles and not unused:

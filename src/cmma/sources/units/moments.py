@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from cmma.common.terms import Pair, needed_pairs
+from cmma.common.terms import Pair
 from cmma.config import Cap, Config, Source
 from cmma.store.queries import literal, query
 
 # Plain sums lose log10(mean² / variance) of their 16 digits.
 _MAX_DIGITS_LOST = 4
+_MOST_PAIRS = 400
 
 
 @dataclass(frozen=True)
@@ -24,17 +25,21 @@ class MomentPlan:
     pairs: Sequence[Pair]
     caps: Mapping[str, Cap]
     empty_cells: str
+    adjusters: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, config: Config, source: Source, available: Sequence[str]) -> "MomentPlan":
-        terms = {term: origin for term, origin in config.terms.items() if origin[0] in available}
-        pairs = needed_pairs(config.kpi, config.candidates, config.max_degree)
+        recipe = config.recipe
+        terms = {term: origin for term, origin in recipe.terms.items() if origin[0] in available}
+        # A metric's history is capped like the metric.
+        origins = {metric: recipe.events[metric].of if metric in recipe.events else metric for metric in available}
         return cls(
-            tuple(metric for metric in config.metrics if metric in available),
+            tuple(metric for metric in config.recipe.metrics if metric in available),
             terms,
-            [both for both in pairs if set(both) <= terms.keys()],
-            {metric: cap for metric, cap in config.caps.items() if metric in available},
+            [both for both in recipe.pairs if set(both) <= terms.keys()],
+            {metric: config.caps[origin] for metric, origin in origins.items() if origin in config.caps},
             source.empty_cells,
+            tuple(sorted(recipe.adjusters)),
         )
 
     @cached_property
@@ -45,22 +50,47 @@ class MomentPlan:
     def can_skip_zeros(self) -> bool:
         return all(cap.value is not None and cap.value >= 0 for cap in self.caps.values())
 
-    def sql(self, unit_rows: str, repeated: str | None, *, centred: bool, skip_zeros: bool = False) -> str:
-        """One wide row per arm. `repeated` is a query for the units to leave out."""
+    def for_empty(self, metric: str) -> str:
+        """What becomes of this metric's empty cells."""
+        return "zero" if metric in self.adjusters and self.empty_cells == "exclude" else self.empty_cells
+
+    @property
+    def slices(self) -> list[range]:
+        """The pairs in as many parts as keep a query under every database's limit on columns."""
+        return [range(len(self.pairs))[start : start + _MOST_PAIRS] for start in range(0, len(self.pairs), _MOST_PAIRS)]
+
+    def sql(
+        self,
+        unit_rows: str,
+        repeated: str | None,
+        *,
+        centred: bool,
+        skip_zeros: bool = False,
+        only: range | None = None,
+        by_rank: bool = False,
+    ) -> str:
+        """One wide row per arm.
+
+        Args:
+            repeated: A query for the units to leave out.
+            only: The pairs to take, if not all.
+            by_rank: Whether to find quantiles by window functions, which every database has.
+        """
         names, drop = list(self.aliases.values()), self.empty_cells == "drop"
         caps = {self.aliases[metric]: cap for metric, cap in self.caps.items()}
         units = query(
             "extract/unit_terms",
             unit_values=query("extract/unit_values", unit_rows=unit_rows, repeated=repeated, metrics=names, drop=drop),
             metrics=names,
-            zero=self.empty_cells == "zero",
+            zeros=[self.aliases[metric] for metric in self.metrics if self.for_empty(metric) == "zero"],
+            by_rank=by_rank,
             caps={name: f"{cap.value:.17e}" for name, cap in caps.items() if cap.value is not None},
             quantiles={name: cap.quantile for name, cap in caps.items() if cap.quantile},
         )
         plain = {term: [f"units.x{self.metrics.index(m)}"] * power for term, (m, power) in self.terms.items()}
         factors = plain
         if centred:
-            factors = {t: [f"({' * '.join(x)} - centres.c{i})"] for i, (t, x) in enumerate(plain.items())}
+            factors = {term: [f"units.d{index}"] for index, term in enumerate(plain)}
         # Equal products are summed once: without centres, M times M² is M³.
         products: dict[str, int] = {}
 
@@ -68,7 +98,8 @@ class MomentPlan:
             return products.setdefault(_product([x for term in terms for x in factors[term]]), len(products))
 
         term_sums = [sum_of(term) for term in self.terms]
-        pair_sums = [(sum_of(a, b), sum_of(a), sum_of(b)) for a, b in self.pairs]
+        pairs = {index: self.pairs[index] for index in only or range(len(self.pairs))}
+        pair_sums = [(index, sum_of(a, b), sum_of(a), sum_of(b)) for index, (a, b) in pairs.items()]
         power_sums = [[sum_of(*[metric] * power) for power in range(1, 5)] for metric in self.metrics]
         sums = query(
             "extract/arm_sums",
@@ -88,12 +119,13 @@ class MomentPlan:
             drop=drop,
         )
 
-    def export_sql(self, unit_rows: str, repeated: str | None) -> str:
+    def export_sql(self, unit_rows: str, repeated: str | None, *, by_rank: bool) -> str:
         """The moments as an `arms` source. Where empty cells exclude a metric, its moments are null."""
 
         def complete(both: Pair) -> str:
-            empties = {f"moments.e{self.metrics.index(self.terms[term][0])}" for term in both}
-            return f"{' + '.join(sorted(empties))} = 0" if self.empty_cells == "exclude" else "moments.n > 0"
+            metrics = {self.terms[term][0] for term in both}
+            empties = [f"moments.e{self.metrics.index(m)}" for m in sorted(metrics) if self.for_empty(m) == "exclude"]
+            return f"{' + '.join(empties)} = 0" if empties else "moments.n > 0"
 
         pairs = [
             {
@@ -105,7 +137,14 @@ class MomentPlan:
             }
             for index, (a, b) in enumerate(self.pairs)
         ]
-        return query("extract/arm_export", arm_moments=self.sql(unit_rows, repeated, centred=True), pairs=pairs)
+        return "\nunion all\n".join(
+            query(
+                "extract/arm_export",
+                arm_moments=self.sql(unit_rows, repeated, centred=True, only=only, by_rank=by_rank),
+                pairs=pairs[only.start : only.stop],
+            )
+            for only in self.slices
+        )
 
     def imprecise(self, wide: pd.DataFrame) -> list[str]:
         """The experiments whose plain sums lost too many digits, and need centring."""

@@ -12,9 +12,10 @@ from cmma.sources.events.searches import SearchScores
 from cmma.sources.reading import Reading
 from cmma.sources.units.arm_faults import arm_spellings
 from cmma.sources.units.batches import BATCH_ROWS, Batch, group_experiments, measure, separate_files
-from cmma.sources.units.files import UnitFile, file_arms, survey
+from cmma.sources.units.files import UnitFile, file_arms
 from cmma.sources.units.grain import check_grain
 from cmma.sources.units.moments import MomentPlan
+from cmma.sources.units.survey import survey
 from cmma.store.queries import Resources, column, job_cursor, literal, literals
 from cmma.tables.files import SourceFile
 
@@ -33,7 +34,7 @@ class _Survey:
 def _survey_files(job: _Survey) -> list[tuple[UnitFile | None, Reading]]:
     """Files of one source are alike, so one in each job is enough to show what a row is."""
     with job_cursor(job.resources) as db:
-        look = partial(survey, db, source=job.source, config=job.config)
+        look = partial(survey, db, source=job.source, config=job.config, scratch=job.resources.scratch)
         found = [read_table(db, file, job.source, job.config, job.resources, look) for file in job.files]
         if surveyed := [(file, reading.rows["file_arms"][0]) for file, reading in found if file]:
             check_grain(db, *max(surveyed, key=lambda both: both[1]["row_count"].median()), job.source, job.config)
@@ -96,7 +97,7 @@ class UnitSource:
     def _metrics(self, from_log: list[str]) -> list[str]:
         """The metrics that the source gives. A wide file must have all that any other file has."""
         source, config = self.store.source, self.store.config
-        own = [metric for metric in config.metrics if metric not in from_log]
+        own = [metric for metric in config.recipe.metrics if metric not in from_log]
         by_file = {label: offered(own, offers, source) for label, offers in self.store.offers.items() if offers}
         metrics = [metric for metric in own if any(metric in found for found in by_file.values())]
         for label, found in by_file.items():

@@ -9,6 +9,8 @@ from cmma.common.errors import NotEstimableError
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.corrected import weighted_moments
 from cmma.stats.estimators.fit import Estimate
+from cmma.stats.forecast.blend import fit_blend
+from cmma.stats.forecast.predict import shipping_weights
 from cmma.stats.trials import Floats, Trials, paule_mandel, without_zeros
 
 _Z = 1.96
@@ -88,16 +90,41 @@ def backtest(archive: Archive, name: str) -> HeldOut:
         measured = max(covariance[1, 1], 0) + without_zeros(trials.noise[:, 1, 1])[held]
         slope[held] = covariance[0, 1] / measured * (covariance[1, 1] > 0)
 
-    good = archive.sign(archive.kpi)
-    shipped, leak = _shipping(trials, 1, archive.sign(name))
-    on_kpi, leak_on_kpi = _shipping(trials, 0, good)
+    return _gains(trials, centred[:, 0], archive.sign(archive.kpi), archive.sign(name), _skill(trials, centred, slope))
+
+
+def backtest_blend(archive: Archive, metrics: list[str], z: float) -> HeldOut:
+    """The same for the blend. Each trial's blended score takes the place of a candidate."""
+    correlation, rows = archive.correlations[-1], archive.rows()
+    effects = np.column_stack([archive.effect(name) for name in metrics])[rows]
+    noise, weights = archive.noise_of(metrics, correlation)[rows], np.zeros_like(effects)
+    fold = np.unique(archive.family_number, return_inverse=True)[1] % _FOLDS
+    for index in np.unique(fold[rows]):
+        held, blend = fold[rows] == index, fit_blend(archive.only(rows & (fold != index)), metrics, correlation)
+        weights[held] = shipping_weights(blend, noise[held], np.isfinite(effects[held]), z)
+    both = np.stack([np.broadcast_to(np.eye(len(metrics))[0], weights.shape), weights], axis=1)
+    trials = Trials(
+        np.einsum("kij,kj->ki", both, np.nan_to_num(effects)),
+        both @ noise @ both.transpose(0, 2, 1),
+        np.ones((len(effects), 1)),
+        archive.family_number[rows],
+        archive.control_share[rows],
+    )
+    good, kpi = archive.sign(archive.kpi), trials.effects[:, 0]
+    return _gains(trials, kpi - kpi.mean(), good, good, None, z)
+
+
+def _gains(trials: Trials, centred: Floats, good: int, direction: int, skill: float | None, z: float = _Z) -> HeldOut:
+    """`good` and `direction` are the signs of an improvement in the KPI and in the metric that decides."""
+    shipped, leak = _shipping(trials, 1, direction, z)
+    on_kpi, leak_on_kpi = _shipping(trials, 0, good, z)
     return HeldOut(
-        _skill(trials, centred, slope),
+        skill,
         float(shipped.mean()),
         float(on_kpi.mean()),
         _mean(good * (shipped * trials.effects[:, 0] - leak), trials),
         _mean(good * (on_kpi * trials.effects[:, 0] - leak_on_kpi), trials),
-        _mean(good * (shipped * centred[:, 0] - leak), trials),
+        _mean(good * (shipped * centred - leak), trials),
     )
 
 
@@ -112,14 +139,14 @@ def _skill(trials: Trials, centred: Floats, slope: Floats) -> float | None:
     return min(float(explained / total), 1.0)
 
 
-def _shipping(trials: Trials, metric: int, direction: int) -> tuple[Floats, Floats]:
+def _shipping(trials: Trials, metric: int, direction: int, z: float) -> tuple[Floats, Floats]:
     """Each trial's chance of shipping on a significant gain in `metric`, and the KPI noise that this selects.
 
     Shipping on a noisy figure also picks the KPI noise that comes with it. For a smooth rule, Stein's
     lemma gives that share exactly: the noise covariance times the rule's derivative.
     """
     se = np.sqrt(without_zeros(trials.noise[:, metric, metric]))
-    margin = (direction * trials.effects[:, metric] / se - _Z * np.hypot(1, _BLUR)) / _BLUR
+    margin = (direction * trials.effects[:, metric] / se - z * np.hypot(1, _BLUR)) / _BLUR
     density = np.exp(-(np.clip(margin, -40, 40) ** 2) / 2) / np.sqrt(2 * np.pi)
     return special.ndtr(margin), trials.noise[:, 0, metric] * direction * density / (_BLUR * se)
 

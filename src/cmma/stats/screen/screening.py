@@ -31,6 +31,7 @@ class Screening:
         discord: The prediction that trials were held against, if there is one. Its `expected` is in each trial's units.
         noise_factor: What the stated variances were multiplied by.
         winners_only: Whether the archive seems to hold only significant trials.
+        divisors: For each metric that `archive` has rescaled, the metric whose level divides it.
     """
 
     archive: Archive
@@ -41,6 +42,7 @@ class Screening:
     discord: Discord | None = None
     noise_factor: float = 1.0
     winners_only: bool = False
+    divisors: dict[str, str] = field(default_factory=dict)
 
     @property
     def discordant(self) -> Mask:
@@ -78,6 +80,8 @@ def screen(archive: Archive, scale: Scale | Literal["auto"] = "auto", *, robust:
     is_relative = chosen.scale == "relative"
     unscreened = chosen.archive if is_relative else archive
     plain = Screening(unscreened, unscreened, chosen.scale, reason, levels if is_relative else {})
+    if is_relative:
+        plain = replace(plain, divisors={metric: metric for metric in levels})
     if not robust or archive.noiseless:
         return plain
     if (discord := chosen.discord) is None:
@@ -92,6 +96,8 @@ def screen(archive: Archive, scale: Scale | Literal["auto"] = "auto", *, robust:
         growth=discord.growth if discord.growth.any() else None,
         cautious_factor=_CAUTION * suspected / factor if suspected > 1 else 1.0,
     )
+    if not is_relative and chosen.archive is not archive:
+        plain = replace(plain, divisors=dict.fromkeys(archive.metrics, archive.kpi))
     discord = replace(discord, expected=discord.expected / chosen.stretch)
     return replace(plain, archive=ready, discord=discord, noise_factor=factor, winners_only=selection > 1)
 

@@ -1,0 +1,18 @@
+-- One row per arm as it is spelt, and value of its covariates: how many assignments it has, and from when to when.
+select
+    {% for name in facts %}
+    assignments.{{ name }},
+    {% endfor %}
+    assignments.experiment,
+    assignments.label,
+    count(*) as row_count,
+    count(assignments.unit) as named,
+    count(assignments.moment) as dated,
+    min(assignments.moment) as first_moment,
+    max(assignments.moment) as last_moment,
+    sum(case when assignments.moment = floor(assignments.moment / 86400000000) * 86400000000 then 0 else 1 end)
+        as timed,
+    sum({{ digest }}) as digest
+from ({{ assignments }}) as assignments
+group by assignments.experiment, assignments.label{% for name in facts %}, assignments.{{ name }}{% endfor %}
+

@@ -1,0 +1,69 @@
+-- One row per trial, side and pair in `step_pairs`, in the layout of trial_arms: J C J' for the rows J of `jacobian`.
+-- A term without such rows stands for itself. A covariance is known only if all those of its inputs are.
+with weights as (
+    select * from jacobian
+    union all by name
+    select
+        trial_arms.experiment,
+        trial_arms.arm,
+        trial_arms.side,
+        trial_arms.metric as term,
+        trial_arms.mean,
+        trial_arms.metric as input,
+        1 as weight
+    from trial_arms
+    anti join jacobian
+        on
+            trial_arms.experiment = jacobian.experiment and trial_arms.arm = jacobian.arm
+            and trial_arms.side = jacobian.side and trial_arms.metric = jacobian.term
+    where trial_arms.metric = trial_arms.other_metric
+),
+
+products as (
+    select
+        firsts.experiment,
+        firsts.arm,
+        firsts.side,
+        step_pairs.metric,
+        step_pairs.other_metric,
+        firsts.mean,
+        firsts.problem,
+        firsts.weight * seconds.weight * given.covariance as product,
+        given.* exclude (
+            given.experiment, given.arm, given.side, given.metric, given.other_metric, given.mean, given.covariance
+        )
+    from step_pairs
+    inner join weights as firsts on step_pairs.metric = firsts.term
+    inner join weights as seconds
+        on
+            step_pairs.other_metric = seconds.term
+            and firsts.experiment = seconds.experiment and firsts.arm = seconds.arm and firsts.side = seconds.side
+    left join trial_arms as given
+        on
+            firsts.experiment = given.experiment and firsts.arm = given.arm and firsts.side = given.side
+            and least(firsts.input, seconds.input) = given.metric
+            and greatest(firsts.input, seconds.input) = given.other_metric
+)
+
+select
+    experiment,
+    arm,
+    side,
+    metric,
+    other_metric,
+    if(metric = other_metric, min(n), null) as n,
+    if(metric = other_metric, min(mean), null) as mean,
+    case
+        when count(product) < count(*) then null
+        when abs(sum(product)) < 1e-12 * sum(abs(product)) then 0
+        else sum(product)
+    end as covariance,
+    if(metric = other_metric, max(concentration), null) as concentration,
+    coalesce(bool_or(conflicts), false) as conflicts,
+    coalesce(min(fault), if(metric = other_metric and min(problem) is not null, 'undefined_ratio', null)) as fault,
+    coalesce(arg_min(detail, (fault, detail)), if(metric = other_metric, min(problem), null)) as detail,
+    min(file) as file,
+    max(other_file) as other_file
+from products
+group by experiment, arm, side, metric, other_metric
+having metric = other_metric or count(product) = count(*)

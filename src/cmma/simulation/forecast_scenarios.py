@@ -1,0 +1,95 @@
+"""The study's scenarios for forecasts, judged on new trials that the blend has not seen."""
+
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+from numpy.random import Generator
+
+from cmma.simulation.measures import Measures, Scenario, Target
+from cmma.simulation.rough_worlds import World
+from cmma.stats.archive import Archive
+from cmma.stats.forecast.blend import blend_metrics, fit_blend
+from cmma.stats.forecast.predict import predict, shipping_weights, ships
+from cmma.stats.screen.screening import screen
+from cmma.stats.trials import Floats
+
+_Z, _NEW_TRIALS = 1.96, 1000
+
+
+def _arrays(archive: Archive, metrics: list[str]) -> tuple[Floats, Floats]:
+    return np.column_stack([archive.effect(name) for name in metrics]), archive.noise_of(metrics, 0)
+
+
+@cache
+def _true_covariance(world: World) -> Floats:
+    """From a million draws, in the units of the world's usual levels."""
+    true = world.true_effects(np.random.default_rng(0), 1_000_000)
+    return np.cov(np.array(list(true.values())) * world.usual_levels(len(true))[:, None])
+
+
+def _replicate(world: World, rng: Generator) -> Measures:
+    screening = screen(world.draw(rng).archive)
+    metrics = blend_metrics(screening.archive)
+    blend = fit_blend(screening.archive, metrics, 0)
+    sound = replace(world, trials=_NEW_TRIALS, logging=0, outages=0)
+    new = sound.draw(rng)
+    (effects, noise), truth = _arrays(new.archive, metrics), new.true_effects
+    margins = effects / np.sqrt(np.diagonal(noise, axis1=1, axis2=2))
+
+    found = predict(blend, effects, screening.noise_factor * noise, _Z)
+    shipped, is_contradicted = ships(found, margins[:, 0], 1, _Z)
+    is_flagged = found.is_unusual | is_contradicted
+    errors = np.where(is_flagged, effects[:, 0], found.estimate) - truth
+    se = np.where(is_flagged, np.sqrt(noise[:, 0, 0]), found.se)
+
+    known = replace(blend, covariance=_true_covariance(sound), is_linked=True)
+    rule = shipping_weights(known, noise, np.ones(effects.shape, bool), _Z)
+    by_known = np.sum(rule * effects, axis=1) > _Z * np.sqrt(np.einsum("ki,kij,kj->k", rule, noise, rule))
+    return {
+        "blend gain": float(truth @ shipped),
+        "known gain": float(truth @ by_known),
+        **{f"{name} alone gain": float(truth @ (margins[:, index] > _Z)) for index, name in enumerate(metrics)},
+        "forecast squared error": float(np.mean(errors**2)),
+        "measured squared error": float(np.mean((effects[:, 0] - truth) ** 2)),
+        "forecast coverage": float(np.mean(np.abs(errors) < _Z * se)),
+    }
+
+
+def _scenario(name: str, world: World, *targets: Target) -> Scenario:
+    return Scenario(f"forecasts: {name}", partial(_replicate, world), targets, share=0.3)
+
+
+def _of_known(least: float) -> Target:
+    return Target("gain ratio to known", "gain over that with the true covariance", low=least)
+
+
+_COVERS = Target("forecast coverage", "coverage", 0.9, 0.98)
+# The KPI's usual standard error is 0.25%, and the candidates' 0.17%.
+_NOISY_KPI = World(second_cause=0.4, kpi_noise=6 * 0.17 / 0.25)
+
+FORECAST_SCENARIOS = (
+    _scenario(
+        "a KPI six times as noisy as its two causes",
+        _NOISY_KPI,
+        _of_known(0.93),
+        Target("gain ratio to alone", "gain over the best single metric's", low=1),
+        Target("forecast rmse ratio", "RMSE over the measured KPI's", high=0.25),
+        _COVERS,
+    ),
+    _scenario(
+        "the same with outages and logging changes",
+        replace(_NOISY_KPI, outages=0.03, logging=0.03),
+        _of_known(0.9),
+        _COVERS,
+    ),
+    _scenario(
+        "50 tests, no link, shared noise",
+        World(trials=50, elasticity=0, direct=0.003, heavy_direct=True),
+        Target("gain ratio to kpi alone", "gain over the KPI's alone", low=0.95),
+        _COVERS,
+    ),
+    _scenario("the noisy KPI, 50 tests", replace(_NOISY_KPI, trials=50), _COVERS),
+    _scenario("the noisy KPI, 500 tests", replace(_NOISY_KPI, trials=500), _COVERS),
+    _scenario("a precise KPI, 150 tests", World(), _COVERS),
+)

@@ -1,0 +1,163 @@
+"""Which days of which log each experiment needs, and whether the log has them."""
+
+import hashlib
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+
+import numpy as np
+import pandas as pd
+
+from cmma.common.errors import InputError
+from cmma.common.text import count
+from cmma.config import Source
+from cmma.sources.events.join import DAY, NEVER
+from cmma.sources.events.rows import LogPlan
+from cmma.sources.reading import Reading
+
+# With this many rows on a typical day, a day with none is a gap, and a file with none after midnight has dates.
+_MANY = 20
+
+
+class LogDays:
+    """One log's rows of `file_spans`."""
+
+    def __init__(self, plan: LogPlan, spans: pd.DataFrame) -> None:
+        self.plan = plan
+        spans = spans.assign(day=spans["first_moment"] // DAY).sort_values(["day", "digest"])
+        self.whole = spans[spans["metric"].isna()]
+        self.by_metric = {name: rows.groupby("day")["row_count"].sum() for name, rows in spans.groupby("metric")}
+        self.dated_files = files_with_dates(self.whole)
+        marked = self.whole["digest"].astype("int64") + self.whole["file"].isin(self.dated_files)
+        self.digests = marked.groupby(self.whole["day"]).sum()
+
+    def require_no_copies(self) -> None:
+        rows = self.whole[self.whole["row_count"] >= _MANY]
+        if len(twins := rows[rows.duplicated(["day", "row_count", "digest"], keep=False)]):
+            raise InputError(
+                f"{twins['file'].iloc[0]} and {twins['file'].iloc[1]} have the very same events on "
+                f"{_date(twins['day'].iloc[0])}, which would count twice. Remove the overlap, or name one in `exclude`."
+            )
+
+    def files(self, first: int, last: int) -> set[str]:
+        return set(self.whole["file"][self.whole["day"].between(first, last)])
+
+
+@dataclass(frozen=True)
+class Need:
+    """What one experiment needs.
+
+    Attributes:
+        ends: Its `ended` and `last_start`, for exposures.sql.
+        days: The first and last day on which an event may count.
+        events: How many the logs have on those days.
+        gaps: By term, the days that its log lacks, and whether those are too many to go on.
+        digest: Changes with anything that can change its moments.
+    """
+
+    rows: int
+    ends: tuple[int, int]
+    days: tuple[int, int]
+    events: int
+    gaps: Mapping[str, tuple[list[int], bool]]
+    digest: str
+
+
+def files_with_dates(spans: pd.DataFrame) -> set[str]:
+    """The files whose times are dates."""
+    files = spans.groupby("file")[["timed", "row_count"]].sum()
+    return set(files.index[(files["timed"] == 0) & ((files["row_count"] >= _MANY) | (files["timed"].sum() == 0))])
+
+
+def needs_of(spans: pd.DataFrame, source: Source, ends: Mapping[str, int], logs: Sequence[LogDays]) -> dict[str, Need]:
+    """By experiment, from the assignments' rows of `file_spans`."""
+    totals = {"first_moment": "min", "last_moment": "max", "row_count": "sum", "digest": "sum"}
+    experiments = spans.astype({"digest": "int64"}).groupby("experiment").agg(totals)
+    return {row.Index: _need(row, ends.get(row.Index, NEVER), source, logs) for row in experiments.itertuples()}
+
+
+def _need(row: pd.Series, ended: int, source: Source, logs: Sequence[LogDays]) -> Need:
+    first, last = int(row.first_moment), min(int(row.last_moment), ended - 1)
+    is_open, gaps, last_start, reach = ended > time.time() * 1e6, {}, NEVER, []
+    for log in logs:
+        log_start, log_end = int(log.digests.index[0]), int(log.digests.index[-1])
+        for term, own in log.plan.aggregates.items():
+            start, stop = (first + own.start) // DAY, (min(last + own.stop, ended) - 1) // DAY
+            reach += [start - 1, min(stop, log_end) + 1]  # a day more, for logs with dates in another time zone
+            if source.complete_windows and 0 < own.stop < NEVER:
+                last_start = min(last_start, min(ended, (log_end + 1) * DAY) - own.stop)
+            counts = log.by_metric[log.plan.values[own.value][0]]
+            days = np.arange(start, (min(stop, max(log_end, start)) if is_open else stop) + 1)
+            is_dense = counts.median() >= _MANY
+            lacking = days[~np.isin(days, counts.index) if is_dense else (days < log_start) | (days > log_end)]
+            if len(lacking):
+                gaps[term] = (lacking.tolist(), bool(len(lacking) > (len(days) / 2 if is_dense else len(days) - 1)))
+    span = (min(reach), max(reach))
+    digests = [log.digests.loc[span[0] : span[1]].to_dict() for log in logs]
+    events = sum(int(counts.loc[span[0] : span[1]].sum()) for log in logs for counts in log.by_metric.values())
+    everything = repr([int(row.digest), int(row.row_count), ended, min(last_start, last), gaps, digests])
+    return Need(
+        int(row.row_count),
+        (ended, last_start),
+        span,
+        events,
+        gaps,
+        hashlib.sha256(everything.encode()).hexdigest()[:16],
+    )
+
+
+def mark_gaps(reading: Reading, needs: Mapping[str, Need], adjusters: Sequence[str]) -> None:
+    """Give a fault to the moments in `reading` that are zeros for want of events, and note smaller gaps."""
+    moments = (
+        pd.concat(reading.rows["arm_moments"], ignore_index=True)
+        .reindex(columns=[*dict.fromkeys([*reading.rows["arm_moments"][0], "mean", "covariance", "fault", "detail"])])
+        .astype({"fault": object, "detail": object})
+    )
+    own = moments[(moments["metric"] == moments["other_metric"]) & ~moments["metric"].isin(adjusters)]
+    keys = [own["experiment"], own["metric"]]
+    is_zero = ((own["mean"] == 0) & (own["covariance"] == 0)).groupby(keys).all()
+    faults = {key: ("missing_metric", f"none of its units has an event for {key[1]}") for key in is_zero.index[is_zero]}
+    for experiment, need in needs.items():
+        if need.ends[0] == NEVER:
+            reading.note("no_end", 1, experiment=experiment)
+        for term, (days, are_many) in need.gaps.items():
+            if term in adjusters:
+                reading.note("history_not_covered", len(days), 0, experiment, term)
+            elif are_many:
+                when = f"{count(len(days), 'day')} of it, from {_date(days[0])} to {_date(days[-1])}"
+                faults[experiment, term] = ("log_incomplete", f"the log has no events for {term} on {when}")
+            else:
+                reading.note("days_not_covered", len(days), 0, experiment, term)
+    for key, rows in own.groupby(keys).groups.items() if faults else ():
+        if key in faults:
+            moments.loc[rows, "fault"], moments.loc[rows, "detail"] = faults[key]
+    reading.rows["arm_moments"] = [moments]
+
+
+def note_fates(fates: pd.DataFrame, reading: Reading) -> None:
+    """From the number of `units` of each `experiment` and `fate` in exposures.sql."""
+    totals = fates.groupby("experiment")["units"].transform("sum")
+    for row, total in zip(fates.itertuples(), totals, strict=True):
+        if row.fate != "kept":
+            reading.note(row.fate, row.units, total, row.experiment)
+
+
+def time_notes(assignments: pd.DataFrame, logs: Sequence[LogDays]) -> pd.DataFrame:
+    """Rows for `read_notes`, where the tables tell the time in different ways."""
+    events, dated = pd.concat([log.whole for log in logs]), files_with_dates(assignments)
+    dated_logs = set().union(*(log.dated_files for log in logs))
+    timed = pd.concat([assignments, events]).query("timed > 0").dropna(subset="has_zone")
+    cases = {
+        "daily_events": events[events["file"].isin(dated_logs)],
+        "daily_exposures": assignments[assignments["file"].isin(dated) & (not dated_logs)],
+        "mixed_time_zones": timed[~timed["has_zone"].astype(bool) & timed["has_zone"].any()],
+    }
+    rows = [
+        (reason, *item, 0) for reason, own in cases.items() for item in own.groupby("file")["row_count"].sum().items()
+    ]
+    return pd.DataFrame(rows, columns=["reason", "file", "affected", "total"])
+
+
+def _date(day: int) -> date:
+    return date(1970, 1, 1) + timedelta(days=int(day))

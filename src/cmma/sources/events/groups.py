@@ -1,0 +1,74 @@
+"""Joining a group of experiments to their days of the staged logs. A group stands alone, so any process can take it."""
+
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from uuid import uuid4
+
+import pandas as pd
+
+from cmma.sources.events.calendar import Need, mark_gaps, note_fates
+from cmma.sources.events.join import DAY, Log, ends_query, join_events
+from cmma.sources.reading import Reading
+from cmma.sources.units.batches import Batch, measure
+from cmma.sources.units.files import UnitFile
+from cmma.sources.units.moments import MomentPlan
+from cmma.store.queries import Resources, job_cursor, literal, literals, query
+from cmma.tables.formats import open_parquet
+
+# Smaller groups fit the processor's cache better, and each of them scans its days of the log once more.
+_GROUPS, _FEWEST_ROWS, _MOST_ROWS = 16, 100_000, 1_500_000
+
+
+@dataclass(frozen=True)
+class Group:
+    """`assignments` and the logs' rows read staged files. `arms` is from `arm_spellings`."""
+
+    needs: Mapping[str, Need]
+    assignments: str
+    logs: Sequence[Log]
+    arms: pd.DataFrame
+    plan: MomentPlan
+    resources: Resources
+
+
+def group_by_days(needs: Mapping[str, Need]) -> Iterator[dict[str, Need]]:
+    enough = min(max(sum(need.rows for need in needs.values()) / _GROUPS, _FEWEST_ROWS), _MOST_ROWS)
+    group: dict[str, Need] = {}
+    rows = 0
+    for name in sorted(needs, key=lambda name: (sum(needs[name].days), name)):
+        group[name], rows = needs[name], rows + needs[name].rows
+        if rows >= enough:
+            yield group
+            group, rows = {}, 0
+    if group:
+        yield group
+
+
+def measure_group(group: Group) -> Reading:
+    needs, plan = group.needs, group.plan
+    first, last = min(need.days[0] for need in needs.values()), max(need.days[1] for need in needs.values())
+    days = f"moment >= {first * DAY} and moment < {(last + 1) * DAY} and unit is not null"
+    logs = [replace(log, rows=f"select * from ({log.rows}) where {days}") for log in group.logs]
+    exposures = query(
+        "events/exposures",
+        assignments=f"select * from {group.assignments} where experiment in {literals(needs)}",
+        ends=ends_query({name: need.ends for name, need in needs.items()}),
+    )
+    folder = group.resources.scratch / uuid4().hex
+    folder.mkdir()
+    with job_cursor(group.resources) as db:
+        db.execute(f"create temp table exposures as select row_number() over () as place, * from ({exposures})")
+        fates = db.execute("select experiment, fate, count(*) as units from exposures group by all").df()
+        units = join_events("select * from exposures where fate = 'kept'", logs, ["experiment", "arm"], ["place"])
+        db.execute(f"copy ({units}) to {literal(folder / 'units.parquet')} (compression uncompressed)")
+        table = open_parquet(db, folder / "units.parquet", "the joined events")
+    columns = {column.name: column for column in table.columns}
+    roles = {role: columns[role] for role in ("experiment", "arm")}
+    metrics = {metric: columns[alias] for metric, alias in plan.aliases.items()}
+    file = UnitFile(table, roles, metrics, tidy=tuple(roles), has_keyless_rows=False)
+    reading = measure(Batch([[file]], group.arms, int(fates["units"].sum()), False, plan, None, group.resources))
+    shutil.rmtree(folder)
+    note_fates(fates, reading)
+    mark_gaps(reading, needs, plan.adjusters)
+    return reading

@@ -1,0 +1,99 @@
+"""Tables of assignments and of events as portable SQL, whether they are files or stay in a database."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from cmma.common.errors import InputError
+from cmma.common.text import listing, suggestion
+from cmma.config import Config, Metric, Source
+from cmma.sources.events.join import Aggregate
+from cmma.sources.roles import Roles, find_roles
+from cmma.sources.selection import condition, where_columns
+from cmma.tables.table import Column, Table
+
+
+class Cells(Protocol):
+    """SQL that reads the columns of one table."""
+
+    @property
+    def table(self) -> Table: ...
+    @property
+    def relation(self) -> str: ...
+    def name(self, column: Column) -> str: ...
+    def key(self, column: Column) -> str: ...
+    def number(self, column: Column) -> str: ...
+    def moment(self, column: Column) -> str: ...
+
+
+@dataclass(frozen=True)
+class LogPlan:
+    """What one events source gives. `values` has the defined metrics by the name of their column: v0, v1, …."""
+
+    source: Source
+    values: Mapping[str, tuple[str, Metric]]
+    aggregates: Mapping[str, Aggregate]
+
+    def value_columns(self, table: Table) -> dict[str, Column]:
+        found = {}
+        for value, (name, metric) in self.values.items():
+            if metric.value and (column := table.find(metric.value)):
+                found[value] = column
+            elif metric.value:
+                names = [column.name for column in table.columns]
+                raise InputError(
+                    f'{table.label}: there is no column "{metric.value}", which is the value of {name}.'
+                    f"{suggestion(metric.value, names)} It has {listing(names, 20)}."
+                )
+        return found
+
+    def amounts(self, table: Table) -> list[Column]:
+        """The columns that are read as numbers."""
+        columns = self.value_columns(table).items()
+        return [column for value, column in columns if self.values[value][1].aggregate in ("sum", "max")]
+
+
+def plan_logs(config: Config, aliases: Mapping[str, str]) -> list[LogPlan]:
+    plans = []
+    for source in config.sources:
+        own = {term: m for term, m in config.recipe.events.items() if config.log_of(m.definition) is source}
+        columns = {name: f"v{index}" for index, name in enumerate(dict.fromkeys(m.of for m in own.values()))}
+        if own:
+            values = {column: (name, config.metrics[name]) for name, column in columns.items()}
+            aggregates = {term: Aggregate.of(m, aliases[term], columns[m.of]) for term, m in own.items()}
+            plans.append(LogPlan(source, values, aggregates))
+    return plans
+
+
+def assignment_rows(cells: Cells, roles: Roles, facts: Sequence[Column], keep: str = "1 = 1") -> str:
+    """With experiment, arm in lower case, its label, unit, moment, and fact0, fact1, …."""
+    arm = cells.name(roles["arm"])
+    more = "".join(f", {cells.name(column)} as fact{index}" for index, column in enumerate(facts))
+    return f"""select {cells.name(roles["experiment"])} as experiment, lower({arm}) as arm, {arm} as label,
+        {cells.key(roles["unit"])} as unit, {cells.moment(roles["time"])} as moment{more}
+        from {cells.relation} where {keep}"""
+
+
+def event_rows(cells: Cells, plan: LogPlan, keep: str = "1 = 1", place: str = "0") -> str:
+    """The events that some metric counts: place, unit, moment, each value or else null, and whether it was empty."""
+    roles, columns = find_roles(cells.table, plan.source), plan.value_columns(cells.table)
+    inputs: dict[str, str] = {}
+
+    def once(sql: str) -> str:
+        return inputs.setdefault(sql, f"cell{len(inputs)}")
+
+    selected, tests = [], []
+    for value, (_, metric) in plan.values.items():
+        names = {name: once(f"lower({cells.name(c)})") for name, c in where_columns(cells.table, metric.where).items()}
+        tests.append(test := condition(names, metric.where))
+        cell = "1"
+        if value in columns:
+            cell = once((cells.number if metric.aggregate in ("sum", "max") else cells.name)(columns[value]))
+        counted = f"case when {cell} is not null then 1 end" if metric.aggregate in ("count", "any") else cell
+        selected.append(f"case when {test} then {counted} end as {value}")
+        selected.append(f"case when {cell} is null and {test} then 1 else 0 end as empty_{value}")
+    return f"""select place, unit, moment, {", ".join(selected)} from (
+        select {place} as place, {cells.key(roles["unit"])} as unit, {cells.moment(roles["time"])} as moment
+            {"".join(f", {sql} as {alias}" for sql, alias in inputs.items())}
+        from {cells.relation} where {keep}
+    ) as cells where ({") or (".join(tests)})"""

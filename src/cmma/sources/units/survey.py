@@ -1,0 +1,126 @@
+"""A first look at a file of unit rows, in one scan: its arms, its covariates, and for text the hashes of its ids."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from uuid import uuid4
+
+import numpy as np
+import pandas as pd
+
+from cmma.common.errors import EmptyTableError, InputError, RatiosFoundError
+from cmma.common.text import quoted
+from cmma.config import Config, Source
+from cmma.config.recipe import ratio_parts
+from cmma.sources.facts import read_facts_of_rows
+from cmma.sources.reading import Reading
+from cmma.sources.roles import find_columns
+from cmma.sources.units.files import SavedHashes, UnitFile, unit_layout
+from cmma.store.queries import Connection, scalar
+from cmma.tables.cells import settle_formats
+from cmma.tables.table import Column, Table
+
+# DuckDB has to hold all of a file's hashes in memory. Larger text is scanned for them once more, batch by batch.
+_MOST_BYTES = {True: 150_000_000, False: 600_000_000}
+
+
+def survey(db: Connection, table: Table, source: Source, config: Config, scratch: Path) -> tuple[UnitFile, Reading]:
+    file = unit_layout(table, source, config)
+    roles, covariates = file.roles, find_columns(table, source, config.descriptors)
+    times = [roles["snapshot"]] if "snapshot" in roles else []
+    if "exposure" in roles and any(other.kind == "searches" for other in config.sources):
+        times.append(roles["exposure"])
+    # Most text has plain numbers, so it is read as such, and looked at closely only if that fails.
+    is_settled = bool(table.has_semicolons or source.decimal or "denominator" in roles)
+    table = settle_formats(db, table, source, file.amounts if is_settled else [], times)
+    file = replace(file, table=table, unsettled=None if is_settled else source)
+
+    census = _census(db, file, covariates)
+    keyed = census[census["experiment"].notna() & census["arm"].notna()]
+    if keyed.empty:
+        filled = scalar(db, f"select count(*) from {table.relation} where not {table.is_blank}")
+        raise (InputError if filled else EmptyTableError)(
+            f"{table.label}: there are no rows with an experiment and an arm. Export it again."
+        )
+    reading = Reading.of(table, long_offers(keyed, table.label, config) if file.is_long else ())
+    total = keyed["row_count"].sum()
+    if len(keyed) < len(census):
+        keyless = f"{roles['experiment'].as_name} is null or {roles['arm'].as_name} is null"
+        lost = scalar(db, f"select count(*) from {table.relation} where ({keyless}) and not {table.is_blank}")
+        reading.note("row_without_id", lost, lost + total)
+    if file.is_long:
+        reading.note("row_without_id", keyed["unnamed"].sum(), total)
+    reading.add(
+        "file_arms",
+        keyed[["experiment", "arm", "row_count"]]
+        if not (covariates or file.is_long)
+        else keyed.groupby(["experiment", "arm"], as_index=False)["row_count"].sum(),
+    )
+    reading.add("experiment_facts", read_facts_of_rows(db, keyed, table, source, covariates, scratch))
+    tidy = tuple(role for role in ("experiment", "arm") if census[f"is_tidy_{role}"].all())
+    hashes = _save(keyed["experiment"], keyed["hashes"], scratch) if "hashes" in keyed else None
+    return replace(file, tidy=tidy, has_keyless_rows=len(keyed) < len(census), hashes=hashes), reading
+
+
+def long_offers(census: pd.DataFrame, label: str, config: Config) -> list[str]:
+    """The metrics of rows in long form. One whose rows have a denominator is offered as its two parts."""
+    names = list(census["metric"].dropna().unique())
+    ratios = set(census["metric"][census["divides"] > 0].dropna())
+    if whole := [name for name in config.recipe.metrics if name.lower() in map(str.lower, ratios)]:
+        raise RatiosFoundError(f"{label}: {quoted(whole)} is a ratio, and its numerator alone would mislead.", whole)
+    # In a small file, every denominator of a ratio may happen to be 1.
+    asked = [name for name in names if ratio_parts(name)[0].lower() in map(str.lower, config.recipe.metrics)]
+    return [*names, *(part for name in sorted({*ratios, *asked}) for part in ratio_parts(name))]
+
+
+def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) -> pd.DataFrame:
+    """Rows are counted by their keys as stored, so that only the few distinct keys need tidying."""
+    table, roles = file.table, file.roles
+    keys: dict[str, Column] = {role: roles[role] for role in ("experiment", "arm", "metric") if role in roles}
+    keys |= {f"fact{index}": column for index, column in enumerate(covariates.values())}
+    figures = ["count(*) as row_count"]
+    if file.is_long:
+        bottom = table.number(roles["denominator"]) if "denominator" in roles else "1"
+        figures += [
+            f"count(*) - count({roles['unit'].as_name}) as unnamed",
+            f"count_if({bottom} not in (0, 1)) as divides",
+        ]
+    elif _saves_hashes(file):
+        unit = roles["unit"].as_name
+        figures.append(
+            f"list(case when {unit} is not null then hash({roles['experiment'].as_name}, {unit}) end) as hashes"
+        )
+    if table.is_text:  # DuckDB finds a fault in the encoding only in the columns that it reads
+        figures += [f"count({column.sql}) as filled{index}" for index, column in enumerate(file.amounts)]
+    stored = {name: replace(column, sql=f"counts.{name}") for name, column in keys.items()}
+    names = [f"{stored[name].as_name} as {name}" for name in ("experiment", "arm", "metric") if name in keys]
+    return db.execute(
+        f"""select counts.* replace ({", ".join(names)}),
+            coalesce({stored["experiment"].as_name} = {stored["experiment"].text}, false) as is_tidy_experiment,
+            coalesce(lower({stored["arm"].as_name}) = {stored["arm"].text}, false) as is_tidy_arm
+        from (
+            select {", ".join(f"{column.sql} as {name}" for name, column in keys.items())}, {", ".join(figures)}
+            from {table.relation} group by {", ".join(str(place + 1) for place in range(len(keys)))}
+        ) as counts"""
+    ).df()
+
+
+def _saves_hashes(file: UnitFile) -> bool:
+    table = file.table
+    return (
+        table.is_text
+        and "unit" in file.roles
+        and file.rows in (None, "whole")
+        and table.path.stat().st_size < _MOST_BYTES[table.path.suffix == ".gz"]
+    )
+
+
+def _save(experiments: Iterable[str], hashes: Sequence[np.ndarray], scratch: Path) -> SavedHashes:
+    path, places, start = scratch / f"{uuid4().hex}.hashes", [], 0
+    with path.open("wb") as stream:
+        for experiment, own in zip(experiments, hashes, strict=True):
+            known = np.ma.compressed(own).astype(np.uint64, copy=False)
+            stream.write(known.data)
+            places.append((experiment, start, len(known)))
+            start += known.nbytes
+    return SavedHashes(path, places)

@@ -1,0 +1,101 @@
+"""Writing our portable SQL for one database, and what each database needs said in its own way.
+
+Portable SQL is DuckDB's, with three functions of our own: `cmma_exact(text)` compares byte by byte,
+`cmma_number(cell)` reads a cell of any type, and `cmma_micros(time)` gives Unix microseconds.
+"""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import sqlglot
+from sqlglot import exp
+
+from cmma.common.errors import InputError
+from cmma.common.text import suggestion
+
+# No real figure is this large, and its square overflows. So a cell that is no number can't pass for one.
+POISON = "1e300"
+_PLAIN_NUMBER = "'^ *[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)? *$'"
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """Each field is SQL in that dialect, around `$x`. `ending` closes a whole query."""
+
+    exact: str = "$x"
+    number: str | None = None
+    micros: str | None = None
+    ending: str = ""
+
+
+_POSTGRES = Dialect(
+    number="case cast($x as text) when 'true' then 1 when 'false' then 0 "
+    "else cast(cast($x as text) as double precision) end",
+    micros="cast(extract(epoch from $x) * 1000000 as bigint)",
+)
+_SPARK = Dialect(
+    number=f"case when trim(cast($x as string)) <> '' then coalesce(try_cast($x as double), {POISON}) end",
+    micros="unix_micros(cast($x as timestamp))",
+)
+_TRINO = Dialect(micros="cast(to_unixtime(cast($x as timestamp(6))) * 1000000 as bigint)")
+_DIALECTS = {
+    "duckdb": Dialect(micros="epoch_us($x)"),
+    "postgres": _POSTGRES,
+    "redshift": Dialect(micros="datediff(microsecond, timestamp '1970-01-01', cast($x as timestamp))"),
+    "sqlite": Dialect(
+        number=f"case when cast($x as numeric) = $x then cast($x as real) when trim($x) <> '' then {POISON} end",
+        micros="cast(round((julianday($x) - 2440587.5) * 86400000) as integer) * 1000",
+    ),
+    "mysql": Dialect(
+        exact="(convert($x using utf8mb4) collate utf8mb4_bin)",
+        number=f"case when $x regexp {_PLAIN_NUMBER} then cast($x as double) when trim($x) <> '' then {POISON} end",
+        micros="timestampdiff(microsecond, '1970-01-01', $x)",
+    ),
+    "tsql": Dialect(exact="($x collate Latin1_General_100_BIN2)", micros="datediff_big(microsecond, '1970-01-01', $x)"),
+    # By default, an alias replaces a column of its name in the rest of its select, and an outer join gives 0 for null.
+    "clickhouse": Dialect(
+        micros="toUnixTimestamp64Micro(toDateTime64($x, 6, 'UTC'))",
+        ending="\nSETTINGS prefer_column_name_to_alias = 1, join_use_nulls = 1",
+    ),
+    "spark": _SPARK,
+    "databricks": _SPARK,
+    "snowflake": Dialect(micros="date_part(epoch_microsecond, to_timestamp($x))"),
+    "bigquery": Dialect(micros="unix_micros(cast($x as timestamp))"),
+    "trino": _TRINO,
+    "athena": _TRINO,
+}
+
+
+def known_dialect(name: str) -> str:
+    known = [one.value for one in sqlglot.Dialects if one.value]
+    if (name := {"postgresql": "postgres", "mariadb": "mysql"}.get(name, name)) not in known:
+        raise InputError(f'--dialect: there is no dialect "{name}".{suggestion(name, known)}')
+    return name
+
+
+def translate(sql: str, dialect: str, relations: Mapping[str, str], *, pretty: bool = False) -> str:
+    """`relations` replace the names that stand for the user's tables. They are in that dialect already."""
+    own = _DIALECTS.get(dialect, Dialect())
+
+    def write(node: exp.Expression) -> str:
+        return node.sql(dialect, pretty=pretty, comments=False, unsupported_level=sqlglot.ErrorLevel.RAISE)
+
+    try:
+        tree = sqlglot.parse_one(sql, read="duckdb")
+        for call in reversed(list(tree.find_all(exp.Anonymous))):
+            if (name := call.name.lower().removeprefix("cmma_")) == call.name.lower():
+                continue
+            (argument,) = call.expressions
+            if template := getattr(own, name):
+                call.replace(exp.Var(this=template.replace("$x", write(argument))))
+            elif name == "number":
+                call.replace(exp.cast(argument, "double"))
+            else:
+                raise InputError(f"cmma does not know how {dialect} counts time. Give the times as Unix seconds.")
+        text = write(tree)  # type: ignore[arg-type]
+    except sqlglot.errors.SqlglotError as error:
+        raise InputError(f"the query can't be written for {dialect}: {str(error).splitlines()[0]}") from None
+    if own.ending:
+        text = f"SELECT * FROM (\n{text}\n){own.ending}"
+    return re.sub(r"\bcmma_table_\d+\b", lambda found: relations.get(found[0], found[0]), text)

@@ -4,7 +4,7 @@ export UV_PYTHON_DOWNLOADS := never
 SYNC := $(UV) sync --quiet --locked --inexact --compile-bytecode --python .tools/bin/python
 BIN := .venv/bin
 
-.PHONY: install demo test quick test-engines lint bench lock
+.PHONY: install demo test quick test-engines lint bench soak docs lock
 
 install: $(UV)
 	$(SYNC)
@@ -37,6 +37,13 @@ lint: $(UV)
 bench: $(UV)
 	$(SYNC) --group bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
+
+soak: install
+	$(BIN)/python benchmarks/soak.py $(ARGS)
+
+docs: $(UV)
+	$(SYNC) --group docs
+	$(BIN)/mkdocs build --strict
 
 lock: $(UV)
 	$(UV) lock --python .tools/bin/python

@@ -12,6 +12,7 @@ definitions:
     entrypoint: cmma.flows.north_star.north_star
     parameters:
       config: "{{ $CMMA_CONFIG }}"
+    tags: [cmma]  # the config's `name`, by which [alerts] knows a run that crashes before it starts
     work_pool:
       name: cmma
 

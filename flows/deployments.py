@@ -28,6 +28,7 @@ def serve_deployments(path: Path) -> None:
             schedule=Cron(config.schedule.cron, timezone=config.schedule.timezone) if kind == "weekly" else None,
             parameters={"config": str(path.resolve())},
             description=description,
+            tags=[config.name],  # by which the alerts know a run that crashes before it starts
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
         for kind, description in _DESCRIPTIONS.items()

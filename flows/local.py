@@ -4,19 +4,31 @@ import asyncio
 import time
 from typing import Any
 
-from prefect import Flow, get_client
+from prefect import Flow, get_client, tags
 from prefect.client.schemas.filters import TaskRunFilter
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
+from cmma.tasks.support.server import require_server
 from cmma.tasks.support.stage import started_task_runs
 
 _RECORDING_SECONDS = 30
 
 
-def run_here(flow: Flow[..., Any], **parameters: Any) -> Any:
-    """The flow's result. A failed run raises its cause."""
+def run_here(flow: Flow[..., Any], *labels: str, **parameters: Any) -> Any:
+    """The result of a run with these tags. A failed run raises its cause."""
+    with tags(*labels):
+        return _run(flow, parameters)
+
+
+def _run(flow: Flow[..., Any], parameters: dict[str, Any]) -> Any:
     if get_current_settings().api.url:
-        return flow(**parameters, return_state=True).result()
+        require_server()
+        try:
+            state = flow(**parameters, return_state=True)
+        except Exception:
+            require_server()  # it may have gone down since
+            raise
+        return state.result()
     # Prefect takes an empty URL for a server when it sends events, and would lose the task runs.
     with temporary_settings({PREFECT_API_URL: None}):
         state = flow(**parameters, return_state=True)

@@ -9,6 +9,7 @@ from cmma.common.errors import KNOWN_FAULTS
 from cmma.config import chosen_overrides, load_config
 from cmma.pipeline.assemble import Findings
 from cmma.pipeline.run import artifact_prefix, open_run
+from cmma.tasks.alert import deliver_alerts, tell_of_failure, watch_this_run
 from cmma.tasks.decide import decide_verdict, weigh_evidence
 from cmma.tasks.extract import extract_sources
 from cmma.tasks.fit import check_relevance, fit_candidate
@@ -51,11 +52,12 @@ def north_star(
         The run's folder, for `cmma.load_result`.
     """
     overrides = chosen_overrides(locals())
-    prefix, extraction = artifact_prefix(None, overrides), None
+    settings, extraction = None, None
     try:
         settings = load_config(config, overrides)
-        prefix = artifact_prefix(settings, overrides)
+        watch_this_run(settings)
         with open_run(settings, overrides, announce) as run:
+            deliver_alerts(run)  # any that an earlier run left
             extraction = extract_sources(run)
             validation = validate_data(run, extraction)
             summary = summarize_effects(run, validation)
@@ -66,8 +68,11 @@ def north_star(
             outlook = forecast_tests(run, validation, screening)
             found = Findings(extraction, validation, summary, screening, assessments, decision, outlook)
             report = weigh_evidence(run, found)
-            folder = store_run(run, report)
-            publish_report(run, report, extraction, folder)
+            folder = store_run(run, report, extraction)
+            publish_report(run, report)
             return folder
-    except KNOWN_FAULTS as error:
-        return fail(error, None if extraction else prefix)
+    except Exception as error:
+        tell_of_failure(settings, error)
+        if not isinstance(error, KNOWN_FAULTS):
+            raise
+        return fail(error, None if extraction else artifact_prefix(settings, overrides))

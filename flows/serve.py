@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
-from urllib.parse import urlsplit
 
 import httpx
 from prefect import get_client
@@ -21,12 +20,16 @@ from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_se
 from cmma.common.errors import BlockedError, InputError
 from cmma.config import load_config
 from cmma.flows.deployments import deployment_name
+from cmma.report.site import serving_reports
+from cmma.store.output import Output
+from cmma.tasks.support import alerts
+from cmma.tasks.support.server import is_up, public, require_server
 
 _START_SECONDS, _STOP_SECONDS = 180, 15
 Process = subprocess.Popen[bytes]
 
 
-def serve(path: Path, port: int, say: Callable[[str], None]) -> None:
+def serve(path: Path, port: int, report_port: int | None, say: Callable[[str], None]) -> None:
     """Run until Ctrl-C or SIGTERM, then stop everything that was started."""
     config = load_config(path)
     try:
@@ -59,22 +62,25 @@ def serve(path: Path, port: int, say: Callable[[str], None]) -> None:
             ]
             environment = {"PREFECT_SERVER_UI_API_URL": "/api", "PREFECT_API_URL": api}
             processes["Prefect server"] = running.enter_context(_started(command, environment, log))
+        reports = running.enter_context(serving_reports(Output(config), report_port, port + 1))
         running.enter_context(temporary_settings({PREFECT_API_URL: api}))
         if processes:
-            _wait_for(_is_up, processes, log_path)
-        elif not _is_up():
-            raise BlockedError(
-                f"The configured Prefect API at {_public(api)} does not answer; start it, or unset PREFECT_API_URL."
-            )
+            _wait_for(is_up, processes, log_path)
+        require_server()
+        try:
+            alerts.set_up(config)
+        except InputError as error:  # the block may have to be made in this very UI
+            say(f"Alerts are not set up yet, and the next run tries again. {error}")
         command = ["cmma.flows.deployments", str(path.resolve())]
         processes["runner"] = running.enter_context(_started(command, {"PREFECT_API_URL": api}, log))
         weekly, ad_hoc = (f"north-star/{deployment_name(config, kind)}" for kind in ("weekly", "ad-hoc"))
         _wait_for(lambda: _is_registered(ad_hoc), processes, log_path)
         say(
-            f"Prefect UI: {_public(ui or api)}\n"
+            f"Prefect UI: {public(ui or api)}\n"
+            f"Reports: {reports}\n"
             f'{weekly} runs at "{config.schedule.cron}" ({config.schedule.timezone}).\n'
             f"{ad_hoc} starts from Deployments in the UI, or by: prefect deployment run {ad_hoc}\n"
-            f"(with PREFECT_API_URL={_public(api)})\n"
+            f"(with PREFECT_API_URL={public(api)})\n"
             f"The log is {log_path}. Press Ctrl-C to stop."
         )
         _wait_for(lambda: False, processes, log_path, seconds=float("inf"))
@@ -127,18 +133,7 @@ def _require_free(port: int) -> None:
         ) from None
 
 
-def _is_up() -> bool:
-    with suppress(httpx.HTTPError, RuntimeError), get_client(sync_client=True) as client:
-        return client.api_healthcheck() is None
-    return False
-
-
 def _is_registered(name: str) -> bool:
     with suppress(httpx.HTTPError, PrefectException), get_client(sync_client=True) as client:
         return client.read_deployment_by_name(name) is not None
     return False
-
-
-def _public(url: str) -> str:
-    parts = urlsplit(url)
-    return parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import duckdb
@@ -185,7 +186,9 @@ def stored_run(config, **overrides):
 
     with open_run(load_config(config, overrides), overrides, print) as run:
         extraction = run.analysis.extract(Hooks())
-        return cmma.load_result(run.store(run.report_on(run.analysis.conclude(extraction), extraction)))
+        return cmma.load_result(
+            run.store(run.report_on(run.analysis.conclude(extraction), extraction), extraction.vanished)
+        )
 
 
 def api(server, what, **query):
@@ -261,3 +264,35 @@ def plain_join(assignments, log, ends, defined=DEFINED, before=None):
         found = joined[counts & (joined.time < joined.end)].groupby("index")[own.get("value", "event")].agg(how)
         units[name] = found.astype(float).reindex(units.index).fillna(0)
     return units
+
+
+@contextmanager
+def serving(config, environment, *flags, line="Prefect UI: "):
+    """Yields the process of `cmma serve`, and the address that it prints on that line."""
+    arguments = [sys.executable, "-m", "cmma", "serve", config, *map(str, flags)]
+    with subprocess.Popen(arguments, env=environment, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            address = next(text for text in process.stdout if text.startswith(line)).split()[-1]
+            yield process, address
+        finally:
+            process.terminate()
+
+
+def click_through(browser, server, key):
+    """From the newest artifact with this key in the Prefect UI, to the page of the report."""
+    artifact = api(server, "artifacts", artifacts={"key": {"any_": [key]}}, sort="CREATED_DESC")[0]
+    page = browser.new_page()
+    page.goto(f"{server}/v2/artifacts/artifact/{artifact['id']}")
+    assert (
+        page.get_by_alt_text("Forest plot").evaluate("img => img.decode().then(() => img.naturalWidth)", timeout=90_000)
+        > 0
+    )
+    link = page.get_by_role("link", name="Open the full report")
+    if link.get_attribute("target"):
+        with page.expect_popup() as opened:
+            link.click()
+        page = opened.value
+    else:
+        link.click()
+    page.get_by_role("heading", name="Details").wait_for()
+    return page

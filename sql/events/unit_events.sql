@@ -20,12 +20,16 @@ left join (
         spans.{{ name }},
         {% endfor %}
         {% for metric in log.metrics %}
+        {% if metric.start == log.start and not metric.is_cut %}
+        {{ metric.opening }}events.{{ metric.value }}) as {{ metric.name }}{{ "" if loop.last else "," }}
+        {% else %}
         {{ metric.opening }}case
             when
                 events.moment >= spans.started + {{ metric.start }}
                 and events.moment < spans.started + {{ metric.stop }}
                 then events.{{ metric.value }}
         end) as {{ metric.name }}{{ "" if loop.last else "," }}
+        {% endif %}
         {% endfor %}
     from ({{ log.rows }}) as events
     inner join ({{ windows }}) as spans

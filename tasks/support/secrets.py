@@ -3,9 +3,11 @@
 from prefect.blocks.system import Secret
 
 from cmma.common.errors import InputError
+from cmma.tasks.support.server import require_server
 
 
 def read_secret(name: str) -> str:
+    require_server()
     try:
         block = Secret.load(name)
     except ValueError:

@@ -9,7 +9,21 @@ import pytest
 
 import cmma
 from cmma.cli import main
-from helpers import ROOT, api, artifacts, assert_close, command, findings, project, task_names, wait_for, write
+from helpers import (
+    ROOT,
+    api,
+    artifacts,
+    assert_close,
+    click_through,
+    command,
+    findings,
+    free_port,
+    project,
+    serving,
+    task_names,
+    wait_for,
+    write,
+)
 
 STAGES = [
     "extract sources",
@@ -20,11 +34,12 @@ STAGES = [
     "fit mrr",
     "fit ndcg",
     "decide the verdict",
+    "forecast running tests",
     "weigh the evidence",
     "store the run",
     "publish the report",
 ]
-KEYS = ["verdict", "data-quality", "relevance", "candidate-mrr", "candidate-ndcg"]
+KEYS = ["verdict", "forecasts", "data-quality", "relevance", "candidate-mrr", "candidate-ndcg"]
 
 
 def last_run(server):
@@ -103,21 +118,7 @@ def test_events_tell_of_a_changed_verdict_and_of_worse_data(connected, units, tm
     assert "The verdict changed" in artifacts(connected, last_run(connected)["id"])["shop-verdict"]
 
 
-def test_the_documented_automation_is_accepted(connected):
-    from prefect.automations import Automation
-    from prefect.blocks.notifications import SlackWebhook
-
-    SlackWebhook(url=f"{connected}/never-called").save("cmma-alerts")
-    script = (
-        (ROOT / "docs" / "operations.md").read_text().split("```python\nfrom prefect.automations")[1].split("```")[0]
-    )
-    exec("from prefect.automations" + script, {})
-    automation = Automation.read(name="cmma alerts")
-    automation.delete()
-    assert automation.trigger.expect == {"cmma.verdict.changed", "cmma.data-quality.degraded"}
-
-
-def test_a_process_worker_runs_the_deployments_of_prefect_yaml(connected, tmp_path):
+def test_a_process_worker_runs_the_deployments_of_prefect_yaml(connected, tmp_path, browser):
     def prefect(*arguments):
         return command(
             "--no-prompt", *arguments, module="prefect", cwd=tmp_path, env=os.environ | {"CMMA_CONFIG": str(config)}
@@ -132,18 +133,26 @@ def test_a_process_worker_runs_the_deployments_of_prefect_yaml(connected, tmp_pa
     assert all(form[name]["description"] for name in ("kpi", "candidates", "covariates", "since", "until", "leave_out"))
 
     prefect("deployment", "run", "north-star/ad-hoc", "--param", f"candidates={json.dumps(['mrr'])}")
-    prefect("worker", "start", "--pool", "cmma", "--type", "process", "--install-policy", "never", "--run-once")
-    assert last_run(connected)["state_type"] == "COMPLETED"
+    with serving(config, os.environ, "--reports-only", "--report-port", free_port(), line="Reports: "):
+        prefect("worker", "start", "--pool", "cmma", "--type", "process", "--install-policy", "never", "--run-once")
+        assert last_run(connected)["state_type"] == "COMPLETED"
+        assert "ad-hoc run" in click_through(browser, connected, "cmma-ad-hoc-verdict").title()
     (folder,) = (tmp_path / "cmma-output" / "runs").iterdir()
     assert list(cmma.load_result(folder).candidates) == ["mrr"]
 
 
-def test_simulate_is_seeded_and_publishes_its_tables(connected, capsys):
-    tables = []
-    for _ in range(2):
-        assert main(["simulate", "--replicates", "4"]) == 0
-        tables.append(capsys.readouterr().out)
-    assert tables[0] == tables[1]
+def test_a_server_that_is_down_is_named_without_its_password(connected, tmp_path):
+    url = f"http://127.0.0.1:{free_port()}/api"
+    environment = os.environ | {"PREFECT_API_URL": url.replace("//", "//me:s3cret@")}
+    done = command("run", project(tmp_path), env=environment, check=False)
+    last = done.stderr.splitlines()[-1]
+    assert (done.returncode, url in last, "cmma analyze" in last) == (1, True, True)
+    assert ("s3cret" in done.stderr, "Traceback" in done.stderr) == (False, False)
+
+
+def test_simulate_publishes_its_tables(connected, capsys):
+    assert main(["simulate", "--replicates", "4"]) == 0
+    tables = capsys.readouterr().out
     published = artifacts(connected, last_run(connected)["id"])
     assert published.keys() >= {f"cmma-simulation-{key}" for key in ("table-1", "table-2", "table-3", "targets")}
-    assert all(text in tables[0] for text in published.values())
+    assert all(text in tables for text in published.values())

@@ -3,27 +3,12 @@
 import os
 import signal
 import socket
-import subprocess
-import sys
-from contextlib import contextmanager
 
 import psutil
 import pytest
 
 import cmma
-from helpers import api, artifacts, command, free_port, project, task_names, wait_for
-
-
-@contextmanager
-def serving(config, environment, *flags):
-    """Yields the process and the UI's address. Afterwards, nothing that it started may be left."""
-    arguments = [sys.executable, "-m", "cmma", "serve", config, *map(str, flags)]
-    with subprocess.Popen(arguments, env=environment, stdout=subprocess.PIPE, text=True) as process:
-        try:
-            address = next(line for line in process.stdout if line.startswith("Prefect UI: ")).split()[-1]
-            yield process, address
-        finally:
-            process.terminate()
+from helpers import api, artifacts, click_through, command, free_port, project, serving, task_names, wait_for
 
 
 def stop(process, how):
@@ -49,7 +34,7 @@ def test_serve_end_to_end(tmp_path, browser):
 
         assert server.startswith("http://127.0.0.1:")
         (earlier,) = completed()
-        assert len(task_names(server, earlier["id"])) == 11
+        assert len(task_names(server, earlier["id"])) == 12
 
         arguments = [
             "deployment",
@@ -70,11 +55,7 @@ def test_serve_end_to_end(tmp_path, browser):
         assert "Steer by ndcg" in artifacts(server, ad_hoc["id"])["cmma-ad-hoc-verdict"]
         assert cmma.load_result(tmp_path / "cmma-output" / "latest").verdict.north_star == "mrr"
 
-        verdict = api(server, "artifacts", artifacts={"key": {"any_": ["cmma-verdict"]}})[0]
-        page = browser.new_page()
-        page.goto(f"{server}/v2/artifacts/artifact/{verdict['id']}")
-        page.get_by_role("heading", name="Steer by mrr").wait_for(timeout=90_000)
-        assert page.get_by_alt_text("Forest plot").evaluate("img => img.decode().then(() => img.naturalWidth)") > 0
+        assert click_through(browser, server, "cmma-verdict").get_by_role("heading", name="Steer by mrr").is_visible()
         stop(process, signal.SIGTERM)
 
 
@@ -86,6 +67,7 @@ def test_serve_uses_the_configured_server_and_leaves_it_running(connected, tmp_p
     assert [(one["schedule"]["cron"], one["active"]) for one in weekly["schedules"]] == [("0 7 * * 1", True)]
 
 
+@pytest.mark.slow
 def test_a_taken_port_and_a_bad_schedule_are_named(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         done = command("serve", project(tmp_path), "--port", taken.getsockname()[1], check=False)

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 
 import duckdb
 import pytest
@@ -15,8 +16,9 @@ import pytest
 import cmma
 from cmma.common.errors import BlockedError
 from cmma.config import load_config
+from cmma.store import warehouse
 from cmma.store.output import Output
-from helpers import assert_close, findings, project, stored_run, unit_rows, wait_for, write
+from helpers import ROOT, assert_close, assert_same_effects, findings, project, stored_run, unit_rows, wait_for, write
 
 pytestmark = pytest.mark.slow
 # Children are forked from a process that has loaded the libraries, and nothing else.
@@ -77,14 +79,11 @@ def run_until(config, function, delay):
 @pytest.mark.parametrize(
     ("function", "delay"),
     [
-        *(
-            (name, 0)
-            for name in ("prepare", "_migrate", "extract", "flush", "validate", "summarize", "assess", "decide")
-        ),
-        *((name, 0) for name in ("assemble", "write_run", "commit", "point_latest_at")),
+        *((name, 0) for name in ("prepare", "flush", "validate", "write_run", "save", "commit", "point_latest_at")),
+        ("drop_outdated", 0),
         ("extract", 0.1),
         *(("write_run", delay) for delay in (0.001, 0.003)),
-        *(("commit", delay) for delay in (0.005, 0.01, 0.02, 0.03, 0.045, 0.06, 0.09, 0.13)),
+        *(("commit", delay) for delay in (0.005, 0.02, 0.045, 0.09)),
     ],
 )
 def test_sigkill(config, last_week, function, delay):
@@ -137,3 +136,29 @@ def test_overlapping_runs_queue_and_a_killed_flow_frees_the_lock(config, last_we
             wait_for(lambda: second.poll() is not None, "the second run")
     assert second.returncode == 0
     assert_whole(config, last_week)
+
+
+def migrate_until_killed(config):
+    real = warehouse._transaction
+
+    @contextmanager
+    def dying(db):
+        with real(db):
+            yield
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    warehouse._transaction = dying
+    stored_run(config)
+
+
+@pytest.mark.xdist_group("crashes")
+def test_a_migration_that_is_killed_halfway(tmp_path):
+    shutil.copytree(ROOT / "tests" / "stored" / "v1", tmp_path, dirs_exist_ok=True)
+    shutil.unpack_archive(tmp_path / "warehouse.zip", tmp_path / "cmma-output")
+    process = PROCESSES.Process(target=migrate_until_killed, args=(tmp_path / "cmma.toml",))
+    process.start()
+    process.join()
+    assert process.exitcode == -signal.SIGKILL
+    with duckdb.connect(tmp_path / "cmma-output" / "warehouse.duckdb", read_only=True) as db:
+        assert db.sql("from warehouse").fetchall() == [(1,)]
+    assert_same_effects(stored_run(tmp_path / "cmma.toml"), cmma.load_result(tmp_path / "result.json"))

@@ -12,7 +12,7 @@ from cmma.stats.evidence.proxy import backtest
 from cmma.stats.evidence.stability import leave_one_out
 from cmma.stats.verdict.candidate import assess, gate
 from cmma.stats.verdict.contest import decide
-from helpers import analyze, source
+from helpers import analyze, assert_close, findings, source, unit_rows
 
 
 def planted(tau, kpi, se=(0.2, 0.2), correlation=0.0, covariates=None, **settings):
@@ -162,3 +162,17 @@ def test_planning_follows_a_curve(units):
     result = analyze(source("units", units), covariates=["team"])
     assert result.candidates["mrr"].corrected.degree == 2
     assert result.plan("mrr", 0.2).kpi_change.estimate == pytest.approx(truth, rel=0.02)
+
+
+def test_a_covariate_with_many_levels_gives_the_result_of_a_dummy_for_each(monkeypatch):
+    units = unit_rows(experiments=90, units=40)
+    number = units.experiment.str[1:].astype(int)
+    units = units.assign(team="team " + (number % 7).astype(str), weeks=number % 4 + number // 30, idea=number // 2)
+
+    def run():
+        found = findings(analyze(source("units", units), covariates=["weeks", "team"], family="idea"))
+        return {key: found[key] for key in ("verdict", "candidates", "discordant")}
+
+    spelt_out = run()
+    monkeypatch.setattr("cmma.stats.archive.MANY_LEVELS", 3)
+    assert_close(run(), spelt_out)

@@ -1,10 +1,7 @@
 """From run to run: only what changed is read, and the result is that of a fresh analysis."""
 
-import hashlib
 import os
 import shutil
-import subprocess
-import sys
 
 import duckdb
 import pandas as pd
@@ -12,13 +9,12 @@ import pytest
 
 import cmma
 from cmma.cli import main
-from cmma.common.errors import BlockedError, PassingError
+from cmma.common.errors import PassingError
 from cmma.config import load_config
 from cmma.pipeline.stages import open_analysis
 from cmma.sources.context import Hooks
-from cmma.store import warehouse
 from cmma.store.queries import query
-from helpers import ROOT, as_arms, assert_close, assert_same_effects, findings, project, stored_run, write
+from helpers import as_arms, assert_close, assert_same_effects, findings, project, stored_run, write
 
 
 def run_and_compare(config):
@@ -161,64 +157,3 @@ def test_a_source_that_changes_while_it_is_read_is_not_trusted(units, tmp_path):
 
     with open_analysis(load_config(config)) as analysis, pytest.raises(PassingError, match=r"e00\.parquet changed"):
         analysis.extract(Hooks(progress=rewrite))
-
-
-@pytest.fixture
-def version_1(tmp_path):
-    """A project whose warehouse the first release wrote, with one run."""
-    shutil.copytree(ROOT / "tests" / "stored" / "v1", tmp_path, dirs_exist_ok=True)
-    shutil.unpack_archive(tmp_path / "warehouse.zip", tmp_path / "cmma-output")
-    return tmp_path / "cmma.toml"
-
-
-def test_a_stored_version_1_warehouse_opens_whole(version_1, tmp_path):
-    old = cmma.load_result(tmp_path / "result.json")
-    assert main(["history", str(version_1), "--rebuild", old.run.id]) == 0
-    assert cmma.load_result(tmp_path / "cmma-output" / "runs" / old.run.id) == old
-    result = stored_run(version_1)  # its sources now have two experiments, and it keeps the rest
-    assert [past.id for past in result.run.history] == [old.run.id]
-    assert_same_effects(result, old)
-
-
-@pytest.mark.parametrize("fails", [False, True])
-def test_a_migration_runs_whole_or_not_at_all(version_1, tmp_path, monkeypatch, fails):
-    step = "create table added as select count(*) from runs;" + "select error('halfway')" * fails
-    monkeypatch.setattr(warehouse, "SCHEMA_VERSION", 2)
-    monkeypatch.setattr(warehouse, "MIGRATIONS", {1: "step"})
-    monkeypatch.setattr(warehouse, "query", lambda name: step if name == "step" else query(name))
-    if fails:
-        with pytest.raises(duckdb.Error, match="halfway"):
-            stored_run(version_1)
-    else:
-        stored_run(version_1)
-    with duckdb.connect(tmp_path / "cmma-output" / "warehouse.duckdb", read_only=True) as db:
-        assert db.sql("from warehouse").fetchall() == [(1 if fails else 2,)]
-        assert (("added",) in db.sql("show tables").fetchall()) != fails
-
-
-@pytest.mark.parametrize(
-    ("change", "words"),
-    [("update warehouse set schema_version = 99", "newer release"), ("drop table warehouse", "not a cmma")],
-)
-def test_a_warehouse_that_is_not_ours_to_read_is_left_untouched(version_1, tmp_path, change, words):
-    path = tmp_path / "cmma-output" / "warehouse.duckdb"
-    with duckdb.connect(path) as db:
-        db.execute(change)
-    before = hashlib.sha256(path.read_bytes()).digest()
-    with pytest.raises(cmma.InputError, match=words):
-        stored_run(version_1)
-    assert hashlib.sha256(path.read_bytes()).digest() == before
-
-
-@pytest.mark.parametrize("read_only", [True, False])
-def test_a_notebook_that_holds_the_warehouse_is_named(tmp_path, capsys, read_only):
-    config = project(tmp_path, top="engine = { wait_seconds = 1 }")
-    stored_run(config)
-    script = f"import duckdb, sys; db = duckdb.connect(sys.argv[1], read_only={read_only}); input('open\\n')"
-    arguments = [sys.executable, "-c", script, tmp_path / "cmma-output" / "warehouse.duckdb"]
-    with subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as notebook:
-        notebook.stdout.readline()
-        with pytest.raises(BlockedError, match=f"still open in .*PID {notebook.pid}.* after 1 s"):
-            stored_run(config)
-    assert "Waiting up to 1 s" in capsys.readouterr().out
-    assert len(stored_run(config).run.history) == 1

@@ -55,3 +55,9 @@ def test_the_simulated_bystander_has_the_larger_lift_alone(coef):
         cause, bystander = (assess(archive, n, gate(archive, n)).responses[0].lift for n in ("cause", "bystander"))
         leads.append(bystander.value > cause.value)
     assert np.mean(leads) >= 0.9
+
+
+def test_a_replicate_depends_on_its_seed_and_number_alone():
+    scenario = BY_NAME["clean"]
+    assert run_replicates(scenario, 0, range(3))[2:] == run_replicates(scenario, 0, range(2, 3))
+    assert run_replicates(scenario, 0, range(1)) != run_replicates(scenario, 1, range(1))

@@ -1,6 +1,7 @@
 """The command line.
 
-Arguments go in, and text and an exit code come out. `parser` has the flags, and `commands` a function for each command.
+Arguments go in, and text and an exit code come out. `parser` has the flags, and `commands` and `operations` have a
+function for each command.
 """
 
 import gc
@@ -18,10 +19,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal may lack a character of a name, or the minus sign
-    from cmma.cli import commands  # after parsing, so that --help is quick
+    from cmma.cli import commands, operations  # after parsing, so that --help is quick
 
     try:
-        getattr(commands, options.command)(options)
+        (getattr(commands, options.command, None) or getattr(operations, options.command))(options)
     except KNOWN_FAULTS as error:
         print(f"cmma: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

@@ -1,7 +1,6 @@
-"""One function for each command. Each loads what it needs when it runs."""
+"""The commands of an analyst. Each loads what it needs when it runs."""
 
 import json
-import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -116,40 +115,6 @@ def analyze(options: Namespace) -> None:
         terminal.show_result(result)
 
 
-def serve(options: Namespace) -> None:
-    load_config(options.config)
-    prepare_prefect()
-    from cmma.flows.serve import serve
-
-    serve(options.config, options.port, say)
-
-
-def history(options: Namespace) -> None:
-    from cmma.pipeline.run import past_runs, rebuild
-    from cmma.result.history import verdict_of
-
-    config = load_config(options.config)
-    if options.rebuild:
-        say(f"Report: {rebuild(config, options.rebuild, _notify) / 'report.html'}")
-        return
-    runs = [past for past in past_runs(config, _notify) if options.all or not past.ad_hoc]
-    rows = [
-        [
-            past.id,
-            "ad hoc" if past.ad_hoc else "weekly",
-            past.kpi,
-            verdict_of(past),
-            with_interval(past.lifts[past.north_star], percent=True) if past.north_star in past.lifts else "–",
-            f"{past.trials:,}",
-        ]
-        for past in runs
-    ]
-    if rows:
-        table(["run (UTC)", "kind", "KPI", "verdict", "lift", "trials"], rows)
-    else:
-        say("There are no weekly runs yet. `cmma run` makes one.")
-
-
 def plan(options: Namespace) -> None:
     result = _latest(options.config)
     if not (name := options.candidate or result.verdict.north_star):
@@ -205,7 +170,7 @@ def _run_flow(path: Path, overrides: dict[str, Any]) -> tuple[Result, Path]:
         from cmma.flows.local import run_here
         from cmma.flows.north_star import north_star
 
-        folder = Path(run_here(north_star, config=str(path), **overrides))
+        folder = Path(run_here(north_star, config.name, config=str(path), **overrides))
     shown = folder if overrides else config.resolve(config.output) / "latest"
     return load_result(folder), shown / "report.html"
 
@@ -227,7 +192,3 @@ def _hooks() -> "Hooks":
         return read_secret(name)
 
     return Hooks(read_secret=read_secret)
-
-
-def _notify(message: str) -> None:
-    print(message, file=sys.stderr)

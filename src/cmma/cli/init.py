@@ -14,6 +14,7 @@ from cmma.cli.draft import Draft, DraftSource
 from cmma.common.errors import AmbiguityError, EmptyTableError, InputError
 from cmma.common.text import listing, quoted, suggestion, words_of
 from cmma.config import Config, Engine, Source, load_config
+from cmma.config.sections import is_bucket
 from cmma.pipeline.stages import open_analysis
 from cmma.pipeline.summarize import Summary
 from cmma.quality.labels import is_not_randomised
@@ -43,7 +44,14 @@ def write_config(paths: Sequence[str], target: Path, kpi: str | None, sheet: str
     if os.path.lexists(target):
         raise InputError(f"{target}: this exists already, and is never overwritten. Move it, or use --config.")
     sources = _sources(
-        [path if Path(path).is_absolute() else os.path.relpath(path, target.parent) for path in paths], target, sheet
+        [
+            path
+            if Path(path).is_absolute() or is_bucket(path)
+            else Path(os.path.relpath(path, target.parent)).as_posix()
+            for path in paths
+        ],
+        target,
+        sheet,
     )
     found: dict[str, str] = {}
     for metric in (metric for source in sources for metric in source.guess.metrics):
@@ -86,7 +94,7 @@ def _try(draft: Draft, target: Path) -> Outcome:
 
 def _sources(paths: Sequence[str], target: Path, sheet: str | None) -> list[DraftSource]:
     """One source for each layout among the files. Where a folder has several, the commonest keeps the folder."""
-    source = Source(kind="units", path=tuple(Path(path).as_posix() for path in paths), sheet=sheet)
+    source = Source(kind="units", path=tuple(paths), sheet=sheet)
     config = load_config({"kpi": "a", "candidates": ["b"], "sources": [source]}, folder=target.resolve().parent)
     groups: dict[tuple[object, ...], tuple[Guess, list[str]]] = {}
     files = _listed(source, config)
@@ -131,7 +139,7 @@ def _places(labels: Sequence[str], sampled: Sequence[str], given: Sequence[str])
     def widest(label: str) -> str:
         folders = [folder for folder in Path(label).parents if any(map(folder.is_relative_to, given))]
         alone = [folder for folder in folders if not any(other.is_relative_to(folder) for other in others)]
-        return alone[-1].as_posix() if alone else label
+        return label.rsplit("/", len(alone))[0]
 
     return list(dict.fromkeys(map(widest, labels)))
 

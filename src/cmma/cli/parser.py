@@ -56,12 +56,18 @@ def build_parser() -> ArgumentParser:
     analyze.add_argument("--json", action="store_true", help="print result.json alone")
     _add_overrides(analyze)
 
-    serve = add("serve", "serve the Prefect UI, the weekly schedule and ad-hoc runs")
+    serve = add("serve", "serve the Prefect UI, the reports, the weekly schedule and ad-hoc runs")
     serve.add_argument("--port", type=int, default=4200, help="of the server, if one has to be started; default: 4200")
+    serve.add_argument("--report-port", type=int, help="of the reports; default: the last one used, or --port + 1")
+    serve.add_argument("--reports-only", action="store_true", help="serve nothing else, as beside a work pool")
+
+    alerts = add("alerts", "set up the alerts of the config on the Prefect server")
+    alerts.add_argument("--test", action="store_true", help="also send a test message")
 
     history = add("history", "list past verdicts")
     history.add_argument("--all", action="store_true", help="list ad-hoc runs too")
     history.add_argument("--rebuild", metavar="RUN", help="write that run's files again, from the warehouse")
+    history.add_argument("--repair", action="store_true", help="rebuild a damaged or missing warehouse")
 
     plan = add("plan", "estimate what a change in a candidate does to the KPI, from the latest run")
     plan.add_argument("--candidate", help="default: the north star")

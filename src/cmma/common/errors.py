@@ -36,6 +36,10 @@ class RatiosFoundError(InputError):
         self.names = list(names)
 
 
+class DamagedError(InputError):
+    """The warehouse is missing or can't be read. `cmma history --repair` rebuilds it."""
+
+
 class NotEstimableError(ValueError):
     """The trials cannot support the fit that was asked for. The message says why."""
 

@@ -5,6 +5,6 @@ A path or a mapping goes in, and a frozen, validated `Config` comes out.
 
 from cmma.config.load import chosen_overrides, load_config
 from cmma.config.model import Config
-from cmma.config.sections import Cap, Engine, Metric, Schedule, Source
+from cmma.config.sections import Alerts, Cap, Engine, Metric, Schedule, Source
 
-__all__ = ["Cap", "Config", "Engine", "Metric", "Schedule", "Source", "chosen_overrides", "load_config"]
+__all__ = ["Alerts", "Cap", "Config", "Engine", "Metric", "Schedule", "Source", "chosen_overrides", "load_config"]

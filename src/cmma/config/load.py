@@ -13,7 +13,7 @@ from cmma.common.terms import all_terms
 from cmma.common.text import listing, suggestion
 from cmma.config.kinds import KINDS
 from cmma.config.model import Config
-from cmma.config.sections import Cap, Engine, Metric, Schedule, Source
+from cmma.config.sections import Alerts, Cap, Engine, Metric, Schedule, Source
 
 
 def load_config(
@@ -71,7 +71,14 @@ def _validate(settings: dict[str, Any], label: str) -> Config:
     place = "".join(f" #{part + 1}" if isinstance(part, int) else f", {part}" for part in fault["loc"])
     if fault["type"] == "extra_forbidden":
         sections: dict[object, type[BaseModel]]
-        sections = {"sources": Source, "schedule": Schedule, "engine": Engine, "caps": Cap, "metrics": Metric}
+        sections = {
+            "sources": Source,
+            "schedule": Schedule,
+            "engine": Engine,
+            "caps": Cap,
+            "metrics": Metric,
+            "alerts": Alerts,
+        }
         section = sections.get(fault["loc"][0], Config) if len(fault["loc"]) > 1 else Config
         key = str(fault["loc"][-1])
         misplaced = section is not Config and key in Config.model_fields

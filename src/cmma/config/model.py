@@ -13,7 +13,7 @@ from cmma.common import limits
 from cmma.common.terms import all_terms
 from cmma.common.text import listing, quoted
 from cmma.config.recipe import Recipe, make_recipe, ratio_parts
-from cmma.config.sections import Cap, Engine, Metric, Name, Names, Schedule, Section, Source
+from cmma.config.sections import Alerts, Cap, Engine, Metric, Name, Names, Schedule, Section, Source
 
 
 class Config(Section):
@@ -38,6 +38,9 @@ class Config(Section):
     keep_vanished: bool = False
     metrics: dict[Name, Metric] = Field(default_factory=dict)
     name: str = Field(default="cmma", pattern=r"^[a-z0-9]+(-[a-z0-9]+)*$", max_length=40)
+    keep_runs: int | None = Field(default=None, ge=1)
+    report_url: str | None = None
+    alerts: Alerts | None = None
     schedule: Schedule = Schedule()
     engine: Engine = Engine()
     sources: tuple[Source, ...] = Field(min_length=1)
@@ -108,6 +111,8 @@ class Config(Section):
             raise ValueError(f'"{power}" is how a power is named; name the metric itself')
         if self.since and self.until and self.since > self.until:
             raise ValueError("since lies after until")
+        if self.report_url and not re.fullmatch(r"https?://[^\s@?#<>{}\\]+", self.report_url):
+            raise ValueError("report_url must start with http:// or https://, and have no credentials, query or spaces")
         kinds = [source.kind for source in self.sources]
         if ("assignments" in kinds) != ("events" in kinds):
             raise ValueError('the kinds "assignments" and "events" go together; add the other')

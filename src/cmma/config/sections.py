@@ -1,6 +1,7 @@
 """The tables of cmma.toml: sources, defined metrics, caps, the schedule, alerts and the engine."""
 
 import codecs
+import re
 from datetime import date
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import available_timezones
@@ -46,6 +47,16 @@ def _known_zone(name: str) -> str:
 
 
 _Zone = Annotated[Name, AfterValidator(_known_zone)]
+
+
+# By a bucket's scheme, the extra that reads it.
+BUCKET_EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs", "az": "azure", "abfs": "azure", "abfss": "azure"}
+
+
+def is_bucket(path: str) -> bool:
+    """Whether a path is in object storage, and carries neither a password nor a signature."""
+    scheme, _, rest = path.partition("://")
+    return scheme in BUCKET_EXTRAS and bool(rest) and not re.search(r"^[^/]*:|:[^@]*@|\?[^/]*=", rest)
 
 
 class Section(BaseModel):
@@ -104,10 +115,12 @@ class Source(Section):
     def _check(self) -> Self:
         if sum(map(bool, (self.path, self.url_env, self.url_secret, self.data is not None))) != 1:
             raise ValueError("give exactly one of path, url_env and url_secret")
-        if any("://" in text for text in (*self.path, self.url_env or "", self.url_secret or "")):
+        places = [path for path in self.path if self.in_database or not is_bucket(path)]
+        if any("://" in text for text in (*places, self.url_env or "", self.url_secret or "")):
             raise ValueError(
-                "a URL does not belong in the config. Download files first; put a database URL in an "
-                "environment variable, and that variable's name in url_env"
+                "such a URL does not belong in the config. A path may be in a bucket, such as s3://bucket/exports, "
+                "without credentials. Put a database URL in an environment variable, and that "
+                "variable's name in url_env"
             )
         if (self.table and self.query) or ((self.url_env or self.url_secret) and not self.in_database):
             raise ValueError("a database source needs either table or query")
@@ -166,6 +179,11 @@ class Cap(Section):
 class Schedule(Section):
     cron: Name = "0 7 * * 1"
     timezone: _Zone = "UTC"
+
+
+class Alerts(Section):
+    block: str = Field(pattern=r"^[a-z0-9-]+/[a-z0-9-]+$")
+    overdue_hours: float | None = Field(default=None, gt=0)
 
 
 class Engine(Section):

@@ -1,8 +1,8 @@
 """An analysis that is kept: it holds the lock, builds on the warehouse, and leaves its files."""
 
 import shutil
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from uuid import uuid4
 
 import duckdb
 
+from cmma.common.errors import DamagedError
 from cmma.config import Config
 from cmma.pipeline.stages import Analysis, open_analysis, resource_faults
 from cmma.report.files import run_files
@@ -17,9 +18,11 @@ from cmma.report.model import Report
 from cmma.result import history, model
 from cmma.result.forecasting import track_record
 from cmma.sources.extract import Extraction
+from cmma.store import recovery
+from cmma.store.outbox import Alert, Outbox
 from cmma.store.output import Output
 from cmma.store.queries import OFFLINE
-from cmma.store.warehouse import Warehouse
+from cmma.store.warehouse import Warehouse, record_run
 
 _TREND_RUNS = 104
 
@@ -41,7 +44,12 @@ class Run:
         )
         self.started = datetime.now(UTC)
         self.id = f"{self.started:%Y%m%d-%H%M%S}-{uuid4().hex[:4]}"
-        self.weekly = [past for past in warehouse.history(analysis.db) if not past.ad_hoc]
+        self.history, self.outbox = warehouse.history(analysis.db), Outbox(output)
+        recovery.save_missing(analysis.db, output, warehouse, self.history)
+
+    @property
+    def weekly(self) -> list[model.RunSummary]:
+        return [past for past in self.history if not past.ad_hoc]
 
     @property
     def config(self) -> Config:
@@ -70,17 +78,46 @@ class Run:
         tracks = track_record(result, before, self.started.date())
         return Report(result.model_copy(update={"run": record, "track_record": tracks}))
 
-    def store(self, report: Report) -> Path:
-        """Each step leaves a complete run behind, so a crash between them loses nothing."""
-        folder = self.output.write_run(self.id, run_files(report))
+    def store(self, report: Report, vanished: Sequence[str] = ()) -> Path:
+        """Each step leaves a complete run behind, so a crash between them loses nothing, and no alert."""
+        db, output, summary = self.analysis.db, self.output, history.summary_of(report.result)
+        record_run(db, "runs", report.result, summary)
+        db.execute("insert into run_moments select ?, * from kept_moments", [self.id])
+        folder = output.write_run(self.id, run_files(report))
         try:
-            self.warehouse.commit(self.analysis.db, report.result, history.summary_of(report.result))
+            recovery.save(db, output, summary, "memory.main", with_current=not self.overrides)
+            self.outbox.add(self._alerts(report.result, vanished))
+            self.warehouse.commit(db, summary)
         except Exception:
-            shutil.rmtree(folder, ignore_errors=True)
+            for unfinished in (folder, output.recovery / self.id):
+                shutil.rmtree(unfinished, ignore_errors=True)
             raise
+        self.history.append(summary)
         if not self.overrides:
-            self.output.point_latest_at(self.id)
+            output.point_latest_at(self.id)
+            recovery.drop_outdated(output, self.id)
+        if keep := self.config.keep_runs:
+            output.prune(
+                {past.id for past in (*self.history[-keep:], *self.weekly[-1:])} | {output.latest.resolve().name}
+            )
         return folder
+
+    def waiting_alerts(self) -> list[Alert]:
+        """This run's, and those that an earlier one did not live to deliver."""
+        return self.outbox.waiting({past.id for past in self.history})
+
+    def _alerts(self, result: model.Result, vanished: Sequence[str]) -> list[Alert]:
+        if self.overrides or not self.weekly:
+            return []
+        now, before, alerts = history.summary_of(result), self.weekly[-1], []
+        common = {"kpi": now.kpi, "run": self.id, "folder": str(self.output.run_folder(self.id))}
+        common["report"] = self.output.report_link(self.id)
+        if history.verdict_changed(now, before):
+            verdicts = {"before": history.verdict_of(before), "now": history.verdict_of(now)}
+            alerts.append(Alert("cmma.verdict.changed", common | verdicts | {"message": result.verdict.explanation}))
+        if degraded := history.degradations(now, before, vanished):
+            alerts.append(Alert("cmma.data-quality.degraded", common | {"message": " ".join(degraded)}))
+        return alerts
 
 
 @contextmanager
@@ -103,3 +140,20 @@ def rebuild(config: Config, run_id: str, notify: Callable[[str], None]) -> Path:
     with resource_faults(), output.locked(notify), duckdb.connect(config=OFFLINE) as db:
         result = Warehouse(output.warehouse, config.engine.wait_seconds, notify).result(db, run_id)
         return output.write_run(run_id, run_files(Report(result)))
+
+
+def repair(config: Config, notify: Callable[[str], None]) -> recovery.Repair | None:
+    """Rebuild the warehouse from the runs' folders. None if it is sound, or if there has been no run."""
+    output = Output(config)
+    warehouse = Warehouse(output.warehouse, config.engine.wait_seconds, notify)
+    with resource_faults(), output.locked(notify):
+        with suppress(DamagedError), duckdb.connect(config=OFFLINE) as db:
+            warehouse.history(db)
+            if output.warehouse.exists():
+                warehouse.verify(db, wholly=True)
+            return None
+        with duckdb.connect(config=OFFLINE) as db:
+            done = recovery.repair(db, output, warehouse)
+        if weekly := [run.id for run in done.runs if not run.ad_hoc and output.run_folder(run.id).exists()]:
+            output.point_latest_at(weekly[-1])
+        return done

@@ -45,6 +45,14 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Link:
+    """For artifacts. The page itself links to nothing."""
+
+    text: str
+    url: str
+
+
+@dataclass(frozen=True)
 class Code:
     """Lines to be copied as they are."""
 
@@ -67,7 +75,7 @@ class Figures:
     figures: Sequence[Figure]
 
 
-Block = Headline | Heading | Text | Bullets | Table | Code | Figures
+Block = Headline | Heading | Text | Bullets | Table | Link | Code | Figures
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,14 @@
 """A report as one HTML file that needs no network."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import jinja2
 
 from cmma.report.model import Report
 from cmma.report.sections.summary import answer
-from cmma.result.model import Result
+from cmma.result.history import verdict_of
+from cmma.result.model import Result, RunSummary
 
 
 @cache
@@ -25,3 +27,8 @@ def render_html(report: Report) -> str:
 def render_fragment(result: Result) -> str:
     """The first screen, for a notebook."""
     return _templates().get_template("blocks.html").render(blocks=answer(result).blocks)
+
+
+def render_index(runs: Sequence[RunSummary], older: str | None) -> str:
+    """`older` is the id before which the next page starts, if there is one."""
+    return _templates().get_template("index.html").render(rows=[(run, verdict_of(run)) for run in runs], older=older)

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Iterable
+from urllib.parse import quote
 
-from cmma.report.blocks import Block, Bullets, Code, Figures, Heading, Headline, Section, Table
+from cmma.report.blocks import Block, Bullets, Code, Figures, Heading, Headline, Link, Section, Table
 
 
 def escape(text: str) -> str:
@@ -31,6 +32,8 @@ def _block(block: Block) -> str:
     if isinstance(block, Table):
         rule = _row("--:" if side == "r" else ":--" for side in block.align)
         return "\n".join([_row(map(escape, block.header)), rule, *(_row(map(escape, row)) for row in block.rows)])
+    if isinstance(block, Link):
+        return f"**[{escape(block.text)}]({quote(block.url, safe=':/%')})**"
     if isinstance(block, Code):  # no text can end an indented block, as it could a fenced one
         return "\n".join(f"    {' '.join(line.split())}" for line in block.lines)
     if isinstance(block, Figures):

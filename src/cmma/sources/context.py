@@ -73,6 +73,7 @@ def read_table(
         reading.notes += before.notes
         return found, reading
 
+    file = file.local(resources.scratch)
     expected = hints(source, (*config.recipe.metrics, *config.descriptors))
     if source.kind in ("growthbook", "statsig"):
         expected |= {name_key(name) for name in (*growthbook.COLUMNS.values(), *statsig.HEADERS)}

@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmma.common.terms import Pair, metric_of, pair, powers
-from cmma.stats.trials import Floats, Ints, Mask, Trials, independent_columns, residualize, with_intercept
+from cmma.stats.covariates import independent_columns, residualize, with_intercept
+from cmma.stats.trials import Floats, Ints, Mask, Trials
 
 # Where sources give no covariance, a verdict must hold at both of these noise correlations.
 BRACKET = (0.0, 0.9)
+MANY_LEVELS = 20
 
 
 @dataclass(frozen=True)
@@ -134,6 +136,7 @@ class Archive:
             None if self.family is None else self.family[rows],
             None if self.growth is None or outcome else self.growth[rows],
             self.robust,
+            self.level(rows),
         )
 
     def noise_of(self, terms: Sequence[str], correlation: float) -> Floats:
@@ -160,8 +163,19 @@ class Archive:
     def design(self, rows: Mask) -> tuple[Floats, list[str]]:
         """The intercept and covariates of these trials without redundant columns, and the columns' names."""
         matrix, names = self._full_design
-        kept = independent_columns(matrix[rows])
+        kept = independent_columns(matrix[rows], self.level(rows))
         return matrix[rows][:, kept], [names[index] for index in kept]
+
+    def level(self, rows: Mask) -> Ints | None:
+        """These trials' levels of the covariate that `design` leaves out for having so many, if there is one."""
+        return self._many_levels[2][rows] if self._many_levels else None
+
+    def level_names(self, rows: Mask) -> list[str]:
+        """Those that these trials have, but for the first."""
+        if not self._many_levels:
+            return []
+        name, labels, numbers = self._many_levels
+        return [f"{name} = {label}" for label in labels[np.unique(numbers[rows])[1:]]]
 
     def only(self, rows: Mask) -> "Archive":
         """The archive with every other trial excluded."""
@@ -200,13 +214,21 @@ class Archive:
         return np.full(len(self.experiment), np.nan)
 
     @cached_property
+    def _many_levels(self) -> tuple[str, NDArray[Any], Ints] | None:
+        """The category with the most levels, if they are many: its name, its labels and each trial's number."""
+        found = [
+            (name, *np.unique(v, return_inverse=True)) for name, v in self.covariates.items() if v.dtype.kind != "f"
+        ]
+        return max((one for one in found if len(one[1]) > MANY_LEVELS), key=lambda one: len(one[1]), default=None)
+
+    @cached_property
     def _full_design(self) -> tuple[Floats, list[str]]:
         columns, names = [np.empty((len(self.experiment), 0))], ["intercept"]
         for name, values in self.covariates.items():
             if values.dtype.kind == "f":
                 columns.append(values - np.median(values))
                 names.append(name)
-            else:
+            elif not (self._many_levels and name == self._many_levels[0]):
                 levels = np.unique(values)[1:]
                 columns.append((values[:, None] == levels).astype(float))
                 names += [f"{name} = {level}" for level in levels]

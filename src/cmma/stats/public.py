@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmma.common.errors import InputError
+from cmma.stats.covariates import independent_columns, with_intercept
 from cmma.stats.estimators.corrected import fit_corrected
 from cmma.stats.estimators.fit import Fit
 from cmma.stats.estimators.paper import fit_paper
 from cmma.stats.estimators.relevance import Relevance, check_relevance
-from cmma.stats.trials import Floats, Trials, independent_columns, with_intercept
+from cmma.stats.trials import Floats, Trials
 
 
 def fit(

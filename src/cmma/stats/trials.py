@@ -8,13 +8,12 @@ from numpy.typing import NDArray
 from scipy import optimize
 
 from cmma.common.errors import NotEstimableError
+from cmma.stats.covariates import ROUNDING, independent_columns
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
-# A spread this small beside the values themselves is rounding error.
-ROUNDING = 1e-9
 MIN_SPARE_FAMILIES = 4
 
 
@@ -55,6 +54,7 @@ class Trials:
         family: (K,), a number shared by reruns of one idea. Without it, each experiment is its own family.
         growth: (K,), the part of each trial's direct variance that grows with its effect, if there is one.
         bounded: Whether a fit limits how much leverage one family may hold.
+        level: (K,), each trial's level of a covariate with too many to spell out in `design`.
     """
 
     effects: Floats
@@ -65,6 +65,12 @@ class Trials:
     family: Ints | None = None
     growth: Floats | None = None
     bounded: bool = False
+    level: Ints | None = None
+
+    @cached_property
+    def covariate_count(self) -> int:
+        """The coefficients that the intercept and the covariates take."""
+        return self.design.shape[1] + (0 if self.level is None else int(np.count_nonzero(np.bincount(self.level))) - 1)
 
     @property
     def regressors(self) -> int:
@@ -83,7 +89,7 @@ class Trials:
     @property
     def spare_families(self) -> int:
         """Families beyond the number of coefficients."""
-        return len(self.families.numbers) - self.design.shape[1] - self.regressors
+        return len(self.families.numbers) - self.covariate_count - self.regressors
 
     def up_to(self, degree: int) -> "Trials":
         if degree >= self.regressors:
@@ -92,55 +98,24 @@ class Trials:
         return replace(self, effects=self.effects[:, keep], noise=self.noise[:, keep, keep])
 
     def take(self, rows: Mask) -> "Trials":
-        design = self.design[rows]
+        design, level = self.design[rows], None if self.level is None else self.level[rows]
         return Trials(
             self.effects[rows],
             self.noise[rows],
-            design[:, independent_columns(design)],
+            design[:, independent_columns(design, level)],
             self.experiment[rows],
             self.control_share[rows],
             None if self.family is None else self.family[rows],
             None if self.growth is None else self.growth[rows],
             self.bounded,
+            level,
         )
 
     def require_enough(self) -> None:
         if self.spare_families < MIN_SPARE_FAMILIES:
             have, what = len(self.families.numbers), "experiments" if self.family is None else "families"
-            need = max(self.design.shape[1], 1) + self.regressors + MIN_SPARE_FAMILIES
+            need = max(self.covariate_count, 1) + self.regressors + MIN_SPARE_FAMILIES
             raise NotEstimableError(f"there are too few {what}: {have}, where this fit needs {need}")
-
-
-def independent_columns(matrix: Floats) -> list[int]:
-    """The columns, left to right, that the ones before them do not determine."""
-    basis = np.empty((len(matrix), min(matrix.shape)))
-    kept: list[int] = []
-    for index, column in enumerate(matrix.T):
-        known = basis[:, : len(kept)]
-        rest = column - known @ (known.T @ column)
-        rest -= known @ (known.T @ rest)
-        length = np.linalg.norm(rest)
-        if length > ROUNDING * np.linalg.norm(column) and len(kept) < basis.shape[1]:
-            basis[:, len(kept)] = rest / length
-            kept.append(index)
-    return kept
-
-
-def with_intercept(covariates: Floats) -> Floats:
-    return np.column_stack([np.ones(len(covariates)), covariates])
-
-
-def orthonormal(columns: Floats) -> Floats:
-    """A basis of `columns` (K, c), which have full rank."""
-    if columns.shape[1] == 1 and (length := np.linalg.norm(columns)):
-        return columns / length
-    return np.linalg.qr(columns).Q
-
-
-def residualize(values: Floats, design: Floats) -> tuple[Floats, Floats]:
-    """The residuals of `values` on `design`, and an orthonormal basis of the design."""
-    basis = orthonormal(design)
-    return values - basis @ (basis.T @ values), basis
 
 
 def column_scales(values: Floats) -> Floats:

@@ -4,7 +4,7 @@ import hashlib
 import os
 import shutil
 import socket
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,20 +13,51 @@ from filelock import FileLock, Timeout
 
 from cmma.config import Config
 
+REPORT_PORT = 4201
+
 
 class Output:
     def __init__(self, config: Config) -> None:
         self.folder = config.resolve(config.output)
         self.warehouse = self.folder / "warehouse.duckdb"
         self.latest = self.folder / "latest"
-        self._staging = self.folder / ".staging"
-        self.scratch = self._staging
+        self.runs, self.recovery, self.outbox = (self.folder / name for name in ("runs", "recovery", "outbox"))
+        self.served_at = self.folder / ".reports-url"
+        self._report_url = config.report_url
+        self.staging = self.folder / ".staging"
+        self.scratch = self.staging
         if config.engine.spill:
             own = hashlib.sha256(os.fsencode(self.folder)).hexdigest()[:12]
             self.scratch = config.resolve(config.engine.spill) / f"cmma-{own}"
 
     def run_folder(self, run_id: str) -> Path:
-        return self.folder / "runs" / run_id
+        return self.runs / run_id
+
+    @property
+    def address(self) -> str:
+        """Where a browser finds this folder: at `report_url`, else where `cmma serve` last served it, or will."""
+        with suppress(OSError):
+            return (self._report_url or self.served_at.read_text()).strip().rstrip("/")
+        return f"http://127.0.0.1:{REPORT_PORT}"
+
+    def report_link(self, run_id: str | None) -> str:
+        """With no id, to the latest report."""
+        return f"{self.address}/{f'runs/{run_id}' if run_id else 'latest'}/report.html"
+
+    def place(self, draft: Path, target: Path) -> None:
+        """Move a file or a folder into place, once it is safely on disk."""
+        for path in (draft, *draft.rglob("*")):
+            if path.is_file():
+                with path.open("rb+") as stream:
+                    os.fsync(stream.fileno())
+        target.parent.mkdir(exist_ok=True)
+        draft.replace(target)
+
+    def prune(self, keep: Collection[str]) -> None:
+        """Remove the other runs' folders, if a repair can do without them. Each goes at once, and never in part."""
+        for folder in self.runs.iterdir():
+            if folder.name not in keep and (self.recovery / folder.name).is_dir():
+                folder.replace(self.staging / f"pruned-{folder.name}")
 
     @contextmanager
     def locked(self, notify: Callable[[str], None]) -> Iterator[None]:
@@ -50,32 +81,27 @@ class Output:
             lock.release()
 
     def write_run(self, run_id: str, files: Mapping[str, str]) -> Path:
-        draft, folder = self._staging / run_id, self.run_folder(run_id)
+        draft, folder = self.staging / run_id, self.run_folder(run_id)
         draft.mkdir(parents=True)
         for name, text in files.items():
-            with (draft / name).open("w", encoding="utf-8", newline="") as stream:
-                stream.write(text)
-                stream.flush()
-                os.fsync(stream.fileno())
-        folder.parent.mkdir(exist_ok=True)
-        if not folder.exists():
-            return draft.replace(folder)
-        for name in files:
-            (draft / name).replace(folder / name)
+            (draft / name).write_text(text, encoding="utf-8", newline="")
+        for name in files if folder.exists() else [""]:
+            self.place(draft / name, folder / name)
         return folder
 
     def point_latest_at(self, run_id: str) -> None:
         """Swap a link, which is atomic. Where links can't be made, as on some Windows set-ups, swap a copy."""
-        draft = self._staging / "latest"
+        self.staging.mkdir(exist_ok=True)
+        draft = self.staging / "latest"
         try:
             draft.symlink_to(Path("runs") / run_id, target_is_directory=True)
         except OSError:
             shutil.copytree(self.run_folder(run_id), draft)
         if os.path.lexists(self.latest) and not (self.latest.is_symlink() and draft.is_symlink()):
-            self.latest.replace(self._staging / "replaced")
+            self.latest.replace(self.staging / "replaced")
         draft.replace(self.latest)
 
     def _clear(self) -> None:
         """Remove what this run, or one that was killed, left half done."""
-        for folder in (self._staging, self.scratch):
+        for folder in (self.staging, self.scratch):
             shutil.rmtree(folder, ignore_errors=True)

@@ -102,3 +102,11 @@ def append(db: Connection, table: str, frame: pd.DataFrame) -> None:
         db.register("incoming", frame)
         db.execute(f"insert into {table} by name select * from incoming")
         db.unregister("incoming")
+
+
+def is_locked(error: duckdb.Error) -> bool:
+    """Whether another process holds the file. The bare word would also match a damaged block, or a path."""
+    return isinstance(error, duckdb.IOException) and any(
+        sign in str(error)
+        for sign in ("Conflicting lock is held", "Resource temporarily unavailable", "used by another process")
+    )

@@ -13,17 +13,24 @@ from pathlib import Path
 
 import duckdb
 
-from cmma.common.errors import BlockedError, InputError, is_disk_full
+from cmma.common.errors import BlockedError, DamagedError, InputError, is_disk_full
 from cmma.result.model import Result, RunSummary
-from cmma.store.queries import Connection, literal, query, scalar
+from cmma.store.queries import Connection, column, identifier, is_locked, literal, query, scalar
 
 SCHEMA_VERSION = 2
 # The name of the file under sql/ that takes a warehouse from each version to the next.
 MIGRATIONS: Mapping[int, str] = {1: "store/format_2"}
 
+_QUICKLY_READ = 20_000_000
+_SIGNS_OF_DAMAGE = (duckdb.IOException, duckdb.SerializationException, duckdb.InternalException, duckdb.FatalException)
+_NO_DAMAGE = (
+    "Permission denied|Read-only file system|Could not set lock|file handle conflict|already attached|Too many open"
+)
+
 ROW_TABLES = ("file_arms", "arm_moments", "given_effects", "experiment_facts", "read_notes", "file_spans")
 READ_TABLES = ("source_files", *ROW_TABLES)
-_CURRENT_TABLES = (*READ_TABLES, "kept_moments", "effects")
+RUN_TABLES = ("runs", "run_moments")
+CURRENT_TABLES = (*READ_TABLES, "kept_moments", "effects")
 
 
 def _create_tables(db: Connection) -> None:
@@ -39,6 +46,21 @@ def create_workspace(db: Connection) -> None:
         db.execute(f"create table previous.{table} as from {table}")
 
 
+def record_run(db: Connection, table: str, result: Result, summary: RunSummary) -> None:
+    db.execute(
+        f"insert into {table} values (?, ?, ?, ?, ?::json -> 'config', ?, ?)",
+        [
+            summary.id,
+            summary.started.replace(tzinfo=None),
+            summary.ad_hoc,
+            result.provenance.version,
+            result.provenance.model_dump_json(),
+            summary.model_dump_json(),
+            result.model_dump_json(),
+        ],
+    )
+
+
 @dataclass(frozen=True)
 class Warehouse:
     """`notify` is told when another process holds the file; `wait_seconds` bounds the wait."""
@@ -49,33 +71,31 @@ class Warehouse:
 
     def prepare(self, db: Connection) -> None:
         """Create or migrate the file, and copy what the last run read into the workspace `db`."""
-        if not self.path.exists():
-            self._create(db)
-        with self._attached(db, read_only=True):
-            self._version(db)  # refuses a newer one before anything can write to it
-        with self._attached(db, read_only=False):
+        if not self._exists():
+            self.create(db).replace(self.path)
+        self.verify(db)  # refuses a newer or damaged one before anything can write to it
+        with self.attached(db, read_only=False):
             self._migrate(db)
             for table in READ_TABLES:
                 db.execute(f"insert into previous.{table} from store.{table}")
 
-    def commit(self, db: Connection, result: Result, summary: RunSummary) -> None:
-        """Record the run. Only a run without overrides replaces the current tables."""
-        with self._attached(db, read_only=False), _transaction(db):
-            for table in () if summary.ad_hoc else _CURRENT_TABLES:
+    def verify(self, db: Connection, *, wholly: bool = False) -> int:
+        """The file's format. A large file is read through only if asked, and else shows damage where it is used."""
+        with self.attached(db, read_only=True):
+            version = self._version(db)
+            if wholly or self.path.stat().st_size < _QUICKLY_READ:
+                for table in column(db, "select table_name from duckdb_tables() where database_name = 'store'"):
+                    db.execute(f"select max(hash(columns(*))) from store.{identifier(table)}").fetchall()
+        return version
+
+    def commit(self, db: Connection, summary: RunSummary) -> None:
+        """Add the run in the workspace's `runs` and `run_moments`. Only a run without
+        overrides replaces the current tables."""
+        with self.attached(db, read_only=False), _transaction(db):
+            for table in () if summary.ad_hoc else CURRENT_TABLES:
                 db.execute(f"delete from store.{table}; insert into store.{table} from memory.main.{table}")
-            db.execute("insert into store.run_moments select ?, * from memory.main.kept_moments", [summary.id])
-            db.execute(
-                "insert into store.runs values (?, ?, ?, ?, ?::json -> 'config', ?, ?)",
-                [
-                    summary.id,
-                    summary.started.replace(tzinfo=None),
-                    summary.ad_hoc,
-                    result.provenance.version,
-                    result.provenance.model_dump_json(),
-                    summary.model_dump_json(),
-                    result.model_dump_json(),
-                ],
-            )
+            for table in RUN_TABLES:
+                db.execute(f"insert into store.{table} from memory.main.{table}")
 
     def history(self, db: Connection) -> list[RunSummary]:
         """Every run, the oldest first."""
@@ -86,25 +106,43 @@ class Warehouse:
             raise InputError(f'{self.path}: there is no run "{run_id}". `cmma history --all` lists them.')
         return Result.model_validate_json(found[0])
 
-    def _from_runs(self, db: Connection, column: str, condition: str) -> list[str]:
-        if not self.path.exists():
+    def _from_runs(self, db: Connection, name: str, condition: str) -> list[str]:
+        if not self._exists():
             return []
-        with self._attached(db, read_only=True):
-            is_current = self._version(db) == SCHEMA_VERSION
-        with self._attached(db, read_only=is_current):
-            self._migrate(db)
-            rows = db.execute(f"select {column} from store.runs where {condition} order by started").fetchall()
+        self.verify(db)
+        with self.attached(db, read_only=True):  # every format has this table
+            rows = db.execute(f"select {name} from store.runs where {condition} order by started").fetchall()
         return [row[0] for row in rows]
 
-    def _create(self, db: Connection) -> None:
+    def _exists(self) -> bool:
+        folders = (self.path.with_name(name) for name in ("runs", "recovery"))
+        if not self.path.exists() and any(folder.is_dir() and any(folder.iterdir()) for folder in folders):
+            raise DamagedError(
+                f"{self.path} is missing, beside the folders of earlier runs. `cmma history --repair` rebuilds it from "
+                "them. To start a new history, set another `output`."
+            )
+        return self.path.exists()
+
+    def _damaged(self, error: Exception) -> DamagedError:
+        cause = str(error).replace(str(self.path), "the file").splitlines()[0][:200].rstrip(".!")
+        return DamagedError(
+            f"{self.path} is damaged, and was left untouched. `cmma history --repair` keeps it aside, and rebuilds "
+            f"it from the runs' folders. The sign of it: {cause}."
+        )
+
+    def create(self, db: Connection) -> Path:
+        """An empty warehouse under another name, for the caller to move into place."""
         draft = self.path.with_name(".warehouse.draft")
-        for leftover in (draft, Path(f"{draft}.wal"), Path(f"{self.path}.wal")):
+        leftovers = [draft, Path(f"{draft}.wal")]
+        if not self.path.exists():
+            leftovers.append(Path(f"{self.path}.wal"))
+        for leftover in leftovers:
             leftover.unlink(missing_ok=True)
         # The older storage format lets DuckDB 1.x open the file too.
         db.execute(f"attach {literal(draft)} as store (storage_version 'v1.0.0'); use store")
         _create_tables(db)
         db.execute(f"insert into warehouse values ({SCHEMA_VERSION}); checkpoint store; use memory; detach store")
-        draft.replace(self.path)
+        return draft
 
     def _version(self, db: Connection) -> int:
         try:
@@ -129,10 +167,14 @@ class Warehouse:
                 db.execute("use memory")
 
     @contextmanager
-    def _attached(self, db: Connection, *, read_only: bool) -> Iterator[None]:
+    def attached(self, db: Connection, *, read_only: bool) -> Iterator[None]:
         self._attach(db, "read_only" if read_only else "read_write")
         try:
             yield
+        except _SIGNS_OF_DAMAGE as error:
+            if is_disk_full(error):
+                raise
+            raise self._damaged(error) from None
         finally:
             # Detaching folds the log into the file. If that fails, the log still has what was committed.
             with suppress(duckdb.Error):
@@ -147,10 +189,15 @@ class Warehouse:
             except duckdb.Error as error:
                 if is_disk_full(error):
                     raise
-                if not re.search("lock|used by another process", text := str(error).replace(str(self.path), "")):
-                    raise InputError(
-                        f"{self.path}: can't be opened, and was left untouched. DuckDB says: {text.splitlines()[0]}"
-                    ) from None
+                if not is_locked(error):
+                    if re.search(_NO_DAMAGE, text := str(error).replace(str(self.path), "")):
+                        raise BlockedError(
+                            f"{self.path} can't be opened. DuckDB says: {text.splitlines()[0]}"
+                        ) from None
+                    raise self._damaged(error) from None
+                text = str(error)
+            except UnicodeDecodeError as error:  # DuckDB's message quotes the damaged bytes
+                raise self._damaged(error) from None
             holder = found[1] if (found := re.search(r"held in (.*?\(PID \d+\))", text)) else "another process"
             if time.monotonic() >= deadline:
                 raise BlockedError(

@@ -12,7 +12,7 @@ import pandas as pd
 
 from cmma.common.errors import InputError, PassingError
 from cmma.config import Config, Source
-from cmma.store.queries import OFFLINE
+from cmma.store.queries import OFFLINE, is_locked
 
 SecretReader = Callable[[str], str]
 _CHUNK_ROWS = 20_000
@@ -73,7 +73,7 @@ def _duckdb_file(source: Source, config: Config) -> Iterator[Database]:
             db.execute("set enable_progress_bar = false")
             yield Database("duckdb", rows)
     except duckdb.Error as error:
-        fault = PassingError if "lock" in str(error).lower() and isinstance(error, duckdb.IOException) else InputError
+        fault = PassingError if is_locked(error) else InputError
         raise fault(f"{source.location}: {str(error).splitlines()[0]}") from None
 
 

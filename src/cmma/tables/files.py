@@ -1,16 +1,19 @@
 """Finding a source's files, and noticing when they change."""
 
 import glob
+import hashlib
 import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 from cmma.common.errors import InputError, PassingError
 from cmma.config import Config, Source
+from cmma.config.sections import is_bucket
+from cmma.tables.buckets import download, list_objects
 
 SUFFIXES = {".csv", ".tsv", ".txt", ".parquet", ".pq", ".jsonl", ".ndjson", ".json", ".xlsx", ".gz"}
 
@@ -33,6 +36,16 @@ class SourceFile:
     stamp: str
     name: str | None = None
 
+    def local(self, scratch: Path) -> "SourceFile":
+        """The file on this machine. An object in a bucket is downloaded the first time that it is asked for."""
+        if not is_bucket(self.label):
+            return self
+        own = hashlib.sha256(f"{self.label} {self.stamp}".encode()).hexdigest()[:24]
+        path = scratch / f"{own}{''.join(Path(self.label).suffixes[-2:])}"
+        if not path.exists():
+            download(self.label, self.stamp, path)
+        return replace(self, path=path)
+
 
 @dataclass(frozen=True)
 class Listing:
@@ -44,10 +57,17 @@ class Listing:
 
 def list_files(source: Source, config: Config) -> Listing:
     found: dict[Path, str] = {}
+    objects: dict[str, str] = {}
     passed_over = []
-    ours = [config.resolve(config.output) / name for name in ("runs", "latest")]
+    ours = [config.resolve(config.output) / name for name in ("runs", "latest", "recovery", "outbox")]
     for pattern in source.path:
-        labels = matching_files(pattern, config.folder)
+        if is_bucket(pattern):
+            objects |= (listed := list_objects(pattern))
+            labels = sorted(
+                label for label in listed if label == pattern or _is_data(label, pattern, not glob.has_magic(pattern))
+            )
+        else:
+            labels = matching_files(pattern, config.folder)
         if len(labels) > 1:  # a wide pattern must not pick up our own effects.csv
             labels = [label for label in labels if not any(map(config.resolve(label).is_relative_to, ours))]
         if not labels:
@@ -62,7 +82,12 @@ def list_files(source: Source, config: Config) -> Listing:
     labels = sorted(found.values())
     all_alike = len(labels) > 1 and len({Path(label).name for label in labels}) == 1
     files = [
-        SourceFile(label, config.resolve(label), _stamp(config.resolve(label)), _name(label, labels, all_alike))
+        SourceFile(
+            label,
+            config.resolve(label),
+            objects.get(label) or _stamp(config.resolve(label)),
+            _name(label, labels, all_alike),
+        )
         for label in labels
     ]
     return Listing(files, passed_over)
@@ -78,10 +103,15 @@ def matching_files(pattern: str, folder: Path) -> list[str]:
     return sorted(
         label
         for label in glob.glob(expanded, root_dir=folder, recursive=True)  # noqa: PTH207 (may be absolute)
-        if (path := folder / label).is_file()
-        and not (path.name.startswith("~$") or path.name in ("_SUCCESS", "_metadata", "_common_metadata"))
-        and (not is_folder or path.suffix.lower() in SUFFIXES)
+        if (folder / label).is_file() and _is_data(label, pattern, is_folder)
     )
+
+
+def _is_data(label: str, pattern: str, in_folder: bool) -> bool:
+    path, named = Path(label), Path(pattern).parts
+    is_marker = path.name.startswith("~$") or path.name in ("_SUCCESS", "_metadata", "_common_metadata")
+    is_dotted = is_bucket(label) and any(part[0] == "." and part not in named for part in path.parts)
+    return not (is_marker or is_dotted) and (not in_folder or path.suffix.lower() in SUFFIXES)
 
 
 def is_hidden(label: str, pattern: str) -> bool:
@@ -120,7 +150,7 @@ def unchanged(files: Sequence[SourceFile]) -> Iterator[None]:
 
 def _require_unchanged(files: Sequence[SourceFile]) -> None:
     for file in files:
-        if _stamp(file.path) != file.stamp:
+        if not is_bucket(file.label) and _stamp(file.path) != file.stamp:  # a download checks for itself
             raise PassingError(f"{file.label} changed while it was being read. Run again once it is written.")
 
 

@@ -6,8 +6,9 @@ from functools import cache
 import pandas as pd
 
 from cmma.common.errors import InputError
+from cmma.config import Config, Source
 from cmma.sources.cache import SourceStore
-from cmma.sources.context import Hooks, read_table
+from cmma.sources.context import Hooks, map_locally, read_table
 from cmma.sources.events.calendar import Need, needs_of, time_notes
 from cmma.sources.events.groups import Group, group_by_days, measure_group
 from cmma.sources.events.join import experiment_ends
@@ -21,7 +22,7 @@ from cmma.sources.roles import find_columns, find_roles
 from cmma.sources.units.arm_faults import arm_spellings
 from cmma.sources.units.files import file_arms
 from cmma.sources.units.moments import MomentPlan
-from cmma.store.queries import Resources, append, column, literal, query
+from cmma.store.queries import Resources, append, column, job_cursor, literal, query
 from cmma.tables.files import SourceFile
 from cmma.tables.table import Table
 
@@ -72,32 +73,18 @@ class EventFiles:
         return {store.id: len(self.opened)} | {reader.store.id: len(reader.opened) for reader in readers}
 
     def _survey(self) -> None:
-        def look(table: Table) -> tuple[FileCells, Reading]:
-            cells, reading = open_cells(db, table, source), Reading.of(table)
-            facts = find_columns(table, source, store.config.descriptors)
-            census = query(
-                "events/assignment_spans",
-                assignments=assignment_rows(cells, find_roles(table, source), list(facts.values())),
-                facts=[f"fact{index}" for index in range(len(facts))],
-                digest="hash(hash(label, unit, moment)) >> 33",
-            )
-            keyed = add_assignment_spans(
-                db.execute(census).df(), table.label, reading, has_zone=cells.has_zone or bool(cells.zone)
-            )
-            reading.add("experiment_facts", read_facts_of_rows(db, keyed, table, source, facts, self.resources.scratch))
-            return cells, reading
-
-        store, db, source = self.store, self.store.db, self.store.source
+        store = self.store
         reusable = store.reusable(self.files)
         store.carry_files(reusable)
-        for file in (file for file in self.files if file.label not in reusable):
-            cells, reading = read_table(db, file, source, store.config, self.resources, look)
+        stale = [file for file in self.files if file.label not in reusable]
+        jobs = [(file, store.source, store.config, self.resources) for file in stale]
+        for file, (cells, reading) in zip(stale, map_locally(_survey_file, jobs), strict=True):
             store.add(reading, file)
             if cells:
                 self.opened[file.label] = cells
         store.flush()
         if store.rows("file_spans").empty:
-            raise InputError(f"{source.location}: there are no assignments with a time.")
+            raise InputError(f"{store.source.location}: there are no assignments with a time.")
 
     def _cells(self, labels: set[str]) -> list[FileCells]:
         def look(table: Table) -> tuple[FileCells, Reading]:
@@ -136,3 +123,23 @@ class EventFiles:
 
     def _report(self, share: float) -> None:
         self.hooks.progress(share, f"Joining events to {self.store.source.location}")
+
+
+def _survey_file(job: tuple[SourceFile, Source, Config, Resources]) -> tuple[FileCells | None, Reading]:
+    def look(table: Table) -> tuple[FileCells, Reading]:
+        cells, reading = open_cells(db, table, source), Reading.of(table)
+        facts = find_columns(table, source, config.descriptors)
+        census = query(
+            "events/assignment_spans",
+            assignments=assignment_rows(cells, find_roles(table, source), list(facts.values())),
+            facts=[f"fact{index}" for index in range(len(facts))],
+            digest="hash(hash(label, unit, moment)) >> 33",
+        )
+        has_zone = cells.has_zone or bool(cells.zone)
+        keyed = add_assignment_spans(db.execute(census).df(), table.label, reading, has_zone=has_zone)
+        reading.add("experiment_facts", read_facts_of_rows(db, keyed, table, source, facts, resources.scratch))
+        return cells, reading
+
+    file, source, config, resources = job
+    with job_cursor(resources) as db:
+        return read_table(db, file, source, config, resources, look)

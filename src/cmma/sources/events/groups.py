@@ -17,7 +17,7 @@ from cmma.store.queries import Resources, job_cursor, literal, literals, query
 from cmma.tables.formats import open_parquet
 
 # Smaller groups fit the processor's cache better, and each of them scans its days of the log once more.
-_GROUPS, _FEWEST_ROWS, _MOST_ROWS = 16, 100_000, 1_500_000
+_GROUPS, _FEWEST_ROWS, _MOST_ROWS = 10, 100_000, 2_000_000
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,10 @@ class Aggregate:
     start: int = 0
     stop: int = NEVER
 
+    @property
+    def is_cut(self) -> bool:
+        return self.stop < NEVER
+
     @classmethod
     def of(cls, metric: FromEvents, name: str, value: str) -> "Aggregate":
         opening, days = _OPENINGS[str(metric.definition.aggregate)], metric.definition.window_days

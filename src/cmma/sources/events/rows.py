@@ -34,6 +34,11 @@ class LogPlan:
     values: Mapping[str, tuple[str, Metric]]
     aggregates: Mapping[str, Aggregate]
 
+    @property
+    def with_values(self) -> list[str]:
+        """Those of `values` that read a column, which may be empty."""
+        return [value for value, (_, metric) in self.values.items() if metric.value]
+
     def value_columns(self, table: Table) -> dict[str, Column]:
         found = {}
         for value, (name, metric) in self.values.items():

@@ -59,7 +59,8 @@ class FileCells:
 def open_cells(db: Connection, table: Table, source: Source, amounts: Sequence[Column] = ()) -> FileCells:
     time = find_roles(table, source)["time"]
     if table.is_text:  # a fault in the text has to show now, while the file can still be converted
-        db.execute(f"select {', '.join(f'count({column.sql})' for column in table.columns)} from {table.relation}")
+        counts = ", ".join(f"count({column.sql})" for column in table.columns)
+        db.execute(f"select {counts} from {table.relation}").fetchall()
     table = settle_formats(db, table, source, amounts, [time])
     has_zone = "TIME ZONE" in time.type
     if not time.is_typed_time:
@@ -83,7 +84,7 @@ class Stager:
         units = " union all ".join(
             f"select unit from ({_assigned(cells)})" for cells, _ in _merged(dict(enumerate(assignments)))
         )
-        distinct = f"select distinct unit from ({units}) where unit is not null"
+        distinct = f"select distinct unit from ({units})"
         self.units = save(db, f"select unit, (row_number() over ())::integer as number from ({distinct})", scratch)
 
     def stage_assignments(self, files: Sequence[FileCells], experiments: Sequence[str]) -> str:
@@ -103,22 +104,22 @@ class Stager:
         """With each file's `place`, and a `digest` of each row. A unit that no experiment has is null."""
         rows = _events(files, plan)
         values = ", ".join(plan.values)
-        empties = ", ".join(f"empty_{value}::boolean as empty_{value}" for value in plan.values)
+        empties = "".join(f"empty_{value}::boolean as empty_{value}, " for value in plan.with_values)
         return save(
             self.db,
-            f"""select place, units.number as unit, moment, {values}, {empties},
+            f"""select place, units.number as unit, moment, {values}, {empties}
                 (hash(hash(events.unit, moment, {values})) >> 33)::integer as digest
             from ({rows}) as events left join {self.units} as units on events.unit = units.unit""",
             self.scratch,
         )
 
     def census(self, staged: str, plan: LogPlan) -> pd.DataFrame:
-        flags = [f"empty_{value}::integer as empty_{value}" for value in plan.values]
+        flags = [f"{f'empty_{v}::integer' if v in plan.with_values else 0} as empty_{v}" for v in plan.values]
         odd = [
             f"{f'(not isfinite({value}))::integer' if metric.aggregate in ('sum', 'max') else '0'} as odd_{value}"
             for value, (_, metric) in plan.values.items()
         ]
-        events = f"select * replace ({', '.join(flags)}), {', '.join(odd)} from {staged}"
+        events = f"select place, unit, moment, digest, {', '.join([*plan.values, *flags, *odd])} from {staged}"
         census = self.db.execute(query("events/event_days", events=events, values=list(plan.values))).df()
         return census.fillna({f"odd_{value}": 0 for value in plan.values})
 

@@ -75,6 +75,7 @@ class Guess:
 
 def guess_file(db: Connection, file: SourceFile, source: Source, scratch: Path, *, is_alone: bool) -> Guess:
     """`source` gives the settings to read the file with. Among other files, it may be one experiment's."""
+    file = file.local(scratch)
     if file.path.suffix == ".json":
         with open_text(file.path, detect_encoding(file.path, source.encoding), "replace") as stream:
             head = stream.read(1 << 16)

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import linalg
 
 from cmma.common.errors import NotEstimableError
+from cmma.stats.covariates import ROUNDING, residualize
 from cmma.stats.estimators.fit import Estimate
-from cmma.stats.trials import ROUNDING, Floats, Trials, residualize, whiten
+from cmma.stats.trials import Floats, Trials, whiten
 
 
 @dataclass(frozen=True)
@@ -40,13 +41,16 @@ def compare_estimators(trials: Trials, arms: Arms) -> dict[str, Estimate]:
 
     variance = 1 / arms.n_treatment + 1 / arms.n_control
     white = whiten(np.column_stack([trials.effects, trials.design]), variance, trials)
-    beyond_types, beyond_mean = (residualize(white[:, :2], x)[0] for x in (white[:, 2:], white[:, 2:3]))
+    beyond_types, beyond_mean = (
+        residualize(white[:, :2], white[:, 2:], trials.level)[0],
+        residualize(white[:, :2], white[:, 2:3])[0],
+    )
     between = beyond_types.T @ beyond_types
     scales = np.sqrt(np.diag(within))
     if not (scales.all() and between[1, 1] > 0 and abs(within[0, 1]) < (1 - ROUNDING) * scales.prod()):
         raise NotEstimableError("the candidate is constant, or a multiple of the KPI")
     excess = linalg.eigvalsh(between / np.outer(scales, scales), within / np.outer(scales, scales))[0]
-    df = units - len(trials.experiments.numbers) - trials.design.shape[1] - 1
+    df = units - len(trials.experiments.numbers) - trials.covariate_count - 1
     return {
         "2sls": _k_class(between, within, 0.0, df),
         "liml": _k_class(between, within, float(excess), df),

@@ -5,20 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cmma.common.errors import NotEstimableError
+from cmma.stats.covariates import ROUNDING, orthonormal, residualize
 from cmma.stats.estimators.fit import Fit, jackknife_covariance
 from cmma.stats.estimators.leverage import LeverageBound
-from cmma.stats.trials import (
-    ROUNDING,
-    Floats,
-    Ints,
-    Trials,
-    column_scales,
-    likeliest_extra,
-    orthonormal,
-    paule_mandel,
-    residualize,
-    without_zeros,
-)
+from cmma.stats.trials import Floats, Ints, Trials, column_scales, likeliest_extra, paule_mandel, without_zeros
 
 _MAX_ROUNDS = 40
 _MIN_DF = 3.0
@@ -47,7 +37,7 @@ class Moments:
 
 def weighted_moments(trials: Trials, weights: Floats) -> Moments:
     root = np.sqrt(weights)[:, None]
-    residuals, basis = residualize(root * trials.effects, root * trials.design)
+    residuals, basis = residualize(root * trials.effects, root * trials.design, trials.level)
     noise = trials.noise * weights[:, None, None]
     # The covariate fit absorbs a trial's leverage h of its noise, and more where a control is shared.
     leverage = np.einsum("kc,kc->k", basis, basis)
@@ -91,7 +81,7 @@ def _iterate(trials: Trials) -> tuple[Floats, Moments, Floats, float]:
     if np.any(np.diag(moments.total)[1:] <= ROUNDING**2 * raw) or not _definite(moments.total, moments):
         raise NotEstimableError("its effects do not vary, or the other terms determine them")
     coef = _solve(moments.total)
-    df = len(weights) - trials.design.shape[1] - trials.regressors
+    df = len(weights) - trials.covariate_count - trials.regressors
     bound = LeverageBound(trials)
     for _ in range(_MAX_ROUNDS):
         contrast = np.concatenate([[1], -coef])
@@ -164,7 +154,11 @@ def _jackknife(trials: Trials, moments: Moments, coef: Floats, revealed: Floats)
 def _contribution(trials: Trials, moments: Moments, rows: Ints) -> Floats:
     """What each family in `rows` (families, trials) adds to the signal, its pull on the covariates too."""
     basis, identity = moments.basis[rows], np.eye(rows.shape[1])
-    values, vectors = np.linalg.eigh(identity - basis @ basis.mT)
+    pull = basis @ basis.mT
+    if trials.level is not None:
+        apart = trials.level[rows][:, :, None] != trials.level[rows][:, None, :]
+        pull -= apart * (basis[..., :1] @ basis[..., :1].mT)
+    values, vectors = np.linalg.eigh(identity - pull)
     # An eigenvalue of 0 is a covariate level that only this experiment has: the level leaves with it.
     free = values > 1e-9
     rotated = vectors.mT @ moments.residuals[rows] * (free / np.sqrt(np.where(free, values, 1)))[..., None]

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from cmma.stats.covariates import orthonormal
 from cmma.stats.estimators.relevance import MIN_STRENGTH
-from cmma.stats.trials import Floats, Trials, orthonormal
+from cmma.stats.trials import Floats, Trials
 
 _MOST_STEPS = 12
 _LARGEST_STEP = 0.1

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from cmma.common.errors import NotEstimableError
+from cmma.stats.covariates import independent_columns, within_levels
 from cmma.stats.estimators.corrected import fit_corrected
 from cmma.stats.estimators.fit import Fit
-from cmma.stats.trials import Trials, column_scales, independent_columns
+from cmma.stats.trials import Trials, column_scales
 
 
 def fit_paper(trials: Trials) -> Fit:
@@ -16,11 +17,17 @@ def fit_paper(trials: Trials) -> Fit:
 
     trials.require_enough()
     regressors = np.column_stack([trials.design, trials.effects[:, 1:]])
-    if len(independent_columns(regressors)) < regressors.shape[1]:
+    if len(independent_columns(regressors, trials.level)) < regressors.shape[1]:
         raise NotEstimableError("its effects do not vary, or the other terms determine them")
+    outcome, slopes = trials.effects[:, 0], slice(-trials.regressors, None)
+    if trials.level is not None:  # taking each level's mean out gives the fit of a dummy for each
+        outcome, regressors = (
+            within_levels(v, trials.design[:, 0], trials.level) for v in (outcome, regressors[:, 1:])
+        )
     scales = column_scales(regressors)
-    ols = OLS(trials.effects[:, 0], regressors / scales, hasconst=True).fit()
-    slopes = slice(trials.design.shape[1], None)
+    model = OLS(outcome, regressors / scales, hasconst=True)
+    model.df_resid = len(outcome) - trials.covariate_count - trials.regressors
+    ols = model.fit()
     return Fit(
         coef=(ols.params / scales)[slopes],
         cov=(ols.cov_params() / np.outer(scales, scales))[slopes, slopes],

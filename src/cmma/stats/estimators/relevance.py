@@ -6,7 +6,8 @@ import numpy as np
 from scipy import linalg, special
 
 from cmma.common.errors import NotEstimableError
-from cmma.stats.trials import ROUNDING, Floats, Trials, residualize, whiten
+from cmma.stats.covariates import ROUNDING, residualize
+from cmma.stats.trials import Floats, Trials, whiten
 
 LEVEL = 0.01
 MIN_STRENGTH = 5.0
@@ -44,7 +45,7 @@ def check_relevance(trials: Trials, null_variance: Floats | None = None) -> Rele
     except NotEstimableError as error:
         return Relevance(False, str(error))
     effects = linear.effects[:, 1]
-    if np.linalg.norm(residualize(effects, linear.design)[0]) <= ROUNDING * np.linalg.norm(effects):
+    if np.linalg.norm(residualize(effects, linear.design, linear.level)[0]) <= ROUNDING * np.linalg.norm(effects):
         return Relevance(False, "its effects do not vary among experiments with the same covariates")
     variance = linear.noise[:, 1, 1] if null_variance is None else null_variance
     return _cochran(linear, effects, variance, spent=0) if variance.any() else Relevance(True)
@@ -71,7 +72,7 @@ def adds_variation(trials: Trials) -> bool:
     if not scales.all() or np.linalg.eigvalsh(pooled / np.outer(scales, scales))[0] < ROUNDING:
         return False
     root = np.sqrt(weights)[:, None]
-    residuals, _ = residualize(root * effects / scales, root * trials.design)
+    residuals, _ = residualize(root * effects / scales, root * trials.design, trials.level)
     weakest = linalg.eigh(residuals.T @ residuals, pooled / np.outer(scales, scales))[1][:, 0] / scales
     return _cochran(trials, effects @ weakest, noise @ weakest @ weakest, trials.regressors - 1).passed
 
@@ -80,14 +81,14 @@ def _cochran(trials: Trials, effects: Floats, variance: Floats, spent: int) -> R
     informative = variance > 1e-14 * variance.max()
     if not informative.all():
         trials, effects, variance = trials.take(informative), effects[informative], variance[informative]
-    df = len(effects) - trials.design.shape[1] - spent
+    df = len(effects) - trials.covariate_count - spent
     if df < 1:
         return Relevance(False, "it varies among units in too few experiments")
     # Sources don't always show how far trials share a control, and assuming too much sharing inflates Q
     # as surely as ignoring it does. So Q is taken both ways, and the smaller counts.
     values = np.column_stack([effects, trials.design])
     both = (whiten(values, variance, trials), values / np.sqrt(variance)[:, None])
-    squares = min((residualize(white[:, 0], white[:, 1:])[0] ** 2 for white in both), key=np.sum)
+    squares = min((residualize(white[:, 0], white[:, 1:], trials.level)[0] ** 2 for white in both), key=np.sum)
     q = float(squares.sum())
     f, p_value = q / df, float(special.chdtrc(df, q))
     strength = (f - 1) * df**0.5

@@ -7,6 +7,7 @@ from scipy import special
 
 from cmma.common.errors import NotEstimableError
 from cmma.stats.archive import Archive
+from cmma.stats.covariates import CovariateFit
 from cmma.stats.estimators.corrected import weighted_moments
 from cmma.stats.estimators.fit import Estimate
 from cmma.stats.forecast.blend import fit_blend
@@ -56,14 +57,14 @@ def _true_covariance(trials: Trials) -> tuple[Floats, Floats]:
         raise NotEstimableError("it needs standard errors")
     weights = 1 / variance
     residuals = weighted_moments(trials, weights).residuals[:, 1] / np.sqrt(weights)
-    weights = 1 / (variance + paule_mandel(residuals, variance, max(len(variance) - trials.design.shape[1], 1)))
+    weights = 1 / (variance + paule_mandel(residuals, variance, max(len(variance) - trials.covariate_count, 1)))
     moments = weighted_moments(trials, weights)
     return moments.signal / max(moments.mass, 1e-300), weights
 
 
 def movement(archive: Archive, name: str, *, relevant: bool) -> Movement:
     given = _cautious_trials(archive, name)
-    trials = replace(given, design=given.design[:, :1])
+    trials = replace(given, design=given.design[:, :1], level=None)
     effects, noise = trials.effects[:, 1], trials.noise[:, 1, 1]
     covariance, weights = _true_covariance(trials)
     size = np.sqrt(max(np.average(effects**2 - noise, weights=weights), 0))
@@ -82,10 +83,11 @@ def backtest(archive: Archive, name: str) -> HeldOut:
     centred, slope = np.zeros_like(trials.effects), np.zeros(len(fold))
     for held in (fold == index for index in range(_FOLDS)):
         covariance, weights = _true_covariance(trials.take(~held))
-        root = np.sqrt(weights)[:, None]
-        design = trials.design / np.linalg.norm(trials.design, axis=0)
-        by_covariates = np.linalg.lstsq(root * design[~held], root * trials.effects[~held])[0]
-        centred[held] = trials.effects[held] - design[held] @ by_covariates
+        learning = np.zeros(len(fold))
+        learning[~held] = weights
+        centred[held] = (
+            trials.effects - CovariateFit(trials.effects, trials.design, trials.level, learning).predicted
+        )[held]
         # The best guess from a measured effect shrinks by that trial's own noise.
         measured = max(covariance[1, 1], 0) + without_zeros(trials.noise[:, 1, 1])[held]
         slope[held] = covariance[0, 1] / measured * (covariance[1, 1] > 0)

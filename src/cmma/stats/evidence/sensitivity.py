@@ -11,6 +11,7 @@ from scipy import special
 from cmma.common.errors import NotEstimableError
 from cmma.common.terms import powers
 from cmma.stats.archive import Archive
+from cmma.stats.covariates import CovariateFit
 from cmma.stats.estimators.corrected import weighted_moments
 from cmma.stats.estimators.fit import ALPHA, Estimate, combine, critical_value
 from cmma.stats.trials import Mask, paule_mandel, without_zeros
@@ -89,7 +90,7 @@ def erasing_correlations(archive: Archive, assessment: Assessment) -> tuple[floa
         trials, contrast = archive.trials([assessment.name], rho), np.array([1, -fit.coef[0]])
         moments = weighted_moments(trials, fit._weights)
         spread = np.sqrt(max(moments.signal[1, 1], 0) / moments.mass)
-        low_q = special.chdtri(len(trials.effects) - trials.design.shape[1] - 1, 1 - ALPHA / 2)
+        low_q = special.chdtri(len(trials.effects) - trials.covariate_count - 1, 1 - ALPHA / 2)
         residuals = moments.residuals @ contrast / np.sqrt(fit._weights)
         most_direct = paule_mandel(residuals, without_zeros(trials.noise @ contrast @ contrast), low_q)
         size = abs(fit.coef[0])
@@ -102,14 +103,11 @@ def erasing_correlations(archive: Archive, assessment: Assessment) -> tuple[floa
 def direct_effects(archive: Archive, assessment: Assessment) -> dict[str, Estimate]:
     """The covariates' coefficients: what they do to the KPI other than through the candidate."""
     fit = assessment.responses[0].curve.fit
-    design, names = archive.design(archive.rows(assessment.name))
-    effects = archive.trials(powers(assessment.name, fit.degree)).effects
-    root = np.sqrt(fit._weights)[:, None]
-    lengths = np.linalg.norm(root * design, axis=0)
-    solver = np.linalg.pinv(root * design / lengths) / lengths[:, None]
-    on_design = solver @ (root * effects)
+    rows, trials = archive.rows(assessment.name), archive.trials(powers(assessment.name, fit.degree))
+    names = [*archive.design(rows)[1], *archive.level_names(rows)]
+    on_design, variances = CovariateFit(trials.effects, trials.design, trials.level, fit._weights).coefficients()
     values = on_design[:, 0] - on_design[:, 1:] @ fit.coef
-    variances = (solver**2).sum(axis=1) + np.einsum("ci,ij,cj->c", on_design[:, 1:], fit.cov, on_design[:, 1:])
+    variances += np.einsum("ci,ij,cj->c", on_design[:, 1:], fit.cov, on_design[:, 1:])
     return {
         name: Estimate(float(value), float(np.sqrt(max(variance, 0))), fit.df)
         for name, value, variance in zip(names, values, variances, strict=True)

@@ -6,11 +6,12 @@ import numpy as np
 
 from cmma.common.errors import NotEstimableError
 from cmma.stats.archive import Archive
+from cmma.stats.covariates import CovariateFit, independent_columns
 from cmma.stats.estimators.corrected import fit_corrected
 from cmma.stats.estimators.leverage import without_residual
 from cmma.stats.screen.search import TUKEY, search
 from cmma.stats.screen.spread import Spread, fit_spread
-from cmma.stats.trials import Floats, Mask, independent_columns, paule_mandel, without_zeros
+from cmma.stats.trials import Floats, Mask, paule_mandel, without_zeros
 
 # Every trial's scatter is a test of its own, so it takes TUKEY standard deviations to fail. The slopes' error is
 # one test that all extreme trials share, so it takes only this many.
@@ -82,9 +83,7 @@ def _judge(archive: Archive, terms: list[str], kept: Mask, last: Discord | None)
     noise = archive.noise_of(names, archive.correlations[0])[rows]
     sampling = without_zeros(noise @ contrast @ contrast)
 
-    design = archive.design(rows)[0]
-    design = design[:, independent_columns(design[fitted])]
-    centred, fit_variance, variance = _around_covariates(effects, design, contrast, sampling, fitted)
+    centred, fit_variance, variance = _around_covariates(archive, effects, contrast, sampling, fitted)
     residuals = centred @ contrast
     predicted = without_residual(centred, noise, contrast, variance)[:, 1:] @ coef
     # A fitted trial's residual is smaller than its error, and that of a trial left out is larger.
@@ -118,16 +117,17 @@ def _judge(archive: Archive, terms: list[str], kept: Mask, last: Discord | None)
 
 
 def _around_covariates(
-    effects: Floats, design: Floats, contrast: Floats, sampling: Floats, fitted: Mask
+    archive: Archive, effects: Floats, contrast: Floats, sampling: Floats, fitted: Mask
 ) -> tuple[Floats, Floats, Floats]:
     """The effects less the covariate fit of the `fitted` trials; that fit's variance; and each residual's own."""
+    design, level = archive.design(archive.rows())[0], archive.level(archive.rows())
+    design = design[:, independent_columns(design[fitted], None if level is None else level[fitted])]
+    spent = design.shape[1] + (0 if level is None else len(np.unique(level[fitted])) - 1)
     variance = sampling + np.var(effects[fitted] @ contrast) + 1e-300
-    df = max(fitted.sum() - design.shape[1] - len(contrast) + 1, 1)
+    df = max(fitted.sum() - spent - len(contrast) + 1, 1)
     for turn in range(2):
-        root = 1 / np.sqrt(variance[fitted])[:, None]
-        basis, triangle = np.linalg.qr(root * design[fitted])
-        spanned = np.linalg.solve(triangle.T, design.T).T
-        centred = effects - spanned @ (basis.T @ (root * effects[fitted]))
+        fit = CovariateFit(effects, design, level, fitted / variance)
+        centred = effects - fit.predicted
         if not turn:
             variance = sampling + paule_mandel(centred[fitted] @ contrast, sampling[fitted], df)
-    return centred, (spanned**2).sum(axis=1), variance
+    return centred, fit.predicted_variance, variance

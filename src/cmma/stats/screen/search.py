@@ -14,8 +14,9 @@ from scipy import optimize, special
 
 from cmma.common.terms import powers
 from cmma.stats.archive import Archive
+from cmma.stats.covariates import ROUNDING, residualize
 from cmma.stats.estimators.leverage import without_residual
-from cmma.stats.trials import ROUNDING, Floats, Mask, residualize, without_zeros
+from cmma.stats.trials import Floats, Mask, without_zeros
 
 TUKEY = 4.685
 # The mean of t·ψ(t) under a standard normal.
@@ -146,13 +147,13 @@ class _Searcher:
         values = np.column_stack([archive.effect(term)[self.rows] for term in terms])
         unknown, medians = np.isnan(values), np.nanmedian(values, axis=0)
         values = np.where(unknown, 0, values - medians)
-        design, centred = archive.design(self.rows)[0], values
+        design, level, centred = archive.design(self.rows)[0], archive.level(self.rows), values
         noise = without_zeros(self._variance(archive.kpi))
         precision = 1 / (noise + _usual_variance(values[:, 0], noise))
-        for _ in range(1 if design.shape[1] == 1 else 4):
+        for _ in range(1 if design.shape[1] == 1 and level is None else 4):
             say = self._say(dict(zip(terms, centred.T, strict=True)), [archive.kpi, *candidates])
             root = (say * np.sqrt(precision))[:, None]
-            centred = np.where(unknown, 0, residualize(root * values, root * design)[0] / root)
+            centred = np.where(unknown, 0, residualize(root * values, root * design, level)[0] / root)
         return dict(zip(terms, centred.T, strict=True))
 
     def _say(self, centred: dict[str, Floats], metrics: Sequence[str]) -> Floats:

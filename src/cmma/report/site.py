@@ -1,0 +1,106 @@
+"""Serving the runs' reports on loopback, read-only. Nothing else in the output folder can be asked for."""
+
+import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
+from urllib.parse import parse_qs, urlsplit
+
+from cmma.common.errors import BlockedError
+from cmma.report.html import render_index
+from cmma.result.history import summary_of
+from cmma.result.model import Result, RunSummary
+from cmma.store.output import Output
+
+_RUN_ID = r"\d{8}-\d{6}-[0-9a-f]{4}"
+_TYPES = {"report.html": "text/html", "result.json": "application/json", "effects.csv": "text/csv"}
+_RUNS_A_PAGE = 50
+
+
+@contextmanager
+def serving_reports(output: Output, port: int | None, usual_port: int) -> Iterator[str]:
+    """Yields the address. With no `port`, the last one is tried first, so that old links go on working."""
+    ports = [usual_port, 0]
+    with suppress(OSError, ValueError):
+        ports.insert(0, urlsplit(output.served_at.read_text()).port or usual_port)
+    for one in ports if port is None else [port]:
+        with suppress(OSError, OverflowError):
+            server = ThreadingHTTPServer(("127.0.0.1", one), _handler(output))
+            break
+    else:
+        raise BlockedError(f"Port {port} is not free; choose another with --report-port.")
+    with server:
+        output.folder.mkdir(parents=True, exist_ok=True)
+        output.served_at.write_text(address := f"http://127.0.0.1:{server.server_port}")
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield address
+        finally:
+            server.shutdown()
+
+
+def index_page(output: Output, before: str | None = None) -> str:
+    """The newest runs. It reads their folders, and never the warehouse, which a reader would block."""
+    names = sorted((path.name for path in output.runs.glob("*") if re.fullmatch(_RUN_ID, path.name)), reverse=True)
+    names = [name for name in names if not before or name < before]
+    runs = filter(None, (_summary(output, name) for name in names[:_RUNS_A_PAGE]))
+    return render_index(list(runs), names[_RUNS_A_PAGE - 1] if len(names) > _RUNS_A_PAGE else None)
+
+
+def _summary(output: Output, name: str) -> RunSummary | None:
+    with suppress(OSError, ValueError):
+        return RunSummary.model_validate_json((output.recovery / name / "summary.json").read_bytes())
+    with suppress(OSError, ValueError):
+        result = Result.model_validate_json((output.run_folder(name) / "result.json").read_bytes())
+        return summary_of(result) if result.run else None
+    return None
+
+
+def _run_file(output: Output, path: str) -> bytes | None:
+    if not (found := re.fullmatch(rf"/(latest|runs/{_RUN_ID})/({'|'.join(map(re.escape, _TYPES))})", path)):
+        return None
+    file = (output.folder / found[1] / found[2]).resolve()
+    # A link must not lead out of the runs. `latest` is a copy where links can't be made.
+    is_own = file.parent.parent == output.runs.resolve() or file.parent == output.folder.resolve() / "latest"
+    with suppress(OSError):
+        return file.read_bytes() if is_own and file.name == found[2] else None
+    return None
+
+
+def _handler(output: Output) -> type[BaseHTTPRequestHandler]:
+    class Handler(BaseHTTPRequestHandler):
+        timeout = 30
+
+        def do_GET(self) -> None:
+            path, _, query = self.path.partition("?")
+            host = re.sub(r":\d+$", "", self.headers.get("Host", "")).lower()
+            # Another site could point its own name at this machine, and read the reports through a browser.
+            if host not in ("127.0.0.1", "localhost", "[::1]", urlsplit(output.address).hostname):
+                self.send_error(HTTPStatus.FORBIDDEN, "Set report_url to serve the reports under this name")
+            elif path == "/":
+                self._send(index_page(output, parse_qs(query).get("before", [None])[0]).encode(), "text/html")
+            elif (body := _run_file(output, path)) is not None:
+                self._send(body, _TYPES[path.rpartition("/")[2]])
+            else:
+                self.send_error(
+                    HTTPStatus.NOT_FOUND, explain="If the run was pruned, cmma history --rebuild brings it back"
+                )
+
+        do_HEAD = do_GET
+
+        def _send(self, body: bytes, kind: str) -> None:
+            self.send_response(HTTPStatus.OK)
+            headers = {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(body))}
+            for name, value in (headers | {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"}).items():
+                self.send_header(name, value)
+            self.end_headers()
+            if self.command == "GET":
+                self.wfile.write(body)
+
+        def log_message(self, *_: Any) -> None:
+            pass
+
+    return Handler

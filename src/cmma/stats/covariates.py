@@ -1,0 +1,123 @@
+"""Taking covariates out of effects.
+
+A design is a matrix (K, c) whose first column is the intercept. A covariate with many levels is not spelt out in it.
+It comes as `level` (K,), each trial's number for it, and gives each level an intercept of its own, in time linear in K.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+
+# A spread this small beside the values themselves is rounding error.
+ROUNDING = 1e-9
+
+
+def independent_columns(matrix: Floats, level: Ints | None = None) -> list[int]:
+    """The columns, left to right, that the ones before them and the levels do not determine."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    if level is not None:
+        matrix = np.column_stack([matrix[:, 0], within_levels(matrix[:, 1:], matrix[:, 0], level)])
+    basis = np.empty((len(matrix), min(matrix.shape)))
+    kept: list[int] = []
+    for index, column in enumerate(matrix.T):
+        known = basis[:, : len(kept)]
+        rest = column - known @ (known.T @ column)
+        rest -= known @ (known.T @ rest)
+        length = np.linalg.norm(rest)
+        if length > ROUNDING * lengths[index] and len(kept) < basis.shape[1]:
+            basis[:, len(kept)] = rest / length
+            kept.append(index)
+    return kept
+
+
+def with_intercept(covariates: Floats) -> Floats:
+    return np.column_stack([np.ones(len(covariates)), covariates])
+
+
+def orthonormal(columns: Floats) -> Floats:
+    """A basis of `columns` (K, c), which have full rank."""
+    if columns.shape[1] == 1 and (length := np.linalg.norm(columns)):
+        return columns / length
+    return np.linalg.qr(columns).Q
+
+
+def residualize(values: Floats, design: Floats, level: Ints | None = None) -> tuple[Floats, Floats]:
+    """The residuals of `values` on `design`, and an orthonormal basis of the design.
+
+    With `level`, the basis's first column stands for one column for each level, which is 0 in the other levels' rows.
+    """
+    if level is None:
+        basis = orthonormal(design)
+        return values - basis @ (basis.T @ values), basis
+    first = design[:, 0]
+    centred, basis = within_levels(values, first, level), orthonormal(within_levels(design[:, 1:], first, level))
+    own = first / np.sqrt(np.bincount(level, first**2)[level])
+    return centred - basis @ (basis.T @ centred), np.column_stack([own, basis])
+
+
+def within_levels(values: Floats, intercept: Floats, level: Ints) -> Floats:
+    """`values` (K,) or (K, m), less their fit to `intercept` (K,) in each level."""
+    columns = values[:, None] if values.ndim == 1 else values
+    means = _sums(intercept[:, None] * columns, level) / np.maximum(np.bincount(level, intercept**2), 1e-300)[:, None]
+    return (columns - intercept[:, None] * means[level]).reshape(values.shape)
+
+
+class CovariateFit:
+    """Weighted least squares of `values` (K, m) on the covariates. Rows with no weight are predicted, and not fitted.
+
+    Attributes:
+        totals: (L,), each level's weight. A level with none takes the fit of all levels together.
+        intercepts: (L, m).
+        slopes: (c − 1, m), of the design's other columns.
+    """
+
+    def __init__(self, values: Floats, design: Floats, level: Ints | None, weights: Floats) -> None:
+        self._level = np.zeros(len(values), np.intp) if level is None else level
+        self._rest, self.totals = design[:, 1:], np.bincount(self._level, weights)
+        self._centres, means = (self._means(columns, weights) for columns in (self._rest, values))
+        root = np.sqrt(weights)[:, None]
+        centred = root * (self._rest - self._centres[self._level])
+        # A column that the weighted rows leave constant has only rounding error, which must not be fitted.
+        lengths = np.linalg.norm(root * self._rest, axis=0) + 1e-300
+        left, sizes, right = np.linalg.svd(centred / lengths, full_matrices=False)
+        self._root = (right.T / np.where(sizes > ROUNDING, sizes, np.inf)) / lengths[:, None]
+        self.slopes = self._root @ (left.T @ (root * (values - means[self._level])))
+        self.intercepts = means - self._centres @ self.slopes
+
+    @property
+    def predicted(self) -> Floats:
+        return self.intercepts[self._level] + self._rest @ self.slopes
+
+    @property
+    def predicted_variance(self) -> Floats:
+        """(K,), if the weights are inverse variances."""
+        totals = np.where(self.totals > 0, self.totals, self.totals.sum())
+        return 1 / totals[self._level] + self._spread(self._rest - self._centres[self._level])
+
+    def coefficients(self) -> tuple[Floats, Floats]:
+        """The first level's intercept, the slopes, and each other level's gap to the first; and their variances."""
+        first, *others = np.flatnonzero(self.totals)
+        values = np.vstack([self.intercepts[first], self.slopes, self.intercepts[others] - self.intercepts[first]])
+        gaps = (
+            1 / self.totals[others]
+            + 1 / self.totals[first]
+            + self._spread(self._centres[others] - self._centres[first])
+        )
+        own = 1 / self.totals[first] + self._spread(self._centres[[first]])
+        return values, np.concatenate([own, (self._root**2).sum(axis=1), gaps])
+
+    def _means(self, columns: Floats, weights: Floats) -> Floats:
+        sums, known = _sums(weights[:, None] * columns, self._level), self.totals[:, None] > 0
+        return np.where(known, sums / np.where(known, self.totals[:, None], 1), sums.sum(axis=0) / self.totals.sum())
+
+    def _spread(self, directions: Floats) -> Floats:
+        return ((directions @ self._root) ** 2).sum(axis=1)
+
+
+def _sums(columns: Floats, level: Ints) -> Floats:
+    sums = np.empty((level.max() + 1, columns.shape[1]))
+    for index, column in enumerate(columns.T):
+        sums[:, index] = np.bincount(level, column)
+    return sums

@@ -1,0 +1,54 @@
+"""Telling people: the run's own alerts, and what the server needs to tell of a run that does not finish."""
+
+from contextlib import suppress
+
+from prefect import get_run_logger
+from prefect.runtime import flow_run
+from prefect.settings import get_current_settings
+
+from cmma.common.errors import KNOWN_FAULTS
+from cmma.config import Config
+from cmma.pipeline.run import Run
+from cmma.store.output import Output
+from cmma.tasks.support import alerts
+from cmma.tasks.support.stage import announce
+
+_SUBJECTS = {"cmma.verdict.changed": "the verdict changed", "cmma.data-quality.degraded": "the data got worse"}
+
+
+def watch_this_run(config: Config) -> None:
+    """A fault in the alerts must not cost the analysis, so it is only logged here."""
+    if not (config.alerts and get_current_settings().api.url):  # a temporary server does not outlive the run
+        return
+    try:
+        alerts.set_up(config)
+    except KNOWN_FAULTS as error:
+        announce(f"Alerts are not set up: {error}")
+    if config.name not in flow_run.tags:
+        announce(f'A crash of this run would go unheard. Give its deployment the tag "{config.name}".')
+
+
+def deliver_alerts(run: Run) -> None:
+    """An alert leaves the outbox only once it has arrived, so a crash here may repeat it, and can't lose it."""
+    for alert in run.waiting_alerts():
+        try:
+            alerts.emit(run.config, alert.event, alert.payload)
+            if run.config.alerts:
+                alerts.notify(run.config, _SUBJECTS[alert.event], alert.payload["message"], alert.payload["report"])
+        except KNOWN_FAULTS as error:
+            get_run_logger().error("%s", error)
+            announce(f"An alert is kept for the next run: {error}")
+        else:
+            run.outbox.remove(alert)
+
+
+def mark_finished(run: Run) -> None:
+    if run.config.alerts and not run.overrides:
+        alerts.emit(run.config, alerts.FINISHED, {"run": run.id})
+
+
+def tell_of_failure(config: Config | None, error: Exception) -> None:
+    """Only where the server's automation won't: it needs a lasting server, and knows a run by its tag."""
+    if config and config.alerts and not (get_current_settings().api.url and config.name in flow_run.tags):
+        with suppress(*KNOWN_FAULTS):
+            alerts.notify(config, "a run failed", str(error), Output(config).report_link(None))

@@ -1,0 +1,34 @@
+"""Whether the configured Prefect server answers."""
+
+from contextlib import suppress
+from urllib.parse import urlsplit
+
+import httpx
+from prefect import get_client
+from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, temporary_settings
+
+from cmma.common.errors import BlockedError
+
+_PATIENCE_SECONDS = 5
+
+
+def is_up() -> bool:
+    with suppress(httpx.HTTPError, httpx.InvalidURL, RuntimeError), temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}):
+        client = get_client(httpx_settings={"timeout": _PATIENCE_SECONDS}, sync_client=True)
+        return client.api_healthcheck() is None
+    return False
+
+
+def require_server() -> None:
+    """With none configured, Prefect starts a temporary one."""
+    if (url := get_current_settings().api.url) and not is_up():
+        raise BlockedError(
+            f"The configured Prefect server at {public(url)} does not answer. Start it; or run with PREFECT_API_URL= "
+            "(empty) for a temporary one; or use `cmma analyze`, which needs none."
+        ) from None
+
+
+def public(url: str) -> str:
+    """Without credentials."""
+    scheme, _, rest = url.rpartition("://")
+    return urlsplit(f"{scheme}://{rest.rpartition('@')[2]}")._replace(query="", fragment="").geturl()

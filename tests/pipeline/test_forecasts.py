@@ -1,0 +1,183 @@
+"""Forecasts of running tests, against known truths and formulas worked by hand."""
+
+import json
+import shutil
+from datetime import date, timedelta
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cmma
+from cmma.cli import main
+from cmma.report.html import render_html
+from cmma.report.model import Report
+from cmma.stats.forecast.blend import Blend
+from cmma.stats.forecast.predict import predict, shipping_weights
+from helpers import ROOT, analyze, as_arms, as_effects, assert_close, project, source, stored_run, unit_rows, write
+
+SOON, PAST = (str(date.today() + timedelta(days=days)) for days in (9, -9))
+
+
+def running(name, moved, direct=0.0, size=150, treated=None):
+    """A test like those of `unit_rows`, with a noisier KPI. Its true effect on gmv is 3 * moved + direct."""
+    rng = np.random.default_rng(list(name.encode()))
+    is_b = np.arange(size + (treated or size)) >= size
+    keen, own, noise = rng.normal(size=(3, len(is_b)))
+    mrr = 5 + moved * is_b + keen
+    gmv = 5 + 3 * mrr + (0.3 + direct) * is_b + keen + 20 * noise
+    columns = {"unit": range(len(is_b)), "team": "ads", "gmv": gmv, "mrr": mrr, "ndcg": 4 + 0.8 * mrr + own}
+    return pd.DataFrame({"experiment": name, "arm": np.where(is_b, "b", "control"), **columns})
+
+
+def dates(units, end=SOON):
+    names = units[["experiment"]].drop_duplicates()
+    return names.assign(end=np.where(names.experiment.str.startswith("e"), PAST, end), planned_split="even")
+
+
+@pytest.fixture(scope="module")
+def archive():
+    tests = [
+        running("good", 0.7),
+        running("bad", -0.7),
+        running("lopsided", 0.7, treated=300),
+        running("jump", 25, direct=-75),
+        running("gamed", 0.9, direct=-14),
+        running("young", 0.7).assign(gmv=np.nan),
+        running("partial", 0.7).assign(ndcg=np.nan),
+    ]
+    return pd.concat([unit_rows(), *tests], ignore_index=True)
+
+
+@pytest.fixture(scope="module")
+def result(archive):
+    return analyze(source("units", archive), source("experiments", dates(archive)), covariates=["team"])
+
+
+def by_name(result):
+    return {one.experiment: one for one in result.forecasts}
+
+
+def test_running_tests_get_a_forecast_and_a_decision(result):
+    found = by_name(result)
+    assert {name for name, one in found.items() if one.ship} == {"good", "young", "partial"}
+    for name, truth in {"good": 2.4, "bad": -1.8, "young": 2.4, "partial": 2.4}.items():
+        assert found[name].ci[0] < truth < found[name].ci[1]
+    assert np.ptp(found["good"].ci) < np.ptp(found["good"].measured.ci) / 4
+    assert found["young"].measured is None
+    assert result.to_dict()["forecasts"][0].keys() >= {"experiment", "arm", "estimate", "ci", "ship"}
+
+
+def test_a_fault_gives_its_reason_and_a_strange_test_is_not_shipped_on_its_candidates(result):
+    found = by_name(result)
+    assert (found["lopsided"].reason, found["lopsided"].estimate) == ("sample_ratio_mismatch", None)
+    assert (found["jump"].flag, found["gamed"].flag) == ("unusual", "contradicted")
+    assert found["gamed"].estimate == found["gamed"].measured.estimate
+
+
+def test_running_tests_touch_neither_the_verdict_nor_the_blend(result, clean):
+    for key in ("verdict", "candidates", "blend", "effects", "baselines"):
+        assert_close(result.to_dict()[key], clean.to_dict()[key])
+    assert {row["reason"] for row in result.excluded} == {"still_running"}
+
+
+def test_the_shares_of_the_weights_are_the_published_ones():
+    """From notes on Netflix's "Blending Proxy Metrics with a North Star"."""
+    blend = Blend(np.zeros(2), np.array([[0.01, 0.08], [0.08, 1]]), np.zeros((2, 2)), True, 9, np.eye(2))
+    noise = np.array([2 * np.array([[16, 8], [8, 25]]) / n for n in (1000, 5000, 20_000)])
+    weights = shipping_weights(blend, noise, np.ones((3, 2), bool), 1.645)
+    np.testing.assert_allclose(weights[:, 1] / weights.sum(axis=1), [0.926, 0.371, 0.114], atol=6e-4)
+    found, by_hand = (
+        predict(blend, np.ones((3, 2)), noise, 1.645),
+        np.linalg.solve(blend.covariance + noise, blend.covariance[0]),
+    )
+    np.testing.assert_allclose(found.estimate, by_hand.sum(axis=1), rtol=1e-5)
+    np.testing.assert_allclose(found.se**2, 0.01 - by_hand @ blend.covariance[0], rtol=1e-5)
+
+
+def test_a_stored_result_forecasts_one_test_as_the_flow_does(result, archive, tmp_path):
+    (tmp_path / "result.json").write_text(result.to_json())
+    stored, arms = (
+        cmma.load_result(tmp_path),
+        archive[archive.experiment == "good"].groupby("arm")[["gmv", "mrr", "ndcg"]],
+    )
+    effects, noise = arms.mean().loc["b"] - arms.mean().loc["control"], sum(own.cov() / len(own) for _, own in arms)
+    found = stored.forecast(effects, noise, levels=arms.mean().loc["control"].to_dict())
+    assert (found.estimate, found.ship) == (pytest.approx(by_name(result)["good"].estimate), True)
+    assert stored.forecast({"mrr": 0.5}, {"mrr": 0.1}).estimate == pytest.approx(1.8, abs=0.4)
+    assert not stored.forecast({"mrr": 0.5}, {"mrr": 0.1}, z=6).ship
+    for arguments, words in [
+        (({"mr": 1}, {"mr": 1}), '"mrr"'),
+        (({"mrr": 1}, {"mrr": -1}), "above 0"),
+        (({"mrr": 1}, {}), "standard error"),
+    ]:
+        with pytest.raises(cmma.InputError, match=words):
+            stored.forecast(*arguments)
+
+
+def test_a_result_of_release_0_1_0_asks_for_another_run():
+    with pytest.raises(cmma.InputError, match="Run the analysis again"):
+        cmma.load_result(ROOT / "tests" / "stored" / "0.1.0").forecast({"mrr": 1}, {"mrr": 1})
+
+
+def test_with_no_link_the_forecast_rests_on_the_kpi(archive):
+    rng = np.random.default_rng(0)
+    arm = archive.groupby(["experiment", "arm"]).ngroup()
+    unlinked = archive.assign(gmv=20 + rng.normal(size=arm.max() + 1)[arm] + rng.normal(size=len(arm)))
+    found = analyze(source("units", unlinked), source("experiments", dates(archive)))
+    assert not found.blend.fits[0].is_linked
+    assert not found.forecast({"gmv": 0, "mrr": 1}, {"gmv": 0.1, "mrr": 0.1}).ship
+    assert found.forecast({"gmv": 1, "mrr": -1}, {"gmv": 0.1, "mrr": 0.1}).estimate == pytest.approx(1, abs=0.05)
+
+
+def test_lower_is_better_and_sources_without_covariances(archive, result):
+    sound = archive[~archive.experiment.isin(["young", "partial", "lopsided"])]
+    for rows in (
+        source("arms", as_arms(sound.assign(gmv=100 - sound.gmv))),
+        source("effects", as_effects(sound.assign(gmv=-sound.gmv))),
+    ):
+        found = by_name(analyze(rows, source("experiments", dates(sound)), lower_is_better=["gmv"]))
+        assert [name for name, one in found.items() if one.ship] == ["good"]
+        assert found["good"].estimate == pytest.approx(-by_name(result)["good"].estimate, abs=0.3)
+
+
+def test_on_the_relative_scale_a_forecast_is_in_the_tests_own_units(archive):
+    twice = running("good", 0.7).assign(experiment="twice", gmv=lambda rows: 2 * rows.gmv)
+    units = pd.concat([archive, twice])
+    found = by_name(analyze(source("units", units), source("experiments", dates(units)), scale="relative"))
+    assert found["twice"].estimate == pytest.approx(2 * found["good"].estimate)
+
+
+def test_the_report_says_what_a_forecast_is(result):
+    page = render_html(Report(result))
+    for words in (
+        "good/b",
+        "a bystander may carry weight",
+        "false wins",
+        "typical_test = ",
+        "alone would need",
+        "the blend",
+    ):
+        assert words in page
+
+
+def test_the_track_record_judges_a_forecast_on_the_units_that_came_later(tmp_path, capsys):
+    whole = running("good", 0.7, size=600)
+    early, later = whole[whole.unit % 4 == 0], whole[whole.unit % 4 > 0]
+    units = pd.concat([unit_rows(), early])
+    config = project(tmp_path, units, tail='[[sources]]\nkind = "experiments"\npath = "tests.csv"')
+    write(dates(units), tmp_path / "tests.csv")
+    (first,) = stored_run(config).forecasts
+    assert main(["forecast", str(config), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)[0]["estimate"] == first.estimate
+    write(whole, tmp_path / "units" / "good.parquet")
+    write(dates(units, PAST), tmp_path / "tests.csv")
+    (track,) = stored_run(config).track_record
+    alone = as_effects(later, ["gmv"]).iloc[0]
+    assert track.forecast == first
+    assert track.later.estimate == pytest.approx(alone.effect, abs=0.25 * alone.se)
+    assert np.ptp(track.later.ci) / 3.92 == pytest.approx(alone.se, rel=0.1)
+    latest = tmp_path / "cmma-output" / "latest"
+    assert "Later units" in (latest / "report.html").read_text()
+    shutil.copy(ROOT / "tests" / "stored" / "0.1.0" / "result.json", latest)
+    assert main(["forecast", str(config)]) == 2

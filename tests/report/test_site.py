@@ -1,0 +1,55 @@
+"""The server of reports gives the runs' own files, and nothing else."""
+
+import http.client
+import shutil
+
+import pytest
+
+from cmma.config import load_config
+from cmma.report import site
+from cmma.store.output import Output
+from helpers import free_port, project, stored_run, unit_rows
+
+
+@pytest.fixture(scope="module")
+def served(tmp_path_factory):
+    config = project(tmp_path_factory.mktemp("project"), unit_rows(experiments=10, units=30))
+    run, output = stored_run(config).run.id, Output(load_config(config))
+    (old := output.runs / "20200101-000000-0000").mkdir()
+    (old / "effects.csv").symlink_to(config)
+    (old / "result.json").write_text((output.latest / "result.json").read_text().replace(run, old.name))
+    shutil.copy(config, output.run_folder(run))
+    with site.serving_reports(output, None, free_port()) as address:
+        assert output.report_link(run) == f"{address}/runs/{run}/report.html"
+
+        def ask(path, method="GET", **headers):
+            connection = http.client.HTTPConnection(address.removeprefix("http://"))
+            connection.request(method, path, headers=headers)
+            response = connection.getresponse()
+            return response.status, response.read()
+
+        yield ask, run, output
+
+
+def test_the_index_and_the_runs_files(served, monkeypatch):
+    ask, run, output = served
+    for name in ("report.html", "result.json", "effects.csv"):
+        assert ask(f"/runs/{run}/{name}") == ask(f"/latest/{name}") == (200, (output.latest / name).read_bytes())
+    assert ask("/")[1].count(b"/report.html") == 2
+    monkeypatch.setattr(site, "_RUNS_A_PAGE", 1)
+    assert f"?before={run}".encode() in ask("/")[1]
+    assert b"runs/20200101-000000-0000/report.html" in ask(f"/?before={run}")[1]
+
+
+def test_nothing_else_is_served(served):
+    ask, run, _ = served
+    paths = [
+        "/warehouse.duckdb",
+        "/../cmma.toml",
+        f"/runs/{run}/../../warehouse.duckdb",
+        "/runs/%2e%2e/serve.log",
+        "/runs/",
+    ]
+    paths += [f"/runs/{run}/cmma.toml", f"/recovery/{run}/summary.json", "/runs/20200101-000000-0000/effects.csv"]
+    assert {ask(path)[0] for path in paths} == {404}
+    assert (ask("/latest/report.html", "PUT")[0], ask("/", Host="other.example")[0]) == (501, 403)

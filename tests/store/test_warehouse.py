@@ -1,0 +1,173 @@
+"""The warehouse: what release 0.1.0 stored, locks, damage, repair and pruning."""
+
+import hashlib
+import shutil
+import subprocess
+import sys
+
+import duckdb
+import pytest
+
+import cmma
+from cmma.cli import main
+from cmma.common.errors import BlockedError
+from cmma.store import warehouse
+from cmma.store.queries import query
+from helpers import ROOT, assert_same_effects, project, stored_run, unit_rows
+
+
+@pytest.fixture
+def version_1(tmp_path):
+    """A project whose warehouse the first release wrote, with one run."""
+    shutil.copytree(ROOT / "tests" / "stored" / "v1", tmp_path, dirs_exist_ok=True)
+    shutil.unpack_archive(tmp_path / "warehouse.zip", tmp_path / "cmma-output")
+    return tmp_path / "cmma.toml"
+
+
+def test_a_stored_version_1_warehouse_opens_whole(version_1, tmp_path):
+    old = cmma.load_result(tmp_path / "result.json")
+    assert main(["history", str(version_1), "--rebuild", old.run.id]) == 0
+    assert cmma.load_result(tmp_path / "cmma-output" / "runs" / old.run.id) == old
+    result = stored_run(version_1)  # its sources now have two experiments, and it keeps the rest
+    assert [past.id for past in result.run.history] == [old.run.id]
+    assert_same_effects(result, old)
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_migration_runs_whole_or_not_at_all(version_1, tmp_path, monkeypatch, fails):
+    step = query("store/format_2") + ("select error('halfway')" if fails else "")
+    real = warehouse.Warehouse._migrate
+
+    def migrate(self, db):
+        with monkeypatch.context() as patch:
+            patch.setattr(warehouse, "query", lambda name: step)
+            real(self, db)
+
+    monkeypatch.setattr(warehouse.Warehouse, "_migrate", migrate)
+    if fails:
+        with pytest.raises(duckdb.Error, match="halfway"):
+            stored_run(version_1)
+    else:
+        stored_run(version_1)
+    with duckdb.connect(tmp_path / "cmma-output" / "warehouse.duckdb", read_only=True) as db:
+        assert db.sql("from warehouse").fetchall() == [(1 if fails else 2,)]
+        assert (("file_spans",) in db.sql("show tables").fetchall()) != fails
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [("update warehouse set schema_version = 99", "newer release"), ("drop table warehouse", "not a cmma")],
+)
+def test_a_warehouse_that_is_not_ours_to_read_is_left_untouched(version_1, tmp_path, change, words):
+    path = tmp_path / "cmma-output" / "warehouse.duckdb"
+    with duckdb.connect(path) as db:
+        db.execute(change)
+    before = hashlib.sha256(path.read_bytes()).digest()
+    with pytest.raises(cmma.InputError, match=words):
+        stored_run(version_1)
+    assert hashlib.sha256(path.read_bytes()).digest() == before
+
+
+@pytest.mark.parametrize("read_only", [True, False])
+def test_a_notebook_that_holds_the_warehouse_is_named(tmp_path, capsys, read_only):
+    config = project(tmp_path, top="engine = { wait_seconds = 1 }")
+    stored_run(config)
+    script = f"import duckdb, sys; db = duckdb.connect(sys.argv[1], read_only={read_only}); input('open\\n')"
+    arguments = [sys.executable, "-c", script, tmp_path / "cmma-output" / "warehouse.duckdb"]
+    with subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as notebook:
+        notebook.stdout.readline()
+        with pytest.raises(BlockedError, match=f"still open in .*PID {notebook.pid}.* after 1 s"):
+            stored_run(config)
+    assert "Waiting up to 1 s" in capsys.readouterr().out
+    assert len(stored_run(config).run.history) == 1
+
+
+@pytest.fixture(scope="module")
+def three_runs(tmp_path_factory):
+    """Two weekly runs and an ad-hoc one. An experiment has left the sources, and one run folder is pruned."""
+    folder = tmp_path_factory.mktemp("project")
+    config = project(folder, unit_rows(experiments=12, units=30), top="keep_vanished = true\nkeep_runs = 1")
+    stored_run(config)
+    (folder / "units" / "e03.parquet").unlink()
+    weekly = stored_run(config)
+    stored_run(config, leave_out=["e01"])
+    return folder, weekly
+
+
+@pytest.fixture
+def used(three_runs, tmp_path):
+    shutil.copytree(three_runs[0], tmp_path, symlinks=True, dirs_exist_ok=True)
+    return str(tmp_path / "cmma.toml"), tmp_path / "cmma-output"
+
+
+def contents(path):
+    with duckdb.connect(path, read_only=True) as db:
+        return {name: db.sql(f"from {name} order by all").fetchall() for (name,) in db.sql("show tables").fetchall()}
+
+
+DAMAGE = {
+    "empty": lambda data: b"",
+    "cut short": lambda data: data[: len(data) // 3],
+    "corrupted": lambda data: data[:20_000] + bytes(len(data) - 20_000),
+    "corrupted header": lambda data: data[:4200] + b"\xff" * 5000 + data[9200:],
+    "missing": None,
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_warehouse_stops_every_command_and_can_be_repaired(used, three_runs, capsys, damage):
+    config, output = used
+    path = output / "warehouse.duckdb"
+    before, damaged = contents(path), DAMAGE[damage] and DAMAGE[damage](path.read_bytes())
+    path.unlink() if damaged is None else path.write_bytes(damaged)
+    for flags in ([], ["--rebuild", three_runs[1].run.id]):
+        assert main(["history", config, *flags]) == 2
+        shown = capsys.readouterr().err
+        assert ("cmma history --repair" in shown, shown.count("\n")) == (True, 1)
+    with pytest.raises(cmma.InputError, match="--repair"):
+        stored_run(config)
+
+    assert main(["history", config, "--repair"]) == 0
+    assert "3 runs" in (shown := capsys.readouterr().out)
+    assert "Not brought back" not in shown
+    assert [aside.read_bytes() for aside in output.glob("*.damaged-*")] == ([] if damaged is None else [damaged])
+    assert contents(path) == before
+
+
+def test_pruning_keeps_the_latest_and_all_that_a_repair_needs(used, three_runs, capsys):
+    config, output = used
+    assert len(list((output / "runs").iterdir())) == 2  # the ad-hoc run, and the one that is latest
+    assert cmma.load_result(output / "latest") == three_runs[1]
+    assert main(["history", config, "--repair"]) == 0
+    assert "Nothing is damaged" in capsys.readouterr().out
+    (output / "warehouse.duckdb").unlink()
+    assert main(["history", config, "--repair"]) == 0
+    after = stored_run(config)
+    assert (len(after.run.history), [path.name for path in (output / "runs").iterdir()]) == (2, [after.run.id])
+    assert_same_effects(after, three_runs[1])
+
+
+def test_a_repair_from_the_folders_of_release_0_1_0_says_what_is_lost(version_1, tmp_path, capsys):
+    old = cmma.load_result(tmp_path / "result.json")
+    (folder := tmp_path / "cmma-output" / "runs" / old.run.id).mkdir(parents=True)
+    shutil.copy(tmp_path / "result.json", folder)
+    (folder.parent / "20200101-000000-0000").mkdir()
+    (tmp_path / "cmma-output" / "warehouse.duckdb").write_bytes(b"")
+    assert main(["history", str(version_1), "--repair"]) == 0
+    shown = capsys.readouterr().out
+    for words in (
+        f"arm moments of 1 run, whose results are back: {old.run.id}",
+        "20200101-000000-0000",
+        "keep_vanished",
+    ):
+        assert words in shown
+    assert main(["history", str(version_1), "--rebuild", old.run.id]) == 0
+    assert cmma.load_result(folder) == old
+
+
+def test_one_run_makes_all_that_release_0_1_0_stored_recoverable(version_1, tmp_path):
+    stored_run(version_1, leave_out=["none"])
+    before = contents(path := tmp_path / "cmma-output" / "warehouse.duckdb")
+    path.unlink()
+    assert main(["history", str(version_1), "--repair"]) == 0
+    assert contents(path) == before

@@ -1,0 +1,114 @@
+"""S3, against a moto server on loopback."""
+
+import logging
+from threading import Thread
+
+import botocore.session
+import fsspec
+import pytest
+from moto.server import create_backend_app
+from werkzeug.serving import make_server
+
+import cmma
+from cmma.cli import main
+from cmma.common.errors import PassingError
+from cmma.tables import buckets
+from helpers import analyze, as_effects, assert_same_effects, note, source, stored_run, unit_rows
+
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("buckets")]
+SECRET, UNITS = "s3cret-Key", unit_rows(experiments=10, units=30)
+
+
+class Store:
+    """Records each request, and can spoil those that `spoils` picks: by an HTTP status, or by hanging up."""
+
+    def __init__(self):
+        self.moto, self.requests, self.spoils = create_backend_app("s3"), [], None
+
+    def __call__(self, environ, respond):
+        self.requests.append(line := f"{environ['REQUEST_METHOD']} {environ['PATH_INFO']}?{environ['QUERY_STRING']}")
+        if (how := self.spoils and self.spoils(line)) == "hang up":
+            environ["werkzeug.socket"].shutdown(2)
+            raise ConnectionError
+        if how:
+            respond(how, [("Content-Type", "application/xml")])
+            return [f"<Error><Code>AccessDenied</Code><Message>No, {SECRET}</Message></Error>".encode()]
+        return self.moto(environ, respond)
+
+
+@pytest.fixture(scope="module")
+def bucket():
+    """Ten experiments in key=value folders, of which half are listed after a thousand other objects."""
+    logging.getLogger("werkzeug").setLevel(logging.CRITICAL)
+    server = make_server("127.0.0.1", 0, store := Store(), threaded=True)
+    Thread(target=server.serve_forever, daemon=True).start()
+    settings = {"ENDPOINT_URL": f"http://127.0.0.1:{server.port}", "ACCESS_KEY_ID": "id", "SECRET_ACCESS_KEY": SECRET}
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in (
+            settings | {"DEFAULT_REGION": "us-east-1", "EC2_METADATA_DISABLED": "true", "MAX_ATTEMPTS": "1"}
+        ).items():
+            patch.setenv(f"AWS_{name}", value)
+        patch.setattr(buckets, "_PAUSES", (0.01, 0.01))
+        patch.setattr(fsspec.get_filesystem_class("s3"), "retries", 1)
+        client = botocore.session.get_session().create_client("s3")
+        client.create_bucket(Bucket="lab")
+        store.put = lambda key, text: client.put_object(Bucket="lab", Key=key, Body=text.encode())
+        for name, rows in UNITS.groupby("experiment"):
+            store.put(f"exports/experiment={name}/part-0.csv", rows.drop(columns="experiment").to_csv(index=False))
+        for number in range(1000):
+            store.put(f"exports/experiment=e04/_temporary/{number}.csv", "x")
+        yield store
+    server.shutdown()
+
+
+@pytest.fixture
+def store(bucket):
+    bucket.requests.clear()
+    yield bucket
+    bucket.spoils = None
+
+
+def test_a_folder_is_listed_page_by_page_and_only_what_changed_is_read_again(store, tmp_path, monkeypatch):
+    def downloads():
+        found = [line for line in store.requests if line.startswith("GET /lab/exports/")]
+        store.requests.clear()
+        return len(found)
+
+    monkeypatch.chdir(tmp_path)
+    assert main(["init", "s3://lab/exports", "--kpi", "gmv"]) == 0
+    store.requests.clear()
+    first = stored_run("cmma.toml")
+    assert any("continuation-token" in line for line in store.requests)
+    assert (downloads(), note(first, "file_passed_over").count, first.quality.kept) == (10, 1000, 13)
+    store.put("exports/experiment=e09/part-0.csv", UNITS[UNITS.experiment == "e09"][::-1].to_csv(index=False))
+    assert_same_effects(stored_run("cmma.toml"), first)
+    assert downloads() == 1
+    assert not any(SECRET.encode() in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
+
+
+def test_a_glob_and_a_connection_that_drops(store):
+    store.spoils = lambda line: (
+        "e07/part" in line and sum("e07/part" in seen for seen in store.requests) < 3 and "hang up"
+    )
+    result = analyze(source("units", "s3://lab/exports/*=e0[5-8]/*.csv"), max_degree=1)
+    assert_same_effects(result, as_effects(UNITS[UNITS.experiment.between("e05", "e08")]))
+
+
+@pytest.mark.parametrize(
+    ("how", "kind", "words"),
+    [("403 Forbidden", cmma.InputError, "denied"), ("hang up", PassingError, "does not answer")],
+)
+def test_a_listing_that_fails_on_its_second_page_stops_the_run(store, how, kind, words):
+    store.spoils = lambda line: "continuation-token" in line and how
+    with pytest.raises(kind, match=words) as error:
+        analyze(source("units", "s3://lab/exports"))
+    assert SECRET not in f"{error.value} {error.value.__context__}"
+
+
+@pytest.mark.parametrize(
+    "path", ["s3://id:s3cret@lab/a.csv", "s3://lab/a.csv?X-Amz-Signature=s3cret", "https://lab.example/s3cret"]
+)
+def test_credentials_do_not_belong_in_a_path(path):
+    with pytest.raises(cmma.InputError, match="does not belong") as error:
+        analyze(source("units", path))
+    assert "s3cret" not in str(error.value)

@@ -123,6 +123,8 @@ class SameAsFiles:
 
     @pytest.mark.slow
     def test_as_many_candidates_as_the_limit_allows(self, database, tmp_path, capsys):
+        if database[0] == "spark":
+            pytest.skip("a local Spark takes many minutes to plan so wide a query")
         expected = analyze(source("units", tables()["wide_units"]), candidates=MANY)
         assert_same_effects(
             analyze({"kind": "units", "table": "wide_units", **database[1]}, candidates=MANY), expected, 1e-7

@@ -12,8 +12,11 @@ import pytest
 import cmma
 from cmma.cli import main
 from cmma.cli.parser import build_parser
-from cmma.config import Config, Engine, Schedule, Source, load_config
+from cmma.config import Alerts, Config, Engine, Metric, Schedule, Source, load_config
 from cmma.result.model import Candidate
+from cmma.sources.guess.table import guess_file
+from cmma.store.queries import Resources, connect
+from cmma.tables.files import SourceFile
 from helpers import BASE, ROOT, analyze, project, source, stored_run
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("examples/*/README.md")]
@@ -39,12 +42,12 @@ def first_run(tmp_path_factory):
 
 
 @pages_with("sh", "python")
-def test_commands_and_python(page, connected, first_run, tmp_path, monkeypatch):
+def test_commands_and_python(page, connected, first_run, tmp_path, monkeypatch, capsys):
     (folder, run), namespace = first_run, {}
     monkeypatch.chdir(shutil.copytree(folder, tmp_path, symlinks=True, dirs_exist_ok=True))
     shutil.copytree(ROOT / "examples", "examples", ignore=shutil.ignore_patterns("data", "cmma-output"))
     for language, text in blocks(page, "sh", "python"):
-        if language == "python" and "Automation" not in text:  # test_flow creates that one
+        if language == "python":
             exec(text, namespace)
         for line in text.splitlines() if language == "sh" else ():
             program, *arguments = shlex.split(line.replace(" RUN", f" {run}"), comments=True)
@@ -54,6 +57,14 @@ def test_commands_and_python(page, connected, first_run, tmp_path, monkeypatch):
                 subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True, capture_output=True)
             elif program == "cmma" and build_parser().parse_args(arguments).command not in RUN_ELSEWHERE:
                 assert main(arguments) == 0, line
+    if page.name == "tutorial.md":
+        printed = {" ".join(line.split()) for line in capsys.readouterr().out.splitlines()}
+        shown = {" ".join(line.split()) for _, text in blocks(page, "text") for line in text.splitlines()}
+        assert shown - printed == {"…"}
+    if page.parent.name == "events":
+        result = cmma.load_result("examples/events/cmma-output/latest")
+        low, high = result.candidates["ctr"].lift.ci
+        assert (result.verdict.north_star, low < 0.1 < high) == ("ctr", True)
     if page.parent.name == "search":
         result = cmma.load_result("examples/search/cmma-output/latest")
         assert (result.verdict.status, result.verdict.contenders[0], len(result.verdict.contenders)) == (
@@ -80,12 +91,37 @@ def test_the_example_of_covariances(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("page", "models"), [("configuration", [Config, Source, Schedule, Engine]), ("results", [cmma.Result, Candidate])]
+    ("page", "models"),
+    [("configuration", [Config, Source, Metric, Schedule, Alerts, Engine]), ("results", [cmma.Result, Candidate])],
 )
 def test_every_key_is_documented(page, models):
     text = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
     keys = {key for model in models for key in model.model_fields} - {"data"}
     assert [key for key in keys if not re.search(rf"[`.\[]{key}[`.\]]", text)] == []
+
+
+def test_the_reference_names_no_key_that_the_config_lacks():
+    text = (ROOT / "docs" / "configuration.md").read_text(encoding="utf-8")
+    named = {
+        key.split(".")[-1]
+        for cell in re.findall(r"^\| (`.*?) \|", text, re.MULTILINE)
+        for key in re.findall(r"`(.*?)`", cell)
+    }
+    assert (
+        named - {key for model in (Config, Source, Metric, Schedule, Alerts, Engine) for key in model.model_fields}
+        == set()
+    )
+
+
+@pytest.mark.parametrize(
+    "text", [text for _, text in blocks(ROOT / "docs" / "shapes.md", "csv")], ids=lambda text: text[:40]
+)
+def test_init_recognises_each_shape_that_is_shown(text, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    with connect(Resources(Engine(), tmp_path)) as db:
+        file = SourceFile("a.csv", tmp_path / "a.csv", "", "a")
+        guess = guess_file(db, file, Source(kind="units", path="a.csv"), tmp_path, is_alone=True)
+    assert guess.metrics in (["gmv"], ["gmv", "clicks"], ["orders", "signups"])
 
 
 def test_links_lead_somewhere():

@@ -18,7 +18,7 @@ from helpers import ROOT, command
 def site(tmp_path_factory):
     """A folder with the wheel's contents."""
     folder = tmp_path_factory.mktemp("wheel")
-    ignored = shutil.ignore_patterns(".*", "data", "cmma-*", "*.egg-info", "build", "__pycache__")
+    ignored = shutil.ignore_patterns(".*", "data", "cmma-*", "*.egg-info", "build", "site", "__pycache__")
     shutil.copytree(ROOT, folder / "checkout", symlinks=True, ignore=ignored)
     build = "import setuptools.build_meta as backend, sys; backend.build_wheel(sys.argv[1])"
     subprocess.run([sys.executable, "-c", build, folder], cwd=folder / "checkout", check=True, capture_output=True)
@@ -78,4 +78,10 @@ def test_the_demo_runs_from_the_wheel(site, tmp_path):
     assert low < 0.06 < high
     assert {row["experiment"] for row in result.discordant} == {"exp-060", "exp-088"}
     planted = {"sample_ratio_mismatch", "no_control", "infinite_value", "empty_cells", "missing_covariate"}
-    assert {row["reason"] for row in result.excluded} == planted
+    assert {row["reason"] for row in result.excluded} == {*planted, "still_running"}
+    assert "planted effect" in done.stdout
+    assert [one.ship for one in result.forecasts if one.experiment in ("run-1", "run-3", "run-4")] == [
+        True,
+        False,
+        False,
+    ]

@@ -14,5 +14,9 @@ select
         as timed,
     sum({{ digest }}) as digest
 from ({{ assignments }}) as assignments
-group by assignments.experiment, assignments.label{% for name in facts %}, assignments.{{ name }}{% endfor %}
-
+group by
+    {% for name in facts %}
+    assignments.{{ name }},
+    {% endfor %}
+    assignments.experiment,
+    assignments.label

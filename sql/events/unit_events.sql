@@ -5,41 +5,32 @@ select
     {% for log in logs %}
     {% for metric in log.metrics %}
     case
-        when windows.started is not null and windows.ended is not null then coalesce({{ log.name }}.{{ metric.name }}, 0)
+        when windows.started is not null and windows.ended is not null
+            then cast(coalesce({{ log.name }}.{{ metric.name }}, 0) as double)
     end as {{ metric.name }},
     {% endfor %}
     {% endfor %}
-    {% for name in carried %}
-    windows.{{ name }} as {{ name }}{{ "" if loop.last else "," }}
-    {% endfor %}
+    windows.{{ carried | join(", windows.") }}
 from ({{ windows }}) as windows
 {% for log in logs %}
 left join (
     select
-        {% for name in identity %}
-        spans.{{ name }},
-        {% endfor %}
         {% for metric in log.metrics %}
         {% if metric.start == log.start and not metric.is_cut %}
-        {{ metric.opening }}events.{{ metric.value }}) as {{ metric.name }}{{ "" if loop.last else "," }}
+        {{ metric.function }}({{ metric.modifier }}events.{{ metric.value }}) as {{ metric.name }},
         {% else %}
-        {{ metric.opening }}case
+        {{ metric.function }}({{ metric.modifier }}case
             when
                 events.moment >= spans.started + {{ metric.start }}
                 and events.moment < spans.started + {{ metric.stop }}
                 then events.{{ metric.value }}
-        end) as {{ metric.name }}{{ "" if loop.last else "," }}
+        end) as {{ metric.name }},
         {% endif %}
         {% endfor %}
+        spans.{{ identity | join(", spans.") }}
     from ({{ log.rows }}) as events
-    inner join ({{ windows }}) as spans
-        on {% for name in log.on %}{{ "" if loop.first else " and " }}events.{{ name }} = spans.{{ name }}{% endfor %}
-
+    inner join ({{ windows }}) as spans on {{ log.matches }}
     where events.moment >= spans.started + {{ log.start }} and events.moment < spans.ended
     group by spans.{{ identity | join(", spans.") }}
-) as {{ log.name }}
-    on
-        {% for name in identity %}
-        {{ "" if loop.first else "and " }}windows.{{ name }} = {{ log.name }}.{{ name }}
-        {% endfor %}
+) as {{ log.name }} on {{ log_keys[loop.index0] }}
 {% endfor %}

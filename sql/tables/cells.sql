@@ -79,7 +79,10 @@ create macro parse_time(cell) as coalesce(
     ])
 );
 
-create macro has_offset(cell) as regexp_matches(cell, '(?i):\d\d(\.\d+)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?|\w+/\w+)\s*$|^\d{9,}');
+-- Whether a time names its zone, or is Unix time.
+create macro has_offset(cell) as regexp_matches(
+    cell, '(?i):\d\d(\.\d+)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?|\w+/\w+)\s*$|^\d{9,}'
+);
 
 -- In UTC; null where the cell is no time. Bare numbers are YYYYMMDD, Unix time or a spreadsheet's day.
 create macro to_time(cell, day_first) as case

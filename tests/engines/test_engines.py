@@ -54,7 +54,7 @@ def clickhouse(files):
         yield (
             lambda sql: (
                 own.query(sql, "ArrowTable").to_pandas()
-                if "1 = 0" not in sql
+                if not sql.endswith("where 1 = 0")
                 else pd.DataFrame(columns=own.query(f"describe ({sql})", "DataFrame")["name"])
             )
         )
@@ -66,6 +66,9 @@ def spark(files):
 
     settings = {"spark.driver.bindAddress": "127.0.0.1", "spark.driver.host": "127.0.0.1", "spark.ui.enabled": "false"}
     settings |= {"spark.sql.shuffle.partitions": "1", "spark.sql.session.timeZone": "UTC", "spark.driver.memory": "3g"}
+    # Compiling each query takes far longer than running it on so few rows.
+    settings |= {"spark.sql.codegen.wholeStage": "false", "spark.sql.codegen.factoryMode": "NO_CODEGEN"}
+    settings |= {"spark.sql.constraintPropagation.enabled": "false", "spark.sql.adaptive.enabled": "false"}
     own = SparkSession.builder.master("local[1]").config(map=settings).getOrCreate()
     for name, path in files.items():
         own.read.parquet(str(path)).createTempView(name)

@@ -292,9 +292,11 @@ class Result(Part):
     track_record: list[Track] = Field(default=[], repr=False)
 
     def to_dict(self) -> dict[str, Any]:
+        """The contents of result.json."""
         return self.model_dump(mode="json")
 
     def to_json(self) -> str:
+        """The text of result.json."""
         return json.dumps(self.to_dict(), indent=1, allow_nan=False)
 
     def ranking_table(self) -> "pd.DataFrame":

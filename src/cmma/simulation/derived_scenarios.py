@@ -77,9 +77,10 @@ def _replicate(candidate: str, metrics: dict[str, Any], rng: Generator) -> Measu
     archive = to_archive(_derived(plain, config), each)
     (assessment,), _ = weigh(screen(archive).archive)
     left = archive.covariance(KPI, KPI) / to_archive(plain, each).covariance(KPI, KPI)
-    return score("lift", assessment.responses[0].benefit, IMPROVEMENT * _ELASTICITY) | {
-        "variance left": float(left.mean())
-    }
+    measures = {"variance left": float(left.mean())}
+    for response in assessment.responses:  # there is none if the candidate fails the relevance test
+        measures |= score("lift", response.benefit, IMPROVEMENT * _ELASTICITY)
+    return measures
 
 
 _COVERS = Target("lift coverage", "coverage", 0.92, 0.98)

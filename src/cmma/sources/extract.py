@@ -25,7 +25,7 @@ from cmma.sources.units.grain import check_repeats
 from cmma.sources.units.moments import MomentPlan
 from cmma.sources.units.source import UnitSource
 from cmma.sources.vanished import experiments_only_in, keep_vanished
-from cmma.store.queries import Connection, Resources, append, column, in_any_order
+from cmma.store.queries import Connection, Resources, append, column, in_any_order, literals
 from cmma.store.warehouse import READ_TABLES
 from cmma.tables.database import open_database
 from cmma.tables.files import SourceFile, unchanged
@@ -87,6 +87,8 @@ class _Extractor:
         remote = [s for s in sources if s.in_database and (s.kind == "units" or (s.kind in _RAW and len(places) == 1))]
         listed = [(s, self._files(s)) for s in sources if not any(s is other for other in remote)]
         on_disk = [file for source, files in listed for file in files if source.path and not source.in_database]
+        used = literals(file.label for file in on_disk)
+        self.db.execute(f"delete from read_notes where file in {used}")  # one source passed it over for another
         with unchanged(on_disk):
             # Joining a log needs the experiments' ends, so summaries come first.
             for source, files in listed:

@@ -83,6 +83,15 @@ def translate(sql: str, dialect: str, relations: Mapping[str, str], *, pretty: b
 
     try:
         tree = sqlglot.parse_one(sql, read="duckdb")
+        for column in list(tree.find_all(exp.Column)):
+            # After a join, ClickHouse would call the result `units.arm`, and not `arm`.
+            if (
+                column.table
+                and not column.is_star
+                and column.arg_key == "expressions"
+                and isinstance(column.parent, exp.Select)
+            ):
+                column.replace(exp.alias_(column.copy(), column.name))
         for call in reversed(list(tree.find_all(exp.Anonymous))):
             if (name := call.name.lower().removeprefix("cmma_")) == call.name.lower():
                 continue

@@ -8,19 +8,27 @@ from cmma.store.queries import Connection, literal, query
 
 DAY = 86_400_000_000
 NEVER = 4 * 10**18
-_OPENINGS = {"sum": "sum(", "count": "count(", "any": "max(", "max": "max(", "distinct": "count(distinct "}
+_FUNCTIONS = {"any": "max", "distinct": "count"}
 _MOST_UNIONS = 200
 
 
 @dataclass(frozen=True)
 class Aggregate:
-    """The column `name`: `opening` applied to the log's column `value`, from `start` to `stop` after exposure."""
+    """The column `name`: an aggregate of the log's column `value`, from `start` to `stop` after exposure."""
 
     name: str
-    opening: str
+    aggregate: str
     value: str
     start: int = 0
     stop: int = NEVER
+
+    @property
+    def function(self) -> str:
+        return _FUNCTIONS.get(self.aggregate, self.aggregate)
+
+    @property
+    def modifier(self) -> str:
+        return "distinct " if self.aggregate == "distinct" else ""
 
     @property
     def is_cut(self) -> bool:
@@ -28,10 +36,10 @@ class Aggregate:
 
     @classmethod
     def of(cls, metric: FromEvents, name: str, value: str) -> "Aggregate":
-        opening, days = _OPENINGS[str(metric.definition.aggregate)], metric.definition.window_days
+        aggregate, days = str(metric.definition.aggregate), metric.definition.window_days
         if metric.days_before:
-            return cls(name, opening, value, -round(metric.days_before * DAY), 0)
-        return cls(name, opening, value, 0, round(days * DAY) if days else NEVER)
+            return cls(name, aggregate, value, -round(metric.days_before * DAY), 0)
+        return cls(name, aggregate, value, 0, round(days * DAY) if days else NEVER)
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,10 @@ class Log:
     on: Sequence[str] = ("unit",)
 
     @property
+    def matches(self) -> str:
+        return _equal("events", "spans", self.on)
+
+    @property
     def start(self) -> int:
         return min(metric.start for metric in self.metrics)
 
@@ -51,7 +63,12 @@ class Log:
 def join_events(
     windows: str, logs: Sequence[Log], carried: Sequence[str], identity: Sequence[str] = ("experiment", "unit")
 ) -> str:
-    return query("events/unit_events", windows=windows, logs=logs, carried=carried, identity=identity)
+    keys = [_equal("windows", log.name, identity) for log in logs]
+    return query("events/unit_events", windows=windows, logs=logs, carried=carried, identity=identity, log_keys=keys)
+
+
+def _equal(one: str, other: str, columns: Sequence[str]) -> str:
+    return " and ".join(f"{one}.{name} = {other}.{name}" for name in columns)
 
 
 def experiment_ends(db: Connection, zone: str | None = None) -> dict[str, int]:

@@ -42,7 +42,7 @@ class SearchScores:
 
     def join(self, rows: str, aliases: Mapping[str, str]) -> str:
         """The unit rows, with each ranking metric's mean over the unit's searches."""
-        means = [Aggregate(aliases[metric], "avg(", column) for metric, column in self.columns.items()]
+        means = [Aggregate(aliases[metric], "avg", column) for metric, column in self.columns.items()]
         scores = f"select *, epoch_us(searched_at) as moment from {self.relation} where fault is null"
         if self.ends:
             windows = (

@@ -1,0 +1,61 @@
+site_name: cmma
+site_description: Find the metric that causes your KPI to rise, from past A/B tests.
+use_directory_urls: false
+exclude_docs: tools/
+hooks: [docs/tools/links.py]
+validation:
+  omitted_files: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false  # the site makes no outside requests
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            show_source: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_bases: false
+            show_signature_annotations: true
+            heading_level: 3
+
+nav:
+  - Start:
+      - index.md
+      - tutorial.md
+  - How-to guides:
+      - shapes.md
+      - events.md
+      - platforms.md
+      - databases.md
+      - searches.md
+      - forecasts.md
+      - operations.md
+      - upgrading.md
+  - Explanation:
+      - idea.md
+      - evidence.md
+      - method.md
+      - rough-archives.md
+      - simulation.md
+      - performance.md
+      - architecture.md
+  - Reference:
+      - configuration.md
+      - inputs.md
+      - data-quality.md
+      - results.md
+      - api.md

@@ -4,6 +4,7 @@ Each case loads its libraries before its clock starts.
 """
 
 import json
+import os
 import shutil
 import sys
 import time
@@ -204,6 +205,47 @@ def update(folder: Path) -> None:
             run.store(run.report_on(run.analysis.conclude(found), found))
         for number in added:
             Shape().write_experiment(duckdb.connect(), folder, number)
+
+
+def growth(folder: Path) -> None:
+    """A run and the index of reports, after 110 runs and after 1,000. The history shown in a report ends at 104."""
+    import duckdb
+
+    from cmma.config import load_config
+    from cmma.pipeline.run import open_run
+    from cmma.report.site import index_page
+    from cmma.sources.context import Hooks
+    from cmma.store.output import Output
+
+    def one_run() -> str:
+        with open_run(config, {}, print) as run:
+            found = run.analysis.extract(Hooks())
+            return run.store(run.report_on(run.analysis.conclude(found), found)).name
+
+    config = load_config(folder / "cmma.toml", {"output": "growth"})
+    shutil.rmtree((output := Output(config)).folder, ignore_errors=True)
+    first = one_run()
+    for name, numbers in (("first", range(110)), ("seconds", range(110, 1000))):
+        with duckdb.connect(output.warehouse) as db:  # copies of the first run stand for the weeks in between
+            ids = f"(select printf('20000101-%06d-0000', range) as id from range({numbers.start}, {numbers.stop}))"
+            own = f"replace(summary, '{first}', id) as summary"
+            for table, more in (("runs", f", {own}"), ("run_moments", "")):
+                db.execute(
+                    f"insert into {table} select {table}.* replace (id as run_id{more}) from {table}, {ids} "
+                    f"where run_id = '{first}'"
+                )
+        for number in numbers:
+            for parent in (output.runs, output.recovery):
+                shutil.copytree(
+                    parent / first,
+                    parent / f"20000101-{number:06}-0000",
+                    copy_function=os.link,
+                    ignore=shutil.ignore_patterns("current"),
+                )
+        with clock(name):
+            one_run()
+        with clock(f"index {name}"):
+            index_page(output)
 
 
 def verdict(folder: Path) -> None:

@@ -152,10 +152,21 @@ def searches() -> Iterator[Row]:
     )
 
 
+def demo() -> Path:
+    if not (folder := archives.DATA / "demo").exists():
+        write_demo(folder)
+    return folder
+
+
+def growth() -> Iterator[Row]:
+    (found,) = medians(case("growth", demo()))
+    for what, key in (("a run of the demo", ""), ("the index of reports", "index ")):
+        figures = f"{found[f'{key}seconds']:.3f} s, and {found[f'{key}first']:.3f} s after 110"
+        yield f"{what} after 1,000 runs", figures, "", None
+
+
 def fits() -> Iterator[Row]:
-    if not (demo := archives.DATA / "demo").exists():
-        write_demo(demo)
-    one, wide, small = medians(case("fit", HERE), case("verdict", archives.wide()), case("verdict", demo))
+    one, wide, small = medians(case("fit", HERE), case("verdict", archives.wide()), case("verdict", demo()))
     yield "one cubic `cmma.fit` of 200 trials", f"{1000 * one['seconds']:.1f} ms", "under 10 ms", one["seconds"] < 0.01
     yield (
         "2,000 trials and 20 candidates, to the verdict and its evidence",
@@ -217,7 +228,7 @@ def commands() -> Iterator[Row]:
     )
 
 
-GROUPS = {group.__name__: group for group in (rows, moments, scale, events, weekly, searches, fits, commands)}
+GROUPS = {group.__name__: group for group in (rows, moments, scale, events, weekly, searches, fits, growth, commands)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -2,16 +2,15 @@
 
 create macro to_name(cell) as nullif(trim(cell, ' ' || chr(9) || chr(160) || chr(65279)), '');
 
--- The same for a column of ids. Few need trimming, and finding that out is ten times faster than trimming.
-create macro to_id(cell) as case
-    when cell between '!' and '~' and cell[-1] between '!' and '~' then cell
-    else to_name(cell)
-end;
+create macro is_plain(cell) as strlen(cell) = length(cell) and cell >= '!' and cell[-1] >= '!';
+
+-- The same for a column of ids, with accents in one form. Finding that one is plain is ten times faster than trimming.
+create macro to_id(cell) as case when is_plain(cell) then cell else nfc_normalize(to_name(cell)) end;
 
 -- An id that is joined on. A whole number written as 7.0, as pandas does beside empty cells, is the id 7.
 create macro to_key(cell) as case
-    when cell between '!' and '~' and cell[-1] between '!' and '~' and not ends_with(cell, '.0') then cell
-    else regexp_replace(to_name(cell), '^(\d+)\.0$', '\1')
+    when is_plain(cell) and not ends_with(cell, '.0') then cell
+    else regexp_replace(nfc_normalize(to_name(cell)), '^(\d+)\.0$', '\1')
 end;
 
 create macro is_missing(cell) as coalesce(

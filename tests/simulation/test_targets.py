@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cmma.simulation import published, worlds
-from cmma.simulation.scenarios import paper_name
+from cmma.simulation.scenarios.clean import paper_name
 from cmma.simulation.study import SCENARIOS, Outcomes, run_replicates
 from cmma.simulation.tables import differs
 from cmma.stats.verdict.candidate import assess, gate

@@ -236,3 +236,11 @@ def test_limits(units, tmp_path, monkeypatch):
         book.writestr("xl/sheet.xml", " " * 1001)
     with pytest.raises(cmma.InputError, match="unpacks to 1,001 bytes"):
         analyze(source("units", tmp_path / "big.xlsx"))
+
+
+def test_an_accent_is_the_same_in_either_of_its_forms(units):
+    mixed = units.assign(
+        arm=units.arm.mask(units.arm == "b", units.unit.mod(2).map({0: "caf\u00e9s", 1: "cafe\u0301s"}))
+    )
+    expected = as_effects(units.replace({"arm": {"b": "caf\u00e9s"}}))
+    assert_same_effects(analyze(source("units", mixed), max_degree=1), expected)

@@ -2,13 +2,14 @@
 
 import json
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 
 
 def name_key(name: str) -> str:
     """What is compared when a column's name is matched: no case, padding, dots or gaps, except between digits."""
-    spaced = re.sub(r"[\s_-]+", "_", name.strip().casefold())
+    spaced = re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFC", name).strip().casefold())
     return re.sub(r"(?<!\d)[_.]|[_.](?!\d)", "", spaced)
 
 

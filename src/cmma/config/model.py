@@ -13,11 +13,11 @@ from cmma.common import limits
 from cmma.common.terms import all_terms
 from cmma.common.text import listing, quoted
 from cmma.config.recipe import Recipe, make_recipe, ratio_parts
-from cmma.config.sections import Alerts, Cap, Engine, Metric, Name, Names, Schedule, Section, Source
+from cmma.config.sections import Alerts, Cap, Engine, Label, Metric, Name, Names, Schedule, Section, Source
 
 
 class Config(Section):
-    kpi: Name
+    kpi: Label
     candidates: Names = Field(min_length=1)
     covariates: Names = ()
     lower_is_better: Names = ()

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from datetime import date
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import available_timezones
@@ -22,7 +23,9 @@ from cmma.common.text import suggestion
 from cmma.config.kinds import KindName
 
 Name = Annotated[str, Field(min_length=1)]
-Names = Annotated[tuple[Name, ...], BeforeValidator(lambda v: [v] if isinstance(v, str | int) else v)]
+# What is compared with cells, whose accents are all put in one form.
+Label = Annotated[Name, AfterValidator(lambda text: unicodedata.normalize("NFC", text))]
+Names = Annotated[tuple[Label, ...], BeforeValidator(lambda v: [v] if isinstance(v, str | int) else v)]
 Paths = Annotated[
     tuple[Name, ...],
     BeforeValidator(lambda v: [str(p) for p in (v if isinstance(v, list | tuple) else [v])]),

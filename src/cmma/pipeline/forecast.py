@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pydantic import ValidationError
 
 from cmma.common.errors import NotEstimableError
 from cmma.common.terms import pair
@@ -42,6 +43,8 @@ def look_ahead(db: Connection, config: Config, validation: Validation, screening
         blend, reason = learn_blend(screening, config.ship_z), None
     except NotEstimableError as error:
         blend, reason = None, str(error)
+    except (np.linalg.LinAlgError, ValidationError):  # a blend that can't be had must not cost the verdict
+        blend, reason = None, "the trials' figures are too extreme to blend"
     archive, faults = screening.archive, validation.running_faults
     forecaster = (
         Forecaster(blend, archive.baselines, screening.noise_factor, archive.sign(config.kpi)) if blend else None

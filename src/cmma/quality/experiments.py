@@ -100,7 +100,7 @@ def experiment_suite(
             "within the date range",
             false("outside"),
             "outside_date_range",
-            lambda row: _dates(first[row.experiment], last[row.experiment]),
+            lambda row: f"it ran from {first[row.experiment]:%Y-%m-%d} to {last[row.experiment]:%Y-%m-%d}",
         ),
         Check(
             "has ended",
@@ -149,10 +149,6 @@ def experiment_suite(
     if ranged:
         checks.append(Check("has a date", false("undated"), "missing_date", lambda row: "it has no start or end"))
     return frame.reset_index(), checks
-
-
-def _dates(first: pd.Timestamp, last: pd.Timestamp) -> str:
-    return f"its date is {first:%Y-%m-%d}" if first == last else f"it ran from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
 
 
 def _fact_checks(index: int, name: str, kind: str, fact: Fact) -> list[Check]:

@@ -12,11 +12,11 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from cmma.common.errors import InputError
-from cmma.simulation.derived_scenarios import DERIVED_SCENARIOS
-from cmma.simulation.forecast_scenarios import FORECAST_SCENARIOS
-from cmma.simulation.measures import Measures, Scenario
-from cmma.simulation.rough_scenarios import RIVALS, ROUGH_SCENARIOS
-from cmma.simulation.scenarios import CLEAN_SCENARIOS
+from cmma.simulation.scenarios.clean import CLEAN_SCENARIOS
+from cmma.simulation.scenarios.derived import DERIVED_SCENARIOS
+from cmma.simulation.scenarios.forecasts import FORECAST_SCENARIOS
+from cmma.simulation.scenarios.measures import Measures, Scenario
+from cmma.simulation.scenarios.rough import RIVALS, ROUGH_SCENARIOS
 
 SCENARIOS = (*CLEAN_SCENARIOS, *DERIVED_SCENARIOS, *ROUGH_SCENARIOS, *FORECAST_SCENARIOS)
 _CHUNK = 50

@@ -4,11 +4,11 @@ import math
 
 from cmma.report.blocks import Section, Table, Text
 from cmma.simulation import published
-from cmma.simulation.derived_scenarios import DERIVED_SCENARIOS
-from cmma.simulation.forecast_scenarios import FORECAST_SCENARIOS
-from cmma.simulation.measures import Scenario, Target
-from cmma.simulation.rough_scenarios import RIVALS, ROUGH_SCENARIOS
-from cmma.simulation.scenarios import CLEAN_SCENARIOS, CURVES, UNITS, paper_name
+from cmma.simulation.scenarios.clean import CLEAN_SCENARIOS, CURVES, UNITS, paper_name
+from cmma.simulation.scenarios.derived import DERIVED_SCENARIOS
+from cmma.simulation.scenarios.forecasts import FORECAST_SCENARIOS
+from cmma.simulation.scenarios.measures import Scenario, Target
+from cmma.simulation.scenarios.rough import RIVALS, ROUGH_SCENARIOS
 from cmma.simulation.study import Outcomes, Study
 from cmma.stats.lift import elasticity
 

@@ -1,5 +1,6 @@
 """What every table gets before its kind reads it: a name for its experiment if it has none, and `where`."""
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -73,4 +74,4 @@ def _spellings(value: object) -> list[str]:
         return ["true", "t", "yes", "1"] if value else ["false", "f", "no", "0"]
     if isinstance(value, int | float) and value == int(value):
         return [str(int(value)), f"{int(value)}.0"]
-    return [str(value).strip().lower()]
+    return [unicodedata.normalize("NFC", str(value)).strip().lower()]

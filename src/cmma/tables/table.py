@@ -46,6 +46,11 @@ class Column:
             return rf"regexp_replace({self.text}, '\.0+$', '')"
         return self.text if INTEGERS.fullmatch(self.type) else f"to_id({self.text})"
 
+    @property
+    def as_key(self) -> str:
+        """The same for an id that is joined on, where the text 7.0 is 7 too."""
+        return self.as_name if self.is_typed_number else f"to_key({self.text})"
+
 
 def constant(name: str, value: str | None) -> Column:
     return Column(name, "null" if value is None else literal(value), _CONSTANT)

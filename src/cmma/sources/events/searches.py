@@ -164,7 +164,7 @@ def _log_columns(log: LogFile, source: Source, gains: Mapping[str, str]) -> str:
     return ", ".join(
         [
             f"""{roles["experiment"].as_name if keyed else "''"} as experiment""",
-            f"{roles['unit'].as_name} as unit",
+            f"{roles['unit'].as_key} as unit",
             f"{roles['search'].as_name} as search",
             f"{'epoch_ms(0)' if keyed else table.time(roles['time'])} as searched_at",
             f"{table.number(roles['position'])} + {1 - source.first_position} as position",

@@ -42,7 +42,7 @@ class FileCells:
         return column.as_name
 
     def key(self, column: Column) -> str:
-        return column.as_name if column.is_typed_number else f"to_key({column.text})"
+        return column.as_key
 
     def number(self, column: Column) -> str:
         return self.table.number(column)

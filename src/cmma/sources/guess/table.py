@@ -235,7 +235,7 @@ def _vendor(sample: Sample) -> Guess | None:
         guess = Guess(kind, figures={role: one.name.strip() for role, one in roles.items()})
         name = roles["metric"].as_name
         if kind == "statsig" and (typed := statsig.typed_name(table)):
-            name = f"if(count(distinct {typed}) over (partition by {name}) > 1, {typed}, {name})"
+            name = f"if(count(distinct lower({typed})) over (partition by {name}) > 1, {typed}, {name})"
         guess.metrics = named_in_rows(sample, name)
         if names is not statsig.GATE:
             experiment = roles.get("experiment") or table.find("experiment") or constant("", "")

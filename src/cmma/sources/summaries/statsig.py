@@ -30,7 +30,8 @@ def read_statsig(db: Connection, table: Table, source: Source, config: Config) -
         columns["metric"] = Column(columns["metric"].name, f"if(lower({typed}) in {wanted}, {typed}, {plain})")
         alike = f"""select list(distinct {typed} order by {typed}) from {table.relation}
             where {whole} and lower({columns["metric"].as_name}) in {wanted}
-            group by {columns["experiment"].as_name}, {columns["metric"].as_name} having count(distinct {typed}) > 1
+            group by {columns["experiment"].as_name}, {columns["metric"].as_name}
+                having count(distinct lower({typed})) > 1
                 order by all"""
         if several := column(db, alike):
             raise InputError(

@@ -121,9 +121,12 @@ def unit_rows(
     long: list[tuple[Table, str]] = []
     for file, unit in zip(files, units, strict=True):
         table, exposure = file.table, file.roles.get("exposure") if for_searches else None
+        key = "null::text"
+        if unit:
+            key = unit.sql if as_stored else unit.as_key if for_searches else unit.as_name
         cells = [
             file.keys,
-            f"{'null::text' if unit is None else unit.sql if as_stored else unit.as_name} as unit",
+            f"{key} as unit",
             f"{table.time(exposure) if exposure else 'null::timestamp'} as exposure",
         ]
         if file.rows == "cumulative":

@@ -96,9 +96,11 @@ def standardised(effects: Floats, noise: Floats, units: Floats, centre: Floats) 
     noise = np.where(seen[:, :, None] & seen[:, None, :], noise / np.outer(units, units), 0)
     # The small ridge is for candidates that are exact copies or sums of others.
     noise = noise + np.where(seen, 1e-9, _UNSEEN)[:, :, None] * np.eye(len(units))
-    values, vectors = np.linalg.eigh(np.where(noise < _UNSEEN, noise, 1))
-    if (odd := values[:, 0] < -1e-9).any():  # covariances that were given in part, and assumed in part
-        noise[odd] -= np.einsum("kij,kj,klj->kil", vectors[odd], np.minimum(values[odd], 0), vectors[odd])
+    try:
+        np.linalg.cholesky(noise)
+    except np.linalg.LinAlgError:  # covariances that were given in part, and assumed in part
+        values, vectors = np.linalg.eigh(np.where(noise < _UNSEEN, noise, 1))
+        noise -= (vectors * np.minimum(values - 1e-9, 0)[:, None, :]) @ vectors.mT
     return np.where(seen, effects, centre) / units, noise
 
 

@@ -13,7 +13,7 @@ from cmma.common.terms import pair
 from cmma.config import Config, Engine, load_config
 from cmma.quality.derived import derive
 from cmma.simulation.arms import KPI, ArmMoments, moments_of_units, to_archive
-from cmma.simulation.measures import Measures, Scenario, Target, score
+from cmma.simulation.scenarios.measures import Measures, Scenario, Target, score
 from cmma.stats.lift import IMPROVEMENT
 from cmma.stats.screen.screening import screen
 from cmma.stats.verdict.contest import weigh

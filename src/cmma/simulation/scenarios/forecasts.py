@@ -6,8 +6,8 @@ from functools import cache, partial
 import numpy as np
 from numpy.random import Generator
 
-from cmma.simulation.measures import Measures, Scenario, Target
 from cmma.simulation.rough_worlds import World
+from cmma.simulation.scenarios.measures import Measures, Scenario, Target
 from cmma.stats.archive import Archive
 from cmma.stats.forecast.blend import blend_metrics, fit_blend
 from cmma.stats.forecast.predict import predict, shipping_weights, ships

@@ -6,8 +6,8 @@ from functools import partial
 from numpy.random import Generator
 
 from cmma.simulation import rivals
-from cmma.simulation.measures import Measures, Scenario, Target, score
 from cmma.simulation.rough_worlds import Drawn, World
+from cmma.simulation.scenarios.measures import Measures, Scenario, Target, score
 from cmma.stats.archive import Archive
 from cmma.stats.screen.scale import relative, usable_levels
 from cmma.stats.screen.screening import screen

@@ -12,7 +12,7 @@ from cmma.common.errors import NotEstimableError
 from cmma.common.terms import powers
 from cmma.simulation import worlds
 from cmma.simulation.arms import KPI, negate, to_archive, to_arms
-from cmma.simulation.measures import Measures, Scenario, Target, score
+from cmma.simulation.scenarios.measures import Measures, Scenario, Target, score
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.comparison import compare_estimators
 from cmma.stats.estimators.corrected import fit_corrected

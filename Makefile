@@ -43,7 +43,7 @@ soak: install
 
 docs: $(UV)
 	$(SYNC) --group docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 lock: $(UV)
 	$(UV) lock --python .tools/bin/python

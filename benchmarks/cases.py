@@ -11,6 +11,7 @@ import time
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -40,9 +41,12 @@ def scan(folder: Path) -> None:
     """The least that reading the rows can cost."""
     import duckdb
 
-    sums = ", ".join(f"sum({term})" for term, (_, power) in _terms(folder)[0].items() if power == 1)
+    metrics = [term for term, (_, power) in _terms(folder)[0].items() if power == 1]
+    sums = ", ".join(f"sum({metric})" for metric in metrics)
     files = sorted(map(str, (folder / "units").iterdir()))
-    read = duckdb.read_parquet if files[0].endswith(".parquet") else duckdb.read_csv
+    types = dict.fromkeys(["experiment", "arm", "unit"], "text") | dict.fromkeys(metrics, "double")
+    as_text = partial(duckdb.read_csv, auto_detect=False, header=True, columns=types)
+    read = duckdb.read_parquet if files[0].endswith(".parquet") else as_text
     duckdb.execute("set enable_progress_bar = false")
     with clock():
         read(files).aggregate(f"{sums}, sum(hash(unit))").fetchall()

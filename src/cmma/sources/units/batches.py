@@ -25,7 +25,7 @@ MOST_ROWS = 26_000_000
 # The hashes of so many rows stay in the processor's cache, where comparing them is about twice as fast.
 _CACHED_ROWS = 200_000
 _SPARSE_SAMPLE = 20_000
-_KEY = "hash(experiment, unit)"
+_KEY = "xor(hash(experiment), hash(unit))"
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """A first look at a file of unit rows, in one scan: its arms, its covariates, and for text the hashes of its ids."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from uuid import uuid4
@@ -58,7 +58,7 @@ def survey(db: Connection, table: Table, source: Source, config: Config, scratch
     )
     reading.add("experiment_facts", read_facts_of_rows(db, keyed, table, source, covariates, scratch))
     tidy = tuple(role for role in ("experiment", "arm") if census[f"is_tidy_{role}"].all())
-    hashes = _save(keyed["experiment"], keyed["hashes"], scratch) if "hashes" in keyed else None
+    hashes = _save(keyed, scratch) if "hashes" in keyed else None
     return replace(file, tidy=tidy, has_keyless_rows=len(keyed) < len(census), hashes=hashes), reading
 
 
@@ -86,10 +86,7 @@ def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) ->
             f"count_if({bottom} not in (0, 1)) as divides",
         ]
     elif _saves_hashes(file):
-        unit = roles["unit"].as_name
-        figures.append(
-            f"list(case when {unit} is not null then hash({roles['experiment'].as_name}, {unit}) end) as hashes"
-        )
+        figures.append(f"list(hash({roles['unit'].as_name})) as hashes")
     if table.is_text:  # DuckDB finds a fault in the encoding only in the columns that it reads
         figures += [f"count({column.sql}) as filled{index}" for index, column in enumerate(file.amounts)]
     stored = {name: replace(column, sql=f"counts.{name}") for name, column in keys.items()}
@@ -97,7 +94,8 @@ def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) ->
     return db.execute(
         f"""select counts.* replace ({", ".join(names)}),
             coalesce({stored["experiment"].as_name} = {stored["experiment"].text}, false) as is_tidy_experiment,
-            coalesce(lower({stored["arm"].as_name}) = {stored["arm"].text}, false) as is_tidy_arm
+            coalesce(lower({stored["arm"].as_name}) = {stored["arm"].text}, false) as is_tidy_arm,
+            hash({stored["experiment"].as_name}) as salt, hash(null::text) as no_id
         from (
             select {", ".join(f"{column.sql} as {name}" for name, column in keys.items())}, {", ".join(figures)}
             from {table.relation} group by {", ".join(str(place + 1) for place in range(len(keys)))}
@@ -115,11 +113,14 @@ def _saves_hashes(file: UnitFile) -> bool:
     )
 
 
-def _save(experiments: Iterable[str], hashes: Sequence[np.ndarray], scratch: Path) -> SavedHashes:
+def _save(census: pd.DataFrame, scratch: Path) -> SavedHashes:
+    """The same keys as `batches` computes: the hash of each id, and of its experiment."""
     path, places, start = scratch / f"{uuid4().hex}.hashes", [], 0
     with path.open("wb") as stream:
-        for experiment, own in zip(experiments, hashes, strict=True):
-            known = np.ma.compressed(own).astype(np.uint64, copy=False)
+        for experiment, own, salt, no_id in zip(
+            *(census[c].to_numpy() for c in ("experiment", "hashes", "salt", "no_id")), strict=True
+        ):
+            known = np.asarray(own)[own != no_id] ^ salt
             stream.write(known.data)
             places.append((experiment, start, len(known)))
             start += known.nbytes

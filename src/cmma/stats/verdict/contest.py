@@ -172,10 +172,9 @@ class _Contest:
         noisy = noisy_causes(self.archive, leader, out("not_relevant", "not_fitted", "no_benefit"))
         doubted = {name: Standing("contender", leader, "too_noisy") for name in noisy}
         # If the leader only follows the KPI, the cause is the beaten rival with the strongest link of its own.
-        for rival in sorted(
-            out("explained_away", "smaller_lift"), key=lambda name: self.responses[name].benefit.p_value
-        )[:1]:
-            if is_upstream(self.archive, rival, field, self.correlation):
+        beaten = out("explained_away", "smaller_lift")
+        for rival in sorted(beaten, key=lambda name: self.responses[name].benefit.p_value)[:1]:
+            if is_upstream(self.archive, rival, field, self.correlation, len(beaten)):
                 doubted[rival] = Standing("contender", leader, "upstream")
         return doubted
 

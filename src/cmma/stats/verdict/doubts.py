@@ -31,19 +31,20 @@ def noisy_causes(archive: Archive, leader: str, unranked: Sequence[str]) -> list
     return found
 
 
-def is_upstream(archive: Archive, rival: str, field: Sequence[str], correlation: float) -> bool:
+def is_upstream(archive: Archive, rival: str, field: Sequence[str], correlation: float, beaten: int) -> bool:
     """Whether a beaten rival looks like the KPI's cause, with the leader of the `field` as its consequence.
 
     If rival → KPI → leader, the rival keeps a link to the KPI beside the leader, and none to the leader beside the
     KPI. If the leader is the cause, it is the other way round. The two squared scores compare these chains, with the
-    other contenders held fixed.
+    other contenders held fixed. The strongest of many `beaten` rivals has a link by chance, so it has to show more.
     """
     leader, *others = field
+    lead = _CHAIN + 2 * np.log(max(beaten / 2, 1))
     to_kpi = _slope(archive, archive.kpi, [rival, *field], correlation)
-    if not (to_kpi and to_kpi.value > 0 and to_kpi.z**2 > _CHAIN):
+    if not (to_kpi and to_kpi.value > 0 and to_kpi.z**2 > lead):
         return False
     to_leader = _slope(archive, leader, [rival, archive.kpi, *others], correlation)
-    return bool(to_leader and to_leader.p_value > _LEVEL and to_kpi.z**2 - to_leader.z**2 > _CHAIN)
+    return bool(to_leader and to_leader.p_value > _LEVEL and to_kpi.z**2 - to_leader.z**2 > lead)
 
 
 def _slope(archive: Archive, outcome: str, terms: Sequence[str], correlation: float) -> Estimate | None:

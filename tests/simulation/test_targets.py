@@ -24,6 +24,9 @@ def outcomes(name):
 def test_target(name):
     for target in BY_NAME[name].targets:
         value, error = outcomes(name).mean(target.measure)
+        if value in (0, 1):  # a share with no exception shows no spread, so its error is taken at the target
+            bound = min(max(value, target.low), target.high)
+            error = np.sqrt(bound * (1 - bound) / len(outcomes(name).frame))
         # So few replicates can show a miss only where it exceeds their own error.
         assert target.low - 2 * error <= value <= target.high + 2 * error, target.label
 

@@ -102,9 +102,9 @@ def _sources(paths: Sequence[str], target: Path, sheet: str | None) -> list[Draf
     has_events = any(guess.kind == "events" for _, guess in guesses)
     if has_events and not any(guess.as_assignments for _, guess in guesses):
         raise InputError(
-            f"{next(file.label for file, guess in guesses if guess.kind == 'events')}: this looks like "
-            f"a log of events. "
-            "Give `cmma init` the table of assignments too, which has an experiment, an arm, a unit and a time."
+            f"{next(file.label for file, guess in guesses if guess.kind == 'events')}: this looks like a log of "
+            "events. Give `cmma init` the table of assignments too, which has an experiment, an arm, a unit and a "
+            "time."
         )
     for file, found in guesses:
         guess = found.beside_events() if has_events else found

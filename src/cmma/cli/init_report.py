@@ -41,9 +41,8 @@ def show_outcome(outcome: Outcome, target: Path) -> None:
             say(f"Note: {note.message}")
         if len(names) < FEWEST_EXPERIMENTS:
             say(
-                f"Warning: the method compares experiments with each other, so it needs many: "
-                f"{FEWEST_EXPERIMENTS} or more. "
-                "Give `cmma init` a folder or a table with all of your past tests.",
+                f"Warning: the method compares experiments with each other, so it needs many: {FEWEST_EXPERIMENTS} or "
+                "more. Give `cmma init` a folder or a table with all of your past tests.",
                 "yellow",
             )
     say(f"\nWrote {target}.", "bold")

@@ -65,9 +65,8 @@ def verdict_in_words(
             else f"A tie: {names} may be the cause, or nothing may be."
         )
         return headline, (
-            f"The verdict depends on how the metrics' sampling errors correlate, which the sources don't give: "
-            f"{cases}. "
-            f"To settle it, supply {_COVARIANCES}, or measure the correlation and set noise_correlation."
+            "The verdict depends on how the metrics' sampling errors correlate, which the sources don't give: "
+            f"{cases}. To settle it, supply {_COVARIANCES}, or measure the correlation and set noise_correlation."
         )
     if decision.status == "tie":
         return f"A tie between {names}.", _tie(decision, candidates, archive)
@@ -123,8 +122,8 @@ def _tie(decision: Decision, candidates: Mapping[str, Candidate], archive: Archi
         else:
             sentences.append(
                 f"It may be that {in_prose(name)} is the cause, and that {leader} only follows "
-                f"{in_prose(archive.kpi)}. "
-                f"If {leader} happens after {in_prose(archive.kpi)}, take it off the candidates."
+                f"{in_prose(archive.kpi)}. If {leader} happens after {in_prose(archive.kpi)}, take it off the "
+                "candidates."
             )
     if decision.inseparable:
         sentences.append(f"Past experiments moved {listing(map(in_prose, decision.inseparable[0]))} as one.")
@@ -154,9 +153,9 @@ def method_warnings(
     warnings = []
     if archive.noiseless:
         warnings.append(
-            "The sources give no standard errors, so the verdict rests on the paper's estimator, which mistakes shared "
-            "sampling noise for causation, and the relevance condition is untested. "
-            "Supply standard errors before acting on it."
+            "The sources give no standard errors, so the verdict rests on the paper's estimator, which mistakes "
+            "shared sampling noise for causation, and the relevance condition is untested. Supply standard errors "
+            "before acting on it."
         )
     elif len(archive.correlations) > 1:
         low, high = archive.correlations
@@ -174,8 +173,8 @@ def method_warnings(
     if stability and stability.flips:
         names = listing((flip.experiment for flip in stability.flips), 3, "or")
         warnings.append(
-            f"The verdict is fragile: it changes if "
-            f"{'experiment ' if archive.family is None else ''}{names} is left out."
+            f"The verdict is fragile: it changes if {'experiment ' if archive.family is None else ''}{names} is left "
+            "out."
         )
     reach = {
         name: max(map(abs, candidate.effect_range)) / abs(archive.baselines[name])
@@ -194,8 +193,8 @@ def method_warnings(
             if by.p_value is not None and by.p_value < ALPHA:
                 shown = p_value(by.p_value)
                 warnings.append(
-                    f"The slope of {in_prose(name)} differs by {by.covariate} "
-                    f"(p {shown if '<' in shown else '= ' + shown})."
+                    f"The slope of {in_prose(name)} differs by {by.covariate} (p "
+                    f"{shown if '<' in shown else '= ' + shown})."
                 )
     return warnings
 
@@ -223,8 +222,8 @@ def _assumption_3(decision: Decision, candidates: Mapping[str, Candidate], archi
         name = decision.contenders[0]
         if (erasing := sensitivity.erasing_correlation_for_significance) > 0:
             text += (
-                f" A correlation of {erasing:.2f} between the two would put the "
-                f"benefit of {in_prose(name)} in doubt. So would an unlisted cause that it merely follows."
+                f" A correlation of {erasing:.2f} between the two would put the benefit of {in_prose(name)} in doubt. "
+                "So would an unlisted cause that it merely follows."
             )
     return text if archive.covariates else f"{text} Covariates, such as the team, would make it more plausible."
 

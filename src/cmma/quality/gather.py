@@ -142,12 +142,10 @@ def _require_cumulative(db: Connection, mine: str, source: Source) -> None:
         experiment, arm, before, after = example
         raise ambiguous(
             source.location,
-            f"the count falls from one {quoted([source.columns.get('snapshot', 'snapshot')])} to the "
-            f"next in {falls:,} of "
-            f"{steps:,} steps, as from {before:g} to {after:g} in {experiment}/{arm}, so the rows are not "
-            f"cumulative. Days "
-            "can be pooled only if no unit is counted on two of them; otherwise export totals for "
-            "each whole experiment",
+            f"the count falls from one {quoted([source.columns.get('snapshot', 'snapshot')])} to the next in "
+            f"{falls:,} of {steps:,} steps, as from {before:g} to {after:g} in {experiment}/{arm}, so the rows are "
+            "not cumulative. Days can be pooled only if no unit is counted on two of them; otherwise export totals "
+            "for each whole experiment",
             ("each unit is counted on one day only", {"rows": "additive"}),
             ("only the latest rows count after all", {"rows": "cumulative"}),
         )

@@ -41,18 +41,16 @@ def odd_units(db: Connection) -> tuple[pd.DataFrame, list[Note]]:
         if not is_effect:
             names = sorted(set(own["experiment"][odd.index]))
             message = (
-                f"{metric} may be in another unit in {count(len(names), 'experiment')} ({listing(names, 3)}): "
-                f"its control mean "
-                f"is {number(odd.iloc[0], 6)} in {own['experiment'][odd.index[0]]}, and about "
-                f"{number(ordinary)} in the rest. The relative scale "
-                "allows for that, but baselines and coefficients mix the two."
+                f"{metric} may be in another unit in {count(len(names), 'experiment')} ({listing(names, 3)}): its "
+                f"control mean is {number(odd.iloc[0], 6)} in {own['experiment'][odd.index[0]]}, and about "
+                f"{number(ordinary)} in the rest. The relative scale allows for that, but baselines and coefficients "
+                "mix the two."
             )
             notes.append(note("unit_differs", names, message, metric))
         elif _alone(rows[rows["is_effect"]], own, odd):
             rows.loc[odd.index, "odd_unit"] = [
-                f"the standard error of {metric} is {size:g}, and about {number(ordinary)} in most "
-                f"experiments, so it seems "
-                "to be in another unit"
+                f"the standard error of {metric} is {size:g}, and about {number(ordinary)} in most experiments, so it "
+                "seems to be in another unit"
                 for size in odd
             ]
     return rows[rows["is_effect"]], notes

@@ -20,8 +20,8 @@ SPLIT_CHECKS = [
         between("p_planned", LEVEL),
         "sample_ratio_mismatch",
         lambda row: (
-            f"{row.n_treatment:,.0f} treated and {row.n_control:,.0f} control units, where "
-            f"{row.planned:.1%} were to be treated (p = {row.p_planned:.1g})"
+            f"{row.n_treatment:,.0f} treated and {row.n_control:,.0f} control units, where {row.planned:.1%} were to "
+            f"be treated (p = {row.p_planned:.1g})"
         ),
     ),
 ]

@@ -239,8 +239,8 @@ def _split_notes(splits: pd.DataFrame) -> list[Note]:
     if uneven := sorted(set(splits["experiment"][splits["uneven"]])):
         message = (
             f"Arms differ in size by more than chance in {count(len(uneven), 'experiment')} ({listing(uneven, 3)}). "
-            "If that was not planned, it is a sample-ratio mismatch. They are kept; "
-            "give planned_split to have it checked."
+            "If that was not planned, it is a sample-ratio mismatch. They are kept; give planned_split to have it "
+            "checked."
         )
         notes.append(note("uneven_split", uneven, message))
     return notes

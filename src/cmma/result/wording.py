@@ -63,10 +63,9 @@ def discordant_warning(discordant: Sequence[Discordant], with_them: OtherVerdict
     trials = listing((f"{row['experiment']}/{row['arm']}" for row in discordant), _EXAMPLES)
     is_one = len(discordant) == 1
     return (
-        f"{count(len(discordant), 'trial')} that the others don't predict {'is' if is_one else 'are'} set "
-        f"aside: {trials}. "
-        f"With {'it' if is_one else 'them'}, the verdict would be: {verdict}. Such a trial may be an outage, a logging "
-        "change or a discount, or it may show that a metric can be gamed. Only a person can tell."
+        f"{count(len(discordant), 'trial')} that the others don't predict {'is' if is_one else 'are'} set aside: "
+        f"{trials}. With {'it' if is_one else 'them'}, the verdict would be: {verdict}. Such a trial may be an "
+        "outage, a logging change or a discount, or it may show that a metric can be gamed. Only a person can tell."
     )
 
 

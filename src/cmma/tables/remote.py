@@ -64,8 +64,8 @@ class RemoteCells:
         if (odd := self._first(column, f"cmma_number({column.sql}) = {POISON}")) is not None:
             raise InputError(
                 f'{self.table.label}: column "{column.name}" has the text "{odd}", which '
-                f"{self.remote.database.dialect} "
-                "would turn into a wrong number. Convert the column in a query, or export the table to a file."
+                f"{self.remote.database.dialect} would turn into a wrong number. Convert the column in a query, or "
+                "export the table to a file."
             )
         return f"cmma_number({column.sql})"
 

@@ -152,8 +152,8 @@ def scatter(result: Result, name: str, points: pd.DataFrame) -> Figure | None:
         )
         slope = f", with a fitted slope of {with_interval(fit.linear)}" if fit else ""
         return page.finish(
-            f"Scatter plot of {len(points):,} trials' effects on {in_prose(result.kpi)} "
-            f"against their effects on {in_prose(name)}{slope}.",
+            f"Scatter plot of {len(points):,} trials' effects on {in_prose(result.kpi)} against their effects on "
+            f"{in_prose(name)}{slope}.",
             caption,
         )
 

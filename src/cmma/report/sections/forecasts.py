@@ -33,9 +33,8 @@ def forecasts(result: Result) -> Section:
         blocks.append(Figures([figure]))
     blocks.append(
         Text(
-            f"A forecast blends the measured {kpi} with the candidates, as past tests suggest. It "
-            f"predicts, and does not "
-            f"claim a cause: a bystander may carry weight in it. It holds for tests like the past ones. {PEEKING}",
+            f"A forecast blends the measured {kpi} with the candidates, as past tests suggest. It predicts, and does "
+            f"not claim a cause: a bystander may carry weight in it. It holds for tests like the past ones. {PEEKING}",
             "aside",
         )
     )

@@ -185,8 +185,7 @@ def _kind(sample: Sample, keys: Roles) -> tuple[str, Roles, Mapping[str, Part]]:
     if not has_ids and (counts := [other.name for other in free if sample.is_count_of_units(other)]):
         raise InputError(
             f'{sample.table.label}: these are summaries of arms, as "{counts[0]}" counts their units, '
-            f"but no metric has a "
-            "spread. Add a column such as gmv_sd, gmv_se or gmv_variance for each metric."
+            "but no metric has a spread. Add a column such as gmv_sd, gmv_se or gmv_variance for each metric."
         )
     return "units", keys | usual("unit"), {}
 
@@ -248,8 +247,8 @@ def _vendor(sample: Sample) -> Guess | None:
 
 def _arms(sample: Sample, roles: Roles) -> dict[str, list[str]]:
     arms = (
-        f"select {roles['experiment'].as_name}, list(distinct {roles['arm'].as_name}) from "
-        f"{sample.table.relation} group by all"
+        f"select {roles['experiment'].as_name}, list(distinct {roles['arm'].as_name}) from {sample.table.relation} "
+        "group by all"
     )
     return {name or "": sorted(filter(None, labels)) for name, labels in sample.db.execute(arms).fetchall()}
 

@@ -224,8 +224,8 @@ def _ratio(given: _Figures, is_ratio: pd.Series) -> tuple[pd.Series, pd.Series]:
         raise InputError(
             f"{given.cells.table.label}: {quoted(sorted(set(given.cells.rows['metric'][is_ratio])))} is a ratio, as "
             f'"{given.columns["denominator_sum"].name}" is filled, and its variance needs '
-            f"{quoted(lacking)}. Export that too "
-            "(PostHog calls sum_products numerator_denominator_sum_product), or take the metric out of the config."
+            f"{quoted(lacking)}. Export that too (PostHog calls sum_products numerator_denominator_sum_product), or "
+            "take the metric out of the config."
         )
     ratio = given["sum"] / bottom.where(is_ratio)
     squares = given["sum_squares"] - 2 * ratio * given["sum_products"] + ratio**2 * given["denominator_sum_squares"]

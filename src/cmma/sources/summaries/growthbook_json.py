@@ -54,8 +54,8 @@ def open_results(file: SourceFile, source: Source, metrics: Collection[str], scr
         if isinstance(error, InputError):
             raise
         raise InputError(
-            f"{file.label}: this is not GrowthBook's results JSON ({error}). "
-            "Save the response of /experiments/results or /experiments/:id/results."
+            f"{file.label}: this is not GrowthBook's results JSON ({error}). Save the response of "
+            "/experiments/results or /experiments/:id/results."
         ) from None
     header = ["dimension", "experiment", "phase", *COLUMNS.values(), "cmma_problem"]
     return write_table([header, *rows], file.label, scratch), pages
@@ -153,9 +153,9 @@ class _Reader:
             _, users, analysis = counts[0]
             raise ambiguous(
                 self.label,
-                f"{name} has a numerator of {analysis['numerator']:g} and a mean of {analysis['mean']:g}, "
-                f"so it divides by "
-                f"less than its {users:,} users. Its stddev means one thing for a ratio, and another for a mean",
+                f"{name} has a numerator of {analysis['numerator']:g} and a mean of {analysis['mean']:g}, so it "
+                f"divides by less than its {users:,} users. Its stddev means one thing for a ratio, and another for a "
+                "mean",
                 ("every such metric is a funnel or ignores nulls", {"ratio_metrics": []}),
                 ("it is a ratio", {"ratio_metrics": [name]}),
             )

@@ -51,9 +51,8 @@ def read_summaries(
         reading.offers += filter(None, column(db, f"select distinct {ids['metric'].as_name} from {table.relation}"))
     if _count_rows(db, table, ids, reading) > _MOSTLY_WITHOUT_IDS:
         raise InputError(
-            f"{table.label}: most rows have no {listing(ids, last='or')}. If an empty cell stands for "
-            f"the one above it, "
-            "as in a pivot table, export it again with every label repeated."
+            f"{table.label}: most rows have no {listing(ids, last='or')}. If an empty cell stands for the one above "
+            "it, as in a pivot table, export it again with every label repeated."
         )
     for part in layout.parts:
         cells = Cells(db, table, keys, part, list(config.recipe.terms))

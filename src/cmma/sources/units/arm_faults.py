@@ -14,8 +14,8 @@ _KEYS = ["experiment", "arm"]
 
 def repeats_by_experiment(repeated: str) -> str:
     return (
-        "select experiment, count(*) as units, sum(in_two_arms) as in_two_arms "
-        f"from ({repeated}) as repeated_units group by experiment"
+        f"select experiment, count(*) as units, sum(in_two_arms) as in_two_arms from ({repeated}) as repeated_units "
+        "group by experiment"
     )
 
 

@@ -95,8 +95,8 @@ def _iterate(trials: Trials) -> tuple[Floats, Moments, Floats, float]:
         moments = weighted_moments(trials, weights)
         if not _definite(moments.signal, moments):
             raise NotEstimableError(
-                "sampling noise explains all the variation in its effects "
-                "(the corrected matrix is not positive definite)"
+                "sampling noise explains all the variation in its effects (the corrected matrix is not positive "
+                "definite)"
             )
         coef = _solve(moments.signal)
         if np.abs(weights / before - 1).max() < 1e-5:

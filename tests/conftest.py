@@ -27,11 +27,20 @@ def pytest_unconfigure():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that share a server run in one worker, so that it starts once. `make quick` leaves out the slow ones."""
+    """Tests that share a server run in one worker, so that it starts once.
+
+    `make quick` leaves out the slow ones: those that need a service, and all but one case of each other test.
+    """
+    seen = set()
     for item in items:
         parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
-        if SERVICES & {*item.fixturenames, *(value for value in parameters if isinstance(value, str))}:
+        if (
+            SERVICES & {*item.fixturenames, *(value for value in parameters if isinstance(value, str))}
+            or (test := item.nodeid.partition("[")[0]) in seen
+        ):
             item.add_marker(pytest.mark.slow)
+        else:
+            seen.add(test)
         if "server" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group("server"))
 

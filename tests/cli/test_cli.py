@@ -44,6 +44,7 @@ def test_a_fault_exits_with_2_and_one_message(tmp_path, capsys, text, words):
     assert shown.err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_analyze_prints_strict_json_alone_and_stores_nothing(tmp_path, clean):
     project(tmp_path)
     before = set(tmp_path.rglob("*"))

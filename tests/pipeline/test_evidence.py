@@ -50,6 +50,7 @@ def test_influence_finds_the_experiment_that_makes_the_verdict(rng):
     assert top.without == pytest.approx(refitted.estimate, abs=0.3 * refitted.se)
 
 
+@pytest.mark.slow
 def test_the_screen_agrees_with_refitting_without_every_experiment():
     def verdict(archive):
         assessments = [assess(archive, name, gate(archive, name)) for name in archive.candidates]

@@ -161,6 +161,7 @@ def test_the_report_says_what_a_forecast_is(result):
         assert words in page
 
 
+@pytest.mark.slow
 def test_the_track_record_judges_a_forecast_on_the_units_that_came_later(tmp_path, capsys):
     whole = running("good", 0.7, size=600)
     early, later = whole[whole.unit % 4 == 0], whole[whole.unit % 4 > 0]

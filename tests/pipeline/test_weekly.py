@@ -33,6 +33,7 @@ def edit(config, old, new):
     config.write_text(config.read_text().replace(old, new))
 
 
+@pytest.mark.slow
 def test_only_experiments_that_changed_are_read_again(units, tmp_path):
     config, folder = project(tmp_path, units[units.experiment != "e23"]), tmp_path / "units"
     assert [run_and_compare(config)[1] for _ in range(2)] == [23, 0]
@@ -59,6 +60,7 @@ def test_only_experiments_that_changed_are_read_again(units, tmp_path):
     assert any("1 experiment vanished" in text and "e07" in text for text in result.caveats)
 
 
+@pytest.mark.slow
 def test_a_config_change_redoes_only_what_it_affects(units, tmp_path):
     write(units[["experiment"]].drop_duplicates().assign(weeks=range(24)), tmp_path / "tests.csv")
     config = project(tmp_path, units, tail='[[sources]]\nkind = "experiments"\npath = "tests.csv"')
@@ -78,6 +80,7 @@ def test_a_config_change_redoes_only_what_it_affects(units, tmp_path):
         assert files is None or run_and_compare(config)[1] == files, new
 
 
+@pytest.mark.slow
 def test_summary_files_are_read_one_by_one(units, tmp_path):
     config = tmp_path / "cmma.toml"
     config.write_text('kpi = "gmv"\ncandidates = ["mrr"]\nsources = [{ kind = "arms", path = "*.csv" }]')
@@ -88,6 +91,7 @@ def test_summary_files_are_read_one_by_one(units, tmp_path):
     assert run_and_compare(config)[1] == 1
 
 
+@pytest.mark.slow
 def test_experiments_that_rotate_away_can_be_kept(units, tmp_path):
     config, folder = project(tmp_path, units, top="keep_vanished = true"), tmp_path / "units"
     own = units[units.experiment == "e02"]
@@ -119,6 +123,7 @@ def test_an_export_with_a_rolling_window_can_be_kept(units, tmp_path):
     assert_same_effects(result, cmma.analyze(config))
 
 
+@pytest.mark.slow
 def test_an_ad_hoc_run_is_recorded_and_replaces_nothing(tmp_path, capsys):
     config = project(tmp_path)
     weekly, ad_hoc = stored_run(config), stored_run(config, kpi="mrr", leave_out=["e01"])
@@ -132,6 +137,7 @@ def test_an_ad_hoc_run_is_recorded_and_replaces_nothing(tmp_path, capsys):
         assert (shown.count("winner: mrr"), ad_hoc.run.id in shown) == (2, listed)
 
 
+@pytest.mark.slow
 def test_a_past_report_can_be_rebuilt_without_its_sources(tmp_path):
     config = project(tmp_path)
     stored_run(config)

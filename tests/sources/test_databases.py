@@ -93,7 +93,9 @@ def database(request, tmp_path_factory, monkeypatch):
 
 
 class TestEngine(SameAsFiles):
-    pass
+    @pytest.mark.parametrize("database", ["postgres"], indirect=True)  # of these three, it has the tightest limit
+    def test_as_many_candidates_as_the_limit_allows(self, database, tmp_path, capsys):
+        super().test_as_many_candidates_as_the_limit_allows(database, tmp_path, capsys)
 
 
 def test_names_that_a_dialect_changes_as_snowflakes_does(tmp_path, monkeypatch):

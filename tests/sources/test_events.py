@@ -189,6 +189,7 @@ def project(folder, raw, top=""):
     return folder / "cmma.toml", weeks
 
 
+@pytest.mark.slow
 def test_a_new_week_recomputes_only_what_it_can_touch(raw, tmp_path, monkeypatch):
     from cmma.sources.events import files
 
@@ -209,6 +210,7 @@ def test_a_new_week_recomputes_only_what_it_can_touch(raw, tmp_path, monkeypatch
     assert recomputed() == ["e1"]
 
 
+@pytest.mark.slow
 def test_a_log_that_rotates_away_can_be_kept(raw, tmp_path):
     config, _ = project(tmp_path, raw, "keep_vanished = true")
     first = stored_run(config)

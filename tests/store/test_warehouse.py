@@ -69,6 +69,7 @@ def test_a_warehouse_that_is_not_ours_to_read_is_left_untouched(version_1, tmp_p
 
 
 @pytest.mark.parametrize("read_only", [True, False])
+@pytest.mark.slow
 def test_a_notebook_that_holds_the_warehouse_is_named(tmp_path, capsys, read_only):
     config = project(tmp_path, top="engine = { wait_seconds = 1 }")
     stored_run(config)
@@ -115,6 +116,7 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.slow
 def test_a_damaged_warehouse_stops_every_command_and_can_be_repaired(used, three_runs, capsys, damage):
     config, output = used
     path = output / "warehouse.duckdb"
@@ -134,6 +136,7 @@ def test_a_damaged_warehouse_stops_every_command_and_can_be_repaired(used, three
     assert contents(path) == before
 
 
+@pytest.mark.slow
 def test_pruning_keeps_the_latest_and_all_that_a_repair_needs(used, three_runs, capsys):
     config, output = used
     assert len(list((output / "runs").iterdir())) == 2  # the ad-hoc run, and the one that is latest

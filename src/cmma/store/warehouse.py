@@ -91,6 +91,8 @@ class Warehouse:
     def commit(self, db: Connection, summary: RunSummary) -> None:
         """Add the run in the workspace's `runs` and `run_moments`. Only a run without
         overrides replaces the current tables."""
+        if self.path.stat().st_size >= _QUICKLY_READ:  # tidying up would rewrite every earlier result, each time
+            db.execute("set max_vacuum_tasks = 0")
         with self.attached(db, read_only=False), _transaction(db):
             for table in () if summary.ad_hoc else CURRENT_TABLES:
                 db.execute(f"delete from store.{table}; insert into store.{table} from memory.main.{table}")

@@ -43,8 +43,12 @@ def deliver_alerts(run: Run) -> None:
 
 
 def mark_finished(run: Run) -> None:
+    """The run is stored by now, so it must not fail because the server missed this."""
     if run.config.alerts and not run.overrides:
-        alerts.emit(run.config, alerts.FINISHED, {"run": run.id})
+        try:
+            alerts.emit(run.config, alerts.FINISHED, {"run": run.id})
+        except KNOWN_FAULTS as error:
+            announce(f"The server did not hear that this run finished, so it may call it overdue: {error}")
 
 
 def tell_of_failure(config: Config | None, error: Exception) -> None:

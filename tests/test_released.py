@@ -1,8 +1,8 @@
-"""What release 0.1.0 offered is still there. Adding to the interface passes; removing or renaming fails.
+"""What the releases offered is still there. Adding to the interface passes; removing or renaming fails.
 
 tests/stored/0.1.0 has that release's interface, a line for each promise, a deployment as it registered it,
 and a result on simulated data.
-Never edit those files. A later release pins its own additions in a folder beside them.
+Each later release has its additions in a folder beside it. Never edit those files.
 """
 
 import dataclasses

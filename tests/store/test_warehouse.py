@@ -1,4 +1,4 @@
-"""The warehouse: what release 0.1.0 stored, locks, damage, repair and pruning."""
+"""The warehouse: what releases stored, locks, damage, repair and pruning."""
 
 import hashlib
 import shutil
@@ -29,6 +29,21 @@ def test_a_stored_version_1_warehouse_opens_whole(version_1, tmp_path):
     assert main(["history", str(version_1), "--rebuild", old.run.id]) == 0
     assert cmma.load_result(tmp_path / "cmma-output" / "runs" / old.run.id) == old
     result = stored_run(version_1)  # its sources now have two experiments, and it keeps the rest
+    assert [past.id for past in result.run.history] == [old.run.id]
+    assert_same_effects(result, old)
+
+
+@pytest.mark.parametrize("lost", [False, True])
+def test_a_stored_version_2_warehouse_opens_whole(tmp_path, lost):
+    shutil.copytree(ROOT / "tests" / "stored" / "v2", tmp_path, dirs_exist_ok=True)
+    shutil.unpack_archive(tmp_path / "output.zip", output := tmp_path / "cmma-output")
+    config, old = tmp_path / "cmma.toml", cmma.load_result(tmp_path / "result.json")
+    if lost:
+        (output / "warehouse.duckdb").unlink()
+        assert main(["history", str(config), "--repair"]) == 0
+    assert main(["history", str(config), "--rebuild", old.run.id]) == 0
+    assert cmma.load_result(output / "runs" / old.run.id) == old
+    result = stored_run(config)  # one experiment has left its sources
     assert [past.id for past in result.run.history] == [old.run.id]
     assert_same_effects(result, old)
 

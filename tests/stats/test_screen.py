@@ -12,6 +12,7 @@ from cmma.stats.estimators.corrected import fit_corrected
 from cmma.stats.screen.screening import screen
 from cmma.stats.screen.spread import fit_spread, selection_factor
 from cmma.stats.trials import Trials
+from cmma.stats.verdict.candidate import lift_interval
 from cmma.stats.verdict.contest import weigh
 
 
@@ -53,6 +54,24 @@ def test_exactly_the_broken_trials_are_set_aside(change):
 
 def test_a_trial_that_unmasks_a_bystander_is_kept():
     assert not screen(jump(draw(), [3, 40], "bystander")).discordant.any()
+
+
+def test_a_jump_is_found_where_a_bystander_predicts_best_by_chance():
+    screenings = [screen(jump(draw(seed, trials=30), [3])) for seed in range(60)]
+    misled = [one for one in screenings if one.discord.terms == ["bystander"]]
+    assert misled
+    assert all(one.discord.rivals == {3: "cause"} and one.discordant[3] for one in misled)
+
+
+def test_a_lift_spans_both_scales_only_where_the_trials_leave_both_open():
+    assert screen(draw(level_spread=1.5, ratio_spread=0.4)).other_scale is None
+    screenings = [screen(draw(seed, trials=30, level_spread=1, ratio_spread=0.1)) for seed in range(10)]
+    undecided = [one for one in screenings if one.other_scale]
+    assert undecided
+    for one in undecided:
+        own, other = (weigh(archive)[0][0] for archive in (one.archive, one.other_scale))
+        ends = [*own.responses[0].lift.ci, *other.responses[0].lift.ci]
+        assert lift_interval(own, one.other_scale) == (min(ends), max(ends))
 
 
 def test_the_few_trials_that_hold_all_the_information_are_kept():

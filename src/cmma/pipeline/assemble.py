@@ -25,7 +25,7 @@ from cmma.stats.estimators.fit import Estimate, combine
 from cmma.stats.estimators.relevance import Relevance
 from cmma.stats.lift import elasticity
 from cmma.stats.screen.screening import Screening
-from cmma.stats.verdict.candidate import Assessment, paper_curve
+from cmma.stats.verdict.candidate import Assessment, lift_interval, paper_curve
 from cmma.stats.verdict.contest import Decision, Outcome
 from cmma.stats.verdict.held_fixed import HeldFixed, lifts_held_fixed
 
@@ -149,6 +149,9 @@ def _candidate(found: Findings, assessment: Assessment, held: HeldFixed | None) 
     except (NotEstimableError, np.linalg.LinAlgError) as error:
         paper, paper_reason = None, str(error)
     lifts = [response.lift for response in responses if response.lift]
+    lift = None
+    if lifts:
+        lift = _tested(lifts).model_copy(update={"ci": lift_interval(assessment, found.screening.other_scale)})
     corrected = [] if archive.noiseless else [response.curve for response in responses]
     comparison, comparison_reason = _comparison(summary, assessment)
     return model.Candidate(
@@ -162,7 +165,7 @@ def _candidate(found: Findings, assessment: Assessment, held: HeldFixed | None) 
         corrected_reason=None if corrected else assessment.reason or "the sources give no standard errors",
         paper=paper,
         paper_reason=paper_reason,
-        lift=_tested(lifts) if lifts else None,
+        lift=lift,
         lift_reason=assessment.reason or assessment.lift_reason,
         lift_held_fixed=evidence.quantity(*held.lifts) if held else None,
         held_fixed=held.others if held else [],

@@ -30,6 +30,8 @@ def scale_in_words(screening: Screening) -> str:
         "fits_better": f"because levels differ among experiments, and this scale predicts {kpi} better",
     }[screening.scale_reason]
     text = f"Effects are compared {what}, {why}."
+    if screening.other_scale:
+        text += " The other scale fits nearly as well, so each lift's interval spans both."
     if screening.levels and (rest := [name for name in screening.archive.candidates if name not in screening.levels]):
         text += (
             f" Those on {listing(map(in_prose, rest))} stay absolute, for want of levels that are clearly of one sign."
@@ -52,9 +54,10 @@ def discordant(summary: Summary, screening: Screening) -> list[Discordant]:
 
     usable, found = usable_levels(archive), []
     for trial in sorted(np.flatnonzero(discord.discordant).tolist(), key=lambda trial: -abs(discord.t[trial])):
+        terms = [discord.rivals[trial]] if trial in discord.rivals else discord.terms
         moves = [
             f"{in_prose(name)} ({shown(name, effect, trial)})"
-            for name in dict.fromkeys(map(metric_of, discord.terms))
+            for name in dict.fromkeys(map(metric_of, terms))
             if np.isfinite(effect := archive.effect(name)[trial])
         ]
         measured, expected = (

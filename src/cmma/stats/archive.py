@@ -32,7 +32,7 @@ class Archive:
         baselines: Today's level of each term.
         levels: By term, its mean over each trial's two arms together.
         given_as_share: By metric, the trials whose source gave a relative effect, which is now at the baseline.
-        family, growth: As in `Trials`.
+        family, growth, far_out: As in `Trials`.
         robust: Whether fits bound their leverage, and the verdict has to pass the checks in `verdict.doubts`.
         cautious_factor: A benefit has to hold even if the noise is this many times what the archive has.
     """
@@ -52,7 +52,8 @@ class Archive:
     levels: Mapping[str, Floats] = field(default_factory=dict)
     given_as_share: Mapping[str, Mask] = field(default_factory=dict)
     family: Ints | None = None
-    growth: Floats | None = None
+    growth: float = 0.0
+    far_out: Floats | None = None
     robust: bool = False
     cautious_factor: float = 1.0
 
@@ -134,7 +135,8 @@ class Archive:
             self.experiment[rows],
             self.control_share[rows],
             None if self.family is None else self.family[rows],
-            None if self.growth is None or outcome else self.growth[rows],
+            0.0 if outcome else self.growth,
+            None if self.far_out is None or outcome else self.far_out[rows],
             self.robust,
             self.level(rows),
         )
@@ -198,7 +200,7 @@ class Archive:
             levels=each(self.levels),
             given_as_share=each(self.given_as_share),
             family=None if self.family is None else self.family[rows],
-            growth=None if self.growth is None else self.growth[rows],
+            far_out=None if self.far_out is None else self.far_out[rows],
         )
 
     def noisier(self, factor: float) -> "Archive":

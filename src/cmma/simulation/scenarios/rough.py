@@ -11,14 +11,14 @@ from cmma.simulation.scenarios.measures import Measures, Scenario, Target, score
 from cmma.stats.archive import Archive
 from cmma.stats.screen.scale import relative, usable_levels
 from cmma.stats.screen.screening import screen
-from cmma.stats.verdict.candidate import weights_for_lift
+from cmma.stats.verdict.candidate import lift_interval, weights_for_lift
 from cmma.stats.verdict.contest import weigh
 from cmma.stats.verdict.held_fixed import lifts_held_fixed
 
 RIVALS = {"RAPS": rivals.raps, "Weighted median": rivals.weighted_median, "Total covariance": rivals.total_covariance}
 
 
-def _judge(archive: Archive, truth: Drawn) -> Measures:
+def _judge(archive: Archive, truth: Drawn, other_scale: Archive | None = None) -> Measures:
     assessments, decision = weigh(archive)
     measures: Measures = {
         "wrong": bool(decision.contenders) and truth.lifts.keys().isdisjoint(decision.contenders),
@@ -27,8 +27,10 @@ def _judge(archive: Archive, truth: Drawn) -> Measures:
     }
     if lift := truth.lifts.get("cause"):
         measures["lift coverage"] = False  # unless it has a lift
-        for response in assessments[archive.candidates.index("cause")].responses[:1]:
-            measures |= score("lift", response.benefit, lift)
+        cause = assessments[archive.candidates.index("cause")]
+        if cause.responses:
+            low, high = lift_interval(cause, other_scale)
+            measures |= score("lift", cause.responses[0].benefit, lift) | {"lift coverage": low <= lift <= high}
         if len(truth.lifts) > 1:
             held = lifts_held_fixed(archive, assessments, decision).get("cause")
             measures |= score("held", held.lifts[0], lift) if held else {"held coverage": False}
@@ -48,7 +50,9 @@ def _race(truth: Drawn) -> Measures:
 def _replicate(world: World, rng: Generator) -> Measures:
     truth = world.draw(rng)
     screening = screen(truth.archive)
-    measures = _judge(screening.archive, truth) | {"set aside": float(screening.discordant.mean())}
+    measures = _judge(screening.archive, truth, screening.other_scale) | {
+        "set aside": float(screening.discordant.mean())
+    }
     measures |= {
         f"unscreened {name}": value for name, value in _judge(replace(truth.archive, family=None), truth).items()
     }
@@ -106,6 +110,7 @@ ROUGH_SCENARIOS = (
     _scenario("weak trials", _WEAK, *_ROUGH),
     _scenario("a mixture of faults and uneven levels", _MIXTURE, *_ROUGH),
     _scenario("that mixture, 30 trials", replace(_MIXTURE, trials=30), _HOLDS[0], _HOLDS[2]),
+    _scenario("that mixture, 30 trials, additive", replace(_MIXTURE, trials=30, additive=True), _HOLDS[0], _HOLDS[2]),
     replace(_scenario("that mixture, 2,000 trials", replace(_MIXTURE, trials=2000), *_ROUGH), share=0.1),
     _scenario("no cause; outages in 3%", replace(_NO_CAUSE, outages=0.03), _NONE),
     _scenario("no cause; variances are half the truth", replace(_WEAK_NO_CAUSE, stated_variance=0.5), _wrong(0.1)),

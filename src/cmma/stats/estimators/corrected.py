@@ -7,7 +7,7 @@ import numpy as np
 from cmma.common.errors import NotEstimableError
 from cmma.stats.covariates import ROUNDING, orthonormal, residualize
 from cmma.stats.estimators.fit import Fit, jackknife_covariance
-from cmma.stats.estimators.leverage import LeverageBound
+from cmma.stats.estimators.leverage import LeverageBound, without_residual
 from cmma.stats.trials import Floats, Ints, Trials, column_scales, likeliest_extra, paule_mandel, without_zeros
 
 _MAX_ROUNDS = 40
@@ -52,9 +52,9 @@ def weighted_moments(trials: Trials, weights: Floats) -> Moments:
 def fit_corrected(trials: Trials) -> Fit:
     trials.require_enough()
     scales = column_scales(trials.effects)
-    growth = None if trials.growth is None else trials.growth / scales[0] ** 2
+    far_out = None if trials.far_out is None else trials.far_out / scales[0] ** 2
     unit = replace(
-        trials, effects=trials.effects / scales, noise=trials.noise / np.outer(scales, scales), growth=growth
+        trials, effects=trials.effects / scales, noise=trials.noise / np.outer(scales, scales), far_out=far_out
     )
     coef, moments, weights, direct_variance = _iterate(unit)
     revealed = np.zeros(len(weights))
@@ -85,9 +85,7 @@ def _iterate(trials: Trials) -> tuple[Floats, Moments, Floats, float]:
     bound = LeverageBound(trials)
     for _ in range(_MAX_ROUNDS):
         contrast = np.concatenate([[1], -coef])
-        variance = without_zeros(trials.noise @ contrast @ contrast)
-        if trials.growth is not None:
-            variance = variance + trials.growth
+        variance = _own_variance(trials, moments, weights, contrast)
         direct_variance = paule_mandel(moments.residuals @ contrast / np.sqrt(weights), variance, df)
         before, weights = weights, 1 / (variance + direct_variance)
         if trials.bounded:
@@ -102,6 +100,20 @@ def _iterate(trials: Trials) -> tuple[Floats, Moments, Floats, float]:
         if np.abs(weights / before - 1).max() < 1e-5:
             break
     return coef, moments, weights, direct_variance
+
+
+def _own_variance(trials: Trials, moments: Moments, weights: Floats, contrast: Floats) -> Floats:
+    """(K,), each residual's variance but for the direct part that all trials share.
+
+    Growth follows this fit's own prediction. Another candidate's may hold the direct effect itself, as a consequence
+    of the KPI does, and weights that follow the residual would flatten the slope.
+    """
+    variance = without_zeros(trials.noise @ contrast @ contrast)
+    if trials.growth:
+        centred = moments.residuals / np.sqrt(weights)[:, None]
+        predicted = without_residual(centred, trials.noise, contrast, 1 / weights)[:, 1:] @ contrast[1:]
+        variance = variance + trials.growth * predicted**2
+    return variance if trials.far_out is None else variance + trials.far_out
 
 
 def _sharpen(trials: Trials, moments: Moments, weights: Floats, coef: Floats) -> tuple[Floats, Floats]:
@@ -120,7 +132,7 @@ def _sharpen(trials: Trials, moments: Moments, weights: Floats, coef: Floats) ->
         shared = (moments.noise @ contrast)[:, 1]
         if coef[0] * (moments.noise[:, 0, 1].sum()) < 0 or coef[0] * shared.sum() >= 0:
             break
-        variance = without_zeros(trials.noise @ contrast @ contrast) + (0 if trials.growth is None else trials.growth)
+        variance = _own_variance(trials, moments, weights, contrast)
         squares = (moments.residuals @ contrast) ** 2 / weights
         revealed = shared * (left - squares / (variance + likeliest_extra(squares, variance, left)))
         before, coef = coef, (coef + plain + revealed.sum() / moments.signal[1, 1]) / 2

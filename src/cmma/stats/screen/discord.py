@@ -1,6 +1,7 @@
 """Discordant trials: those whose effect on the KPI is far from what the other trials predict for them."""
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,9 +17,13 @@ from cmma.stats.trials import Floats, Mask, paule_mandel, without_zeros
 # Every trial's scatter is a test of its own, so it takes TUKEY standard deviations to fail. The slopes' error is
 # one test that all extreme trials share, so it takes only this many.
 _SLOPE_ERRORS = 2.5
-_FAR_OUT = 0.25
+_FAR_OUT = 0.5
 _MOST_ROUNDS = 6
+# Even a small archive may hold this many faults.
+_FAULTS = 3
 _LIKELIHOOD_DF = 4
+# A prediction whose log-likelihood is this far behind another's is beaten.
+_BEATEN = 5.0
 
 
 @dataclass(frozen=True)
@@ -29,16 +34,18 @@ class Discord:
         terms: What it predicts from.
         expected: Each trial's predicted effect on the KPI.
         t: How far its measured effect is from that, in standard deviations; 0 for a trial without the KPI.
-        growth: The part of its direct variance that grows with its effect.
-        log_likelihood: Of the residuals, under a t distribution. A discordant trial costs a fixed amount.
+        far_out: Extra variance for a trial far beyond all ordinary ones.
+        log_likelihoods: Of its residual, under a t distribution. A discordant trial costs a fixed amount.
+        rivals: For the trials whose `expected` and `t` come from a candidate outside `terms`, that candidate.
     """
 
     terms: list[str]
     expected: Floats
     t: Floats
     spread: Spread
-    growth: Floats
-    log_likelihood: float
+    far_out: Floats
+    log_likelihoods: Floats
+    rivals: dict[int, str] = field(default_factory=dict)
 
     @property
     def discordant(self) -> Mask:
@@ -58,7 +65,30 @@ def find_discord(archive: Archive) -> Discord:
         if np.array_equal(before, kept):
             break
     assert found is not None
+    for name, jumps in start.jumps.items():
+        if name not in found.terms and (jumps & ~found.discordant).any():
+            with suppress(NotEstimableError, np.linalg.LinAlgError):
+                found = _judge_jumps(archive, found, name, jumps)
     return found
+
+
+def _judge_jumps(archive: Archive, found: Discord, rival: str, jumps: Mask) -> Discord:
+    """Hold the jumps in a candidate outside `terms` against its own link, if the other trials leave that link open.
+
+    In a small archive a bystander may predict best by chance. A logging change in the cause would then pass unseen,
+    and be all that decides between the two.
+    """
+    others = archive.rows() & ~found.discordant & ~jumps
+    own = _judge(archive, [rival], others, None)
+    if not own.terms or (found.log_likelihoods - own.log_likelihoods)[others].sum() > _BEATEN:
+        return found
+    broken = jumps & own.discordant & ~found.discordant
+    return replace(
+        found,
+        expected=np.where(broken, own.expected, found.expected),
+        t=np.where(broken, own.t, found.t),
+        rivals=found.rivals | dict.fromkeys(np.flatnonzero(broken).tolist(), rival),
+    )
 
 
 def _slopes(archive: Archive, terms: list[str]) -> tuple[list[str], Floats, Floats]:
@@ -73,7 +103,9 @@ def _slopes(archive: Archive, terms: list[str]) -> tuple[list[str], Floats, Floa
 
 
 def _judge(archive: Archive, terms: list[str], kept: Mask, last: Discord | None) -> Discord:
-    agreeing = replace(archive.only(kept), robust=True, growth=last.growth if last else None)
+    agreeing = replace(archive.only(kept), robust=True)
+    if last:
+        agreeing = replace(agreeing, growth=last.spread.growth, far_out=last.far_out)
     terms, coef, cov = _slopes(agreeing, terms)
     rows, names, contrast = archive.rows(), [archive.kpi, *terms], np.concatenate([[1], -coef])
     effects = np.column_stack([archive.effect(name)[rows] for name in names])
@@ -89,7 +121,7 @@ def _judge(archive: Archive, terms: list[str], kept: Mask, last: Discord | None)
     # A fitted trial's residual is smaller than its error, and that of a trial left out is larger.
     inflation = np.where(fitted, 1 - fit_variance / variance, 1 + fit_variance / variance)
     # Growth is learnt and trusted only as far as ordinary trials reach, or it would excuse any jump.
-    reach = 2 * np.quantile(np.abs(predicted[fitted]), 0.95)
+    reach = 2 * np.quantile(np.abs(predicted[fitted]), min(0.95, max(1 - _FAULTS / fitted.sum(), 0.5)))
     usual = fitted & (inflation > 0.1) & (np.abs(predicted) <= reach)
     if usual.sum() < 4:
         raise NotEstimableError("the covariates leave too few trials to compare")
@@ -103,7 +135,7 @@ def _judge(archive: Archive, terms: list[str], kept: Mask, last: Discord | None)
 
     variance = np.maximum(spread.variance(sampling, np.minimum(np.abs(predicted), reach)), 1e-300)
     squares = np.minimum(residuals**2 / variance, TUKEY**2)
-    log_likelihood = -np.sum(np.log(variance) + (_LIKELIHOOD_DF + 1) * np.log1p(squares / _LIKELIHOOD_DF)) / 2
+    log_likelihoods = -(np.log(variance) + (_LIKELIHOOD_DF + 1) * np.log1p(squares / _LIKELIHOOD_DF)) / 2
 
     def by_trial(values: Floats) -> Floats:
         full = np.zeros(len(rows))
@@ -111,9 +143,9 @@ def _judge(archive: Archive, terms: list[str], kept: Mask, last: Discord | None)
         return full
 
     # An outage can lie near the prediction by chance. So far beyond every ordinary trial, it must not set the slope.
-    beyond = np.maximum(np.abs(predicted) - 2 * reach, 0)
-    expected, growth = effects[:, 0] - residuals, spread.growth * predicted**2 + (_FAR_OUT * beyond) ** 2
-    return Discord(terms, by_trial(expected), by_trial(t), spread, by_trial(growth), float(log_likelihood))
+    far_out = (_FAR_OUT * np.maximum(np.abs(predicted) - 2 * reach, 0)) ** 2
+    expected = effects[:, 0] - residuals
+    return Discord(terms, by_trial(expected), by_trial(t), spread, by_trial(far_out), by_trial(log_likelihoods))
 
 
 def _around_covariates(

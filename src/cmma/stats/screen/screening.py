@@ -18,6 +18,8 @@ ScaleReason = Literal["configured", "no_levels", "even_levels", "not_comparable"
 
 # The factor on the noise is itself an estimate, so a benefit has to hold at this much more.
 _CAUTION = 1.15
+# A scale whose log-likelihood is less than this behind the chosen one's is not ruled out.
+_RULED_OUT = 3.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Screening:
         noise_factor: What the stated variances were multiplied by.
         winners_only: Whether the archive seems to hold only significant trials.
         divisors: For each metric that `archive` has rescaled, the metric whose level divides it.
+        other_scale: `archive` on the scale that was not chosen, where the trials don't rule that out.
     """
 
     archive: Archive
@@ -43,6 +46,7 @@ class Screening:
     noise_factor: float = 1.0
     winners_only: bool = False
     divisors: dict[str, str] = field(default_factory=dict)
+    other_scale: Archive | None = None
 
     @property
     def discordant(self) -> Mask:
@@ -63,7 +67,7 @@ class _Option:
         """In the KPI's own units, so that scales can be compared."""
         if self.discord is None:
             return -np.inf
-        return self.discord.log_likelihood + float(np.log(self.stretch[self.archive.rows()]).sum())
+        return float(self.discord.log_likelihoods.sum() + np.log(self.stretch[self.archive.rows()]).sum())
 
 
 def screen(archive: Archive, scale: Scale | Literal["auto"] = "auto", *, robust: bool = True) -> Screening:
@@ -88,18 +92,33 @@ def screen(archive: Archive, scale: Scale | Literal["auto"] = "auto", *, robust:
         return replace(plain, archive=replace(unscreened, robust=True))
 
     selection = selection_factor(archive)
-    factor = discord.spread.factor
-    suspected = max(discord.spread.suspected, selection)
-    ready = replace(
-        chosen.archive.only(~discord.discordant).noisier(factor),
-        robust=True,
-        growth=discord.growth if discord.growth.any() else None,
-        cautious_factor=_CAUTION * suspected / factor if suspected > 1 else 1.0,
-    )
     if not is_relative and chosen.archive is not archive:
         plain = replace(plain, divisors=dict.fromkeys(archive.metrics, archive.kpi))
-    discord = replace(discord, expected=discord.expected / chosen.stretch)
-    return replace(plain, archive=ready, discord=discord, noise_factor=factor, winners_only=selection > 1)
+    others = (one for one in options if one.scale != chosen.scale)
+    other = max(others, key=lambda option: option.log_likelihood, default=None)
+    if other and other.log_likelihood > chosen.log_likelihood - _RULED_OUT:
+        plain = replace(plain, other_scale=_ready(other, selection))
+    return replace(
+        plain,
+        archive=_ready(chosen, selection),
+        discord=replace(discord, expected=discord.expected / chosen.stretch),
+        noise_factor=discord.spread.factor,
+        winners_only=selection > 1,
+    )
+
+
+def _ready(option: _Option, selection: float) -> Archive:
+    """Without its discordant trials, and with the noise that the others show."""
+    assert option.discord is not None
+    discord, spread = option.discord, option.discord.spread
+    suspected = max(spread.suspected, selection)
+    return replace(
+        option.archive.only(~discord.discordant).noisier(spread.factor),
+        robust=True,
+        growth=spread.growth,
+        far_out=discord.far_out if discord.far_out.any() else None,
+        cautious_factor=_CAUTION * suspected / spread.factor if suspected > 1 else 1.0,
+    )
 
 
 def _options(archive: Archive, levels: dict[str, Floats], scale: str) -> tuple[list[_Option], ScaleReason]:

@@ -6,7 +6,7 @@ a candidate far more than is usual get little say, so the ordinary trials decide
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +23,7 @@ TUKEY = 4.685
 _CONSISTENCY = 1 - 6 / TUKEY**2 + 15 / TUKEY**4
 # A trial loses say once it moves a candidate by this many times the usual amount.
 _USUAL = 3.0
+_JUMP = 10.0
 # Many extreme trials that agree may still earn a term its place, each with this much say.
 _LEAST_SAY = 0.25
 # A candidate that only this share of the trials moved can't vouch for them: outages move everything.
@@ -36,10 +37,13 @@ class Search:
 
     `trusted` (K,) is false for the trials far from that prediction. It is also false for the most extreme trials,
     which could bend a fit until they agree with it, and so have to be judged by the others first.
+
+    `jumps` has, for each candidate, the trials (K,) that moved it by many times the usual amount.
     """
 
     terms: list[str]
     trusted: Mask
+    jumps: Mapping[str, Mask]
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,7 @@ def search(archive: Archive) -> Search:
     trusted = searcher.rows.copy()
     say = searcher.says[0]
     trusted[searcher.rows] = (np.abs(model.t(direct)) <= TUKEY) & (say >= np.quantile(say, _FAULTY_SHARE))
-    return Search(model.terms, trusted)
+    return Search(model.terms, trusted, {name: searcher.jumps(name) for name in searcher.powers})
 
 
 class _Searcher:
@@ -95,6 +99,11 @@ class _Searcher:
         noise = self.archive.noise_of(names, self.archive.correlations[0])[self.rows]
         effects = np.column_stack([self.centred[name] for name in names])
         return _Model(terms, effects, noise * known[:, :, None] * known[:, None, :], coef, intercept)
+
+    def jumps(self, name: str) -> Mask:
+        found = self.rows.copy()
+        found[self.rows] = self._say(self.centred, [name]) < (_USUAL / _JUMP) ** 2
+        return found
 
     def with_another_term(self, model: _Model, direct: float) -> tuple[_Model, Floats] | None:
         """The best model with one more term, if it is better by more than chance, and the say by which it is."""

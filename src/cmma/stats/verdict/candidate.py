@@ -72,6 +72,14 @@ def assess(archive: Archive, name: str, relevance: Relevance) -> Assessment:
     return Assessment(name, relevance, tuple(map(Response, curves, lifts, lifts)))
 
 
+def lift_interval(assessment: Assessment, other_scale: Archive | None) -> tuple[float, float]:
+    """For a candidate with a lift: the interval that holds at each noise correlation, and on each possible scale."""
+    responses, name = assessment.responses, assessment.name
+    if other_scale is not None:
+        responses += assess(other_scale, name, gate(other_scale, name)).responses
+    return Estimate.span([response.lift for response in responses if response.lift])
+
+
 def weights_for_lift(archive: Archive, name: str, degree: int) -> Floats:
     for term in (archive.kpi, *powers(name, degree)):
         if term not in archive.baselines:

@@ -1,8 +1,8 @@
 -- One row per arm: its units (n), the empty cells of each metric (e), and the sums
 -- of terms and of their products (s). Plain sums lose digits where a mean dwarfs its spread; with `centres`
 -- the terms are first taken around their arm means (c), at the cost of a second pass.
--- With `skip_zeros`, units that are 0 throughout are only counted: they add nothing to a sum.
-{% set keys = "arms" if skip_zeros else "sums" %}
+-- Where `sizes` gives each arm's n, units that are 0 throughout are skipped: they add nothing to a sum.
+{% set keys = "arms" if sizes else "sums" %}
 select
     {{ keys }}.experiment,
     {% for metric in metrics %}
@@ -57,18 +57,11 @@ from (
     {% else %}
     from ({{ units }}) as units
     {% endif %}
-    {% if skip_zeros %}
+    {% if sizes %}
     where abs(units.{{ metrics | join(") + abs(units.") }}) is distinct from 0
     {% endif %}
     group by units.experiment, units.arm
 ) as sums
-{% if skip_zeros %}
-full join (
-    select
-        counted.experiment,
-        counted.arm,
-        count(*) as n
-    from ({{ units }}) as counted
-    group by counted.experiment, counted.arm
-) as arms on sums.experiment = arms.experiment and sums.arm = arms.arm
+{% if sizes %}
+full join ({{ sizes }}) as arms on sums.experiment = arms.experiment and sums.arm = arms.arm
 {% endif %}

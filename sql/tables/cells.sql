@@ -2,7 +2,9 @@
 
 create macro to_name(cell) as nullif(trim(cell, ' ' || chr(9) || chr(160) || chr(65279)), '');
 
-create macro is_plain(cell) as strlen(cell) = length(cell) and cell >= '!' and cell[-1] >= '!';
+-- Looking for a space anywhere is cheaper than looking at the last character.
+create macro is_plain(cell) as strlen(cell) = length(cell) and cell >= '!'
+and (not (contains(cell, ' ') or contains(cell, chr(9))) or cell[-1] >= '!');
 
 -- The same for a column of ids, with accents in one form. Finding that one is plain is ten times faster than trimming.
 create macro to_id(cell) as case when is_plain(cell) then cell else nfc_normalize(to_name(cell)) end;

@@ -142,6 +142,16 @@ def test_skipping_zeros_changes_no_moment(monkeypatch):
     assert note(result, "empty_cells_zero").count == 1
 
 
+def test_skipping_zeros_leaves_out_repeated_units_too(monkeypatch):
+    monkeypatch.setattr(batches, "_SPARSE_SAMPLE", 100)
+    units = unit_rows()
+    units.loc[units.unit % 10 > 0, METRICS] = 0
+    twice, moved = units[units.unit.isin([3, 10])], units[units.unit == 20]
+    rows = pd.concat([units, twice.assign(arm="Control "), moved.assign(arm="b")])
+    result = analyze(source("units", rows), max_degree=1)
+    assert_same_effects(result, as_effects(units.drop([*twice.index, *moved.index])))
+
+
 def test_moments_hold_at_an_offset_of_1e9(units):
     shifted = units.assign(gmv=units.gmv + 1e9)
     assert_same_effects(

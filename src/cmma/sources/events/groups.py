@@ -60,6 +60,9 @@ def measure_group(group: Group) -> Reading:
     with job_cursor(group.resources) as db:
         db.execute(f"create temp table exposures as select row_number() over () as place, * from ({exposures})")
         fates = db.execute("select experiment, fate, count(*) as units from exposures group by all").df()
+        sizes = db.execute(
+            "select experiment, arm, count(*) as row_count from exposures where fate = 'kept' group by all"
+        ).df()
         units = join_events("select * from exposures where fate = 'kept'", logs, ["experiment", "arm"], ["place"])
         db.execute(f"copy ({units}) to {literal(folder / 'units.parquet')} (compression uncompressed)")
         table = open_parquet(db, folder / "units.parquet", "the joined events")
@@ -67,7 +70,7 @@ def measure_group(group: Group) -> Reading:
     roles = {role: columns[role] for role in ("experiment", "arm")}
     metrics = {metric: columns[alias] for metric, alias in plan.aliases.items()}
     file = UnitFile(table, roles, metrics, tidy=tuple(roles), has_keyless_rows=False)
-    reading = measure(Batch([[file]], group.arms, int(fates["units"].sum()), False, plan, None, group.resources))
+    reading = measure(Batch([[file]], group.arms, sizes, False, plan, None, group.resources))
     shutil.rmtree(folder)
     note_fates(fates, reading)
     mark_gaps(reading, needs, plan.adjusters)

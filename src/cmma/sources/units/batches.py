@@ -32,16 +32,20 @@ _KEY = "xor(hash(experiment), hash(unit))"
 class Batch:
     """`arms` is from `arm_spellings`. `partial` says that the files also hold other experiments.
 
-    `parts` are its files, in groups that share no experiment.
+    `parts` are its files, in groups that share no experiment. `sizes` has each experiment, arm and row_count.
     """
 
     parts: Sequence[Sequence[UnitFile]]
     arms: pd.DataFrame
-    rows: int
+    sizes: pd.DataFrame
     partial: bool
     plan: MomentPlan
     searches: SearchScores | None
     resources: Resources
+
+    @property
+    def rows(self) -> int:
+        return int(self.sizes["row_count"].sum())
 
     @property
     def files(self) -> list[UnitFile]:
@@ -91,7 +95,8 @@ def measure(batch: Batch) -> Reading:
 
 def take_moments(db: Connection, batch: Batch, repeated: str | None) -> pd.DataFrame:
     plan, rows = batch.plan, _rows(batch)
-    wide = db.execute(plan.sql(rows, repeated, centred=False, skip_zeros=_is_sparse(db, batch, rows))).df()
+    sizes = _sizes(db, batch, repeated) if _is_sparse(db, batch, rows) else None
+    wide = db.execute(plan.sql(rows, repeated, centred=False, sizes=sizes)).df()
     again = plan.imprecise(wide)
     parts = [plan.to_long(wide[~wide["experiment"].isin(again)])]
     if again:
@@ -113,8 +118,19 @@ def _rows(batch: Batch, only: Sequence[str] = (), *, scored: bool = True) -> str
     return batch.searches.join(rows, batch.plan.aliases) if batch.searches and scored else rows
 
 
+def _sizes(db: Connection, batch: Batch, repeated: str | None) -> str:
+    """A query for each arm's n: the rows that the survey counted, less those of repeated units."""
+    db.register("sizes", batch.sizes)
+    rows = "select experiment, arm, row_count from sizes"
+    if repeated:
+        rows += (
+            f" union all select experiment, arm, -1 from suspect_rows semi join ({repeated}) using (experiment, unit)"
+        )
+    return f"select experiment, arm, sum(row_count)::bigint as n from ({rows}) group by all having n > 0"
+
+
 def _is_sparse(db: Connection, batch: Batch, rows: str) -> bool:
-    """Whether skipping all-zero units pays for the second scan that counts them. Only speed depends on it."""
+    """Whether it pays to skip the units that are 0 throughout. Only speed depends on it."""
     cheap = not batch.searches and all(not (f.table.is_text or f.is_long or f.rows) for f in batch.files)
     if not (cheap and batch.plan.can_skip_zeros) or batch.rows < 10 * _SPARSE_SAMPLE:
         return False
@@ -149,8 +165,11 @@ def _check_ids(db: Connection, batch: Batch) -> tuple[str | None, list[tuple[str
         return None, unnamed
     db.register("suspects", pd.DataFrame({"key": np.concatenate(suspects)}))
     rows = _rows(replace(batch, parts=[suspect_files]), scored=False)
-    screened = f"select * from ({rows}) where {_KEY} in (select key from suspects)"
-    db.execute(f"create temp table repeated as {query('extract/repeated_units', unit_rows=screened)}")
+    db.execute(
+        f"""create temp table suspect_rows as
+        select experiment, arm, unit from ({rows}) where {_KEY} in (select key from suspects);
+        create temp table repeated as {query("extract/repeated_units", unit_rows="from suspect_rows")}"""
+    )
     return "select * from repeated", unnamed
 
 

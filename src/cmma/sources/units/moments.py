@@ -65,7 +65,7 @@ class MomentPlan:
         repeated: str | None,
         *,
         centred: bool,
-        skip_zeros: bool = False,
+        sizes: str | None = None,
         only: range | None = None,
         by_rank: bool = False,
     ) -> str:
@@ -73,6 +73,7 @@ class MomentPlan:
 
         Args:
             repeated: A query for the units to leave out.
+            sizes: A query for each arm's n, which lets units that are 0 throughout be skipped.
             only: The pairs to take, if not all.
             by_rank: Whether to find quantiles by window functions, which every database has.
         """
@@ -107,7 +108,7 @@ class MomentPlan:
             metrics=names,
             products=list(products),
             centres=[" * ".join(x) for x in plain.values()] if centred else [],
-            skip_zeros=skip_zeros,
+            sizes=sizes,
         )
         return query(
             "extract/arm_moments",

@@ -118,8 +118,9 @@ class UnitSource:
         for experiments in group_experiments(files, rows, BATCH_ROWS):
             groups = separate_files({name: files[name] for name in experiments}, rows)
             labels = [label for group in groups for label in group]
-            size = sum(rows[name] for name in experiments)
-            partial_files = everything["row_count"][everything["file"].isin(labels)].sum() > size
+            own = arms[arms["experiment"].isin(experiments)]
+            sizes = own[["experiment", "row_count"]].assign(arm=own["key"])
+            partial_files = everything["row_count"][everything["file"].isin(labels)].sum() > sizes["row_count"].sum()
             in_batch = spellings[spellings["experiment"].isin(experiments)]
             parts = [[self.opened[label] for label in group] for group in groups]
-            yield Batch(parts, in_batch, size, bool(partial_files), plan, searches, self.resources)
+            yield Batch(parts, in_batch, sizes, bool(partial_files), plan, searches, self.resources)

@@ -4,7 +4,7 @@ select
     dated.place,
     dated.day_number,
     {% for value in values %}
-    count(dated.{{ value }}) as matched_{{ value }},
+    {{ "sum" if value in flags else "count" }}(dated.{{ value }}) as matched_{{ value }},
     sum(dated.empty_{{ value }}) as empty_{{ value }},
     sum(dated.odd_{{ value }}) as odd_{{ value }},
     {% endfor %}

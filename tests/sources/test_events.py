@@ -114,6 +114,16 @@ def test_a_log_of_dates_counts_the_day_of_exposure(raw):
     assert note(result, "daily_events").count > 0
 
 
+@pytest.mark.parametrize("places", [(7, 15, 23), (3, 11, 19), (6, 7, 14), (3, 7, 15)])
+def test_ids_that_differ_only_where_a_hash_is_weak_stay_apart(raw, places):
+    assignments, log, ends = raw
+    names = sorted({*assignments.unit, *log.unit})
+    letters = [dict(zip(places, f"{number:03}", strict=True)) for number in range(len(names))]
+    ids = {name: "".join(own.get(at, "0") for at in range(32)) for name, own in zip(names, letters, strict=True)}
+    renamed = [rows.assign(unit=rows.unit.map(ids)) for rows in (assignments, log)]
+    assert_same_effects(run(*renamed, ends), expected(*raw))
+
+
 def test_time_zones(raw):
     assignments, log, ends = raw
     local = log.time.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")

@@ -63,7 +63,7 @@ def _read_log(remote: Remote, name: str, plan: LogPlan, store: SourceStore, assi
     values = ", ".join(f"events.{value}, events.empty_{value}, 0 as odd_{value}" for value in plan.values)
     known = f"""select 0 as place, 0 as digest, known.unit as unit, events.moment, {values} from ({rows}) as events
         left join (select distinct unit from ({assignments}) as assignments) as known on events.unit = known.unit"""
-    census = remote.run(query("events/event_days", events=known, values=list(plan.values)))
+    census = remote.run(query("events/event_days", events=known, values=list(plan.values), flags=plan.flags))
     for value, (metric, _) in plan.values.items():
         if not census[f"matched_{value}"].any():
             raise unmatched(plan, metric, cells, remote.run)

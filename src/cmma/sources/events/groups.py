@@ -1,14 +1,13 @@
 """Joining a group of experiments to their days of the staged logs. A group stands alone, so any process can take it."""
 
-import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from uuid import uuid4
 
 import pandas as pd
 
 from cmma.sources.events.calendar import Need, mark_gaps, note_fates
 from cmma.sources.events.join import DAY, Log, ends_query, join_events
+from cmma.sources.events.staging import write_scratch
 from cmma.sources.reading import Reading
 from cmma.sources.units.batches import Batch, measure
 from cmma.sources.units.files import UnitFile
@@ -50,28 +49,30 @@ def measure_group(group: Group) -> Reading:
     first, last = min(need.days[0] for need in needs.values()), max(need.days[1] for need in needs.values())
     days = f"moment >= {first * DAY} and moment < {(last + 1) * DAY} and unit is not null"
     logs = [replace(log, rows=f"select * from ({log.rows}) where {days}") for log in group.logs]
+    # Names of any length are grouped fastest as enums.
+    experiment = f"experiment::enum({', '.join(map(literal, needs))}) as experiment"
+    arm = f"arm::enum({', '.join(map(literal, sorted(set(group.arms['arm']))))}) as arm"
+    assignments = f"select * from {group.assignments} where experiment in {literals(needs)}"
     exposures = query(
         "events/exposures",
-        assignments=f"select * from {group.assignments} where experiment in {literals(needs)}",
-        ends=ends_query({name: need.ends for name, need in needs.items()}),
+        assignments=f"select * replace ({experiment}, {arm}) from ({assignments})",
+        ends=f"select * replace ({experiment}) from ({ends_query({name: need.ends for name, need in needs.items()})})",
     )
-    folder = group.resources.scratch / uuid4().hex
-    folder.mkdir()
     with job_cursor(group.resources) as db:
-        db.execute(f"create temp table exposures as select row_number() over () as place, * from ({exposures})")
-        fates = db.execute("select experiment, fate, count(*) as units from exposures group by all").df()
-        sizes = db.execute(
-            "select experiment, arm, count(*) as row_count from exposures where fate = 'kept' group by all"
-        ).df()
-        units = join_events("select * from exposures where fate = 'kept'", logs, ["experiment", "arm"], ["place"])
-        db.execute(f"copy ({units}) to {literal(folder / 'units.parquet')} (compression uncompressed)")
-        table = open_parquet(db, folder / "units.parquet", "the joined events")
+        db.execute(f"create temp table exposures as {exposures}")
+        counts = db.execute("select experiment, arm, fate, count(*) as units from exposures group by all").df()
+        units = join_events(
+            "select rowid as place, * from exposures where fate = 'kept'", logs, ["experiment", "arm"], ["place"]
+        )
+        table = open_parquet(db, write_scratch(db, units, group.resources.scratch), "the joined events")
     columns = {column.name: column for column in table.columns}
     roles = {role: columns[role] for role in ("experiment", "arm")}
     metrics = {metric: columns[alias] for metric, alias in plan.aliases.items()}
     file = UnitFile(table, roles, metrics, tidy=tuple(roles), has_keyless_rows=False)
+    counts = counts.astype({"experiment": str, "arm": str})
+    sizes = counts[counts["fate"] == "kept"].rename(columns={"units": "row_count"})
     reading = measure(Batch([[file]], group.arms, sizes, False, plan, None, group.resources))
-    shutil.rmtree(folder)
-    note_fates(fates, reading)
+    table.path.unlink()
+    note_fates(counts.groupby(["experiment", "fate"], as_index=False)["units"].sum(), reading)
     mark_gaps(reading, needs, plan.adjusters)
     return reading

@@ -8,7 +8,7 @@ from cmma.store.queries import Connection, literal, query
 
 DAY = 86_400_000_000
 NEVER = 4 * 10**18
-_FUNCTIONS = {"any": "max", "distinct": "count"}
+_FUNCTIONS = {"count": "sum", "any": "max", "distinct": "count"}
 _MOST_UNIONS = 200
 
 

@@ -16,6 +16,9 @@ from cmma.store.queries import Resources, literal, literals, scalar
 from cmma.tables.files import SourceFile
 from cmma.tables.table import Table
 
+# A file that writes most ids in another way has more events of unknown units than this share.
+_MANY_UNKNOWN = 0.25
+
 
 @dataclass
 class LogFiles:
@@ -41,8 +44,9 @@ class LogFiles:
                 add_event_days(
                     days, cells.table.label, self.plan, readings[place], has_zone=cells.has_zone or bool(cells.zone)
                 )
-            if census["unknown"].any():
-                self.stager().require_ids_alike([self.opened[place] for place in places])
+            totals = census.groupby("place")[["unknown", "row_count"]].sum()
+            if odd := list(totals.index[totals["unknown"] > _MANY_UNKNOWN * totals["row_count"]]):
+                self.stager().require_ids_alike([self.opened[place] for place in odd])
         for place, reading in readings.items():
             store.add(reading, self.files[place])
         store.flush()
@@ -94,7 +98,7 @@ class LogFiles:
             theirs = scalar(
                 db, f"select min({find_roles(cells.table, cells.source)['unit'].as_name}) from {cells.relation}"
             )
-            raise ids_differ(store.source.location, theirs, scalar(db, f"select min(unit) from {self.stager().units}"))
+            raise ids_differ(store.source.location, theirs, scalar(db, f"select min(unit) from {self.stager().ids}"))
 
     def _first_with_rows(self) -> int:
         place = next(place for place, file in enumerate(self.files) if self.store.offers[file.label])

@@ -39,6 +39,11 @@ class LogPlan:
         """Those of `values` that read a column, which may be empty."""
         return [value for value, (_, metric) in self.values.items() if metric.value]
 
+    @property
+    def flags(self) -> list[str]:
+        """Those of `values` that are 1 for an event that counts, and else 0. The others are then null."""
+        return [value for value, (_, metric) in self.values.items() if metric.aggregate in ("count", "any")]
+
     def value_columns(self, table: Table) -> dict[str, Column]:
         found = {}
         for value, (name, metric) in self.values.items():
@@ -80,7 +85,7 @@ def assignment_rows(cells: Cells, roles: Roles, facts: Sequence[Column], keep: s
 
 
 def event_rows(cells: Cells, plan: LogPlan, keep: str = "1 = 1", place: str = "0") -> str:
-    """The events that some metric counts: place, unit, moment, each value or else null, and whether it was empty."""
+    """The events that some metric counts: place, unit, moment, each value, and whether it was empty."""
     roles, columns = find_roles(cells.table, plan.source), plan.value_columns(cells.table)
     inputs: dict[str, str] = {}
 
@@ -94,8 +99,10 @@ def event_rows(cells: Cells, plan: LogPlan, keep: str = "1 = 1", place: str = "0
         cell = "1"
         if value in columns:
             cell = once((cells.number if metric.aggregate in ("sum", "max") else cells.name)(columns[value]))
-        counted = f"case when {cell} is not null then 1 end" if metric.aggregate in ("count", "any") else cell
-        selected.append(f"case when {test} then {counted} end as {value}")
+        if value in plan.flags:
+            selected.append(f"case when {cell} is not null and {test} then 1 else 0 end as {value}")
+        else:
+            selected.append(f"case when {test} then {cell} end as {value}")
         selected.append(f"case when {cell} is null and {test} then 1 else 0 end as empty_{value}")
     return f"""select place, unit, moment, {", ".join(selected)} from (
         select {place} as place, {cells.key(roles["unit"])} as unit, {cells.moment(roles["time"])} as moment

@@ -19,6 +19,9 @@ FILES_A_QUERY = 300
 _SAMPLED_FILES, _SAMPLED_IDS = 12, 1000
 # Scratch files are read once or twice, so they are written as fast as can be.
 _PLAIN = "format parquet, compression uncompressed, dictionary_size_limit 256, write_bloom_filter false"
+# Ids are looked up by 128 bits of hash, as comparing the text takes three times as long and far more memory. DuckDB
+# hashes text in blocks of eight bytes, and is weak near the end of each, so the second hash is half a block along.
+_FINGERPRINT = "hash(unit) as print1, hash('four' || unit) as print2"
 _LOOSE = "ltrim(lower(replace({}, '-', '')), '0')"
 
 
@@ -69,67 +72,68 @@ def open_cells(db: Connection, table: Table, source: Source, amounts: Sequence[C
     return FileCells(table, source, has_zone)
 
 
-def save(db: Connection, sql: str, scratch: Path) -> str:
-    """Write a query's rows to a scratch file, and return the relation that reads them."""
+def write_scratch(db: Connection, sql: str, scratch: Path) -> Path:
     path = scratch / f"{uuid4().hex}.parquet"
     db.execute(f"copy ({sql}) to {literal(path)} ({_PLAIN})")
-    return Table("", path, "read_parquet", "", ()).relation
+    return path
+
+
+def save(db: Connection, sql: str, scratch: Path) -> str:
+    """Write a query's rows to a scratch file, and return the relation that reads them."""
+    return Table("", write_scratch(db, sql, scratch), "read_parquet", "", ()).relation
 
 
 class Stager:
-    """Knows every unit of the assignments by a number."""
+    """Knows every unit of the assignments by a number. `ids` reads their ids, with repeats."""
 
     def __init__(self, db: Connection, assignments: Sequence[FileCells], scratch: Path) -> None:
         self.db, self.assignments, self.scratch = db, assignments, scratch
-        units = " union all ".join(
-            f"select unit from ({_assigned(cells)})" for cells, _ in _merged(dict(enumerate(assignments)))
-        )
-        distinct = f"select distinct unit from ({units})"
-        self.units = save(db, f"select unit, (row_number() over ())::integer as number from ({distinct})", scratch)
+        ids = (f"select unit from ({_assigned(cells)})" for cells, _ in _merged(dict(enumerate(assignments))))
+        self.ids = f"({' union all '.join(ids)})"
+        distinct = f"select distinct {_FINGERPRINT} from {self.ids} where unit is not null"
+        self._units = save(db, f"select *, (row_number() over ())::integer as unit from ({distinct})", scratch)
+
+    def _numbered(self, rows: str) -> str:
+        """The query with a number for each `unit`, or null for one that no experiment has."""
+        return f"""select * exclude (print1, print2) from (select * exclude (unit), {_FINGERPRINT} from ({rows}))
+            left join {self._units} using (print1, print2)"""
 
     def stage_assignments(self, files: Sequence[FileCells], experiments: Sequence[str]) -> str:
         rows = " union all ".join(
             f"select experiment, arm, unit, {in_utc('moment', cells.zone)} as moment from ({_assigned(cells)})"
             for cells, _ in _merged(dict(enumerate(files)))
         )
-        return save(
-            self.db,
-            f"""select experiment, arm, units.number as unit, moment
-                from ({rows}) join {self.units} as units using (unit)
-            where experiment in (select unnest({literals(experiments)}))""",
-            self.scratch,
-        )
+        wanted = f"select * from ({rows}) where experiment in (select unnest({literals(experiments)}))"
+        return save(self.db, self._numbered(wanted), self.scratch)
 
     def stage_events(self, files: Mapping[int, FileCells], plan: LogPlan) -> str:
         """With each file's `place`, and a `digest` of each row. A unit that no experiment has is null."""
         rows = _events(files, plan)
-        values = ", ".join(plan.values)
-        empties = "".join(f"empty_{value}::boolean as empty_{value}, " for value in plan.with_values)
-        return save(
-            self.db,
-            f"""select place, units.number as unit, moment, {values}, {empties}
-                (hash(hash(events.unit, moment, {values})) >> 33)::integer as digest
-            from ({rows}) as events left join {self.units} as units on events.unit = units.unit""",
-            self.scratch,
-        )
+        # Flags are written and joined fastest as booleans.
+        flags = [*plan.flags, *(f"empty_{value}" for value in plan.with_values)]
+        kept = [*(value for value in plan.values if value not in flags), *flags]
+        stored = ", ".join(f"{name} = 1 as {name}" if name in flags else name for name in kept)
+        digest = f"(hash(hash(unit), hash(moment, {', '.join(plan.values)})) >> 33)::integer as digest"
+        events = f"select place, unit, moment, {stored}, {digest} from ({rows})"
+        staged = save(self.db, self._numbered(events), self.scratch)
+        read = ", ".join(f"{name}::integer as {name}" if name in flags else name for name in kept)
+        return f"(select place, unit, moment, digest, {read} from {staged})"
 
     def census(self, staged: str, plan: LogPlan) -> pd.DataFrame:
-        flags = [f"{f'empty_{v}::integer' if v in plan.with_values else 0} as empty_{v}" for v in plan.values]
+        flags = [f"{f'empty_{v}' if v in plan.with_values else 0} as empty_{v}" for v in plan.values]
         odd = [
             f"{f'(not isfinite({value}))::integer' if metric.aggregate in ('sum', 'max') else '0'} as odd_{value}"
             for value, (_, metric) in plan.values.items()
         ]
         events = f"select place, unit, moment, digest, {', '.join([*plan.values, *flags, *odd])} from {staged}"
-        census = self.db.execute(query("events/event_days", events=events, values=list(plan.values))).df()
+        census = self.db.execute(
+            query("events/event_days", events=events, values=list(plan.values), flags=plan.flags)
+        ).df()
         return census.fillna({f"odd_{value}": 0 for value in plan.values})
 
     def count_unknown(self, files: Mapping[int, FileCells], plan: LogPlan) -> dict[int, int]:
-        rows = _events(files, plan)
-        return dict(
-            self.db.execute(
-                f"select place, count(*) from ({rows}) anti join {self.units} using (unit) group by 1"
-            ).fetchall()
-        )
+        rows = self._numbered(_events(files, plan))
+        return dict(self.db.execute(f"select place, count(*) from ({rows}) where unit is null group by 1").fetchall())
 
     def require_ids_alike(self, files: Sequence[FileCells]) -> None:
         """Stop where a file's ids are those of the assignments, written in another way."""
@@ -144,7 +148,7 @@ class Stager:
             f"""select place, count(*), min((theirs, ours)) from (
                 select place, samples.unit as theirs,
                     min(units.unit) as ours, bool_or(samples.unit = units.unit) as is_known
-                from ({samples}) as samples join {self.units} as units
+                from ({samples}) as samples join {self.ids} as units
                     on {_LOOSE.format("samples.unit")} = {_LOOSE.format("units.unit")}
                 group by place, samples.unit
             ) group by place having count_if(not is_known) > count(*) / 2 order by place"""

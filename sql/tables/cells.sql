@@ -15,6 +15,16 @@ create macro to_key(cell) as case
     else regexp_replace(nfc_normalize(to_name(cell)), '^(\d+)\.0$', '\1')
 end;
 
+-- East Asian keyboards type ASCII's characters at full width.
+create macro narrow(cell) as translate(
+    cell,
+    '０１２３４５６７８９．，－＋％（）＿＠ａｂｃｄｅｆｇｈｉｊｋｌｍｎｏｐｑｒｓｔｕｖｗｘｙｚ',
+    '0123456789.,-+%()_@abcdefghijklmnopqrstuvwxyz'
+);
+
+-- A name that is only matched, and never shown, so that its case, its width and a full stop don't count.
+create macro to_word(cell) as rtrim(narrow(lower(cell)), '.');
+
 create macro is_missing(cell) as coalesce(
     lower(to_name(cell)) in (
         'na', 'n/a', 'n.a.', 'nan', 'null', '(null)', 'none', 'nil', 'nat', '<na>', '#n/a', '\n',
@@ -26,7 +36,7 @@ create macro is_missing(cell) as coalesce(
 -- The cell without currency and percent signs, and with plain spaces and a plain minus.
 create macro bare_number(cell) as regexp_replace(
     regexp_replace(
-        translate(to_name(cell), '−’' || chr(160) || chr(8239) || chr(8201), '-''   '),
+        translate(narrow(to_name(cell)), '−’' || chr(160) || chr(8239) || chr(8201), '-''   '),
         '^\((.*)\)$|^(.*\d)-$',
         '-\1\2'
     ),
@@ -54,7 +64,7 @@ create macro to_number(cell, mark) as case
         try_cast(case
             when mark = '.' and fits_point(bare_number(cell)) then translate(bare_number(cell), ', ''', '')
             when mark = ',' and fits_comma(bare_number(cell)) then translate(bare_number(cell), ',. ''', '.')
-        end as double) / if(contains(cell, '%'), 100, 1),
+        end as double) / if(contains(narrow(cell), '%'), 100, 1),
         'nan'::double
     )
 end;

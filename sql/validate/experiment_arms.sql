@@ -22,7 +22,7 @@ with seen as (
 named_controls as (
     select
         experiment,
-        list(lower(value)) as labels
+        list(to_word(value)) as labels
     from experiment_facts
     where fact = 'control' and value is not null
     group by experiment
@@ -34,7 +34,7 @@ labelled as (
         lower(seen.arm) as arm_key,
         min(seen.arm) as arm,
         bool_or(
-            list_contains(coalesce(named_controls.labels, control_labels.labels), lower(seen.arm))
+            list_contains(coalesce(named_controls.labels, control_labels.labels), to_word(seen.arm))
         ) filter (where seen.is_unpaired) as is_control
     from seen
     inner join control_labels on seen.source = control_labels.source

@@ -107,6 +107,12 @@ def test_growthbook_json_takes_the_last_phase_of_the_whole_population(units, tmp
         analyze(source("growthbook", tmp_path))
 
 
+def test_growthbook_json_with_figures_as_text(units, tmp_path):
+    results = [growthbook_result(name, arms, 1) for name, arms in as_arms(units).groupby("experiment")]
+    (tmp_path / "all.json").write_text(json.dumps(json.loads(json.dumps(results), parse_float=str, parse_int=str)))
+    assert_same_effects(analyze(source("growthbook", tmp_path)), as_effects(units))
+
+
 def test_statsig_uses_the_topline_and_tells_metric_types_apart(units, tmp_path):
     rows = statsig_csv(as_arms(units))
     other_type = rows[rows.metric_name == "gmv"].assign(metric_type="event_dau", mean=1)

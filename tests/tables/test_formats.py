@@ -244,3 +244,29 @@ def test_an_accent_is_the_same_in_either_of_its_forms(units):
     )
     expected = as_effects(units.replace({"arm": {"b": "caf\u00e9s"}}))
     assert_same_effects(analyze(source("units", mixed), max_degree=1), expected)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "jsonl"])
+def test_rows_in_an_older_encoding_do_not_garble_the_others(units, tmp_path, suffix):
+    effects = as_effects(units).replace({"arm": {"b": "crème"}}).round(6)
+    text = effects.to_json(orient="records", lines=True, force_ascii=False)
+    if suffix == "csv":
+        text = effects.to_csv(index=False)
+    lines = [line.encode(["utf-8", "cp1252"][number % 2]) for number, line in enumerate(text.splitlines(True))]
+    (path := tmp_path / f"effects.{suffix}").write_bytes(b"".join(lines))
+    result = analyze(source("effects", path))
+    assert_same_effects(result, effects)
+    assert path.name in note(result, "read_as_cp1252").message
+
+
+def test_full_width_characters_and_a_full_stop_change_no_number_metric_or_control(units, tmp_path):
+    def widen(cell):
+        return "".join(chr(ord(character) + 0xFEE0) for character in str(cell))
+
+    arms = as_arms(units).astype(object)
+    arms.loc[::5, "mean"] = arms["mean"][::5].map(widen)
+    arms.loc[::7, "metric"] = arms["metric"][::7].str.upper().map(widen)
+    arms.loc[1::7, "metric"] += "."
+    for experiment, label in (("e01", "Control."), ("e02", widen("control"))):
+        arms.loc[(arms.experiment == experiment) & (arms.arm == "control"), "arm"] = label
+    assert_same_effects(analyze(source("arms", write(arms, tmp_path / "arms.csv"))), as_effects(units))

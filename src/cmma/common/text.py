@@ -8,8 +8,8 @@ from difflib import get_close_matches
 
 
 def name_key(name: str) -> str:
-    """What is compared when a column's name is matched: no case, padding, dots or gaps, except between digits."""
-    spaced = re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFC", name).strip().casefold())
+    """What is compared when names are matched: no case, width, padding, dots or gaps, except between digits."""
+    spaced = re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
     return re.sub(r"(?<!\d)[_.]|[_.](?!\d)", "", spaced)
 
 

@@ -27,7 +27,7 @@ _MESSAGES = {
     "control_row": "Rows of effects left out because their arm is the control: {count}, in {files}.",
     "dimension_row": "Rows left out because they cover only a slice of the users: {count}, in {files}.",
     "line_of_text": "Lines below the header passed over because they have one cell only: {count}, in {files}.",
-    "read_as_cp1252": "Read as Windows-1252, because it is not UTF-8: {files}. If names look wrong, set `encoding`.",
+    "read_as_cp1252": "What is not UTF-8 was read as Windows-1252 in {files}. If names look wrong, set `encoding`.",
     "growthbook_cuped": "With CUPED on, GrowthBook exports plain means with adjusted standard deviations, which "
     "understates the noise. Its files don't show this: make sure that CUPED was off.",
     "row_not_selected": "Rows left out by `where`: {count} ({share}), in {files}.",

@@ -196,7 +196,9 @@ def _arms(db: Connection, config: Config, extraction: Extraction) -> pd.DataFram
     labels = {key: [label.lower() for label in source.control] for key, source in extraction.sources.items()}
     labels[KEPT] = sorted({label for known in labels.values() for label in known})
     db.execute("create or replace temp table control_labels (source text, labels text[])")
-    db.executemany("insert into control_labels values (?, ?)", list(labels.items()))
+    db.executemany(
+        "insert into control_labels values (?, [to_word(label) for label in ?::text[]])", list(labels.items())
+    )
     db.execute(f"create or replace temp table experiment_arms as {query('validate/experiment_arms')}")
     arms = db.execute("from experiment_arms order by all").df().astype({"is_control": "boolean"})
     if arms.empty:

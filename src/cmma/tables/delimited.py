@@ -39,7 +39,7 @@ def convert(path: Path, label: str, hints: Collection[str], setting: str | None,
     delimiter, row, _ = _layout(head, label, hints)
     row, header = stacked_header(_split(head, delimiter)) or (row, None)
     table = write_table(_records(lines(path, label, encoding), label, delimiter, row), label, scratch, row, header)
-    if encoding == FALLBACK_ENCODING and not setting:
+    if encoding == FALLBACK_ENCODING:
         table = replace(table, notes=(*table.notes, "read_as_cp1252"))
     return replace(table, has_semicolons=delimiter == ";")
 

@@ -4,6 +4,7 @@ import gzip
 import json
 import zlib
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import unquote
@@ -16,12 +17,14 @@ from cmma.common.errors import EmptyTableError, InputError, is_disk_full
 from cmma.config import Source
 from cmma.store.queries import Connection, column, identifier, literal
 from cmma.tables import delimited
-from cmma.tables.streams import detect_encoding, is_gzipped, lines, open_bytes, open_text
+from cmma.tables.streams import FALLBACK_ENCODING, detect_encoding, is_gzipped, lines, open_bytes, open_text
 from cmma.tables.table import Column, Table, constant
 from cmma.tables.workbook import open_workbook
 
 T = TypeVar("T")
 _SCAN_FAULTS = (duckdb.InvalidInputException, duckdb.ConversionException)
+# White space, byte-order marks, and the zeros of UTF-16.
+_BEFORE_JSON = b" \t\r\n\xef\xbb\xbf\xfe\xff\0"
 
 
 def read_file(
@@ -59,7 +62,9 @@ def read_file(
         except _SCAN_FAULTS:
             pass
         if as_json:
-            return attempt(_json(db, _tidy_json(path, label, source.encoding, scratch), label))
+            encoding = detect_encoding(path, source.encoding)
+            table = _json(db, _tidy_json(path, label, encoding, scratch), label)
+            return attempt(replace(table, notes=("read_as_cp1252",) if encoding == FALLBACK_ENCODING else ()))
         return attempt(delimited.convert(path, label, hints, source.encoding, scratch))
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise InputError(f"{label}: this gzip file is damaged or cut short. Export it again.") from None
@@ -96,9 +101,12 @@ def frame_to_file(db: Connection, frame: Any, label: str, scratch: Path) -> Path
 
 
 def load_json(path: Path, label: str, encoding: str | None) -> Any:
-    with open_text(path, detect_encoding(path, encoding), "replace") as stream:
+    encoding = detect_encoding(path, encoding)
+    with open_text(path, encoding) as stream:
         try:
             return json.load(stream)
+        except UnicodeError:
+            raise InputError(f"{label}: the text is not {encoding}. Set `encoding` on its source.") from None
         except json.JSONDecodeError as error:
             raise InputError(f"{label}, line {error.lineno}: this is not valid JSON: {error.msg}.") from None
 
@@ -130,12 +138,12 @@ def _json(db: Connection, path: Path, label: str) -> Table:
     return Table(label, path, bare.reader, options, tuple(columns))
 
 
-def _tidy_json(path: Path, label: str, setting: str | None, scratch: Path) -> Path:
+def _tidy_json(path: Path, label: str, encoding: str, scratch: Path) -> Path:
     """Rewrite JSON Lines in another encoding, or one array of records, as plain JSON Lines."""
-    encoding, tidy = detect_encoding(path, setting), scratch / f"{uuid4().hex}.jsonl"
-    with open_text(path, encoding, "replace") as stream:
-        is_array = stream.read(4096).lstrip().startswith("[")
-    records = map(json.dumps, load_json(path, label, setting)) if is_array else lines(path, label, encoding)
+    tidy = scratch / f"{uuid4().hex}.jsonl"
+    with open_bytes(path) as stream:
+        is_array = stream.read(4096).lstrip(_BEFORE_JSON).startswith(b"[")
+    records = map(json.dumps, load_json(path, label, encoding)) if is_array else lines(path, label, encoding)
     number = 0
     with tidy.open("w", encoding="utf-8") as stream:
         for number, record in enumerate(records, 1):

@@ -11,7 +11,8 @@ from typing import IO, cast
 from cmma.common import limits
 from cmma.common.errors import InputError
 
-FALLBACK_ENCODING = "cp1252"
+# Byte by byte, so that a stray one, or rows pasted in from an older file, don't garble the rest.
+FALLBACK_ENCODING = "UTF-8 or Windows-1252"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -21,6 +22,14 @@ _MARKS = {
 }
 
 csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252"), error.end
+
+
+codecs.register_error("cmma-cp1252", _as_windows_1252)
 
 
 def is_gzipped(path: Path) -> bool:
@@ -33,6 +42,8 @@ def open_bytes(path: Path) -> IO[bytes]:
 
 
 def open_text(path: Path, encoding: str, errors: str = "strict") -> IO[str]:
+    if encoding == FALLBACK_ENCODING:
+        encoding, errors = "utf-8", "cmma-cp1252"
     return io.TextIOWrapper(open_bytes(path), encoding, errors, newline="")
 
 
@@ -50,7 +61,7 @@ def marked_encoding(path: Path) -> str | None:
 
 
 def detect_encoding(path: Path, setting: str | None) -> str:
-    """The marked encoding, else the configured one, else UTF-8 if the whole file is, else Windows-1252."""
+    """The marked encoding, else the configured one, else UTF-8 if the whole file is, else the fallback."""
     if known := marked_encoding(path) or setting:
         return known
     try:

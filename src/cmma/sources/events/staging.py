@@ -157,7 +157,10 @@ class Stager:
             raise ids_differ(files[found[0][0]].table.label, *found[0][2])
 
 
-def ids_differ(label: str, theirs: str, ours: str) -> InputError:
+def ids_differ(label: str, theirs: str | None, ours: str | None) -> InputError:
+    if theirs is None or ours is None:
+        whose = "its" if theirs is None else "the assignments'"
+        return InputError(f"{label}: no event belongs to a unit, as {whose} `unit` is empty. Is it the right column?")
     return InputError(
         f'{label}: its units are not those of the assignments. It has ids such as "{theirs}", and they have "{ours}". '
         "Ids are compared as text, so write them alike in both, or map the right column to `unit`."

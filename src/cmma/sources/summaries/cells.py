@@ -52,7 +52,7 @@ class Cells:
         table, spellings = self.table, literals(terms)
 
         def term(column: Column) -> str:
-            return f"({spellings})[list_position([lower(t) for t in {spellings}], lower({column.as_name}))]"
+            return f"({spellings})[list_position([to_word(t) for t in {spellings}], to_word({column.as_name}))]"
 
         first = second = term(self.part.metric)
         if other := keys.get("other_metric"):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -21,6 +22,7 @@ from cmma.tables.workbook import cell_text
 _PARTITIONS = ("experiment", "user")
 # A later phase outranks any later download of an earlier one.
 _SECONDS_A_PHASE = 1e10
+_FIGURES = ("users", "numerator", "denominator", "mean", "stddev")
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ def open_results(file: SourceFile, source: Source, metrics: Collection[str], scr
     document, pages = load_json(file.path, file.label, source.encoding), Reading()
     reader = _Reader(file.label, {metric.lower() for metric in metrics}, source.ratio_metrics)
     try:
-        results = _results(document)
+        results = _results(_with_numbers(document))
         rows = [list(map(cell_text, row)) for result in results for row in reader.rows(result)]
         if isinstance(document, dict) and document.get("total"):
             pages.note(
@@ -59,6 +61,19 @@ def open_results(file: SourceFile, source: Source, metrics: Collection[str], scr
         ) from None
     header = ["dimension", "experiment", "phase", *COLUMNS.values(), "cmma_problem"]
     return write_table([header, *rows], file.label, scratch), pages
+
+
+def _with_numbers(part: Any, key: str = "") -> Any:
+    """Figures that were saved as text become numbers, or null if they are none."""
+    if isinstance(part, dict):
+        return {name: _with_numbers(value, name) for name, value in part.items()}
+    if isinstance(part, list):
+        return [_with_numbers(value) for value in part]
+    if key in _FIGURES and isinstance(part, str):
+        with suppress(ValueError):
+            return float(part)
+        return None
+    return part
 
 
 def _results(document: Any) -> list[Any]:

@@ -47,4 +47,4 @@ def read_statsig(db: Connection, table: Table, source: Source, config: Config) -
 def typed_name(table: Table) -> str | None:
     """One event can be several metrics, which `checkout (event_count)` tells apart."""
     name, metric_type = table.find("metric_name"), table.find("metric_type")
-    return f"({name.as_name} || ' (' || {metric_type.as_name} || ')')" if name and metric_type else None
+    return f"({name.as_name} || ' (' || to_word({metric_type.as_name}) || ')')" if name and metric_type else None

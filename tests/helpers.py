@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import duckdb
@@ -35,6 +36,11 @@ def public_data(name):
 
 def unit_rows(experiments=24, units=150, seed=0):
     """mrr raises gmv with a slope of 3, and ndcg follows mrr. Every fourth experiment has a third arm."""
+    return _unit_rows(experiments, units, seed).copy()
+
+
+@cache
+def _unit_rows(experiments, units, seed):
     rng = np.random.default_rng(seed)
     frames = []
     for number in range(experiments):

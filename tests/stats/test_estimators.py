@@ -15,6 +15,7 @@ import cmma
 from cmma.simulation import worlds
 from cmma.simulation.arms import to_archive
 from cmma.simulation.published import APPLICATION
+from cmma.stats.covariates import residualize
 from cmma.stats.estimators.corrected import fit_corrected, weighted_moments
 from cmma.stats.lift import elasticity, lift_weights
 from cmma.stats.trials import paule_mandel, whiten
@@ -200,3 +201,12 @@ def test_bad_arguments_are_named(change, message):
     effects, noise, _ = draw()
     with pytest.raises(cmma.InputError, match=message):
         cmma.fit(**{"effects": effects, "noise": noise, **change})
+
+
+@pytest.mark.parametrize("apart", [1, 1e-7])
+def test_many_covariates_are_taken_out_as_least_squares_does(apart):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(200, 1)) + apart * rng.normal(size=(200, 30))
+    values = rng.normal(size=(200, 2))
+    expected = values - design @ np.linalg.lstsq(design, values)[0]
+    np.testing.assert_allclose(residualize(values, design)[0], expected, atol=1e-6)

@@ -48,7 +48,8 @@ def run_suite(name: str, frame: pd.DataFrame, checks: Sequence[Check]) -> tuple[
     failures = _failing_rows(name, frame, checks) if len(frame) else [[] for _ in checks]
     found: dict[int, tuple[str, str]] = {}
     for check, rows in zip(checks, failures, strict=True):
-        for row in frame.loc[[index for index in rows if index not in found]].itertuples():
+        first_failures = [index for index in rows if index not in found]
+        for row in frame.loc[first_failures].itertuples() if first_failures else ():
             found[row.Index] = (
                 check.reason if isinstance(check.reason, str) else check.reason(row),
                 check.detail(row),

@@ -68,11 +68,13 @@ class SourceStore:
         return set(self._records)
 
     def carry_files(self, labels: Collection[str]) -> None:
-        self._carry(f"file in (select unnest({literals(labels)}))")
+        if labels:
+            self._carry(f"file in (select unnest({literals(labels)}))")
         self.carried |= set(labels)
 
     def carry_experiments(self, experiments: Collection[str]) -> None:
-        self._carry(f"file is null and experiment in (select unnest({literals(experiments)}))")
+        if experiments:
+            self._carry(f"file is null and experiment in (select unnest({literals(experiments)}))")
 
     def carry_all(self) -> None:
         self._carry("true")

@@ -4,6 +4,8 @@ A design is a matrix (K, c) whose first column is the intercept. A covariate wit
 It comes as `level` (K,), each trial's number for it, and gives each level an intercept of its own, in time linear in K.
 """
 
+from contextlib import suppress
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,6 +14,7 @@ Ints = NDArray[np.intp]
 
 # A spread this small beside the values themselves is rounding error.
 ROUNDING = 1e-9
+_MANY_COLUMNS, _FAR_APART = 20, 100
 
 
 def independent_columns(matrix: Floats, level: Ints | None = None) -> list[int]:
@@ -19,9 +22,9 @@ def independent_columns(matrix: Floats, level: Ints | None = None) -> list[int]:
     lengths = np.linalg.norm(matrix, axis=0)
     if level is not None:
         matrix = np.column_stack([matrix[:, 0], within_levels(matrix[:, 1:], matrix[:, 0], level)])
-    basis = np.empty((len(matrix), min(matrix.shape)))
+    basis = np.empty((len(matrix), min(matrix.shape)), order="F")
     kept: list[int] = []
-    for index, column in enumerate(matrix.T):
+    for index, column in enumerate(np.ascontiguousarray(matrix.T)):
         known = basis[:, : len(kept)]
         rest = column - known @ (known.T @ column)
         rest -= known @ (known.T @ rest)
@@ -40,6 +43,12 @@ def orthonormal(columns: Floats) -> Floats:
     """A basis of `columns` (K, c), which have full rank."""
     if columns.shape[1] == 1 and (length := np.linalg.norm(columns)):
         return columns / length
+    if columns.shape[1] > _MANY_COLUMNS:  # several times faster than QR, and as good where columns are far apart
+        unit = columns / np.linalg.norm(columns, axis=0)
+        with suppress(np.linalg.LinAlgError):
+            inverse = np.linalg.inv(np.linalg.cholesky(unit.T @ unit))
+            if np.abs(inverse).max() < _FAR_APART:
+                return unit @ inverse.T
     return np.linalg.qr(columns).Q
 
 

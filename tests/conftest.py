@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -19,6 +20,8 @@ HOME = os.environ["PREFECT_HOME"] = tempfile.mkdtemp(prefix="cmma-test-prefect-"
 prepare_prefect()
 pytest.register_assert_rewrite("engine_checks")
 SERVICES = {"server", "browser", "cluster", "postgres"}
+# The libraries hold a million objects, and the collector's default pace spends a twentieth of the run on them.
+gc.set_threshold(50_000, 20, 100)
 
 
 def pytest_unconfigure():

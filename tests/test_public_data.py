@@ -34,6 +34,7 @@ def test_asos_through_the_flow(asos, tmp_path, connected, capsys):
     assert "058875" in {row["experiment"] for row in result.effects}
 
 
+@pytest.mark.slow
 def test_init_needs_only_the_kpi_on_asos(asos, tmp_path):
     config = tmp_path / "guessed.toml"
     assert main(["init", str(tmp_path / "asos.csv"), "--kpi", "4", "--config", str(config)]) == 0

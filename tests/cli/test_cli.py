@@ -66,6 +66,7 @@ def test_check_shows_what_was_read(tmp_path, capsys):
     assert "30 of 30 trials can be used, from 24 experiments" in shown
 
 
+@pytest.mark.slow
 def test_plan_reads_the_latest_run(tmp_path, capsys):
     config = project(tmp_path)
     assert main(["plan", str(config), "--change", "10%"]) == 2

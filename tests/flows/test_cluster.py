@@ -94,6 +94,7 @@ def test_a_killed_worker_costs_nothing_and_losing_them_all_is_an_error(cluster, 
         extract(cluster[1][1])
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler_is_named():
     from cmma.tasks.support.cluster import mapper
 

@@ -165,6 +165,7 @@ def test_planning_follows_a_curve(units):
     assert result.plan("mrr", 0.2).kpi_change.estimate == pytest.approx(truth, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_covariate_with_many_levels_gives_the_result_of_a_dummy_for_each(monkeypatch):
     units = unit_rows(experiments=90, units=40)
     number = units.experiment.str[1:].astype(int)

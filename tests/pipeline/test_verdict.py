@@ -90,6 +90,7 @@ def test_of_two_causes_the_clearly_larger_lift_wins():
     assert (result.verdict.north_star, result.candidates["ndcg"].outcome) == ("mrr", "smaller_lift")
 
 
+@pytest.mark.slow
 def test_a_verdict_that_hangs_on_the_unknown_correlation_is_a_tie():
     units = unit_rows(experiments=150, units=40)
     keen = np.random.default_rng(0).normal(size=(2, len(units)))

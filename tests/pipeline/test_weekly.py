@@ -108,6 +108,7 @@ def test_experiments_that_rotate_away_can_be_kept(units, tmp_path):
     assert run_and_compare(config)[0].quality.kept == 29
 
 
+@pytest.mark.slow
 def test_an_export_with_a_rolling_window_can_be_kept(units, tmp_path):
     config, arms = tmp_path / "cmma.toml", as_arms(units)
     config.write_text(

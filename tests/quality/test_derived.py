@@ -136,6 +136,7 @@ def test_a_ratio_needs_a_covariance_and_a_denominator():
     }
 
 
+@pytest.mark.slow
 def test_the_ratios_of_eppo_and_posthog(tmp_path, monkeypatch):
     units = shoppers(views_move=-0.1)
     expected = by_tea_tasting(units, gmv=tt.Mean("gmv"), ctr=tt.RatioOfMeans("clicks", "views"))

@@ -129,6 +129,7 @@ def test_nan_in_parquet_is_not_hidden_by_a_cap_or_a_setting(units, tmp_path):
     assert reasons(result) == {("e01", "b", "gmv"): "missing_value"}
 
 
+@pytest.mark.slow
 def test_an_empty_cell_is_never_quietly_a_zero(units):
     units.loc[[700, 701, 702], "mrr"] = np.nan
     default = analyze(source("units", units), max_degree=1)

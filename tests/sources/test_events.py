@@ -124,6 +124,7 @@ def test_ids_that_differ_only_where_a_hash_is_weak_stay_apart(raw, places):
     assert_same_effects(run(*renamed, ends), expected(*raw))
 
 
+@pytest.mark.slow
 def test_time_zones(raw):
     assignments, log, ends = raw
     local = log.time.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")
@@ -229,6 +230,7 @@ def test_a_log_that_rotates_away_can_be_kept(raw, tmp_path):
         assert_same_effects(stored_run(config), first)
 
 
+@pytest.mark.slow
 def test_init_recognises_the_pair_and_proposes_metrics(raw, tmp_path, monkeypatch):
     assignments, log, ends = raw
     monkeypatch.chdir(tmp_path)

@@ -258,6 +258,7 @@ def test_a_posthog_ratio_is_never_read_as_its_numerator(units):
         analyze(source("arms", rows, columns={"arm": "key", "n": "number_of_samples"}))
 
 
+@pytest.mark.slow
 def test_eppo_has_a_running_total_for_each_date(units, tmp_path, monkeypatch):
     last = eppo(units).assign(Date="2026-01-09")
     early = last[last.Subject % 4 > 0].assign(Date="2026-01-02", Numerator=lambda rows: rows.Numerator / 2)

@@ -132,6 +132,7 @@ def test_lift_is_what_improving_every_unit_does(mean, sign, factor):
     assert weights @ coef == pytest.approx(np.mean(response(factor * m) - response(m)) / 20)
 
 
+@pytest.mark.slow
 def test_comparison_estimators_are_those_of_linearmodels(units):
     units = units.sample(frac=0.8, random_state=0)
     found = analyze(source("units", units), covariates=["team"]).candidates["mrr"].comparison

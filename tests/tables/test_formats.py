@@ -117,6 +117,7 @@ def test_a_decimal_after_50000_whole_numbers_stays_a_decimal(tmp_path):
     assert analyze(source("units", path), candidates=["mrr"]).effects[0]["effect"] == 0.2
 
 
+@pytest.mark.slow
 def test_hive_partitions(units, tmp_path):
     for (experiment, team), rows in units.replace({"experiment": {"e07": "007"}}).groupby(["experiment", "team"]):
         write(rows.drop(columns=["experiment", "team"]), tmp_path / f"team={team}/experiment={experiment}/part.parquet")
@@ -163,6 +164,7 @@ def test_dates(text):
     assert "from 2031-03-14" in analyze(source("units", units), dates, since="2035-01-01").excluded[0]["detail"]
 
 
+@pytest.mark.slow
 def test_what_is_ambiguous_names_the_setting_that_settles_it(tmp_path):
     path = tmp_path / "units.csv"
     rows = '"e",control,"1,000",1\ne,control,"1,000",2\ne,b,"1,234",1\ne,b,"1,234",2\n'

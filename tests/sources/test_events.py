@@ -114,6 +114,21 @@ def test_a_log_of_dates_counts_the_day_of_exposure(raw):
     assert note(result, "daily_events").count > 0
 
 
+def test_each_experiment_may_name_its_arms_in_its_own_way(raw, monkeypatch):
+    monkeypatch.setattr(groups, "_FEWEST_ROWS", 500)
+    assignments, log, ends = raw
+    assignments.loc[assignments.arm == "b", "arm"] = "it's " + assignments.experiment
+    assert_same_effects(run(assignments, log, ends), expected(assignments, log, ends))
+
+
+def test_an_arm_that_was_renamed_while_units_came_back_is_on_the_first_screen(raw):
+    assignments, log, ends = raw
+    later = assignments.query("experiment == 'e2' and arm == 'b'")[::2].assign(arm="new b")
+    result = run(pd.concat([assignments, later]), log, ends)
+    assert "1 experiment (e2)" in note(result, "many_in_two_arms").message
+    assert note(result, "many_in_two_arms").message in result.caveats
+
+
 @pytest.mark.parametrize("places", [(7, 15, 23), (3, 11, 19), (6, 7, 14), (3, 7, 15)])
 def test_ids_that_differ_only_where_a_hash_is_weak_stay_apart(raw, places):
     assignments, log, ends = raw

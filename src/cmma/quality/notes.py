@@ -124,8 +124,10 @@ PROMINENT = (
     "days_not_covered",
     "not_adjusted",
     "mixed_time_zones",
+    "many_in_two_arms",
 )
 
+_MANY_CROSSOVERS, _FEWEST_CROSSOVERS = 0.05, 10
 # Concentration is 1 / k where k units carry an arm's variance equally, and 3 / n among n normal values.
 _DOMINANT_SHARE, _DOMINANT_UNITS = 1 / 6, 200
 
@@ -189,6 +191,21 @@ def page_notes(db: Connection) -> list[Note]:
         )
         for found, total, files in rows
     ]
+
+
+def crossover_notes(db: Connection) -> list[Note]:
+    """Only a unit that comes back can be seen in two arms, so dropping many leaves the less engaged."""
+    experiments = column(
+        db,
+        f"""select distinct experiment from read_notes
+        where reason = 'unit_in_two_arms' and affected > greatest({_MANY_CROSSOVERS} * total, {_FEWEST_CROSSOVERS})""",
+    )
+    message = (
+        f"Over {_MANY_CROSSOVERS:.0%} of the units were in two arms, and were dropped, in "
+        f"{count(len(experiments), 'experiment')} ({_some(experiments)}). That can bias their effects. If an arm was "
+        "renamed while it ran, give it one name; otherwise consider `leave_out`."
+    )
+    return [note("many_in_two_arms", experiments, message)] if experiments else []
 
 
 def heavy_tail_notes(db: Connection, config: Config) -> list[Note]:

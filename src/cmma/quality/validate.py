@@ -24,7 +24,7 @@ from cmma.quality.experiments import (
 )
 from cmma.quality.gather import gather_arms
 from cmma.quality.levels import UNIT_CHECKS, odd_units
-from cmma.quality.notes import heavy_tail_notes, note, page_notes, read_notes
+from cmma.quality.notes import crossover_notes, heavy_tail_notes, note, page_notes, read_notes
 from cmma.quality.split import SPLIT_CHECKS, split_frame
 from cmma.quality.suite import Check, run_suite
 from cmma.result.model import CheckCount, Exclusion, Note, Quality
@@ -105,6 +105,7 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
             *gathered,
             *notes,
             *page_notes(db),
+            *crossover_notes(db),
             *heavy_tail_notes(db, config),
             *_design_notes(config, names, facts),
         ],

@@ -1,6 +1,6 @@
 """Joining a group of experiments to their days of the staged logs. A group stands alone, so any process can take it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -49,9 +49,8 @@ def measure_group(group: Group) -> Reading:
     first, last = min(need.days[0] for need in needs.values()), max(need.days[1] for need in needs.values())
     days = f"moment >= {first * DAY} and moment < {(last + 1) * DAY} and unit is not null"
     logs = [replace(log, rows=f"select * from ({log.rows}) where {days}") for log in group.logs]
-    # Names of any length are grouped fastest as enums.
-    experiment = f"experiment::enum({', '.join(map(literal, needs))}) as experiment"
-    arm = f"arm::enum({', '.join(map(literal, sorted(set(group.arms['arm']))))}) as arm"
+    experiment = _as_enum("experiment", needs)
+    arm = _as_enum("arm", set(group.arms["arm"]))
     assignments = f"select * from {group.assignments} where experiment in {literals(needs)}"
     exposures = query(
         "events/exposures",
@@ -76,3 +75,8 @@ def measure_group(group: Group) -> Reading:
     note_fates(counts.groupby(["experiment", "fate"], as_index=False)["units"].sum(), reading)
     mark_gaps(reading, needs, plan.adjusters)
     return reading
+
+
+def _as_enum(column: str, names: Collection[str]) -> str:
+    """Names of any length are grouped fastest as enums. The cast may also meet the rows of other groups."""
+    return f"try_cast({column} as enum({', '.join(map(literal, sorted(names)))})) as {column}"

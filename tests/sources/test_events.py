@@ -259,3 +259,17 @@ def test_init_recognises_the_pair_and_proposes_metrics(raw, tmp_path, monkeypatc
     assert 'path = "raw/events"' in (tmp_path / "cmma.toml").read_text()
     found = result.effects_table().query("metric != 'ctr'").sort_values(["experiment", "metric"])
     np.testing.assert_allclose(found.effect, as_effects(plain_join(*raw, defined), list(defined)).effect)
+
+
+def test_assignments_can_be_named_after_their_files_as_eppo_exports_them(raw, tmp_path, monkeypatch):
+    assignments, log, ends = raw
+    monkeypatch.chdir(tmp_path)
+    for name, rows in assignments.groupby("experiment"):
+        own = rows[["unit", "time", "arm"]].set_axis(["Subject", "Timestamp", "Variant"], axis=1)
+        write(own, tmp_path / "raw" / "assigned" / f"{name}.csv")
+    write(log, tmp_path / "raw" / "events.csv")
+    write(ends, tmp_path / "raw" / "tests.csv")
+    assert main(["init", "raw"]) == 0
+    found = cmma.analyze(candidates=["click"], max_degree=1).effects_table().query("metric == 'click'")
+    wanted = as_effects(plain_join(*raw, {"click": DEFINED["clicks"]}), ["click"])
+    np.testing.assert_allclose(found.sort_values("experiment").effect, wanted.effect)

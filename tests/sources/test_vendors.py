@@ -263,3 +263,13 @@ def test_eppo_has_a_running_total_for_each_date(units, tmp_path, monkeypatch):
     last = eppo(units).assign(Date="2026-01-09")
     early = last[last.Subject % 4 > 0].assign(Date="2026-01-02", Numerator=lambda rows: rows.Numerator / 2)
     assert_same_effects(init_and_analyze(tmp_path, monkeypatch, pd.concat([early, last])), as_effects(units))
+
+
+def test_eppos_aggregated_results_are_refused_by_name(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "e1.csv").write_text(
+        "Date,Variant,Metric_name,Assignment_count,Observed_value_numerator,Observed_value_Denominator\n"
+        "2026-01-02,control,gmv,500,120,\n2026-01-02,b,gmv,510,131,\n"
+    )
+    assert main(["init", "e1.csv"]) == 2
+    assert "Export its user-level aggregations" in capsys.readouterr().err

@@ -14,7 +14,7 @@ from cmma.tables.files import SourceFile
 from cmma.tables.table import Column, Table, constant
 
 Where = Mapping[str, Sequence[object]]
-_NAMED_BY_FILE = ("units", "arms", "comparisons", "effects")
+_NAMED_BY_FILE = ("units", "arms", "comparisons", "effects", "assignments")
 
 
 def named_after_file(table: Table, file: SourceFile, source: Source) -> Table:

@@ -118,12 +118,7 @@ def _guess(sample: Sample, file: SourceFile, is_alone: bool) -> Guess:
     _add_metrics(sample, guess, roles, parts)
     if kind in ("units", "arms"):
         guess.arms = _arms(sample, roles)
-    if (
-        kind == "units"
-        and "metric" not in roles
-        and "experiment" in guess.roles
-        and (log := unit_and_time(sample, keys))
-    ):
+    if kind == "units" and "metric" not in roles and (log := unit_and_time(sample, keys)):
         guess.as_assignments = guess.roles | {role: found.name.strip() for role, found in log.items()}
     return guess
 
@@ -226,6 +221,11 @@ def _add_metrics(sample: Sample, guess: Guess, roles: Roles, parts: Mapping[str,
 
 def _vendor(sample: Sample) -> Guess | None:
     table = sample.table
+    if table.find("Observed_value_numerator"):
+        raise InputError(
+            f"{table.label}: these are Eppo's aggregated results, which have no variances. "
+            "Export its user-level aggregations instead."
+        )
     for kind, names in (("growthbook", growthbook.COLUMNS), ("statsig", statsig.EXPERIMENT), ("statsig", statsig.GATE)):
         try:
             roles = vendor_columns(table, names, kind)

@@ -58,7 +58,7 @@ from (
     from ({{ units }}) as units
     {% endif %}
     {% if sizes %}
-    where abs(units.{{ metrics | join(") + abs(units.") }}) is distinct from 0
+    where units.{{ metrics | join(" is distinct from 0 or units.") }} is distinct from 0
     {% endif %}
     group by units.experiment, units.arm
 ) as sums

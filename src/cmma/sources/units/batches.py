@@ -3,26 +3,30 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import duckdb
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from cmma.common.text import listing
+from cmma.sources.context import map_locally
 from cmma.sources.events.searches import SearchScores
 from cmma.sources.reading import Reading
 from cmma.sources.units.arm_faults import ArmMetric, finish_arms, repeats_by_experiment
-from cmma.sources.units.collisions import Hashes, repeated_hashes
 from cmma.sources.units.files import UnitFile, first_bad_cells, unit_rows
 from cmma.sources.units.moments import MomentPlan
 from cmma.store.queries import Connection, Resources, connect, job_cursor, literals, query, scalar
 from cmma.tables.formats import unreadable
 
+Hashes = NDArray[np.uint64]
+
 # A batch ends past the first size where a file ends, and past the second wherever an experiment does.
 # Looking for repeated units takes 8 bytes a row of memory, twice over.
 BATCH_ROWS = 8_000_000
 MOST_ROWS = 26_000_000
-# The hashes of so many rows stay in the processor's cache, where comparing them is about twice as fast.
+# The hashes of so many rows stay in the processor's cache, where they sort fastest.
 _CACHED_ROWS = 200_000
 _SPARSE_SAMPLE = 20_000
 _KEY = "xor(hash(experiment), hash(unit))"
@@ -151,12 +155,16 @@ def _check_ids(db: Connection, batch: Batch) -> tuple[str | None, list[tuple[str
     """
     if not any("unit" in file.roles for file in batch.files):
         return None, []
-    named, suspects, suspect_files = 0, [], []
-    for files, hashes in _hashes(db, batch):
-        named += len(hashes)
-        if len(found := repeated_hashes(hashes)):
+    named, suspects = 0, []
+    suspect_files: list[UnitFile] = []
+    id_types = {file.roles["unit"].type if "unit" in file.roles else None for file in batch.files}
+    # A hash depends on the id's type, and ids of several types get a common one only when they are read together.
+    parts = batch.parts if len(id_types) == 1 else [batch.files]
+    for files, (count, found) in zip(parts, map_locally(partial(_screen_ids, batch), parts), strict=True):
+        named += count
+        if len(found):
             suspects.append(found)
-            suspect_files += [file for file in files if file not in suspect_files]
+            suspect_files += files
     unnamed = []
     if named < batch.rows:
         rows = _rows(replace(batch, parts=[[file for file in batch.files if "unit" in file.roles]]), scored=False)
@@ -173,20 +181,30 @@ def _check_ids(db: Connection, batch: Batch) -> tuple[str | None, list[tuple[str
     return "select * from repeated", unnamed
 
 
-def _hashes(db: Connection, batch: Batch) -> Iterator[tuple[Sequence[UnitFile], Hashes]]:
-    """Some of the batch's files, and the hashes of their units, such that all copies of a unit come together."""
-    id_types = {file.roles["unit"].type if "unit" in file.roles else None for file in batch.files}
-    passes, experiments = math.ceil(batch.rows / MOST_ROWS), set(batch.arms["experiment"])
-    # A hash depends on the id's type, and ids of several types get a common one only when they are read together.
-    for files in batch.parts if len(id_types) == 1 else [batch.files]:
-        if passes == 1 and all(file.hashes for file in files):
-            yield files, np.concatenate([own for file in files if file.hashes for own in file.hashes.of(experiments)])
-            continue
-        rows = _rows(replace(batch, parts=[files]), scored=False)
+def _screen_ids(batch: Batch, files: Sequence[UnitFile]) -> tuple[int, Hashes]:
+    """How many of the files' rows have an id, and the hashes that occur more than once."""
+    count, repeats = 0, []
+    for hashes in _hashes(batch, files):
+        hashes.sort()
+        count += len(hashes)
+        repeats.append(hashes[1:][hashes[1:] == hashes[:-1]])
+    return count, np.unique(np.concatenate(repeats))
+
+
+def _hashes(batch: Batch, files: Sequence[UnitFile]) -> Iterator[Hashes]:
+    """The hashes of the files' units, in shares that fit in memory and keep all copies of a unit together."""
+    passes = math.ceil(batch.rows / MOST_ROWS)
+    if passes == 1 and all(file.hashes for file in files):
+        experiments = set(batch.arms["experiment"])
+        yield np.concatenate([own for file in files if file.hashes for own in file.hashes.of(experiments)])
+        return
+    rows = _rows(replace(batch, parts=[files]), scored=False)
+    with job_cursor(batch.resources) as db:
         for turn in range(passes):
             share = f"where {_KEY} % {passes} = {turn}" if passes > 1 else ""
+            # To filter on the id would tidy it twice.
             keys = db.sql(f"select case when unit is not null then {_KEY} end as key from ({rows}) {share}")
-            yield files, np.ma.compressed(keys.fetchnumpy()["key"])
+            yield np.ma.compressed(keys.fetchnumpy()["key"])
 
 
 def _broken(moments: pd.DataFrame) -> pd.DataFrame:

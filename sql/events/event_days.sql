@@ -1,12 +1,13 @@
 -- One row per file and day of a log: its events, those with a time of day, and those of units that no experiment has.
--- For each metric, also the events that count, and those whose value is empty or no number.
+-- For each metric, also the events that count, and the `faults`: values that are empty or no number.
 select
     dated.place,
     dated.day_number,
     {% for value in values %}
     {{ "sum" if value in flags else "count" }}(dated.{{ value }}) as matched_{{ value }},
-    sum(dated.empty_{{ value }}) as empty_{{ value }},
-    sum(dated.odd_{{ value }}) as odd_{{ value }},
+    {% endfor %}
+    {% for fault in faults %}
+    sum(dated.{{ fault }}) as {{ fault }},
     {% endfor %}
     count(*) as row_count,
     count(*) - count(dated.unit) as unknown,
@@ -15,7 +16,11 @@ select
 from (
     select
         events.*,
+        {% if in_duckdb %}
+        (events.moment // 86400000000)::integer as day_number
+        {% else %}
         floor(events.moment / 86400000000) as day_number
+        {% endif %}
     from ({{ events }}) as events
 ) as dated
 group by dated.place, dated.day_number

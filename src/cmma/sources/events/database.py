@@ -60,10 +60,13 @@ def _read_assignments(remote: Remote, store: SourceStore) -> str:
 def _read_log(remote: Remote, name: str, plan: LogPlan, store: SourceStore, assignments: str) -> tuple[LogDays, Log]:
     cells = remote.open(plan.source)
     rows, reading = event_rows(cells, plan, selection(cells, plan.source)), Reading.of(cells.table)
-    values = ", ".join(f"events.{value}, events.empty_{value}, 0 as odd_{value}" for value in plan.values)
+    faults = [f"empty_{value}" for value in plan.with_values]
+    values = ", ".join(f"events.{name}" for name in (*plan.values, *faults))
     known = f"""select 0 as place, 0 as digest, known.unit as unit, events.moment, {values} from ({rows}) as events
         left join (select distinct unit from ({assignments}) as assignments) as known on events.unit = known.unit"""
-    census = remote.run(query("events/event_days", events=known, values=list(plan.values), flags=plan.flags))
+    census = remote.run(
+        query("events/event_days", events=known, values=plan.values, flags=plan.flags, faults=faults, in_duckdb=False)
+    )
     for value, (metric, _) in plan.values.items():
         if not census[f"matched_{value}"].any():
             raise unmatched(plan, metric, cells, remote.run)

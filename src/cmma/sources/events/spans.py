@@ -45,8 +45,9 @@ def add_event_days(census: pd.DataFrame, label: str, plan: LogPlan, reading: Rea
     )
     for value, (name, _) in plan.values.items():
         reading.add("file_spans", spans.assign(metric=name, row_count=days[f"matched_{value}"]).query("row_count > 0"))
-        reading.note("event_value_empty", counts[f"empty_{value}"].sum(), metric=name)
-        reading.note("event_value_unreadable", counts[f"odd_{value}"].sum(), metric=name)
+        for reason, fault in (("event_value_empty", f"empty_{value}"), ("event_value_unreadable", f"odd_{value}")):
+            if fault in counts:
+                reading.note(reason, counts[fault].sum(), metric=name)
 
 
 def unmatched(plan: LogPlan, name: str, cells: Cells | None, run: Callable[[str], pd.DataFrame]) -> InputError:

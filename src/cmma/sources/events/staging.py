@@ -19,9 +19,9 @@ FILES_A_QUERY = 300
 _SAMPLED_FILES, _SAMPLED_IDS = 12, 1000
 # Scratch files are read once or twice, so they are written as fast as can be.
 _PLAIN = "format parquet, compression uncompressed, dictionary_size_limit 256, write_bloom_filter false"
-# Ids are looked up by 128 bits of hash, as comparing the text takes three times as long and far more memory. DuckDB
-# hashes text in blocks of eight bytes, and is weak near the end of each, so the second hash is half a block along.
-_FINGERPRINT = "hash(unit) as print1, hash('four' || unit) as print2"
+# Ids are looked up by a 64-bit hash, as comparing the text takes three times as long and far more memory. DuckDB hashes
+# text in blocks of eight bytes, and is weak near the end of each, so a second hash, half a block along, is mixed in.
+_FINGERPRINT = "hash(hash(unit), hash(concat('four', unit)))"
 _LOOSE = "ltrim(lower(replace({}, '-', '')), '0')"
 
 
@@ -90,13 +90,13 @@ class Stager:
         self.db, self.assignments, self.scratch = db, assignments, scratch
         ids = (f"select unit from ({_assigned(cells)})" for cells, _ in _merged(dict(enumerate(assignments))))
         self.ids = f"({' union all '.join(ids)})"
-        distinct = f"select distinct {_FINGERPRINT} from {self.ids} where unit is not null"
+        distinct = f"select distinct if(unit is null, null, {_FINGERPRINT}) as print from {self.ids}"
         self._units = save(db, f"select *, (row_number() over ())::integer as unit from ({distinct})", scratch)
 
     def _numbered(self, rows: str) -> str:
         """The query with a number for each `unit`, or null for one that no experiment has."""
-        return f"""select * exclude (print1, print2) from (select * exclude (unit), {_FINGERPRINT} from ({rows}))
-            left join {self._units} using (print1, print2)"""
+        return f"""select * exclude (print) from (select * exclude (unit), {_FINGERPRINT} as print from ({rows}))
+            left join {self._units} using (print)"""
 
     def stage_assignments(self, files: Sequence[FileCells], experiments: Sequence[str]) -> str:
         rows = " union all ".join(
@@ -120,16 +120,15 @@ class Stager:
         return f"(select place, unit, moment, digest, {read} from {staged})"
 
     def census(self, staged: str, plan: LogPlan) -> pd.DataFrame:
-        flags = [f"{f'empty_{v}' if v in plan.with_values else 0} as empty_{v}" for v in plan.values]
-        odd = [
-            f"{f'(not isfinite({value}))::integer' if metric.aggregate in ('sum', 'max') else '0'} as odd_{value}"
-            for value, (_, metric) in plan.values.items()
-        ]
-        events = f"select place, unit, moment, digest, {', '.join([*plan.values, *flags, *odd])} from {staged}"
-        census = self.db.execute(
-            query("events/event_days", events=events, values=list(plan.values), flags=plan.flags)
-        ).df()
-        return census.fillna({f"odd_{value}": 0 for value in plan.values})
+        amounts = [value for value, (_, metric) in plan.values.items() if metric.aggregate in ("sum", "max")]
+        faults = {f"empty_{value}": f"empty_{value}" for value in plan.with_values}
+        faults |= {f"odd_{value}": f"coalesce(not isfinite({value}), false)::integer" for value in amounts}
+        columns = [*plan.values, *(f"{sql} as {name}" for name, sql in faults.items())]
+        events = f"select place, unit, moment, digest, {', '.join(columns)} from {staged}"
+        days = query(
+            "events/event_days", events=events, values=plan.values, flags=plan.flags, faults=faults, in_duckdb=True
+        )
+        return self.db.execute(days).df()
 
     def count_unknown(self, files: Mapping[int, FileCells], plan: LogPlan) -> dict[int, int]:
         rows = self._numbered(_events(files, plan))

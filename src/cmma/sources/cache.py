@@ -48,6 +48,7 @@ class SourceStore:
         self.db, self.source, self.config, self.id = db, source, config, identity
         self._records: dict[str, tuple[str, list[str]]] = {}
         self._frames: dict[str, list[pd.DataFrame]] = {}
+        self._single_rows: dict[tuple[str, ...], list[dict[str, object]]] = {}
         self._why_empty: str | None = None
         self.carried: set[str] = set()
 
@@ -87,13 +88,18 @@ class SourceStore:
         if file:
             self._records[file.label] = (_stamp(file), reading.offers)
             self._why_empty = self._why_empty or reading.why_empty
-        for table, frames in reading.frames().items():
-            labelled = (frame.assign(source=self.id, file=file.label if file else None) for frame in frames)
-            self._frames.setdefault(table, []).extend(labelled)
+        origin = {"source": self.id, "file": file.label if file else None}
+        for table, frames in reading.rows.items():
+            self._frames.setdefault(table, []).extend(frame.assign(**origin) for frame in frames)
+        for table, records in (*reading.records.items(), ("read_notes", reading.notes)):
+            for record in records:
+                self._single_rows.setdefault((table, *record), []).append(record | origin)
 
     def flush(self) -> None:
         if self._why_empty and not any(self.offers.values()):
             raise InputError(self._why_empty)
+        for (table, *_), records in self._single_rows.items():
+            self._frames.setdefault(table, []).append(pd.DataFrame(records))
         for table, frames in self._frames.items():
             # Frames with other columns stay apart, so that a gap does not turn large whole numbers into fractions.
             alike: dict[tuple[str, ...], list[pd.DataFrame]] = {}
@@ -101,7 +107,7 @@ class SourceStore:
                 alike.setdefault(tuple(frame), []).append(frame)
             for some in alike.values():
                 append(self.db, table, pd.concat(some, ignore_index=True))
-        self._frames = {}
+        self._frames, self._single_rows = {}, {}
 
     def close(self) -> None:
         self.flush()

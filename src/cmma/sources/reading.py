@@ -13,6 +13,7 @@ from cmma.tables.table import Table
 class Reading:
     """`offers` names the columns and metrics that the file has; `rows` lists frames by warehouse table.
 
+    `records` lists single rows by table, which is far quicker where each of many files has only a few.
     A file without rows offers nothing, and `why_empty` is the error to raise if its whole source is like it.
     """
 
@@ -20,6 +21,7 @@ class Reading:
     rows: dict[str, list[pd.DataFrame]] = field(default_factory=dict)
     notes: list[dict[str, object]] = field(default_factory=list)
     why_empty: str | None = None
+    records: dict[str, list[dict[str, object]]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, table: Table, metrics: Iterable[str] = ()) -> "Reading":
@@ -32,9 +34,14 @@ class Reading:
         if len(frame):
             self.rows.setdefault(table, []).append(frame)
 
+    def record(self, table: str, **cells: object) -> None:
+        self.records.setdefault(table, []).append(cells)
+
     def extend(self, other: "Reading") -> None:
         for table, frames in other.rows.items():
             self.rows.setdefault(table, []).extend(frames)
+        for table, records in other.records.items():
+            self.records.setdefault(table, []).extend(records)
         self.notes += other.notes
 
     def note(
@@ -48,6 +55,3 @@ class Reading:
         if affected:
             counts = {"affected": int(affected), "total": int(total)}
             self.notes.append({"reason": reason, "experiment": experiment, "metric": metric, **counts})
-
-    def frames(self) -> dict[str, list[pd.DataFrame]]:
-        return {**self.rows, "read_notes": [pd.DataFrame(self.notes)] if self.notes else []}

@@ -1,6 +1,8 @@
 """When the rows of assignments and events lie: what a census of one table gives, as rows of `file_spans`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import compress
+from typing import Any
 
 import pandas as pd
 
@@ -11,43 +13,52 @@ from cmma.sources.events.rows import Cells, LogPlan
 from cmma.sources.reading import Reading
 from cmma.sources.selection import where_columns
 
+Row = dict[str, Any]
+
 
 def add_assignment_spans(census: pd.DataFrame, label: str, reading: Reading, *, has_zone: bool | None) -> pd.DataFrame:
     """From assignment_spans.sql. Returns the rows that have an experiment and an arm."""
-    census = census.astype(dict.fromkeys(["row_count", "named", "dated", "timed", "digest"], "int64"))
-    keyed, total = census.dropna(subset=["experiment", "label"]), census["row_count"].sum()
-    if keyed.empty:
+    everything = _records(census)
+    is_keyed = [pd.notna(row["experiment"]) and pd.notna(row["label"]) for row in everything]
+    keyed, total = list(compress(everything, is_keyed)), _sum(everything, "row_count")
+    if not keyed:
         raise (InputError if total else EmptyTableError)(f"{label}: there are no rows with an experiment and an arm.")
-    reading.note("row_without_id", total - keyed["named"].sum(), total)
-    _note_undated(keyed["row_count"].sum() - keyed["dated"].sum(), total, label, reading)
-    arms = keyed.groupby(["experiment", "label"], as_index=False)["row_count"].sum()
-    reading.add("file_arms", arms.rename(columns={"label": "arm"}))
-    totals = {"first_moment": "min", "last_moment": "max", "row_count": "sum", "timed": "sum", "digest": "sum"}
-    spans = keyed[keyed["dated"] > 0].groupby("experiment", as_index=False).agg(totals)
-    reading.add(
-        "file_spans",
-        spans.astype({"first_moment": "int64", "last_moment": "int64", "digest": str}).assign(has_zone=has_zone),
-    )
-    return keyed
+    reading.note("row_without_id", total - _sum(keyed, "named"), total)
+    _note_undated(_sum(keyed, "row_count") - _sum(keyed, "dated"), total, label, reading)
+    for (experiment, arm), rows in _grouped(keyed, "experiment", "label").items():
+        reading.record("file_arms", experiment=experiment, arm=arm, row_count=_sum(rows, "row_count"))
+    for (experiment,), rows in _grouped([row for row in keyed if row["dated"]], "experiment").items():
+        reading.record(
+            "file_spans",
+            experiment=experiment,
+            first_moment=min(int(row["first_moment"]) for row in rows),
+            last_moment=max(int(row["last_moment"]) for row in rows),
+            row_count=_sum(rows, "row_count"),
+            timed=_sum(rows, "timed"),
+            digest=str(_sum(rows, "digest")),
+            has_zone=has_zone,
+        )
+    return census[is_keyed]
 
 
 def add_event_days(census: pd.DataFrame, label: str, plan: LogPlan, reading: Reading, *, has_zone: bool | None) -> None:
     """From event_days.sql, for one file."""
-    counts = census.drop(columns="day_number").astype("int64")
-    total, is_dated = counts["row_count"].sum(), census["day_number"].notna()
-    _note_undated(counts["row_count"][~is_dated].sum(), total, label, reading)
-    reading.note("event_of_unknown_unit", counts["unknown"].sum())
-    days, start = counts[is_dated], census["day_number"][is_dated].astype("int64") * DAY
-    spans = pd.DataFrame({"first_moment": start, "last_moment": start + DAY - 1})
-    reading.add(
-        "file_spans",
-        spans.join(days[["row_count", "timed"]]).assign(digest=days["digest"].astype(str), has_zone=has_zone),
-    )
+    everything = _records(census)
+    days, total = [row for row in everything if pd.notna(row["day_number"])], _sum(everything, "row_count")
+    _note_undated(total - _sum(days, "row_count"), total, label, reading)
+    reading.note("event_of_unknown_unit", _sum(everything, "unknown"))
+    for day in days:
+        start = int(day["day_number"]) * DAY
+        span = {"first_moment": start, "last_moment": start + DAY - 1}
+        counts = {name: int(day[name]) for name in ("row_count", "timed")}
+        reading.record("file_spans", **span, **counts, digest=str(int(day["digest"])), has_zone=has_zone)
+        for value, (name, _) in plan.values.items():
+            if matched := int(day[f"matched_{value}"]):
+                reading.record("file_spans", **span, metric=name, row_count=matched)
     for value, (name, _) in plan.values.items():
-        reading.add("file_spans", spans.assign(metric=name, row_count=days[f"matched_{value}"]).query("row_count > 0"))
         for reason, fault in (("event_value_empty", f"empty_{value}"), ("event_value_unreadable", f"odd_{value}")):
-            if fault in counts:
-                reading.note(reason, counts[fault].sum(), metric=name)
+            if fault in census:
+                reading.note(reason, _sum(everything, fault), metric=name)
 
 
 def unmatched(plan: LogPlan, name: str, cells: Cells | None, run: Callable[[str], pd.DataFrame]) -> InputError:
@@ -71,3 +82,19 @@ def _note_undated(rows: int, total: int, label: str, reading: Reading) -> None:
             f"{label}: {rows:,} of {total:,} rows have no time that can be read. Is `time` the right column?"
         )
     reading.note("row_without_time", rows, total)
+
+
+def _records(census: pd.DataFrame) -> list[Row]:
+    """A census has few rows, and there is one for each file. pandas would spend longer on it than the scan did."""
+    return [dict(zip(census.columns, row, strict=True)) for row in census.to_numpy(object)]
+
+
+def _sum(rows: Iterable[Row], name: str) -> int:
+    return sum(int(row[name]) for row in rows)
+
+
+def _grouped(rows: Iterable[Row], *names: str) -> dict[tuple[str, ...], list[Row]]:
+    groups: dict[tuple[str, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[name] for name in names), []).append(row)
+    return groups

@@ -11,7 +11,7 @@ create macro to_id(cell) as case when is_plain(cell) then cell else nfc_normaliz
 
 -- An id that is joined on. A whole number written as 7.0, as pandas does beside empty cells, is the id 7.
 create macro to_key(cell) as case
-    when is_plain(cell) and not ends_with(cell, '.0') then cell
+    when is_plain(cell) and not (contains(cell, '.') and ends_with(cell, '.0')) then cell
     else regexp_replace(nfc_normalize(to_name(cell)), '^(\d+)\.0$', '\1')
 end;
 

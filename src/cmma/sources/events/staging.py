@@ -93,9 +93,9 @@ class Stager:
         distinct = f"select distinct if(unit is null, null, {_FINGERPRINT}) as print from {self.ids}"
         self._units = save(db, f"select *, (row_number() over ())::integer as unit from ({distinct})", scratch)
 
-    def _numbered(self, rows: str) -> str:
+    def _numbered(self, rows: str, columns: str = "* exclude (print)") -> str:
         """The query with a number for each `unit`, or null for one that no experiment has."""
-        return f"""select * exclude (print) from (select * exclude (unit), {_FINGERPRINT} as print from ({rows}))
+        return f"""select {columns} from (select * exclude (unit), {_FINGERPRINT} as print from ({rows}))
             left join {self._units} using (print)"""
 
     def stage_assignments(self, files: Sequence[FileCells], experiments: Sequence[str]) -> str:
@@ -113,9 +113,8 @@ class Stager:
         flags = [*plan.flags, *(f"empty_{value}" for value in plan.with_values)]
         kept = [*(value for value in plan.values if value not in flags), *flags]
         stored = ", ".join(f"{name} = 1 as {name}" if name in flags else name for name in kept)
-        digest = f"(hash(hash(unit), hash(moment, {', '.join(plan.values)})) >> 33)::integer as digest"
-        events = f"select place, unit, moment, {stored}, {digest} from ({rows})"
-        staged = save(self.db, self._numbered(events), self.scratch)
+        digest = f"(hash(print, hash(moment, {', '.join(plan.values)})) >> 33)::integer as digest"
+        staged = save(self.db, self._numbered(rows, f"place, unit, moment, {stored}, {digest}"), self.scratch)
         read = ", ".join(f"{name}::integer as {name}" if name in flags else name for name in kept)
         return f"(select place, unit, moment, digest, {read} from {staged})"
 

@@ -58,7 +58,7 @@ def remote_moments(remote: Remote, plan: MomentPlan, rows: str, repeated: str | 
         for only in plan.slices
     ]
     wide = pd.concat(parts, axis=1)
-    return plan.to_long(wide.loc[:, ~wide.columns.duplicated()].reset_index())
+    return plan.to_long(wide.loc[:, ~wide.columns.duplicated()].copy().reset_index())
 
 
 def selection(cells: RemoteCells, source: Source) -> str:

@@ -55,6 +55,8 @@ _DIALECTS = {
     "tsql": Dialect(exact="($x collate Latin1_General_100_BIN2)", micros="datediff_big(microsecond, '1970-01-01', $x)"),
     # By default, an alias replaces a column of its name in the rest of its select, and an outer join gives 0 for null.
     "clickhouse": Dialect(
+        number="case when trim(toString($x)) <> '' then "
+        f"coalesce(accurateCastOrNull($x, 'Float64'), toFloat64OrNull(trim(toString($x))), {POISON}) end",
         micros="toUnixTimestamp64Micro(toDateTime64($x, 6, 'UTC'))",
         ending="\nSETTINGS prefer_column_name_to_alias = 1, join_use_nulls = 1",
     ),

@@ -184,9 +184,8 @@ def method_warnings(
     if short := [
         f"{in_prose(name)} by more than {percent(most)}" for name, most in reach.items() if most < IMPROVEMENT
     ]:
-        warnings.append(
-            f"A {IMPROVEMENT:.0%} improvement is an extrapolation: no experiment moved {listing(short, last='or')}."
-        )
+        moved = listing(short, last="or")
+        warnings.append(f"A {IMPROVEMENT:.0%} improvement is an extrapolation: no experiment in the fit moved {moved}.")
     for name in decision.contenders:
         sensitivity = candidates[name].evidence.sensitivity
         for by in sensitivity.agreement if sensitivity else ():

@@ -54,7 +54,7 @@ def ranking(result: Result) -> Section:
         Text(
             f"The lift is the gain in {in_prose(result.kpi)} if every unit's value of the candidate improved by 10%. "
             "Fitted alone, a candidate also gets the credit for whatever moves along with it. A trial is one "
-            "treatment arm against its control.",
+            f"treatment arm against its control{', and those set aside are counted' if result.discordant else ''}.",
             "aside",
         ),
     ]

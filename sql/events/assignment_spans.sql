@@ -1,6 +1,7 @@
--- One row per arm as it is spelt, and value of its covariates: how many assignments it has, and from when to when.
+-- One row per arm as it is spelt, and value of `keys`, such as its file and covariates:
+-- how many assignments it has, and from when to when.
 select
-    {% for name in facts %}
+    {% for name in keys %}
     assignments.{{ name }},
     {% endfor %}
     assignments.experiment,
@@ -15,7 +16,7 @@ select
     sum({{ digest }}) as digest
 from ({{ assignments }}) as assignments
 group by
-    {% for name in facts %}
+    {% for name in keys %}
     assignments.{{ name }},
     {% endfor %}
     assignments.experiment,

@@ -1,4 +1,4 @@
--- One row per file and day of a log: its events, those with a time of day, and those of units that no experiment has.
+-- One row per file and day of a log: its events, those with a time of day, and those whose unit is not among `units`.
 -- For each metric, also the events that count, and the `faults`: values that are empty or no number.
 select
     dated.place,
@@ -10,9 +10,9 @@ select
     sum(dated.{{ fault }}) as {{ fault }},
     {% endfor %}
     count(*) as row_count,
-    count(*) - count(dated.unit) as unknown,
+    count(*) - count(known.unit) as unknown,
     sum(case when dated.moment = dated.day_number * 86400000000 then 0 else 1 end) as timed,
-    sum(dated.digest) as digest
+    sum({{ digest }}) as digest
 from (
     select
         events.*,
@@ -23,4 +23,5 @@ from (
         {% endif %}
     from ({{ events }}) as events
 ) as dated
+left join ({{ units }}) as known on dated.unit = known.unit
 group by dated.place, dated.day_number

@@ -160,6 +160,29 @@ def test_ids_that_are_typed_differently(raw):
             run(assignments, log.assign(unit=ids), ends)
 
 
+def test_padded_ids_are_trimmed_whatever_their_length(raw):
+    assignments, log, ends = raw
+    pad = np.resize(["{}", " {}", "{} ", "\u00a0{}", "{}\t\t"], len(log))
+    assert assignments.unit.str.len().nunique() > 1
+    padded = log.assign(unit=[form.format(unit) for form, unit in zip(pad, log.unit, strict=True)])
+    assert_same_effects(run(assignments, padded, ends), expected(*raw))
+
+
+@pytest.mark.parametrize("folder", ["exposures", "events"])
+def test_among_many_files_an_empty_one_is_counted_and_a_damaged_one_named(raw, tmp_path, folder):
+    config, _ = project(tmp_path, raw)
+    rows, extra = raw[folder == "events"], tmp_path / folder / "extra.parquet"
+    before = cmma.analyze(config)
+    write(rows[:0], extra)
+    after = cmma.analyze(config)
+    assert_same_effects(after, before)
+    assert note(after, "empty_file").count == 1
+    whole = write(rows, extra).read_bytes()
+    extra.write_bytes(whole[:4] + b"\xff" * (len(whole) // 2) + whole[4 + len(whole) // 2 :])
+    with pytest.raises(cmma.InputError, match=r"extra.parquet: can't be read"):
+        cmma.analyze(config)
+
+
 def test_a_where_that_matches_nothing_is_named(raw):
     with pytest.raises(cmma.InputError, match=r'event = \["clik"\].*event has click, order, scroll and view'):
         run(*raw, metrics=DEFINED | {"clicks": {"where": {"event": "clik"}, "aggregate": "count"}})

@@ -70,8 +70,15 @@ def read_file(
         raise InputError(f"{label}: this gzip file is damaged or cut short. Export it again.") from None
     except (PermissionError, FileNotFoundError) as error:
         raise InputError(f"{label}: can't be read: {error.strerror}.") from None
-    except (*_SCAN_FAULTS, duckdb.IOException) as error:
+    except duckdb.Error as error:
+        if not is_read_fault(error):
+            raise
         raise unreadable(label, error) from None
+
+
+def is_read_fault(error: duckdb.Error) -> bool:
+    """A damaged page of Parquet raises the base class itself."""
+    return isinstance(error, (*_SCAN_FAULTS, duckdb.IOException)) or type(error) is duckdb.Error
 
 
 def unreadable(label: str, error: duckdb.Error) -> Exception:

@@ -9,7 +9,7 @@ from cmma.sources.events.calendar import LogDays, mark_gaps, needs_of, note_fate
 from cmma.sources.events.join import DAY, Log, ends_query, experiment_ends, join_events
 from cmma.sources.events.rows import LogPlan, assignment_rows, event_rows
 from cmma.sources.events.spans import add_assignment_spans, add_event_days, unmatched
-from cmma.sources.events.staging import ids_differ
+from cmma.sources.events.units import ids_differ
 from cmma.sources.reading import Reading
 from cmma.sources.roles import find_columns, find_roles
 from cmma.sources.units.arm_faults import arm_spellings, finish_arms
@@ -50,7 +50,7 @@ def _read_assignments(remote: Remote, store: SourceStore) -> str:
     facts, reading = find_columns(cells.table, source, store.config.descriptors), Reading.of(cells.table)
     rows = assignment_rows(cells, find_roles(cells.table, source), list(facts.values()), selection(cells, source))
     names = [f"fact{index}" for index in range(len(facts))]
-    census = remote.run(query("events/assignment_spans", assignments=rows, facts=names, digest=0))
+    census = remote.run(query("events/assignment_spans", assignments=rows, keys=names, digest=0))
     add_facts(add_assignment_spans(census, source.location, reading, has_zone=None), list(facts), reading)
     count_unselected(remote, cells, source, census["row_count"].sum(), reading)
     _keep(store, reading)
@@ -60,13 +60,8 @@ def _read_assignments(remote: Remote, store: SourceStore) -> str:
 def _read_log(remote: Remote, name: str, plan: LogPlan, store: SourceStore, assignments: str) -> tuple[LogDays, Log]:
     cells = remote.open(plan.source)
     rows, reading = event_rows(cells, plan, selection(cells, plan.source)), Reading.of(cells.table)
-    faults = [f"empty_{value}" for value in plan.with_values]
-    values = ", ".join(f"events.{name}" for name in (*plan.values, *faults))
-    known = f"""select 0 as place, 0 as digest, known.unit as unit, events.moment, {values} from ({rows}) as events
-        left join (select distinct unit from ({assignments}) as assignments) as known on events.unit = known.unit"""
-    census = remote.run(
-        query("events/event_days", events=known, values=plan.values, flags=plan.flags, faults=faults, in_duckdb=False)
-    )
+    units = f"select distinct unit from ({assignments}) as assignments"
+    census = remote.run(plan.census(rows, units, plan.empties))
     for value, (metric, _) in plan.values.items():
         if not census[f"matched_{value}"].any():
             raise unmatched(plan, metric, cells, remote.run)

@@ -47,7 +47,7 @@ def group_by_days(needs: Mapping[str, Need]) -> Iterator[dict[str, Need]]:
 def measure_group(group: Group) -> Reading:
     needs, plan = group.needs, group.plan
     first, last = min(need.days[0] for need in needs.values()), max(need.days[1] for need in needs.values())
-    days = f"moment >= {first * DAY} and moment < {(last + 1) * DAY} and unit is not null"
+    days = f"moment >= {first * DAY} and moment < {(last + 1) * DAY}"
     logs = [replace(log, rows=f"select * from ({log.rows}) where {days}") for log in group.logs]
     experiment = _as_enum("experiment", needs)
     arm = _as_enum("arm", set(group.arms["arm"]))

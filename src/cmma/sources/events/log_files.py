@@ -1,15 +1,28 @@
 """The files of one events source: which have changed, which days each holds, and staging those that are needed."""
 
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import pandas as pd
 
 from cmma.sources.cache import SourceStore
 from cmma.sources.context import read_table
+from cmma.sources.events.assignment_files import AssignmentFiles
 from cmma.sources.events.calendar import LogDays
 from cmma.sources.events.join import DAY, Log
-from cmma.sources.events.rows import LogPlan
+from cmma.sources.events.rows import LogPlan, event_rows
 from cmma.sources.events.spans import add_event_days, unmatched
-from cmma.sources.events.staging import FILES_A_QUERY, FileCells, Stager, ids_differ, in_utc, open_cells
+from cmma.sources.events.staging import (
+    FINGERPRINT,
+    FileCells,
+    by_layout,
+    in_chunks,
+    in_utc,
+    one_scan,
+    open_cells,
+    stage,
+)
+from cmma.sources.events.units import ids_differ
 from cmma.sources.reading import Reading
 from cmma.sources.roles import find_roles
 from cmma.store.queries import Resources, literal, literals, scalar
@@ -28,7 +41,7 @@ class LogFiles:
     store: SourceStore
     files: Sequence[SourceFile]
     resources: Resources
-    stager: Callable[[], Stager]
+    assignments: AssignmentFiles
     opened: dict[int, FileCells] = field(default_factory=dict)
     staged: list[str] = field(default_factory=list)
 
@@ -37,8 +50,8 @@ class LogFiles:
         reusable = store.reusable(self.files)
         store.carry_files(reusable)
         readings = {place: self._open(place) for place, file in enumerate(self.files) if file.label not in reusable}
-        for places in _chunks(self.opened):
-            census = self.stager().census(self._stage(places), self.plan)
+        for chunk in in_chunks(self.opened):
+            census = self._census(self._stage(chunk))
             for place, days in census.groupby("place"):
                 cells = self.opened[place]
                 add_event_days(
@@ -46,7 +59,7 @@ class LogFiles:
                 )
             totals = census.groupby("place")[["unknown", "row_count"]].sum()
             if odd := list(totals.index[totals["unknown"] > _MANY_UNKNOWN * totals["row_count"]]):
-                self.stager().require_ids_alike([self.opened[place] for place in odd])
+                self.assignments.units.require_ids_alike(store.db, [self.opened[place] for place in odd])
         for place, reading in readings.items():
             store.add(reading, self.files[place])
         store.flush()
@@ -62,8 +75,8 @@ class LogFiles:
         wanted = [place for place, file in enumerate(self.files) if file.label in needed and place not in self.opened]
         for place in wanted:
             self._open(place)
-        for places in _chunks(wanted):
-            self._stage(places)
+        for chunk in in_chunks({place: self.opened[place] for place in wanted}):
+            self._stage(chunk)
         # An event that has only a date is taken to be at its very end, so that the day of exposure counts.
         dated = [place for place, cells in self.opened.items() if cells.table.label in days.dated_files]
         local = [place for place, cells in self.opened.items() if cells.zone]
@@ -71,7 +84,8 @@ class LogFiles:
         if local:
             moment = f"if(place in {local}, {in_utc(moment, self.plan.source.timezone)}, {moment})"
         if not self.staged:  # the join needs the columns, even if no file has the experiments' days
-            self._stage([self._first_with_rows()])
+            first = self._first_with_rows()
+            self._stage({first: self.opened[first]})
         rows = " union all ".join(f"select * replace ({moment} as moment) from {staged}" for staged in self.staged)
         return Log(name, rows, list(self.plan.aggregates.values()))
 
@@ -82,12 +96,11 @@ class LogFiles:
             carried = [place for place, file in enumerate(self.files) if file.label in store.carried]
             labels = literals(self.files[place].label for place in carried)
             db.execute(f"delete from read_notes where {mine} and reason = 'event_of_unknown_unit' and file in {labels}")
-            for places in _chunks(carried):
-                for place in set(places) - self.opened.keys():
-                    self._open(place)
-                for place, unknown in (
-                    self.stager().count_unknown({p: self.opened[p] for p in places}, self.plan).items()
-                ):
+            for place in set(carried) - self.opened.keys():
+                self._open(place)
+            for chunk in in_chunks({place: self.opened[place] for place in carried}):
+                strangers = f"({self._select(chunk)}) anti join {self.assignments.units.prints} using (unit)"
+                for place, unknown in db.execute(f"select place, count(*) from {strangers} group by 1").fetchall():
                     reading = Reading(store.offers[self.files[place].label])
                     reading.note("event_of_unknown_unit", unknown)
                     store.add(reading, self.files[place])
@@ -98,7 +111,9 @@ class LogFiles:
             theirs = scalar(
                 db, f"select min({find_roles(cells.table, cells.source)['unit'].as_name}) from {cells.relation}"
             )
-            raise ids_differ(store.source.location, theirs, scalar(db, f"select min(unit) from {self.stager().ids}"))
+            raise ids_differ(
+                store.source.location, theirs, scalar(db, f"select min(unit) from {self.assignments.units.ids}")
+            )
 
     def _first_with_rows(self) -> int:
         place = next(place for place, file in enumerate(self.files) if self.store.offers[file.label])
@@ -115,12 +130,31 @@ class LogFiles:
             self.opened[place] = cells
         return reading
 
-    def _stage(self, places: list[int]) -> str:
-        staged = self.stager().stage_events({place: self.opened[place] for place in places}, self.plan)
-        self.staged.append(staged)
-        return staged
+    @property
+    def _flags(self) -> list[str]:
+        return [*self.plan.flags, *self.plan.empties]
 
+    def _select(self, files: Mapping[int, FileCells]) -> str:
+        """The events with each unit's fingerprint. Flags are written and joined fastest as booleans."""
+        scans, shortest = map(one_scan, by_layout(files)), self.assignments.units.shortest
+        rows = (event_rows(replace(cells, shortest_id=shortest), self.plan, *more) for cells, *more in scans)
+        flags = "".join(f", {name} = 1 as {name}" for name in self._flags)
+        return f"select * replace ({FINGERPRINT} as unit{flags}) from ({' union all '.join(rows)})"
 
-def _chunks(places: Collection[int]) -> list[list[int]]:
-    ordered = sorted(places)
-    return [ordered[start : start + FILES_A_QUERY] for start in range(0, len(ordered), FILES_A_QUERY)]
+    def _stage(self, files: Mapping[int, FileCells]) -> str:
+        saved = stage(self.store.db, files, self._select, self.resources.scratch)
+        flags = ", ".join(f"{name}::integer as {name}" for name in self._flags)
+        self.staged.append(f"(select * replace ({flags}) from {saved})" if flags else saved)
+        return self.staged[-1]
+
+    def _census(self, staged: str) -> pd.DataFrame:
+        plan = self.plan
+        amounts = [value for value, (_, metric) in plan.values.items() if metric.aggregate in ("sum", "max")]
+        odd = "".join(f", coalesce(not isfinite({value}), false)::integer as odd_{value}" for value in amounts)
+        census = plan.census(
+            f"select *{odd} from {staged}",
+            f"from {self.assignments.units.prints}",
+            [*plan.empties, *(f"odd_{value}" for value in amounts)],
+            digest=f"(hash(dated.unit, hash(moment, {', '.join(plan.values)})) >> 33)::integer",
+        )
+        return self.store.db.execute(census).df()

@@ -10,6 +10,7 @@ from cmma.config import Config, Metric, Source
 from cmma.sources.events.join import Aggregate
 from cmma.sources.roles import Roles, find_roles
 from cmma.sources.selection import condition, where_columns
+from cmma.store.queries import query
 from cmma.tables.table import Column, Table
 
 
@@ -35,14 +36,21 @@ class LogPlan:
     aggregates: Mapping[str, Aggregate]
 
     @property
-    def with_values(self) -> list[str]:
-        """Those of `values` that read a column, which may be empty."""
-        return [value for value, (_, metric) in self.values.items() if metric.value]
+    def empties(self) -> list[str]:
+        """For each of `values` that reads a column, the flag for an event that would count, but has nothing there."""
+        return [f"empty_{value}" for value, (_, metric) in self.values.items() if metric.value]
 
     @property
     def flags(self) -> list[str]:
         """Those of `values` that are 1 for an event that counts, and else 0. The others are then null."""
         return [value for value, (_, metric) in self.values.items() if metric.aggregate in ("count", "any")]
+
+    def census(self, events: str, units: str, faults: Sequence[str], digest: str | None = None) -> str:
+        """event_days.sql. Only files have a `digest`, and so that also means that DuckDB will run it."""
+        columns = {"values": self.values, "flags": self.flags, "faults": faults}
+        return query(
+            "events/event_days", events=events, units=units, digest=digest or 0, in_duckdb=bool(digest), **columns
+        )
 
     def value_columns(self, table: Table) -> dict[str, Column]:
         found = {}
@@ -75,16 +83,16 @@ def plan_logs(config: Config, aliases: Mapping[str, str]) -> list[LogPlan]:
     return plans
 
 
-def assignment_rows(cells: Cells, roles: Roles, facts: Sequence[Column], keep: str = "1 = 1") -> str:
-    """With experiment, arm in lower case, its label, unit, moment, and fact0, fact1, …."""
+def assignment_rows(cells: Cells, roles: Roles, facts: Sequence[Column], keep: str, place: str = "0") -> str:
+    """With place, experiment, arm in lower case, its label, unit, moment, and fact0, fact1, …."""
     arm = cells.name(roles["arm"])
     more = "".join(f", {cells.name(column)} as fact{index}" for index, column in enumerate(facts))
-    return f"""select {cells.name(roles["experiment"])} as experiment, lower({arm}) as arm, {arm} as label,
-        {cells.key(roles["unit"])} as unit, {cells.moment(roles["time"])} as moment{more}
+    return f"""select {place} as place, {cells.name(roles["experiment"])} as experiment, lower({arm}) as arm,
+        {arm} as label, {cells.key(roles["unit"])} as unit, {cells.moment(roles["time"])} as moment{more}
         from {cells.relation} where {keep}"""
 
 
-def event_rows(cells: Cells, plan: LogPlan, keep: str = "1 = 1", place: str = "0") -> str:
+def event_rows(cells: Cells, plan: LogPlan, keep: str, place: str = "0") -> str:
     """The events that some metric counts: place, unit, moment, each value, and whether it was empty."""
     roles, columns = find_roles(cells.table, plan.source), plan.value_columns(cells.table)
     inputs: dict[str, str] = {}
@@ -103,7 +111,8 @@ def event_rows(cells: Cells, plan: LogPlan, keep: str = "1 = 1", place: str = "0
             selected.append(f"case when {cell} is not null and {test} then 1 else 0 end as {value}")
         else:
             selected.append(f"case when {test} then {cell} end as {value}")
-        selected.append(f"case when {cell} is null and {test} then 1 else 0 end as empty_{value}")
+        if value in columns:
+            selected.append(f"case when {cell} is null and {test} then 1 else 0 end as empty_{value}")
     return f"""select place, unit, moment, {", ".join(selected)} from (
         select {place} as place, {cells.key(roles["unit"])} as unit, {cells.moment(roles["time"])} as moment
             {"".join(f", {sql} as {alias}" for sql, alias in inputs.items())}

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from cmma.common.errors import EmptyTableError, InputError
+from cmma.common.errors import InputError
 from cmma.common.text import listing, toml_value
 from cmma.sources.events.join import DAY
 from cmma.sources.events.rows import Cells, LogPlan
@@ -22,7 +22,7 @@ def add_assignment_spans(census: pd.DataFrame, label: str, reading: Reading, *, 
     is_keyed = [pd.notna(row["experiment"]) and pd.notna(row["label"]) for row in everything]
     keyed, total = list(compress(everything, is_keyed)), _sum(everything, "row_count")
     if not keyed:
-        raise (InputError if total else EmptyTableError)(f"{label}: there are no rows with an experiment and an arm.")
+        raise InputError(f"{label}: there are no rows with an experiment and an arm.")
     reading.note("row_without_id", total - _sum(keyed, "named"), total)
     _note_undated(_sum(keyed, "row_count") - _sum(keyed, "dated"), total, label, reading)
     for (experiment, arm), rows in _grouped(keyed, "experiment", "label").items():

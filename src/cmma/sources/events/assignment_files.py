@@ -1,0 +1,122 @@
+"""The files of an assignments source: which have changed, when their rows lie, and which units they know."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import pandas as pd
+
+from cmma.common.errors import InputError
+from cmma.sources.cache import SourceStore
+from cmma.sources.context import map_locally, read_table
+from cmma.sources.events.rows import assignment_rows
+from cmma.sources.events.spans import add_assignment_spans
+from cmma.sources.events.staging import (
+    FINGERPRINT,
+    FileCells,
+    by_layout,
+    in_chunks,
+    in_utc,
+    one_scan,
+    open_cells,
+    save,
+    stage,
+)
+from cmma.sources.events.units import KnownUnits
+from cmma.sources.facts import read_facts_of_rows
+from cmma.sources.reading import Reading
+from cmma.sources.roles import find_columns, find_roles
+from cmma.store.queries import Resources, job_cursor, query, scalar
+from cmma.tables.files import SourceFile
+from cmma.tables.table import Column, Table
+
+
+@dataclass
+class AssignmentFiles:
+    """Call `survey` first. Files that have not changed are read only if `rows` or `units` is asked for."""
+
+    store: SourceStore
+    files: Sequence[SourceFile]
+    resources: Resources
+    opened: dict[int, FileCells] = field(default_factory=dict)
+    staged: list[str] = field(default_factory=list)
+
+    def survey(self) -> pd.DataFrame:
+        """Returns the source's rows of `file_spans`."""
+        store = self.store
+        reusable = store.reusable(self.files)
+        store.carry_files(reusable)
+        readings = self._open([place for place, file in enumerate(self.files) if file.label not in reusable])
+        for files, staged in self._stage(self.opened):
+            facts = [f"fact{index}" for index in range(len(self._facts(files[min(files)])))]
+            digest = "hash(hash(label, unit, moment)) >> 33"
+            sql = query("events/assignment_spans", assignments=f"from {staged}", keys=["place", *facts], digest=digest)
+            list(map_locally(partial(self._add_census, store.db.execute(sql).df(), readings), list(files)))
+        for place, reading in readings.items():
+            store.add(reading, self.files[place])
+        store.flush()
+        if (spans := store.rows("file_spans")).empty:
+            raise InputError(f"{store.source.location}: there are no assignments with a time.")
+        return spans
+
+    @cached_property
+    def rows(self) -> str:
+        """A relation of every assignment: experiment, arm, unit as its fingerprint, moment in UTC, and id_bytes."""
+        filled = [place for place, file in enumerate(self.files) if self.store.offers[file.label]]
+        read = self._open([place for place in filled if place not in self.opened])
+        self._stage({place: self.opened[place] for place in read})
+        return f"({' union all '.join(self.staged)})"
+
+    @cached_property
+    def units(self) -> KnownUnits:
+        db, rows = self.store.db, self.rows
+        ids = (f"select unit from ({_rows(alike)})" for alike in by_layout(self.opened))
+        return KnownUnits(
+            save(db, f"select distinct unit from {rows} where unit is not null", self.resources.scratch),
+            f"({' union all '.join(ids)})",
+            scalar(db, f"select coalesce(min(id_bytes), 0) from {rows}"),
+        )
+
+    def _open(self, places: Sequence[int]) -> dict[int, Reading]:
+        def open_one(place: int) -> tuple[FileCells | None, Reading]:
+            def look(table: Table) -> tuple[FileCells, Reading]:
+                return open_cells(db, table, source), Reading.of(table)
+
+            with job_cursor(self.resources) as db:
+                return read_table(db, self.files[place], source, self.store.config, self.resources, look)
+
+        source = self.store.source
+        found = dict(zip(places, map_locally(open_one, places), strict=True))
+        self.opened |= {place: cells for place, (cells, _) in found.items() if cells}
+        return {place: reading for place, (_, reading) in found.items()}
+
+    def _stage(self, files: Mapping[int, FileCells]) -> list[tuple[Mapping[int, FileCells], str]]:
+        def select(alike: Mapping[int, FileCells]) -> str:
+            rows = _rows(alike, list(self._facts(alike[min(alike)]).values()))
+            return f"""select * exclude (arm) replace (if(unit is null, null, {FINGERPRINT}) as unit),
+                strlen(unit)::integer as id_bytes from ({rows})"""
+
+        found: list[tuple[Mapping[int, FileCells], str]] = []
+        for chunk in (chunk for alike in by_layout(files) for chunk in in_chunks(alike)):
+            found.append((chunk, staged := stage(self.store.db, chunk, select, self.resources.scratch)))
+            moment = in_utc("moment", chunk[min(chunk)].zone)
+            self.staged.append(
+                f"select experiment, lower(label) as arm, unit, {moment} as moment, id_bytes from {staged}"
+            )
+        return found
+
+    def _facts(self, cells: FileCells) -> Mapping[str, Column]:
+        return find_columns(cells.table, cells.source, self.store.config.descriptors)
+
+    def _add_census(self, census: pd.DataFrame, readings: dict[int, Reading], place: int) -> None:
+        cells, reading = self.opened[place], readings[place]
+        table, own = cells.table, census[census["place"] == place]
+        keyed = add_assignment_spans(own, table.label, reading, has_zone=cells.has_zone or bool(cells.zone))
+        with job_cursor(self.resources) as db:
+            facts = read_facts_of_rows(db, keyed, table, cells.source, self._facts(cells), self.resources.scratch)
+        reading.add("experiment_facts", facts)
+
+
+def _rows(alike: Mapping[int, FileCells], facts: Sequence[Column] = ()) -> str:
+    cells, keep, place = one_scan(alike)
+    return assignment_rows(cells, find_roles(cells.table, cells.source), facts, keep, place)

@@ -1,7 +1,7 @@
 -- One row per arm: its units (n), the empty cells of each metric (e), and the sums
 -- of terms and of their products (s). Plain sums lose digits where a mean dwarfs its spread; with `centres`
 -- the terms are first taken around their arm means (c), at the cost of a second pass.
--- Where `sizes` gives each arm's n, units that are 0 throughout are skipped: they add nothing to a sum.
+-- Where `sizes` gives each arm's n, `units` may lack those that are 0 throughout: they add nothing to a sum.
 {% set keys = "arms" if sizes else "sums" %}
 select
     {{ keys }}.experiment,
@@ -56,9 +56,6 @@ from (
     ) as units
     {% else %}
     from ({{ units }}) as units
-    {% endif %}
-    {% if sizes %}
-    where units.{{ metrics | join(" is distinct from 0 or units.") }} is distinct from 0
     {% endif %}
     group by units.experiment, units.arm
 ) as sums

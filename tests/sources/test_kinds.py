@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import cmma
-from cmma.sources.units import batches
+from cmma.sources.units import batches, zeros
 from cmma.store.queries import query
 from helpers import (
     BASE,
@@ -133,7 +133,7 @@ def test_repeats_are_found_when_files_are_screened_in_parts(units, tmp_path, mon
 
 
 def test_skipping_zeros_changes_no_moment(monkeypatch):
-    monkeypatch.setattr(batches, "_SPARSE_SAMPLE", 100)
+    monkeypatch.setattr(zeros, "_FEWEST_ROWS", 100)
     units = unit_rows()
     units.loc[(units.unit % 10 > 0) | ((units.experiment == "e01") & (units.arm == "b")), METRICS] = 0
     units.loc[1, "ndcg"] = np.nan
@@ -143,7 +143,7 @@ def test_skipping_zeros_changes_no_moment(monkeypatch):
 
 
 def test_skipping_zeros_leaves_out_repeated_units_too(monkeypatch):
-    monkeypatch.setattr(batches, "_SPARSE_SAMPLE", 100)
+    monkeypatch.setattr(zeros, "_FEWEST_ROWS", 100)
     units = unit_rows()
     units.loc[units.unit % 10 > 0, METRICS] = 0
     twice, moved = units[units.unit.isin([3, 10])], units[units.unit == 20]

@@ -5,8 +5,10 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
+from functools import lru_cache
 
 
+@lru_cache(maxsize=10_000)
 def name_key(name: str) -> str:
     """What is compared when names are matched: no case, width, padding, dots or gaps, except between digits."""
     spaced = re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())

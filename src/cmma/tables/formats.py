@@ -17,7 +17,7 @@ from cmma.common.errors import EmptyTableError, InputError, is_disk_full
 from cmma.config import Source
 from cmma.store.queries import Connection, column, identifier, literal
 from cmma.tables import delimited
-from cmma.tables.streams import FALLBACK_ENCODING, detect_encoding, is_gzipped, lines, open_bytes, open_text
+from cmma.tables.streams import FALLBACK_ENCODING, detect_encoding, is_gzipped, lines, open_bytes, open_text, unpacked
 from cmma.tables.table import Column, Table, constant
 from cmma.tables.workbook import open_workbook
 
@@ -52,9 +52,9 @@ def read_file(
             return attempt(open_workbook(path, label, hints, source.sheet, scratch))
         if head == b"\xd0\xcf\x11\xe0":
             raise InputError(f"{label}: this is an old or locked Excel file. Save it as xlsx or CSV.")
-        if is_gzipped(path):
-            _read_to_end(path)
         as_json = is_json(path)
+        if is_gzipped(path):
+            path = unpacked(path, scratch)
         try:
             clean = _json(db, path, label) if as_json else delimited.open_clean(path, label, hints, source.encoding)
             if clean:
@@ -116,13 +116,6 @@ def load_json(path: Path, label: str, encoding: str | None) -> Any:
             raise InputError(f"{label}: the text is not {encoding}. Set `encoding` on its source.") from None
         except json.JSONDecodeError as error:
             raise InputError(f"{label}, line {error.lineno}: this is not valid JSON: {error.msg}.") from None
-
-
-def _read_to_end(path: Path) -> None:
-    """Check a gzip file's checksum, which DuckDB does not."""
-    with open_bytes(path) as stream:
-        while stream.read(1 << 22):
-            pass
 
 
 def _partitions(label: str) -> list[Column]:

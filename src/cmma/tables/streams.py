@@ -4,15 +4,20 @@ import codecs
 import csv
 import gzip
 import io
+import os
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, cast
+from uuid import uuid4
 
 from cmma.common import limits
 from cmma.common.errors import InputError
 
 # Byte by byte, so that a stray one, or rows pasted in from an older file, don't garble the rest.
 FALLBACK_ENCODING = "UTF-8 or Windows-1252"
+_BLOCK_BYTES = 1 << 18
+_UNPACKED_TIMES, _SPARE_DISK = 20, 0.1
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -62,15 +67,32 @@ def marked_encoding(path: Path) -> str | None:
 
 def detect_encoding(path: Path, setting: str | None) -> str:
     """The marked encoding, else the configured one, else UTF-8 if the whole file is, else the fallback."""
-    if known := marked_encoding(path) or setting:
-        return known
+    return marked_encoding(path) or setting or ("utf-8" if is_utf8(path) else FALLBACK_ENCODING)
+
+
+def is_utf8(path: Path) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
     try:
-        with open_text(path, "utf-8") as stream:
-            while stream.read(1 << 20):
-                pass
+        with open_bytes(path) as stream:
+            while block := stream.read(_BLOCK_BYTES):
+                decoder.decode(block)
+        decoder.decode(b"", final=True)
     except UnicodeDecodeError:
-        return FALLBACK_ENCODING
-    return "utf-8"
+        return False
+    return True
+
+
+def unpacked(path: Path, scratch: Path) -> Path:
+    """A gzip file's content, with its checksum verified, which DuckDB does not do.
+
+    Where the disk is nearly full, this is the file itself, and every scan has to unpack it anew.
+    """
+    disk = shutil.disk_usage(scratch)
+    has_room = disk.free - _UNPACKED_TIMES * path.stat().st_size > _SPARE_DISK * disk.total
+    copy = scratch / f"{uuid4().hex}.unpacked" if has_room else Path(os.devnull)
+    with open_bytes(path) as stream, copy.open("wb") as target:
+        shutil.copyfileobj(stream, target, _BLOCK_BYTES)
+    return copy if has_room else path
 
 
 def lines(path: Path, label: str, encoding: str, errors: str = "strict") -> Iterator[str]:

@@ -17,8 +17,9 @@ from cmma.sources.reading import Reading
 from cmma.sources.units.arm_faults import ArmMetric, finish_arms, repeats_by_experiment
 from cmma.sources.units.files import UnitFile, first_bad_cells, unit_rows
 from cmma.sources.units.moments import MomentPlan
-from cmma.store.queries import Connection, Resources, connect, job_cursor, literals, query, scalar
-from cmma.tables.formats import unreadable
+from cmma.sources.units.zeros import without_zeros
+from cmma.store.queries import Connection, Resources, connect, job_cursor, literals, query
+from cmma.tables.formats import is_read_fault, unreadable
 
 Hashes = NDArray[np.uint64]
 
@@ -26,9 +27,10 @@ Hashes = NDArray[np.uint64]
 # Looking for repeated units takes 8 bytes a row of memory, twice over.
 BATCH_ROWS = 8_000_000
 MOST_ROWS = 26_000_000
-# The hashes of so many rows stay in the processor's cache, where they sort fastest.
-_CACHED_ROWS = 200_000
-_SPARSE_SAMPLE = 20_000
+# The hashes of so many rows stay in the processor's cache, where they sort fastest, and are still worth a query.
+_CACHED_ROWS = 1_000_000
+# With more metrics, the sums are so many that it pays to pack the few rows that are not zero into a table first.
+_MANY_METRICS = 10
 _KEY = "xor(hash(experiment), hash(unit))"
 
 
@@ -93,13 +95,21 @@ def measure(batch: Batch) -> Reading:
             for experiment, rows, total in unnamed:
                 reading.note("unit_without_id", rows, total, experiment)
             return reading
-    except (duckdb.InvalidInputException, duckdb.IOException, duckdb.ConversionException) as error:
+    except duckdb.Error as error:
+        if not is_read_fault(error):
+            raise
         raise unreadable(listing((file.table.label for file in batch.files), 3, "or"), error) from None
 
 
 def take_moments(db: Connection, batch: Batch, repeated: str | None) -> pd.DataFrame:
-    plan, rows = batch.plan, _rows(batch)
-    sizes = _sizes(db, batch, repeated) if _is_sparse(db, batch, rows) else None
+    plan, rows, sizes = batch.plan, _rows(batch), None
+    if plan.can_skip_zeros and not batch.searches and (active := without_zeros(db, batch.files, batch.rows)):
+        rows, sizes = _rows(replace(batch, parts=[active])), _sizes(db, batch, repeated)
+        if len(plan.metrics) > _MANY_METRICS:
+            db.execute(
+                f"create or replace temp table active as select * {'' if repeated else 'exclude (unit)'} from ({rows})"
+            )
+            rows = "from active"
     wide = db.execute(plan.sql(rows, repeated, centred=False, sizes=sizes)).df()
     again = plan.imprecise(wide)
     parts = [plan.to_long(wide[~wide["experiment"].isin(again)])]
@@ -131,20 +141,6 @@ def _sizes(db: Connection, batch: Batch, repeated: str | None) -> str:
             f" union all select experiment, arm, -1 from suspect_rows semi join ({repeated}) using (experiment, unit)"
         )
     return f"select experiment, arm, sum(row_count)::bigint as n from ({rows}) group by all having n > 0"
-
-
-def _is_sparse(db: Connection, batch: Batch, rows: str) -> bool:
-    """Whether it pays to skip the units that are 0 throughout. Only speed depends on it."""
-    cheap = not batch.searches and all(not (f.table.is_text or f.is_long or f.rows) for f in batch.files)
-    if not (cheap and batch.plan.can_skip_zeros) or batch.rows < 10 * _SPARSE_SAMPLE:
-        return False
-    zero = " and ".join(f"{alias} = 0" for alias in batch.plan.aliases.values())
-    return bool(
-        scalar(
-            db,
-            f"select count(*) filter (where {zero}) > count(*) / 2 from (from ({rows}) limit {_SPARSE_SAMPLE})",
-        )
-    )
 
 
 def _check_ids(db: Connection, batch: Batch) -> tuple[str | None, list[tuple[str, int, int]]]:

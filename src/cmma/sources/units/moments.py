@@ -73,7 +73,7 @@ class MomentPlan:
 
         Args:
             repeated: A query for the units to leave out.
-            sizes: A query for each arm's n, which lets units that are 0 throughout be skipped.
+            sizes: A query for each arm's n, where `unit_rows` lacks units that are 0 throughout.
             only: The pairs to take, if not all.
             by_rank: Whether to find quantiles by window functions, which every database has.
         """

@@ -18,6 +18,7 @@ from cmma.sources.roles import find_columns
 from cmma.sources.units.files import SavedHashes, UnitFile, unit_layout
 from cmma.store.queries import Connection, scalar
 from cmma.tables.cells import settle_formats
+from cmma.tables.streams import is_utf8
 from cmma.tables.table import Column, Table
 
 # DuckDB has to hold all of a file's hashes in memory. Larger text is scanned for them once more, batch by batch.
@@ -87,7 +88,7 @@ def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) ->
         ]
     elif _saves_hashes(file):
         figures.append(f"list(hash({roles['unit'].as_name})) as hashes")
-    if table.is_text:  # DuckDB finds a fault in the encoding only in the columns that it reads
+    if table.is_text and not is_utf8(table.path):  # DuckDB finds such a fault only in the columns that it reads
         figures += [f"count({column.sql}) as filled{index}" for index, column in enumerate(file.amounts)]
     stored = {name: replace(column, sql=f"counts.{name}") for name, column in keys.items()}
     names = [f"{stored[name].as_name} as {name}" for name in ("experiment", "arm", "metric") if name in keys]

@@ -132,24 +132,50 @@ def test_repeats_are_found_when_files_are_screened_in_parts(units, tmp_path, mon
     assert note(result, "unit_repeated").count == 6
 
 
-def test_skipping_zeros_changes_no_moment(monkeypatch):
+@pytest.fixture
+def skips(monkeypatch):
+    """Lets small archives skip their zeros, and lists whether each batch did."""
+
+    def watched(*arguments):
+        seen.append(found := zeros.without_zeros(*arguments))
+        return found
+
+    seen = []
     monkeypatch.setattr(zeros, "_FEWEST_ROWS", 100)
+    monkeypatch.setattr(batches, "without_zeros", watched)
+    return seen
+
+
+def test_skipping_zeros_changes_no_moment(skips):
     units = unit_rows()
     units.loc[(units.unit % 10 > 0) | ((units.experiment == "e01") & (units.arm == "b")), METRICS] = 0
     units.loc[1, "ndcg"] = np.nan
     result = analyze(source("units", units, empty_cells="zero"), max_degree=1)
     assert_same_effects(result, as_effects(units.fillna(0)))
-    assert note(result, "empty_cells_zero").count == 1
+    assert (note(result, "empty_cells_zero").count, all(skips)) == (1, True)
 
 
-def test_skipping_zeros_leaves_out_repeated_units_too(monkeypatch):
-    monkeypatch.setattr(zeros, "_FEWEST_ROWS", 100)
+@pytest.mark.parametrize("style", [{}, {"float_format": "%.17f", "sep": ";", "decimal": ","}])
+def test_zeros_in_text_are_skipped_however_each_file_writes_them(skips, tmp_path, style):
     units = unit_rows()
     units.loc[units.unit % 10 > 0, METRICS] = 0
+    units[::2].to_csv(tmp_path / "a.csv", index=False, **style)
+    units[1::2].to_csv(tmp_path / "b.csv", index=False, **style | {"float_format": "%.16e"})
+    assert_same_effects(analyze(source("units", tmp_path), max_degree=1), as_effects(units))
+    assert all(skips)
+
+
+@pytest.mark.parametrize("many_metrics", [10, 1])
+def test_skipping_zeros_leaves_out_repeated_units_too(skips, monkeypatch, many_metrics):
+    monkeypatch.setattr(batches, "_MANY_METRICS", many_metrics)
+    units = unit_rows()
+    units.loc[units.unit % 10 > 0, METRICS] = 0
+    assert_same_effects(analyze(source("units", units), max_degree=1), as_effects(units))
     twice, moved = units[units.unit.isin([3, 10])], units[units.unit == 20]
     rows = pd.concat([units, twice.assign(arm="Control "), moved.assign(arm="b")])
     result = analyze(source("units", rows), max_degree=1)
     assert_same_effects(result, as_effects(units.drop([*twice.index, *moved.index])))
+    assert list(map(bool, skips)) == [True, True]
 
 
 def test_moments_hold_at_an_offset_of_1e9(units):

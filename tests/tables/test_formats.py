@@ -7,13 +7,14 @@ import json
 import random
 import zipfile
 
+import duckdb
 import openpyxl
 import pandas as pd
 import pytest
 
 import cmma
 from cmma.common import limits
-from cmma.tables import delimited
+from cmma.tables import delimited, streams
 from helpers import METRICS, analyze, as_arms, as_effects, assert_same_effects, note, reasons, source, unit_rows, write
 
 IDS = ["007", "7", "1e5", "100000", "NA", "café", "it's", "a,b;c"]
@@ -212,6 +213,38 @@ def test_a_fault_in_a_whole_file_names_it(tmp_path, name, content, message):
     with pytest.raises(cmma.InputError, match=message) as error:
         analyze(source("units", tmp_path / name))
     assert name in str(error.value)
+
+
+@pytest.mark.parametrize("unused", [[], ["team"]])
+def test_a_damaged_page_of_parquet_names_its_file(units, tmp_path, unused):
+    units = units[["experiment", "arm", "unit", *METRICS, *unused]]
+    path = write(units[units.experiment < "e06"], tmp_path / "a.parquet")
+    write(units[units.experiment >= "e06"], tmp_path / "b.parquet")
+    at = duckdb.sql(f"select data_page_offset from parquet_metadata('{path}') where path_in_schema = 'gmv'").fetchall()
+    with path.open("r+b") as stream:
+        stream.seek(at[0][0])
+        stream.write(b"\xff" * 20)
+    with pytest.raises(cmma.InputError, match=r"a\.parquet: can't be read"):
+        analyze(source("units", tmp_path))
+
+
+@pytest.mark.parametrize("spare_disk", [0, 1])
+def test_gzip_is_read_and_verified_with_or_without_room_to_unpack_it(units, tmp_path, monkeypatch, spare_disk):
+    monkeypatch.setattr(streams, "_SPARE_DISK", spare_disk)
+    path = write(units, tmp_path / "a.csv.gz")
+    assert (streams.unpacked(path, tmp_path) == path) == spare_disk
+    assert_same_effects(analyze(source("units", path), max_degree=1), as_effects(units))
+    packed = path.read_bytes()
+    path.write_bytes(packed[:-8] + bytes(4) + packed[-4:])
+    with pytest.raises(cmma.InputError, match="gzip file is damaged"):
+        analyze(source("units", path))
+
+
+def test_a_late_sign_in_an_older_encoding_is_found_among_numbers(units, tmp_path):
+    priced = units.astype({"gmv": str})
+    priced.loc[len(units) - 1, "gmv"] += " €"
+    priced.to_csv(tmp_path / "a.csv", index=False, encoding="cp1252")
+    assert_same_effects(analyze(source("units", tmp_path / "a.csv"), max_degree=1), as_effects(units))
 
 
 def test_a_file_that_lacks_a_column_of_its_fellows(units, tmp_path):

@@ -91,7 +91,7 @@ class SourceStore:
         origin = {"source": self.id, "file": file.label if file else None}
         for table, frames in reading.rows.items():
             self._frames.setdefault(table, []).extend(frame.assign(**origin) for frame in frames)
-        for table, records in (*reading.records.items(), ("read_notes", reading.notes)):
+        for table, records in reading.records.items():
             for record in records:
                 self._single_rows.setdefault((table, *record), []).append(record | origin)
 

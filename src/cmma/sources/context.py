@@ -70,7 +70,7 @@ def read_table(
     def selected(table: Table) -> tuple[T, Reading]:
         before = Reading()
         found, reading = use(select_rows(db, named_after_file(table, file, source), source.where, before))
-        reading.notes += before.notes
+        reading.extend(before)
         return found, reading
 
     file = file.local(resources.scratch)
@@ -81,7 +81,7 @@ def read_table(
         if source.kind == "growthbook" and is_json(file.path):
             table, pages = growthbook_json.open_results(file, source, config.recipe.metrics, resources.scratch)
             found, reading = selected(table)
-            reading.notes += pages.notes
+            reading.extend(pages)
             return found, reading
         return read_file(db, file.path, file.label, source, expected, resources.scratch, selected)
     except EmptyTableError as error:

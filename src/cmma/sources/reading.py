@@ -19,7 +19,6 @@ class Reading:
 
     offers: list[str] = field(default_factory=list)
     rows: dict[str, list[pd.DataFrame]] = field(default_factory=dict)
-    notes: list[dict[str, object]] = field(default_factory=list)
     why_empty: str | None = None
     records: dict[str, list[dict[str, object]]] = field(default_factory=dict)
 
@@ -42,7 +41,6 @@ class Reading:
             self.rows.setdefault(table, []).extend(frames)
         for table, records in other.records.items():
             self.records.setdefault(table, []).extend(records)
-        self.notes += other.notes
 
     def note(
         self,
@@ -54,4 +52,4 @@ class Reading:
     ) -> None:
         if affected:
             counts = {"affected": int(affected), "total": int(total)}
-            self.notes.append({"reason": reason, "experiment": experiment, "metric": metric, **counts})
+            self.record("read_notes", reason=reason, experiment=experiment, metric=metric, **counts)

@@ -8,7 +8,7 @@ import re
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import duckdb
@@ -61,13 +61,14 @@ def record_run(db: Connection, table: str, result: Result, summary: RunSummary) 
     )
 
 
-@dataclass(frozen=True)
+@dataclass
 class Warehouse:
     """`notify` is told when another process holds the file; `wait_seconds` bounds the wait."""
 
     path: Path
     wait_seconds: float
     notify: Callable[[str], None] = lambda message: None
+    _is_read_through: bool = field(default=False, init=False)
 
     def prepare(self, db: Connection) -> None:
         """Create or migrate the file, and copy what the last run read into the workspace `db`."""
@@ -83,9 +84,10 @@ class Warehouse:
         """The file's format. A large file is read through only if asked, and else shows damage where it is used."""
         with self.attached(db, read_only=True):
             version = self._version(db)
-            if wholly or self.path.stat().st_size < _QUICKLY_READ:
+            if wholly or (not self._is_read_through and self.path.stat().st_size < _QUICKLY_READ):
                 for table in column(db, "select table_name from duckdb_tables() where database_name = 'store'"):
                     db.execute(f"select max(hash(columns(*))) from store.{identifier(table)}").fetchall()
+                self._is_read_through = True
         return version
 
     def commit(self, db: Connection, summary: RunSummary) -> None:

@@ -59,7 +59,7 @@ def list_files(source: Source, config: Config) -> Listing:
     found: dict[Path, str] = {}
     objects: dict[str, str] = {}
     passed_over = []
-    ours = [config.resolve(config.output) / name for name in ("runs", "latest", "recovery", "outbox")]
+    ours = {config.resolve(config.output) / name for name in ("runs", "latest", "recovery", "outbox")}
     for pattern in source.path:
         if is_bucket(pattern):
             objects |= (listed := list_objects(pattern))
@@ -69,7 +69,7 @@ def list_files(source: Source, config: Config) -> Listing:
         else:
             labels = matching_files(pattern, config.folder)
         if len(labels) > 1:  # a wide pattern must not pick up our own effects.csv
-            labels = [label for label in labels if not any(map(config.resolve(label).is_relative_to, ours))]
+            labels = [label for label in labels if ours.isdisjoint(config.resolve(label).parents)]
         if not labels:
             raise InputError(f"{pattern}: no file matches. Paths are relative to {config.label}.")
         for label in labels:

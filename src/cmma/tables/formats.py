@@ -3,7 +3,8 @@
 import gzip
 import json
 import zlib
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,6 +15,7 @@ import duckdb
 import pandas as pd
 
 from cmma.common.errors import EmptyTableError, InputError, is_disk_full
+from cmma.common.text import listing
 from cmma.config import Source
 from cmma.store.queries import Connection, column, identifier, literal
 from cmma.tables import delimited
@@ -41,7 +43,7 @@ def read_file(
     def attempt(table: Table) -> T:
         return use(table.with_columns(_partitions(label)))
 
-    try:
+    with _naming(label):
         with open_bytes(path) as stream:
             head = stream.read(4)
         if not head.strip() and path.stat().st_size < 100:
@@ -66,25 +68,41 @@ def read_file(
             table = _json(db, _tidy_json(path, label, encoding, scratch), label)
             return attempt(replace(table, notes=("read_as_cp1252",) if encoding == FALLBACK_ENCODING else ()))
         return attempt(delimited.convert(path, label, hints, source.encoding, scratch))
+
+
+@contextmanager
+def reading_of(db: Connection, tables: Sequence[Table]) -> Iterator[None]:
+    """If a query of these files finds damage, scan them one by one to name the file that has it."""
+    try:
+        yield
+    except duckdb.Error as error:
+        if _is_damage(error):
+            for table in tables:
+                with _naming(table.label):
+                    db.execute(f"select max(hash(columns(*))) from {table.scan}").fetchall()
+        with _naming(listing((table.label for table in tables), 3, "or")):
+            raise
+
+
+@contextmanager
+def _naming(label: str) -> Iterator[None]:
+    try:
+        yield
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise InputError(f"{label}: this gzip file is damaged or cut short. Export it again.") from None
     except (PermissionError, FileNotFoundError) as error:
         raise InputError(f"{label}: can't be read: {error.strerror}.") from None
     except duckdb.Error as error:
-        if not is_read_fault(error):
+        if not _is_damage(error):
             raise
-        raise unreadable(label, error) from None
+        cause = str(error).splitlines()[0]
+        raise InputError(f"{label}: can't be read. Export it again. DuckDB says: {cause}") from None
 
 
-def is_read_fault(error: duckdb.Error) -> bool:
-    """A damaged page of Parquet raises the base class itself."""
-    return isinstance(error, (*_SCAN_FAULTS, duckdb.IOException)) or type(error) is duckdb.Error
-
-
-def unreadable(label: str, error: duckdb.Error) -> Exception:
-    if is_disk_full(error):
-        return error
-    return InputError(f"{label}: can't be read. Export it again. DuckDB says: {str(error).splitlines()[0]}")
+def _is_damage(error: duckdb.Error) -> bool:
+    """For a damaged page of Parquet, DuckDB raises its base class."""
+    is_fault = isinstance(error, (*_SCAN_FAULTS, duckdb.IOException)) or type(error) is duckdb.Error
+    return is_fault and not is_disk_full(error)
 
 
 def is_json(path: Path) -> bool:

@@ -98,7 +98,7 @@ class AssignmentFiles:
 
         found: list[tuple[Mapping[int, FileCells], str]] = []
         for chunk in (chunk for alike in by_layout(files) for chunk in in_chunks(alike)):
-            found.append((chunk, staged := stage(self.store.db, chunk, select, self.resources.scratch)))
+            found.append((chunk, staged := stage(self.store.db, chunk, select(chunk), self.resources.scratch)))
             moment = in_utc("moment", chunk[min(chunk)].zone)
             self.staged.append(
                 f"select experiment, lower(label) as arm, unit, {moment} as moment, id_bytes from {staged}"

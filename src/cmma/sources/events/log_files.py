@@ -142,7 +142,7 @@ class LogFiles:
         return f"select * replace ({FINGERPRINT} as unit{flags}) from ({' union all '.join(rows)})"
 
     def _stage(self, files: Mapping[int, FileCells]) -> str:
-        saved = stage(self.store.db, files, self._select, self.resources.scratch)
+        saved = stage(self.store.db, files, self._select(files), self.resources.scratch)
         flags = ", ".join(f"{name}::integer as {name}" for name in self._flags)
         self.staged.append(f"(select * replace ({flags}) from {saved})" if flags else saved)
         return self.staged[-1]

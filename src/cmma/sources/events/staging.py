@@ -1,18 +1,16 @@
 """Files of assignments and events, parsed once into scratch files in which each unit's id is a number."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from uuid import uuid4
-
-import duckdb
 
 from cmma.common.errors import EmptyTableError
 from cmma.config import Source
 from cmma.sources.roles import find_roles
 from cmma.store.queries import Connection, literal, scalar
 from cmma.tables.cells import settle_formats
-from cmma.tables.formats import is_read_fault, unreadable
+from cmma.tables.formats import reading_of
 from cmma.tables.table import Column, Table
 
 _FILES_A_QUERY = 300
@@ -87,20 +85,10 @@ def save(db: Connection, sql: str, scratch: Path) -> str:
     return Table("", write_scratch(db, sql, scratch), "read_parquet", "", ()).relation
 
 
-def stage(
-    db: Connection, files: Mapping[int, FileCells], select: Callable[[Mapping[int, FileCells]], str], scratch: Path
-) -> str:
-    """`save` what `select` makes of the files. If that fails, they are tried one by one, to name the damaged one."""
-    try:
-        return save(db, select(files), scratch)
-    except duckdb.Error as error:
-        if not is_read_fault(error):
-            raise
-        if len(files) == 1:
-            raise unreadable(next(iter(files.values())).table.label, error) from None
-        for place, cells in files.items():
-            stage(db, {place: cells}, select, scratch)
-        raise
+def stage(db: Connection, files: Mapping[int, FileCells], sql: str, scratch: Path) -> str:
+    """`save` a query that reads these files."""
+    with reading_of(db, [cells.table for cells in files.values()]):
+        return save(db, sql, scratch)
 
 
 def in_utc(moment: str, zone: str | None) -> str:

@@ -5,12 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-import duckdb
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cmma.common.text import listing
 from cmma.sources.context import map_locally
 from cmma.sources.events.searches import SearchScores
 from cmma.sources.reading import Reading
@@ -19,7 +17,7 @@ from cmma.sources.units.files import UnitFile, first_bad_cells, unit_rows
 from cmma.sources.units.moments import MomentPlan
 from cmma.sources.units.zeros import without_zeros
 from cmma.store.queries import Connection, Resources, connect, job_cursor, literals, query
-from cmma.tables.formats import is_read_fault, unreadable
+from cmma.tables.formats import reading_of
 
 Hashes = NDArray[np.uint64]
 
@@ -83,22 +81,17 @@ def separate_files(files: Mapping[str, set[str]], rows: Mapping[str, int]) -> li
 
 
 def measure(batch: Batch) -> Reading:
-    try:
-        with job_cursor(batch.resources) as db:
-            repeated, unnamed = _check_ids(db, batch)
+    with job_cursor(batch.resources) as db, reading_of(db, [file.table for file in batch.files]):
+        repeated, unnamed = _check_ids(db, batch)
+        moments = take_moments(db, batch, repeated)
+        if len(_broken(moments)) and any(file.unsettled for file in batch.files):
+            batch = replace(batch, parts=[[file.settled(db) for file in part] for part in batch.parts])
             moments = take_moments(db, batch, repeated)
-            if len(_broken(moments)) and any(file.unsettled for file in batch.files):
-                batch = replace(batch, parts=[[file.settled(db) for file in part] for part in batch.parts])
-                moments = take_moments(db, batch, repeated)
-            repeats = db.execute(repeats_by_experiment(repeated)).df() if repeated else None
-            reading = finish_arms(batch.plan, moments, batch.arms, repeats, _bad_cells(batch, moments))
-            for experiment, rows, total in unnamed:
-                reading.note("unit_without_id", rows, total, experiment)
-            return reading
-    except duckdb.Error as error:
-        if not is_read_fault(error):
-            raise
-        raise unreadable(listing((file.table.label for file in batch.files), 3, "or"), error) from None
+        repeats = db.execute(repeats_by_experiment(repeated)).df() if repeated else None
+        reading = finish_arms(batch.plan, moments, batch.arms, repeats, _bad_cells(batch, moments))
+    for experiment, rows, total in unnamed:
+        reading.note("unit_without_id", rows, total, experiment)
+    return reading
 
 
 def take_moments(db: Connection, batch: Batch, repeated: str | None) -> pd.DataFrame:

@@ -18,6 +18,7 @@ from cmma.sources.units.moments import MomentPlan
 from cmma.sources.units.survey import survey
 from cmma.store.queries import Resources, column, job_cursor, literal, literals
 from cmma.tables.files import SourceFile
+from cmma.tables.formats import reading_of
 
 _FILES_A_JOB = 20
 _SURVEY_SHARE = 0.2
@@ -37,7 +38,9 @@ def _survey_files(job: _Survey) -> list[tuple[UnitFile | None, Reading]]:
         look = partial(survey, db, source=job.source, config=job.config, scratch=job.resources.scratch)
         found = [read_table(db, file, job.source, job.config, job.resources, look) for file in job.files]
         if surveyed := [(file, reading.rows["file_arms"][0]) for file, reading in found if file]:
-            check_grain(db, *max(surveyed, key=lambda both: both[1]["row_count"].median()), job.source, job.config)
+            largest, sizes = max(surveyed, key=lambda both: both[1]["row_count"].median())
+            with reading_of(db, [largest.table]):
+                check_grain(db, largest, sizes, job.source, job.config)
         return found
 
 

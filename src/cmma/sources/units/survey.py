@@ -90,17 +90,21 @@ def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) ->
         figures.append(f"list(hash({roles['unit'].as_name})) as hashes")
     if table.is_text and not is_utf8(table.path):  # DuckDB finds such a fault only in the columns that it reads
         figures += [f"count({column.sql}) as filled{index}" for index, column in enumerate(file.amounts)]
-    stored = {name: replace(column, sql=f"counts.{name}") for name, column in keys.items()}
-    names = [f"{stored[name].as_name} as {name}" for name in ("experiment", "arm", "metric") if name in keys]
+    stored = {
+        name: replace(keys[name], sql=f"stored_{name}") for name in ("experiment", "arm", "metric") if name in keys
+    }
+    cells = [f"{column.sql} as {stored[name].sql if name in stored else name}" for name, column in keys.items()]
+    # Each use of a macro takes a millisecond to plan, which adds up over many files.
     return db.execute(
-        f"""select counts.* replace ({", ".join(names)}),
-            coalesce({stored["experiment"].as_name} = {stored["experiment"].text}, false) as is_tidy_experiment,
-            coalesce(lower({stored["arm"].as_name}) = {stored["arm"].text}, false) as is_tidy_arm,
-            hash({stored["experiment"].as_name}) as salt, hash(null::text) as no_id
+        f"""select *, hash(experiment) as salt, hash(null::text) as no_id,
+            coalesce(experiment = {stored["experiment"].text}, false) as is_tidy_experiment,
+            coalesce(lower(arm) = {stored["arm"].text}, false) as is_tidy_arm
         from (
-            select {", ".join(f"{column.sql} as {name}" for name, column in keys.items())}, {", ".join(figures)}
-            from {table.relation} group by {", ".join(str(place + 1) for place in range(len(keys)))}
-        ) as counts"""
+            select *, {", ".join(f"{column.as_name} as {name}" for name, column in stored.items())} from (
+                select {", ".join(cells + figures)}
+                from {table.relation} group by {", ".join(str(place + 1) for place in range(len(keys)))}
+            )
+        )"""
     ).df()
 
 

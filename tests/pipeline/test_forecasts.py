@@ -130,6 +130,7 @@ def test_with_no_link_the_forecast_rests_on_the_kpi(archive):
     assert found.forecast({"gmv": 1, "mrr": -1}, {"gmv": 0.1, "mrr": 0.1}).estimate == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_lower_is_better_and_sources_without_covariances(archive, result):
     sound = archive[~archive.experiment.isin(["young", "partial", "lopsided"])]
     for rows in (

@@ -79,6 +79,7 @@ def test_robust_false_on_the_absolute_scale_gives_the_figures_of_the_first_relea
         assert_close(new[key], old[key])
 
 
+@pytest.mark.slow
 def test_the_headline_gives_both_lifts_where_they_differ():
     units = unit_rows(experiments=120)
     units["ndcg"] -= 6
@@ -88,6 +89,7 @@ def test_the_headline_gives_both_lifts_where_they_differ():
     assert winner.lift_held_fixed.ci[0] < 0.1 * 3 * 5 / level < winner.lift_held_fixed.ci[1] < winner.lift.ci[0]
 
 
+@pytest.mark.slow
 def test_reruns_count_once(units):
     once = analyze(source("units", units), max_degree=1).candidates["mrr"].lift
     reruns = pd.concat(units.assign(idea=units.experiment, experiment=units.experiment + run) for run in "abcd")

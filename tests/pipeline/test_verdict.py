@@ -72,6 +72,7 @@ def test_a_harmful_metric_cannot_win_or_lend_its_effect_to_a_bystander(units):
     assert [result.candidates[name].outcome for name in ("mrr", "ndcg")] == ["harmful", "explained_away"]
 
 
+@pytest.mark.slow
 def test_a_bystander_of_two_causes_does_not_win():
     units = unit_rows(experiments=80)
     rng = np.random.default_rng(0)
@@ -176,6 +177,7 @@ def test_collinear_covariates_change_nothing(units, clean):
     assert lifts(result)["mrr"] == pytest.approx(lifts(clean)["mrr"])
 
 
+@pytest.mark.slow
 def test_a_team_with_one_experiment_adds_nothing_and_breaks_nothing(units):
     units.loc[units.experiment == "e05", "team"] = "alone"
     with_it, without = (

@@ -156,6 +156,7 @@ def test_a_past_report_can_be_rebuilt_without_its_sources(tmp_path):
         assert len(db.sql(query("summarize/effects"))) == 30 * 7
 
 
+@pytest.mark.slow
 def test_a_source_that_changes_while_it_is_read_is_not_trusted(units, tmp_path):
     config = project(tmp_path)
 

@@ -101,6 +101,7 @@ def test_faults_of_whole_experiments(units):
     assert (result.quality.trials, result.quality.kept, result.quality.faulty) == (30, 26, 4)
 
 
+@pytest.mark.slow
 def test_a_word_in_a_numeric_covariate_does_not_make_it_a_category(units):
     weeks = pd.DataFrame({"experiment": units.experiment.unique(), "weeks": ["two", "NA", *map(str, range(22))]})
     result = analyze(source("units", units), source("experiments", weeks), covariates=["weeks"])

@@ -169,6 +169,7 @@ def test_padded_ids_are_trimmed_whatever_their_length(raw):
 
 
 @pytest.mark.parametrize("folder", ["exposures", "events"])
+@pytest.mark.slow
 def test_among_many_files_an_empty_one_is_counted_and_a_damaged_one_named(raw, tmp_path, folder):
     config, _ = project(tmp_path, raw)
     rows, extra = raw[folder == "events"], tmp_path / folder / "extra.parquet"
@@ -284,6 +285,7 @@ def test_init_recognises_the_pair_and_proposes_metrics(raw, tmp_path, monkeypatc
     np.testing.assert_allclose(found.effect, as_effects(plain_join(*raw, defined), list(defined)).effect)
 
 
+@pytest.mark.slow
 def test_assignments_can_be_named_after_their_files_as_eppo_exports_them(raw, tmp_path, monkeypatch):
     assignments, log, ends = raw
     monkeypatch.chdir(tmp_path)

@@ -61,6 +61,7 @@ def test_effects_are_on_powers_not_powers_of_effects(units, clean):
     assert_same_effects(clean, as_effects(powers, [c for c in powers if c[:3] in ("gmv", "mrr", "ndc")]))
 
 
+@pytest.mark.slow
 def test_powers_without_covariances_get_the_papers_fit_only(units):
     units = units.assign(gmv=units.gmv + units.mrr**2, **{"mrr^2": units.mrr**2})
     candidate = analyze(source("arms", as_arms(units, [*METRICS, "mrr^2"]))).candidates["mrr"]
@@ -68,6 +69,7 @@ def test_powers_without_covariances_get_the_papers_fit_only(units):
 
 
 @pytest.mark.parametrize("kind", ["arms", "comparisons", "effects"])
+@pytest.mark.slow
 def test_summaries_with_covariances_fit_as_unit_rows_do(units, kind):
     rows = [
         (*key, first, second, arm[first].cov(arm[second]), len(arm))
@@ -90,6 +92,7 @@ def test_summaries_with_covariances_fit_as_unit_rows_do(units, kind):
     assert not any("lack covariances" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_several_sources_at_once(units, tmp_path):
     part = units.experiment.str[1:].astype(int) % 4
     sources = [source(kind, shape(units[part == i])) for i, (kind, shape) in enumerate(SHAPES.items())]
@@ -185,6 +188,7 @@ def test_moments_hold_at_an_offset_of_1e9(units):
     )
 
 
+@pytest.mark.slow
 def test_unit_rows_in_long_form(units, clean):
     long = units.melt(["experiment", "arm", "unit", "team"], METRICS, "metric").sample(frac=1, random_state=0)
     assert_close(findings(analyze(source("units", long), covariates=["team"])), findings(clean))
@@ -203,6 +207,7 @@ def test_each_trials_latest_snapshot_is_used(units, kind, stamps):
     assert_same_effects(analyze(source(kind, rows)), pd.concat([as_effects(late), stopped_early]))
 
 
+@pytest.mark.slow
 def test_control_labels(units):
     renamed = units.assign(
         arm=units.arm.mask(units.arm == "control", units.experiment.map({"e01": "A", "e02": "old"}).fillna("Base"))
@@ -234,6 +239,7 @@ def test_caps(units, cap):
     assert any("gmv is capped at" in caveat for caveat in result.caveats)
 
 
+@pytest.mark.slow
 def test_a_handful_of_units_that_dominate_are_reported_unless_capped():
     units = unit_rows(experiments=8, units=400)
     assert not analyze(source("units", units)).quality.notes

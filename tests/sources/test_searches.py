@@ -140,6 +140,7 @@ def test_a_log_that_counts_from_zero_needs_its_setting():
     assert_same_effects(run(from_zero, first_position=0), run(LOG))
 
 
+@pytest.mark.slow
 def test_the_weekly_run_picks_up_a_changed_log(tmp_path):
     write(UNITS, tmp_path / "units.csv")
     config = tmp_path / "cmma.toml"

@@ -135,6 +135,7 @@ def test_what_is_ambiguous_stops_with_its_mend(units, kind, shape, settings, wor
         analyze(source(kind, shape(units), **settings))
 
 
+@pytest.mark.slow
 def test_visitors_and_conversions_are_a_zero_or_one_metric(units, tmp_path, monkeypatch):
     did = units.assign(**(units[METRICS] > units[METRICS].mean()).astype(int))
     days = did.groupby(["experiment", "arm", (did.unit % 2 + 1).rename("day")])

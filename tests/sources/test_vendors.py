@@ -202,6 +202,7 @@ def test_growthbook_downloads_that_overlap_count_once_at_their_latest(units, tmp
     assert_same_effects(analyze(source("growthbook", tmp_path)), as_effects(units))
 
 
+@pytest.mark.slow
 def test_growthbook_says_when_pages_are_missing(units, tmp_path):
     results = api_results(units)
     save(tmp_path / "1.json", results[:10], hasMore=True, total=24, count=10)

@@ -254,6 +254,7 @@ def test_a_file_that_lacks_a_column_of_its_fellows(units, tmp_path):
         analyze(source("units", tmp_path))
 
 
+@pytest.mark.slow
 def test_limits(units, tmp_path, monkeypatch):
     with pytest.raises(cmma.InputError, match="51 candidates; the limit is 50"):
         analyze(source("units", units), candidates=[f"m{index}" for index in range(51)])

@@ -165,8 +165,15 @@ class Archive:
     def design(self, rows: Mask) -> tuple[Floats, list[str]]:
         """The intercept and covariates of these trials without redundant columns, and the columns' names."""
         matrix, names = self._full_design
-        kept = independent_columns(matrix[rows], self.level(rows))
-        return matrix[rows][:, kept], [names[index] for index in kept]
+        if (key := np.packbits(rows).tobytes()) not in self._kept_columns:
+            self._kept_columns[key] = independent_columns(matrix[rows], self.level(rows))
+        kept = self._kept_columns[key]
+        return matrix[np.ix_(rows, kept)], [names[index] for index in kept]
+
+    @cached_property
+    def _kept_columns(self) -> dict[bytes, list[int]]:
+        """By set of trials. Most fits of an archive use the same few sets."""
+        return {}
 
     def level(self, rows: Mask) -> Ints | None:
         """These trials' levels of the covariate that `design` leaves out for having so many, if there is one."""

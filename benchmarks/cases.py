@@ -140,7 +140,8 @@ def moments(folder: Path) -> None:
     from cmma.config import load_config
     from cmma.pipeline.stages import open_analysis
     from cmma.sources.context import Hooks, map_locally
-    from cmma.sources.units.batches import Batch, measure, take_moments
+    from cmma.sources.units.batches import Batch
+    from cmma.sources.units.measure import measure, take_moments
     from cmma.store.queries import job_cursor
 
     def alone(batch: Batch) -> Any:

@@ -16,7 +16,11 @@ from (
         max(case when metric = '{{ metric }}' then amount end) as {{ metric }},
         {% endfor %}
         min(exposure) as exposure,
-        count(metric) - count(distinct metric) as repeats
+        count(metric)
+        {% for metric in metrics %}
+        - max(case when metric = '{{ metric }}' then 1 else 0 end)
+        {% endfor %}
+            as repeats
     from ({{ unit_rows }}) as long_rows
     where unit is not null
     group by experiment, arm, unit

@@ -1,6 +1,10 @@
 -- Macros that read a cell of text as a name, a number or a time, and that compare figures.
 
-create macro to_name(cell) as nullif(trim(cell, ' ' || chr(9) || chr(160) || chr(65279)), '');
+-- Without the spaces, tabs and byte-order marks at either end, and null if nothing else is there.
+create macro to_name(cell) as case
+    when regexp_matches(cell, '[^ \t\xA0\x{FEFF}]')
+        then regexp_replace(cell, '^[ \t\xA0\x{FEFF}]+|[ \t\xA0\x{FEFF}]+$', '', 'g')
+end;
 
 -- Looking for a space anywhere is cheaper than looking at the last character.
 create macro is_plain(cell) as strlen(cell) = length(cell) and cell >= '!'
@@ -33,16 +37,17 @@ create macro is_missing(cell) as coalesce(
     true
 );
 
+create macro without_currency(cell) as regexp_replace(cell, ' ?(US\$|R\$|\p{Sc}|USD|EUR|GBP|CHF) ?', '', 'g');
+
 -- The cell without currency and percent signs, and with plain spaces and a plain minus.
 create macro bare_number(cell) as regexp_replace(
-    regexp_replace(
+    without_currency(regexp_replace(
         translate(narrow(to_name(cell)), '−’' || chr(160) || chr(8239) || chr(8201), '-''   '),
         '^\((.*)\)$|^(.*\d)-$',
         '-\1\2'
-    ),
-    ' ?(US\$|R\$|\p{Sc}|USD|EUR|GBP|CHF) ?| ?%$',
-    '',
-    'g'
+    )),
+    ' ?%$',
+    ''
 );
 
 create macro fits_point(bare) as regexp_full_match(
@@ -53,21 +58,24 @@ create macro fits_comma(bare) as regexp_full_match(
     bare, '[+-]?(\d*|[1-9]\d{0,2}([. '']\d{3})+)(,\d+)?([eE][+-]?\d+)?'
 );
 
--- Null where the cell is missing, NaN where it is no number.
-create macro to_number(cell, mark) as case
-    when mark = '.' and isfinite(try_cast(cell as double)) then try_cast(cell as double)
-    when is_missing(cell) then null
-    when lower(to_name(cell)) in ('true', 'yes', 't') then 1
-    when lower(to_name(cell)) in ('false', 'no', 'f') then 0
-    when isinf(try_cast(cell as double)) then try_cast(cell as double)
-    else coalesce(
-        try_cast(case
-            when mark = '.' and fits_point(bare_number(cell)) then translate(bare_number(cell), ', ''', '')
-            when mark = ',' and fits_comma(bare_number(cell)) then translate(bare_number(cell), ',. ''', '.')
-        end as double) / if(contains(narrow(cell), '%'), 100, 1),
-        'nan'::double
-    )
-end;
+create macro read_bare(bare, mark) as try_cast(case
+    when mark = '.' and fits_point(bare) then replace(replace(replace(bare, ',', ''), ' ', ''), '''', '')
+    when mark = ',' and fits_comma(bare)
+        then replace(replace(replace(replace(bare, '.', ''), ' ', ''), '''', ''), ',', '.')
+end as double);
+
+-- Null where the cell is missing, NaN where it is no number. Each way is tried before ways that are far slower.
+create macro to_number(cell, mark) as coalesce(
+    case when mark = '.' and not isnan(try_cast(cell as double)) then try_cast(cell as double) end,
+    read_bare(without_currency(cell), mark),
+    case
+        when is_missing(cell) then null
+        when lower(to_name(cell)) in ('true', 'yes', 't') then 1
+        when lower(to_name(cell)) in ('false', 'no', 'f') then 0
+        when isinf(try_cast(cell as double)) then try_cast(cell as double)
+        else coalesce(read_bare(bare_number(cell), mark) / if(contains(narrow(cell), '%'), 100, 1), 'nan'::double)
+    end
+);
 
 -- A quick try, for a file whose way of writing numbers is not yet known. NaN calls for `to_number`.
 create macro to_plain_number(cell) as coalesce(try_cast(cell as double), case

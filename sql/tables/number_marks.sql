@@ -1,21 +1,40 @@
 -- One row: how many cells show a decimal point or a decimal comma, and how many could be either.
+-- Most cells need only lose their currency sign, which is far quicker than the whole of `bare_number`.
 with cells as (
     select unnest([{{ cells }}]) as cell
     from {{ relation }}
 ),
 
+counted as (
+    select
+        cell,
+        count(*) as copies,
+        without_currency(cell) as unsigned
+    from cells
+    where contains(cell, '.') or contains(cell, ',')
+    group by cell
+),
+
+bared as (
+    select
+        cell,
+        copies,
+        if(regexp_full_match(unsigned, '-?[\d.,]+'), unsigned, bare_number(cell)) as bare
+    from counted
+),
+
 marked as (
     select
         cell,
-        fits_point(bare_number(cell)) as is_point,
-        fits_comma(bare_number(cell)) as is_comma
-    from cells
-    where contains(cell, '.') or contains(cell, ',')
+        copies,
+        fits_point(bare) as is_point,
+        fits_comma(bare) as is_comma
+    from bared
 )
 
 select
-    count(*) filter (where is_point and not is_comma and cell <> '.') as points,
-    count(*) filter (where is_comma and not is_point) as commas,
+    coalesce(sum(copies) filter (where is_point and not is_comma and cell <> '.'), 0) as points,
+    coalesce(sum(copies) filter (where is_comma and not is_point), 0) as commas,
     min(cell) filter (where is_point and not is_comma) as point_example,
     min(cell) filter (where is_comma and not is_point) as comma_example,
     min(cell) filter (where is_point and is_comma and contains(cell, ',')) as unclear_comma,

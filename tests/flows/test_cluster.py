@@ -13,8 +13,8 @@ from cmma.common.errors import BlockedError
 from cmma.config import Engine, load_config
 from cmma.pipeline.stages import open_analysis
 from cmma.sources.context import Hooks
-from cmma.sources.units import batches
 from cmma.sources.units import source as unit_source
+from cmma.sources.units.measure import measure
 from helpers import assert_close, findings, free_port, project, wait_for, write
 
 
@@ -79,7 +79,7 @@ def test_a_killed_worker_costs_nothing_and_losing_them_all_is_an_error(cluster, 
     def extract(victim):
         def kill_while_busy(function, jobs):
             results = iter(on_cluster(function, jobs))
-            if function is batches.measure:
+            if function is measure:
                 yield next(results)
                 assert any(cluster[2].processing().values())
                 victim.kill()

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import cmma
-from cmma.sources.units import batches, zeros
+from cmma.sources.units import batches, measure, zeros
 from cmma.store.queries import query
 from helpers import (
     BASE,
@@ -145,7 +145,7 @@ def skips(monkeypatch):
 
     seen = []
     monkeypatch.setattr(zeros, "_FEWEST_ROWS", 100)
-    monkeypatch.setattr(batches, "without_zeros", watched)
+    monkeypatch.setattr(measure, "without_zeros", watched)
     return seen
 
 
@@ -170,7 +170,7 @@ def test_zeros_in_text_are_skipped_however_each_file_writes_them(skips, tmp_path
 
 @pytest.mark.parametrize("many_metrics", [10, 1])
 def test_skipping_zeros_leaves_out_repeated_units_too(skips, monkeypatch, many_metrics):
-    monkeypatch.setattr(batches, "_MANY_METRICS", many_metrics)
+    monkeypatch.setattr(measure, "_MANY_METRICS", many_metrics)
     units = unit_rows()
     units.loc[units.unit % 10 > 0, METRICS] = 0
     assert_same_effects(analyze(source("units", units), max_degree=1), as_effects(units))

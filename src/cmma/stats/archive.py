@@ -168,7 +168,7 @@ class Archive:
         if (key := np.packbits(rows).tobytes()) not in self._kept_columns:
             self._kept_columns[key] = independent_columns(matrix[rows], self.level(rows))
         kept = self._kept_columns[key]
-        return matrix[np.ix_(rows, kept)], [names[index] for index in kept]
+        return matrix[rows][:, kept], [names[index] for index in kept]
 
     @cached_property
     def _kept_columns(self) -> dict[bytes, list[int]]:

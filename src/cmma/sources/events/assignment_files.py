@@ -19,13 +19,13 @@ from cmma.sources.events.staging import (
     in_utc,
     one_scan,
     open_cells,
-    save,
     stage,
 )
 from cmma.sources.events.units import KnownUnits
 from cmma.sources.facts import read_facts_of_rows
 from cmma.sources.reading import Reading
 from cmma.sources.roles import find_columns, find_roles
+from cmma.sources.scratch import save
 from cmma.store.queries import Resources, job_cursor, query, scalar
 from cmma.tables.files import SourceFile
 from cmma.tables.table import Column, Table
@@ -72,7 +72,7 @@ class AssignmentFiles:
         db, rows = self.store.db, self.rows
         ids = (f"select unit from ({_rows(alike)})" for alike in by_layout(self.opened))
         return KnownUnits(
-            save(db, f"select distinct unit from {rows} where unit is not null", self.resources.scratch),
+            save(db, f"select distinct unit from {rows} where unit is not null", self.resources.scratch).relation,
             f"({' union all '.join(ids)})",
             scalar(db, f"select coalesce(min(id_bytes), 0) from {rows}"),
         )

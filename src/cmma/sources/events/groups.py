@@ -7,13 +7,13 @@ import pandas as pd
 
 from cmma.sources.events.calendar import Need, mark_gaps, note_fates
 from cmma.sources.events.join import DAY, Log, ends_query, join_events
-from cmma.sources.events.staging import write_scratch
 from cmma.sources.reading import Reading
-from cmma.sources.units.batches import Batch, measure
+from cmma.sources.scratch import save
+from cmma.sources.units.batches import Batch
 from cmma.sources.units.files import UnitFile
+from cmma.sources.units.measure import measure
 from cmma.sources.units.moments import MomentPlan
 from cmma.store.queries import Resources, job_cursor, literal, literals, query
-from cmma.tables.formats import open_parquet
 
 # Smaller groups fit the processor's cache better, and each of them scans its days of the log once more.
 _GROUPS, _FEWEST_ROWS, _MOST_ROWS = 10, 100_000, 2_000_000
@@ -63,14 +63,12 @@ def measure_group(group: Group) -> Reading:
         units = join_events(
             "select rowid as place, * from exposures where fate = 'kept'", logs, ["experiment", "arm"], ["place"]
         )
-        table = open_parquet(db, write_scratch(db, units, group.resources.scratch), "the joined events")
-    columns = {column.name: column for column in table.columns}
-    roles = {role: columns[role] for role in ("experiment", "arm")}
-    metrics = {metric: columns[alias] for metric, alias in plan.aliases.items()}
-    file = UnitFile(table, roles, metrics, tidy=tuple(roles), has_keyless_rows=False)
+        table = save(db, units, group.resources.scratch)
     counts = counts.astype({"experiment": str, "arm": str})
     sizes = counts[counts["fate"] == "kept"].rename(columns={"units": "row_count"})
-    reading = measure(Batch([[file]], group.arms, sizes, False, plan, None, group.resources))
+    reading = measure(
+        Batch([[UnitFile.of_query(table, plan.aliases)]], group.arms, sizes, False, plan, None, group.resources)
+    )
     table.path.unlink()
     note_fates(counts.groupby(["experiment", "fate"], as_index=False)["units"].sum(), reading)
     mark_gaps(reading, needs, plan.adjusters)

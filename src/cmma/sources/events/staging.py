@@ -3,19 +3,17 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from uuid import uuid4
 
 from cmma.common.errors import EmptyTableError
 from cmma.config import Source
 from cmma.sources.roles import find_roles
+from cmma.sources.scratch import save
 from cmma.store.queries import Connection, literal, scalar
 from cmma.tables.cells import settle_formats
 from cmma.tables.formats import reading_of
 from cmma.tables.table import Column, Table
 
 _FILES_A_QUERY = 300
-# Scratch files are read once or twice, so they are written as fast as can be.
-_PLAIN = "format parquet, compression uncompressed, dictionary_size_limit 256, write_bloom_filter false"
 # Ids are joined by a 64-bit hash, as comparing the text takes three times as long and far more memory. DuckDB hashes
 # text in blocks of eight bytes, and is weak near the end of each, so a second hash, half a block along, is mixed in.
 FINGERPRINT = "hash(hash(unit), hash(concat('four', unit)))"
@@ -74,21 +72,10 @@ def open_cells(db: Connection, table: Table, source: Source, amounts: Sequence[C
     return FileCells(table, source, has_zone)
 
 
-def write_scratch(db: Connection, sql: str, scratch: Path) -> Path:
-    path = scratch / f"{uuid4().hex}.parquet"
-    db.execute(f"copy ({sql}) to {literal(path)} ({_PLAIN})")
-    return path
-
-
-def save(db: Connection, sql: str, scratch: Path) -> str:
-    """Write a query's rows to a scratch file, and return the relation that reads them."""
-    return Table("", write_scratch(db, sql, scratch), "read_parquet", "", ()).relation
-
-
 def stage(db: Connection, files: Mapping[int, FileCells], sql: str, scratch: Path) -> str:
     """`save` a query that reads these files."""
     with reading_of(db, [cells.table for cells in files.values()]):
-        return save(db, sql, scratch)
+        return save(db, sql, scratch).relation
 
 
 def in_utc(moment: str, zone: str | None) -> str:

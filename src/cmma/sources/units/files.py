@@ -50,6 +50,18 @@ class UnitFile:
     unsettled: Source | None = None
     hashes: SavedHashes | None = None
 
+    @classmethod
+    def of_query(cls, table: Table, aliases: Mapping[str, str]) -> "UnitFile":
+        """Rows that we wrote ourselves. They have tidy keys, and a column for each role and each of `aliases`."""
+        columns = {column.name: column for column in table.columns}
+        metrics = {metric: columns.pop(alias) for metric, alias in aliases.items()}
+        return cls(table, columns, metrics, tidy=("experiment", "arm"), has_keyless_rows=False)
+
+    @property
+    def needs_combining(self) -> bool:
+        """Whether a unit has several rows."""
+        return self.is_long or self.rows in COMBINED
+
     @property
     def amounts(self) -> list[Column]:
         return [*self.metrics.values(), *(self.roles[role] for role in ("value", "denominator") if role in self.roles)]

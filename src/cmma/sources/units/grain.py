@@ -1,5 +1,6 @@
 """Whether rows said to be units really are: they may be sessions, user-days or totals."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -35,21 +36,37 @@ def check_grain(db: Connection, file: UnitFile, sizes: pd.DataFrame, source: Sou
     experiment = (by_experiment - _SAMPLE_ROWS).abs().idxmin()
     others = [*([roles["unit"]] if "unit" in roles else []), *unused]
     amounts = [roles["value"]] if file.is_long else list(file.metrics.values())
-    cells = [f"lower({roles['arm'].as_name}) as arm", f"{roles['metric'].as_name if file.is_long else 0} as metric"]
-    cells += [f"{column.as_name} as other{index}" for index, column in enumerate(others)]
-    cells += [f"{table.number(column)} as amount{index}" for index, column in enumerate(amounts)]
     time = next((column for column in unused if column.is_typed_time or names_a_time(column.name)), None)
     moment = f"coalesce(try_cast({time.text} as double), epoch({table.time(time)}))" if time else "null::double"
-    rows = db.execute(
-        f"""select {", ".join(cells)}, {moment} as moment from {table.relation}
-        where {roles["experiment"].as_name} = {literal(experiment)} limit {_SAMPLE_ROWS}"""
-    ).df()
-    ids = [(column, rows[f"other{index}"]) for index, column in enumerate(others)]
-    if "unit" not in roles:
-        _refuse_totals(file, rows, [*ids, *((c, rows[f"amount{i}"]) for i, c in enumerate(amounts))], sizes, time)
-    for column, values in ids:
-        if column != time and is_unit_of_several_rows(rows, values, is_named=column == roles.get("unit")):
-            raise _several_rows(file, rows, column, values, time, experiment)
+    cells = [f"lower({roles['arm'].as_name}) as arm", f"{roles['metric'].as_name if file.is_long else 0} as metric"]
+    cells += [f"{table.number(column)} as amount{index}" for index, column in enumerate(amounts)]
+
+    def sample(read: Callable[[Column], str]) -> pd.DataFrame:
+        ids = [f"{read(column)} as other{index}" for index, column in enumerate(others)]
+        return db.execute(
+            f"""select {", ".join(cells + ids)}, {moment} as moment from {table.relation}
+            where {roles["experiment"].as_name} = {literal(experiment)} limit {_SAMPLE_ROWS}"""
+        ).df()
+
+    if "unit" not in roles and sizes["row_count"].median() <= _FEW_ROWS:
+        rows = sample(lambda column: column.as_name)
+        named = [
+            *zip(others, rows.filter(like="other"), strict=True),
+            *zip(amounts, rows.filter(like="amount"), strict=True),
+        ]
+        _refuse_totals(file, rows, [(column, rows[name]) for column, name in named], sizes, time)
+    distinct = sample(_hashed).drop_duplicates()
+    for index, column in enumerate(others):
+        name, is_named = f"other{index}", column == roles.get("unit")
+        if column != time and is_unit_of_several_rows(distinct, distinct[name], is_named=is_named):
+            rows = sample(lambda column: column.as_name)
+            raise _several_rows(file, rows, column, rows[name], time, experiment)
+
+
+def _hashed(column: Column) -> str:
+    """A number for each value that is not empty. It is fetched and compared many times faster than text."""
+    cell = column.sql if column.is_typed_number or column.is_typed_time else column.as_name
+    return f"nullif(hash({cell}) >> 11, hash(null) >> 11)::double"
 
 
 def check_repeats(db: Connection, store: SourceStore) -> None:
@@ -82,8 +99,6 @@ def _refuse_totals(
     time: Column | None,
 ) -> None:
     rows_an_arm = sizes["row_count"].median()
-    if rows_an_arm > _FEW_ROWS:
-        return
     counts = [
         c.name
         for c, values in columns
@@ -113,9 +128,8 @@ def _refuse_totals(
 
 
 def is_unit_of_several_rows(rows: pd.DataFrame, ids: pd.Series, *, is_named: bool) -> bool:
-    """Whatever its name, the id of a unit is a value that recurs, and yet never in another arm."""
-    distinct = rows[~rows.duplicated() & ids.notna()]
-    by_id = distinct.groupby([ids[distinct.index], "metric"])["arm"].agg(["size", "nunique"])
+    """Among distinct rows, the id of a unit is a value that recurs, and yet never in another arm."""
+    by_id = rows.groupby([ids, "metric"], sort=False)["arm"].agg(["size", "nunique"])
     recurring = by_id[by_id["size"] > 1]
     staying = int((recurring["nunique"] == 1).sum())
     if is_named:

@@ -11,9 +11,10 @@ from cmma.sources.context import Hooks, read_table
 from cmma.sources.events.searches import SearchScores
 from cmma.sources.reading import Reading
 from cmma.sources.units.arm_faults import arm_spellings
-from cmma.sources.units.batches import BATCH_ROWS, Batch, group_experiments, measure, separate_files
+from cmma.sources.units.batches import BATCH_ROWS, Batch, group_experiments, separate_files
 from cmma.sources.units.files import UnitFile, file_arms
 from cmma.sources.units.grain import check_grain
+from cmma.sources.units.measure import measure
 from cmma.sources.units.moments import MomentPlan
 from cmma.sources.units.survey import survey
 from cmma.store.queries import Resources, column, job_cursor, literal, literals

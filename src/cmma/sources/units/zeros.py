@@ -11,9 +11,9 @@ _FEWEST_ROWS, _SAMPLE_ROWS = 200_000, 2000
 
 
 def without_zeros(db: Connection, files: Sequence[UnitFile], rows: int) -> list[UnitFile] | None:
-    """The files with such rows left out, or None if that would not pay. They have `rows` in all."""
-    is_simple = not any(file.is_long or file.rows for file in files) and len({f.table.decimal for f in files}) == 1
-    if not is_simple or rows < _FEWEST_ROWS or not (spellings := _usual_zeros(db, files[0])):
+    """The files, which have a row for each unit, with such rows left out; or None if that would not pay."""
+    are_alike = len({file.table.decimal for file in files}) == 1
+    if not are_alike or rows < _FEWEST_ROWS or not (spellings := _usual_zeros(db, files[0])):
         return None
     return [_without(file, spellings) for file in files]
 

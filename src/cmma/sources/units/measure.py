@@ -1,0 +1,104 @@
+"""Taking the moments of a batch of unit rows."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cmma.sources.reading import Reading
+from cmma.sources.scratch import save
+from cmma.sources.units.arm_faults import ArmMetric, finish_arms, repeats_by_experiment
+from cmma.sources.units.batches import Batch
+from cmma.sources.units.files import UnitFile, first_bad_cells
+from cmma.sources.units.repeats import check_ids
+from cmma.sources.units.zeros import without_zeros
+from cmma.store.queries import Connection, connect, job_cursor
+from cmma.tables.formats import reading_of
+
+# With more metrics, the sums are so many that it pays to pack the few rows that are not zero into a table first.
+_MANY_METRICS = 10
+
+
+def measure(batch: Batch) -> Reading:
+    with job_cursor(batch.resources) as db, reading_of(db, [file.table for file in batch.files]):
+        moments, repeated, unnamed = _one_reading(db, batch)
+        if len(_broken(moments)) and any(file.unsettled for file in batch.files):
+            batch = replace(batch, parts=[[file.settled(db) for file in part] for part in batch.parts])
+            moments, repeated, unnamed = _one_reading(db, batch)
+        repeats = db.execute(repeats_by_experiment(repeated)).df() if repeated else None
+        reading = finish_arms(batch.plan, moments, batch.arms, repeats, _bad_cells(batch, moments))
+    for experiment, rows, total in unnamed:
+        reading.note("unit_without_id", rows, total, experiment)
+    return reading
+
+
+def _one_reading(db: Connection, batch: Batch) -> tuple[pd.DataFrame, str | None, list[tuple[str, int, int]]]:
+    """The moments, and what `check_ids` finds."""
+    with _a_row_a_unit(db, batch) as plain:
+        repeated, unnamed = check_ids(db, plain)
+        return take_moments(db, plain, repeated), repeated, unnamed
+
+
+@contextmanager
+def _a_row_a_unit(db: Connection, batch: Batch) -> Iterator[Batch]:
+    """The batch with days, sessions and long rows combined. That is slow, so it is done once, into scratch files."""
+    if not any(file.needs_combining for file in batch.files):
+        yield batch
+        return
+    parts, saved = [], []
+    for part in batch.parts:
+        files = [file for file in part if not file.needs_combining]
+        if several := [file for file in part if file.needs_combining]:
+            saved.append(save(db, replace(batch, parts=[several]).query(scored=False), batch.resources.scratch))
+            files.append(UnitFile.of_query(saved[-1], batch.aliases))
+        parts.append(files)
+    plain = replace(batch, parts=parts)
+    sizes = f"select experiment, arm, count(*) as row_count from ({plain.query(scored=False)}) group by all"
+    yield replace(plain, sizes=db.execute(sizes).df())
+    for table in saved:
+        table.path.unlink()
+
+
+def take_moments(db: Connection, batch: Batch, repeated: str | None) -> pd.DataFrame:
+    plan, rows, sizes = batch.plan, batch.query(), None
+    if plan.can_skip_zeros and not batch.searches and (active := without_zeros(db, batch.files, batch.rows)):
+        rows, sizes = replace(batch, parts=[active]).query(), _sizes(db, batch, repeated)
+        if len(plan.metrics) > _MANY_METRICS:
+            db.execute(
+                f"create or replace temp table active as select * {'' if repeated else 'exclude (unit)'} from ({rows})"
+            )
+            rows = "from active"
+    wide = db.execute(plan.sql(rows, repeated, centred=False, sizes=sizes)).df()
+    again = plan.imprecise(wide)
+    parts = [plan.to_long(wide[~wide["experiment"].isin(again)])]
+    if again:
+        wide = db.execute(plan.sql(batch.query(again), repeated, centred=True)).df()
+        parts.append(plan.to_long(wide))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _sizes(db: Connection, batch: Batch, repeated: str | None) -> str:
+    """A query for each arm's n: the rows that the survey counted, less those of repeated units."""
+    db.register("sizes", batch.sizes)
+    rows = "select experiment, arm, row_count from sizes"
+    if repeated:
+        rows += (
+            f" union all select experiment, arm, -1 from suspect_rows semi join ({repeated}) using (experiment, unit)"
+        )
+    return f"select experiment, arm, sum(row_count)::bigint as n from ({rows}) group by all having n > 0"
+
+
+def _broken(moments: pd.DataFrame) -> pd.DataFrame:
+    return moments[moments["empty"].notna() & ~np.isfinite(moments["mean"]) & (moments["n"] > 0)]
+
+
+def _bad_cells(batch: Batch, moments: pd.DataFrame) -> dict[ArmMetric, tuple[str, str]]:
+    """Where each arm's first cell is that is no finite number, for the arms whose moments show one."""
+    found: dict[ArmMetric, tuple[str, str]] = {}
+    for metric, arms in _broken(moments).groupby("metric"):
+        with connect(batch.resources) as db:  # unlike a job's cursor, it keeps rows in their order
+            for file in batch.files[::-1]:
+                found |= first_bad_cells(db, file, metric, set(zip(arms["experiment"], arms["arm"], strict=True)))
+    return found

@@ -1,0 +1,78 @@
+"""Finding the units that an experiment has more than once, and the rows that have no id."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from cmma.sources.context import map_locally
+from cmma.sources.units.batches import Batch
+from cmma.sources.units.files import UnitFile
+from cmma.store.queries import Connection, job_cursor, query
+
+Hashes = NDArray[np.uint64]
+
+_KEY = "xor(hash(experiment), hash(unit))"
+
+
+def check_ids(db: Connection, batch: Batch) -> tuple[str | None, list[tuple[str, int, int]]]:
+    """A query for the repeated units, if there are any; and by experiment, its rows without an id and in all.
+
+    Comparing 64-bit hashes rules out nearly every unit faster than grouping by id can, and in far less
+    memory. Units whose hashes meet are then compared by id.
+    """
+    if not any("unit" in file.roles for file in batch.files):
+        return None, []
+    named, suspects = 0, []
+    suspect_files: list[UnitFile] = []
+    id_types = {file.roles["unit"].type if "unit" in file.roles else None for file in batch.files}
+    # A hash depends on the id's type, and ids of several types get a common one only when they are read together.
+    parts = batch.parts if len(id_types) == 1 else [batch.files]
+    for files, (count, found) in zip(parts, map_locally(partial(_screen_ids, batch), parts), strict=True):
+        named += count
+        if len(found):
+            suspects.append(found)
+            suspect_files += files
+    unnamed = []
+    if named < batch.rows:
+        rows = replace(batch, parts=[[file for file in batch.files if "unit" in file.roles]]).query(scored=False)
+        unnamed = db.execute(f"select experiment, count(*) - count(unit), count(*) from ({rows}) group by 1").fetchall()
+    if not suspects:
+        return None, unnamed
+    db.register("suspects", pd.DataFrame({"key": np.concatenate(suspects)}))
+    rows = replace(batch, parts=[suspect_files]).query(scored=False)
+    db.execute(
+        f"""create or replace temp table suspect_rows as
+        select experiment, arm, unit from ({rows}) where {_KEY} in (select key from suspects);
+        create or replace temp table repeated as {query("extract/repeated_units", unit_rows="from suspect_rows")}"""
+    )
+    return "select * from repeated", unnamed
+
+
+def _screen_ids(batch: Batch, files: Sequence[UnitFile]) -> tuple[int, Hashes]:
+    """How many of the files' rows have an id, and the hashes that occur more than once."""
+    count, repeats = 0, []
+    for hashes in _hashes(batch, files):
+        hashes.sort()
+        count += len(hashes)
+        repeats.append(hashes[1:][hashes[1:] == hashes[:-1]])
+    return count, np.unique(np.concatenate(repeats))
+
+
+def _hashes(batch: Batch, files: Sequence[UnitFile]) -> Iterator[Hashes]:
+    """The hashes of the files' units, in shares that fit in memory and keep all copies of a unit together."""
+    passes = batch.passes
+    if passes == 1 and all(file.hashes for file in files):
+        experiments = set(batch.arms["experiment"])
+        yield np.concatenate([own for file in files if file.hashes for own in file.hashes.of(experiments)])
+        return
+    rows = replace(batch, parts=[files]).query(scored=False)
+    with job_cursor(batch.resources) as db:
+        for turn in range(passes):
+            share = f"where {_KEY} % {passes} = {turn}" if passes > 1 else ""
+            # To filter on the id would tidy it twice.
+            keys = db.sql(f"select case when unit is not null then {_KEY} end as key from ({rows}) {share}")
+            yield np.ma.compressed(keys.fetchnumpy()["key"])

@@ -92,6 +92,46 @@ def tenfold(folder: Path) -> None:
     (folder / "cmma.toml").write_text(CONFIG)
 
 
+_METRICS = "columns('gmv|ndcg|mrr|map')"
+_FURTHER = ", ".join(f"'v' || hash(unit, {index}) % {10 ** (index % 5 + 1)} as note_{index}" for index in range(30))
+# The query, the file's suffix and options, and a setting of the source.
+FORMS = {
+    "plain Parquet": ("from units", "parquet", "", ""),
+    "30 further columns": (f"select *, {_FURTHER} from units", "parquet", "", ""),
+    "padded ids": ("select * replace (unit || '  ' as unit) from units", "parquet", "", ""),
+    "long form": (f"unpivot units on {_METRICS} into name metric value 'value'", "parquet", "", ""),
+    "four days for each unit": (
+        f"select experiment, arm, unit, {_METRICS} / 4 from units, range(4)",
+        "parquet",
+        "",
+        'rows = "additive"',
+    ),
+    "plain CSV": ("from units", "csv", "", ""),
+    "decimal commas": (
+        f"select experiment, arm, unit, replace({_METRICS}::text, '.', ',') from units",
+        "csv",
+        "(sep ';')",
+        "",
+    ),
+    "dollar signs": ("select * replace (format('${:,.8f}', gmv) as gmv) from units", "csv", "", ""),
+    "JSON Lines": ("from units", "jsonl", "", ""),
+}
+
+
+def in_form(name: str) -> Path:
+    """The first 4 million of the usual units, in one of the other forms that exports have."""
+
+    def write(folder: Path) -> None:
+        rows, suffix, options, setting = FORMS[name]
+        with duckdb.connect() as db:
+            for path in sorted((Shape().folder() / "units").iterdir())[:16]:
+                db.execute("create or replace table units as from read_parquet(?)", [str(path)])
+                db.execute(f"copy ({rows}) to '{folder / 'units' / path.stem}.{suffix}' {options}")
+        (folder / "cmma.toml").write_text(CONFIG + setting)
+
+    return once(write, name.replace(" ", "-"))()
+
+
 @once
 def weekly(folder: Path) -> None:
     """The usual files as links, so that a benchmark can add to them."""

@@ -124,12 +124,16 @@ def _report_long(moments: Any, folder: Path) -> None:
 def analyze(folder: Path, tiny: Path) -> None:
     """A whole `cmma.analyze`. `fixed` is the same on files with next to no rows, once the libraries are loaded."""
     import cmma
+    from cmma.pipeline.stages import Analysis
 
-    cmma.analyze(tiny / "cmma.toml")
-    with clock("fixed"):
-        cmma.analyze(tiny / "cmma.toml")
-    with clock():
-        result = cmma.analyze(folder / "cmma.toml")
+    def timed(*arguments: Any) -> Any:
+        with clock(f"{name} extraction"):
+            return extract(*arguments)
+
+    extract, Analysis.extract = Analysis.extract, timed
+    for name, archive in (("loading", tiny), ("fixed", tiny), ("seconds", folder)):
+        with clock(name):
+            result = cmma.analyze(archive / "cmma.toml")
     OUTPUT["effects"] = [row["effect"] for row in result.effects if row["metric"] == "gmv"]
 
 

@@ -87,12 +87,20 @@ def rows() -> Iterator[Row]:
         if not shape.repeats:  # Polars keeps them
             arms = np.array(polars["moments"])[:, 1]
             np.testing.assert_allclose(whole["effects"], arms[::2] - arms[1::2], rtol=1e-7, atol=1e-12)
-        cost = whole["seconds"] - whole["fixed"]
+        cost, reading = whole["seconds"] - whole["fixed"], whole["seconds extraction"] - whole["fixed extraction"]
         figures = (
             f"scan {scan['seconds']:.2f} s, Polars {polars['seconds']:.2f} s, cmma {shown(whole)}; "
-            f"its rows {cost:.2f} s, {cost / scan['seconds']:.1f} × the scan"
+            f"its rows {cost:.2f} s, {cost / scan['seconds']:.1f} × the scan; "
+            f"their extraction {reading / scan['seconds']:.1f} ×"
         )
         yield label, figures, "≤ 2.5 × the scan", cost <= 2.5 * scan["seconds"]
+
+
+def forms() -> Iterator[Row]:
+    found = medians(*(case("extraction", archives.in_form(name)) for name in archives.FORMS))
+    for name, own in zip(archives.FORMS, found, strict=True):
+        require_agreement(own, found[0])
+        yield f"extraction of 4 million units: {name}", shown(own), "", None
 
 
 def moments() -> Iterator[Row]:
@@ -228,7 +236,9 @@ def commands() -> Iterator[Row]:
     )
 
 
-GROUPS = {group.__name__: group for group in (rows, moments, scale, events, weekly, searches, fits, growth, commands)}
+GROUPS = {
+    group.__name__: group for group in (rows, forms, moments, scale, events, weekly, searches, fits, growth, commands)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -40,15 +40,15 @@ create macro is_missing(cell) as coalesce(
 create macro without_currency(cell) as regexp_replace(cell, ' ?(US\$|R\$|\p{Sc}|USD|EUR|GBP|CHF) ?', '', 'g');
 
 -- The cell without currency and percent signs, and with plain spaces and a plain minus.
-create macro bare_number(cell) as regexp_replace(
-    without_currency(regexp_replace(
+create macro bare_number(cell) as without_currency(regexp_replace(
+    regexp_replace(
         translate(narrow(to_name(cell)), '−’' || chr(160) || chr(8239) || chr(8201), '-''   '),
         '^\((.*)\)$|^(.*\d)-$',
         '-\1\2'
-    )),
+    ),
     ' ?%$',
     ''
-);
+));
 
 create macro fits_point(bare) as regexp_full_match(
     bare, '[+-]?(\d*|[1-9]\d{0,2}([, '']\d{2,3})*[, '']\d{3})(\.\d*)?([eE][+-]?\d+)?'
@@ -103,11 +103,20 @@ create macro has_offset(cell) as regexp_matches(
     cell, '(?i):\d\d(\.\d+)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?|\w+/\w+)\s*$|^\d{9,}'
 );
 
+-- In seconds, or in thousandths, millionths or billionths of them.
+create macro unix_time(cell) as case
+    when try_cast(cell as double) between 1e8 and 1e10 then epoch_ms((cell::double * 1000)::bigint)
+    when try_cast(cell as double) between 1e11 and 1e13 then epoch_ms(cell::double::bigint)
+    when try_cast(cell as bigint) between 1e14 and 1e16 then make_timestamp(cell::bigint)
+    when try_cast(cell as bigint) > 1e17 then make_timestamp(cell::bigint // 1000)
+end;
+
 -- In UTC; null where the cell is no time. Bare numbers are YYYYMMDD, Unix time or a spreadsheet's day.
 create macro to_time(cell, day_first) as case
     when cell like '____-__-__' or cell like '____-__-___%:__:__Z' or cell like '____-__-_____:__:__'
         then try_cast(cell as timestamp)
     when regexp_matches(cell, '^\d{4}-') then parse_time(to_name(cell))
+    when regexp_full_match(cell, '[1-9]\d{8,}') then unix_time(cell)
     when date_part_at(cell, 'a') is not null
         then parse_time(regexp_replace(
             regexp_replace(to_name(cell), '^(\d+[./-]\d+[./-])(\d\d)\b', '\120\2'),
@@ -117,11 +126,7 @@ create macro to_time(cell, day_first) as case
     when regexp_full_match(to_name(cell), '\d{8}') then try_strptime(to_name(cell), '%Y%m%d')
     when try_cast(cell as double) between 2e4 and 8e4
         then epoch_ms(((cell::double - 25569) * 86400000)::bigint)
-    when try_cast(cell as double) between 1e8 and 1e10 then epoch_ms((cell::double * 1000)::bigint)
-    when try_cast(cell as double) between 1e11 and 1e13 then epoch_ms(cell::double::bigint)
-    when try_cast(cell as bigint) between 1e14 and 1e16 then make_timestamp(cell::bigint)
-    when try_cast(cell as bigint) > 1e17 then make_timestamp(cell::bigint // 1000)
-    else parse_time(to_name(cell))
+    else coalesce(unix_time(cell), parse_time(to_name(cell)))
 end;
 
 -- Whether two figures differ by more than two runs of one query would.

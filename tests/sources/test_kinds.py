@@ -140,7 +140,8 @@ def skips(monkeypatch):
     """Lets small archives skip their zeros, and lists whether each batch did."""
 
     def watched(*arguments):
-        seen.append(found := zeros.without_zeros(*arguments))
+        found = zeros.without_zeros(*arguments)
+        seen.append(bool(found))
         return found
 
     seen = []
@@ -155,7 +156,7 @@ def test_skipping_zeros_changes_no_moment(skips):
     units.loc[1, "ndcg"] = np.nan
     result = analyze(source("units", units, empty_cells="zero"), max_degree=1)
     assert_same_effects(result, as_effects(units.fillna(0)))
-    assert (note(result, "empty_cells_zero").count, all(skips)) == (1, True)
+    assert (note(result, "empty_cells_zero").count, skips) == (1, [True])
 
 
 @pytest.mark.parametrize("style", [{}, {"float_format": "%.17f", "sep": ";", "decimal": ","}])
@@ -165,7 +166,7 @@ def test_zeros_in_text_are_skipped_however_each_file_writes_them(skips, tmp_path
     units[::2].to_csv(tmp_path / "a.csv", index=False, **style)
     units[1::2].to_csv(tmp_path / "b.csv", index=False, **style | {"float_format": "%.16e"})
     assert_same_effects(analyze(source("units", tmp_path), max_degree=1), as_effects(units))
-    assert all(skips)
+    assert skips == [True]
 
 
 @pytest.mark.parametrize("many_metrics", [10, 1])
@@ -178,7 +179,20 @@ def test_skipping_zeros_leaves_out_repeated_units_too(skips, monkeypatch, many_m
     rows = pd.concat([units, twice.assign(arm="Control "), moved.assign(arm="b")])
     result = analyze(source("units", rows), max_degree=1)
     assert_same_effects(result, as_effects(units.drop([*twice.index, *moved.index])))
-    assert list(map(bool, skips)) == [True, True]
+    assert skips == [True, True]
+
+
+def test_long_and_wide_files_of_one_experiment_share_the_search_for_repeats(skips, tmp_path):
+    units = unit_rows()
+    units.loc[units.unit % 10 > 0, METRICS] = 0
+    twice = units[units.unit.isin([10, 21])]
+    long = pd.concat([units[units.unit % 2 == 0], twice[twice.unit == 21]])
+    long = long.melt(["experiment", "arm", "unit"], METRICS, var_name="metric")
+    write(pd.concat([long, long[(long.unit == 10) & (long.metric == "mrr")]]), tmp_path / "long.csv")
+    write(units[units.unit % 2 == 1], tmp_path / "wide.parquet")
+    result = analyze(source("units", tmp_path), max_degree=1)
+    assert_same_effects(result, as_effects(units.drop(twice.index)))
+    assert (note(result, "unit_repeated").count, skips) == (len(twice), [True])
 
 
 def test_moments_hold_at_an_offset_of_1e9(units):

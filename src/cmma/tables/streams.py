@@ -17,7 +17,8 @@ from cmma.common.errors import InputError
 # Byte by byte, so that a stray one, or rows pasted in from an older file, don't garble the rest.
 FALLBACK_ENCODING = "UTF-8 or Windows-1252"
 _BLOCK_BYTES = 1 << 18
-_UNPACKED_TIMES, _SPARE_DISK = 20, 0.1
+_UNPACKED_TIMES = 20  # a generous guess: gzip records its content's size only modulo 4 GB
+_SPARE_DISK = 0.1  # the share of the disk that is left for DuckDB to spill to
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

@@ -197,8 +197,18 @@ def stored_run(config, **overrides):
         )
 
 
+def post(server, path, **body):
+    """Prefect answers 503 while its database is locked, and expects to be asked again."""
+
+    def answer():
+        response = httpx.post(f"{server}/api/{path}", json=body, timeout=60)
+        return response.status_code != httpx.codes.SERVICE_UNAVAILABLE and response
+
+    return wait_for(answer, path).raise_for_status().json()
+
+
 def api(server, what, **query):
-    return httpx.post(f"{server}/api/{what}/filter", json=query, timeout=60).raise_for_status().json()
+    return post(server, f"{what}/filter", **query)
 
 
 def artifacts(server, run):

@@ -20,7 +20,7 @@ import cmma
 from cmma.cli import main
 from cmma.cli.parser import build_parser
 from cmma.config import Config
-from helpers import ROOT, api, artifacts, command, project, unit_rows, wait_for, write
+from helpers import ROOT, api, artifacts, command, post, project, unit_rows, wait_for, write
 
 STORED = ROOT / "tests" / "stored"
 FLOWS = ("cmma.flows.north_star.north_star", "cmma.flows.simulate.simulate")
@@ -92,15 +92,11 @@ def keys(path, schema, definitions=None):
 
 def start_stored_deployment(server, config):
     """Register it as 0.1.0 did, and run it. Returns the flow run's id."""
-
-    def post(path, body):
-        return httpx.post(f"{server}/api/{path}", json=body, timeout=60).raise_for_status().json()
-
     stored = json.loads((STORED / "0.1.0" / "deployment.json").read_text())
-    deployment = post("deployments/", stored | {"flow_id": post("flows/", {"name": "north-star"})["id"]})
-    run = post(f"deployments/{deployment['id']}/create_flow_run", {"parameters": {"config": str(config)}})
+    deployment = post(server, "deployments/", **stored | {"flow_id": post(server, "flows/", name="north-star")["id"]})
+    run = post(server, f"deployments/{deployment['id']}/create_flow_run", parameters={"config": str(config)})
     command("flow-run", "execute", run["id"], module="prefect", cwd=config.parent)
-    httpx.delete(f"{server}/api/deployments/{deployment['id']}").raise_for_status()
+    wait_for(lambda: httpx.delete(f"{server}/api/deployments/{deployment['id']}").is_success, "its removal")
     return run["id"]
 
 
@@ -109,7 +105,7 @@ def what_runs_leave(server, folder):
 
     def events():
         query = {"filter": {"event": {"prefix": ["cmma."]}, "resource": {"id": ["cmma.pinned"]}}}
-        return httpx.post(f"{server}/api/events/filter", json=query).json()["events"]
+        return api(server, "events", **query)["events"]
 
     units = unit_rows()
     config = project(folder, units, top='name = "pinned"')

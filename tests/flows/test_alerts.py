@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from cmma.cli import main
-from helpers import api, project, stored_run, unit_rows, wait_for
+from helpers import api, post, project, stored_run, unit_rows, wait_for
 
 
 @pytest.fixture
@@ -76,15 +76,16 @@ def test_an_alert_outlives_a_kill_after_the_commit_and_a_webhook_that_is_down(
 
 
 def test_runs_that_fail_crash_or_never_come_are_heard(connected, webhook, tmp_path):
-    def post(path, **body):
-        return httpx.post(f"{connected}/api/{path}", json=body).raise_for_status().json()
-
     top = webhook.top + 'alerts.overdue_hours = 0.0003\nschedule.cron = "*/10 * * * * *"'
     assert main(["run", str(project(tmp_path, unit_rows(experiments=2), top=top, tail='control = "base"'))]) == 2
-    flow = post("flows/", name="north-star")["id"]
+    flow = post(connected, "flows/", name="north-star")["id"]
     for tag in ("another-config", webhook.name):
-        run = post("flow_runs/", flow_id=flow, tags=[tag], state={"type": "RUNNING"})
-        post(f"flow_runs/{run['id']}/set_state", state={"type": "CRASHED", "message": f"{tag} lost its worker"})
+        run = post(connected, "flow_runs/", flow_id=flow, tags=[tag], state={"type": "RUNNING"})
+        post(
+            connected,
+            f"flow_runs/{run['id']}/set_state",
+            state={"type": "CRASHED", "message": f"{tag} lost its worker"},
+        )
     for words in ("no_control", f"Crashed: {webhook.name} lost its worker", "is overdue"):
         (text, *_) = wait_for(lambda words=words: webhook.having(words), words, 60)
         assert "https://reports.example/cmma/latest/report.html" in text

@@ -3,7 +3,6 @@
 import json
 import os
 
-import httpx
 import numpy as np
 import pytest
 
@@ -18,6 +17,7 @@ from helpers import (
     command,
     findings,
     free_port,
+    post,
     project,
     serving,
     task_names,
@@ -98,7 +98,7 @@ def test_events_tell_of_a_changed_verdict_and_of_worse_data(connected, units, tm
 
     def events():
         query = {"filter": {"event": {"prefix": ["cmma."]}, "resource": {"id": ["cmma.shop"]}}}
-        return httpx.post(f"{connected}/api/events/filter", json=query).json()["events"]
+        return api(connected, "events", **query)["events"]
 
     config = project(tmp_path, units, top='name = "shop"')
     north_star(str(config))
@@ -125,7 +125,7 @@ def test_a_process_worker_runs_the_deployments_of_prefect_yaml(connected, tmp_pa
         )
 
     config = project(tmp_path)
-    httpx.post(f"{connected}/api/work_pools/", json={"name": "cmma", "type": "process"}).raise_for_status()
+    post(connected, "work_pools/", name="cmma", type="process")
     prefect("deploy", "--all", "--prefect-file", ROOT / "deployments" / "prefect.yaml")
     deployments = {deployment["name"]: deployment for deployment in api(connected, "deployments")}
     assert [one["schedule"]["cron"] for one in deployments["weekly"]["schedules"]] == ["0 7 * * 1"]

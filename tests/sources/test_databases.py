@@ -8,7 +8,6 @@ import threading
 from pathlib import Path
 
 import duckdb
-import httpx
 import pandas as pd
 import pytest
 import sqlalchemy
@@ -22,6 +21,7 @@ from cmma.tables.database import open_database
 from engine_checks import SameAsFiles, awkward_units, config_for, load, tables, through_url
 from helpers import (
     analyze,
+    api,
     as_arms,
     as_effects,
     assert_same_effects,
@@ -209,9 +209,7 @@ def test_the_flow_retries_a_dropped_connection_and_keeps_a_secret_secret(postgre
         (stored,) = db.sql("from runs").fetchall()
 
     def recorded(what):
-        return httpx.post(
-            f"{connected}/api/{what}/filter", json={"sort": "TIMESTAMP_DESC"} if what == "logs" else {}
-        ).text
+        return str(api(connected, what, **{"sort": "TIMESTAMP_DESC"} if what == "logs" else {}))
 
     wait_for(lambda: "terminating connection" in recorded("logs"), "the run's log")
     texts = [*shown, str(stored), *map(recorded, ["logs", "artifacts", "flow_runs", "task_runs"])]

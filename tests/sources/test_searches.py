@@ -1,5 +1,6 @@
 """Ranking metrics from search logs, against trec_eval."""
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,11 +8,28 @@ import pytrec_eval
 
 import cmma
 from cmma.config import Engine, Source
-from cmma.sources.events import searches
+from cmma.sources.events import files, groups, searches
 from cmma.sources.reading import Reading
 from cmma.store.queries import Resources, connect
 from cmma.tables.formats import frame_to_file, open_parquet
-from helpers import analyze, as_effects, assert_same_effects, note, public_data, source, stored_run, write
+from helpers import (
+    DAY,
+    DEFINED,
+    START,
+    analyze,
+    as_effects,
+    assert_close,
+    assert_same_effects,
+    findings,
+    note,
+    plain_join,
+    public_data,
+    raw_tables,
+    reasons,
+    source,
+    stored_run,
+    write,
+)
 
 
 def scores(log, metrics, tmp_path, **settings):
@@ -95,7 +113,9 @@ def test_a_units_value_is_the_mean_over_its_searches():
     values[:4] = [[0.5, 0.5, 0.5], [0, 0, 0], [0.5, 0.5, 1], [0.625, 0.5, 0.5]]
     columns = dict(zip(metrics, values.T, strict=True))
     columns |= {f"{name}^2": column**2 for name, column in columns.items()}
-    assert_same_effects(result, as_effects(UNITS.assign(**columns), ["gmv", *columns]))
+    expected = as_effects(UNITS.assign(**columns), ["gmv", *columns])
+    assert_same_effects(result, expected.query("experiment == 'e' or metric == 'gmv'"))
+    assert reasons(result) == {("f", "b", metric): "missing_metric" for metric in metrics}
 
 
 def test_one_log_serves_overlapping_experiments_by_time():
@@ -156,3 +176,108 @@ def test_the_weekly_run_picks_up_a_changed_log(tmp_path):
     changed = stored_run(config)
     assert changed.effects != first.effects
     assert_same_effects(changed, cmma.analyze(config))
+
+
+def with_searches(seed=0):
+    """Assignments, orders, ends, and a log in which each click is a search with one relevant result among three."""
+    assignments, events, ends = raw_tables(seed)
+    found = events[events.event == "click"][["unit", "time"]].reset_index(names="search")
+    found["hit"] = np.random.default_rng(seed).integers(1, 5, len(found))
+    log = found.merge(pd.DataFrame({"position": [1, 2, 3]}), how="cross")
+    log["relevance"] = (log.pop("hit") == log.position).astype(int)
+    found["score"] = np.where(found.hit <= 3, 1 / found.hit, 0)
+    units = plain_join(assignments, events, ends, {"gmv": DEFINED["gmv"]})
+    units["mrr"] = plain_join(assignments, found, ends, {"mrr": {"aggregate": "mean", "value": "score"}}).mrr
+    return assignments, events, ends, log, as_effects(units.assign(**{"mrr^2": units.mrr**2}), ["gmv", "mrr", "mrr^2"])
+
+
+def beside_assignments(assignments, events, ends, log, **settings):
+    raw = [source("assignments", assignments), source("events", events), source("experiments", ends)]
+    return analyze(
+        *raw, source("searches", log, **settings), candidates=["mrr"], metrics={"gmv": DEFINED["gmv"]}, max_degree=2
+    )
+
+
+def test_beside_assignments_a_log_equals_a_plain_join(tmp_path):
+    *raw, log, expected = with_searches()
+    bad = log[:1].assign(search=-1, position=1.5)
+    for number, rows in pd.concat([log, bad]).groupby(lambda row: row % 2):  # each search lies in both files
+        write(rows, tmp_path / "log" / f"{number}.csv")
+    result = beside_assignments(*raw, tmp_path / "log")
+    assert_same_effects(result, expected)
+    assert note(result, "search_with_unreadable_position").count == 1
+    assert [own.files for own in result.provenance.sources if own.kind == "searches"] == [2]
+
+
+@pytest.mark.parametrize(
+    ("change", "settings"),
+    [
+        (lambda log: pd.concat([log.assign(experiment=None), log[log.search % 2 == 0].assign(experiment="e1")]), {}),
+        (lambda log: log.assign(time=log.time + DAY * 9 / 24), {"timezone": "Asia/Tokyo"}),
+        (lambda log: log.assign(time=log.time.dt.tz_localize("UTC").dt.tz_convert("EST")), {"timezone": "Asia/Tokyo"}),
+        (lambda log: log.rename(columns={"unit": "user", "time": "ts"}), {"columns": {"unit": "user", "time": "ts"}}),
+    ],
+    ids=["repeated for each experiment", "local times", "times with a zone", "other names"],
+)
+def test_beside_assignments_a_log_may_be_written_otherwise(change, settings):
+    *raw, log, expected = with_searches(1)
+    assert_same_effects(beside_assignments(*raw, change(log), **settings), expected)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda log: log.drop(columns="time").assign(experiment="e1"), 'no column "time"'),
+        (lambda log: log.assign(unit="x" + log.unit), "its units are not those of the assignments"),
+        (lambda log: log.assign(position=2), "no search can be scored.*repeated position"),
+        (lambda log: log[:0], "there are no rows"),
+    ],
+)
+def test_beside_assignments_a_useless_log_is_refused(change, message):
+    *raw, log, _ = with_searches()
+    with pytest.raises(cmma.InputError, match=message):
+        beside_assignments(*raw, change(log))
+
+
+@pytest.mark.parametrize("kind", ["assignments", "units"])
+def test_days_that_the_search_log_lacks_are_not_zeros(kind):
+    *raw, log, _ = with_searches()
+    log = log[log.time >= START + 12 * DAY]
+    if kind == "units":
+        units = source("units", plain_join(*raw), columns={"exposure": "exposed"})
+        result = analyze(units, source("searches", log), source("experiments", raw[2]), candidates=["mrr"])
+    else:
+        result = beside_assignments(*raw, log)
+    assert reasons(result) == {("e0", "b", "mrr"): "log_incomplete"}
+    assert "mrr: 3, in e1" in note(result, "days_not_covered").message
+
+
+@pytest.mark.slow
+def test_a_new_week_of_searches_joins_only_what_it_can_touch(tmp_path, monkeypatch):
+    assignments, events, ends, log, expected = with_searches()
+    with duckdb.connect(tmp_path / "raw.duckdb") as db:
+        db.from_df(assignments).create("assignments")
+        db.from_df(events).create("events")
+    write(ends, tmp_path / "ends.csv")
+    write(log[log.time < START + 28 * DAY], tmp_path / "log" / "old.parquet")
+    (config := tmp_path / "cmma.toml").write_text(
+        """kpi = "gmv"
+        candidates = ["mrr"]
+        max_degree = 2
+        metrics.gmv = { aggregate = "sum", value = "amount", where = { event = "order" }, window_days = 5 }
+        sources = [
+            { kind = "assignments", path = "raw.duckdb", table = "assignments" },
+            { kind = "events", path = "raw.duckdb", table = "events" },
+            { kind = "searches", path = "log" },
+            { kind = "experiments", path = "ends.csv" },
+        ]"""
+    )
+    first, joined = stored_run(config), []
+    monkeypatch.setattr(files, "measure_group", lambda group: joined.extend(group.needs) or groups.measure_group(group))
+    assert_close(findings(stored_run(config)), findings(first))
+    assert joined == []
+    write(log[log.time >= START + 28 * DAY], tmp_path / "log" / "new.parquet")
+    result = stored_run(config)
+    assert sorted(joined) == ["e4", "e5"]
+    assert_same_effects(result, expected)
+    assert_close(findings(result), findings(cmma.analyze(config)))

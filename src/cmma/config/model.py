@@ -120,8 +120,12 @@ class Config(Section):
             raise ValueError(
                 "no metric is made from the events; define the KPI and the candidates under [metrics.NAME]"
             )
-        if "searches" in kinds and "units" not in kinds:
-            raise ValueError('a search log is joined to a source of the kind "units"; add one')
+        if "searches" in kinds and not {"units", "assignments"} & set(kinds):
+            raise ValueError('a search log is joined to a source of the kind "units" or "assignments"; add one')
+        if "units" in kinds and any(source.kind == "searches" and source.timezone for source in self.sources):
+            raise ValueError(
+                "a search log that is joined to unit rows takes no timezone; write its times as theirs are"
+            )
         if set(kinds) == {"experiments"}:
             raise ValueError("no source gives results; add one of the kind units, arms, comparisons or effects")
         for metric in self.recipe.events.values():

@@ -129,8 +129,10 @@ class Source(Section):
             raise ValueError("a database source needs either table or query")
         if self.in_database and (len(self.path) > 1 or self.data is not None):
             raise ValueError("table and query go with one DuckDB file, url_env or url_secret")
-        if self.timezone and (self.in_database or self.kind not in ("assignments", "events")):
-            raise ValueError("timezone is for assignments and events in files; in a database, convert times in a query")
+        if self.timezone and (self.in_database or self.kind not in ("assignments", "events", "searches")):
+            raise ValueError(
+                "timezone is for assignments, events and searches in files; in a database, convert times in a query"
+            )
         if self.complete_windows and self.kind != "assignments":
             raise ValueError("complete_windows belongs on the assignments source")
         if self.encoding:

@@ -63,7 +63,7 @@ def extract(db: Connection, config: Config, resources: Resources, hooks: Hooks) 
     _require_names(db, config, list(stores))
     return Extraction(
         {store.id: store.source for store in stores},
-        {store.id: len(store.offers) for store in stores},
+        {store.id: len(store.offers) for store in stores} | extractor.read_as_one,
         extractor.files_read,
         experiments_only_in(db, "main", "previous"),
         experiments_only_in(db, "previous", "main"),
@@ -76,6 +76,9 @@ class _Extractor:
         self.db, self.config, self.resources, self.hooks = db, config, resources, hooks
         self.stores: dict[str, SourceStore] = {}
         self.files_read: dict[str, int] = {}
+        self.read_as_one: dict[str, int] = {}
+        # A search log serves the unit rows if there are any, and else the assignments.
+        self.has_units = any(source.kind == "units" for source in config.sources)
 
     def run(self) -> None:
         sources = self.config.sources
@@ -84,7 +87,8 @@ class _Extractor:
             for source in sources
             if source.kind in _RAW
         }
-        remote = [s for s in sources if s.in_database and (s.kind == "units" or (s.kind in _RAW and len(places) == 1))]
+        stay = ("units", *_RAW) if len(places) == 1 and not self._ranking_for_assignments else ("units",)
+        remote = [source for source in sources if source.in_database and source.kind in stay]
         listed = [(s, self._files(s)) for s in sources if not any(s is other for other in remote)]
         on_disk = [file for source, files in listed for file in files if source.path and not source.in_database]
         used = literals(file.label for file in on_disk)
@@ -95,13 +99,19 @@ class _Extractor:
                 if source.kind not in ("units", "searches", *_RAW):
                     self._summaries(source, files)
             log = next(((source, files) for source, files in listed if source.kind == "searches"), None)
-            self._unit_files([(source, files) for source, files in listed if source.kind == "units"], log)
+            if self.has_units:
+                self._unit_files([(source, files) for source, files in listed if source.kind == "units"], log)
             for source in sources:
                 if source.kind == "assignments":
                     self._assignments(source, {id(other): files for other, files in listed})
         for source in remote:
             if source.kind == "units":
                 self._unit_table(source)
+
+    @property
+    def _ranking_for_assignments(self) -> list[str]:
+        metrics = [] if self.has_units else searches.ranking_metrics(self.config)
+        return [metric for metric in metrics if metric not in self.config.recipe.events]
 
     def _files(self, source: Source) -> list[SourceFile]:
         found = source_files(self.db, source, self.config, self.resources, self.hooks)
@@ -178,7 +188,7 @@ class _Extractor:
         store.flush()
         with in_any_order(self.db):
             scores = searches.score_searches(self.db, logs, source, metrics, self.resources.scratch, notes)
-            searches.check_units(self.db, scores, opened, notes)
+            scores = searches.for_units(self.db, logs, scores, source, opened, notes)
         store.add(notes)
         self.files_read[store.id] = len(files)
         store.close()
@@ -186,11 +196,14 @@ class _Extractor:
 
     def _assignments(self, source: Source, files: Mapping[int, list[SourceFile]]) -> None:
         """`files` has each source's by its `id`, unless they all stay in one database."""
-        config = self.config
-        plan = MomentPlan.of(config, source, list(config.recipe.events))
-        plans = plan_logs(config, plan.aliases)
+        config, ranking = self.config, self._ranking_for_assignments
+        plan = MomentPlan.of(config, source, [*config.recipe.events, *ranking])
+        plans = [(log, log.source) for log in plan_logs(config, plan.aliases)]
+        if ranking:
+            search_log = next(other for other in config.sources if other.kind == "searches")
+            plans.append((searches.plan_as_events(search_log, {m: plan.aliases[m] for m in ranking}), search_log))
         # What a log gives depends on the assignments only in which of its units are known.
-        logs = [(log, self._store(log.source, [repr(log.values), source_id(source, config)])) for log in plans]
+        logs = [(log, self._store(origin, [repr(log.values), source_id(source, config)])) for log, origin in plans]
         store = self._store(source, [repr(plan), [(repr(log.aggregates), own.id) for log, own in logs]])
         if id(source) not in files:
             from cmma.sources.events.database import join_in_database  # loads sqlglot
@@ -202,7 +215,8 @@ class _Extractor:
             return
         with in_any_order(self.db):
             reader = EventFiles(store, files[id(source)], self.resources, self.hooks)
-            self.files_read |= reader.read(plan, [(log, own, files[id(log.source)]) for log, own in logs])
+            self.files_read |= reader.read(plan, [(log, own, files[id(own.source)]) for log, own in logs])
+        self.read_as_one |= {own.id: len(files[id(own.source)]) for _, own in logs if own.source.kind == "searches"}
 
     def _unit_table(self, source: Source) -> None:
         from cmma.sources.units.pushdown import read_units  # loads sqlglot

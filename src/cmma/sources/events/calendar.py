@@ -2,7 +2,7 @@
 
 import hashlib
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 
@@ -15,9 +15,13 @@ from cmma.config import Source
 from cmma.sources.events.join import DAY, NEVER
 from cmma.sources.events.rows import LogPlan
 from cmma.sources.reading import Reading
+from cmma.sources.units.moments import MomentPlan
 
 # With this many rows on a typical day, a day with none is a gap, and a file with none after midnight has dates.
 _MANY = 20
+
+# The days that a log lacks, and whether those are too many to go on.
+Gap = tuple[list[int], bool]
 
 
 class LogDays:
@@ -52,7 +56,7 @@ class Need:
         ends: Its `ended` and `last_start`, for exposures.sql.
         days: The first and last day on which an event may count.
         events: How many the logs have on those days.
-        gaps: By term, the days that its log lacks, and whether those are too many to go on.
+        gaps: By term, where its log has one.
         digest: Changes with anything that can change its moments.
     """
 
@@ -60,7 +64,7 @@ class Need:
     ends: tuple[int, int]
     days: tuple[int, int]
     events: int
-    gaps: Mapping[str, tuple[list[int], bool]]
+    gaps: Mapping[str, Gap]
     digest: str
 
 
@@ -79,7 +83,7 @@ def needs_of(spans: pd.DataFrame, source: Source, ends: Mapping[str, int], logs:
 
 def _need(row: pd.Series, ended: int, source: Source, logs: Sequence[LogDays]) -> Need:
     first, last = int(row.first_moment), min(int(row.last_moment), ended - 1)
-    is_open, gaps, last_start, reach = ended > time.time() * 1e6, {}, NEVER, []
+    gaps, last_start, reach = {}, NEVER, []
     for log in logs:
         log_start, log_end = int(log.digests.index[0]), int(log.digests.index[-1])
         for term, own in log.plan.aggregates.items():
@@ -88,11 +92,8 @@ def _need(row: pd.Series, ended: int, source: Source, logs: Sequence[LogDays]) -
             if source.complete_windows and 0 < own.stop < NEVER:
                 last_start = min(last_start, min(ended, (log_end + 1) * DAY) - own.stop)
             counts = log.by_metric[log.plan.values[own.value][0]]
-            days = np.arange(start, (min(stop, max(log_end, start)) if is_open else stop) + 1)
-            is_dense = counts.median() >= _MANY
-            lacking = days[~np.isin(days, counts.index) if is_dense else (days < log_start) | (days > log_end)]
-            if len(lacking):
-                gaps[term] = (lacking.tolist(), bool(len(lacking) > (len(days) / 2 if is_dense else len(days) - 1)))
+            if gap := find_gap(counts, (log_start, log_end), (start, stop), ended):
+                gaps[term] = gap
     span = (min(reach), max(reach))
     digests = [log.digests.loc[span[0] : span[1]].to_dict() for log in logs]
     events = sum(int(counts.loc[span[0] : span[1]].sum()) for log in logs for counts in log.by_metric.values())
@@ -107,21 +108,41 @@ def _need(row: pd.Series, ended: int, source: Source, logs: Sequence[LogDays]) -
     )
 
 
-def mark_gaps(reading: Reading, needs: Mapping[str, Need], adjusters: Sequence[str]) -> None:
-    """Give a fault to the moments in `reading` that are zeros for want of events, and note smaller gaps."""
+def find_gap(counts: pd.Series, covered: tuple[int, int], needed: tuple[int, int], ended: int) -> Gap | None:
+    """`counts` has a log's events by day. `covered` is its first and last day, and `needed` an experiment's."""
+    (log_start, log_end), (start, stop) = covered, needed
+    is_open, is_dense = ended > time.time() * 1e6, counts.median() >= _MANY
+    days = np.arange(start, (min(stop, max(log_end, start)) if is_open else stop) + 1)
+    lacking = days[~np.isin(days, counts.index) if is_dense else (days < log_start) | (days > log_end)]
+    are_many = len(lacking) > (len(days) / 2 if is_dense else len(days) - 1)
+    return (lacking.tolist(), are_many) if len(lacking) else None
+
+
+def mark_needs(reading: Reading, needs: Mapping[str, Need], plan: MomentPlan) -> None:
+    for experiment, need in needs.items():
+        if need.ends[0] == NEVER:
+            reading.note("no_end", 1, experiment=experiment)
+    mark_gaps(reading, {name: need.gaps for name, need in needs.items()}, plan.terms, plan.adjusters)
+
+
+def mark_gaps(
+    reading: Reading, gaps: Mapping[str, Mapping[str, Gap]], terms: Collection[str], adjusters: Sequence[str] = ()
+) -> None:
+    """Give a fault to the moments of `terms` that are zeros for want of events, and note smaller gaps.
+
+    `gaps` are by experiment and term.
+    """
     moments = (
         pd.concat(reading.rows["arm_moments"], ignore_index=True)
         .reindex(columns=[*dict.fromkeys([*reading.rows["arm_moments"][0], "mean", "covariance", "fault", "detail"])])
         .astype({"fault": object, "detail": object})
     )
-    own = moments[(moments["metric"] == moments["other_metric"]) & ~moments["metric"].isin(adjusters)]
+    own = moments[(moments["metric"] == moments["other_metric"]) & moments["metric"].isin({*terms} - {*adjusters})]
     keys = [own["experiment"], own["metric"]]
     is_zero = ((own["mean"] == 0) & (own["covariance"] == 0)).groupby(keys).all()
     faults = {key: ("missing_metric", f"none of its units has an event for {key[1]}") for key in is_zero.index[is_zero]}
-    for experiment, need in needs.items():
-        if need.ends[0] == NEVER:
-            reading.note("no_end", 1, experiment=experiment)
-        for term, (days, are_many) in need.gaps.items():
+    for experiment, by_term in gaps.items():
+        for term, (days, are_many) in by_term.items():
             if term in adjusters:
                 reading.note("history_not_covered", len(days), 0, experiment, term)
             elif are_many:

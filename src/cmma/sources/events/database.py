@@ -5,7 +5,7 @@ from pathlib import Path
 from uuid import uuid4
 
 from cmma.sources.cache import SourceStore
-from cmma.sources.events.calendar import LogDays, mark_gaps, needs_of, note_fates, time_notes
+from cmma.sources.events.calendar import LogDays, mark_needs, needs_of, note_fates, time_notes
 from cmma.sources.events.join import DAY, Log, ends_query, experiment_ends, join_events
 from cmma.sources.events.rows import LogPlan, assignment_rows, event_rows
 from cmma.sources.events.spans import add_assignment_spans, add_event_days, unmatched
@@ -39,7 +39,7 @@ def join_in_database(
     reading = finish_arms(plan, moments, arm_spellings(file_arms(store.db, store.id)), None, {})
     fates = f"select experiment, fate, count(*) as units from ({exposures}) as exposures group by experiment, fate"
     note_fates(remote.run(fates), reading)
-    mark_gaps(reading, needs, plan.adjusters)
+    mark_needs(reading, needs, plan)
     store.add(reading)
     store.close()
     append(store.db, "read_notes", time_notes(spans, days))

@@ -10,7 +10,7 @@ from cmma.sources.events.assignment_files import AssignmentFiles
 from cmma.sources.events.calendar import Need, needs_of, time_notes
 from cmma.sources.events.groups import Group, group_by_days, measure_group
 from cmma.sources.events.join import experiment_ends
-from cmma.sources.events.log_files import LogFiles
+from cmma.sources.events.log_files import LogFiles, SearchFiles
 from cmma.sources.events.rows import LogPlan
 from cmma.sources.reading import Reading
 from cmma.sources.units.arm_faults import arm_spellings
@@ -35,7 +35,10 @@ class EventFiles:
         store, db = self.store, self.store.db
         assignments = AssignmentFiles(store, self.files, self.resources)
         spans = assignments.survey()
-        readers = [LogFiles(*log, self.resources, assignments) for log in logs]
+        readers = [
+            (SearchFiles if own.source.kind == "searches" else LogFiles)(log, own, files, self.resources, assignments)
+            for log, own, files in logs
+        ]
         days = [reader.survey() for reader in readers]
         needs = needs_of(spans, store.source, experiment_ends(db, store.source.timezone), days)
         touched = self._carry_over(needs)
@@ -59,7 +62,7 @@ class EventFiles:
             reader.finish(own, units_changed=units_changed)
         append(db, "read_notes", time_notes(spans, days))
         store.close()
-        return {store.id: len(assignments.opened)} | {reader.store.id: len(reader.opened) for reader in readers}
+        return {store.id: len(assignments.opened)} | {reader.store.id: reader.files_read for reader in readers}
 
     def _carry_over(self, needs: Mapping[str, Need]) -> dict[str, Need]:
         """Keep the experiments that nothing has touched, and return the others."""

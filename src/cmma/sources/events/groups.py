@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from cmma.sources.events.calendar import Need, mark_gaps, note_fates
+from cmma.sources.events.calendar import Need, mark_needs, note_fates
 from cmma.sources.events.join import DAY, Log, ends_query, join_events
 from cmma.sources.reading import Reading
 from cmma.sources.scratch import save
@@ -71,7 +71,7 @@ def measure_group(group: Group) -> Reading:
     )
     table.path.unlink()
     note_fates(counts.groupby(["experiment", "fate"], as_index=False)["units"].sum(), reading)
-    mark_gaps(reading, needs, plan.adjusters)
+    mark_needs(reading, needs, plan)
     return reading
 
 

@@ -1,12 +1,16 @@
 """The files of one events source: which have changed, which days each holds, and staging those that are needed."""
 
+import hashlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import pandas as pd
 
+from cmma.common.errors import InputError
 from cmma.sources.cache import SourceStore
 from cmma.sources.context import read_table
+from cmma.sources.events import searches
 from cmma.sources.events.assignment_files import AssignmentFiles
 from cmma.sources.events.calendar import LogDays
 from cmma.sources.events.join import DAY, Log
@@ -44,6 +48,10 @@ class LogFiles:
     assignments: AssignmentFiles
     opened: dict[int, FileCells] = field(default_factory=dict)
     staged: list[str] = field(default_factory=list)
+
+    @property
+    def files_read(self) -> int:
+        return len(self.opened)
 
     def survey(self) -> LogDays:
         store = self.store
@@ -158,3 +166,42 @@ class LogFiles:
             digest=f"(hash(dated.unit, hash(moment, {', '.join(plan.values)})) >> 33)::integer",
         )
         return self.store.db.execute(census).df()
+
+
+class SearchFiles(LogFiles):
+    """A search's results may lie in several files, so all `parts` of a search log are scored together, as one file."""
+
+    def __init__(
+        self,
+        plan: LogPlan,
+        store: SourceStore,
+        parts: Sequence[SourceFile],
+        resources: Resources,
+        assignments: AssignmentFiles,
+    ) -> None:
+        stamp = hashlib.sha256(repr([(part.label, part.stamp) for part in parts]).encode()).hexdigest()
+        super().__init__(
+            plan, store, [SourceFile(store.source.location, resources.scratch, stamp)], resources, assignments
+        )
+        self.parts = parts
+
+    @property
+    def files_read(self) -> int:
+        return len(self.parts) if self.opened else 0
+
+    def _open(self, place: int) -> Reading:
+        self.opened[place], reading = self._scored
+        return reading
+
+    @cached_property
+    def _scored(self) -> tuple[FileCells, Reading]:
+        db, source, metrics = self.store.db, self.store.source, list(self.plan.aggregates)
+        look = partial(searches.open_log, db, source=source, metrics=metrics, by_time=True)
+        found = [read_table(db, part, source, self.store.config, self.resources, look) for part in self.parts]
+        if not (logs := [log for log, _ in found if log]):
+            raise InputError(str(found[0][1].why_empty))
+        reading = Reading(metrics)
+        for _, own in found:
+            reading.extend(own)
+        scores = searches.score_searches(db, logs, source, metrics, self.resources.scratch, reading)
+        return searches.as_events(db, logs, scores, source, self.plan), reading

@@ -1,18 +1,25 @@
-"""Search logs: ranking metrics for each search, ready to be averaged over each unit's searches."""
+"""Search logs: ranking metrics for each search, ready to be averaged over each unit's searches.
+
+Beside unit rows, the scores are joined to each batch of those. Beside assignments, they become one more log of events.
+"""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from uuid import uuid4
 
 from cmma.common.errors import EmptyTableError, InputError
-from cmma.config import Config, Source
-from cmma.sources.events.join import Aggregate, Log, ends_query, experiment_ends, join_events
+from cmma.config import Config, Metric, Source
+from cmma.sources.events.calendar import Gap, find_gap, mark_gaps
+from cmma.sources.events.join import DAY, Aggregate, Log, ends_query, experiment_ends, join_events
+from cmma.sources.events.rows import LogPlan
+from cmma.sources.events.staging import FileCells, carries_zone
 from cmma.sources.reading import Reading
 from cmma.sources.roles import Roles, find_roles, missing_column
+from cmma.sources.scratch import save
 from cmma.sources.units.files import UnitFile, unit_rows
-from cmma.store.queries import Connection, literal, query
+from cmma.store.queries import Connection, literal, query, scalar
 from cmma.tables.cells import settle_formats
 from cmma.tables.table import Column, Table, select_from
 
@@ -21,20 +28,25 @@ _METRIC = re.compile(r"(?P<measure>ndcg|mrr|map)(@(?P<cutoff>[1-9]\d*))?(:(?P<re
 
 @dataclass(frozen=True)
 class LogFile:
-    """`gains` has the relevance column of each ranking metric."""
+    """`gains` has the relevance column of each ranking metric. Unless `by_time`, its searches join by experiment."""
 
     table: Table
     roles: Roles
     gains: Roles
+    by_time: bool
 
 
 @dataclass(frozen=True)
 class SearchScores:
-    """Scores in a scratch file, by metric. `ends` is a query for experiments' ends if the log has no experiments."""
+    """Scores in a scratch file, by metric. `ends` is a query for experiments' ends if the log has no experiments.
+
+    `gaps` are by experiment.
+    """
 
     path: Path
     columns: Mapping[str, str]
-    ends: str | None
+    ends: str | None = None
+    gaps: Mapping[str, Gap] = field(default_factory=dict)
 
     @property
     def relation(self) -> str:
@@ -55,6 +67,10 @@ class SearchScores:
         own = [alias for metric, alias in aliases.items() if metric not in self.columns]
         return join_events(windows, [log], ["experiment", "arm", "unit", *own])
 
+    def mark_gaps(self, reading: Reading, experiments: Collection[str]) -> None:
+        gaps = {name: dict.fromkeys(self.columns, self.gaps[name]) for name in experiments if name in self.gaps}
+        mark_gaps(reading, gaps, self.columns)
+
 
 def ranking_metrics(config: Config) -> list[str]:
     """The config's metrics that a search log gives: `ndcg`, `mrr@10`, `map:clicked`, `ndcg@10:clicked`."""
@@ -62,8 +78,12 @@ def ranking_metrics(config: Config) -> list[str]:
     return [metric for metric in config.recipe.metrics if has_log and _METRIC.fullmatch(metric)]
 
 
-def open_log(db: Connection, table: Table, source: Source, metrics: Sequence[str]) -> tuple[LogFile, Reading]:
+def open_log(
+    db: Connection, table: Table, source: Source, metrics: Sequence[str], *, by_time: bool = False
+) -> tuple[LogFile, Reading]:
     roles, gains = find_roles(table, source), {}
+    if by_time and "time" not in roles:
+        raise missing_column(table, "time", "time")
     if "experiment" not in roles and "time" not in roles:
         raise InputError(f'{table.label}: a search log needs a column "experiment" or "time". Map one in `columns`.')
     for metric in metrics:
@@ -71,7 +91,8 @@ def open_log(db: Connection, table: Table, source: Source, metrics: Sequence[str
         if not (gain := table.find(name) if name else roles.get("relevance")):
             raise missing_column(table, name or "relevance", "relevance")
         gains[metric] = gain
-    times = [] if "experiment" in roles else [roles["time"]]
+    by_time = by_time or "experiment" not in roles
+    times = [roles["time"]] if by_time else []
     table = settle_formats(db, table, source, [roles["position"], *gains.values()], times)
     unjudged = " or ".join(f"{table.number(gain)} is null" for gain in set(gains.values()))
     counts = f"""select count(*), count(*) filter (where {unjudged})
@@ -81,7 +102,7 @@ def open_log(db: Connection, table: Table, source: Source, metrics: Sequence[str
         raise EmptyTableError(f"{table.label}: there are no rows with a search and its relevance. Export it again.")
     reading = Reading.of(table, metrics)
     reading.note("empty_relevance", empty, rows)
-    return LogFile(table, roles, gains), reading
+    return LogFile(table, roles, gains, by_time), reading
 
 
 def score_searches(
@@ -93,8 +114,7 @@ def score_searches(
     reading: Reading,
 ) -> SearchScores:
     """Score every search, and note those that can't be scored."""
-    windowed = "experiment" not in logs[0].roles
-    if odd := next((log for log in logs if ("experiment" not in log.roles) != windowed), None):
+    if odd := next((log for log in logs if log.by_time != logs[0].by_time), None):
         raise InputError(f"{odd.table.label}: either every file of a search log has an experiment column, or none.")
     gains: dict[Column, str] = {}
     scores = [
@@ -117,22 +137,59 @@ def score_searches(
         threshold=source.min_relevance or 0,
     )
     columns = {metric: str(score["column"]) for metric, score in zip(metrics, scores, strict=True)}
-    result = SearchScores(scratch / f"{uuid4().hex}.parquet", columns, None)
+    result = SearchScores(scratch / f"{uuid4().hex}.parquet", columns)
     db.execute(f"copy ({scored}) to {literal(result.path)} (format parquet)")
     faults = db.execute(f"select fault, count(*) from {result.relation} group by fault").fetchall()
     for fault, count in faults:
         if fault:
             reading.note(fault, count, sum(row[1] for row in faults))
-    return replace(result, ends=_ends(db, source) if windowed else None)
+    return result
 
 
-def check_units(db: Connection, scores: SearchScores, files: Sequence[UnitFile], reading: Reading) -> None:
-    """Note the searches of units that no experiment has."""
+def plan_as_events(source: Source, aliases: Mapping[str, str]) -> LogPlan:
+    """For the table of `as_events`. `aliases` are those of the ranking metrics, in the order of their scores."""
+    values, means = {}, {}
+    for index, (metric, alias) in enumerate(aliases.items()):
+        values[f"v{index}"] = (metric, Metric(aggregate="sum", value=f"score{index}"))
+        means[metric] = Aggregate(alias, "avg", f"v{index}")
+    return LogPlan(Source(kind="events", path=("-",), timezone=source.timezone), values, means)
+
+
+def as_events(
+    db: Connection, logs: Sequence[LogFile], scores: SearchScores, source: Source, plan: LogPlan
+) -> FileCells:
+    """An event for each search. One that the log repeats for several experiments counts once."""
+    zoned = {carries_zone(db, log.table, log.roles["time"]): log.table.label for log in logs}
+    if len(zoned) > 1 and source.timezone:
+        raise InputError(
+            f"{zoned[True]} has times with a zone, and {zoned[False]} has times without. "
+            "With `timezone` on a search log, write them alike."
+        )
+    # The last digits depend on the order of sums, and would make an old day look changed.
+    rounded = ", ".join(f"round({column}, 12) as {column}" for column in scores.columns.values())
+    events = f"select distinct unit, search, searched_at as time, {rounded} from {scores.relation} where fault is null"
+    table = save(db, f"select * exclude (search) from ({events})", scores.path.parent, source.location)
+    if not scalar(db, f"select count(*) from {table.relation}"):
+        faults = scalar(db, f"select mode(fault) from {scores.relation}")
+        raise InputError(f"{source.location}: no search can be scored. Most are a {faults.replace('_', ' ')}.")
+    return FileCells(table, plan.source, has_zone=all(zoned))
+
+
+def for_units(
+    db: Connection,
+    logs: Sequence[LogFile],
+    scores: SearchScores,
+    source: Source,
+    files: Sequence[UnitFile],
+    reading: Reading,
+) -> SearchScores:
+    """The scores, ready to be joined to these unit rows. Notes the searches of units that no experiment has."""
+    ends = _ends(db, source) if logs[0].by_time else {}
     for file in files:
-        for role in ("unit", "exposure") if scores.ends else ("unit",):
+        for role in ("unit", "exposure") if ends else ("unit",):
             if role not in file.roles:
                 raise missing_column(file.table, role, role)
-    keys = "unit" if scores.ends else "experiment, unit"
+    keys = "unit" if ends else "experiment, unit"
     valid = f"(select * from {scores.relation} where fault is null)"
     known = unit_rows(files, {}, "true", for_searches=True)
     unknown, total = db.execute(
@@ -141,15 +198,30 @@ def check_units(db: Connection, scores: SearchScores, files: Sequence[UnitFile],
     if total and unknown == total:
         raise InputError("no search in the log belongs to a known unit. Do both sources use the same ids?")
     reading.note("search_of_unknown_unit", unknown, total)
+    if not ends:
+        return scores
+    ended = ends_query({experiment: (end, end) for experiment, end in ends.items()})
+    return replace(scores, ends=ended, gaps=_gaps(db, valid, known, ends) if total else {})
 
 
-def _ends(db: Connection, source: Source) -> str:
+def _gaps(db: Connection, searches: str, units: str, ends: Mapping[str, int]) -> dict[str, Gap]:
+    by_day = f"select epoch_us(searched_at) // {DAY} as day, count(*) as searches from {searches} group by 1 order by 1"
+    counts, gaps = db.execute(by_day).df().set_index("day")["searches"], {}
+    starts = f"select experiment, epoch_us(min(exposure)) from ({units}) where exposure is not null group by 1"
+    for name, start in db.execute(starts).fetchall():
+        if name in ends:
+            needed = (start // DAY, (ends[name] - 1) // DAY)
+            gaps[name] = find_gap(counts, (counts.index[0], counts.index[-1]), needed, ends[name])
+    return {name: gap for name, gap in gaps.items() if gap}
+
+
+def _ends(db: Connection, source: Source) -> dict[str, int]:
     if not (ends := experiment_ends(db)):
         raise InputError(
             f"{source.location}: a log without an experiment column is joined up to each experiment's end. "
             'Add a source of the kind "experiments" with an "end" column.'
         )
-    return ends_query({experiment: (end, end) for experiment, end in ends.items()})
+    return ends
 
 
 def _parse(metric: str) -> re.Match[str]:
@@ -160,13 +232,15 @@ def _parse(metric: str) -> re.Match[str]:
 
 def _log_columns(log: LogFile, source: Source, gains: Mapping[str, str]) -> str:
     table, roles = log.table, log.roles
-    keyed = "experiment" in roles
+    experiment = roles["experiment"].as_name if "experiment" in roles else "''"
+    if log.by_time:
+        experiment = f"coalesce({experiment}, '')"
     return ", ".join(
         [
-            f"""{roles["experiment"].as_name if keyed else "''"} as experiment""",
+            f"{experiment} as experiment",
             f"{roles['unit'].as_key} as unit",
             f"{roles['search'].as_name} as search",
-            f"{'epoch_ms(0)' if keyed else table.time(roles['time'])} as searched_at",
+            f"{table.time(roles['time']) if log.by_time else 'epoch_ms(0)'} as searched_at",
             f"{table.number(roles['position'])} + {1 - source.first_position} as position",
             *(f"coalesce({table.number(log.gains[metric])}, 0) as {alias}" for alias, metric in gains.items()),
         ]

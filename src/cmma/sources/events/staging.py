@@ -65,11 +65,14 @@ def open_cells(db: Connection, table: Table, source: Source, amounts: Sequence[C
     if not scalar(db, f"select count(*){counts} from {table.relation}"):
         raise EmptyTableError(f"{table.label}: there are no rows. Export it again.")
     table = settle_formats(db, table, source, amounts, [time])
-    has_zone = "TIME ZONE" in time.type
-    if not time.is_typed_time:
-        sample = f"select {time.text} as cell from {table.relation} where cell is not null limit 1"
-        has_zone = bool(scalar(db, f"select bool_or(has_offset(cell)) from ({sample})"))
-    return FileCells(table, source, has_zone)
+    return FileCells(table, source, carries_zone(db, table, time))
+
+
+def carries_zone(db: Connection, table: Table, time: Column) -> bool:
+    if time.is_typed_time:
+        return "TIME ZONE" in time.type
+    sample = f"select {time.text} as cell from {table.relation} where cell is not null limit 1"
+    return bool(scalar(db, f"select bool_or(has_offset(cell)) from ({sample})"))
 
 
 def stage(db: Connection, files: Mapping[int, FileCells], sql: str, scratch: Path) -> str:

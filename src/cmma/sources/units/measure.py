@@ -29,6 +29,8 @@ def measure(batch: Batch) -> Reading:
             moments, repeated, unnamed = _one_reading(db, batch)
         repeats = db.execute(repeats_by_experiment(repeated)).df() if repeated else None
         reading = finish_arms(batch.plan, moments, batch.arms, repeats, _bad_cells(batch, moments))
+    if batch.searches:
+        batch.searches.mark_gaps(reading, batch.arms["experiment"].unique())
     for experiment, rows, total in unnamed:
         reading.note("unit_without_id", rows, total, experiment)
     return reading

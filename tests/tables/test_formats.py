@@ -306,3 +306,13 @@ def test_full_width_characters_and_a_full_stop_change_no_number_metric_or_contro
     for experiment, label in (("e01", "Control."), ("e02", widen("control"))):
         arms.loc[(arms.experiment == experiment) & (arms.arm == "control"), "arm"] = label
     assert_same_effects(analyze(source("arms", write(arms, tmp_path / "arms.csv"))), as_effects(units))
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [(b"abcdefgh", True), (b"abc\xc3\xa9fgh", True), (b"abc\xc3defg\xa9", False), (b"abcdefg\xc3", False)],
+)
+def test_utf8_is_judged_across_blocks(content, expected, tmp_path, monkeypatch):
+    monkeypatch.setattr(streams, "_BLOCK_BYTES", 4)
+    (tmp_path / "text").write_bytes(content)
+    assert streams.is_utf8(tmp_path / "text") == expected

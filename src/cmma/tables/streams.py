@@ -76,7 +76,9 @@ def is_utf8(path: Path) -> bool:
     try:
         with open_bytes(path) as stream:
             while block := stream.read(_BLOCK_BYTES):
-                decoder.decode(block)
+                is_within_a_character = decoder.getstate()[0]
+                if is_within_a_character or not block.isascii():  # five times as fast as decoding
+                    decoder.decode(block)
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
         return False

@@ -197,7 +197,7 @@ def stored_run(config, **overrides):
         )
 
 
-def post(server, path, **body):
+def post(server, path, /, **body):
     """Prefect answers 503 while its database is locked, and expects to be asked again."""
 
     def answer():

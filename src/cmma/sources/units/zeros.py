@@ -36,7 +36,9 @@ def _usual_zeros(db: Connection, file: UnitFile) -> dict[str, str] | None:
 def _without(file: UnitFile, spellings: dict[str, str]) -> UnitFile:
     """Text is compared as it stands, which is far quicker than reading it as a number. Other zeros are summed."""
     tests = [
-        f"{file.table.number(cell)} = 0" if cell.is_typed_number else f"{cell.text} = {literal(spellings[metric])}"
+        f"{file.table.number(cell)} is distinct from 0"
+        if cell.is_typed_number
+        else f"{cell.text} is distinct from {literal(spellings[metric])}"
         for metric, cell in file.metrics.items()
     ]
-    return replace(file, table=file.table.only(f"case when {' and '.join(tests)} then false else true end"))
+    return replace(file, table=file.table.only(" or ".join(tests)))

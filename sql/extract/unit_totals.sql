@@ -1,6 +1,7 @@
 -- One row per unit and arm (and metric, in long form), from several rows for each, such as days or sessions.
 -- Additive rows are summed. Of cumulative rows the latest counts, once however often it was downloaded.
 -- A row without a unit id stays as it is.
+{% set columns = ["experiment", "arm", "unit"] + keys + amounts + ["exposure"] %}
 {% if additive %}
 select
     experiment,
@@ -22,14 +23,7 @@ where unit is not null
 group by experiment, arm, unit{% for key in keys %}, {{ key }}{% endfor %}
 
 {% else %}
-select distinct
-    experiment,
-    arm,
-    unit,
-    {% for column in keys + amounts %}
-    {{ column }},
-    {% endfor %}
-    exposure
+select distinct {{ columns | join(", ") }}
 from (
     select
         parts.*,
@@ -42,13 +36,6 @@ from (
 where unit is not null and (snapshot = latest or latest is null)
 {% endif %}
 union all
-select
-    experiment,
-    arm,
-    unit,
-    {% for column in keys + amounts %}
-    {{ column }},
-    {% endfor %}
-    exposure
+select {{ columns | join(", ") }}
 from ({{ unit_rows }}) as unnamed
 where unit is null

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 
 import cmma
-from cmma.sources.units import batches, measure, zeros
+from cmma.sources.units import batches, measure, repeats, zeros
 from cmma.store.queries import query
+from cmma.tables import formats
 from helpers import (
     BASE,
     METRICS,
@@ -133,6 +134,35 @@ def test_repeats_are_found_when_files_are_screened_in_parts(units, tmp_path, mon
     result = analyze(source("units", tmp_path / "*"), max_degree=1)
     assert_same_effects(result, as_effects(units.drop(repeated.index)))
     assert note(result, "unit_repeated").count == 6
+
+
+@pytest.mark.parametrize("most_short", [10**6, 0])
+def test_ids_that_share_half_a_hash_by_chance_are_not_repeats(monkeypatch, most_short):
+    monkeypatch.setattr(repeats, "_MOST_SHORT", most_short)
+    rng = np.random.default_rng(0)
+    ids = np.concatenate([np.arange(400_000), [5, 399_999]])  # about 19 pairs share 32 bits
+    rows = pd.DataFrame(rng.normal(size=(len(ids), len(METRICS))), columns=METRICS)
+    rows = rows.assign(experiment="big", arm=np.where(ids % 2, "b", "control"), unit=ids)
+    result = analyze(source("units", rows), max_degree=1)
+    assert_same_effects(result, as_effects(rows[~rows.unit.isin([5, 399_999])]))
+    assert note(result, "unit_repeated").count == 2
+
+
+def test_a_files_statistics_name_its_experiment_only_if_every_row_has_it(units, tmp_path, monkeypatch):
+    monkeypatch.setattr(formats, "_LARGE_BYTES", 0)
+    odd = {"e00": "it's \\x41 é", "e01": "long" * 100, "e02": " padded "}
+    units = units.assign(experiment=units.experiment.replace(odd))
+    for index, (name, rows) in enumerate(units.groupby(units.experiment.replace({"e04": "e03"}))):
+        keyless = rows[: 1 if name == "e05" else 0].assign(experiment=None)
+        write(pd.concat([rows, keyless]), tmp_path / f"{index}.parquet")
+    result = analyze(source("units", tmp_path), max_degree=1)
+    assert_same_effects(result, as_effects(units.assign(experiment=units.experiment.str.strip())))
+    assert note(result, "row_without_id").count == 1
+    with duckdb.connect() as db:
+        tables = [formats.open_parquet(db, path, path.name) for path in tmp_path.iterdir()]
+        named = {value for table in tables for value in formats.single_values(db, table).values()}
+    assert {odd["e00"], odd["e02"], "e06"} <= named
+    assert not named & {"e03", "e04", "e05"}
 
 
 @pytest.fixture

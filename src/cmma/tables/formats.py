@@ -25,6 +25,7 @@ from cmma.tables.workbook import open_workbook
 
 T = TypeVar("T")
 _SCAN_FAULTS = (duckdb.InvalidInputException, duckdb.ConversionException)
+_LARGE_BYTES = 1_000_000
 # White space, byte-order marks, and the zeros of UTF-16.
 _BEFORE_JSON = b" \t\r\n\xef\xbb\xbf\xfe\xff\0"
 
@@ -114,6 +115,19 @@ def open_parquet(db: Connection, path: Path, label: str) -> Table:
     described = db.sql(f"select * from {bare.relation}")
     columns = zip(described.columns, map(str, described.types), strict=True)
     return bare.with_columns(Column(name, identifier(name), kind) for name, kind in columns)
+
+
+def single_values(db: Connection, table: Table) -> dict[Column, str]:
+    """The text columns that a large Parquet file's own statistics show to have one value throughout."""
+    if table.is_text or table.path.stat().st_size < _LARGE_BYTES:
+        return {}
+    groups: dict[str, set[str | None]] = {}
+    statistics = "path_in_schema, stats_min_value, stats_max_value, stats_null_count"
+    for name, low, high, nulls in db.execute(f"select {statistics} from parquet_metadata({table.pattern})").fetchall():
+        groups.setdefault(name, set()).update([low, high] if nulls == 0 else [None])
+    values = {name: found.pop() for name, found in groups.items() if len(found) == 1}
+    texts = ((one, values.get(one.name)) for one in table.columns if one.type == "VARCHAR")
+    return {one: value for one, value in texts if value and value.isprintable()}
 
 
 def frame_to_file(db: Connection, frame: Any, label: str, scratch: Path) -> Path:

@@ -97,9 +97,14 @@ class Table:
     def relation(self) -> str:
         return self.relation_with([])
 
+    @property
+    def pattern(self) -> str:
+        """SQL for the path, as a glob that matches nothing else."""
+        return literal(re.sub(r"([*?\[])", r"[\1]", str(self.path)))
+
     def relation_with(self, others: Sequence["Table"]) -> str:
         """One scan of this file and of others with the same layout."""
-        paths = (literal(re.sub(r"([*?\[])", r"[\1]", str(table.path))) for table in (self, *others))
+        paths = (table.pattern for table in (self, *others))
         scan = f"{self.reader}([{', '.join(paths)}], hive_partitioning = false{self.options})"
         return f"(select * from {scan} where {self.keep})" if self.keep else scan
 

@@ -17,7 +17,7 @@ from cmma.sources.units.zeros import without_zeros
 from cmma.store.queries import Connection, connect, job_cursor
 from cmma.tables.formats import reading_of
 
-# With more metrics, the sums are so many that it pays to pack the few rows that are not zero into a table first.
+# With more metrics, the sums are so many that it pays to pack the few rows that are not zero, as a sort does.
 _MANY_METRICS = 10
 
 
@@ -68,10 +68,7 @@ def take_moments(db: Connection, batch: Batch, repeated: str | None) -> pd.DataF
     if plan.can_skip_zeros and not batch.searches and (active := without_zeros(db, batch.files, batch.rows)):
         rows, sizes = replace(batch, parts=[active]).query(), _sizes(db, batch, repeated)
         if len(plan.metrics) > _MANY_METRICS:
-            db.execute(
-                f"create or replace temp table active as select * {'' if repeated else 'exclude (unit)'} from ({rows})"
-            )
-            rows = "from active"
+            rows = f"select * from ({rows}) order by hash(arm)"
     wide = db.execute(plan.sql(rows, repeated, centred=False, sizes=sizes)).df()
     again = plan.imprecise(wide)
     parts = [plan.to_long(wide[~wide["experiment"].isin(again)])]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,10 @@ from cmma.store.queries import Connection, job_cursor, query
 Hashes = NDArray[np.uint64]
 
 _KEY = "xor(hash(experiment), hash(unit))"
+# Nulls are slow to fetch. If an id's own key were this, its rows would be counted again, and found to have an id.
+_NO_ID = 1
+# Among more hashes, so many share 32 bits by chance that sorting those first gains nothing.
+_MOST_SHORT = 2_000_000
 
 
 def check_ids(db: Connection, batch: Batch) -> tuple[str | None, list[tuple[str, int, int]]]:
@@ -56,10 +61,22 @@ def _screen_ids(batch: Batch, files: Sequence[UnitFile]) -> tuple[int, Hashes]:
     """How many of the files' rows have an id, and the hashes that occur more than once."""
     count, repeats = 0, []
     for hashes in _hashes(batch, files):
-        hashes.sort()
         count += len(hashes)
-        repeats.append(hashes[1:][hashes[1:] == hashes[:-1]])
+        repeats.append(_recurring(_may_recur(hashes) if len(hashes) < _MOST_SHORT else hashes))
     return count, np.unique(np.concatenate(repeats))
+
+
+def _recurring(values: NDArray[Any]) -> NDArray[Any]:
+    """Sorts `values` in place."""
+    values.sort()
+    return values[1:][values[1:] == values[:-1]]
+
+
+def _may_recur(hashes: Hashes) -> Hashes:
+    """The few hashes that end like one whose last 32 bits recur. Those bits sort twice as fast as all 64."""
+    endings = np.zeros(2**16, bool)
+    endings[_recurring(hashes.astype(np.uint32)).astype(np.uint16)] = True
+    return hashes[endings.take(hashes.astype(np.uint16))]
 
 
 def _hashes(batch: Batch, files: Sequence[UnitFile]) -> Iterator[Hashes]:
@@ -74,5 +91,5 @@ def _hashes(batch: Batch, files: Sequence[UnitFile]) -> Iterator[Hashes]:
         for turn in range(passes):
             share = f"where {_KEY} % {passes} = {turn}" if passes > 1 else ""
             # To filter on the id would tidy it twice.
-            keys = db.sql(f"select case when unit is not null then {_KEY} end as key from ({rows}) {share}")
-            yield np.ma.compressed(keys.fetchnumpy()["key"])
+            keys = db.sql(f"select if(unit is null, {_NO_ID}, {_KEY}) as key from ({rows}) {share}").fetchnumpy()["key"]
+            yield keys[keys != _NO_ID] if _NO_ID in keys else keys

@@ -16,8 +16,9 @@ from cmma.sources.facts import read_facts_of_rows
 from cmma.sources.reading import Reading
 from cmma.sources.roles import find_columns
 from cmma.sources.units.files import SavedHashes, UnitFile, unit_layout
-from cmma.store.queries import Connection, scalar
+from cmma.store.queries import Connection, literal, scalar
 from cmma.tables.cells import settle_formats
+from cmma.tables.formats import single_values
 from cmma.tables.streams import is_utf8
 from cmma.tables.table import Column, Table
 
@@ -93,7 +94,11 @@ def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) ->
     stored = {
         name: replace(keys[name], sql=f"stored_{name}") for name in ("experiment", "arm", "metric") if name in keys
     }
-    cells = [f"{column.sql} as {stored[name].sql if name in stored else name}" for name, column in keys.items()]
+    # Grouping by the arm alone is three times as fast.
+    known = {column: literal(value) for column, value in single_values(db, table).items()}
+    cells = [
+        f"{known.get(key, key.sql)} as {stored[name].sql if name in stored else name}" for name, key in keys.items()
+    ]
     # Each use of a macro takes a millisecond to plan, which adds up over many files.
     return db.execute(
         f"""select *, hash(experiment) as salt, hash(null::text) as no_id,
@@ -101,8 +106,7 @@ def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) ->
             coalesce(lower(arm) = {stored["arm"].text}, false) as is_tidy_arm
         from (
             select *, {", ".join(f"{column.as_name} as {name}" for name, column in stored.items())} from (
-                select {", ".join(cells + figures)}
-                from {table.relation} group by {", ".join(str(place + 1) for place in range(len(keys)))}
+                select {", ".join(cells + figures)} from {table.relation} group by all having count(*) > 0
             )
         )"""
     ).df()

@@ -25,6 +25,7 @@ from cmma.tables.workbook import open_workbook
 
 T = TypeVar("T")
 _SCAN_FAULTS = (duckdb.InvalidInputException, duckdb.ConversionException)
+# A smaller file is quick to scan, so its statistics are not worth a query of their own.
 _LARGE_BYTES = 1_000_000
 # White space, byte-order marks, and the zeros of UTF-16.
 _BEFORE_JSON = b" \t\r\n\xef\xbb\xbf\xfe\xff\0"

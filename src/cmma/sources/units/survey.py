@@ -94,7 +94,7 @@ def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) ->
     stored = {
         name: replace(keys[name], sql=f"stored_{name}") for name in ("experiment", "arm", "metric") if name in keys
     }
-    # Grouping by the arm alone is three times as fast.
+    # A key with one value need not be read. If all are constants, only `having` rules out a group of no rows.
     known = {column: literal(value) for column, value in single_values(db, table).items()}
     cells = [
         f"{known.get(key, key.sql)} as {stored[name].sql if name in stored else name}" for name, key in keys.items()
@@ -123,7 +123,7 @@ def _saves_hashes(file: UnitFile) -> bool:
 
 
 def _save(census: pd.DataFrame, scratch: Path) -> SavedHashes:
-    """The same keys as `batches` computes: the hash of each id, and of its experiment."""
+    """The same keys as `repeats` computes: the hash of each id, and of its experiment."""
     path, places, start = scratch / f"{uuid4().hex}.hashes", [], 0
     with path.open("wb") as stream:
         for experiment, own, salt, no_id in zip(

@@ -76,7 +76,7 @@ def _may_recur(hashes: Hashes) -> Hashes:
     """The few hashes that end like one whose last 32 bits recur. Those bits sort twice as fast as all 64."""
     endings = np.zeros(2**16, bool)
     endings[_recurring(hashes.astype(np.uint32)).astype(np.uint16)] = True
-    return hashes[endings.take(hashes.astype(np.uint16))]
+    return hashes[endings[hashes.astype(np.uint16)]]  # `take` would first widen the indices
 
 
 def _hashes(batch: Batch, files: Sequence[UnitFile]) -> Iterator[Hashes]:

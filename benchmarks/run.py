@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,20 +22,26 @@ from cmma.tasks.support.environment import prepare_prefect
 
 HERE = Path(__file__).parent
 Row = tuple[str, str, str, bool | None]
+Runs = Sequence[dict[str, Any]]
 LIBRARIES = "duckdb, great_expectations, pandas, scipy.special, statsmodels.regression.linear_model"
 EMPTY_FLOW = "from prefect import flow; flow(lambda: None, name='empty')()"
 
 
-def medians(*commands: list[Any]) -> list[dict[str, Any]]:
-    """Run the commands in turn, several times over, so that a slow spell of the machine hits them alike."""
+def in_turn(*commands: list[Any]) -> list[Runs]:
+    """Each command's runs. They take turns, so that a slow spell of the machine hits them alike."""
     rounds = [[run_once(command) for command in commands] for _ in range(OPTIONS.repeats)]
-    return [
-        {
-            key: value if isinstance(value, list) else statistics.median(run[key] for run in runs)
-            for key, value in runs[0].items()
-        }
-        for runs in zip(*rounds, strict=True)
-    ]
+    return list(zip(*rounds, strict=True))
+
+
+def median_of(runs: Runs) -> dict[str, Any]:
+    return {
+        key: value if isinstance(value, list) else statistics.median(run[key] for run in runs)
+        for key, value in runs[0].items()
+    }
+
+
+def medians(*commands: list[Any]) -> list[dict[str, Any]]:
+    return [median_of(runs) for runs in in_turn(*commands)]
 
 
 def run_once(command: list[Any]) -> dict[str, Any]:
@@ -81,19 +87,24 @@ SHAPES = {
 def rows() -> Iterator[Row]:
     for label, shape in SHAPES.items():
         folder = shape.folder()
-        scan, polars, whole = medians(
-            case("scan", folder), case("polars", folder), case("analyze", folder, shape.tiny())
-        )
+        runs = in_turn(case("polars", folder), case("scan", folder), case("analyze", folder, shape.tiny()))
+        polars, scan, whole = map(median_of, runs)
         if not shape.repeats:  # Polars keeps them
             arms = np.array(polars["moments"])[:, 1]
             np.testing.assert_allclose(whole["effects"], arms[::2] - arms[1::2], rtol=1e-7, atol=1e-12)
-        cost, reading = whole["seconds"] - whole["fixed"], whole["seconds extraction"] - whole["fixed extraction"]
+        cost, reading = (in_scans(*runs[1:], part) for part in ("", " extraction"))
         figures = (
             f"scan {scan['seconds']:.2f} s, Polars {polars['seconds']:.2f} s, cmma {shown(whole)}; "
-            f"its rows {cost:.2f} s, {cost / scan['seconds']:.1f} × the scan; "
-            f"their extraction {reading / scan['seconds']:.1f} ×"
+            f"its rows {np.median(cost):.2f} × the scan, within the target in {sum(cost <= 2.5)} of {len(cost)} runs; "
+            f"their extraction {np.median(reading):.2f} ×"
         )
-        yield label, figures, "≤ 2.5 × the scan", cost <= 2.5 * scan["seconds"]
+        yield label, figures, "≤ 2.5 × the scan", bool(np.median(cost) <= 2.5)
+
+
+def in_scans(scans: Runs, analyses: Runs, part: str) -> np.ndarray:
+    """For each run, what the rows add to that part of an analysis, as a multiple of the scan just before it."""
+    added = [run[f"seconds{part}"] - run[f"fixed{part}"] for run in analyses]
+    return np.divide(added, [scan["seconds"] for scan in scans])
 
 
 def forms() -> Iterator[Row]:

@@ -207,6 +207,7 @@ def test_a_date_range_and_a_list_select_experiments(units):
     dates = pd.DataFrame(
         {"experiment": units.experiment.unique()[:23], "start": days, "end": days + pd.Timedelta(days=5)}
     )
+    dates.loc[22, "start"] = None
     result = analyze(
         source("units", units),
         source("experiments", dates),
@@ -216,6 +217,9 @@ def test_a_date_range_and_a_list_select_experiments(units):
     )
     expected = {"e00": "outside_date_range", "e22": "outside_date_range", "e05": "left_out", "e23": "missing_date"}
     assert reasons(result) == {(name, None, None): reason for name, reason in expected.items()}
+    details = {row["experiment"]: row["detail"] for row in result.excluded}
+    assert details["e00"] == "its start is 2025-01-01 and its end is 2025-01-06"
+    assert details["e22"] == "its end is 2025-08-14"
     assert "typo" in note(result, "unknown_experiment").message
 
 

@@ -100,7 +100,7 @@ def experiment_suite(
             "within the date range",
             false("outside"),
             "outside_date_range",
-            lambda row: f"it ran from {first[row.experiment]:%Y-%m-%d} to {last[row.experiment]:%Y-%m-%d}",
+            lambda row: _known_dates(start[row.experiment], end[row.experiment]),
         ),
         Check(
             "has ended",
@@ -175,3 +175,8 @@ def _fact_checks(index: int, name: str, kind: str, fact: Fact) -> list[Check]:
 
 def today() -> date:
     return datetime.now(UTC).date()
+
+
+def _known_dates(start: pd.Timestamp, end: pd.Timestamp) -> str:
+    days = {"start": start, "end": end}
+    return listing(f"its {name} is {day:%Y-%m-%d}" for name, day in days.items() if pd.notna(day))

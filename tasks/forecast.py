@@ -12,5 +12,6 @@ from cmma.tasks.support.stage import announce, stage
 def forecast_tests(run: Run, validation: Validation, screening: Screening) -> Outlook:
     outlook = run.analysis.forecast(validation, screening)
     shipped = sum(forecast.ship for forecast in outlook.forecasts)
-    announce(f"Forecast {count(len(outlook.forecasts), 'running trial')}: {shipped:,} to ship")
+    if outlook.forecasts:
+        announce(f"Forecast {count(len(outlook.forecasts), 'running trial')}: {shipped:,} to ship")
     return outlook

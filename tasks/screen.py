@@ -10,7 +10,7 @@ from cmma.tasks.support.stage import announce, stage
 @stage("screen the trials")
 def screen_trials(run: Run, summary: Summary) -> Screening:
     screening = run.analysis.screen(summary)
-    announce(
-        f"Chose the {screening.scale} scale, and set {count(screening.discordant.sum(), 'discordant trial')} aside"
-    )
+    found = screening.discordant.sum()
+    aside = f", and set {count(found, 'discordant trial')} aside" if found else ""
+    announce(f"Chose the {screening.scale} scale{aside}")
     return screening

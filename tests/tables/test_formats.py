@@ -162,7 +162,8 @@ def test_a_workbook_with_typed_cells_and_several_sheets(units, tmp_path):
 def test_dates(text):
     units = unit_rows(experiments=2, units=5)
     dates = source("experiments", pd.DataFrame({"experiment": ["e00", "e01"], "start": ["2040-01-01", text]}))
-    assert "from 2031-03-14" in analyze(source("units", units), dates, since="2035-01-01").excluded[0]["detail"]
+    excluded = analyze(source("units", units), dates, since="2035-01-01").excluded
+    assert excluded[0]["detail"] == "its start is 2031-03-14"
 
 
 @pytest.mark.slow

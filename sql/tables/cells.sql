@@ -6,9 +6,9 @@ create macro to_name(cell) as case
         then regexp_replace(cell, '^[ \t\xA0\x{FEFF}]+|[ \t\xA0\x{FEFF}]+$', '', 'g')
 end;
 
--- Looking for a space anywhere is cheaper than looking at the last character.
+-- ASCII with nothing to trim at either end.
 create macro is_plain(cell) as strlen(cell) = length(cell) and cell >= '!'
-and (not (contains(cell, ' ') or contains(cell, chr(9))) or cell[-1] >= '!');
+and not ends_with(cell, ' ') and not ends_with(cell, chr(9));
 
 -- The same for a column of ids, with accents in one form. Finding that one is plain is ten times faster than trimming.
 create macro to_id(cell) as case when is_plain(cell) then cell else nfc_normalize(to_name(cell)) end;

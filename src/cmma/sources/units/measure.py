@@ -17,7 +17,6 @@ from cmma.sources.units.zeros import without_zeros
 from cmma.store.queries import Connection, connect, job_cursor
 from cmma.tables.formats import reading_of
 
-# With more metrics, the sums are so many that it pays to pack the few rows that are not zero, as a sort does.
 _MANY_METRICS = 10
 
 
@@ -66,9 +65,8 @@ def _a_row_a_unit(db: Connection, batch: Batch) -> Iterator[Batch]:
 def take_moments(db: Connection, batch: Batch, repeated: str | None) -> pd.DataFrame:
     plan, rows, sizes = batch.plan, batch.query(), None
     if plan.can_skip_zeros and not batch.searches and (active := without_zeros(db, batch.files, batch.rows)):
-        rows, sizes = replace(batch, parts=[active]).query(), _sizes(db, batch, repeated)
-        if len(plan.metrics) > _MANY_METRICS:
-            rows = f"select * from ({rows}) order by hash(arm)"
+        rows = _packed(replace(batch, parts=[active]).query(), len(plan.metrics))
+        sizes = _sizes(db, batch, repeated)
     wide = db.execute(plan.sql(rows, repeated, centred=False, sizes=sizes)).df()
     again = plan.imprecise(wide)
     parts = [plan.to_long(wide[~wide["experiment"].isin(again)])]
@@ -76,6 +74,16 @@ def take_moments(db: Connection, batch: Batch, repeated: str | None) -> pd.DataF
         wide = db.execute(plan.sql(batch.query(again), repeated, centred=True)).df()
         parts.append(plan.to_long(wide))
     return pd.concat(parts, ignore_index=True)
+
+
+def _packed(rows: str, metrics: int) -> str:
+    """A filter leaves DuckDB's vectors mostly empty, and each sum has a cost for every vector. This fills them again.
+
+    Materializing is the cheaper way, but wide rows are packed only by a sort.
+    """
+    if metrics > _MANY_METRICS:
+        return f"select * from ({rows}) order by hash(arm)"
+    return f"with packed as materialized ({rows}) select * from packed"
 
 
 def _sizes(db: Connection, batch: Batch, repeated: str | None) -> str:

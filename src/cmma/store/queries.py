@@ -52,7 +52,11 @@ def job_cursor(resources: Resources) -> Connection:
 
 @lru_cache(maxsize=1)
 def _job_database(resources: Resources) -> Connection:
-    return connect(resources).execute("set preserve_insertion_order = false")
+    """Jobs read local files, two at a time. DuckDB's own reading ahead would only add threads and buffers to that."""
+    return connect(resources).execute(
+        """set preserve_insertion_order = false; set global read_ahead_depth = 0; set global async_threads = 0;
+        set global disable_parquet_prefetching = true"""
+    )
 
 
 @contextmanager

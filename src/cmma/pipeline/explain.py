@@ -108,7 +108,7 @@ def _winner(name: str, candidate: Candidate, archive: Archive) -> str:
 
 
 def _tie(decision: Decision, candidates: Mapping[str, Candidate], archive: Archive) -> str:
-    sentences = [f"Each goes with an improvement in {in_prose(archive.kpi)}, and the data can't say which is best."]
+    sentences = [f"Each goes with a better {in_prose(archive.kpi)}, and the data can't say which is best."]
     doubted = {name: standing for name, standing in decision.standings.items() if standing.doubt}
     if doubted:
         sentences = []

@@ -4,6 +4,7 @@ A run sends its own alerts, so that it knows that they arrived. The server tells
 before it could read its config, crashed, or never started.
 """
 
+import time
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from typing import Any
@@ -23,6 +24,8 @@ from cmma.store.output import Output
 
 FINISHED, _ARMED = "cmma.weekly-run.finished", "cmma.alerts.armed"
 _USUAL_GRACE = timedelta(hours=6)
+# The server answers before it has loaded a new automation, has no way to say when it has, and misses events until then.
+_LOADING_SECONDS = 2
 
 
 def emit(config: Config, event: str, payload: dict[str, str]) -> None:
@@ -68,6 +71,7 @@ def set_up(config: Config) -> None:
             else:
                 client.create_automation(automation)
             if name == _names(config)[1]:
+                time.sleep(_LOADING_SECONDS)
                 emit(config, _ARMED, {})  # starts the clock, should no weekly run ever finish
 
 

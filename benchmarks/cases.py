@@ -3,6 +3,7 @@
 Each case loads its libraries before its clock starts.
 """
 
+import gc
 import json
 import os
 import shutil
@@ -132,6 +133,7 @@ def analyze(folder: Path, tiny: Path) -> None:
 
     extract, Analysis.extract = Analysis.extract, timed
     for name, archive in (("loading", tiny), ("fixed", tiny), ("seconds", folder)):
+        gc.collect()  # or the earlier analyses' garbage is collected in the third, whatever its size
         with clock(name):
             result = cmma.analyze(archive / "cmma.toml")
     OUTPUT["effects"] = [row["effect"] for row in result.effects if row["metric"] == "gmv"]

@@ -25,8 +25,8 @@ from cmma.tables.workbook import open_workbook
 
 T = TypeVar("T")
 _SCAN_FAULTS = (duckdb.InvalidInputException, duckdb.ConversionException)
-# A smaller file is quick to scan, so its statistics are not worth a query of their own.
-_LARGE_BYTES = 1_000_000
+# With fewer bytes for each column, a column is quicker to scan than its statistics are to query.
+_LARGE_BYTES = 250_000
 # White space, byte-order marks, and the zeros of UTF-16.
 _BEFORE_JSON = b" \t\r\n\xef\xbb\xbf\xfe\xff\0"
 
@@ -120,7 +120,7 @@ def open_parquet(db: Connection, path: Path, label: str) -> Table:
 
 def single_values(db: Connection, table: Table) -> dict[Column, str]:
     """The text columns that a large Parquet file's own statistics show to have one value throughout."""
-    if table.is_text or table.path.stat().st_size < _LARGE_BYTES:
+    if table.is_text or table.path.stat().st_size < _LARGE_BYTES * len(table.columns):
         return {}
     groups: dict[str, set[str | None]] = {}
     statistics = "path_in_schema, stats_min_value, stats_max_value, stats_null_count"

@@ -41,4 +41,6 @@ def _without(file: UnitFile, spellings: dict[str, str]) -> UnitFile:
         else f"{cell.text} is distinct from {literal(spellings[metric])}"
         for metric, cell in file.metrics.items()
     ]
-    return replace(file, table=file.table.only(" or ".join(tests)))
+    # `or` would spend longer on choosing the rows for each next test than on the tests.
+    is_active = " | ".join(f"({test})::utinyint" for test in tests)
+    return replace(file, table=file.table.only(f"({is_active}) > 0"))

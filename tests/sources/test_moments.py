@@ -1,0 +1,107 @@
+"""The moments of unit files, against NumPy in extended precision."""
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pytest
+
+import cmma
+from cmma.config import load_config
+from cmma.pipeline.stages import open_analysis
+from cmma.sources.context import Hooks
+from cmma.sources.units import zeros
+from helpers import BASE, METRICS, source, unit_rows, write
+
+
+@pytest.fixture(autouse=True)
+def small_archives_skip_zeros(monkeypatch):
+    monkeypatch.setattr(zeros, "_FEWEST_ROWS", 100)
+
+
+def extracted(units, **settings):
+    with open_analysis(load_config({**BASE, **settings, "sources": [units]})) as analysis:
+        analysis.extract(Hooks())
+        return analysis.db.sql("from arm_moments").df()
+
+
+def assert_moments(found, units, rtol=1e-10):
+    arms = dict(list(units.groupby(["experiment", "arm"])))
+    assert set(zip(found.experiment, found.arm, strict=True)) == arms.keys()
+    for row in found.itertuples():
+        terms = (term.partition("^") for term in (row.metric, row.other_metric))
+        x, y = (arms[row.experiment, row.arm][m].to_numpy(np.longdouble) ** int(p or 1) for m, _, p in terms)
+        dx, dy = x - x.mean(), y - y.mean()
+        assert abs(row.covariance - dx @ dy / (len(x) - 1)) <= rtol * x.std() * y.std(), row
+        if row.metric == row.other_metric:
+            assert (row.n, row.mean) == (len(x), pytest.approx(float(x.mean()), rel=rtol)), row
+        if row.metric == row.other_metric and "^" not in row.metric and dx.any():
+            assert row.concentration == pytest.approx(float((dx**4).sum() / (dx @ dx) ** 2), rel=100 * rtol), row
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("every", [1, 10, 500])
+def test_moments_of_dense_and_sparse_units_in_any_order(shuffled, every):
+    units = unit_rows(4, 3000)
+    units.loc[units.unit % every > 0, METRICS] = 0
+    units = units.sample(frac=1, random_state=0) if shuffled else units
+    assert_moments(extracted(source("units", units)), units)
+
+
+def test_an_outlier_costs_few_digits():
+    units = unit_rows(2, 20_000)
+    units.loc[units.unit % 10**5 == 0, METRICS] = 1e7
+    assert_moments(extracted(source("units", units)), units)
+
+
+def test_a_unit_counts_if_any_one_of_its_metrics_is_not_zero():
+    units = unit_rows(2, 3000)
+    for index, metric in enumerate(METRICS):
+        units[metric] = -units[metric].where(units.unit % 30 == index, 0)
+    assert_moments(extracted(source("units", units)), units)
+
+
+def test_a_far_offset_is_exact_beside_sparse_experiments_and_an_empty_first_unit():
+    units = unit_rows(4, 3000)
+    units.loc[(units.experiment < "e02") & (units.unit % 10 > 0), METRICS] = 0
+    units.loc[units.experiment >= "e02", METRICS] += 1e9
+    units.loc[units.unit == 0, "mrr"] = np.nan
+    assert_moments(extracted(source("units", units, empty_cells="drop"), max_degree=1), units.dropna())
+
+
+def test_a_constant_has_no_variance_at_all():
+    found = extracted(source("units", unit_rows(2, 3000).assign(ndcg=0.1)))
+    assert set(found.covariance[found.metric.str.startswith("ndcg")]) == {0}
+
+
+def test_empty_cells_are_told_from_nan_in_any_of_many_metrics(tmp_path):
+    names = [f"metric{index:02}" for index in range(40)]
+    units = unit_rows(2, 50)
+    units[names] = np.random.default_rng(0).random((len(units), len(names)))
+    for count, name in enumerate([names[0], names[30], names[31], names[39]], 1):
+        units.loc[: count - 1, name] = np.nan
+    with duckdb.connect() as db:
+        nan = "if(experiment = 'e01' and unit = 3, 'nan', metric39) as metric39"
+        db.from_df(units).select(f"* replace ({nan})").write_parquet(str(tmp_path / "units.parquet"))
+    found = extracted(source("units", tmp_path), candidates=names, max_degree=1).dropna(subset="fault")
+    empty = found[found.fault == "empty_cells"]
+    assert dict(zip(empty.metric, empty.detail.str[:7], strict=True)) == {
+        "metric00": "1 of 50",
+        "metric30": "2 of 50",
+        "metric31": "3 of 50",
+        "metric39": "4 of 50",
+    }
+    assert found.drop(empty.index)[["experiment", "arm", "metric"]].to_numpy().tolist() == [
+        ["e01", "control", "metric39"]
+    ]
+
+
+def test_damage_late_in_a_sparse_file_is_an_error_and_not_more_zeros(tmp_path):
+    units = unit_rows(2, 150_000)
+    units.loc[units.unit % 3 > 0, METRICS] = 0
+    path = write(units, tmp_path / "units.parquet")
+    last_page = "select max(data_page_offset) from parquet_metadata(?) where path_in_schema = 'mrr'"
+    with path.open("r+b") as stream:
+        stream.seek(duckdb.execute(last_page, [str(path)]).fetchall()[0][0])
+        stream.write(b"\xff" * 200)
+    with pytest.raises(cmma.InputError, match=r"units\.parquet: can't be read"):
+        extracted(source("units", path))

@@ -70,7 +70,7 @@ class Archive:
 
     def rows(self, *metrics: str) -> Mask:
         """The trials with an effect on the KPI and on each of `metrics`."""
-        return np.all([np.isfinite(self.effect(name)) for name in (self.kpi, *metrics)], axis=0)
+        return np.logical_and.reduce(np.isfinite([self.effect(name) for name in (self.kpi, *metrics)]))
 
     def effect(self, term: str) -> Floats:
         return self.effects.get(term, self._unknown)
@@ -89,9 +89,8 @@ class Archive:
     @cached_property
     def lacks_covariances(self) -> bool:
         metrics = [name for name in self.metrics if self.has_noise(name)]
-        return not self.noiseless and any(
-            np.isnan(self.covariance(*both)[self.rows(*both)]).any() for both in combinations(metrics, 2)
-        )
+        unknown = {both: np.isnan(self.covariance(*both)) for both in combinations(metrics, 2)}
+        return not self.noiseless and any(own.any() and own[self.rows(*both)].any() for both, own in unknown.items())
 
     @property
     def correlations(self) -> tuple[float, ...]:

@@ -1,7 +1,7 @@
 """The input of one regression, and the linear algebra that every estimator shares."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,10 +35,18 @@ class Groups:
         """Sum the rows of `values` within groups; the result is indexed by group number."""
         if values.ndim == 1:
             return np.bincount(self.number, values).astype(float)
-        totals = np.zeros((self.number.max() + 1, *values.shape[1:]))
+        if values.shape[1:] == (1,):
+            return self.sum(values[:, 0])[:, None]
+        totals = np.zeros((self.numbers[-1] + 1, *values.shape[1:]))
         for rows in self.blocks:
             totals[self.number[rows[:, 0]]] = values[rows].sum(axis=1)
         return totals
+
+
+@lru_cache(maxsize=16)
+def _groups(number: bytes) -> Groups:
+    """Most fits of an archive group the same few sets of trials."""
+    return Groups(np.frombuffer(number, np.intp))
 
 
 @dataclass(frozen=True)
@@ -81,12 +89,12 @@ class Trials:
     @cached_property
     def experiments(self) -> Groups:
         """Trials whose noise is related."""
-        return Groups(self.experiment)
+        return _groups(self.experiment.astype(np.intp).tobytes())
 
     @cached_property
     def families(self) -> Groups:
         """Trials that count as one piece of evidence."""
-        return self.experiments if self.family is None else Groups(self.family)
+        return self.experiments if self.family is None else _groups(self.family.astype(np.intp).tobytes())
 
     @property
     def spare_families(self) -> int:
@@ -126,6 +134,11 @@ def column_scales(values: Floats) -> Floats:
     return np.where(scales > 0, scales, 1.0)
 
 
+def weighted_sum(weights: Floats, matrices: Floats) -> Floats:
+    """Of `matrices` (K, p, p). `tensordot` takes several times as long on small ones."""
+    return (weights @ matrices.reshape(len(weights), -1)).reshape(matrices.shape[1:])
+
+
 def whiten(values: Floats, variance: Floats, trials: Trials) -> Floats:
     """Make rows (K, m) uncorrelated with variance 1, given that trials of one experiment share a control."""
     own = np.sqrt(1 - trials.control_share)
@@ -139,9 +152,10 @@ def whiten(values: Floats, variance: Floats, trials: Trials) -> Floats:
 
 def without_zeros(variance: Floats) -> Floats:
     """A trial that shows no variance is not infinitely precise: it weighs as a typical one."""
-    positive = variance > 1e-14 * max(variance.max(), 0)
-    if positive.all():
+    least = 1e-14 * max(variance.max(), 0)
+    if variance.min() > least:
         return variance
+    positive = variance > least
     return np.where(positive, variance, np.median(variance[positive]) if positive.any() else 0.0)
 
 

@@ -8,10 +8,20 @@ from cmma.common.errors import NotEstimableError
 from cmma.stats.covariates import ROUNDING, orthonormal, residualize
 from cmma.stats.estimators.fit import Fit, jackknife_covariance
 from cmma.stats.estimators.leverage import LeverageBound, without_residual
-from cmma.stats.trials import Floats, Ints, Trials, column_scales, likeliest_extra, paule_mandel, without_zeros
+from cmma.stats.trials import (
+    Floats,
+    Ints,
+    Trials,
+    column_scales,
+    likeliest_extra,
+    paule_mandel,
+    weighted_sum,
+    without_zeros,
+)
 
 _MAX_ROUNDS = 40
 _MIN_DF = 3.0
+_SINGULAR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -21,7 +31,7 @@ class Moments:
     Attributes:
         residuals: (K, 1 + p), times the root of the weights.
         basis: (K, c), orthonormal, of the weighted design.
-        noise: (K, 1 + p, 1 + p), times the weights.
+        weights: (K,).
         total: (1 + p, 1 + p), the cross-products of the residuals.
         signal: `total` less what noise alone would put there.
         mass: The sum of weights that turns `total` and `signal` into covariances.
@@ -29,7 +39,7 @@ class Moments:
 
     residuals: Floats
     basis: Floats
-    noise: Floats
+    weights: Floats
     total: Floats
     signal: Floats
     mass: float
@@ -38,15 +48,14 @@ class Moments:
 def weighted_moments(trials: Trials, weights: Floats) -> Moments:
     root = np.sqrt(weights)[:, None]
     residuals, basis = residualize(root * trials.effects, root * trials.design, trials.level)
-    noise = trials.noise * weights[:, None, None]
     # The covariate fit absorbs a trial's leverage h of its noise, and more where a control is shared.
-    leverage = np.einsum("kc,kc->k", basis, basis)
-    loading = np.sqrt(trials.control_share)[:, None] * basis
-    others = trials.experiments.sum(loading)[trials.experiment] - loading
-    left = 1 - leverage - np.einsum("kc,kc->k", loading, others)
+    left = 1 - np.vecdot(basis, basis)
+    mass = float(weights @ left)
+    if len(trials.experiments.numbers) < len(weights):
+        loading = np.sqrt(trials.control_share)[:, None] * basis
+        left -= np.vecdot(loading, trials.experiments.sum(loading)[trials.experiment] - loading)
     total = residuals.T @ residuals
-    signal = total - np.tensordot(left, noise, 1)
-    return Moments(residuals, basis, noise, total, signal, float(weights @ (1 - leverage)))
+    return Moments(residuals, basis, weights, total, total - weighted_sum(left * weights, trials.noise), mass)
 
 
 def fit_corrected(trials: Trials) -> Fit:
@@ -126,11 +135,11 @@ def _sharpen(trials: Trials, moments: Moments, weights: Floats, coef: Floats) ->
         The slope (1,), and what each trial adds to its numerator (K,).
     """
     plain, revealed = coef, np.zeros(len(weights))
-    left = 1 - (moments.basis**2).sum(axis=1)
+    left, noise = 1 - (moments.basis**2).sum(axis=1), weights[:, None] * trials.noise[:, 1]
     for _ in range(_MAX_ROUNDS):
         contrast = np.concatenate([[1], -coef])
-        shared = (moments.noise @ contrast)[:, 1]
-        if coef[0] * (moments.noise[:, 0, 1].sum()) < 0 or coef[0] * shared.sum() >= 0:
+        shared = noise @ contrast
+        if coef[0] * noise[:, 0].sum() < 0 or coef[0] * shared.sum() >= 0:
             break
         variance = _own_variance(trials, moments, weights, contrast)
         squares = (moments.residuals @ contrast) ** 2 / weights
@@ -142,11 +151,15 @@ def _sharpen(trials: Trials, moments: Moments, weights: Floats, coef: Floats) ->
 
 
 def _definite(matrix: Floats, moments: Moments) -> bool:
-    lengths = np.sqrt(np.diag(moments.total)[1:])
-    return bool(np.linalg.eigvalsh(matrix[..., 1:, 1:] / np.outer(lengths, lengths)).min() > 1e-12)
+    if len(moments.total) == 2:  # most fits have one regressor, and then LAPACK's overhead would be all of the time
+        return bool((matrix[..., 1, 1] > _SINGULAR * moments.total[1, 1]).all())
+    lengths = np.sqrt(moments.total.diagonal()[1:])
+    return bool(np.linalg.eigvalsh(matrix[..., 1:, 1:] / (lengths[:, None] * lengths)).min() > _SINGULAR)
 
 
 def _solve(matrix: Floats) -> Floats:
+    if matrix.shape[-1] == 2:
+        return matrix[..., 1:, 0] / matrix[..., 1:, 1]
     return np.linalg.solve(matrix[..., 1:, 1:], matrix[..., 1:, :1])[..., 0].astype(float)
 
 
@@ -178,7 +191,7 @@ def _contribution(trials: Trials, moments: Moments, rows: Ints) -> Floats:
     same_control = trials.experiment[rows][:, :, None] == trials.experiment[rows][:, None, :]
     correlation = np.maximum(loading[:, :, None] * loading[:, None, :] * same_control, identity)
     left = (((vectors * free[:, None, :]) @ vectors.mT) * correlation).sum(axis=2)
-    return rotated.mT @ rotated - np.einsum("ea,eaij->eij", left, moments.noise[rows])
+    return rotated.mT @ rotated - np.einsum("ea,eaij->eij", left * moments.weights[rows], trials.noise[rows])
 
 
 def _degrees_of_freedom(leverage: Floats, trials: Trials) -> float:

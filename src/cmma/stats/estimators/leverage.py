@@ -4,7 +4,7 @@ import numpy as np
 
 from cmma.stats.covariates import orthonormal
 from cmma.stats.estimators.relevance import MIN_STRENGTH
-from cmma.stats.trials import Floats, Trials
+from cmma.stats.trials import Floats, Trials, weighted_sum
 
 _MOST_STEPS = 12
 _LARGEST_STEP = 0.1
@@ -49,7 +49,7 @@ class LeverageBound:
 
     def _leaves_signal(self, weights: Floats, centred: Floats) -> bool:
         """Where a few trials hold all the information, shrinking them further would leave only noise."""
-        noise = np.tensordot(weights, self._trials.noise[:, 1:, 1:], 1)
+        noise = weighted_sum(weights, self._trials.noise)[1:, 1:]
         total = (weights[:, None] * centred[:, 1:]).T @ centred[:, 1:]
         margin = total - (1 + MIN_STRENGTH / np.sqrt(len(weights))) * noise
         lengths = np.sqrt(np.diag(total))

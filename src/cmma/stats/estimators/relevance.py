@@ -7,7 +7,7 @@ from scipy import linalg, special
 
 from cmma.common.errors import NotEstimableError
 from cmma.stats.covariates import ROUNDING, residualize
-from cmma.stats.trials import Floats, Trials, whiten
+from cmma.stats.trials import Floats, Trials, weighted_sum, whiten
 
 LEVEL = 0.01
 MIN_STRENGTH = 5.0
@@ -66,7 +66,7 @@ def adds_variation(trials: Trials) -> bool:
     if not noisy.any():
         return True
     weights = np.where(noisy, 1 / np.where(noisy, noise[:, 0, 0], 1), 0)
-    pooled = np.tensordot(weights, noise, 1)
+    pooled = weighted_sum(weights, noise)
     scales = np.sqrt(np.diag(pooled))
     # A 0/1 metric equals its powers; far from zero, a metric's powers differ from it only by rounding.
     if not scales.all() or np.linalg.eigvalsh(pooled / np.outer(scales, scales))[0] < ROUNDING:

@@ -8,6 +8,7 @@ a candidate far more than is usual get little say, so the ordinary trials decide
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import optimize, special
@@ -54,15 +55,15 @@ class _Model:
     coef: Floats
     intercept: float
 
-    @property
+    @cached_property
     def contrast(self) -> Floats:
         return np.concatenate([[1], -self.coef])
 
-    @property
+    @cached_property
     def residuals(self) -> Floats:
         return self.effects @ self.contrast - self.intercept
 
-    @property
+    @cached_property
     def sampling(self) -> Floats:
         return without_zeros(self.noise @ self.contrast @ self.contrast)
 

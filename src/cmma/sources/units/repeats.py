@@ -3,7 +3,9 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import pandas as pd
@@ -11,12 +13,14 @@ from numpy.typing import NDArray
 
 from cmma.sources.context import map_locally
 from cmma.sources.units.batches import Batch
-from cmma.sources.units.files import UnitFile
+from cmma.sources.units.files import SavedHashes, UnitFile
 from cmma.store.queries import Connection, job_cursor, query
 
 Hashes = NDArray[np.uint64]
 
 _KEY = "xor(hash(experiment), hash(unit))"
+# What `save_hashes` needs beside the hashes of ids to give the same keys.
+SALTS = "hash(experiment) as salt, hash(null::text) as no_id"
 # Nulls are slow to fetch. If an id's own key were this, its rows would be counted again, and found to have an id.
 _NO_ID = 1
 # Among more hashes, so many share 32 bits by chance that sorting those first gains nothing.
@@ -55,6 +59,20 @@ def check_ids(db: Connection, batch: Batch) -> tuple[str | None, list[tuple[str,
         create or replace temp table repeated as {query("extract/repeated_units", unit_rows="from suspect_rows")}"""
     )
     return "select * from repeated", unnamed
+
+
+def save_hashes(census: pd.DataFrame, scratch: Path) -> SavedHashes:
+    """The keys of a file's units. Each row of `census` has an experiment, `SALTS` and a list of its ids' hashes."""
+    path, places, start = scratch / f"{uuid4().hex}.hashes", [], 0
+    with path.open("wb") as stream:
+        for experiment, own, salt, no_id in zip(
+            *(census[c].to_numpy() for c in ("experiment", "hashes", "salt", "no_id")), strict=True
+        ):
+            known = np.asarray(own)[own != no_id] ^ salt
+            stream.write(known.data)
+            places.append((experiment, start, len(known)))
+            start += known.nbytes
+    return SavedHashes(path, places)
 
 
 def _screen_ids(batch: Batch, files: Sequence[UnitFile]) -> tuple[int, Hashes]:

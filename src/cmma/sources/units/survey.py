@@ -3,9 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from uuid import uuid4
 
-import numpy as np
 import pandas as pd
 
 from cmma.common.errors import EmptyTableError, InputError, RatiosFoundError
@@ -15,7 +13,8 @@ from cmma.config.recipe import ratio_parts
 from cmma.sources.facts import read_facts_of_rows
 from cmma.sources.reading import Reading
 from cmma.sources.roles import find_columns
-from cmma.sources.units.files import SavedHashes, UnitFile, unit_layout
+from cmma.sources.units.files import UnitFile, unit_layout
+from cmma.sources.units.repeats import SALTS, save_hashes
 from cmma.store.queries import Connection, literal, scalar
 from cmma.tables.cells import settle_formats
 from cmma.tables.formats import single_values
@@ -60,7 +59,7 @@ def survey(db: Connection, table: Table, source: Source, config: Config, scratch
     )
     reading.add("experiment_facts", read_facts_of_rows(db, keyed, table, source, covariates, scratch))
     tidy = tuple(role for role in ("experiment", "arm") if census[f"is_tidy_{role}"].all())
-    hashes = _save(keyed, scratch) if "hashes" in keyed else None
+    hashes = save_hashes(keyed, scratch) if "hashes" in keyed else None
     return replace(file, tidy=tidy, has_keyless_rows=len(keyed) < len(census), hashes=hashes), reading
 
 
@@ -101,7 +100,7 @@ def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) ->
     ]
     # Each use of a macro takes a millisecond to plan, which adds up over many files.
     return db.execute(
-        f"""select *, hash(experiment) as salt, hash(null::text) as no_id,
+        f"""select *, {SALTS},
             coalesce(experiment = {stored["experiment"].text}, false) as is_tidy_experiment,
             coalesce(lower(arm) = {stored["arm"].text}, false) as is_tidy_arm
         from (
@@ -120,17 +119,3 @@ def _saves_hashes(file: UnitFile) -> bool:
         and file.rows in (None, "whole")
         and table.path.stat().st_size < _MOST_BYTES[table.path.suffix == ".gz"]
     )
-
-
-def _save(census: pd.DataFrame, scratch: Path) -> SavedHashes:
-    """The same keys as `repeats` computes: the hash of each id, and of its experiment."""
-    path, places, start = scratch / f"{uuid4().hex}.hashes", [], 0
-    with path.open("wb") as stream:
-        for experiment, own, salt, no_id in zip(
-            *(census[c].to_numpy() for c in ("experiment", "hashes", "salt", "no_id")), strict=True
-        ):
-            known = np.asarray(own)[own != no_id] ^ salt
-            stream.write(known.data)
-            places.append((experiment, start, len(known)))
-            start += known.nbytes
-    return SavedHashes(path, places)

@@ -35,7 +35,7 @@ lint: $(UV)
 	$(BIN)/sqlfluff lint sql
 
 bench: $(UV)
-	$(SYNC) --group bench
+	$(SYNC) --group bench --extra dask
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
 soak: install

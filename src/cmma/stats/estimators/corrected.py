@@ -65,10 +65,10 @@ def fit_corrected(trials: Trials) -> Fit:
     unit = replace(
         trials, effects=trials.effects / scales, noise=trials.noise / np.outer(scales, scales), far_out=far_out
     )
-    coef, moments, weights, direct_variance = _iterate(unit)
-    revealed = np.zeros(len(weights))
+    coef, moments, direct_variance = _iterate(unit)
+    revealed = np.zeros(len(moments.weights))
     if trials.bounded and trials.regressors == 1:
-        coef, revealed = _sharpen(unit, moments, weights, coef)
+        coef, revealed = _sharpen(unit, moments, coef)
     shifts, leverage = _jackknife(unit, moments, coef, revealed)
     back = scales[0] / scales[1:]
     return Fit(
@@ -76,12 +76,12 @@ def fit_corrected(trials: Trials) -> Fit:
         cov=jackknife_covariance(shifts * back, len(trials.families.numbers)),
         df=_degrees_of_freedom(leverage, trials),
         _shifts=shifts * back,
-        _weights=weights / scales[0] ** 2,
+        _weights=moments.weights / scales[0] ** 2,
         _direct_variance=direct_variance * float(scales[0]) ** 2,
     )
 
 
-def _iterate(trials: Trials) -> tuple[Floats, Moments, Floats, float]:
+def _iterate(trials: Trials) -> tuple[Floats, Moments, float]:
     """Alternate between the coefficients and the weights 1 / (b′Σb + σ²), from weighted least squares."""
     start = without_zeros(trials.noise[:, 0, 0])
     weights = 1 / start if start.any() else np.ones(len(start))
@@ -94,7 +94,7 @@ def _iterate(trials: Trials) -> tuple[Floats, Moments, Floats, float]:
     bound = LeverageBound(trials)
     for _ in range(_MAX_ROUNDS):
         contrast = np.concatenate([[1], -coef])
-        variance = _own_variance(trials, moments, weights, contrast)
+        variance = _own_variance(trials, moments, contrast)
         direct_variance = paule_mandel(moments.residuals @ contrast / np.sqrt(weights), variance, df)
         before, weights = weights, 1 / (variance + direct_variance)
         if trials.bounded:
@@ -108,10 +108,10 @@ def _iterate(trials: Trials) -> tuple[Floats, Moments, Floats, float]:
         coef = _solve(moments.signal)
         if np.abs(weights / before - 1).max() < 1e-5:
             break
-    return coef, moments, weights, direct_variance
+    return coef, moments, direct_variance
 
 
-def _own_variance(trials: Trials, moments: Moments, weights: Floats, contrast: Floats) -> Floats:
+def _own_variance(trials: Trials, moments: Moments, contrast: Floats) -> Floats:
     """(K,), each residual's variance but for the direct part that all trials share.
 
     Growth follows this fit's own prediction. Another candidate's may hold the direct effect itself, as a consequence
@@ -119,13 +119,13 @@ def _own_variance(trials: Trials, moments: Moments, weights: Floats, contrast: F
     """
     variance = without_zeros(trials.noise @ contrast @ contrast)
     if trials.growth:
-        centred = moments.residuals / np.sqrt(weights)[:, None]
-        predicted = without_residual(centred, trials.noise, contrast, 1 / weights)[:, 1:] @ contrast[1:]
+        centred = moments.residuals / np.sqrt(moments.weights)[:, None]
+        predicted = without_residual(centred, trials.noise, contrast, 1 / moments.weights)[:, 1:] @ contrast[1:]
         variance = variance + trials.growth * predicted**2
     return variance if trials.far_out is None else variance + trials.far_out
 
 
-def _sharpen(trials: Trials, moments: Moments, weights: Floats, coef: Floats) -> tuple[Floats, Floats]:
+def _sharpen(trials: Trials, moments: Moments, coef: Floats) -> tuple[Floats, Floats]:
     """Subtract the noise that each residual reveals, in place of its expectation, as LIML and RAPS do.
 
     That is far more precise for a noisy candidate, but it leans on the model of the residuals' variance. So it is
@@ -134,6 +134,7 @@ def _sharpen(trials: Trials, moments: Moments, weights: Floats, coef: Floats) ->
     Returns:
         The slope (1,), and what each trial adds to its numerator (K,).
     """
+    weights = moments.weights
     plain, revealed = coef, np.zeros(len(weights))
     left, noise = 1 - (moments.basis**2).sum(axis=1), weights[:, None] * trials.noise[:, 1]
     for _ in range(_MAX_ROUNDS):
@@ -141,7 +142,7 @@ def _sharpen(trials: Trials, moments: Moments, weights: Floats, coef: Floats) ->
         shared = noise @ contrast
         if coef[0] * noise[:, 0].sum() < 0 or coef[0] * shared.sum() >= 0:
             break
-        variance = _own_variance(trials, moments, weights, contrast)
+        variance = _own_variance(trials, moments, contrast)
         squares = (moments.residuals @ contrast) ** 2 / weights
         revealed = shared * (left - squares / (variance + likeliest_extra(squares, variance, left)))
         before, coef = coef, (coef + plain + revealed.sum() / moments.signal[1, 1]) / 2

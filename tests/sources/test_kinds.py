@@ -175,7 +175,7 @@ def skips(monkeypatch):
         return found
 
     seen = []
-    monkeypatch.setattr(zeros, "_FEWEST_ROWS", 100)
+    monkeypatch.setattr(measure, "_FEW_ROWS", 100)
     monkeypatch.setattr(measure, "without_zeros", watched)
     return seen
 
@@ -199,9 +199,7 @@ def test_zeros_in_text_are_skipped_however_each_file_writes_them(skips, tmp_path
     assert skips == [True]
 
 
-@pytest.mark.parametrize("many_metrics", [10, 1])
-def test_skipping_zeros_leaves_out_repeated_units_too(skips, monkeypatch, many_metrics):
-    monkeypatch.setattr(measure, "_MANY_METRICS", many_metrics)
+def test_skipping_zeros_leaves_out_repeated_units_too(skips):
     units = unit_rows()
     units.loc[units.unit % 10 > 0, METRICS] = 0
     assert_same_effects(analyze(source("units", units), max_degree=1), as_effects(units))

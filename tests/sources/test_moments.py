@@ -2,19 +2,25 @@
 
 import duckdb
 import numpy as np
+import pandas as pd
 import pytest
 
 import cmma
+from cmma.common.errors import PassingError
 from cmma.config import load_config
 from cmma.pipeline.stages import open_analysis
 from cmma.sources.context import Hooks
-from cmma.sources.units import zeros
+from cmma.sources.units import fetch, measure, products
 from helpers import BASE, METRICS, source, unit_rows, write
 
 
-@pytest.fixture(autouse=True)
-def small_archives_skip_zeros(monkeypatch):
-    monkeypatch.setattr(zeros, "_FEWEST_ROWS", 100)
+@pytest.fixture(autouse=True, params=["as a small batch", "as a large batch"])
+def size(request, monkeypatch):
+    """A large batch is summed in SQL unless it is sparse. Here it is also fetched and multiplied in many pieces."""
+    if request.param == "as a large batch":
+        monkeypatch.setattr(measure, "_FEW_ROWS", 100)
+        monkeypatch.setattr(fetch, "_VECTORS", 1)
+        monkeypatch.setattr(products, "_CACHED_CELLS", 1000)
 
 
 def extracted(units, **settings):
@@ -76,6 +82,7 @@ def test_empty_cells_are_told_from_nan_in_any_of_many_metrics(tmp_path):
     names = [f"metric{index:02}" for index in range(40)]
     units = unit_rows(2, 50)
     units[names] = np.random.default_rng(0).random((len(units), len(names)))
+    units.loc[units.unit % 10**5 >= 10, names] = 0
     for count, name in enumerate([names[0], names[30], names[31], names[39]], 1):
         units.loc[: count - 1, name] = np.nan
     with duckdb.connect() as db:
@@ -104,3 +111,26 @@ def test_damage_late_in_a_sparse_file_is_an_error_and_not_more_zeros(tmp_path):
         stream.write(b"\xff" * 200)
     with pytest.raises(cmma.InputError, match=r"units\.parquet: can't be read"):
         extracted(source("units", path))
+
+
+def test_arms_whose_quick_keys_meet_stay_apart(monkeypatch):
+    monkeypatch.setattr(fetch, "_ARM_KEYS", ("hash(arm)", *fetch._ARM_KEYS[1:]))
+    units = unit_rows(4, 300)
+    units.loc[units.unit % 10 > 0, METRICS] = 0
+    assert_moments(extracted(source("units", units)), units)
+
+
+@pytest.mark.parametrize("change", ["a new arm", "more rows"])
+def test_a_file_that_changes_after_its_survey_is_an_error(tmp_path, change):
+    def rewrite_and_map(function, jobs):
+        if function is measure.measure:
+            added = units.assign(unit=units.unit + 10**9, mrr=1.0, **({"arm": "new"} if change == "a new arm" else {}))
+            write(pd.concat([units, added]), path)
+        return map(function, jobs)
+
+    units = unit_rows(2, 300)
+    units.loc[units.unit % 10 > 0, METRICS] = 0
+    path = write(units, tmp_path / "units.parquet")
+    config = load_config({**BASE, "sources": [source("units", path)]})
+    with open_analysis(config) as analysis, pytest.raises(PassingError, match="changed while it was being read"):
+        analysis.extract(Hooks(rewrite_and_map))

@@ -11,13 +11,15 @@ from cmma.sources.reading import Reading
 from cmma.sources.scratch import save
 from cmma.sources.units.arm_faults import ArmMetric, finish_arms, repeats_by_experiment
 from cmma.sources.units.batches import Batch
+from cmma.sources.units.fetch import fetch_units
 from cmma.sources.units.files import UnitFile, first_bad_cells
+from cmma.sources.units.products import by_products
 from cmma.sources.units.repeats import check_ids
 from cmma.sources.units.zeros import without_zeros
 from cmma.store.queries import Connection, connect, job_cursor
 from cmma.tables.formats import reading_of
 
-_MANY_METRICS = 10
+_FEW_ROWS = 200_000
 
 
 def measure(batch: Batch) -> Reading:
@@ -63,11 +65,12 @@ def _a_row_a_unit(db: Connection, batch: Batch) -> Iterator[Batch]:
 
 
 def take_moments(db: Connection, batch: Batch, repeated: str | None) -> pd.DataFrame:
-    plan, rows, sizes = batch.plan, batch.query(), None
-    if plan.can_skip_zeros and not batch.searches and (active := without_zeros(db, batch.files, batch.rows)):
-        rows = _packed(replace(batch, parts=[active]).query(), len(plan.metrics))
-        sizes = _sizes(db, batch, repeated)
-    wide = db.execute(plan.sql(rows, repeated, centred=False, sizes=sizes)).df()
+    plan = batch.plan
+    if few := _few_units(db, batch):
+        arms = _sizes(db, batch, repeated)
+        wide = by_products(plan, fetch_units(db, plan.units(few.query(), repeated), arms, len(plan.metrics)), arms)
+    else:
+        wide = db.execute(plan.sql(batch.query(), repeated, centred=False)).df()
     again = plan.imprecise(wide)
     parts = [plan.to_long(wide[~wide["experiment"].isin(again)])]
     if again:
@@ -76,25 +79,27 @@ def take_moments(db: Connection, batch: Batch, repeated: str | None) -> pd.DataF
     return pd.concat(parts, ignore_index=True)
 
 
-def _packed(rows: str, metrics: int) -> str:
-    """A filter leaves DuckDB's vectors mostly empty, and each sum has a cost for every vector. This fills them again.
+def _few_units(db: Connection, batch: Batch) -> Batch | None:
+    """The batch if it is small, or without its zeros if they are most of it. Other units are not worth fetching."""
+    if batch.searches:
+        return None
+    if batch.rows < _FEW_ROWS:
+        return batch
+    active = without_zeros(db, batch.files) if batch.plan.can_skip_zeros else None
+    return replace(batch, parts=[active]) if active else None
 
-    Materializing is the cheaper way, but wide rows are packed only by a sort.
-    """
-    if metrics > _MANY_METRICS:
-        return f"select * from ({rows}) order by hash(arm)"
-    return f"with packed as materialized ({rows}) select * from packed"
 
-
-def _sizes(db: Connection, batch: Batch, repeated: str | None) -> str:
-    """A query for each arm's n: the rows that the survey counted, less those of repeated units."""
+def _sizes(db: Connection, batch: Batch, repeated: str | None) -> pd.DataFrame:
+    """Each arm's n: the rows that the survey counted, less those of repeated units."""
     db.register("sizes", batch.sizes)
     rows = "select experiment, arm, row_count from sizes"
     if repeated:
         rows += (
             f" union all select experiment, arm, -1 from suspect_rows semi join ({repeated}) using (experiment, unit)"
         )
-    return f"select experiment, arm, sum(row_count)::bigint as n from ({rows}) group by all having n > 0"
+    return db.execute(
+        f"select experiment, arm, sum(row_count)::bigint as n from ({rows}) group by all having n > 0"
+    ).df()
 
 
 def _broken(moments: pd.DataFrame) -> pd.DataFrame:

@@ -59,27 +59,16 @@ class MomentPlan:
         """The pairs in as many parts as keep a query under every database's limit on columns."""
         return [range(len(self.pairs))[start : start + _MOST_PAIRS] for start in range(0, len(self.pairs), _MOST_PAIRS)]
 
-    def sql(
-        self,
-        unit_rows: str,
-        repeated: str | None,
-        *,
-        centred: bool,
-        sizes: str | None = None,
-        only: range | None = None,
-        by_rank: bool = False,
-    ) -> str:
-        """One wide row per arm.
+    def units(self, unit_rows: str, repeated: str | None, *, by_rank: bool = False) -> str:
+        """The units that count, with each metric as given (m0, m1, …) and as analysed (x0, x1, …).
 
         Args:
             repeated: A query for the units to leave out.
-            sizes: A query for each arm's n, where `unit_rows` lacks units that are 0 throughout.
-            only: The pairs to take, if not all.
             by_rank: Whether to find quantiles by window functions, which every database has.
         """
         names, drop = list(self.aliases.values()), self.empty_cells == "drop"
         caps = {self.aliases[metric]: cap for metric, cap in self.caps.items()}
-        units = query(
+        return query(
             "extract/unit_terms",
             unit_values=query("extract/unit_values", unit_rows=unit_rows, repeated=repeated, metrics=names, drop=drop),
             metrics=names,
@@ -88,6 +77,11 @@ class MomentPlan:
             caps={name: f"{cap.value:.17e}" for name, cap in caps.items() if cap.value is not None},
             quantiles={name: cap.quantile for name, cap in caps.items() if cap.quantile},
         )
+
+    def sql(
+        self, unit_rows: str, repeated: str | None, *, centred: bool, only: range | None = None, by_rank: bool = False
+    ) -> str:
+        """One wide row per arm, from `units`. It has `only` some of the pairs, if those are given."""
         plain = {term: [f"units.x{self.metrics.index(m)}"] * power for term, (m, power) in self.terms.items()}
         factors = plain
         if centred:
@@ -104,11 +98,10 @@ class MomentPlan:
         power_sums = [[sum_of(*[metric] * power) for power in range(1, 5)] for metric in self.metrics]
         sums = query(
             "extract/arm_sums",
-            units=units,
-            metrics=names,
+            units=self.units(unit_rows, repeated, by_rank=by_rank),
+            metrics=list(self.aliases.values()),
             products=list(products),
             centres=[" * ".join(x) for x in plain.values()] if centred else [],
-            sizes=sizes,
         )
         return query(
             "extract/arm_moments",
@@ -117,7 +110,7 @@ class MomentPlan:
             term_sums=term_sums,
             pair_sums=pair_sums,
             centred=centred,
-            drop=drop,
+            drop=self.empty_cells == "drop",
         )
 
     def export_sql(self, unit_rows: str, repeated: str | None, *, by_rank: bool) -> str:

@@ -7,13 +7,13 @@ from cmma.sources.units.files import UnitFile
 from cmma.store.queries import Connection, literal
 from cmma.tables.table import Column
 
-_FEWEST_ROWS, _SAMPLE_ROWS = 200_000, 2000
+_SAMPLE_ROWS = 2000
 
 
-def without_zeros(db: Connection, files: Sequence[UnitFile], rows: int) -> list[UnitFile] | None:
+def without_zeros(db: Connection, files: Sequence[UnitFile]) -> list[UnitFile] | None:
     """The files, which have a row for each unit, with such rows left out; or None if that would not pay."""
     are_alike = len({file.table.decimal for file in files}) == 1
-    if not are_alike or rows < _FEWEST_ROWS or not (spellings := _usual_zeros(db, files[0])):
+    if not are_alike or not (spellings := _usual_zeros(db, files[0])):
         return None
     return [_without(file, spellings) for file in files]
 

@@ -19,7 +19,7 @@ def size(request, monkeypatch):
     """A large batch is summed in SQL unless it is sparse. Here it is also fetched and multiplied in many pieces."""
     if request.param == "as a large batch":
         monkeypatch.setattr(measure, "_FEW_ROWS", 100)
-        monkeypatch.setattr(fetch, "_VECTORS", 1)
+        monkeypatch.setattr(fetch, "_MOST_CELLS", 1)
         monkeypatch.setattr(products, "_CACHED_CELLS", 1000)
 
 

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from cmma.common.errors import PassingError
 from cmma.store.queries import Connection
 
-_VECTORS = 100
+# DuckDB gives its rows in vectors, which a filter leaves mostly empty. A fetch takes this many values if they are full.
+_MOST_CELLS, _VECTOR_ROWS = 8_000_000, 2048
 # Each arm in a share has a fixed cost, so where many arms are shuffled together, shares have to be large.
 _ROWS_AN_ARM = 40
 # DuckDB's own hash is quickest, but it does confuse some names. The first that tells a batch's arms apart is used.
@@ -37,7 +38,8 @@ def fetch_units(db: Connection, units: str, arms: pd.DataFrame, metrics: int) ->
     key, known = _key_of(db, arms)
     # A null arrives as NaN, which a cell may also hold, so which cells are empty is fetched too.
     cells = [f"x{index}" for index in range(metrics)] + [f"m{index} is null" for index in range(metrics)]
-    for rows in _frames(db, f"select {key}, {', '.join(cells)} from ({units})", _ROWS_AN_ARM * len(arms)):
+    db.execute(f"select {key}, {', '.join(cells)} from ({units})")
+    for rows in _frames(db, _MOST_CELLS // (_VECTOR_ROWS * metrics) + 1, _ROWS_AN_ARM * len(arms)):
         keys, *columns = (column.to_numpy() for _, column in rows.items())
         places = known.get_indexer(keys)
         if places.min() < 0:
@@ -50,10 +52,9 @@ def fetch_units(db: Connection, units: str, arms: pd.DataFrame, metrics: int) ->
         yield Share(places.astype(np.min_scalar_type(len(arms))), values, empty)  # narrow numbers sort fastest
 
 
-def _frames(db: Connection, sql: str, fewest_rows: int) -> Iterator[pd.DataFrame]:
-    db.execute(sql)
+def _frames(db: Connection, vectors: int, fewest_rows: int) -> Iterator[pd.DataFrame]:
     held = []
-    while len(rows := db.fetch_df_chunk(_VECTORS)):
+    while len(rows := db.fetch_df_chunk(vectors)):
         held.append(rows)
         if sum(map(len, held)) >= fewest_rows:
             yield pd.concat(held)

@@ -25,6 +25,7 @@ SALTS = "hash(experiment) as salt, hash(null::text) as no_id"
 _NO_ID = 1
 # Among more hashes, so many share 32 bits by chance that sorting those first gains nothing.
 _MOST_SHORT = 2_000_000
+_CACHED_HASHES = 50_000
 
 
 def check_ids(db: Connection, batch: Batch) -> tuple[str | None, list[tuple[str, int, int]]]:
@@ -94,7 +95,8 @@ def _may_recur(hashes: Hashes) -> Hashes:
     """The few hashes that end like one whose last 32 bits recur. Those bits sort twice as fast as all 64."""
     endings = np.zeros(2**16, bool)
     endings[_recurring(hashes.astype(np.uint32)).astype(np.uint16)] = True
-    return hashes[endings[hashes.astype(np.uint16)]]  # `take` would first widen the indices
+    blocks = np.array_split(hashes, len(hashes) // _CACHED_HASHES + 1)
+    return np.concatenate([block[endings.take(block.astype(np.uint16))] for block in blocks])
 
 
 def _hashes(batch: Batch, files: Sequence[UnitFile]) -> Iterator[Hashes]:

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import cmma
-from cmma.sources.units import batches, measure, repeats, zeros
+from cmma.sources.units import batches, measure, repeats
+from cmma.sources.units.few import zeros
 from cmma.store.queries import query
 from cmma.tables import formats
 from helpers import (

@@ -10,7 +10,8 @@ from cmma.common.errors import PassingError
 from cmma.config import load_config
 from cmma.pipeline.stages import open_analysis
 from cmma.sources.context import Hooks
-from cmma.sources.units import fetch, measure, products
+from cmma.sources.units import measure
+from cmma.sources.units.few import fetch, products
 from helpers import BASE, METRICS, source, unit_rows, write
 
 

@@ -11,11 +11,11 @@ from cmma.sources.reading import Reading
 from cmma.sources.scratch import save
 from cmma.sources.units.arm_faults import ArmMetric, finish_arms, repeats_by_experiment
 from cmma.sources.units.batches import Batch
-from cmma.sources.units.fetch import fetch_units
+from cmma.sources.units.few.fetch import fetch_units
+from cmma.sources.units.few.products import by_products
+from cmma.sources.units.few.zeros import without_zeros
 from cmma.sources.units.files import UnitFile, first_bad_cells
-from cmma.sources.units.products import by_products
 from cmma.sources.units.repeats import check_ids
-from cmma.sources.units.zeros import without_zeros
 from cmma.store.queries import Connection, connect, job_cursor
 from cmma.tables.formats import reading_of
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cmma.sources.units.fetch import Share
+from cmma.sources.units.few.fetch import Share
 from cmma.sources.units.moments import MomentPlan
 
 # So many powers of values stay in the processor's cache.

@@ -79,11 +79,12 @@ def test_a_constant_has_no_variance_at_all():
     assert set(found.covariance[found.metric.str.startswith("ndcg")]) == {0}
 
 
-def test_empty_cells_are_told_from_nan_in_any_of_many_metrics(tmp_path):
+@pytest.mark.parametrize("active", [50, 10])
+def test_empty_cells_are_told_from_nan_in_any_of_many_metrics(tmp_path, active):
     names = [f"metric{index:02}" for index in range(40)]
     units = unit_rows(2, 50)
     units[names] = np.random.default_rng(0).random((len(units), len(names)))
-    units.loc[units.unit % 10**5 >= 10, names] = 0
+    units.loc[units.unit % 10**5 >= active, names] = 0
     for count, name in enumerate([names[0], names[30], names[31], names[39]], 1):
         units.loc[: count - 1, name] = np.nan
     with duckdb.connect() as db:

@@ -48,6 +48,10 @@ class PassingError(RuntimeError):
     """A fault that may be gone on the next try, such as a file being written or a dropped connection."""
 
 
+def changed_meanwhile(label: str) -> PassingError:
+    return PassingError(f"{label} changed while it was being read. Run again once it is written.")
+
+
 class BlockedError(RuntimeError):
     """Something outside the config and the data stops the run: a lock, a full disk, a server."""
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -20,7 +21,7 @@ class Reading:
     offers: list[str] = field(default_factory=list)
     rows: dict[str, list[pd.DataFrame]] = field(default_factory=dict)
     why_empty: str | None = None
-    records: dict[str, list[dict[str, object]]] = field(default_factory=dict)
+    records: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, table: Table, metrics: Iterable[str] = ()) -> "Reading":

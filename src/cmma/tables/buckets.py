@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 from uuid import uuid4
 
-from cmma.common.errors import InputError, PassingError, is_disk_full
+from cmma.common.errors import InputError, PassingError, changed_meanwhile, is_disk_full
 from cmma.config.sections import BUCKET_EXTRAS
 
 T = TypeVar("T")
@@ -40,7 +40,7 @@ def download(label: str, stamp: str, target: Path) -> None:
         return store.info(name)
 
     if _stamp(_asking(label, "read", fetch)) != stamp:
-        raise PassingError(f"{label} changed while it was being read. Run again once it is written.")
+        raise changed_meanwhile(label)
     draft.replace(target)
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from cmma.common.errors import InputError, PassingError
+from cmma.common.errors import InputError, changed_meanwhile
 from cmma.config import Config, Source
 from cmma.config.sections import is_bucket
 from cmma.tables.buckets import download, list_objects
@@ -151,7 +151,7 @@ def unchanged(files: Sequence[SourceFile]) -> Iterator[None]:
 def _require_unchanged(files: Sequence[SourceFile]) -> None:
     for file in files:
         if not is_bucket(file.label) and _stamp(file.path) != file.stamp:  # a download checks for itself
-            raise PassingError(f"{file.label} changed while it was being read. Run again once it is written.")
+            raise changed_meanwhile(file.label)
 
 
 def _stamp(path: Path) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from cmma.sources.reading import Reading
 from cmma.sources.units.moments import MomentPlan
@@ -27,10 +28,33 @@ def finish_arms(
     bad_cells: Mapping[ArmMetric, tuple[str, str]],
 ) -> Reading:
     """Add faults and notes to the `moments` of `arms` (experiment, arm in lower case, spelling)."""
-    reading = Reading()
-    own = moments[moments["empty"].notna()]
-    units = own.assign(units=own["n"] + own["empty"] if plan.empty_cells == "drop" else own["n"])
-    totals = units.groupby(["experiment", "metric"])[["empty", "units"]].sum()
+    reading, faults = Reading(), {}
+    if repeats is not None or moments["empty"].any() or are_broken(moments).any():
+        own = moments[moments["empty"].notna()]
+        units = own.assign(units=own["n"] + own["empty"] if plan.empty_cells == "drop" else own["n"])
+        totals = units.groupby(["experiment", "metric"])[["empty", "units"]].sum()
+        _note_losses(plan, totals, repeats, reading)
+        faults = _faults(plan, units, totals, bad_cells)
+    found = pd.DataFrame.from_dict(faults, orient="index", columns=["fault", "detail"], dtype=object)
+    frames = [moments.drop(columns="empty").join(found).merge(arms, on=_KEYS)]
+    if len(frames[0]) < len(arms) * len(plan.pairs):  # an arm that lost every unit must still reach validation
+        gone = arms.merge(moments[_KEYS].drop_duplicates(), how="left_anti", on=_KEYS)
+        nothing = pd.DataFrame({"metric": plan.metrics, "other_metric": plan.metrics, "n": 0.0})
+        frames.append(gone.merge(nothing, how="cross"))
+    for frame in frames:
+        frame["arm"] = frame.pop("spelling")
+        reading.add("arm_moments", frame)
+    return reading
+
+
+def are_broken(moments: pd.DataFrame) -> NDArray[np.bool_]:
+    """Which rows are a metric's own in an arm that has a cell that is no finite number."""
+    empty, mean, n = (moments[name].to_numpy() for name in ("empty", "mean", "n"))
+    return ~np.isnan(empty) & ~np.isfinite(mean) & (n > 0)
+
+
+def _note_losses(plan: MomentPlan, totals: pd.DataFrame, repeats: pd.DataFrame | None, reading: Reading) -> None:
+    """`totals` has the empty cells and the units of each experiment and metric."""
     for (experiment, metric), row in totals[totals["empty"] > 0].iterrows():
         if plan.for_empty(metric) != plan.empty_cells:
             reading.note("adjuster_empty", row["empty"], row["units"], experiment, metric)
@@ -43,9 +67,14 @@ def finish_arms(
         reading.note("unit_in_two_arms", row.in_two_arms, everyone, row.experiment)
         reading.note("unit_repeated", row.units - row.in_two_arms, everyone, row.experiment)
 
-    faults: dict[int, tuple[str, str]] = {}
+
+def _faults(
+    plan: MomentPlan, units: pd.DataFrame, totals: pd.DataFrame, bad_cells: Mapping[ArmMetric, tuple[str, str]]
+) -> dict[int, tuple[str, str]]:
+    """The reason and the detail, by the index of `units`, which has a row for each arm and metric."""
+    faults = {}
     never_measured = set(totals.index[(totals["empty"] == totals["units"]) & (plan.empty_cells != "drop")])
-    for row in units[(units["empty"] > 0) | (~np.isfinite(units["mean"]) & (units["n"] > 0))].itertuples():
+    for row in units[(units["empty"] > 0) | are_broken(units)].itertuples():
         if fault := bad_cells.get((row.experiment, row.arm, row.metric)):
             faults[row.Index] = fault
         elif (row.experiment, row.metric) in never_measured:
@@ -56,16 +85,7 @@ def finish_arms(
                 f"{row.empty:,.0f} of {row.units:,.0f} cells of {row.metric} are empty; "
                 'set empty_cells = "zero" or "drop" on the source',
             )
-    found = pd.DataFrame.from_dict(faults, orient="index", columns=["fault", "detail"], dtype=object)
-
-    # An arm that lost every unit must still reach validation.
-    gone = arms.merge(own[_KEYS].drop_duplicates(), how="left_anti", on=_KEYS)[_KEYS]
-    emptied = gone.merge(pd.DataFrame({"metric": plan.metrics, "other_metric": plan.metrics, "n": 0.0}), how="cross")
-    for frame in (moments.drop(columns="empty").join(found), emptied):
-        if len(frame):
-            spelled = frame.merge(arms, on=_KEYS)
-            reading.add("arm_moments", spelled.assign(arm=spelled["spelling"]).drop(columns="spelling"))
-    return reading
+    return faults
 
 
 def arm_spellings(file_arms: pd.DataFrame) -> pd.DataFrame:

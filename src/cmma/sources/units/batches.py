@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import pandas as pd
 
@@ -34,7 +35,7 @@ class Batch:
     searches: SearchScores | None
     resources: Resources
 
-    @property
+    @cached_property
     def rows(self) -> int:
         return int(self.sizes["row_count"].sum())
 

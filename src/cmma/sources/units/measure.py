@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from cmma.sources.reading import Reading
 from cmma.sources.scratch import save
-from cmma.sources.units.arm_faults import ArmMetric, finish_arms, repeats_by_experiment
+from cmma.sources.units.arm_faults import ArmMetric, are_broken, finish_arms, repeats_by_experiment
 from cmma.sources.units.batches import Batch
 from cmma.sources.units.few.fetch import fetch_units
 from cmma.sources.units.few.products import by_products
@@ -25,7 +24,7 @@ _FEW_ROWS = 200_000
 def measure(batch: Batch) -> Reading:
     with job_cursor(batch.resources) as db, reading_of(db, [file.table for file in batch.files]):
         moments, repeated, unnamed = _one_reading(db, batch)
-        if len(_broken(moments)) and any(file.unsettled for file in batch.files):
+        if are_broken(moments).any() and any(file.unsettled for file in batch.files):
             batch = replace(batch, parts=[[file.settled(db) for file in part] for part in batch.parts])
             moments, repeated, unnamed = _one_reading(db, batch)
         repeats = db.execute(repeats_by_experiment(repeated)).df() if repeated else None
@@ -71,12 +70,11 @@ def take_moments(db: Connection, batch: Batch, repeated: str | None) -> pd.DataF
         wide = by_products(plan, fetch_units(db, plan.units(few.query(), repeated), arms, len(plan.metrics)), arms)
     else:
         wide = db.execute(plan.sql(batch.query(), repeated, centred=False)).df()
-    again = plan.imprecise(wide)
-    parts = [plan.to_long(wide[~wide["experiment"].isin(again)])]
-    if again:
-        wide = db.execute(plan.sql(batch.query(again), repeated, centred=True)).df()
-        parts.append(plan.to_long(wide))
-    return pd.concat(parts, ignore_index=True)
+    if again := plan.imprecise(wide):
+        centred = db.execute(plan.sql(batch.query(again), repeated, centred=True)).df()
+        parts = (wide[~wide["experiment"].isin(again)], centred)
+        return pd.concat(map(plan.to_long, parts), ignore_index=True)
+    return plan.to_long(wide)
 
 
 def _few_units(db: Connection, batch: Batch) -> Batch | None:
@@ -102,14 +100,10 @@ def _sizes(db: Connection, batch: Batch, repeated: str | None) -> pd.DataFrame:
     ).df()
 
 
-def _broken(moments: pd.DataFrame) -> pd.DataFrame:
-    return moments[moments["empty"].notna() & ~np.isfinite(moments["mean"]) & (moments["n"] > 0)]
-
-
 def _bad_cells(batch: Batch, moments: pd.DataFrame) -> dict[ArmMetric, tuple[str, str]]:
     """Where each arm's first cell is that is no finite number, for the arms whose moments show one."""
     found: dict[ArmMetric, tuple[str, str]] = {}
-    for metric, arms in _broken(moments).groupby("metric"):
+    for metric, arms in moments[are_broken(moments)].groupby("metric"):
         with connect(batch.resources) as db:  # unlike a job's cursor, it keeps rows in their order
             for file in batch.files[::-1]:
                 found |= first_bad_cells(db, file, metric, set(zip(arms["experiment"], arms["arm"], strict=True)))

@@ -156,7 +156,7 @@ class MomentPlan:
         covariance = _block(wide, "cov", len(self.pairs))
         covariance[:, own] = np.maximum(covariance[:, own], 0)  # a constant leaves rounding error
         n, mean, empty, concentration = np.full((4, *covariance.shape), np.nan)
-        n[:, own] = wide[["n"]].to_numpy(float)
+        n[:, own] = wide["n"].to_numpy(float)[:, None]
         mean[:, own] = _block(wide, "mean", len(self.terms))
         empty[:, linear] = _block(wide, "e", len(self.metrics))
         with np.errstate(all="ignore"):
@@ -177,4 +177,6 @@ def _product(factors: list[str]) -> str:
 
 
 def _block(wide: pd.DataFrame, prefix: str, count: int) -> np.ndarray:
-    return wide[[f"{prefix}{index}" for index in range(count)]].to_numpy(float, copy=True, na_value=np.nan)
+    places = {name: place for place, name in enumerate(wide.columns.tolist())}  # pandas is slow to look up names
+    block = wide.take([places[f"{prefix}{index}"] for index in range(count)], axis=1)
+    return block.to_numpy(float, copy=True, na_value=np.nan)

@@ -3,6 +3,9 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from statistics import median
+
+import pandas as pd
 
 from cmma.common.errors import InputError
 from cmma.config import Config, Source
@@ -38,10 +41,10 @@ def _survey_files(job: _Survey) -> list[tuple[UnitFile | None, Reading]]:
     with job_cursor(job.resources) as db:
         look = partial(survey, db, source=job.source, config=job.config, scratch=job.resources.scratch)
         found = [read_table(db, file, job.source, job.config, job.resources, look) for file in job.files]
-        if surveyed := [(file, reading.rows["file_arms"][0]) for file, reading in found if file]:
-            largest, sizes = max(surveyed, key=lambda both: both[1]["row_count"].median())
+        if surveyed := [(file, reading.records["file_arms"]) for file, reading in found if file]:
+            largest, arms = max(surveyed, key=lambda both: median(arm["row_count"] for arm in both[1]))
             with reading_of(db, [largest.table]):
-                check_grain(db, largest, sizes, job.source, job.config)
+                check_grain(db, largest, pd.DataFrame(arms), job.source, job.config)
         return found
 
 

@@ -1,5 +1,6 @@
 """A first look at a file of unit rows, in one scan: its arms, its covariates, and for text the hashes of its ids."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -37,28 +38,27 @@ def survey(db: Connection, table: Table, source: Source, config: Config, scratch
     file = replace(file, table=table, unsettled=None if is_settled else source)
 
     census = _census(db, file, covariates)
-    keyed = census[census["experiment"].notna() & census["arm"].notna()]
+    keyed = census if (has_keys := census["has_keys"].to_numpy()).all() else census[has_keys]
     if keyed.empty:
         filled = scalar(db, f"select count(*) from {table.relation} where not {table.is_blank}")
         raise (InputError if filled else EmptyTableError)(
             f"{table.label}: there are no rows with an experiment and an arm. Export it again."
         )
     reading = Reading.of(table, long_offers(keyed, table.label, config) if file.is_long else ())
-    total = keyed["row_count"].sum()
+    sizes: Counter[tuple[str, str]] = Counter()
+    for experiment, arm, rows in zip(*(keyed[c].tolist() for c in ("experiment", "arm", "row_count")), strict=True):
+        sizes[experiment, arm] += rows
+    for (experiment, arm), rows in sizes.items():
+        reading.record("file_arms", experiment=experiment, arm=arm, row_count=rows)
+    total = sizes.total()
     if len(keyed) < len(census):
         keyless = f"{roles['experiment'].as_name} is null or {roles['arm'].as_name} is null"
         lost = scalar(db, f"select count(*) from {table.relation} where ({keyless}) and not {table.is_blank}")
         reading.note("row_without_id", lost, lost + total)
     if file.is_long:
         reading.note("row_without_id", keyed["unnamed"].sum(), total)
-    reading.add(
-        "file_arms",
-        keyed[["experiment", "arm", "row_count"]]
-        if not (covariates or file.is_long)
-        else keyed.groupby(["experiment", "arm"], as_index=False)["row_count"].sum(),
-    )
     reading.add("experiment_facts", read_facts_of_rows(db, keyed, table, source, covariates, scratch))
-    tidy = tuple(role for role in ("experiment", "arm") if census[f"is_tidy_{role}"].all())
+    tidy = tuple(role for role in ("experiment", "arm") if all(census[f"is_tidy_{role}"].tolist()))
     hashes = save_hashes(keyed, scratch) if "hashes" in keyed else None
     return replace(file, tidy=tidy, has_keyless_rows=len(keyed) < len(census), hashes=hashes), reading
 
@@ -79,7 +79,7 @@ def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) ->
     table, roles = file.table, file.roles
     keys: dict[str, Column] = {role: roles[role] for role in ("experiment", "arm", "metric") if role in roles}
     keys |= {f"fact{index}": column for index, column in enumerate(covariates.values())}
-    figures = ["count(*) as row_count"]
+    figures, salts = ["count(*) as row_count"], ""
     if file.is_long:
         bottom = table.number(roles["denominator"]) if "denominator" in roles else "1"
         figures += [
@@ -88,6 +88,7 @@ def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) ->
         ]
     elif _saves_hashes(file):
         figures.append(f"list(hash({roles['unit'].as_name})) as hashes")
+        salts = f"{SALTS},"
     if table.is_text and not is_utf8(table.path):  # DuckDB finds such a fault only in the columns that it reads
         figures += [f"count({column.sql}) as filled{index}" for index, column in enumerate(file.amounts)]
     stored = {
@@ -100,9 +101,10 @@ def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) ->
     ]
     # Each use of a macro takes a millisecond to plan, which adds up over many files.
     return db.execute(
-        f"""select *, {SALTS},
-            coalesce(experiment = {stored["experiment"].text}, false) as is_tidy_experiment,
-            coalesce(lower(arm) = {stored["arm"].text}, false) as is_tidy_arm
+        f"""select * exclude ({", ".join(column.sql for column in stored.values())}), {salts}
+            experiment is not null and arm is not null as has_keys,
+            (experiment = {stored["experiment"].text}) is true as is_tidy_experiment,
+            (lower(arm) = {stored["arm"].text}) is true as is_tidy_arm
         from (
             select *, {", ".join(f"{column.as_name} as {name}" for name, column in stored.items())} from (
                 select {", ".join(cells + figures)} from {table.relation} group by all having count(*) > 0

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cmma.common.errors import PassingError
+from cmma.common.errors import changed_meanwhile
 from cmma.store.queries import Connection
 
 # DuckDB gives its rows in vectors, which a filter leaves mostly empty. A fetch takes this many values if they are full.
@@ -43,7 +43,7 @@ def fetch_units(db: Connection, units: str, arms: pd.DataFrame, metrics: int) ->
         keys, *columns = (column.to_numpy() for _, column in rows.items())
         places = known.get_indexer(keys)
         if places.min() < 0:
-            raise PassingError("A file of unit rows changed while it was being read. Run again once it is written.")
+            raise changed_meanwhile("A file of unit rows")
         values, empty = columns[:metrics], np.zeros((len(arms), metrics), np.int64)
         for index, is_empty in enumerate(columns[metrics:]):
             if is_empty.any():

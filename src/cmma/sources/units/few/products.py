@@ -36,7 +36,7 @@ def by_products(plan: MomentPlan, shares: Iterable[Share], arms: pd.DataFrame) -
             sums[arm] += (powers @ powers.T).take(wanted)
 
     plain, products, s2, s3, s4 = np.split(sums, np.cumsum([len(own) for own in cells[:-1]]), axis=1)
-    n = arms[["n"]].to_numpy() - (empty[:, :1] if plan.empty_cells == "drop" else 0)
+    n = arms["n"].to_numpy()[:, None] - (empty[:, :1] if plan.empty_cells == "drop" else 0)
     s1, mean = plain[:, linear], plain[:, linear] / n
     figures = {
         "e": empty,

@@ -28,6 +28,7 @@ from cmma.stats.screen.screening import Screening
 from cmma.stats.verdict.candidate import Assessment, lift_interval, paper_curve
 from cmma.stats.verdict.contest import Decision, Outcome
 from cmma.stats.verdict.held_fixed import HeldFixed, lifts_held_fixed
+from cmma.store.queries import records
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def assemble(config: Config, found: Findings) -> model.Result:
         caveats=[*caveats, *explain.assumptions(decision, candidates, archive)],
         quality=validation.quality,
         excluded=validation.excluded,
-        effects=summary.effects.astype(object).where(summary.effects.notna(), None).to_dict("records"),
+        effects=records(summary.effects),
         covariates={
             name: dict(zip(owners, values.tolist(), strict=True)) for name, values in archive.covariates.items()
         },

@@ -30,7 +30,7 @@ from cmma.quality.suite import Check, run_suite
 from cmma.result.model import CheckCount, Exclusion, Note, Quality
 from cmma.sources.extract import Extraction
 from cmma.sources.vanished import KEPT
-from cmma.store.queries import Connection, append, column, literal, query, scalar
+from cmma.store.queries import Connection, append, column, literal, query, records, scalar
 
 _COLUMNS = list(Exclusion.__annotations__)
 
@@ -53,7 +53,7 @@ class Validation:
 
     @property
     def excluded(self) -> list[Exclusion]:
-        return self.exclusions.astype(object).where(self.exclusions.notna(), None).to_dict("records")
+        return records(self.exclusions)
 
     def require_trials(self, config: Config) -> None:
         places = listing(source.location for source in config.sources)

@@ -88,9 +88,9 @@ class Archive:
 
     @cached_property
     def lacks_covariances(self) -> bool:
-        metrics = [name for name in self.metrics if self.has_noise(name)]
-        unknown = {both: np.isnan(self.covariance(*both)) for both in combinations(metrics, 2)}
-        return not self.noiseless and any(own.any() and own[self.rows(*both)].any() for both, own in unknown.items())
+        rows = {name: self.rows(name) for name in self.metrics if self.has_noise(name)}
+        unknown = [np.isnan(self.covariance(a, b)) & rows[a] & rows[b] for a, b in combinations(rows, 2)]
+        return not self.noiseless and bool(np.any(unknown))
 
     @property
     def correlations(self) -> tuple[float, ...]:
@@ -145,7 +145,10 @@ class Archive:
         noise = np.zeros((len(self.experiment), len(terms), len(terms)))
         if not self.noiseless:
             for i, j in combinations_with_replacement(range(len(terms)), 2):
-                noise[:, i, j] = noise[:, j, i] = self._filled(terms[i], terms[j], correlation)
+                noise[:, i, j] = noise[:, j, i] = self.covariance(terms[i], terms[j])
+            if (unknown := np.isnan(noise)).any():
+                for i, j in np.argwhere(np.triu(unknown.any(axis=0))):
+                    noise[:, i, j] = noise[:, j, i] = self._filled(terms[i], terms[j], correlation)
         return noise
 
     def _filled(self, first: str, second: str, correlation: float) -> Floats:

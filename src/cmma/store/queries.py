@@ -108,6 +108,13 @@ def append(db: Connection, table: str, frame: pd.DataFrame) -> None:
         db.unregister("incoming")
 
 
+def records(frame: pd.DataFrame) -> list[Any]:
+    """A dict for each row, with None in its gaps. `to_dict` takes several times as long."""
+    names, cells = frame.columns.tolist(), frame.to_numpy(object, copy=True)
+    cells[frame.isna().to_numpy(bool)] = None
+    return [dict(zip(names, row, strict=True)) for row in cells.tolist()]
+
+
 def is_locked(error: duckdb.Error) -> bool:
     """Whether another process holds the file. The bare word would also match a damaged block, or a path."""
     return isinstance(error, duckdb.IOException) and any(

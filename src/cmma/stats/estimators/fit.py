@@ -127,5 +127,5 @@ def wald_test(fit: Fit, first: int) -> WaldTest:
         return WaldTest(first, fit.degree, np.inf if differs else 0.0, float(not differs))
     t = fit.coef[tested] / se
     correlation = fit.cov[tested, tested] / np.outer(se, se)
-    statistic = float(t @ np.linalg.pinv(correlation, hermitian=True) @ t) / len(t)
+    statistic = float(t @ np.linalg.lstsq(correlation, t, rcond=1e-15)[0]) / len(t)
     return WaldTest(first, fit.degree, statistic, float(special.fdtrc(len(t), fit.df, statistic)))

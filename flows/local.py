@@ -2,6 +2,8 @@
 
 import asyncio
 import time
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from typing import Any
 
 from prefect import Flow, get_client, tags
@@ -12,6 +14,7 @@ from cmma.tasks.support.server import require_server
 from cmma.tasks.support.stage import started_task_runs
 
 _RECORDING_SECONDS = 30
+_SLOW_LIBRARIES = ("great_expectations", "statsmodels.regression.linear_model")
 
 
 def run_here(flow: Flow[..., Any], *labels: str, **parameters: Any) -> Any:
@@ -31,9 +34,19 @@ def _run(flow: Flow[..., Any], parameters: dict[str, Any]) -> Any:
         return state.result()
     # Prefect takes an empty URL for a server when it sends events, and would lose the task runs.
     with temporary_settings({PREFECT_API_URL: None}):
+        _start_temporary_server()
         state = flow(**parameters, return_state=True)
         asyncio.run(_wait_until_recorded())
     return state.result()
+
+
+def _start_temporary_server() -> None:
+    """Its process takes seconds to answer, in which this one loads the libraries that tasks would stop for."""
+    import_module("prefect.server.api.server")  # first, as two threads that load packages at once can trip each other
+    with ThreadPoolExecutor(1) as pool:
+        for library in _SLOW_LIBRARIES:
+            pool.submit(import_module, library)  # one that fails does so again in its task, which reports it
+        get_client(sync_client=True)
 
 
 async def _wait_until_recorded() -> None:

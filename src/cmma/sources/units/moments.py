@@ -150,7 +150,6 @@ class MomentPlan:
 
     def to_long(self, wide: pd.DataFrame) -> pd.DataFrame:
         """Rows for `arm_moments`, with each metric's number of empty cells beside its own row."""
-        first, second = (np.array(side, dtype=object) for side in zip(*self.pairs, strict=True))
         own = [self.pairs.index((term, term)) for term in self.terms]
         linear = [self.pairs.index((metric, metric)) for metric in self.metrics]
         covariance = _block(wide, "cov", len(self.pairs))
@@ -163,10 +162,13 @@ class MomentPlan:
             squares = ((n - 1) * covariance)[:, linear]
             concentration[:, linear] = np.clip(_block(wide, "fourth", len(self.metrics)) / squares**2, 0, 1)
         values = {"n": n, "mean": mean, "covariance": covariance, "empty": empty, "concentration": concentration}
+        arm, pair = np.indices(covariance.shape, np.int32).reshape(2, -1)
+        first, second = (pd.array(side, "str").take(pair) for side in zip(*self.pairs, strict=True))
         return pd.DataFrame(
-            {key: wide[key].to_numpy(object).repeat(len(first)) for key in ("experiment", "arm")}
-            | {"metric": np.tile(first, len(wide)), "other_metric": np.tile(second, len(wide))}
-            | {name: array.ravel() for name, array in values.items()}
+            {key: pd.array(wide[key], "str").take(arm) for key in ("experiment", "arm")}
+            | {"metric": first, "other_metric": second}
+            | {name: array.ravel() for name, array in values.items()},
+            copy=False,
         )
 
 

@@ -1,4 +1,5 @@
 -- One row per trial, side and pair of different terms, with the correlation that its covariance implies.
+-- Left joins keep their order. With inner ones, DuckDB first pairs every term of an arm with every other.
 with own as (
     select *
     from trial_arms
@@ -20,11 +21,11 @@ select
         1e-300
     ) as correlation
 from trial_arms as pairs
-inner join own as firsts
+left join own as firsts
     on
         pairs.experiment = firsts.experiment and pairs.arm = firsts.arm
         and pairs.side = firsts.side and pairs.metric = firsts.metric
-inner join own as seconds
+left join own as seconds
     on
         pairs.experiment = seconds.experiment and pairs.arm = seconds.arm
         and pairs.side = seconds.side and pairs.other_metric = seconds.metric

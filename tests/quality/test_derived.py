@@ -120,6 +120,15 @@ def test_a_unit_without_a_history_counts_as_zero_and_an_experiment_without_stays
     assert "unadjusted in 1 trial" in note(result, "adjusted").message
 
 
+@pytest.mark.parametrize("constant", [["gmv_before"], ["gmv_before", "clicks_before"]])
+def test_each_metric_says_whether_it_could_be_adjusted(constant):
+    units = shoppers().assign(**dict.fromkeys(constant, 1.0))
+    metrics = {name: {"adjust_by": f"{name}_before"} for name in ("gmv", "clicks")}
+    result = analyze(source("units", units), candidates=["clicks"], metrics=metrics, max_degree=1)
+    found = {(one.metric, one.reason, one.count) for one in result.quality.notes if one.reason.endswith("adjusted")}
+    assert found == {(name, "not_adjusted" if f"{name}_before" in constant else "adjusted", 6) for name in metrics}
+
+
 @pytest.mark.parametrize("move", [0, -0.1])
 def test_the_report_warns_where_experiments_move_the_denominator(move):
     result = analyze(source("units", shoppers(views_move=move)), candidates=["ctr"], metrics=CTR)

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date, timedelta
+from itertools import combinations
 
 import duckdb
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from scipy import stats
 
 import cmma
+from cmma.quality import validate
 from cmma.quality.split import _p_values
 from cmma.quality.suite import Check, between, run_suite
 from helpers import METRICS, analyze, as_arms, as_effects, assert_same_effects, note, reasons, source, write
@@ -88,6 +90,20 @@ def test_an_impossible_covariance(units):
     given = pd.DataFrame([{"experiment": "e01", "arm": "b", "metric": "gmv", "other_metric": "mrr", "covariance": 99}])
     result = analyze(source("arms", pd.concat([as_arms(units), given])))
     assert reasons(result) == {("e01", "b", "mrr"): "impossible_covariance"}
+
+
+def test_covariances_that_are_checked_in_parts_all_count(units, monkeypatch):
+    monkeypatch.setattr(validate, "_VECTORS_AT_ONCE", 1)
+    names = [f"m{index:02}" for index in range(12)]
+    arms = as_arms(units.assign(**{name: units.mrr + units.unit % (2 + i) for i, name in enumerate(names)}), names)
+    pairs = pd.DataFrame(combinations(names, 2), columns=["metric", "other_metric"])
+    given = arms[["experiment", "arm"]].drop_duplicates().merge(pairs, how="cross")
+    is_wrong = (given.arm == "b") & (given.metric == "m00") & (given.other_metric == "m11")
+    rows = pd.concat([arms, given.assign(covariance=999 * is_wrong)])
+    result = analyze(source("arms", rows), kpi="m00", candidates=names[1:])
+    (check,) = (one for one in result.quality.checks if "possible correlation" in one.expectation)
+    assert (check.checked, check.failed) == (30 * 2 * len(pairs), 24)  # 30 trials fill more than one part
+    assert reasons(result) == {(name, "b", "m11"): "impossible_covariance" for name in units.experiment.unique()}
 
 
 def test_faults_of_whole_experiments(units):
@@ -242,11 +258,8 @@ def test_a_check_that_crashes_does_not_pass_for_clean_data():
 
 def test_suites_in_threads_keep_their_own_results_however_many_rows_fail():
     def failing(bound):
-        return len(
-            run_suite("n", pd.DataFrame({"x": range(3000)}), [Check("is small", between("x", high=bound), "big", str)])[
-                0
-            ]
-        )
+        rows, _ = run_suite("n", pd.DataFrame({"x": range(3000)}), [Check("small", between("x", 0, bound), "big", str)])
+        return len(rows)
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(failing, range(0, 800, 100))) == [2999 - bound for bound in range(0, 800, 100)]

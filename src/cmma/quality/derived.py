@@ -1,5 +1,7 @@
 """Ratios and CUPED. Both are a Jacobian on each arm's moments, so both keep their covariances with all else."""
 
+from collections.abc import Iterable
+
 import pandas as pd
 from scipy import special
 
@@ -8,7 +10,7 @@ from cmma.config import Config
 from cmma.config.recipe import Step, ratio_parts
 from cmma.result.model import Note
 from cmma.result.numbers import percent
-from cmma.store.queries import Connection, append, literal, literals, query
+from cmma.store.queries import Connection, append, literals, query
 
 _MOVED_P = 0.001
 
@@ -17,12 +19,10 @@ def derive(db: Connection, config: Config) -> list[Note]:
     """Turn `trial_arms` from the terms that were read into those that are analysed."""
     notes = []
     for step in config.recipe.steps:
-        plain = {} if step.is_ratio else {name: _trial_variances(db, name) for name in step.inputs}
+        before = None if step.is_ratio else _trial_variances(db, step.inputs)
         _apply(db, step)
-        notes += [_adjustment_note(db, name, step.inputs[name][1], before) for name, before in plain.items()]
-    for name in config.analysed:
-        own = config.metrics.get(name)
-        notes += _denominator_notes(db, name, (own.ratio if own and own.ratio else ratio_parts(name))[1])
+        notes += [] if before is None else _adjustment_notes(db, step, before)
+    notes += _denominator_notes(db, config)
     wanted = literals(config.terms)
     db.execute(f"delete from trial_arms where metric not in {wanted} or other_metric not in {wanted}")
     return notes
@@ -45,46 +45,58 @@ def _apply(db: Connection, step: Step) -> None:
     )
 
 
-def _trial_variances(db: Connection, metric: str) -> pd.Series:
-    return (
-        db.execute(
-            f"""select experiment, arm, sum(covariance / n) as variance from trial_arms
-            where metric = {literal(metric)} and other_metric = metric and fault is null group by all"""
-        )
-        .df()
-        .set_index(["experiment", "arm"])["variance"]
-    )
+def _trial_variances(db: Connection, metrics: Iterable[str]) -> pd.DataFrame:
+    return db.execute(
+        f"""select metric, experiment, arm, sum(covariance / n) as variance from trial_arms
+        where metric in {literals(metrics)} and other_metric = metric and fault is null group by all"""
+    ).df()
 
 
-def _adjustment_note(db: Connection, metric: str, adjuster: str, before: pd.Series) -> Note:
-    adjusted = db.execute(f"select distinct experiment, arm from jacobian where term = {literal(metric)}").fetchall()
-    removed = (1 - _trial_variances(db, metric) / before).loc[adjusted].dropna()
-    if removed.empty:
+def _adjustment_notes(db: Connection, step: Step, before: pd.DataFrame) -> list[Note]:
+    keys = ["metric", "experiment", "arm"]
+    adjusted = db.execute("select distinct term as metric, experiment, arm from jacobian").df()
+    for variances, name in ((before, "before"), (_trial_variances(db, step.inputs), "after")):
+        adjusted = adjusted.merge(variances.rename(columns={"variance": name}), "left", keys)
+    removed = 1 - adjusted["after"] / adjusted["before"]
+    return [
+        _adjustment_note(metric, adjuster, removed[adjusted["metric"] == metric], sum(before["metric"] == metric))
+        for metric, (_, adjuster) in step.inputs.items()
+    ]
+
+
+def _adjustment_note(metric: str, adjuster: str, removed: pd.Series, trials: int) -> Note:
+    """`removed` has the share of the variance that went, for each of the `trials` that was adjusted."""
+    if removed.isna().all():
         message = f"{metric} is not adjusted: no experiment has {adjuster} with a spread and their covariance."
-        return Note(reason="not_adjusted", metric=metric, count=len(before), share=None, message=message)
+        return Note(reason="not_adjusted", metric=metric, count=trials, share=None, message=message)
     share = float(removed.median())
     message = (
         f"Adjusting {metric} by {adjuster} removes {percent(share)} of the variance of its effect in a typical trial."
     )
-    if rest := len(before) - len(adjusted):
+    if rest := trials - len(removed):
         message += f" It stays unadjusted in {count(rest, 'trial')} with no usable history."
-    return Note(reason="adjusted", metric=metric, count=len(adjusted), share=share, message=message)
+    return Note(reason="adjusted", metric=metric, count=len(removed), share=share, message=message)
 
 
-def _denominator_notes(db: Connection, ratio: str, denominator: str) -> list[Note]:
-    """Cochran's test that no trial moves the denominator."""
-    trials, squares, moved = db.execute(
-        f"""select count(*), sum(z * z), count(*) filter (where abs(z) > 1.96) from (
-            select sum(if(side = 'control', -mean, mean)) / sqrt(sum(covariance / n)) as z from trial_arms
-            where metric = {literal(denominator)} and other_metric = metric and fault is null
-            group by experiment, arm having count(covariance / n) = 2
-        ) where isfinite(z)"""
-    ).fetchall()[0]
-    if not trials or special.chdtrc(trials, squares) >= _MOVED_P:
-        return []
+def _denominator_notes(db: Connection, config: Config) -> list[Note]:
+    """Cochran's test that no trial moves a ratio's denominator."""
+    defined = {name: own.ratio for name, own in config.metrics.items() if own.ratio}
+    denominators = {name: defined.get(name, ratio_parts(name))[1] for name in config.analysed}
+    rows = db.execute(
+        f"""select metric, count(*), sum(z * z), count(*) filter (where abs(z) > 1.96) from (
+            select metric, sum(if(side = 'control', -mean, mean)) / sqrt(sum(covariance / n)) as z from trial_arms
+            where metric in {literals(denominators.values())} and other_metric = metric and fault is null
+            group by metric, experiment, arm having count(covariance / n) = 2
+        ) where isfinite(z) group by metric"""
+    ).fetchall()
+    found = {name: (trials, moved) for name, trials, q, moved in rows if special.chdtrc(trials, q) < _MOVED_P}
+    return [_denominator_note(ratio, name, *found[name]) for ratio, name in denominators.items() if name in found]
+
+
+def _denominator_note(ratio: str, denominator: str, trials: int, moved: int) -> Note:
     message = (
         f"Experiments move {in_prose(denominator)}, the denominator of {in_prose(ratio)}: it changes significantly in "
         f"{moved:,} of {count(trials, 'trial')}. The ratio can then rise because its denominator falls, while the KPI "
         "falls too. Look at the two parts before you steer by it."
     )
-    return [Note(reason="denominator_moves", metric=ratio, count=moved, share=moved / trials, message=message)]
+    return Note(reason="denominator_moves", metric=ratio, count=moved, share=moved / trials, message=message)

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,6 +61,22 @@ def run_suite(name: str, frame: pd.DataFrame, checks: Sequence[Check]) -> tuple[
         if len(frame)
     ]
     return frame.drop(columns="detail", errors="ignore").loc[verdicts.index].join(verdicts), counts
+
+
+def run_in_parts(
+    name: str, frames: Iterable[pd.DataFrame], checks: Sequence[Check]
+) -> tuple[pd.DataFrame, list[CheckCount]]:
+    """`run_suite` on rows that may be too many to hold at once. There is at least one frame."""
+    rows, counts = zip(*(run_suite(name, frame, checks) for frame in frames), strict=True)
+    totals = [
+        CheckCount(
+            expectation=parts[0].expectation,
+            checked=sum(part.checked for part in parts),
+            failed=sum(part.failed for part in parts),
+        )
+        for parts in zip(*counts, strict=True)
+    ]
+    return pd.concat(rows, ignore_index=True), totals
 
 
 def _failing_rows(name: str, frame: pd.DataFrame, checks: Sequence[Check]) -> list[list[int]]:

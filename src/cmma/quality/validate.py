@@ -1,7 +1,7 @@
 """Pair arms into trials, run the suites, and keep what passes."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import pandas as pd
@@ -26,13 +26,15 @@ from cmma.quality.gather import gather_arms
 from cmma.quality.levels import UNIT_CHECKS, odd_units
 from cmma.quality.notes import crossover_notes, heavy_tail_notes, note, page_notes, read_notes
 from cmma.quality.split import SPLIT_CHECKS, split_frame
-from cmma.quality.suite import Check, run_suite
+from cmma.quality.suite import Check, run_in_parts, run_suite
 from cmma.result.model import CheckCount, Exclusion, Note, Quality
 from cmma.sources.extract import Extraction
 from cmma.sources.vanished import KEPT
-from cmma.store.queries import Connection, append, column, literal, query, records, scalar
+from cmma.store.queries import Connection, append, column, frames, literal, query, records, scalar
 
 _COLUMNS = list(Exclusion.__annotations__)
+# Half a million rows. With 2,000 trials and 50 candidates, there are six million covariances to check.
+_VECTORS_AT_ONCE = 250
 
 
 @dataclass(frozen=True)
@@ -131,8 +133,8 @@ def _check_trials(
     """Fill `kept_moments` with the trials of these arms that pass. Returns the exclusions, the counts and notes."""
     checks: list[CheckCount] = []
 
-    def failing(name: str, frame: pd.DataFrame, suite: list[Check]) -> pd.DataFrame:
-        rows, counts = run_suite(name, frame, suite)
+    def failing(name: str, parts: Iterable[pd.DataFrame], suite: list[Check]) -> pd.DataFrame:
+        rows, counts = run_in_parts(name, parts, suite)
         checks.extend(counts)
         return rows
 
@@ -143,10 +145,12 @@ def _check_trials(
     _set_terms(db, config.terms)
     splits = split_frame(_sizes(db, config), arms, facts["planned_split"])
     sizes, of_units = odd_units(db)
-    of_splits = failing("splits", splits, SPLIT_CHECKS)
-    of_arms = failing("arms", db.execute(query("validate/checked_arms")).df(), ARM_CHECKS)
-    of_sizes = failing("units", sizes, UNIT_CHECKS)
-    of_pairs = failing("covariances", db.execute(query("validate/checked_covariances")).df(), COVARIANCE_CHECKS)
+    of_splits = failing("splits", [splits], SPLIT_CHECKS)
+    of_arms = failing("arms", frames(db, query("validate/checked_arms"), _VECTORS_AT_ONCE), ARM_CHECKS)
+    of_sizes = failing("units", [sizes], UNIT_CHECKS)
+    of_pairs = failing(
+        "covariances", frames(db, query("validate/checked_covariances"), _VECTORS_AT_ONCE), COVARIANCE_CHECKS
+    )
     failed = pd.concat(
         [of_splits, of_arms.assign(metric=of_arms["base_metric"]), of_sizes, _by_candidate(of_pairs, config)]
     )
@@ -170,9 +174,8 @@ def _check_running(
     names = whole["experiment"][whole["reason"] == "still_running"]
     if names.empty:
         return [], pd.DataFrame(columns=_COLUMNS)
-    failed = run_suite("experiments", experiments[experiments["experiment"].isin(names)].assign(running=False), suite)[
-        0
-    ]
+    as_if_ended = experiments[experiments["experiment"].isin(names)].assign(running=False)
+    failed = run_suite("experiments", as_if_ended, suite)[0]
     arms = arms[arms["experiment"].isin(names)]
     in_trials = _check_trials(db, config, arms[~arms["experiment"].isin(failed["experiment"])], facts)[0]
     db.execute("create or replace temp table running_moments as from kept_moments")

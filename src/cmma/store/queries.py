@@ -108,6 +108,13 @@ def append(db: Connection, table: str, frame: pd.DataFrame) -> None:
         db.unregister("incoming")
 
 
+def frames(db: Connection, sql: str, vectors: int) -> Iterator[pd.DataFrame]:
+    """A query's rows, so many of DuckDB's vectors of up to 2,048 at a time. With no rows, there is one empty frame."""
+    yield db.execute(sql).fetch_df_chunk(vectors)
+    while len(rows := db.fetch_df_chunk(vectors)):
+        yield rows
+
+
 def records(frame: pd.DataFrame) -> list[Any]:
     """A dict for each row, with None in its gaps. `to_dict` takes several times as long."""
     names, cells = frame.columns.tolist(), frame.to_numpy(object, copy=True)

@@ -1,6 +1,6 @@
 """Bringing the units of a query into NumPy, a share at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from cmma.common.errors import changed_meanwhile
-from cmma.store.queries import Connection
+from cmma.store.queries import Connection, frames
 
 # DuckDB gives its rows in vectors, which a filter leaves mostly empty. A fetch takes this many values if they are full.
 _MOST_CELLS, _VECTOR_ROWS = 8_000_000, 2048
@@ -38,8 +38,10 @@ def fetch_units(db: Connection, units: str, arms: pd.DataFrame, metrics: int) ->
     key, known = _key_of(db, arms)
     # A null arrives as NaN, which a cell may also hold, so which cells are empty is fetched too.
     cells = [f"x{index}" for index in range(metrics)] + [f"m{index} is null" for index in range(metrics)]
-    db.execute(f"select {key}, {', '.join(cells)} from ({units})")
-    for rows in _frames(db, _MOST_CELLS // (_VECTOR_ROWS * metrics) + 1, _ROWS_AN_ARM * len(arms)):
+    fetched = frames(
+        db, f"select {key}, {', '.join(cells)} from ({units})", _MOST_CELLS // (_VECTOR_ROWS * metrics) + 1
+    )
+    for rows in _joined(fetched, _ROWS_AN_ARM * len(arms)):
         keys, *columns = (column.to_numpy() for _, column in rows.items())
         places = known.get_indexer(keys)
         if places.min() < 0:
@@ -52,9 +54,9 @@ def fetch_units(db: Connection, units: str, arms: pd.DataFrame, metrics: int) ->
         yield Share(places.astype(np.min_scalar_type(len(arms))), values, empty)  # narrow numbers sort fastest
 
 
-def _frames(db: Connection, vectors: int, fewest_rows: int) -> Iterator[pd.DataFrame]:
+def _joined(fetched: Iterable[pd.DataFrame], fewest_rows: int) -> Iterator[pd.DataFrame]:
     held = []
-    while len(rows := db.fetch_df_chunk(vectors)):
+    for rows in filter(len, fetched):
         held.append(rows)
         if sum(map(len, held)) >= fewest_rows:
             yield pd.concat(held)

@@ -59,9 +59,11 @@ def relabel(
     rest = sightings[[key not in found for key in zip(sightings["experiment"], sightings["arm_key"], strict=True)]]
     labels = rest.groupby("experiment")["arm_key"].transform("nunique")
     suspect = labels > 1 + rest.groupby("experiment")["is_unpaired"].transform("all")
+    experiments: dict[str, dict[str, list[Any]]] = {}
+    for row in rest[suspect].sort_values(["experiment", "arm_key"], kind="stable").itertuples():
+        experiments.setdefault(row.experiment, {}).setdefault(row.arm_key, []).append(row)
     more = []
-    for experiment, rows in rest[suspect].groupby("experiment"):
-        arms = {key: list(own.itertuples()) for key, own in rows.groupby("arm_key")}
+    for experiment, arms in experiments.items():
         for key in _sums(arms):
             more.append(Relabelling(experiment, key, arms.pop(key)[0].arm, "arm_adds_up"))
         more += _renamed(experiment, arms, named_controls.get(experiment, everywhere), sources)
@@ -74,8 +76,9 @@ Arms = Mapping[str, list[Any]]
 def _sums(arms: Arms) -> list[str]:
     """The arm whose count is the sum of two or more others', and whose means or name say the same."""
     latest = {key: rows[-1] for key, rows in arms.items() if rows[-1].is_unpaired}
+    metrics = {key: list(row.metrics) for key, row in latest.items()}
     for key, row in latest.items():
-        others = [other for name, other in latest.items() if name != key and list(other.metrics) == list(row.metrics)]
+        others = [other for name, other in latest.items() if name != key and metrics[name] == metrics[key]]
         if len(others) > 1 and sum(other.n for other in others) == row.n > 0:
             pooled = sum(other.n * _floats(other.means) for other in others) / row.n
             with np.errstate(invalid="ignore"):
@@ -91,14 +94,13 @@ def _renamed(
     """Two labels are one arm only if they never stand side by side. The control's label is kept, or else the later."""
     places = {key: {(file, _moment(row)) for row in rows for file in row.files} for key, rows in arms.items()}
     treatments = [key for key in arms if key not in controls]
+    plain = {key: name_key(key) for key in arms}
     gone: set[str] = set()
     for old, new in combinations(sorted(arms, key=lambda key: (_moment(arms[key][-1]), key)), 2):
         is_apart = places[old].isdisjoint(places[new])
-        if gone & {old, new} or not (is_apart or name_key(old) == name_key(new)):
+        if gone & {old, new} or not (is_apart or plain[old] == plain[new]):
             continue
-        same = _PREFIX.sub("", name_key(old)) == _PREFIX.sub("", name_key(new)) or _same_results(
-            arms[old][-1], arms[new][-1]
-        )
+        same = _PREFIX.sub("", plain[old]) == _PREFIX.sub("", plain[new]) or _same_results(arms[old][-1], arms[new][-1])
         if {old, new} == set(treatments):
             same = same or _share_the_control(arms, places, old, new, sources)
         if same or _follows(arms, old, new):

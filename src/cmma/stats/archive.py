@@ -145,11 +145,15 @@ class Archive:
         noise = np.zeros((len(self.experiment), len(terms), len(terms)))
         if not self.noiseless:
             for i, j in combinations_with_replacement(range(len(terms)), 2):
-                noise[:, i, j] = noise[:, j, i] = self.covariance(terms[i], terms[j])
-            if (unknown := np.isnan(noise)).any():
-                for i, j in np.argwhere(np.triu(unknown.any(axis=0))):
-                    noise[:, i, j] = noise[:, j, i] = self._filled(terms[i], terms[j], correlation)
+                if (key := (terms[i], terms[j], correlation)) not in self._filled_noise:
+                    self._filled_noise[key] = self._filled(*key)
+                noise[:, i, j] = noise[:, j, i] = self._filled_noise[key]
         return noise
+
+    @cached_property
+    def _filled_noise(self) -> dict[tuple[str, str, float], Floats]:
+        """What `_filled` gave. Fits of many candidates together ask for the same pairs again and again."""
+        return {}
 
     def _filled(self, first: str, second: str, correlation: float) -> Floats:
         known = self.covariance(first, second)

@@ -139,7 +139,8 @@ def arm_figures(cells: Cells, suffix: str, source: Source, reading: Reading) -> 
     else:
         variance = given["variance"].fillna(given["sd"] ** 2).fillna(n * given.squared_error(mean))
         # A metric that takes one value in an arm has a whole or a short mean; 0.0312 with no spread was rounded.
-        given.flag_zero_spread((variance == 0) & _differ(cells, mean, 0.5) & (mean.round(2) != mean))
+        if (is_zero := variance == 0).any():
+            given.flag_zero_spread(is_zero & _differ(cells, mean, 0.5) & (mean.round(2) != mean))
         if "sum_squares" in given.columns:
             variance = variance.fillna(_from_sums(given, mean, variance.isna(), reading))
     if (is_ratio := given["denominator_sum"].fillna(0) != 0).any():

@@ -82,7 +82,7 @@ def _add_arms(cells: Cells, suffixes: Sequence[str], source: Source, reading: Re
         figures = arm_figures(cells, suffix, source, reading)
         side = pd.Series(suffix[1:] or None, cells.rows.index, dtype=object)
         reading.add("arm_moments", cells.rows[[*KEYS, "fault", "detail"]].join(figures).assign(side=side))
-        if len(bottoms := denominators(cells, suffix, source)):
+        if f"denominator_sum{suffix}" in cells.part.figures and len(bottoms := denominators(cells, suffix, source)):
             names = cells.rows["metric"].map(lambda metric: ratio_parts(metric)[1])
             rows = cells.rows[KEYS].assign(metric=names, other_metric=names, side=side)
             reading.add("arm_moments", rows.join(bottoms, how="inner"))

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
 
 import duckdb
@@ -235,13 +235,16 @@ def search_log(folder: Path) -> None:
     (folder / "cmma.toml").write_text(CONFIG + sources)
 
 
-@once
-def wide(folder: Path) -> None:
-    """2,000 trials of 20 cubic candidates. All move together and pass the gate, so every pair is fitted."""
-    rng, names = np.random.default_rng(0), [f"metric_{index}" for index in range(20)]
+def wide(candidates: int) -> Path:
+    return once(partial(_write_wide, candidates), f"wide-{candidates}")()
+
+
+def _write_wide(candidates: int, folder: Path) -> None:
+    """2,000 trials of cubic candidates. All move together and pass the gate, so every pair is fitted."""
+    rng, names = np.random.default_rng(0), [f"metric_{index}" for index in range(candidates)]
     arm = np.repeat(np.arange(4000), 200)
-    moves = (rng.normal(0, 0.3, (4000, 1)) + rng.normal(0, 0.3, (4000, 20))) * (np.arange(4000) % 2)[:, None]
-    units = pd.DataFrame(5 + moves[arm] + rng.normal(size=(len(arm), 20)), columns=names)
+    moves = (rng.normal(0, 0.3, (4000, 1)) + rng.normal(0, 0.3, (4000, candidates))) * (np.arange(4000) % 2)[:, None]
+    units = pd.DataFrame(5 + moves[arm] + rng.normal(size=(len(arm), candidates)), columns=names)
     units = units.assign(
         gmv=3 * units.metric_0 + rng.normal(size=len(arm)),
         experiment=arm // 2,

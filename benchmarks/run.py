@@ -17,6 +17,7 @@ import archives
 import numpy as np
 from archives import Shape
 
+from cmma.common import limits
 from cmma.simulation.demo import write_demo
 from cmma.tasks.support.environment import prepare_prefect
 
@@ -185,7 +186,7 @@ def growth() -> Iterator[Row]:
 
 
 def fits() -> Iterator[Row]:
-    one, wide, small = medians(case("fit", HERE), case("verdict", archives.wide()), case("verdict", demo()))
+    one, wide, small = medians(case("fit", HERE), case("verdict", archives.wide(20)), case("verdict", demo()))
     yield "one cubic `cmma.fit` of 200 trials", f"{1000 * one['seconds']:.1f} ms", "under 10 ms", one["seconds"] < 0.01
     yield (
         "2,000 trials and 20 candidates, to the verdict and its evidence",
@@ -195,6 +196,14 @@ def fits() -> Iterator[Row]:
     )
     yield "their extraction and validation", f"{wide['before']:.1f} s", "", None
     yield "their report", f"{wide['report']:.1f} s, a {wide['report_bytes'] / 1e6:.1f} MB file", "", None
+    (widest,) = medians(case("verdict", archives.wide(limits.CANDIDATES)))
+    yield (
+        f"2,000 trials and {limits.CANDIDATES} candidates, which is the limit",
+        f"{widest['before']:.1f} s to extract and validate, {widest['seconds']:.1f} s to the evidence, "
+        f"{widest['report']:.1f} s for the report; {widest['mb']:,.0f} MB",
+        "",
+        None,
+    )
     (levels,) = medians(case("verdict", archives.many_levels()))
     whole = levels["before"] + levels["seconds"]
     yield (

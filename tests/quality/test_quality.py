@@ -258,7 +258,8 @@ def test_a_check_that_crashes_does_not_pass_for_clean_data():
 
 def test_suites_in_threads_keep_their_own_results_however_many_rows_fail():
     def failing(bound):
-        rows, _ = run_suite("n", pd.DataFrame({"x": range(3000)}), [Check("small", between("x", 0, bound), "big", str)])
+        check = Check("is small", between("x", high=bound), "big", str)
+        rows, _ = run_suite("n", pd.DataFrame({"x": range(3000)}), [check])
         return len(rows)
 
     with ThreadPoolExecutor(4) as pool:

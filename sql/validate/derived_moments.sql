@@ -34,7 +34,8 @@ products as (
         )
     from step_pairs
     inner join weights as firsts on step_pairs.metric = firsts.term
-    inner join weights as seconds
+    -- After an inner join, DuckDB would first pair every term of an arm with every other.
+    left join weights as seconds
         on
             step_pairs.other_metric = seconds.term
             and firsts.experiment = seconds.experiment and firsts.arm = seconds.arm and firsts.side = seconds.side

@@ -1,5 +1,7 @@
 """Ratios and CUPED, against tea-tasting and against the delta method on unit rows."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,10 @@ import tea_tasting as tt
 
 import cmma
 from cmma.cli import main
+from cmma.config import load_config
+from cmma.pipeline.stages import open_analysis
+from cmma.sources.context import Hooks
+from cmma.store.queries import query, scalar
 from helpers import (
     DEFINED,
     analyze,
@@ -187,3 +193,19 @@ def test_the_ratios_of_eppo_and_posthog(tmp_path, monkeypatch):
 def test_a_faulty_definition_is_named(metrics, words):
     with pytest.raises(cmma.InputError, match=words):
         analyze(source("units", "units.csv"), metrics=metrics)
+
+
+@pytest.mark.parametrize("name", ["derived_moments", "checked_covariances"])
+def test_no_query_pairs_every_term_of_an_arm_with_every_other(name):
+    """Most pairs of powers are not stored. To form them all takes several times the memory and the time."""
+    rng, names = np.random.default_rng(0), ["gmv", *(f"c{index}" for index in range(12))]
+    columns = [*names, *(f"{metric}_before" for metric in names)]
+    units = pd.DataFrame(rng.normal(5, 1, (6000, len(columns))), columns=columns)
+    units = units.assign(experiment=units.index // 100, arm=np.where(units.index % 2, "b", "control"))
+    metrics = {metric: {"adjust_by": f"{metric}_before"} for metric in names if name == "derived_moments"}
+    config = {"kpi": "gmv", "candidates": names[1:], "metrics": metrics, "sources": [source("units", units)]}
+    with open_analysis(load_config(config)) as analysis:
+        analysis.validate(analysis.extract(Hooks()))
+        plan = analysis.db.execute(f"explain (analyze, format json) {query(f'validate/{name}')}").fetchall()[0][1]
+        read = scalar(analysis.db, "select count(*) from arm_moments")
+    assert read / 4 < max(map(int, re.findall(r'"intermediate_rows": ?(\d+)', plan))) < 2 * read

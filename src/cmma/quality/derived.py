@@ -1,5 +1,6 @@
 """Ratios and CUPED. Both are a Jacobian on each arm's moments, so both keep their covariances with all else."""
 
+from collections import Counter
 from collections.abc import Iterable
 
 import pandas as pd
@@ -58,8 +59,9 @@ def _adjustment_notes(db: Connection, step: Step, before: pd.DataFrame) -> list[
     for variances, name in ((before, "before"), (_trial_variances(db, step.inputs), "after")):
         adjusted = adjusted.merge(variances.rename(columns={"variance": name}), "left", keys)
     removed = 1 - adjusted["after"] / adjusted["before"]
+    trials = Counter(before["metric"])
     return [
-        _adjustment_note(metric, adjuster, removed[adjusted["metric"] == metric], sum(before["metric"] == metric))
+        _adjustment_note(metric, adjuster, removed[adjusted["metric"] == metric], trials[metric])
         for metric, (_, adjuster) in step.inputs.items()
     ]
 

@@ -11,7 +11,7 @@ from cmma.common.errors import InputError
 from cmma.common.text import listing, suggestion
 from cmma.config import Config, Source
 from cmma.sources.cache import SourceStore, source_id
-from cmma.sources.context import Hooks, read_table, source_files
+from cmma.sources.context import Hooks, map_locally, read_table, source_files
 from cmma.sources.events import searches
 from cmma.sources.events.files import EventFiles
 from cmma.sources.events.join import experiment_ends
@@ -25,7 +25,7 @@ from cmma.sources.units.grain import check_repeats
 from cmma.sources.units.moments import MomentPlan
 from cmma.sources.units.source import UnitSource
 from cmma.sources.vanished import experiments_only_in, keep_vanished
-from cmma.store.queries import Connection, Resources, append, column, in_any_order, literals
+from cmma.store.queries import Connection, Resources, append, column, cursor_of, in_any_order, literals
 from cmma.store.warehouse import READ_TABLES
 from cmma.tables.database import open_database
 from cmma.tables.files import SourceFile, unchanged
@@ -128,18 +128,22 @@ class _Extractor:
         return self.stores[identity]
 
     def _summaries(self, source: Source, files: list[SourceFile]) -> None:
-        def read(file: SourceFile, table: Table) -> tuple[None, Reading]:
+        def read(db: Connection, file: SourceFile, table: Table) -> tuple[None, Reading]:
             if source.kind == "growthbook":
-                return None, read_growthbook(self.db, table, source, self.config, file.name)
+                return None, read_growthbook(db, table, source, self.config, file.name)
             reader = {"experiments": read_experiments, "statsig": read_statsig}.get(source.kind, read_summaries)
-            return None, reader(self.db, table, source, self.config)
+            return None, reader(db, table, source, self.config)
+
+        def open_and_read(file: SourceFile) -> Reading:
+            with cursor_of(self.db) as db:
+                return read_table(db, file, source, self.config, self.resources, partial(read, db, file))[1]
 
         store = self._store(source)
         reusable = store.reusable(files)
         store.carry_files(reusable)
         stale = [file for file in files if file.label not in reusable]
-        for done, file in enumerate(stale, 1):
-            store.add(read_table(self.db, file, source, self.config, self.resources, partial(read, file))[1], file)
+        for done, (file, reading) in enumerate(zip(stale, map_locally(open_and_read, stale), strict=True), 1):
+            store.add(reading, file)
             self.hooks.progress(done / len(stale), f"Reading {source.location}")
         self.files_read[store.id] = len(stale)
         store.close()

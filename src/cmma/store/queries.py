@@ -44,6 +44,12 @@ def connect(resources: Resources) -> Connection:
     return db.execute(query("tables/cells"))
 
 
+def cursor_of(db: Connection) -> Connection:
+    """Another thread's way into the same database."""
+    with _OPENING:
+        return db.cursor().execute("set enable_progress_bar = false")
+
+
 def job_cursor(resources: Resources) -> Connection:
     """A cursor for one job of extraction. A process's jobs share one database, and so one memory limit."""
     with _OPENING:

@@ -1,6 +1,7 @@
 """xlsx workbooks, rewritten as CSV row by row."""
 
 import re
+import threading
 import warnings
 import zipfile
 from collections.abc import Collection, Iterator, Sequence
@@ -17,6 +18,9 @@ from cmma.tables.delimited import write_table
 from cmma.tables.headers import HEADER_SEARCH_ROWS, find_header, header_score, stacked_header
 from cmma.tables.table import Table
 
+# Threads share the filters of warnings, so two that set and restore them could leave ours in place.
+_ONE_AT_A_TIME = threading.Lock()
+
 
 def open_workbook(path: Path, label: str, hints: Collection[str], sheet: str | None, scratch: Path) -> Table:
     import openpyxl  # slow to load, and few runs need it
@@ -28,7 +32,7 @@ def open_workbook(path: Path, label: str, hints: Collection[str], sheet: str | N
             raise InputError(
                 f"{label}: unpacks to {size:,} bytes; the limit is {limits.WORKBOOK_BYTES:,}. Export it as CSV."
             )
-        with path.open("rb") as stream, warnings.catch_warnings():
+        with _ONE_AT_A_TIME, path.open("rb") as stream, warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # about styles and other parts that we don't read
             with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book:
                 return _convert(_choose_sheet(book, label, hints, sheet), label, hints, scratch)

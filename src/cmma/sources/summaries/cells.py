@@ -1,12 +1,13 @@
 """One part of a table of summaries as numbers, with faults that quote the cell at fault."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import pandas as pd
 
 from cmma.sources.roles import Roles
 from cmma.sources.summaries.layout import Part
-from cmma.store.queries import Connection, literals
+from cmma.store.queries import Connection, literals, query
 from cmma.tables.cells import bad_cell
 from cmma.tables.table import Column, Table
 
@@ -19,7 +20,7 @@ class Cells:
     def __init__(self, db: Connection, table: Table, keys: Roles, part: Part, terms: Sequence[str]) -> None:
         self.db, self.table, self.part = db, table, part
         columns = part.figures | {role: keys[role] for role in ("snapshot",) if role in keys}
-        self.rows = db.execute(self._query(keys, columns, terms)).df().set_index("ordinal")
+        self.rows = db.execute(self._query(keys, terms)).df().set_index("ordinal")
         self.rows = self.rows.assign(fault=None, detail=None).astype({"fault": object, "detail": object})
         for role, column in columns.items():
             self.flag(self.rows.pop(f"bad_{role}"), column)
@@ -48,37 +49,28 @@ class Cells:
     def fault(self, ordinals: pd.Index, reason: object, detail: object) -> None:
         self.rows.loc[ordinals, "fault"], self.rows.loc[ordinals, "detail"] = reason, detail
 
-    def _query(self, keys: Roles, columns: Roles, terms: Sequence[str]) -> str:
-        table, spellings = self.table, literals(terms)
-
-        def term(column: Column) -> str:
-            return f"({spellings})[list_position([to_word(t) for t in {spellings}], to_word({column.as_name}))]"
-
-        first = second = term(self.part.metric)
-        if other := keys.get("other_metric"):
-            second = f"if({other.as_name} is null, {first}, {term(other)})"
-        numbers = {role: table.number(column) for role, column in columns.items()}
-        if snapshot := columns.get("snapshot"):
-            number = "'nan'::double" if snapshot.is_typed_time else numbers["snapshot"]
-            numbers["snapshot"] = f"coalesce(nullif({number}, 'nan'), epoch({table.time(snapshot)}), 'nan')"
-        # A NaN in a column of numbers is a missing value, not a cell that can't be read.
-        bad = {
-            role: "false" if c.is_typed_number and role != "snapshot" else f'coalesce(isnan("{role}"), false)'
-            for role, c in columns.items()
-        }
+    def _query(self, keys: Roles, terms: Sequence[str]) -> str:
+        """Names and dates are slow to read, so each is read once, and not in every row that has it."""
+        table, figures, snapshot = self.table, self.part.figures, keys.get("snapshot")
         rows = f"""
             select row_number() over () as ordinal, {table.keep or "true"} as is_kept,
                 {keys["experiment"].as_name} as experiment,
                 {keys["arm"].as_name if "arm" in keys else "'treatment'"} as arm,
-                {first} as first_term, {second} as second_term,
-                [{", ".join(numbers.values())}]::double[] as numbers
+                {self.part.metric.as_name} as first_name,
+                {keys["other_metric"].as_name if "other_metric" in keys else "null::text"} as second_name,
+                {snapshot.sql if snapshot else "null::text"} as moment,
+                [{", ".join(map(table.number, figures.values()))}]::double[] as numbers
             from {table.scan}"""
-        named = ", ".join(f'numbers[{place}] as "{role}"' for place, role in enumerate(columns, 1))
-        return f"""
-            select ordinal, experiment, arm,
-                least(first_term, second_term) as metric, greatest(first_term, second_term) as other_metric,
-                {named}, {", ".join(f"{test} as bad_{role}" for role, test in bad.items())}
-            from ({rows})
-            where is_kept and experiment is not null and arm is not null
-                and first_term is not null and second_term is not null
-            order by ordinal"""
+        return query(
+            "extract/summary_rows",
+            rows=rows,
+            terms=literals(terms),
+            figures=list(figures),
+            typed=[role for role, column in figures.items() if column.is_typed_number],
+            snapshot=self._as_number(replace(snapshot, sql="moments.moment")) if snapshot else None,
+        )
+
+    def _as_number(self, snapshot: Column) -> str:
+        """A snapshot is a number such as the experiment's day, or a date. NaN is neither."""
+        number = "'nan'::double" if snapshot.is_typed_time else self.table.number(snapshot)
+        return f"coalesce(nullif({number}, 'nan'), epoch({self.table.time(snapshot)}), 'nan')"

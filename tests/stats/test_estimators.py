@@ -15,7 +15,7 @@ import cmma
 from cmma.simulation import worlds
 from cmma.simulation.arms import to_archive
 from cmma.simulation.published import APPLICATION
-from cmma.stats.covariates import residualize
+from cmma.stats.covariates import CovariateFit, independent_columns, residualize
 from cmma.stats.estimators.corrected import fit_corrected, weighted_moments
 from cmma.stats.lift import elasticity, lift_weights
 from cmma.stats.trials import paule_mandel, whiten
@@ -211,3 +211,27 @@ def test_many_covariates_are_taken_out_as_least_squares_does(apart):
     values = rng.normal(size=(200, 2))
     expected = values - design @ np.linalg.lstsq(design, values)[0]
     np.testing.assert_allclose(residualize(values, design)[0], expected, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+@pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.parametrize("levels", [25, 150])
+def test_two_covariates_with_many_levels_are_taken_out_as_their_dummies_would_be(levels, nested):
+    """One comes as `level`, and the other as columns. Those may be nearly all zeros, empty, or redundant."""
+    rng = np.random.default_rng(0)
+    level, weights, values = rng.integers(0, 160, 1500), rng.uniform(0.1, 9, 1500), rng.normal(size=(1500, 1))
+    other = np.where(nested & (level < 5), levels - 1, rng.integers(0, levels - 1, 1500))
+    design = np.column_stack([np.ones(1500), rng.normal(size=1500), np.eye(levels)[other][:, 1:]])
+    spelt_out = np.column_stack([np.eye(160)[level], design[:, 1:]])
+    kept = independent_columns(design, level)
+    assert len(set(level)) + len(kept) - 1 == np.linalg.matrix_rank(spelt_out)
+
+    root = np.sqrt(weights)[:, None]
+    theirs = sm.OLS(root * values, root * spelt_out).fit()
+    residuals, basis = residualize(root * values, root * design[:, kept], level)
+    leverage = theirs.get_influence().hat_matrix_diag
+    np.testing.assert_allclose(residuals[:, 0], theirs.resid, atol=1e-9)
+    np.testing.assert_allclose((basis**2).sum(axis=1), leverage, atol=1e-9)
+    fit = CovariateFit(values, design, level, weights)
+    np.testing.assert_allclose((root * fit.predicted)[:, 0], theirs.fittedvalues, atol=1e-9)
+    np.testing.assert_allclose(weights * fit.predicted_variance, leverage, atol=1e-9)

@@ -16,6 +16,8 @@ from cmma.stats.trials import Floats, Ints, Mask, Trials
 # Where sources give no covariance, a verdict must hold at both of these noise correlations.
 BRACKET = (0.0, 0.9)
 MANY_LEVELS = 20
+# What an archive works out once, and what holds whichever trials are excluded.
+_FOR_ANY_TRIALS = ("noiseless", "_filled_noise", "_kept_columns", "_many_levels", "_full_design")
 
 
 @dataclass(frozen=True)
@@ -174,7 +176,8 @@ class Archive:
         if (key := np.packbits(rows).tobytes()) not in self._kept_columns:
             self._kept_columns[key] = independent_columns(matrix[rows], self.level(rows))
         kept = self._kept_columns[key]
-        return matrix[rows][:, kept], [names[index] for index in kept]
+        own = matrix[rows]
+        return own if len(kept) == len(names) else own[:, kept], [names[index] for index in kept]
 
     @cached_property
     def _kept_columns(self) -> dict[bytes, list[int]]:
@@ -192,9 +195,12 @@ class Archive:
         name, labels, numbers = self._many_levels
         return [f"{name} = {label}" for label in labels[np.unique(numbers[rows])[1:]]]
 
-    def only(self, rows: Mask) -> "Archive":
-        """The archive with every other trial excluded."""
-        return replace(self, effects={**self.effects, self.kpi: np.where(rows, self.effect(self.kpi), np.nan)})
+    def only(self, rows: Mask, **weighting: Any) -> "Archive":
+        """The archive with every other trial excluded. `weighting` may change `growth`, `far_out` and `robust`."""
+        effects = {**self.effects, self.kpi: np.where(rows, self.effect(self.kpi), np.nan)}
+        rest = replace(self, effects=effects, **weighting)
+        vars(rest).update({name: getattr(self, name) for name in _FOR_ANY_TRIALS})
+        return rest
 
     def take(self, rows: Ints) -> "Archive":
         """These trials alone, in this order. Experiments and families keep their numbers."""

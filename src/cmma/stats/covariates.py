@@ -4,22 +4,27 @@ A design is a matrix (K, c) whose first column is the intercept. A covariate wit
 It comes as `level` (K,), each trial's number for it, and gives each level an intercept of its own, in time linear in K.
 """
 
-from contextlib import suppress
-
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.linalg import lapack
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 
 # A spread this small beside the values themselves is rounding error.
 ROUNDING = 1e-9
+# Many columns are fitted from their cross-products. That is several times faster than rotating the columns
+# themselves, and as accurate while no combination of them is shorter than one part in `_FAR_APART`.
 _MANY_COLUMNS, _FAR_APART = 20, 100
+_MOSTLY_ZERO = 0.03
 
 
 def independent_columns(matrix: Floats, level: Ints | None = None) -> list[int]:
     """The columns, left to right, that the ones before them and the levels do not determine."""
     lengths = np.linalg.norm(matrix, axis=0)
+    if matrix.shape[1] == 1 or _basis_of_many(matrix, level) is not None:
+        return np.flatnonzero(lengths).tolist()
     if level is not None:
         matrix = np.column_stack([matrix[:, 0], within_levels(matrix[:, 1:], matrix[:, 0], level)])
     basis = np.empty((len(matrix), min(matrix.shape)), order="F")
@@ -43,12 +48,6 @@ def orthonormal(columns: Floats) -> Floats:
     """A basis of `columns` (K, c), which have full rank."""
     if columns.shape[1] == 1 and (length := np.linalg.norm(columns)):
         return columns / length
-    if columns.shape[1] > _MANY_COLUMNS:  # several times faster than QR, and as good where columns are far apart
-        unit = columns / np.linalg.norm(columns, axis=0)
-        with suppress(np.linalg.LinAlgError):
-            inverse = np.linalg.inv(np.linalg.cholesky(unit.T @ unit))
-            if np.abs(inverse).max() < _FAR_APART:
-                return unit @ inverse.T
     return np.linalg.qr(columns).Q
 
 
@@ -57,13 +56,13 @@ def residualize(values: Floats, design: Floats, level: Ints | None = None) -> tu
 
     With `level`, the basis's first column stands for one column for each level, which is 0 in the other levels' rows.
     """
+    first, basis = design[:, 0], _basis_of_many(design, level)
     if level is None:
-        basis = orthonormal(design)
+        basis = orthonormal(design) if basis is None else basis
         return values - basis @ (basis.T @ values), basis
-    first = design[:, 0]
-    centred, basis = within_levels(values, first, level), orthonormal(within_levels(design[:, 1:], first, level))
-    own = first / np.sqrt(np.bincount(level, first**2)[level])
-    return centred - basis @ (basis.T @ centred), np.column_stack([own, basis])
+    basis = orthonormal(within_levels(design[:, 1:], first, level)) if basis is None else basis
+    centred = within_levels(values, first, level)
+    return centred - basis @ (basis.T @ centred), np.column_stack([_unit_in_levels(first, level), basis])
 
 
 def within_levels(values: Floats, intercept: Floats, level: Ints) -> Floats:
@@ -90,9 +89,14 @@ class CovariateFit:
         centred = root * (self._rest - self._centres[self._level])
         # A column that the weighted rows leave constant has only rounding error, which must not be fitted.
         lengths = np.linalg.norm(root * self._rest, axis=0) + 1e-300
-        left, sizes, right = np.linalg.svd(centred / lengths, full_matrices=False)
-        self._root = (right.T / np.where(sizes > ROUNDING, sizes, np.inf)) / lengths[:, None]
-        self.slopes = self._root @ (left.T @ (root * (values - means[self._level])))
+        outcomes = root * (values - means[self._level])
+        if len(lengths) > _MANY_COLUMNS and (quick := _inverse_root(centred.T @ centred, lengths)) is not None:
+            self._root, rotated = quick, quick.T @ (centred.T @ outcomes)
+        else:
+            left, sizes, right = np.linalg.svd(centred / lengths, full_matrices=False)
+            self._root = (right.T / np.where(sizes > ROUNDING, sizes, np.inf)) / lengths[:, None]
+            rotated = left.T @ outcomes
+        self.slopes = self._root @ rotated
         self.intercepts = means - self._centres @ self.slopes
 
     @property
@@ -125,7 +129,59 @@ class CovariateFit:
         return ((directions @ self._root) ** 2).sum(axis=1)
 
 
+def _basis_of_many(design: Floats, level: Ints | None) -> Floats | None:
+    """An orthonormal basis of the design, or of its other columns within levels; None unless the quick way applies."""
+    if not _MANY_COLUMNS < design.shape[1] <= len(design):
+        return None
+    columns = _compact(design) if level is None else _compact(design)[:, 1:]
+    products = _dense(columns.T @ columns)
+    lengths = np.sqrt(products.diagonal())
+    if level is None:
+        return None if (root := _inverse_root(products, lengths)) is None else columns @ root
+    own = _unit_in_levels(design[:, 0], level)
+    means = _dense(sparse.csr_array((own, (level, np.arange(len(level))))) @ columns)
+    if (root := _inverse_root(products - means.T @ means, lengths)) is None:
+        return None
+    basis, shared = columns @ root, (means @ root)[level]
+    shared *= own[:, None]
+    basis -= shared
+    return basis
+
+
+def _inverse_root(products: Floats, lengths: Floats) -> Floats | None:
+    """What turns columns with these cross-products into orthonormal ones, if they are far apart for their `lengths`.
+
+    Columns of zeros are passed over.
+    """
+    used = lengths > 1e-150
+    factor, failed = lapack.dpotrf(products[used][:, used] / np.outer(lengths[used], lengths[used]))
+    if failed or not used.any() or not np.abs(inverse := lapack.dtrtri(factor)[0]).max() < _FAR_APART:
+        return None
+    root = np.zeros((len(lengths), len(inverse)))
+    root[used] = inverse / lengths[used, None]
+    return root
+
+
+def _compact(matrix: Floats) -> Floats | sparse.csr_array:
+    """The columns of a covariate with many levels are nearly all zeros."""
+    filled = matrix != 0
+    if np.count_nonzero(filled) > _MOSTLY_ZERO * filled.size:
+        return matrix
+    places = np.divmod(np.flatnonzero(filled), matrix.shape[1])
+    return sparse.csr_array((matrix[places], places), matrix.shape)
+
+
+def _dense(matrix: Floats | sparse.csr_array) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def _unit_in_levels(intercept: Floats, level: Ints) -> Floats:
+    return intercept / np.sqrt(np.bincount(level, intercept**2)[level])
+
+
 def _sums(columns: Floats, level: Ints) -> Floats:
+    if columns.shape[1] > _MANY_COLUMNS:
+        return sparse.csr_array((np.ones(len(level)), (level, np.arange(len(level))))) @ columns
     sums = np.empty((level.max() + 1, columns.shape[1]))
     for index, column in enumerate(columns.T):
         sums[:, index] = np.bincount(level, column)

@@ -91,6 +91,10 @@ class Trials:
         """Trials whose noise is related."""
         return _groups(self.experiment.astype(np.intp).tobytes())
 
+    @property
+    def share_controls(self) -> bool:
+        return len(self.experiments.numbers) < len(self.effects)
+
     @cached_property
     def families(self) -> Groups:
         """Trials that count as one piece of evidence."""

@@ -51,7 +51,7 @@ def weighted_moments(trials: Trials, weights: Floats) -> Moments:
     # The covariate fit absorbs a trial's leverage h of its noise, and more where a control is shared.
     left = 1 - np.vecdot(basis, basis)
     mass = float(weights @ left)
-    if len(trials.experiments.numbers) < len(weights):
+    if trials.share_controls:
         loading = np.sqrt(trials.control_share)[:, None] * basis
         left -= np.vecdot(loading, trials.experiments.sum(loading)[trials.experiment] - loading)
     total = residuals.T @ residuals

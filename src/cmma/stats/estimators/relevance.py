@@ -87,8 +87,9 @@ def _cochran(trials: Trials, effects: Floats, variance: Floats, spent: int) -> R
     # Sources don't always show how far trials share a control, and assuming too much sharing inflates Q
     # as surely as ignoring it does. So Q is taken both ways, and the smaller counts.
     values = np.column_stack([effects, trials.design])
-    both = (whiten(values, variance, trials), values / np.sqrt(variance)[:, None])
-    squares = min((residualize(white[:, 0], white[:, 1:], trials.level)[0] ** 2 for white in both), key=np.sum)
+    ways = [whiten(values, variance, trials)] if trials.share_controls else []
+    ways.append(values / np.sqrt(variance)[:, None])
+    squares = min((residualize(white[:, 0], white[:, 1:], trials.level)[0] ** 2 for white in ways), key=np.sum)
     q = float(squares.sum())
     f, p_value = q / df, float(special.chdtrc(df, q))
     strength = (f - 1) * df**0.5

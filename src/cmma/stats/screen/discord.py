@@ -103,10 +103,8 @@ def _slopes(archive: Archive, terms: list[str]) -> tuple[list[str], Floats, Floa
 
 
 def _judge(archive: Archive, terms: list[str], kept: Mask, last: Discord | None) -> Discord:
-    agreeing = replace(archive.only(kept), robust=True)
-    if last:
-        agreeing = replace(agreeing, growth=last.spread.growth, far_out=last.far_out)
-    terms, coef, cov = _slopes(agreeing, terms)
+    weighting = {"growth": last.spread.growth, "far_out": last.far_out} if last else {}
+    terms, coef, cov = _slopes(archive.only(kept, robust=True, **weighting), terms)
     rows, names, contrast = archive.rows(), [archive.kpi, *terms], np.concatenate([[1], -coef])
     effects = np.column_stack([archive.effect(name)[rows] for name in names])
     unknown = np.isnan(effects)

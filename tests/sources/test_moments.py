@@ -20,7 +20,8 @@ def size(request, monkeypatch):
     """A large batch is summed in SQL unless it is sparse. Here it is also fetched and multiplied in many pieces."""
     if request.param == "as a large batch":
         monkeypatch.setattr(measure, "_FEW_ROWS", 100)
-        monkeypatch.setattr(fetch, "_MOST_CELLS", 1)
+        monkeypatch.setattr(fetch, "_STREAM_CELLS", 1)
+        monkeypatch.setattr(fetch, "_LOT_CELLS", 13_000)
         monkeypatch.setattr(products, "_CACHED_CELLS", 1000)
 
 
@@ -51,6 +52,20 @@ def test_moments_of_dense_and_sparse_units_in_any_order(shuffled, every):
     units.loc[units.unit % every > 0, METRICS] = 0
     units = units.sample(frac=1, random_state=0) if shuffled else units
     assert_moments(extracted(source("units", units)), units)
+
+
+@pytest.mark.parametrize("empty_cells", ["zero", "drop"])
+def test_repeats_empty_cells_and_caps_hold_where_each_experiment_is_spread_over_files(tmp_path, empty_cells):
+    units = unit_rows(4, 2000)
+    units.loc[units.unit % 10 > 0, METRICS] = 0
+    units.loc[units.unit % 97 == 0, "ndcg"] = np.nan
+    twice = units[units.unit % 55 == 0]
+    rows = pd.concat([units, twice]).sample(frac=1, random_state=0)
+    for index in range(12):
+        write(rows[index::12], tmp_path / f"part{index}.parquet")
+    found = extracted(source("units", tmp_path, empty_cells=empty_cells), caps={"mrr": {"value": 5}})
+    once = units.drop(twice.index).assign(mrr=units.mrr.clip(upper=5))
+    assert_moments(found, once.fillna(0) if empty_cells == "zero" else once.dropna())
 
 
 def test_an_outlier_costs_few_digits():

@@ -1,8 +1,10 @@
 """What extraction is given to work with."""
 
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, TypeVar
 from uuid import uuid4
 
@@ -33,6 +35,29 @@ def map_locally(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterable
         yield from pool.map(function, jobs)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def map_ahead(function: Callable[[Any], T], pieces: Iterable[Any], resources: Resources) -> Iterator[T]:
+    """For the pieces of one job, whose results are large: work on the next two while the last is used.
+
+    All jobs of a process share two threads for this, as each further thread would take fresh memory of its own.
+    """
+    waiting: deque[Future[T]] = deque()
+    try:
+        for piece in pieces:
+            waiting.append(_shared_threads(resources).submit(function, piece))
+            if len(waiting) > 2:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        wait(waiting)
+
+
+@lru_cache(maxsize=1)
+def _shared_threads(resources: Resources) -> ThreadPoolExecutor:
+    """Each analysis has its own, so that a forked process never waits for its parent's threads."""
+    return ThreadPoolExecutor(2)
 
 
 @dataclass(frozen=True)

@@ -66,6 +66,17 @@ def _job_database(resources: Resources) -> Connection:
 
 
 @contextmanager
+def shared_table(db: Connection, sql: str) -> Iterator[str]:
+    """Store a query's rows for the block, and give a query for them that any cursor of the database can run."""
+    name = f"rows_{uuid4().hex}"
+    db.execute(f"create table {name} as {sql}")
+    try:
+        yield f"select * from {name}"
+    finally:
+        db.execute(f"drop table {name}")
+
+
+@contextmanager
 def in_any_order(db: Connection) -> Iterator[None]:
     """Let large queries give their rows as they come, which takes far less memory."""
     db.execute("set preserve_insertion_order = false")

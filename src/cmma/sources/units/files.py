@@ -38,6 +38,7 @@ class UnitFile:
         rows: The source's setting, for a unit that has several rows.
         unsettled: The source, as long as the file's numbers are only assumed to be plain.
         hashes: Saved by the survey of a text file, to spare a scan.
+        size: Its rows with an experiment and an arm, if a survey has counted them.
     """
 
     table: Table
@@ -49,6 +50,7 @@ class UnitFile:
     sums_skip_empty: bool = False
     unsettled: Source | None = None
     hashes: SavedHashes | None = None
+    size: int | None = None
 
     @classmethod
     def of_query(cls, table: Table, aliases: Mapping[str, str]) -> "UnitFile":

@@ -15,7 +15,7 @@ from cmma.sources.units.few.products import by_products
 from cmma.sources.units.few.zeros import without_zeros
 from cmma.sources.units.files import UnitFile, first_bad_cells
 from cmma.sources.units.repeats import check_ids
-from cmma.store.queries import Connection, connect, job_cursor
+from cmma.store.queries import Connection, connect, job_cursor, shared_table
 from cmma.tables.formats import reading_of
 
 _FEW_ROWS = 200_000
@@ -23,11 +23,10 @@ _FEW_ROWS = 200_000
 
 def measure(batch: Batch) -> Reading:
     with job_cursor(batch.resources) as db, reading_of(db, [file.table for file in batch.files]):
-        moments, repeated, unnamed = _one_reading(db, batch)
+        moments, repeats, unnamed = _one_reading(db, batch)
         if are_broken(moments).any() and any(file.unsettled for file in batch.files):
             batch = replace(batch, parts=[[file.settled(db) for file in part] for part in batch.parts])
-            moments, repeated, unnamed = _one_reading(db, batch)
-        repeats = db.execute(repeats_by_experiment(repeated)).df() if repeated else None
+            moments, repeats, unnamed = _one_reading(db, batch)
         reading = finish_arms(batch.plan, moments, batch.arms, repeats, _bad_cells(batch, moments))
     if batch.searches:
         batch.searches.mark_gaps(reading, batch.arms["experiment"].unique())
@@ -36,11 +35,14 @@ def measure(batch: Batch) -> Reading:
     return reading
 
 
-def _one_reading(db: Connection, batch: Batch) -> tuple[pd.DataFrame, str | None, list[tuple[str, int, int]]]:
-    """The moments, and what `check_ids` finds."""
+def _one_reading(db: Connection, batch: Batch) -> tuple[pd.DataFrame, pd.DataFrame | None, list[tuple[str, int, int]]]:
+    """The moments; and by experiment, its repeated units and its rows without an id."""
     with _a_row_a_unit(db, batch) as plain:
         repeated, unnamed = check_ids(db, plain)
-        return take_moments(db, plain, repeated), repeated, unnamed
+        if not repeated:
+            return take_moments(db, plain, None), None, unnamed
+        with shared_table(db, repeated) as stored:
+            return take_moments(db, plain, stored), db.execute(repeats_by_experiment(stored)).df(), unnamed
 
 
 @contextmanager
@@ -67,7 +69,7 @@ def take_moments(db: Connection, batch: Batch, repeated: str | None) -> pd.DataF
     plan = batch.plan
     if few := _few_units(db, batch):
         arms = _sizes(db, batch, repeated)
-        wide = by_products(plan, fetch_units(db, plan.units(few.query(), repeated), arms, len(plan.metrics)), arms)
+        wide = by_products(plan, fetch_units(db, few, repeated, arms), arms)
     else:
         wide = db.execute(plan.sql(batch.query(), repeated, centred=False)).df()
     if again := plan.imprecise(wide):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cmma.sources.context import map_locally
+from cmma.sources.context import map_ahead
 from cmma.sources.units.batches import Batch
 from cmma.sources.units.files import SavedHashes, UnitFile
 from cmma.store.queries import Connection, job_cursor, query
@@ -41,7 +41,8 @@ def check_ids(db: Connection, batch: Batch) -> tuple[str | None, list[tuple[str,
     id_types = {file.roles["unit"].type if "unit" in file.roles else None for file in batch.files}
     # A hash depends on the id's type, and ids of several types get a common one only when they are read together.
     parts = batch.parts if len(id_types) == 1 else [batch.files]
-    for files, (count, found) in zip(parts, map_locally(partial(_screen_ids, batch), parts), strict=True):
+    screened = map_ahead(partial(_screen_ids, batch), parts, batch.resources)
+    for files, (count, found) in zip(parts, screened, strict=True):
         named += count
         if len(found):
             suspects.append(found)
@@ -56,10 +57,9 @@ def check_ids(db: Connection, batch: Batch) -> tuple[str | None, list[tuple[str,
     rows = replace(batch, parts=[suspect_files]).query(scored=False)
     db.execute(
         f"""create or replace temp table suspect_rows as
-        select experiment, arm, unit from ({rows}) where {_KEY} in (select key from suspects);
-        create or replace temp table repeated as {query("extract/repeated_units", unit_rows="from suspect_rows")}"""
+        select experiment, arm, unit from ({rows}) where {_KEY} in (select key from suspects)"""
     )
-    return "select * from repeated", unnamed
+    return query("extract/repeated_units", unit_rows="from suspect_rows"), unnamed
 
 
 def save_hashes(census: pd.DataFrame, scratch: Path) -> SavedHashes:

@@ -60,7 +60,7 @@ def survey(db: Connection, table: Table, source: Source, config: Config, scratch
     reading.add("experiment_facts", read_facts_of_rows(db, keyed, table, source, covariates, scratch))
     tidy = tuple(role for role in ("experiment", "arm") if all(census[f"is_tidy_{role}"].tolist()))
     hashes = save_hashes(keyed, scratch) if "hashes" in keyed else None
-    return replace(file, tidy=tidy, has_keyless_rows=len(keyed) < len(census), hashes=hashes), reading
+    return replace(file, tidy=tidy, has_keyless_rows=len(keyed) < len(census), hashes=hashes, size=total), reading
 
 
 def long_offers(census: pd.DataFrame, label: str, config: Config) -> list[str]:

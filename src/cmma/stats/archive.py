@@ -1,10 +1,10 @@
 """All trials of an analysis as arrays, from which each regression takes its own."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, wraps
 from itertools import combinations, combinations_with_replacement
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,21 @@ BRACKET = (0.0, 0.9)
 MANY_LEVELS = 20
 # What an archive works out once, and what holds whichever trials are excluded.
 _FOR_ANY_TRIALS = ("noiseless", "_filled_noise", "_kept_columns", "_many_levels", "_full_design")
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _remembered(method: Method) -> Method:
+    """Each archive works the answer out once for the same arguments, as every fit asks again."""
+
+    @wraps(method)
+    def remembering(archive: "Archive", *arguments: Any, **named: Any) -> Any:
+        answers, key = archive._answers, (method.__name__, *arguments, *named.items())
+        if key not in answers:
+            answers[key] = method(archive, *arguments, **named)
+        return answers[key]
+
+    return cast(Method, remembering)
 
 
 @dataclass(frozen=True)
@@ -70,9 +85,12 @@ class Archive:
     def sign(self, metric: str) -> int:
         return -1 if metric in self.lower_is_better else 1
 
+    @_remembered
     def rows(self, *metrics: str) -> Mask:
         """The trials with an effect on the KPI and on each of `metrics`."""
-        return np.logical_and.reduce(np.isfinite([self.effect(name) for name in (self.kpi, *metrics)]))
+        rows = np.logical_and.reduce(np.isfinite([self.effect(name) for name in (self.kpi, *metrics)]))
+        rows.flags.writeable = False
+        return rows
 
     def effect(self, term: str) -> Floats:
         return self.effects.get(term, self._unknown)
@@ -101,6 +119,7 @@ class Archive:
             return (self.noise_correlation,)
         return BRACKET if self.lacks_covariances else BRACKET[:1]
 
+    @_remembered
     def why_unrankable(self, name: str) -> str | None:
         """Why no amount of trials would let this candidate be ranked, if there is such a reason."""
         if not self.noiseless and not self.has_noise(name):
@@ -112,6 +131,7 @@ class Archive:
             return "it is the KPI under another name or in other units"
         return None
 
+    @_remembered
     def known_degree(self, candidate: str, *, with_noise: bool) -> int:
         """The highest power given for all the candidate's trials."""
         rows = self.rows(candidate)
@@ -121,7 +141,7 @@ class Archive:
             if with_noise:
                 pairs = combinations_with_replacement([self.kpi, *terms], 2)
                 needed += [self.covariance(*both) for both in pairs]
-            if any(np.isnan(values[rows]).any() for values in needed):
+            if (np.isnan(needed) & rows).any():
                 return degree - 1
         return self.max_degree
 
@@ -229,6 +249,10 @@ class Archive:
             noise={both: factor * values for both, values in self.noise.items()},
             null_variance={name: factor * values for name, values in self.null_variance.items()},
         )
+
+    @cached_property
+    def _answers(self) -> dict[tuple[Any, ...], Any]:
+        return {}
 
     @cached_property
     def _unknown(self) -> Floats:

@@ -46,7 +46,7 @@ def with_intercept(covariates: Floats) -> Floats:
 
 def orthonormal(columns: Floats) -> Floats:
     """A basis of `columns` (K, c), which have full rank."""
-    if columns.shape[1] == 1 and (length := np.linalg.norm(columns)):
+    if columns.shape[1] == 1 and (length := np.vdot(columns, columns) ** 0.5):
         return columns / length
     return np.linalg.qr(columns).Q
 

@@ -134,7 +134,7 @@ class Trials:
 
 
 def column_scales(values: Floats) -> Floats:
-    scales = np.sqrt(np.mean(values**2, axis=0))
+    scales = np.sqrt(np.vecdot(values.T, values.T) / len(values))
     return np.where(scales > 0, scales, 1.0)
 
 
@@ -155,12 +155,24 @@ def whiten(values: Floats, variance: Floats, trials: Trials) -> Floats:
 
 
 def without_zeros(variance: Floats) -> Floats:
-    """A trial that shows no variance is not infinitely precise: it weighs as a typical one."""
+    """A trial that shows no variance is not infinitely precise: it weighs as a typical one of its row."""
     least = 1e-14 * max(variance.max(), 0)
     if variance.min() > least:
         return variance
+    if variance.ndim > 1:
+        return np.array([without_zeros(row) for row in variance])
     positive = variance > least
     return np.where(positive, variance, np.median(variance[positive]) if positive.any() else 0.0)
+
+
+def noise_with(noise: Floats, contrast: Floats) -> Floats:
+    """(K, T), each term's noise covariance with `contrast` of the terms. `noise @ contrast` would take K products."""
+    return (noise.reshape(-1, len(contrast)) @ contrast).reshape(noise.shape[:2])
+
+
+def residual_noise(noise: Floats, contrast: Floats) -> Floats:
+    """(K,), the sampling variance of `contrast` of the terms, with no zeros."""
+    return without_zeros(noise_with(noise, contrast) @ contrast)
 
 
 def paule_mandel(residuals: Floats, variance: Floats, df: float) -> float:
@@ -171,11 +183,11 @@ def paule_mandel(residuals: Floats, variance: Floats, df: float) -> float:
         extra = float(squares[variance <= 0].sum() / df) or np.finfo(float).eps ** 2
     # The reciprocal of the sum is concave in s, so Newton's method climbs to the root from below.
     for _ in range(100):
-        ratios = squares / (variance + extra)
-        total = ratios.sum()
+        weights = 1 / (variance + extra)
+        total = float(squares @ weights)
         if total <= df * (1 + 1e-10):
             break
-        extra += (total - df) * total / (df * (ratios / (variance + extra)).sum())
+        extra += (total - df) * total / (df * float((squares * weights) @ weights))
     return float(extra)
 
 

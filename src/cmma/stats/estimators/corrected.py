@@ -15,6 +15,7 @@ from cmma.stats.trials import (
     column_scales,
     likeliest_extra,
     paule_mandel,
+    residual_noise,
     weighted_sum,
     without_zeros,
 )
@@ -117,7 +118,7 @@ def _own_variance(trials: Trials, moments: Moments, contrast: Floats) -> Floats:
     Growth follows this fit's own prediction. Another candidate's may hold the direct effect itself, as a consequence
     of the KPI does, and weights that follow the residual would flatten the slope.
     """
-    variance = without_zeros(trials.noise @ contrast @ contrast)
+    variance = residual_noise(trials.noise, contrast)
     if trials.growth:
         centred = moments.residuals / np.sqrt(moments.weights)[:, None]
         predicted = without_residual(centred, trials.noise, contrast, 1 / moments.weights)[:, 1:] @ contrast[1:]
@@ -184,7 +185,8 @@ def _contribution(trials: Trials, moments: Moments, rows: Ints) -> Floats:
     if trials.level is not None:
         apart = trials.level[rows][:, :, None] != trials.level[rows][:, None, :]
         pull -= apart * (basis[..., :1] @ basis[..., :1].mT)
-    values, vectors = np.linalg.eigh(identity - pull)
+    rest = identity - pull
+    values, vectors = np.linalg.eigh(rest) if len(identity) > 1 else (rest[:, 0], np.ones_like(rest))
     # An eigenvalue of 0 is a covariate level that only this experiment has: the level leaves with it.
     free = values > 1e-9
     rotated = vectors.mT @ moments.residuals[rows] * (free / np.sqrt(np.where(free, values, 1)))[..., None]

@@ -4,7 +4,7 @@ import numpy as np
 
 from cmma.stats.covariates import orthonormal
 from cmma.stats.estimators.relevance import MIN_STRENGTH
-from cmma.stats.trials import Floats, Trials, weighted_sum
+from cmma.stats.trials import Floats, Trials, noise_with, weighted_sum
 
 _MOST_STEPS = 12
 _LARGEST_STEP = 0.1
@@ -16,7 +16,7 @@ def without_residual(effects: Floats, noise: Floats, contrast: Floats, variance:
 
     What is left is independent of the residual, so weights that depend on it add no bias.
     """
-    return effects - (noise @ contrast) * (effects @ contrast / variance)[:, None]
+    return effects - noise_with(noise, contrast) * (effects @ contrast / variance)[:, None]
 
 
 class LeverageBound:
@@ -37,7 +37,7 @@ class LeverageBound:
             families = self._trials.families
             moved = without_residual(centred, self._trials.noise, contrast, 1 / weights)[:, 1:]
             basis = orthonormal(np.sqrt(weights * self._shrink)[:, None] * moved)
-            held = np.clip(families.sum((basis**2).sum(axis=1)), 1e-12, 1 - 1e-9)[families.number]
+            held = families.sum(np.vecdot(basis, basis))[families.number].clip(1e-12, 1 - 1e-9)
             step = self._limit / (1 - self._limit) * (1 - held) / held
             proposed = np.minimum(self._shrink * np.maximum(step, _LARGEST_STEP), 1)
             settled = np.abs(np.log(proposed / self._shrink)).max() < np.log(_CLOSE_ENOUGH)

@@ -14,7 +14,7 @@ from cmma.stats.archive import Archive
 from cmma.stats.covariates import CovariateFit
 from cmma.stats.estimators.corrected import weighted_moments
 from cmma.stats.estimators.fit import ALPHA, Estimate, combine, critical_value
-from cmma.stats.trials import Mask, paule_mandel, without_zeros
+from cmma.stats.trials import Mask, paule_mandel, residual_noise
 from cmma.stats.verdict.candidate import Assessment, deciding_estimator, gate, weights_for_lift
 
 MOST_LEVELS = 12
@@ -92,7 +92,7 @@ def erasing_correlations(archive: Archive, assessment: Assessment) -> tuple[floa
         spread = np.sqrt(max(moments.signal[1, 1], 0) / moments.mass)
         low_q = special.chdtri(len(trials.effects) - trials.covariate_count - 1, 1 - ALPHA / 2)
         residuals = moments.residuals @ contrast / np.sqrt(fit._weights)
-        most_direct = paule_mandel(residuals, without_zeros(trials.noise @ contrast @ contrast), low_q)
+        most_direct = paule_mandel(residuals, residual_noise(trials.noise, contrast), low_q)
         size = abs(fit.coef[0])
         excess = np.array([size, max(size - critical_value(fit.df) * fit.se[0], 0)]) * spread
         found.append(excess / np.maximum(np.hypot(excess, np.sqrt([fit._direct_variance, most_direct])), 1e-300))

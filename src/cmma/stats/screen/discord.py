@@ -12,7 +12,7 @@ from cmma.stats.estimators.corrected import fit_corrected
 from cmma.stats.estimators.leverage import without_residual
 from cmma.stats.screen.search import TUKEY, search
 from cmma.stats.screen.spread import Spread, fit_spread
-from cmma.stats.trials import Floats, Mask, paule_mandel, without_zeros
+from cmma.stats.trials import Floats, Mask, paule_mandel, residual_noise
 
 # Every trial's scatter is a test of its own, so it takes TUKEY standard deviations to fail. The slopes' error is
 # one test that all extreme trials share, so it takes only this many.
@@ -111,7 +111,7 @@ def _judge(archive: Archive, terms: list[str], kept: Mask, last: Discord | None)
     fitted = kept[rows] & ~unknown.any(axis=1)
     effects = np.where(unknown, np.median(effects[fitted], axis=0), effects)
     noise = archive.noise_of(names, archive.correlations[0])[rows]
-    sampling = without_zeros(noise @ contrast @ contrast)
+    sampling = residual_noise(noise, contrast)
 
     centred, fit_variance, variance = _around_covariates(archive, effects, contrast, sampling, fitted)
     residuals = centred @ contrast

@@ -7,7 +7,7 @@ a candidate far more than is usual get little say, so the ordinary trials decide
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,8 +16,7 @@ from scipy import optimize, special
 from cmma.common.terms import powers
 from cmma.stats.archive import Archive
 from cmma.stats.covariates import ROUNDING, residualize
-from cmma.stats.estimators.leverage import without_residual
-from cmma.stats.trials import Floats, Mask, without_zeros
+from cmma.stats.trials import Floats, Mask, residual_noise, without_zeros
 
 TUKEY = 4.685
 # The mean of t·ψ(t) under a standard normal.
@@ -30,6 +29,8 @@ _LEAST_SAY = 0.25
 # A candidate that only this share of the trials moved can't vouch for them: outages move everything.
 _FAULTY_SHARE = 0.05
 _MOST_TERMS, _STEPS = 8, 8
+# In a small archive, many terms are tried side by side. Their noise then has up to this many values.
+_CELLS_AT_ONCE = 30_000
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class _Model:
 
     @cached_property
     def sampling(self) -> Floats:
-        return without_zeros(self.noise @ self.contrast @ self.contrast)
+        return residual_noise(self.noise, self.contrast)
 
     def t(self, direct: float) -> Floats:
         return self.residuals / np.sqrt(self.sampling + direct)
@@ -110,18 +111,14 @@ class _Searcher:
         """The best model with one more term, if it is better by more than chance, and the say by which it is."""
         # A candidate's powers are tried once it is in.
         offered = [term for name, terms in self.powers.items() for term in (terms if name in model.terms else [name])]
+        offered = [term for term in offered if term not in model.terms]
+        at_once = max(_CELLS_AT_ONCE // (len(model.effects) * (len(model.terms) + 2) ** 2), 1)
         options = []
-        for term in (term for term in offered if term not in model.terms):
-            wider = self.model([*model.terms, term], np.append(model.coef, 0), model.intercept)
-            # Begin once where the ordinary trials lead, and once where those that clearly moved the term do.
-            for start, say in zip(
-                (0.0, _median_ratio(model.residuals, wider.effects[:, -1], wider.noise[:, -1, -1])),
-                self.says,
-                strict=True,
-            ):
-                begun = _Model(wider.terms, wider.effects, wider.noise, np.append(model.coef, start), model.intercept)
-                options.append(self._descend(begun, direct, say))
-        gains = [_loss(model.t(direct)) - _loss(option.t(direct)) for option in options]
+        for first in range(0, len(offered), at_once):
+            begun = [one for term in offered[first : first + at_once] for one in self._beginnings(model, term)]
+            options += _descend(begun, direct, self.says * (len(begun) // 2))
+        loss = _loss(model.t(direct))
+        gains = [loss - _loss(option.t(direct)) for option in options]
         chance = 2 + math.log(max(len(options), 1))
         for say in self.says:
             if options and max(totals := [float(say @ gain) for gain in gains]) > chance:
@@ -132,24 +129,14 @@ class _Searcher:
         """Alternate between the coefficients and the variance of direct effects."""
         for _ in range(3):
             direct = _direct_variance(model.residuals, model.sampling, say)
-            model = self._descend(model, direct, say)
+            (model,) = _descend([model], direct, [say])
         return model, direct
 
-    def _descend(self, model: _Model, direct: float, say: Floats) -> _Model:
-        for _ in range(_STEPS):
-            variance, residuals = model.sampling + direct, model.residuals
-            weights = say * _tukey_weights(residuals**2 / variance) / variance
-            slopes = without_residual(model.effects, model.noise, model.contrast, variance)
-            slopes[:, 0] = 1
-            weighted = slopes.T * weights
-            curvature, pull = weighted @ slopes, weighted @ residuals
-            lengths = np.sqrt(np.diag(curvature)) + 1e-150
-            unit = curvature / np.outer(lengths, lengths) + 1e-8 * np.eye(len(pull))
-            step = np.linalg.solve(unit, pull / lengths) / lengths
-            model = _Model(model.terms, model.effects, model.noise, model.coef + step[1:], model.intercept + step[0])
-            if step @ pull < 0.01:
-                break
-        return model
+    def _beginnings(self, model: _Model, term: str) -> tuple[_Model, _Model]:
+        """One for each of `says`: where the ordinary trials lead, and where those that clearly moved the term do."""
+        wider = self.model([*model.terms, term], np.append(model.coef, 0), model.intercept)
+        slope = _median_ratio(model.residuals, wider.effects[:, -1], wider.noise[:, -1, -1])
+        return wider, replace(wider, coef=np.append(model.coef, slope))
 
     def _centre(self, terms: Sequence[str], candidates: Sequence[str]) -> dict[str, Floats]:
         """Effects around a covariate fit that extreme trials don't bend. An unknown effect becomes 0, as is usual."""
@@ -186,6 +173,33 @@ class _Searcher:
 
     def _variance(self, name: str) -> Floats:
         return np.nan_to_num(self.archive.covariance(name, name)[self.rows])
+
+
+def _descend(models: Sequence[_Model], direct: float, says: Sequence[Floats]) -> list[_Model]:
+    """Improve the coefficients of n models of one size side by side, each with its own say and until it settles."""
+    effects, noise, say = np.array([m.effects for m in models]), np.array([m.noise for m in models]), np.array(says)
+    contrast, intercept = np.array([m.contrast for m in models]), np.array([m.intercept for m in models])
+    size, going = contrast.shape[1], np.ones(len(models), bool)
+    for _ in range(_STEPS):
+        column = contrast[:, :, None]
+        shared = (noise.reshape(len(models), -1, size) @ column).reshape(effects.shape)
+        variance = without_zeros((shared @ column)[..., 0]) + direct
+        uncentred = (effects @ column)[..., 0]
+        residuals = uncentred - intercept[:, None]
+        weights = say * _tukey_weights(residuals**2 / variance) / variance
+        slopes = effects - shared * (uncentred / variance)[..., None]  # as in `leverage.without_residual`
+        slopes[..., 0] = 1
+        weighted = slopes.mT * weights[:, None, :]
+        curvature, pull = weighted @ slopes, weighted @ residuals[..., None]
+        lengths = np.sqrt(curvature.diagonal(axis1=1, axis2=2))[..., None] + 1e-150
+        unit = curvature / (lengths * lengths.mT) + 1e-8 * np.eye(size)
+        step = (np.linalg.solve(unit, pull / lengths) / lengths)[..., 0]
+        contrast[going, 1:] -= step[going, 1:]
+        intercept[going] += step[going, 0]
+        going &= ~(np.vecdot(step, pull[..., 0]) < 0.01)
+        if not going.any():
+            break
+    return [replace(m, coef=-own[1:], intercept=at) for m, own, at in zip(models, contrast, intercept, strict=True)]
 
 
 def _usual_variance(values: Floats, noise: Floats) -> float:

@@ -57,6 +57,7 @@ def cluster(tmp_path):
 def config(cluster, units, tmp_path, monkeypatch):
     """Small batches, of which one has an experiment that spans files and repeats a unit across them."""
     monkeypatch.setattr(unit_source, "BATCH_ROWS", 600)
+    monkeypatch.setattr(unit_source, "ROWS_A_MOMENT", 0)
     monkeypatch.setattr(unit_source, "_FILES_A_JOB", 4)
     late = units[(units.experiment == "e03") & (units.unit % 3 == 0)]
     write(pd.concat([late, units[units.experiment == "e03"][1:2]]), tmp_path / "units" / "late.parquet")

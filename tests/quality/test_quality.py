@@ -11,7 +11,6 @@ import pytest
 from scipy import stats
 
 import cmma
-from cmma.quality import validate
 from cmma.quality.split import _p_values
 from cmma.quality.suite import Check, between, run_suite
 from helpers import METRICS, analyze, as_arms, as_effects, assert_same_effects, note, reasons, source, write
@@ -93,7 +92,7 @@ def test_an_impossible_covariance(units):
 
 
 def test_covariances_that_are_checked_in_parts_all_count(units, monkeypatch):
-    monkeypatch.setattr(validate, "_VECTORS_AT_ONCE", 1)
+    monkeypatch.setattr("cmma.store.queries._VECTORS_AT_ONCE", 1)
     names = [f"m{index:02}" for index in range(12)]
     arms = as_arms(units.assign(**{name: units.mrr + units.unit % (2 + i) for i, name in enumerate(names)}), names)
     pairs = pd.DataFrame(combinations(names, 2), columns=["metric", "other_metric"])

@@ -114,6 +114,7 @@ def test_metrics_may_come_from_different_sources(units):
 @pytest.mark.parametrize("most_rows", [10**6, 700, 200])
 def test_an_experiment_may_span_files_of_any_format(units, clean, tmp_path, monkeypatch, most_rows):
     monkeypatch.setattr(batches, "MOST_ROWS", most_rows)
+    monkeypatch.setattr("cmma.sources.units.source.ROWS_A_MOMENT", 0)
     units = units[units.experiment < "e06"]
     repeated = units[units.experiment == "e03"][:1]
     shuffled = units.sample(frac=1, random_state=0)

@@ -9,7 +9,7 @@ import cmma
 from cmma.common.errors import PassingError
 from cmma.config import load_config
 from cmma.pipeline.stages import open_analysis
-from cmma.sources.context import Hooks
+from cmma.sources.context import Hooks, map_locally
 from cmma.sources.units import measure
 from cmma.sources.units.few import fetch, products
 from helpers import BASE, METRICS, source, unit_rows, write
@@ -25,9 +25,9 @@ def size(request, monkeypatch):
         monkeypatch.setattr(products, "_CACHED_CELLS", 1000)
 
 
-def extracted(units, **settings):
+def extracted(units, mapper=map_locally, **settings):
     with open_analysis(load_config({**BASE, **settings, "sources": [units]})) as analysis:
-        analysis.extract(Hooks())
+        analysis.extract(Hooks(mapper))
         return analysis.db.sql("from arm_moments").df()
 
 
@@ -66,6 +66,21 @@ def test_repeats_empty_cells_and_caps_hold_where_each_experiment_is_spread_over_
     found = extracted(source("units", tmp_path, empty_cells=empty_cells), caps={"mrr": {"value": 5}})
     once = units.drop(twice.index).assign(mrr=units.mrr.clip(upper=5))
     assert_moments(found, once.fillna(0) if empty_cells == "zero" else once.dropna())
+
+
+def test_few_rows_with_many_moments_are_taken_and_stored_batch_by_batch(monkeypatch):
+    def counting(function, jobs):
+        sizes.extend(job.rows for job in jobs if function is measure.measure)
+        return map(function, jobs)
+
+    monkeypatch.setattr("cmma.sources.units.batches.MOST_ROWS", 3000)
+    monkeypatch.setattr("cmma.sources.cache._MOST_HELD", 150)
+    units, sizes = unit_rows(8, 20), []
+    found = extracted(source("units", units), counting)
+    assert len(sizes) > 2
+    assert sum(sizes) == len(units) < 3000
+    assert len(found) == len(found.drop_duplicates(["experiment", "arm", "metric", "other_metric"]))
+    assert_moments(found, units)
 
 
 def test_an_outlier_costs_few_digits():

@@ -17,7 +17,7 @@ from cmma.stats.archive import Archive
 from cmma.stats.estimators.comparison import Arms
 from cmma.stats.lift import baseline
 from cmma.stats.trials import Floats, Ints
-from cmma.store.queries import Connection, append, column, literal, literals, query, scalar
+from cmma.store.queries import Connection, append, column, frames, literal, literals, query, scalar
 
 
 @dataclass(frozen=True)
@@ -132,12 +132,11 @@ def _arrays(
         "pairs",
         pd.DataFrame(pairs, columns=["metric", "other_metric"]).assign(position=range(len(pairs))),
     )
-    found = db.execute(
-        f"""select trial, position, {", ".join(columns)}
+    placed = f"""select trial, position, {", ".join(columns)}
         from ({rows}) join trials using (experiment, arm) join pairs using (metric, other_metric)"""
-    ).df()
     grid = np.full((len(columns), len(pairs), trials), np.nan)
-    grid[:, found["position"], found["trial"]] = found[columns].to_numpy(float, na_value=np.nan).T
+    for found in frames(db, placed):
+        grid[:, found["position"], found["trial"]] = found[columns].to_numpy(float, na_value=np.nan).T
     return {name: dict(zip(pairs, arrays, strict=True)) for name, arrays in zip(columns, grid, strict=True)}
 
 

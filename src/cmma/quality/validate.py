@@ -33,8 +33,6 @@ from cmma.sources.vanished import KEPT
 from cmma.store.queries import Connection, append, column, frames, literal, query, records, scalar
 
 _COLUMNS = list(Exclusion.__annotations__)
-# Half a million rows. With 2,000 trials and 50 candidates, there are six million covariances to check.
-_VECTORS_AT_ONCE = 250
 
 
 @dataclass(frozen=True)
@@ -146,11 +144,9 @@ def _check_trials(
     splits = split_frame(_sizes(db, config), arms, facts["planned_split"])
     sizes, of_units = odd_units(db)
     of_splits = failing("splits", [splits], SPLIT_CHECKS)
-    of_arms = failing("arms", frames(db, query("validate/checked_arms"), _VECTORS_AT_ONCE), ARM_CHECKS)
+    of_arms = failing("arms", frames(db, query("validate/checked_arms")), ARM_CHECKS)
     of_sizes = failing("units", [sizes], UNIT_CHECKS)
-    of_pairs = failing(
-        "covariances", frames(db, query("validate/checked_covariances"), _VECTORS_AT_ONCE), COVARIANCE_CHECKS
-    )
+    of_pairs = failing("covariances", frames(db, query("validate/checked_covariances")), COVARIANCE_CHECKS)
     failed = pd.concat(
         [of_splits, of_arms.assign(metric=of_arms["base_metric"]), of_sizes, _by_candidate(of_pairs, config)]
     )

@@ -16,6 +16,8 @@ from cmma.store.queries import Connection, append, literal, literals
 from cmma.store.warehouse import ROW_TABLES
 from cmma.tables.files import SourceFile
 
+_MOST_HELD = 500_000
+
 
 def source_id(source: Source, config: Config, extra: object = None) -> str:
     """Changes with every setting that changes how a file is read. Labels of arms are applied later, at validation."""
@@ -94,6 +96,11 @@ class SourceStore:
         for table, records in reading.records.items():
             for record in records:
                 self._single_rows.setdefault((table, *record), []).append(record | origin)
+
+    def flush_if_large(self) -> None:
+        """The workspace can spill to disk, and frames can't."""
+        if sum(len(frame) for frames in self._frames.values() for frame in frames) > _MOST_HELD:
+            self.flush()
 
     def flush(self) -> None:
         if self._why_empty and not any(self.offers.values()):

@@ -18,6 +18,8 @@ from cmma.config import Engine
 
 Connection = duckdb.DuckDBPyConnection
 
+# Half a million rows. With 2,000 trials and 50 candidates, there are six million covariances.
+_VECTORS_AT_ONCE = 250
 _OPENING = threading.Lock()
 OFFLINE: dict[str, Any] = {"autoinstall_known_extensions": False, "python_enable_replacements": False}
 
@@ -125,8 +127,9 @@ def append(db: Connection, table: str, frame: pd.DataFrame) -> None:
         db.unregister("incoming")
 
 
-def frames(db: Connection, sql: str, vectors: int) -> Iterator[pd.DataFrame]:
+def frames(db: Connection, sql: str, vectors: int | None = None) -> Iterator[pd.DataFrame]:
     """A query's rows, so many of DuckDB's vectors of up to 2,048 at a time. With no rows, there is one empty frame."""
+    vectors = vectors or _VECTORS_AT_ONCE
     yield db.execute(sql).fetch_df_chunk(vectors)
     while len(rows := db.fetch_df_chunk(vectors)):
         yield rows

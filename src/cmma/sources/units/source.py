@@ -14,7 +14,7 @@ from cmma.sources.context import Hooks, read_table
 from cmma.sources.events.searches import SearchScores
 from cmma.sources.reading import Reading
 from cmma.sources.units.arm_faults import arm_spellings
-from cmma.sources.units.batches import BATCH_ROWS, Batch, group_experiments, separate_files
+from cmma.sources.units.batches import BATCH_ROWS, ROWS_A_MOMENT, Batch, group_experiments, separate_files
 from cmma.sources.units.files import UnitFile, file_arms
 from cmma.sources.units.grain import check_grain
 from cmma.sources.units.measure import measure
@@ -84,6 +84,7 @@ class UnitSource:
         done, total = 0, sum(batch.rows for batch in batches)
         for batch, reading in zip(batches, self.hooks.map(measure, batches), strict=True):
             self.store.add(reading)
+            self.store.flush_if_large()
             done += batch.rows
             self._report(1 - (1 - _SURVEY_SHARE) * (1 - done / total))
 
@@ -122,7 +123,9 @@ class UnitSource:
         files = arms.groupby("experiment")["file"].agg(set).to_dict()
         rows = arms.groupby("experiment")["row_count"].sum().to_dict()
         plan, spellings = MomentPlan.of(self.store.config, self.store.source, metrics), arm_spellings(arms)
-        for experiments in group_experiments(files, rows, BATCH_ROWS):
+        moments = spellings["experiment"].value_counts() * len(plan.pairs)
+        load = {name: count + ROWS_A_MOMENT * moments[name] for name, count in rows.items()}
+        for experiments in group_experiments(files, load, BATCH_ROWS):
             groups = separate_files({name: files[name] for name in experiments}, rows)
             labels = [label for group in groups for label in group]
             own = arms[arms["experiment"].isin(experiments)]

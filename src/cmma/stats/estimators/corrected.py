@@ -156,7 +156,11 @@ def _definite(matrix: Floats, moments: Moments) -> bool:
     if len(moments.total) == 2:  # most fits have one regressor, and then LAPACK's overhead would be all of the time
         return bool((matrix[..., 1, 1] > _SINGULAR * moments.total[1, 1]).all())
     lengths = np.sqrt(moments.total.diagonal()[1:])
-    return bool(np.linalg.eigvalsh(matrix[..., 1:, 1:] / (lengths[:, None] * lengths)).min() > _SINGULAR)
+    margin = matrix[..., 1:, 1:] / (lengths[:, None] * lengths) - _SINGULAR * np.eye(len(lengths))
+    try:  # it has a factor if no eigenvalue is too small, and that is far quicker to find than they are
+        return bool(np.isfinite(np.linalg.cholesky(margin)[..., -1, -1]).all())
+    except np.linalg.LinAlgError:
+        return False
 
 
 def _solve(matrix: Floats) -> Floats:

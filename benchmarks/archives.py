@@ -192,21 +192,55 @@ def raw_tables(events: int) -> Path:
     return once(write, f"events-{events}")()
 
 
-@once
-def many_levels(folder: Path) -> None:
-    """5,000 trials of three candidates, with a covariate of 400 levels."""
+def with_covariates(count: int, levels: int) -> Path:
+    return once(partial(_write_covariates, count, levels), f"covariates-{count}-{levels}")()
+
+
+def _write_covariates(count: int, levels: int, folder: Path) -> None:
+    """5,000 trials of three candidates. The first covariate has an effect of its own."""
     rng, arm = np.random.default_rng(0), np.repeat(np.arange(10_000), 100)
     moves = (rng.normal(0, 0.3, (10_000, 1)) + rng.normal(0, 0.3, (10_000, 3))) * (np.arange(10_000) % 2)[:, None]
     units = pd.DataFrame(5 + moves[arm] + rng.normal(size=(len(arm), 3)), columns=["ndcg", "mrr", "map"])
-    team = rng.integers(0, 400, 5000)[arm // 2]
+    team = rng.integers(0, levels, 5000)[arm // 2]
     units = units.assign(
-        gmv=3 * units.mrr + rng.normal(0, 0.2, 400)[team] * (arm % 2) + rng.normal(size=len(arm)),
+        gmv=3 * units.mrr + rng.normal(0, 0.2, levels)[team] * (arm % 2) + rng.normal(size=len(arm)),
         experiment=arm // 2,
         arm=np.where(arm % 2, "b", "control"),
         team=np.char.add("team ", team.astype(str)),
     )
-    duckdb.from_df(units).write_parquet(str(folder / "units" / "all.parquet"))
-    (folder / "cmma.toml").write_text('covariates = ["team"]\n' + CONFIG)
+    others = [f"kind_{index}" for index in range(1, count)]
+    labels = [f"'kind ' || hash(md5(experiment || '{name}')) % {levels} as {name}" for name in others]
+    duckdb.from_df(units).select(", ".join(["*", *labels])).write_parquet(str(folder / "units" / "all.parquet"))
+    (folder / "cmma.toml").write_text(f"covariates = {['team', *others]}\n" + CONFIG)
+
+
+def summaries(experiments: int, candidates: int, days: int, files: int) -> Path:
+    shape = experiments, candidates, days, files
+    return once(partial(_write_summaries, *shape), "-".join(["summaries", *map(str, shape)]))()
+
+
+def _write_summaries(experiments: int, candidates: int, days: int, files: int, folder: Path) -> None:
+    """CSV of arms as of each day, with the covariance of every pair of metrics."""
+    rng, names = np.random.default_rng(0), np.array(["gmv", *(f"metric_{index}" for index in range(candidates))])
+    moves = rng.normal(0, 0.3, (experiments, len(names)))
+    moves[:, 0] = 3 * moves[:, 1]
+    pairs = np.triu_indices(len(names))
+    experiment, arm, day, pair = np.indices((experiments, 2, days, len(pairs[0]))).reshape(4, -1)
+    first, second, n = pairs[0][pair], pairs[1][pair], 1000 * (day + 1)
+    figures = {"n": n, "mean": 5 + arm * moves[experiment, first] + rng.normal(size=len(n)) / np.sqrt(n), "variance": 1}
+    rows = pd.DataFrame(figures)[first == second].reindex(range(len(n)))
+    rows = rows.assign(
+        experiment=experiment,
+        arm=np.where(arm, "b", "control"),
+        snapshot=np.datetime64("2026-01-01") + day,
+        metric=names[first],
+        other_metric=np.where(first == second, None, names[second]),
+        covariance=np.where(first == second, np.nan, 0.0),
+    )
+    for number, own in rows.groupby(experiment % files):
+        own.to_csv(folder / "units" / f"part{number}.csv", index=False)
+    config = CONFIG.replace('["ndcg", "mrr", "map"]', str(names[1:].tolist()))
+    (folder / "cmma.toml").write_text(config.replace('kind = "units"', 'kind = "arms"'))
 
 
 @once

@@ -185,6 +185,19 @@ def growth() -> Iterator[Row]:
         yield f"{what} after 1,000 runs", figures, "", None
 
 
+def to_the_evidence(folder: Path) -> float:
+    (found,) = medians(case("verdict", folder))
+    return float(found["before"] + found["seconds"])
+
+
+def summaries() -> Iterator[Row]:
+    for label, folder in (
+        ("1.8 million rows of arm summaries in one CSV", archives.summaries(2000, 16, 3, 1)),
+        ("500 files with the summaries of one experiment each", archives.summaries(500, 3, 1, 500)),
+    ):
+        yield f"{label}, to the evidence", f"{to_the_evidence(folder):.1f} s", "", None
+
+
 def fits() -> Iterator[Row]:
     one, wide, small = medians(case("fit", HERE), case("verdict", archives.wide(20)), case("verdict", demo()))
     yield "one cubic `cmma.fit` of 200 trials", f"{1000 * one['seconds']:.1f} ms", "under 10 ms", one["seconds"] < 0.01
@@ -204,14 +217,16 @@ def fits() -> Iterator[Row]:
         "",
         None,
     )
-    (levels,) = medians(case("verdict", archives.many_levels()))
-    whole = levels["before"] + levels["seconds"]
+    whole = to_the_evidence(archives.with_covariates(1, 400))
     yield (
         "5,000 trials and a covariate of 400 levels, from files to the evidence",
         f"{whole:.1f} s",
         "under 20 s",
         whole < 20,
     )
+    for count, levels in ((2, 400), (30, 8)):
+        whole = to_the_evidence(archives.with_covariates(count, levels))
+        yield f"the same with {count} covariates of {levels} levels", f"{whole:.1f} s", "", None
     met = small["report"] < 10 and small["report_bytes"] < 3e6
     yield (
         "the demo's report",
@@ -257,7 +272,8 @@ def commands() -> Iterator[Row]:
 
 
 GROUPS = {
-    group.__name__: group for group in (rows, forms, moments, scale, events, weekly, searches, fits, growth, commands)
+    group.__name__: group
+    for group in (rows, forms, moments, scale, events, weekly, searches, summaries, fits, growth, commands)
 }
 
 if __name__ == "__main__":

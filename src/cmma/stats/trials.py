@@ -166,13 +166,17 @@ def without_zeros(variance: Floats) -> Floats:
 
 
 def noise_with(noise: Floats, contrast: Floats) -> Floats:
-    """(K, T), each term's noise covariance with `contrast` of the terms. `noise @ contrast` would take K products."""
-    return (noise.reshape(-1, len(contrast)) @ contrast).reshape(noise.shape[:2])
+    """(K, T), each term's noise covariance with `contrast` of the terms. `noise @ contrast` would take K products.
+
+    Both may have a first axis more, for several fits side by side.
+    """
+    stacked = noise.reshape(*contrast.shape[:-1], -1, contrast.shape[-1])
+    return (stacked @ contrast[..., None]).reshape(noise.shape[:-1])
 
 
 def residual_noise(noise: Floats, contrast: Floats) -> Floats:
     """(K,), the sampling variance of `contrast` of the terms, with no zeros."""
-    return without_zeros(noise_with(noise, contrast) @ contrast)
+    return without_zeros((noise_with(noise, contrast) @ contrast[..., None])[..., 0])
 
 
 def paule_mandel(residuals: Floats, variance: Floats, df: float) -> float:

@@ -49,7 +49,7 @@ def connect(resources: Resources) -> Connection:
 def cursor_of(db: Connection) -> Connection:
     """Another thread's way into the same database."""
     with _OPENING:
-        return db.cursor().execute("set enable_progress_bar = false")
+        return db.cursor()
 
 
 def job_cursor(resources: Resources) -> Connection:

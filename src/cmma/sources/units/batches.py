@@ -16,7 +16,7 @@ from cmma.store.queries import Resources, literals
 # Looking for repeated units takes 8 bytes a row of memory, twice over.
 BATCH_ROWS = 8_000_000
 MOST_ROWS = 26_000_000
-# Each arm's moment of a pair of terms takes as much memory as this many rows, and counts as so many.
+# Each arm's moment of a pair of terms takes about as much memory as this many rows, and counts as so many.
 ROWS_A_MOMENT = 20
 # The hashes of so many rows stay in the processor's cache, where they sort fastest, and are still worth a query.
 _CACHED_ROWS = 1_000_000

@@ -16,6 +16,7 @@ from scipy import optimize, special
 from cmma.common.terms import powers
 from cmma.stats.archive import Archive
 from cmma.stats.covariates import ROUNDING, residualize
+from cmma.stats.estimators.leverage import without_residual
 from cmma.stats.trials import Floats, Mask, residual_noise, without_zeros
 
 TUKEY = 4.685
@@ -181,13 +182,10 @@ def _descend(models: Sequence[_Model], direct: float, says: Sequence[Floats]) ->
     contrast, intercept = np.array([m.contrast for m in models]), np.array([m.intercept for m in models])
     size, going = contrast.shape[1], np.ones(len(models), bool)
     for _ in range(_STEPS):
-        column = contrast[:, :, None]
-        shared = (noise.reshape(len(models), -1, size) @ column).reshape(effects.shape)
-        variance = without_zeros((shared @ column)[..., 0]) + direct
-        uncentred = (effects @ column)[..., 0]
-        residuals = uncentred - intercept[:, None]
+        variance = residual_noise(noise, contrast) + direct
+        residuals = (effects @ contrast[..., None])[..., 0] - intercept[:, None]
         weights = say * _tukey_weights(residuals**2 / variance) / variance
-        slopes = effects - shared * (uncentred / variance)[..., None]  # as in `leverage.without_residual`
+        slopes = without_residual(effects, noise, contrast, variance)
         slopes[..., 0] = 1
         weighted = slopes.mT * weights[:, None, :]
         curvature, pull = weighted @ slopes, weighted @ residuals[..., None]

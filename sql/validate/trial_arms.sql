@@ -1,11 +1,12 @@
 -- One row per trial, side and pair of terms, at the trial's latest snapshot. The side is control or
 -- treatment, or effect where a source gives nothing more. Repeats are merged, and flagged if they differ.
+-- `some_arms` has the usable arms of some whole experiments.
 with moments as (
     select
         analysed_moments.* replace (arms.arm as arm),
         arms.is_control
     from analysed_moments
-    inner join usable_arms as arms
+    inner join some_arms as arms
         on analysed_moments.experiment = arms.experiment and lower(analysed_moments.arm) = arms.arm_key
 ),
 
@@ -16,7 +17,7 @@ sided as (
     union all by name
     select moments.* replace (treatments.arm as arm, 'control' as side)
     from moments
-    inner join usable_arms as treatments on moments.experiment = treatments.experiment and not treatments.is_control
+    inner join some_arms as treatments on moments.experiment = treatments.experiment and not treatments.is_control
     where moments.side is null and moments.is_control
     union all by name
     select
@@ -24,7 +25,7 @@ sided as (
         analysed_effects.effect as mean,
         'effect' as side
     from analysed_effects
-    inner join usable_arms as arms
+    inner join some_arms as arms
         on analysed_effects.experiment = arms.experiment and lower(analysed_effects.arm) = arms.arm_key
 ),
 

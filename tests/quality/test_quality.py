@@ -105,6 +105,14 @@ def test_covariances_that_are_checked_in_parts_all_count(units, monkeypatch):
     assert reasons(result) == {(name, "b", "m11"): "impossible_covariance" for name in units.experiment.unique()}
 
 
+@pytest.mark.parametrize("moments", [100, 1])
+def test_arms_that_are_paired_in_turns_keep_their_controls(units, clean, monkeypatch, moments):
+    monkeypatch.setattr("cmma.quality.validate._MOMENTS_AT_ONCE", moments)
+    result = analyze(source("units", units), covariates=["team"])
+    assert_same_effects(result, clean)
+    assert result.quality == clean.quality
+
+
 def test_faults_of_whole_experiments(units):
     units.loc[(units.experiment == "e01") & (units.arm == "control"), "arm"] = "old"
     units = units[(units.experiment != "e02") | (units.arm == "control")]

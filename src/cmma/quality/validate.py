@@ -33,6 +33,8 @@ from cmma.sources.vanished import KEPT
 from cmma.store.queries import Connection, append, column, frames, literal, query, records, scalar
 
 _COLUMNS = list(Exclusion.__annotations__)
+# Pairing arms holds some text for each of their moments, which DuckDB can't spill.
+_MOMENTS_AT_ONCE = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,7 @@ def _check_trials(
 
     _create(db, "usable_arms", arms, "experiment_arms")
     _set_terms(db, _read_terms(config))
-    db.execute(f"create or replace temp table trial_arms as {query('validate/trial_arms')}")
+    _pair_arms(db, arms, len(config.recipe.pairs))
     notes = derive(db, config)
     _set_terms(db, config.terms)
     splits = split_frame(_sizes(db, config), arms, facts["planned_split"])
@@ -155,6 +157,15 @@ def _check_trials(
     append(db, "exclusions", failed[_COLUMNS[:3]].astype("string"))
     db.execute(f"truncate kept_moments; insert into kept_moments by name {query('validate/kept_moments')}")
     return failed, checks, [*notes, *of_units, *_split_notes(splits)]
+
+
+def _pair_arms(db: Connection, arms: pd.DataFrame, pairs: int) -> None:
+    """Fill `trial_arms`, from a few whole experiments at a time. Each arm has up to `pairs` moments."""
+    turns = (arms["experiment"].rank(method="min") - 1) * pairs // _MOMENTS_AT_ONCE
+    for turn in sorted({0, *turns}):
+        _create(db, "some_arms", arms[turns == turn], "experiment_arms")
+        statement = "insert into trial_arms" if turn else "create or replace temp table trial_arms as"
+        db.execute(f"{statement} {query('validate/trial_arms')}")
 
 
 def _check_running(

@@ -54,7 +54,7 @@ def tables():
 def load(engine):
     for name, rows in tables().items():
         doubles = dict.fromkeys(rows.select_dtypes(float), sqlalchemy.Double)
-        rows.to_sql(name, engine, index=False, dtype=doubles)
+        rows.to_sql(name, engine, index=False, dtype=doubles, method="multi", chunksize=500)
 
 
 def through_url(dialect, engine, monkeypatch):
@@ -129,7 +129,7 @@ class SameAsFiles:
         assert_same_effects(
             analyze({"kind": "units", "table": "wide_units", **database[1]}, candidates=MANY), expected, 1e-7
         )
-        if database[0] != "clickhouse":  # there, so long a query needs a larger max_query_size
+        if database[0] not in ("clickhouse", "trino"):  # there, so long a query needs a larger limit
             moments = printed(
                 database, "wide_units", config_for(tmp_path, 'path = "x"', candidates=MANY), capsys, "--no-unit"
             )

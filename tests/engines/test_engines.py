@@ -1,6 +1,7 @@
-"""ClickHouse, MariaDB and Spark, really run. `make test-engines` installs them; `make test` leaves these out."""
+"""Further engines, really run by `make test-engines`. `make test` leaves these out."""
 
 import getpass
+import os
 import shutil
 import subprocess
 import tempfile
@@ -16,26 +17,72 @@ from cmma.tables import database as databases
 from engine_checks import SameAsFiles, load, tables, through_url
 from helpers import free_port, wait_for, write
 
+MYSQL_LAB = "create database lab character set utf8mb4"
+
+
+@contextmanager
+def served(command, url, create):
+    """Start a server, make the database `lab` with the statement `create`, and load the tables into it."""
+    engine = sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool)
+    server = sqlalchemy.create_engine(url.removesuffix("/lab"), poolclass=sqlalchemy.NullPool)
+
+    def created():
+        with suppress(sqlalchemy.exc.DBAPIError), server.connect() as connection:
+            return connection.exec_driver_sql(create)
+
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        try:
+            wait_for(created, command[0], 120)
+            load(engine)
+            yield engine
+        finally:
+            process.terminate()
+
+
+def given(variable):
+    """A server that `make test-engines` does not install."""
+    return os.environ.get(variable) or pytest.skip(f"{variable} does not name the server's program")
+
+
+def mysql_options(folder, port):
+    places = [f"--datadir={folder}", f"--socket={folder}/socket", "--bind-address=127.0.0.1", f"--port={port}"]
+    return ["--no-defaults", f"--user={getpass.getuser()}", *places]
+
 
 @pytest.fixture(scope="module")
 def mariadb():
     port, program = free_port(), shutil.which("mariadbd") or "/usr/sbin/mariadbd"
     with tempfile.TemporaryDirectory() as folder:
-        options = [f"--datadir={folder}", f"--socket={folder}/socket", f"--user={getpass.getuser()}"]
-        options += ["--skip-grant-tables", "--bind-address=127.0.0.1", f"--port={port}"]
-        server = sqlalchemy.create_engine(f"mariadb+pymysql://root@127.0.0.1:{port}", poolclass=sqlalchemy.NullPool)
+        command = [program, *mysql_options(folder, port), "--skip-grant-tables"]
+        with served(command, f"mariadb+pymysql://root@127.0.0.1:{port}/lab", MYSQL_LAB) as engine:
+            yield engine
 
-        def create():
-            with suppress(sqlalchemy.exc.OperationalError), server.connect() as connection:
-                return connection.exec_driver_sql("create database lab character set utf8mb4")
 
-        with subprocess.Popen([program, "--no-defaults", *options], stderr=subprocess.DEVNULL) as process:
-            try:
-                wait_for(create, "MariaDB", 60)
-                load(engine := sqlalchemy.create_engine(server.url.set(database="lab"), poolclass=sqlalchemy.NullPool))
-                yield engine
-            finally:
-                process.terminate()
+@pytest.fixture(scope="module")
+def mysql():
+    port, program = free_port(), given("MYSQLD")
+    with tempfile.TemporaryDirectory() as folder:
+        command = [program, *mysql_options(folder, port), "--mysqlx=OFF"]
+        subprocess.run([*command, "--initialize-insecure"], check=True, capture_output=True)
+        with served(command, f"mysql+pymysql://root@127.0.0.1:{port}/lab", MYSQL_LAB) as engine:
+            yield engine
+
+
+@pytest.fixture(scope="module")
+def trino(tmp_path_factory):
+    port, program, folder = free_port(), given("TRINO_LAUNCHER"), tmp_path_factory.mktemp("trino")
+    settings = {
+        "node.properties": "node.environment=test\nnode.bind-ip=127.0.0.1\nnode.internal-address=127.0.0.1",
+        "config.properties": f"http-server.http.port={port}\ndiscovery.uri=http://127.0.0.1:{port}",
+        "jvm.config": "-Xmx4G\n-Djdk.attach.allowAttachSelf=true",
+        "catalog/memory.properties": "connector.name=memory",
+    }
+    (folder / "catalog").mkdir()
+    for name, text in settings.items():
+        (folder / name).write_text(text)
+    command = [program, "run", f"--etc-dir={folder}", f"--data-dir={folder / 'data'}"]
+    with served(command, f"trino://analyst@127.0.0.1:{port}/memory/lab", "create schema lab") as engine:
+        yield engine
 
 
 @pytest.fixture(scope="module")
@@ -81,12 +128,12 @@ def spark(files):
     own.stop()
 
 
-@pytest.fixture(params=["mariadb", "clickhouse", "spark"])
+@pytest.fixture(params=["mariadb", "mysql", "trino", "clickhouse", "spark"])
 def database(request, monkeypatch):
     """ClickHouse and Spark run inside this process and have no URL, so their queries skip SQLAlchemy."""
     engine = request.getfixturevalue(request.param)
-    if request.param == "mariadb":
-        return through_url("mariadb", engine, monkeypatch)
+    if isinstance(engine, sqlalchemy.Engine):
+        return through_url(request.param, engine, monkeypatch)
 
     def rows(sql):
         try:

@@ -68,6 +68,54 @@ def test_repeats_empty_cells_and_caps_hold_where_each_experiment_is_spread_over_
     assert_moments(found, once.fillna(0) if empty_cells == "zero" else once.dropna())
 
 
+ID_TYPES = {
+    "int": "unit::integer",
+    "long": "unit::bigint",
+    "unsigned": "unit::ubigint",
+    "double": "unit::double",
+    "decimal": "unit::decimal(38, 0)",
+    "text": "unit::bigint::text",
+    "uuid": "md5(unit::text)::uuid",
+    "uuid as text": "md5(unit::text)::uuid::text",
+}
+
+
+@pytest.mark.parametrize("long", [False, True])
+@pytest.mark.parametrize(
+    "types",
+    [
+        ["uuid"],
+        ["double"],
+        ["decimal"],
+        ["int", "long"],
+        ["int", "unsigned"],
+        ["long", "double", "text"],
+        ["uuid", "uuid as text"],
+    ],
+    ids=" and ".join,
+)
+def test_repeats_are_found_however_each_file_stores_its_ids(tmp_path, types, long):
+    units = unit_rows(2, 2000).drop(columns="team")
+    units.loc[units.unit % 10 > 0, METRICS] = 0
+    twice = units[units.unit % 55 == 0]
+    rows = pd.concat([units, twice]).sample(frac=1, random_state=0)
+    for index in range(6):
+        part = rows[index::6].melt(["experiment", "arm", "unit"], var_name="metric") if long else rows[index::6]
+        typed = duckdb.from_df(part).select(f"* replace ({ID_TYPES[types[index * len(types) // 6]]} as unit)")
+        typed.write_parquet(str(tmp_path / f"part{index}.parquet"))
+    assert_moments(extracted(source("units", tmp_path)), units.drop(twice.index))
+
+
+def test_a_repeat_of_007_does_not_take_7_out_of_a_file_of_numbers(tmp_path):
+    units = unit_rows(2, 3000)
+    units.loc[units.unit % 10 != 7, METRICS] = 0
+    for index in range(4):
+        write(units[index::4], tmp_path / f"numbers{index}.parquet")
+    guests = units[:2000].assign(unit=[f"guest {n}" for n in range(2000)])
+    write(pd.concat([guests, *[units[:1].assign(unit="007")] * 2]), tmp_path / "text.parquet")
+    assert_moments(extracted(source("units", tmp_path)), pd.concat([units, guests]))
+
+
 def test_few_rows_with_many_moments_are_taken_and_stored_batch_by_batch(monkeypatch):
     def counting(function, jobs):
         sizes.extend(job.rows for job in jobs if function is measure.measure)

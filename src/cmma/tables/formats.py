@@ -20,7 +20,7 @@ from cmma.config import Source
 from cmma.store.queries import Connection, column, identifier, literal
 from cmma.tables import delimited
 from cmma.tables.streams import FALLBACK_ENCODING, detect_encoding, is_gzipped, lines, open_bytes, open_text, unpacked
-from cmma.tables.table import Column, Table, constant
+from cmma.tables.table import TEXT, Column, Table, constant
 from cmma.tables.workbook import open_workbook
 
 T = TypeVar("T")
@@ -127,7 +127,7 @@ def single_values(db: Connection, table: Table) -> dict[Column, str]:
     for name, low, high, nulls in db.execute(f"select {statistics} from parquet_metadata({table.pattern})").fetchall():
         groups.setdefault(name, set()).update([low, high] if nulls == 0 else [None])
     values = {name: found.pop() for name, found in groups.items() if len(found) == 1}
-    texts = ((one, values.get(one.name)) for one in table.columns if one.type == "VARCHAR")
+    texts = ((one, values.get(one.name)) for one in table.columns if one.type == TEXT)
     return {one: value for one, value in texts if value and value.isprintable()}
 
 

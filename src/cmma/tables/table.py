@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,8 +12,10 @@ from cmma.common.text import name_key, words_of
 from cmma.store.queries import literal
 from cmma.tables.streams import open_text
 
-INTEGERS = re.compile(r"U?(TINY|SMALL|BIG|HUGE)?INT(EGER)?")
+TEXT = "VARCHAR"
 _CONSTANT = "constant"
+_INTEGERS = re.compile(r"U?(TINY|SMALL|BIG|HUGE)?INT(EGER)?")
+_FIT_BIGINT = re.compile(r"U?(TINYINT|SMALLINT|INTEGER)|BIGINT")
 _FRACTIONS = re.compile(r"FLOAT|DOUBLE|DECIMAL\(.*\)")
 
 
@@ -21,11 +23,11 @@ _FRACTIONS = re.compile(r"FLOAT|DOUBLE|DECIMAL\(.*\)")
 class Column:
     name: str
     sql: str
-    type: str = "VARCHAR"
+    type: str = TEXT
 
     @property
     def is_typed_number(self) -> bool:
-        return bool(INTEGERS.fullmatch(self.type) or _FRACTIONS.fullmatch(self.type)) or self.type == "BOOLEAN"
+        return bool(_INTEGERS.fullmatch(self.type) or _FRACTIONS.fullmatch(self.type)) or self.type == "BOOLEAN"
 
     @property
     def is_typed_time(self) -> bool:
@@ -44,12 +46,24 @@ class Column:
         """Trimmed text, or null if empty. A whole number stored as 7.0 is the name 7."""
         if _FRACTIONS.fullmatch(self.type):
             return rf"regexp_replace({self.text}, '\.0+$', '')"
-        return self.text if INTEGERS.fullmatch(self.type) else f"to_id({self.text})"
+        return self.text if _INTEGERS.fullmatch(self.type) or self.type == "UUID" else f"to_id({self.text})"
+
+    def as_id(self, id_type: str) -> str:
+        """As the type that `common_id_type` gave."""
+        return self.as_name if id_type == TEXT else f"cast({self.sql} as {id_type})"
 
     @property
     def as_key(self) -> str:
         """The same for an id that is joined on, where the text 7.0 is 7 too."""
         return self.as_name if self.is_typed_number else f"to_key({self.text})"
+
+
+def common_id_type(columns: Collection[Column]) -> str:
+    """A type in which these columns' ids are equal just where their names are. Any is far faster than text."""
+    types = {column.type for column in columns}
+    if len(types) == 1 and all(column.is_typed_number or column.type == "UUID" for column in columns):
+        return types.pop()
+    return "BIGINT" if types and all(map(_FIT_BIGINT.fullmatch, types)) else TEXT
 
 
 def constant(name: str, value: str | None) -> Column:

@@ -11,6 +11,7 @@ from cmma.sources.events.searches import SearchScores
 from cmma.sources.units.files import UnitFile, unit_rows
 from cmma.sources.units.moments import MomentPlan
 from cmma.store.queries import Resources, literals
+from cmma.tables.table import TEXT
 
 # A batch ends past the first size where a file ends, and past the second wherever an experiment does.
 # Looking for repeated units takes 8 bytes a row of memory, twice over.
@@ -27,6 +28,7 @@ class Batch:
     """`arms` is from `arm_spellings`. `partial` says that the files also hold other experiments.
 
     `parts` are its files, in groups that share no experiment. `sizes` has each experiment, arm and row_count.
+    A query of any of its files gives ids as `id_type`, because DuckDB takes the text 007 to equal the number 7.
     """
 
     parts: Sequence[Sequence[UnitFile]]
@@ -36,6 +38,7 @@ class Batch:
     plan: MomentPlan
     searches: SearchScores | None
     resources: Resources
+    id_type: str = TEXT
 
     @cached_property
     def rows(self) -> int:
@@ -64,7 +67,8 @@ class Batch:
             conditions.append(f"experiment in (select unnest({literals(experiments)}))")
         if any(file.has_keyless_rows for file in self.files):
             conditions.append("experiment is not null and arm is not null")
-        rows = unit_rows(self.files, self.aliases, " and ".join(conditions) or "true", for_searches=bool(self.searches))
+        condition = " and ".join(conditions) or "true"
+        rows = unit_rows(self.files, self.aliases, condition, self.id_type, for_searches=bool(self.searches))
         return self.searches.join(rows, self.plan.aliases) if self.searches and scored else rows
 
 

@@ -12,7 +12,7 @@ from cmma.config.recipe import ratio_parts
 from cmma.sources.roles import Roles, find_columns, find_roles, missing_column
 from cmma.store.queries import Connection, literal, query
 from cmma.tables.cells import bad_cell, settle_formats
-from cmma.tables.table import INTEGERS, Column, Table, select_from
+from cmma.tables.table import TEXT, Column, Table, select_from
 
 COMBINED = ("additive", "cumulative")
 
@@ -125,19 +125,21 @@ def first_bad_cells(
 
 
 def unit_rows(
-    files: Sequence[UnitFile], aliases: Mapping[str, str], condition: str, *, for_searches: bool = False
+    files: Sequence[UnitFile],
+    aliases: Mapping[str, str],
+    condition: str,
+    id_type: str = TEXT,
+    *,
+    for_searches: bool = False,
 ) -> str:
     """The files as one query with experiment, arm, unit, exposure and a column for each of `aliases`."""
-    units = [file.roles.get("unit") for file in files]
-    # Whole numbers hash and compare much faster than text.
-    as_stored = not for_searches and all(unit and INTEGERS.fullmatch(unit.type) for unit in units)
     wide: list[tuple[Table, str]] = []
     long: list[tuple[Table, str]] = []
-    for file, unit in zip(files, units, strict=True):
+    for file in files:
         table, exposure = file.table, file.roles.get("exposure") if for_searches else None
-        key = "null::text"
-        if unit:
-            key = unit.sql if as_stored else unit.as_key if for_searches else unit.as_name
+        key = f"null::{id_type}"
+        if unit := file.roles.get("unit"):
+            key = unit.as_key if for_searches else unit.as_id(id_type)
         cells = [
             file.keys,
             f"{key} as unit",

@@ -38,11 +38,8 @@ def check_ids(db: Connection, batch: Batch) -> tuple[str | None, list[tuple[str,
         return None, []
     named, suspects = 0, []
     suspect_files: list[UnitFile] = []
-    id_types = {file.roles["unit"].type if "unit" in file.roles else None for file in batch.files}
-    # A hash depends on the id's type, and ids of several types get a common one only when they are read together.
-    parts = batch.parts if len(id_types) == 1 else [batch.files]
-    screened = map_ahead(partial(_screen_ids, batch), parts, batch.resources)
-    for files, (count, found) in zip(parts, screened, strict=True):
+    screened = map_ahead(partial(_screen_ids, batch), batch.parts, batch.resources)
+    for files, (count, found) in zip(batch.parts, screened, strict=True):
         named += count
         if len(found):
             suspects.append(found)

@@ -23,6 +23,7 @@ from cmma.sources.units.survey import survey
 from cmma.store.queries import Resources, column, job_cursor, literal, literals
 from cmma.tables.files import SourceFile
 from cmma.tables.formats import reading_of
+from cmma.tables.table import TEXT, common_id_type
 
 _FILES_A_JOB = 20
 _SURVEY_SHARE = 0.2
@@ -133,4 +134,6 @@ class UnitSource:
             partial_files = everything["row_count"][everything["file"].isin(labels)].sum() > sizes["row_count"].sum()
             in_batch = spellings[spellings["experiment"].isin(experiments)]
             parts = [[self.opened[label] for label in group] for group in groups]
-            yield Batch(parts, in_batch, sizes, bool(partial_files), plan, searches, self.resources)
+            ids = [file.roles["unit"] for part in parts for file in part if "unit" in file.roles]
+            id_type = TEXT if searches else common_id_type(ids)
+            yield Batch(parts, in_batch, sizes, bool(partial_files), plan, searches, self.resources, id_type)

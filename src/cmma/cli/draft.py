@@ -54,7 +54,7 @@ class Draft:
     def text(self) -> str:
         candidates, rest = self.candidates[: limits.CANDIDATES], self.candidates[limits.CANDIDATES :]
         lines = [
-            "# Written by `cmma init`. Check each line marked GUESS or CHECK, then run `cmma run`.",
+            "# Written by `cmma init`. Check each line marked GUESS or CHECK, then give this file to `cmma run`.",
             "",
             "# The metric that the business cares about.",
             f"kpi = {toml_value(self.kpi)}{f'  {CHECK}' if self.is_kpi_guessed else ''}",

@@ -1,5 +1,6 @@
 """What `cmma init` says about how it read the files."""
 
+import shlex
 from pathlib import Path
 
 from cmma.cli.draft import CHECK, DraftSource
@@ -54,7 +55,8 @@ def show_outcome(outcome: Outcome, target: Path) -> None:
                 "yellow",
             )
     if outcome.read:
-        say("Look over the lines marked GUESS, then run `cmma run`.")
+        config = "" if target == Path("cmma.toml") else f" {shlex.quote(str(target))}"
+        say(f"Look over the lines marked GUESS, then run `cmma run{config}`.")
 
 
 def _show_source(source: DraftSource) -> None:

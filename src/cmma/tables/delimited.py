@@ -54,6 +54,7 @@ def write_table(
     path = scratch / f"{uuid4().hex}.csv"
     header: list[str] = []
     notes: list[str] = []
+    has_line_breaks = False
     with path.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n", quoting=csv.QUOTE_ALL)
         for index, cells in enumerate(rows):
@@ -77,9 +78,13 @@ def write_table(
                 )
             else:
                 writer.writerow(cells[: len(header)])
+                has_line_breaks = has_line_breaks or "\n" in (text := "".join(cells)) or "\r" in text
     if not header:
         raise EmptyTableError(f"{label}: there are no rows. Export it again.")
-    return replace(_table(path, label, header, ","), notes=tuple(notes))
+    table = _table(path, label, header, ",")
+    # Threads that start in the middle of a file can take the lines of a cell for rows.
+    options = f"{table.options}, parallel = false" if has_line_breaks else table.options
+    return replace(table, options=options, notes=tuple(notes))
 
 
 def _records(text: Iterator[str], label: str, delimiter: str, header_row: int) -> Iterator[list[str]]:
@@ -119,7 +124,7 @@ def _table(path: Path, label: str, header: Sequence[str], delimiter: str) -> Tab
     options = (
         f", auto_detect = false, header = true, delim = {literal(delimiter)}, quote = '\"', escape = '\"', columns = "
         f"{{{types}}}, compression = '{'gzip' if is_gzipped(path) else 'none'}', max_line_size = {limits.LINE_BYTES}, "
-        f"buffer_size = {4 * limits.LINE_BYTES}"
+        f"buffer_size = {16 * limits.LINE_BYTES}"
     )
     columns = tuple(Column(name, f"c{index}") for index, name in enumerate(header))
     return Table(label, path, "read_csv", options, columns, delimiter, has_semicolons=delimiter == ";")

@@ -24,7 +24,8 @@ from cmma.tables.table import TEXT, Column, Table, constant
 from cmma.tables.workbook import open_workbook
 
 T = TypeVar("T")
-_SCAN_FAULTS = (duckdb.InvalidInputException, duckdb.ConversionException)
+# The last is for threads that disagree on where a row of CSV starts.
+_SCAN_FAULTS = (duckdb.InvalidInputException, duckdb.ConversionException, duckdb.NotImplementedException)
 # With fewer bytes for each column, a column is quicker to scan than its statistics are to query.
 _LARGE_BYTES = 250_000
 # White space, byte-order marks, and the zeros of UTF-16.

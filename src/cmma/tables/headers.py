@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 from cmma.common.text import name_key
 
 HEADER_SEARCH_ROWS = 50
+_NUMBER = re.compile(r"\s*[-+]?[\d.,]+%?\s*")
 _STATISTICS = {
     "mean",
     "avg",
@@ -30,9 +31,10 @@ def header_score(cells: Sequence[str], hints: Collection[str]) -> tuple[int, int
     A row that is mostly numbers is data, even if one of its cells says "Sum" or "control".
     """
     filled = [cell for cell in cells if cell.strip()]
-    numbers = sum(bool(re.fullmatch(r"\s*[-+]?[\d.,]+%?\s*", cell)) and name_key(cell) not in hints for cell in filled)
-    named = len({name_key(cell) for cell in cells} & set(hints))
-    return (0 if named == 1 and numbers else named), len(filled)
+    named = len({key for key in map(name_key, cells) if key in hints})
+    if named == 1 and any(_NUMBER.fullmatch(cell) and name_key(cell) not in hints for cell in filled):
+        named = 0
+    return named, len(filled)
 
 
 def find_header(rows: Sequence[Sequence[str]], hints: Collection[str]) -> int:

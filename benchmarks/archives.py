@@ -99,6 +99,9 @@ FORMS = {
     "plain Parquet": ("from units", "parquet", "", ""),
     "30 further columns": (f"select *, {_FURTHER} from units", "parquet", "", ""),
     "padded ids": ("select * replace (unit || '  ' as unit) from units", "parquet", "", ""),
+    "accented ids": ("select * replace ('é' || unit as unit) from units", "parquet", "", ""),
+    "ids of the type UUID": ("select * replace (unit::uuid as unit) from units", "parquet", "", ""),
+    "ids of the type DOUBLE": ("select * replace ((hash(unit) >> 11)::double as unit) from units", "parquet", "", ""),
     "long form": (f"unpivot units on {_METRICS} into name metric value 'value'", "parquet", "", ""),
     "four days for each unit": (
         f"select experiment, arm, unit, {_METRICS} / 4 from units, range(4)",

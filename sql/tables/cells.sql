@@ -10,13 +10,26 @@ end;
 create macro is_plain(cell) as strlen(cell) = length(cell) and cell >= '!'
 and not ends_with(cell, ' ') and not ends_with(cell, chr(9));
 
--- The same for a column of ids, with accents in one form. Finding that one is plain is ten times faster than trimming.
+-- The same for a column of names, with accents in one form. Finding one plain is ten times faster than trimming it.
 create macro to_id(cell) as case when is_plain(cell) then cell else nfc_normalize(to_name(cell)) end;
+
+-- Only characters that are never trimmed or joined: Latin, Greek, Cyrillic, kana, Chinese and Hangul syllables.
+create macro is_settled(cell) as regexp_full_match(
+    cell, '[!-~\xA1-\x{2FF}\x{391}-\x{482}\x{3041}-\x{3096}\x{30A1}-\x{30FF}\x{4E00}-\x{9FFF}\x{AC00}-\x{D7A3}]+'
+);
+
+-- What `to_id` gives, for the ids of units. It takes longer to plan, and far less time where many are not plain.
+create macro to_unit_id(cell) as case
+    when is_plain(cell) then cell
+    when strlen(cell) = length(cell) and not contains(cell, chr(9)) then nullif(trim(cell), '')
+    when is_settled(cell) then cell
+    else nfc_normalize(to_name(cell))
+end;
 
 -- An id that is joined on. A whole number written as 7.0, as pandas does beside empty cells, is the id 7.
 create macro to_key(cell) as case
     when is_plain(cell) and not (contains(cell, '.') and ends_with(cell, '.0')) then cell
-    else regexp_replace(nfc_normalize(to_name(cell)), '^(\d+)\.0$', '\1')
+    else regexp_replace(to_unit_id(cell), '^(\d+)\.0$', '\1')
 end;
 
 -- East Asian keyboards type ASCII's characters at full width.
@@ -111,7 +124,18 @@ create macro unix_time(cell) as case
     when try_cast(cell as bigint) > 1e17 then make_timestamp(cell::bigint // 1000)
 end;
 
--- In UTC; null where the cell is no time. Bare numbers are YYYYMMDD, Unix time or a spreadsheet's day.
+-- A number such as 20260314.
+create macro packed_date(number) as case
+    when number between 19000101 and 99991231 and number % 1 = 0 then try_strptime(number::integer::text, '%Y%m%d')
+end;
+
+-- YYYYMMDD, a spreadsheet's day or Unix time.
+create macro number_to_time(number) as case
+    when number between 2e4 and 8e4 then epoch_ms(((number - 25569) * 86400000)::bigint)
+    else coalesce(packed_date(number), unix_time(number))
+end;
+
+-- In UTC; null where the cell is no time.
 create macro to_time(cell, day_first) as case
     when cell like '____-__-__' or cell like '____-__-___%:__:__Z' or cell like '____-__-_____:__:__'
         then try_cast(cell as timestamp)
@@ -124,9 +148,7 @@ create macro to_time(cell, day_first) as case
             if(day_first, '\3-\2-\1', '\3-\1-\2')
         ))
     when regexp_full_match(to_name(cell), '\d{8}') then try_strptime(to_name(cell), '%Y%m%d')
-    when try_cast(cell as double) between 2e4 and 8e4
-        then epoch_ms(((cell::double - 25569) * 86400000)::bigint)
-    else coalesce(unix_time(cell), parse_time(to_name(cell)))
+    else coalesce(number_to_time(try_cast(cell as double)), parse_time(to_name(cell)))
 end;
 
 -- Whether two figures differ by more than two runs of one query would.

@@ -251,6 +251,27 @@ def test_each_trials_latest_snapshot_is_used(units, kind, stamps):
     assert_same_effects(analyze(source(kind, rows)), pd.concat([as_effects(late), stopped_early]))
 
 
+@pytest.mark.parametrize("kind", ["units", "arms"])
+@pytest.mark.parametrize(
+    ("column", "first", "last"),
+    [
+        ("snapshot", "2026-02-01", 20260301),
+        ("date", "2026-02-01", 46082),  # a spreadsheet's 1 March
+        ("as_of", 20260201, 46082.5),
+        ("date", 1769904000000, "1 Mar 2026"),  # Unix time in thousandths
+        ("time_since_start", 43200, 86400),  # seconds, of which only the first could be a spreadsheet's day
+    ],
+)
+def test_snapshots_are_in_order_however_each_file_writes_them(units, tmp_path, kind, column, first, last):
+    units = units[units.experiment < "e04"]
+    early = units[units.unit % 2 == 0].assign(gmv=0.5 * units.gmv)
+    write(SHAPES[kind](early).assign(**{column: first}), tmp_path / "b.csv")
+    write(SHAPES[kind](units).assign(**{column: last}), tmp_path / "a.parquet")
+    settings = {"rows": "cumulative"} if kind == "units" else {}
+    result = analyze(source(kind, tmp_path, columns={"snapshot": column}, **settings), max_degree=1)
+    assert_same_effects(result, as_effects(units))
+
+
 @pytest.mark.slow
 def test_control_labels(units):
     renamed = units.assign(

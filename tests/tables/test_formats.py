@@ -5,6 +5,7 @@ import gzip
 import io
 import json
 import random
+import unicodedata
 import zipfile
 
 import duckdb
@@ -14,6 +15,8 @@ import pytest
 
 import cmma
 from cmma.common import limits
+from cmma.config import Engine
+from cmma.store.queries import Resources, connect
 from cmma.tables import delimited, streams
 from helpers import METRICS, analyze, as_arms, as_effects, assert_same_effects, note, reasons, source, unit_rows, write
 
@@ -110,6 +113,13 @@ def test_an_odd_line_far_into_a_file_is_handled(units, tmp_path):
     result = analyze(source("units", path), max_degree=1)
     assert_same_effects(result, as_effects(units))
     assert "Windows-1252" in note(result, "read_as_cp1252").message
+
+
+@pytest.mark.parametrize("lookalike", ["e01,b,u9,1,2,3,hello", '"e01","b","u9","1","2","3","hello"'])
+def test_cells_whose_lines_look_like_rows_stay_cells(units, tmp_path, monkeypatch, lookalike):
+    monkeypatch.setattr(limits, "LINE_BYTES", 2000)  # so that DuckDB divides this small file among its threads
+    path = write(units.drop(columns="team").assign(comment="see:\n" + f"{lookalike}\n" * 8), tmp_path / "units.csv")
+    assert_same_effects(analyze(source("units", path), max_degree=1), as_effects(units))
 
 
 def test_a_decimal_after_50000_whole_numbers_stays_a_decimal(tmp_path):
@@ -281,6 +291,21 @@ def test_an_accent_is_the_same_in_either_of_its_forms(units):
     )
     expected = as_effects(units.replace({"arm": {"b": "caf\u00e9s"}}))
     assert_same_effects(analyze(source("units", mixed), max_degree=1), expected)
+
+
+def test_the_quick_ways_to_tidy_an_id_agree_with_unicodedata(tmp_path):
+    letters = [chr(code) for code in range(1, 0x10000) if not 0xD800 <= code < 0xE000]
+    rng, odd = random.Random(0), " \t\n\r\xa0\ufeff\u2003a7é\u0301и\u0306か\u3099가\u11a8用"
+    ids = [first + letter for letter in letters for first in ("", "e", "и", "か", "가")]
+    ids += ["".join(rng.choices(odd, k=rng.randrange(5))) for _ in range(20_000)]
+    with connect(Resources(Engine(), tmp_path)) as db:
+        db.register("ids", pd.DataFrame({"id": ids}))
+        found = db.execute("select id, to_unit_id(id), to_id(id) from ids").fetchall()
+    known = {text for text in ids if all(unicodedata.ucd_3_2_0.category(letter) != "Cn" for letter in text)}
+    for text, quick, plain in found:
+        assert quick == plain, ascii(text)
+        if text in known:  # Python and DuckDB know different versions of Unicode
+            assert quick == (unicodedata.normalize("NFC", text.strip(" \t\xa0\ufeff")) or None), ascii(text)
 
 
 @pytest.mark.parametrize("suffix", ["csv", "jsonl"])

@@ -80,7 +80,8 @@ _FILLER = {
 }
 _PERCENT = {"pct", "percent", "percentage", "perc", "%"}
 _RELATIVE = {"rel", "relative", *_PERCENT}
-_TIMES = {"date", "day", "week", "month", "time", "timestamp", "datetime", "ts", "ds", "dt", "at"}
+_DATES = {"date", "day", "timestamp", "datetime", "ts", "ds", "dt", "at"}
+_TIMES = {"week", "month", "time", *_DATES}
 _SLICES = {
     "segment",
     "platform",
@@ -145,6 +146,11 @@ def looks_like_a_spread(header: str) -> bool:
 
 def names_a_time(header: str) -> bool:
     return not _TIMES.isdisjoint(words_of(header))
+
+
+def names_a_date(header: str) -> bool:
+    """Whether a large number in a column is a date, and can't be the time that has passed."""
+    return not _DATES.isdisjoint(words_of(header)) or name_key(header) == "asof"
 
 
 def names_a_slice(header: str) -> bool:

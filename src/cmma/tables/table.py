@@ -49,8 +49,10 @@ class Column:
         return self.text if _INTEGERS.fullmatch(self.type) or self.type == "UUID" else f"to_id({self.text})"
 
     def as_id(self, id_type: str) -> str:
-        """As the type that `common_id_type` gave."""
-        return self.as_name if id_type == TEXT else f"cast({self.sql} as {id_type})"
+        """A unit's id, as the type that `common_id_type` gave."""
+        if id_type != TEXT:
+            return f"cast({self.sql} as {id_type})"
+        return f"to_unit_id({self.sql})" if self.type == TEXT else self.as_name
 
     @property
     def as_key(self) -> str:

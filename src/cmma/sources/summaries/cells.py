@@ -6,6 +6,7 @@ from dataclasses import replace
 import pandas as pd
 
 from cmma.sources.roles import Roles
+from cmma.sources.snapshots import snapshot_order
 from cmma.sources.summaries.layout import Part
 from cmma.store.queries import Connection, literals, query
 from cmma.tables.cells import bad_cell
@@ -71,6 +72,6 @@ class Cells:
         )
 
     def _as_number(self, snapshot: Column) -> str:
-        """A snapshot is a number such as the experiment's day, or a date. NaN is neither."""
-        number = "'nan'::double" if snapshot.is_typed_time else self.table.number(snapshot)
-        return f"coalesce(nullif({number}, 'nan'), epoch({self.table.time(snapshot)}), 'nan')"
+        """NaN is neither a number nor a date."""
+        number = f"nullif({self.table.number(snapshot)}, 'nan')"
+        return f"coalesce({snapshot_order(self.table, snapshot, number)}, 'nan')"

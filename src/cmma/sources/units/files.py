@@ -10,6 +10,7 @@ import pandas as pd
 from cmma.config import Config, Source
 from cmma.config.recipe import ratio_parts
 from cmma.sources.roles import Roles, find_columns, find_roles, missing_column
+from cmma.sources.snapshots import snapshot_order
 from cmma.store.queries import Connection, literal, query
 from cmma.tables.cells import bad_cell, settle_formats
 from cmma.tables.table import TEXT, Column, Table, select_from
@@ -146,7 +147,8 @@ def unit_rows(
             f"{table.time(exposure) if exposure else 'null::timestamp'} as exposure",
         ]
         if file.rows == "cumulative":
-            cells.append(f"{_moment(table, file.roles.get('snapshot'))} as snapshot")
+            snapshot = file.roles.get("snapshot")
+            cells.append(f"{snapshot_order(table, snapshot) if snapshot else 'null::double'} as snapshot")
         if file.is_long:
             name = file.roles["metric"].as_name
             long += [(table, ", ".join([*cells, own])) for own in long_cells(file, name, table.number, aliases)]
@@ -179,13 +181,6 @@ def one_row_a_unit(rows: str, file: UnitFile, aliases: list[str], *, is_long: bo
             zero=file.sums_skip_empty,
         )
     return query("extract/unit_pivot", unit_rows=rows, metrics=aliases) if is_long else rows
-
-
-def _moment(table: Table, snapshot: Column | None) -> str:
-    """A number that rises with time. A snapshot is a date, or a number such as the experiment's day."""
-    if snapshot is None:
-        return "null::double"
-    return f"coalesce(try_cast({snapshot.text} as double), epoch({table.time(snapshot)}))"
 
 
 def long_cells(file: UnitFile, name: str, number: Callable[[Column], str], aliases: Mapping[str, str]) -> list[str]:

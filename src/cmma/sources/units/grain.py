@@ -12,6 +12,7 @@ from cmma.config import Config, Source
 from cmma.sources.cache import SourceStore
 from cmma.sources.names import USUAL, names_a_time
 from cmma.sources.roles import find_columns
+from cmma.sources.snapshots import snapshot_order
 from cmma.sources.units.files import UnitFile
 from cmma.store.queries import Connection, literal
 from cmma.tables.table import Column
@@ -37,7 +38,7 @@ def check_grain(db: Connection, file: UnitFile, sizes: pd.DataFrame, source: Sou
     others = [*([roles["unit"]] if "unit" in roles else []), *unused]
     amounts = [roles["value"]] if file.is_long else list(file.metrics.values())
     time = next((column for column in unused if column.is_typed_time or names_a_time(column.name)), None)
-    moment = f"coalesce(try_cast({time.text} as double), epoch({table.time(time)}))" if time else "null::double"
+    moment = snapshot_order(table, time) if time else "null::double"
     cells = [f"lower({roles['arm'].as_name}) as arm", f"{roles['metric'].as_name if file.is_long else 0} as metric"]
     cells += [f"{table.number(column)} as amount{index}" for index, column in enumerate(amounts)]
 

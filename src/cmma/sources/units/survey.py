@@ -20,7 +20,7 @@ from cmma.store.queries import Connection, literal, scalar
 from cmma.tables.cells import settle_formats
 from cmma.tables.formats import single_values
 from cmma.tables.streams import is_utf8
-from cmma.tables.table import Column, Table
+from cmma.tables.table import TEXT, Column, Table
 
 # DuckDB has to hold all of a file's hashes in memory. Larger text is scanned for them once more, batch by batch.
 _MOST_BYTES = {True: 150_000_000, False: 600_000_000}
@@ -83,11 +83,11 @@ def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) ->
     if file.is_long:
         bottom = table.number(roles["denominator"]) if "denominator" in roles else "1"
         figures += [
-            f"count(*) - count({roles['unit'].as_name}) as unnamed",
+            f"count(*) - count({roles['unit'].as_id(TEXT)}) as unnamed",
             f"count_if({bottom} not in (0, 1)) as divides",
         ]
     elif _saves_hashes(file):
-        figures.append(f"list(hash({roles['unit'].as_name})) as hashes")
+        figures.append(f"list(hash({roles['unit'].as_id(TEXT)})) as hashes")
         salts = f"{SALTS},"
     if table.is_text and not is_utf8(table.path):  # DuckDB finds such a fault only in the columns that it reads
         figures += [f"count({column.sql}) as filled{index}" for index, column in enumerate(file.amounts)]

@@ -18,7 +18,7 @@ for name in [name for name in os.environ if name.startswith("PREFECT_")]:
     del os.environ[name]
 HOME = os.environ["PREFECT_HOME"] = tempfile.mkdtemp(prefix="cmma-test-prefect-")
 prepare_prefect()
-pytest.register_assert_rewrite("engine_checks")
+pytest.register_assert_rewrite("engine_checks", "moment_checks")
 SERVICES = {"server", "browser", "cluster", "postgres"}
 # The libraries hold a million objects, and the collector's default pace spends a twentieth of the run on them.
 gc.set_threshold(50_000, 20, 100)

@@ -291,6 +291,16 @@ def test_columns_map_roles_metrics_and_covariates(units, clean):
     )
 
 
+def test_files_with_the_same_covariate_cells_each_read_them_by_their_own_marks(units, tmp_path):
+    expected = {}
+    for number, (name, rows) in enumerate(units[units.experiment < "e08"].groupby("experiment")):
+        budget, has_commas = ["1.250", "2.500"][number % 2], number % 4 > 1
+        marks = {"sep": ";", "decimal": ","} if has_commas else {}
+        rows.assign(budget=budget).to_csv(tmp_path / f"{name}.csv", index=False, **marks)
+        expected[name] = float(budget) * (1000 if has_commas else 1)
+    assert analyze(source("units", tmp_path), covariates=["budget"]).covariates["budget"] == pytest.approx(expected)
+
+
 def test_a_dataframe_may_be_given_alone(units, clean):
     result = cmma.analyze(units.set_index(["experiment", "arm"]), kind="units", covariates=["team"], **BASE)
     assert_close(findings(result), findings(clean))

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 import pandas as pd
 
 from cmma.config import Source
-from cmma.store.queries import Connection, literal
+from cmma.store.queries import Connection, literal, records
 from cmma.tables.cells import settle_formats
 from cmma.tables.formats import frame_to_file, open_parquet
 from cmma.tables.table import Column, Table
@@ -38,9 +39,25 @@ def read_facts_of_rows(
     """The same from a few rows that were taken from `table`, with the columns experiment, fact0, fact1, …."""
     if not facts:
         return pd.DataFrame()
-    columns = {fact: f"fact{index}" for index, fact in enumerate(facts)}
-    path = frame_to_file(db, rows[["experiment", *columns.values()]], table.label, scratch)
-    few = replace(open_parquet(db, path, table.label), has_semicolons=table.has_semicolons)
-    experiment, *cells = few.columns
-    few = replace(few, decimal=table.decimal) if table.decimal else settle_formats(db, few, source, cells)
-    return read_facts(db, few, experiment, dict(zip(facts, cells, strict=True)))
+    cells = rows[[f"fact{index}" for index in range(len(facts))]]
+
+    def read() -> pd.DataFrame:
+        path = frame_to_file(db, rows[["experiment", *cells]], table.label, scratch)
+        few = replace(open_parquet(db, path, table.label), has_semicolons=table.has_semicolons)
+        experiment, *columns = few.columns
+        few = replace(few, decimal=table.decimal) if table.decimal else settle_formats(db, few, source, columns)
+        return read_facts(db, few, experiment, dict(zip(facts, columns, strict=True)))
+
+    if rows["experiment"].nunique() != 1:
+        return read()
+    marks = (table.decimal, table.has_semicolons, source.decimal)
+    known, key = _already_read(scratch), repr((list(facts), marks, cells.dtypes.tolist(), records(cells)))
+    if key not in known:
+        known[key] = read()
+    return known[key].assign(experiment=rows["experiment"].iloc[0])
+
+
+@lru_cache(maxsize=1)
+def _already_read(scratch: Path) -> dict[str, pd.DataFrame]:
+    """For one run. Where each experiment has its own file, most have the cells of an earlier one, such as its team."""
+    return {}

@@ -121,10 +121,11 @@ def _layout(head: list[str], label: str, hints: Collection[str]) -> tuple[str, i
 
 def _table(path: Path, label: str, header: Sequence[str], delimiter: str) -> Table:
     types = ", ".join(f"'c{index}': 'VARCHAR'" for index in range(len(header)))
+    # Larger buffers are a few percent quicker, but eight threads then no longer fit a memory limit of 100 MB.
     options = (
         f", auto_detect = false, header = true, delim = {literal(delimiter)}, quote = '\"', escape = '\"', columns = "
         f"{{{types}}}, compression = '{'gzip' if is_gzipped(path) else 'none'}', max_line_size = {limits.LINE_BYTES}, "
-        f"buffer_size = {16 * limits.LINE_BYTES}"
+        f"buffer_size = {4 * limits.LINE_BYTES}"
     )
     columns = tuple(Column(name, f"c{index}") for index, name in enumerate(header))
     return Table(label, path, "read_csv", options, columns, delimiter, has_semicolons=delimiter == ";")

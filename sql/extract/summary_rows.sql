@@ -1,5 +1,6 @@
 -- The rows of a table of summaries that are about `terms`, with each figure as a number and whether its cell is bad.
 -- In a `typed` column of numbers, a NaN is a missing value, and not a cell that can't be read.
+-- `snapshot` uses its cell's `number` many times, and each copy of that SQL would take milliseconds to plan.
 with given as materialized ({{ rows }}),
 
 spellings as (
@@ -46,7 +47,12 @@ left join (
     select
         moments.moment,
         {{ snapshot }} as snapshot
-    from (select distinct given.moment from given) as moments
+    from (
+        select
+            written.moment,
+            {{ number }} as number
+        from (select distinct given.moment from given) as written
+    ) as moments
 ) as snapshots on given.moment is not distinct from snapshots.moment
 {% endif %}
 where given.is_kept and given.experiment is not null and given.arm is not null

@@ -4,11 +4,13 @@ from cmma.sources.names import names_a_date
 from cmma.tables.table import Column, Table
 
 
-def snapshot_order(table: Table, snapshot: Column, number: str | None = None) -> str:
+def snapshot_order(table: Table, snapshot: Column | None, number: str | None = None) -> str:
     """SQL that gives all dates in Unix seconds, however they are written, and null for a cell that can't be read.
 
-    `number` is SQL for the cell as a number or null, if that may be more than a plain one.
+    `number` is a column with the cell as a number or null, if that may be more than a plain one.
     """
+    if snapshot is None:
+        return "null::double"
     time = f"epoch({table.time(snapshot)})"
     if snapshot.is_typed_time:
         return time

@@ -68,10 +68,11 @@ class Cells:
             terms=literals(terms),
             figures=list(figures),
             typed=[role for role, column in figures.items() if column.is_typed_number],
-            snapshot=self._as_number(replace(snapshot, sql="moments.moment")) if snapshot else None,
+            **(self._as_number(snapshot) if snapshot else {"snapshot": None}),
         )
 
-    def _as_number(self, snapshot: Column) -> str:
-        """NaN is neither a number nor a date."""
-        number = f"nullif({self.table.number(snapshot)}, 'nan')"
-        return f"coalesce({snapshot_order(self.table, snapshot, number)}, 'nan')"
+    def _as_number(self, snapshot: Column) -> dict[str, str]:
+        """The query's `number` and `snapshot`. NaN is neither a number nor a date."""
+        number = self.table.number(replace(snapshot, sql="written.moment"))
+        order = snapshot_order(self.table, replace(snapshot, sql="moments.moment"), "moments.number")
+        return {"number": f"nullif({number}, 'nan')", "snapshot": f"coalesce({order}, 'nan')"}

@@ -147,8 +147,7 @@ def unit_rows(
             f"{table.time(exposure) if exposure else 'null::timestamp'} as exposure",
         ]
         if file.rows == "cumulative":
-            snapshot = file.roles.get("snapshot")
-            cells.append(f"{snapshot_order(table, snapshot) if snapshot else 'null::double'} as snapshot")
+            cells.append(f"{snapshot_order(table, file.roles.get('snapshot'))} as snapshot")
         if file.is_long:
             name = file.roles["metric"].as_name
             long += [(table, ", ".join([*cells, own])) for own in long_cells(file, name, table.number, aliases)]

@@ -38,7 +38,7 @@ def check_grain(db: Connection, file: UnitFile, sizes: pd.DataFrame, source: Sou
     others = [*([roles["unit"]] if "unit" in roles else []), *unused]
     amounts = [roles["value"]] if file.is_long else list(file.metrics.values())
     time = next((column for column in unused if column.is_typed_time or names_a_time(column.name)), None)
-    moment = snapshot_order(table, time) if time else "null::double"
+    moment = snapshot_order(table, time)
     cells = [f"lower({roles['arm'].as_name}) as arm", f"{roles['metric'].as_name if file.is_long else 0} as metric"]
     cells += [f"{table.number(column)} as amount{index}" for index, column in enumerate(amounts)]
 

@@ -49,6 +49,7 @@ class Archive:
         baselines: Today's level of each term.
         levels: By term, its mean over each trial's two arms together.
         given_as_share: By metric, the trials whose source gave a relative effect, which is now at the baseline.
+        day: Each trial's date, in days since 1970, if any has one.
         family, growth, far_out: As in `Trials`.
         robust: Whether fits bound their leverage, and the verdict has to pass the checks in `verdict.doubts`.
         cautious_factor: A benefit has to hold even if the noise is this many times what the archive has.
@@ -73,6 +74,7 @@ class Archive:
     far_out: Floats | None = None
     robust: bool = False
     cautious_factor: float = 1.0
+    day: Floats | None = None
 
     @property
     def metrics(self) -> tuple[str, ...]:
@@ -240,6 +242,7 @@ class Archive:
             given_as_share=each(self.given_as_share),
             family=None if self.family is None else self.family[rows],
             far_out=None if self.far_out is None else self.far_out[rows],
+            day=None if self.day is None else self.day[rows],
         )
 
     def noisier(self, factor: float) -> "Archive":

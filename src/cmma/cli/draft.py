@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from cmma.common import limits
 from cmma.common.text import toml_key, toml_lines, toml_value
+from cmma.config.model import candidate_limit
 from cmma.sources.guess.table import Guess
 
 CHECK = "# CHECK"
@@ -52,7 +52,8 @@ class Draft:
 
     @property
     def text(self) -> str:
-        candidates, rest = self.candidates[: limits.CANDIDATES], self.candidates[limits.CANDIDATES :]
+        most = candidate_limit(source.settings["kind"] for source in self.sources)
+        candidates, rest = self.candidates[:most], self.candidates[most:]
         lines = [
             "# Written by `cmma init`. Check each line marked GUESS or CHECK, then give this file to `cmma run`.",
             "",
@@ -63,7 +64,7 @@ class Draft:
             f"candidates = {toml_value(candidates)}  # GUESS: every other metric",
         ]
         if rest:
-            lines.append(f"# Past the limit of {limits.CANDIDATES}: {toml_value(rest)}")
+            lines.append(f"# Past the limit of {most}: {toml_value(rest)}")
         lines += [
             "# What describes an experiment, such as its team. Good covariates make the verdict more credible.",
             f"covariates = {toml_value(self.covariates)}  # GUESS",

@@ -1,6 +1,8 @@
 """Sizes past which input is refused. Each is far above real use; docs/inputs.md lists them."""
 
-CANDIDATES = 50
+CANDIDATES = 200
+# Unit rows and events give each arm a covariance for every pair of candidates.
+UNIT_CANDIDATES = 50
 COVARIATE_LEVELS = 500
 TRIALS = 20_000
 LINE_BYTES = 1_000_000

@@ -9,10 +9,11 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from cmma.common.errors import InputError
-from cmma.common.terms import all_terms
-from cmma.common.text import listing, suggestion
+from cmma.common.terms import all_terms, metric_of
+from cmma.common.text import suggestion
 from cmma.config.kinds import KINDS
 from cmma.config.model import Config
+from cmma.config.references import Reference
 from cmma.config.sections import Alerts, Cap, Engine, Metric, Schedule, Source
 
 
@@ -28,14 +29,14 @@ def load_config(
     else:
         settings, folder, label = _read(Path(config)), Path(config).resolve().parent, str(config)
     loaded = _validate(settings, label)
-    _check_references(loaded, label)
+    pending = _check_references(loaded, label)
     if overrides:
         # Overrides may leave out a metric that other keys still name, so references are not checked again.
         candidates = [name for name in loaded.candidates if name != str(overrides.get("kpi"))]
         changed = _validate({**settings, "candidates": candidates, **overrides}, f"{label} with overrides")
         loaded = changed.model_copy(update={"leave_out": tuple(sorted({*loaded.leave_out, *changed.leave_out}))})
-    loaded._folder, loaded._label = folder, label
-    return loaded
+    loaded._folder, loaded._label, loaded._pending = folder, label, pending
+    return loaded if loaded.needs_metrics else loaded.with_directions()
 
 
 def chosen_overrides(parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -91,7 +92,8 @@ def _validate(settings: dict[str, Any], label: str) -> Config:
     raise InputError(f"{label}{place}: {message}{'' if message[-1] in '.?' else '.'}")
 
 
-def _check_references(config: Config, label: str) -> None:
+def _check_references(config: Config, label: str) -> tuple[Reference, ...]:
+    """Returns the references that have to wait for the metrics that patterns bring."""
     metrics = list(dict.fromkeys([*config.recipe.names, *config.metrics]))
     references: list[tuple[str, list[str], list[str]]] = [
         ("lower_is_better", list(config.lower_is_better), metrics),
@@ -106,8 +108,12 @@ def _check_references(config: Config, label: str) -> None:
         if source.kind in ("units", "arms", "comparisons", "effects"):
             known += metrics
         references.append((f"sources #{number}, columns", list(source.columns), known))
+    pending, patterns = [], config.patterns
     for place, names, known in references:
-        for name in names:
-            if name not in known:
-                hint = suggestion(name, known) or f" It takes {listing(known, 20, 'or')}."
-                raise InputError(f'{label}, {place}: unknown name "{name}".{hint}')
+        real = tuple(name for name in known if metric_of(name) not in patterns)
+        for reference in (Reference(place, name, real) for name in names):
+            if not reference.is_met() and reference.may_come_from(patterns):
+                pending.append(reference)
+            else:
+                reference.require(label)
+    return tuple(pending)

@@ -10,10 +10,18 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from cmma.common import limits
-from cmma.common.terms import all_terms
-from cmma.common.text import listing, quoted
+from cmma.common.errors import InputError
+from cmma.common.terms import all_terms, metric_of
+from cmma.common.text import listing, name_key, quoted
+from cmma.config.kinds import KINDS
 from cmma.config.recipe import Recipe, make_recipe, ratio_parts
+from cmma.config.references import Reference, expand, hint, is_pattern
 from cmma.config.sections import Alerts, Cap, Engine, Label, Metric, Name, Names, Schedule, Section, Source
+
+
+def candidate_limit(kinds: Iterable[str]) -> int:
+    """The most candidates that sources of these kinds may have."""
+    return limits.CANDIDATES if {"units", "assignments"}.isdisjoint(kinds) else limits.UNIT_CANDIDATES
 
 
 class Config(Section):
@@ -47,6 +55,9 @@ class Config(Section):
 
     _folder: Path = Path()
     _label: str = "the config"
+    # What can be checked only against the sources' metrics.
+    _pending: tuple[Reference, ...] = ()
+    _matched: frozenset[str] | None = None
 
     @property
     def label(self) -> str:
@@ -55,6 +66,26 @@ class Config(Section):
     @property
     def analysed(self) -> tuple[str, ...]:
         return (self.kpi, *self.candidates)
+
+    @property
+    def patterns(self) -> list[str]:
+        """The candidates that may be patterns, until `with_metrics` has put names in their place."""
+        if self._matched is not None:
+            return []
+        named = {*self.metrics, *(name for source in self.sources for name in source.columns)}
+        return [name for name in self.candidates if is_pattern(name) and name not in named]
+
+    @property
+    def needs_metrics(self) -> bool:
+        return bool(self.patterns or self._pending)
+
+    @property
+    def matched(self) -> frozenset[str]:
+        """The candidates that came by a pattern alone."""
+        return self._matched or frozenset()
+
+    def mapped_metrics(self, source: Source) -> list[str]:
+        return [name for name in source.columns if name not in (*KINDS[source.kind].roles, *self.descriptors)]
 
     @property
     def descriptors(self) -> tuple[str, ...]:
@@ -77,9 +108,49 @@ class Config(Section):
             name: self.metrics.get(name, Metric.model_construct()).model_copy(update={"ratio": ratio_parts(name)})
             for name in names
         }
-        changed = self.model_copy(update={"metrics": self.metrics | ratios})
-        del changed.recipe
+        return self._with(metrics=self.metrics | ratios)
+
+    def with_metrics(self, offered: Iterable[str]) -> Self:
+        """The config with sorted names in place of each pattern, out of the sources' metrics and its own."""
+        defined = (name for name, own in self.metrics.items() if own.aggregate or own.ratio)
+        metrics = sorted({*offered, *defined}, key=lambda name: (name.casefold(), name))
+        for reference in self._pending:
+            reference.require(self.label, metrics)
+        others, adjusters = {self.kpi, *self.descriptors}, set(map(name_key, self._adjusters()))
+        eligible = [m for m in metrics if m not in others and name_key(m) not in adjusters and metric_of(m) == m]
+        chosen = {entry: expand(entry, eligible) for entry in self.patterns}
+        if entry := next((entry for entry, names in chosen.items() if not names), None):
+            raise InputError(
+                f'{self.label}, candidates: "{entry}" matches no metric that can be a candidate.'
+                f"{hint(entry, eligible, 'The sources have')}"
+            )
+        candidates = dict.fromkeys(name for entry in self.candidates for name in chosen.get(entry, [entry]))
+        changed = self._with(candidates=tuple(candidates))
+        changed._pending, changed._matched = (), frozenset(candidates.keys() - set(self.candidates))
+        try:
+            changed._check_together()
+        except ValueError as error:
+            raise InputError(f"{self.label}: with the metrics that its patterns match, {error}.") from None
+        return changed.with_directions()
+
+    def with_directions(self) -> Self:
+        """The config with names for the patterns in `lower_is_better`."""
+        known = [*self.recipe.names, *self.metrics]
+        names = (name for entry in self.lower_is_better for name in expand(entry, known) or [entry])
+        return self.model_copy(update={"lower_is_better": tuple(dict.fromkeys(names))})
+
+    def _with(self, **changes: object) -> Self:
+        changed = self.model_copy(update=changes)
+        vars(changed).pop("recipe", None)
         return changed
+
+    def _adjusters(self) -> set[str]:
+        """What any `adjust_by` names, and its parts if it is a ratio."""
+        names = [own.adjust_by for own in self.metrics.values() if own.adjust_by]
+        for name in names:
+            ratio = self.metrics[name].ratio if name in self.metrics else None
+            names += [part for part in ratio or () if part not in names]
+        return set(names)
 
     def log_of(self, metric: Metric) -> Source:
         logs = [source for source in self.sources if source.kind == "events"]
@@ -102,8 +173,14 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if len(self.candidates) > limits.CANDIDATES:
-            raise ValueError(f"there are {len(self.candidates)} candidates; the limit is {limits.CANDIDATES}")
+        self._check_together()
+        return self
+
+    def _check_together(self) -> None:
+        kinds = [source.kind for source in self.sources]
+        if len(self.candidates) > (most := candidate_limit(kinds)):
+            where = f" with unit rows or events, and {limits.CANDIDATES} with summaries" * (most < limits.CANDIDATES)
+            raise ValueError(f"there are {len(self.candidates)} candidates; the limit is {most}{where}")
         names = [name.lower() for name in (*self.analysed, *self.descriptors)]
         if twice := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"{listing(twice)} may stand only once among kpi, candidates, covariates and family")
@@ -113,10 +190,9 @@ class Config(Section):
             raise ValueError("since lies after until")
         if self.report_url and not re.fullmatch(r"https?://[^\s@?#<>{}\\]+", self.report_url):
             raise ValueError("report_url must start with http:// or https://, and have no credentials, query or spaces")
-        kinds = [source.kind for source in self.sources]
         if ("assignments" in kinds) != ("events" in kinds):
             raise ValueError('the kinds "assignments" and "events" go together; add the other')
-        if "events" in kinds and not self.recipe.events:
+        if "events" in kinds and not (self.recipe.events or self.patterns):
             raise ValueError(
                 "no metric is made from the events; define the KPI and the candidates under [metrics.NAME]"
             )
@@ -139,4 +215,3 @@ class Config(Section):
                 raise ValueError(f'"{own.adjust_by}" counts events after exposure; adjust "{name}" with adjust_days')
         if kinds.count("searches") > 1:
             raise ValueError("there may be one searches source; its path can list several files")
-        return self

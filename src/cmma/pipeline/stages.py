@@ -32,13 +32,17 @@ class Analysis:
         self.config, self.db, self.resources = config, db, resources
 
     def extract(self, hooks: Hooks) -> Extraction:
+        """Read the sources. From here on, `config.candidates` has names in place of any patterns."""
         while True:
             try:
-                return extract(self.db, self.config, self.resources, hooks)
+                extraction = extract(self.db, self.config, self.resources, hooks)
             except RatiosFoundError as found:
                 if any(self.config.metrics[name].ratio for name in self.config.metrics.keys() & found.names):
                     raise
                 self.config = self.config.with_ratios(found.names)
+            else:
+                self.config = extraction.config
+                return extraction
 
     def validate(self, extraction: Extraction) -> Validation:
         return validate(self.db, self.config, extraction)

@@ -33,6 +33,10 @@ _MESSAGES = {
     "row_not_selected": "Rows left out by `where`: {count} ({share}), in {files}.",
     "file_passed_over": "Files passed over because of `exclude`, or a folder that starts with _: {count} ({files}).",
     "empty_file": "Files passed over because they have no rows to read: {count} ({files}).",
+    "not_a_metric": (
+        "{metric} is no candidate, though a pattern matches it: it does not look like a metric in {files}. If it is "
+        "one, name it in full."
+    ),
     "named_after_file": (
         "Files without an experiment column, each read as one experiment named after it: {count} ({files})."
     ),
@@ -108,6 +112,7 @@ ROUTINE = (
     "row_not_selected",
     "file_passed_over",
     "named_after_file",
+    "not_a_metric",
     "arm_ignored",
     "adjusted",
     "adjuster_empty",
@@ -141,7 +146,8 @@ def read_notes(db: Connection, config: Config) -> list[Note]:
             union all by name
             select experiment, lower(arm) as arm, metric, effect, covariance from analysed_effects where {wanted}
         ), notes as (
-            from read_notes where (metric is null or metric in {literals(config.recipe.names)})
+            from read_notes
+            where (metric is null or metric in {literals(config.recipe.names)} or reason = 'not_a_metric')
                 and reason not in ('page', 'last_page')
             union all by name
             select 'identical_rows' as reason,

@@ -11,6 +11,7 @@ from cmma.common.errors import InputError
 from cmma.common.text import listing, suggestion
 from cmma.config import Config, Source
 from cmma.sources.cache import SourceStore, source_id
+from cmma.sources.candidates import name_candidates
 from cmma.sources.context import Hooks, map_locally, read_table, source_files
 from cmma.sources.events import searches
 from cmma.sources.events.files import EventFiles
@@ -39,12 +40,14 @@ class Extraction:
     """What was read.
 
     Attributes:
+        config: With the names of its candidates, where it had patterns.
         sources: By the id that their rows carry.
         files, files_read: How many files each source has, and how many had to be read in this run.
         added, vanished: Experiments that only this run has, and that only the last one had.
         kept: Experiments taken from the warehouse, by `keep_vanished`.
     """
 
+    config: Config
     sources: Mapping[str, Source]
     files: Mapping[str, int]
     files_read: Mapping[str, int]
@@ -58,10 +61,12 @@ def extract(db: Connection, config: Config, resources: Resources, hooks: Hooks) 
         db.execute(f"truncate {table}")
     extractor = _Extractor(db, config, resources, hooks)
     extractor.run()
+    config = extractor.config
     kept = keep_vanished(db, config.kpi) if config.keep_vanished else []
     stores = extractor.stores.values()
     _require_names(db, config, list(stores))
     return Extraction(
+        config,
         {store.id: store.source for store in stores},
         {store.id: len(store.offers) for store in stores} | extractor.read_as_one,
         extractor.files_read,
@@ -77,10 +82,12 @@ class _Extractor:
         self.stores: dict[str, SourceStore] = {}
         self.files_read: dict[str, int] = {}
         self.read_as_one: dict[str, int] = {}
+        self.listed: dict[int, list[SourceFile]] = {}
         # A search log serves the unit rows if there are any, and else the assignments.
         self.has_units = any(source.kind == "units" for source in config.sources)
 
     def run(self) -> None:
+        self.config = name_candidates(self.db, self.config, self.resources, self.hooks, self._files)
         sources = self.config.sources
         places = {
             (source.path, source.url_env, source.url_secret) if source.in_database else None
@@ -92,7 +99,8 @@ class _Extractor:
         listed = [(s, self._files(s)) for s in sources if not any(s is other for other in remote)]
         on_disk = [file for source, files in listed for file in files if source.path and not source.in_database]
         used = literals(file.label for file in on_disk)
-        self.db.execute(f"delete from read_notes where file in {used}")  # one source passed it over for another
+        # One source may pass a file over for another.
+        self.db.execute(f"delete from read_notes where file in {used} and reason = 'file_passed_over'")
         with unchanged(on_disk):
             # Joining a log needs the experiments' ends, so summaries come first.
             for source, files in listed:
@@ -114,10 +122,13 @@ class _Extractor:
         return [metric for metric in metrics if metric not in self.config.recipe.events]
 
     def _files(self, source: Source) -> list[SourceFile]:
-        found = source_files(self.db, source, self.config, self.resources, self.hooks)
-        rows = pd.DataFrame({"file": found.passed_over}).assign(reason="file_passed_over", affected=1, total=0)
-        append(self.db, "read_notes", rows)
-        return found.files
+        """Listed once, so that a database is asked once."""
+        if id(source) not in self.listed:
+            found = source_files(self.db, source, self.config, self.resources, self.hooks)
+            rows = pd.DataFrame({"file": found.passed_over}).assign(reason="file_passed_over", affected=1, total=0)
+            append(self.db, "read_notes", rows)
+            self.listed[id(source)] = found.files
+        return self.listed[id(source)]
 
     def _store(self, source: Source, extra: object = None) -> SourceStore:
         identity = source_id(source, self.config, extra)
@@ -236,12 +247,12 @@ class _Extractor:
 
 
 def _require_names(db: Connection, config: Config, stores: list[SourceStore]) -> None:
-    """Every metric and covariate of the config must be in some source."""
+    """Every metric and covariate that the config names must be in some source."""
     found = column(db, "select metric from arm_moments union select metric from given_effects")
     found += column(db, "select distinct fact from experiment_facts")
     known = sorted({name for store in stores for offers in store.offers.values() for name in offers if name})
     for name in (*config.recipe.metrics, *config.descriptors):
-        if name not in found:
+        if name not in found and name not in config.matched:
             places = listing(store.source.location for store in stores)
             what = "column" if name in config.descriptors else "column or metric"
             hint = suggestion(name, known) or f" They have {listing(known, 30)}."

@@ -1,5 +1,6 @@
 """A table that stays in its database, and portable SQL that reads its columns as names, numbers and times."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
@@ -28,6 +29,10 @@ class Remote:
 
     def run(self, sql: str) -> pd.DataFrame:
         return self.database.frame(translate(sql, self.database.dialect, self.relations))
+
+    def rows(self, sql: str) -> Iterable[Sequence[Any]]:
+        """The header, and then each row."""
+        return self.database.rows(translate(sql, self.database.dialect, self.relations))
 
     def open(self, source: Source) -> "RemoteCells":
         (header,) = self.database.rows(f"{select_all(source)} where 1 = 0")

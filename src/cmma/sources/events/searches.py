@@ -23,7 +23,8 @@ from cmma.store.queries import Connection, literal, query, scalar
 from cmma.tables.cells import settle_formats
 from cmma.tables.table import Column, Table, select_from
 
-_METRIC = re.compile(r"(?P<measure>ndcg|mrr|map)(@(?P<cutoff>[1-9]\d*))?(:(?P<relevance>.+))?", re.IGNORECASE)
+MEASURES = ("ndcg", "mrr", "map")
+_METRIC = re.compile(rf"(?P<measure>{'|'.join(MEASURES)})(@(?P<cutoff>[1-9]\d*))?(:(?P<relevance>.+))?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The metrics that a table offers. Counts, spreads and ids are none."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from cmma.common.errors import InputError
@@ -12,17 +12,26 @@ from cmma.sources.names import meaning
 from cmma.sources.roles import Roles, usual_columns
 from cmma.sources.summaries.figures import as_rate
 from cmma.sources.summaries.layout import FIGURES, SUFFIXES, Part, has_spread, wide_part
-from cmma.store.queries import column
-from cmma.tables.table import Column
+from cmma.sources.summaries.statsig import typed_name
+from cmma.store.queries import Connection, column, literals
+from cmma.tables.table import Column, Table
 
 
-def named_in_rows(sample: Sample, name: str, condition: str = "true") -> list[str]:
+def named_in_rows(db: Connection, table: Table, name: str, condition: str = "true") -> list[str]:
     """The values of the SQL `name`, in the order of the file."""
-    names = f"select {name} as name, row_number() over () as place from {sample.table.relation} where {condition}"
+    names = f"select {name} as name, row_number() over () as place from {table.relation} where {condition}"
     found = column(
-        sample.db, f"select min(name) from ({names}) where name is not null group by lower(name) order by min(place)"
+        db, f"select min(name) from ({names}) where name is not null group by lower(name) order by min(place)"
     )
     return [name for name in found if not re.search(r"\^\d$", name)]
+
+
+def statsig_name(table: Table, metric: Column, named: Iterable[str] = ()) -> str:
+    """SQL for a metric's name. It has its type if it shares the name with others, or is `named` so."""
+    if not (typed := typed_name(table)):
+        return metric.as_name
+    is_shared = f"count(distinct lower({typed})) over (partition by {metric.as_name}) > 1"
+    return f"if({is_shared} or lower({typed}) in {literals(map(str.lower, named))}, {typed}, {metric.as_name})"
 
 
 def why_no_metric(sample: Sample, other: Column, keys: Roles) -> str | None:
@@ -42,10 +51,14 @@ def why_no_metric(sample: Sample, other: Column, keys: Roles) -> str | None:
     return None
 
 
-def wide_parts(sample: Sample, kind: str, free: list[Column]) -> dict[str, Part]:
-    """By metric, for a table with columns such as gmv_mean and gmv_sd, or visitors and orders."""
+def wide_parts(sample: Sample, kind: str, free: list[Column], mapped: Roles | None = None) -> dict[str, Part]:
+    """By metric, for a table with columns such as gmv_mean and gmv_sd, or visitors and orders.
+
+    `mapped` has the counts of units that a config names.
+    """
     source = Source(kind=kind, path=("-",))  # type: ignore[arg-type]
     counts = {role: c for role, (c, _) in usual_columns(free, [f"n{suffix}" for suffix in SUFFIXES[kind]]).items()}
+    counts |= mapped or {}
     free = [other for other in free if other not in counts.values() and not sample.is_time(other)]
     stems = [stem for other in free for stem in _stems(other.name, kind)]
     stems += [other.name.strip() for other in free if sample.numbers(other) is not None and not sample.is_id(other, {})]

@@ -8,10 +8,10 @@ from cmma.common.text import name_key, words_of
 from cmma.sources.names import USUAL, names_a_slice, names_a_time
 from cmma.sources.roles import Roles
 from cmma.sources.units.grain import is_unit_of_several_rows
-from cmma.store.queries import Connection
+from cmma.store.queries import Connection, literals, scalar
 from cmma.tables.table import Column, Table
 
-_ROWS = 50_000
+SAMPLED_ROWS = 50_000
 _CONTROL_WORDS = {"control", "ctrl", "baseline", "original"}
 _ID_WORDS = {"id", "uuid", "guid", "uid", "key", "index", "unnamed"}
 _MANY_UNITS = 20
@@ -21,7 +21,8 @@ class Sample:
     def __init__(self, db: Connection, table: Table) -> None:
         self.db, self.table = db, table
         cells = ", ".join(f"{column.as_name} as c{place}" for place, column in enumerate(table.columns))
-        self._rows = db.execute(f"select {cells} from {table.relation} where not {table.is_blank} limit {_ROWS}").df()
+        first = f"select {cells} from {table.relation} where not {table.is_blank} limit {SAMPLED_ROWS}"
+        self._rows = db.execute(first).df()
         self._numbers: dict[Column, pd.Series | None] = {}
 
     def __len__(self) -> int:
@@ -29,6 +30,11 @@ class Sample:
 
     def text(self, column: Column) -> pd.Series:
         return self._rows[f"c{self.table.columns.index(column)}"].astype("str")
+
+    def is_filled(self, column: Column) -> bool:
+        """Whether any cell is more than empty, or a word for that."""
+        cells = literals(self.text(column).dropna().unique()[:100])
+        return bool(scalar(self.db, f"select count(*) from unnest({cells}) as cells(cell) where not is_missing(cell)"))
 
     def numbers(self, column: Column) -> pd.Series | None:
         """None unless nearly all its cells are numbers."""

@@ -11,7 +11,7 @@ from cmma.common.text import listing, name_key
 from cmma.config import Config, Source
 from cmma.config.kinds import EXPERIMENT_FACTS
 from cmma.sources.guess.logs import Definitions, propose_metrics, unit_and_time
-from cmma.sources.guess.metrics import named_in_rows, why_no_metric, wide_parts
+from cmma.sources.guess.metrics import named_in_rows, statsig_name, why_no_metric, wide_parts
 from cmma.sources.guess.sample import Sample
 from cmma.sources.names import SIDES, USUAL
 from cmma.sources.roles import Roles, usual_columns
@@ -198,10 +198,13 @@ def _figures(table: Table, guess: Guess, parts: Mapping[str, Part]) -> dict[str,
 
 
 def _add_metrics(sample: Sample, guess: Guess, roles: Roles, parts: Mapping[str, Part]) -> None:
-    guess.metrics = named_in_rows(sample, roles["metric"].as_name) if "metric" in roles else list(parts)
+    guess.metrics = (
+        named_in_rows(sample.db, sample.table, roles["metric"].as_name) if "metric" in roles else list(parts)
+    )
     bottom = sample.table.find("denominator_sum")
     if bottom and "metric" in roles and "sum_products" not in guess.figures:
-        for name in named_in_rows(sample, roles["metric"].as_name, f"try_cast({bottom.text} as double) not in (0, 1)"):
+        divides = f"try_cast({bottom.text} as double) not in (0, 1)"
+        for name in named_in_rows(sample.db, sample.table, roles["metric"].as_name, divides):
             guess.metrics.remove(name)
             guess.unused[name] = "a ratio, without what its variance needs"
     for other in sample.table.columns:
@@ -232,10 +235,8 @@ def _vendor(sample: Sample) -> Guess | None:
         except InputError:
             continue
         guess = Guess(kind, figures={role: one.name.strip() for role, one in roles.items()})
-        name = roles["metric"].as_name
-        if kind == "statsig" and (typed := statsig.typed_name(table)):
-            name = f"if(count(distinct lower({typed})) over (partition by {name}) > 1, {typed}, {name})"
-        guess.metrics = named_in_rows(sample, name)
+        name = statsig_name(table, roles["metric"]) if kind == "statsig" else roles["metric"].as_name
+        guess.metrics = named_in_rows(sample.db, table, name)
         if names is not statsig.GATE:
             experiment = roles.get("experiment") or table.find("experiment") or constant("", "")
             guess.arms = _arms(sample, roles | {"experiment": experiment})

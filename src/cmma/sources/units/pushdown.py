@@ -1,13 +1,17 @@
 """Unit rows that stay in a database: the same SQL as for files, in that database's dialect."""
 
 import re
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
 
-from cmma.common.errors import InputError
+from cmma.common.errors import InputError, PassingError
+from cmma.common.text import quoted
 from cmma.config import Config, Source
+from cmma.sources.candidates import name_candidates
+from cmma.sources.context import Hooks, source_files
 from cmma.sources.reading import Reading
 from cmma.sources.roles import find_columns
 from cmma.sources.selection import condition, where_columns
@@ -15,7 +19,8 @@ from cmma.sources.units.arm_faults import arm_spellings, finish_arms, repeats_by
 from cmma.sources.units.files import UnitFile, long_cells, one_row_a_unit, unit_layout
 from cmma.sources.units.moments import MomentPlan
 from cmma.sources.units.survey import long_offers
-from cmma.store.queries import identifier, query
+from cmma.store.queries import Resources, connect, identifier, query
+from cmma.store.warehouse import create_workspace
 from cmma.tables.database import relation_of
 from cmma.tables.dialects import known_dialect, translate
 from cmma.tables.remote import Remote, RemoteCells
@@ -83,11 +88,13 @@ def add_facts(rows: pd.DataFrame, names: list[str], reading: Reading) -> None:
 
 
 def export_query(config: Config, dialect: str, table: str | None, *, has_unit: bool) -> str:
-    """The query that `cmma sql` prints. It can't look at the table, so names are the config's."""
+    """The query that `cmma sql` prints. It can't look at the table, so names are the config's, or its sources'."""
     dialect = known_dialect(dialect)
     source = next((source for source in config.sources if source.kind == "units"), Source(kind="units", path=("-",)))
     if not (table or source.in_database):
         raise InputError(f"{config.label}: no units source has a table or query. Name the table with --table.")
+    if config.patterns:
+        config = _with_names(config)
 
     def column(name: str) -> Column:
         # Quoting would make the name case-sensitive in some databases.
@@ -110,6 +117,21 @@ def export_query(config: Config, dialect: str, table: str | None, *, has_unit: b
     repeated = query("extract/repeated_units", unit_rows=rows) if "unit" in roles else None
     relations = {cells.relation: f"{table} as source_rows" if table else relation_of(source)}
     return translate(plan.export_sql(rows, repeated, by_rank=dialect != "duckdb"), dialect, relations, pretty=True)
+
+
+def _with_names(config: Config) -> Config:
+    hooks = Hooks()
+    with tempfile.TemporaryDirectory() as scratch, connect(resources := Resources(config.engine, Path(scratch))) as db:
+        create_workspace(db)
+        try:
+            return name_candidates(
+                db, config, resources, hooks, lambda source: source_files(db, source, config, resources, hooks).files
+            )
+        except (InputError, PassingError) as error:
+            raise InputError(
+                f"{error} The query needs the metrics that {quoted(config.patterns)} matches. If cmma can't read the "
+                "source, name the candidates in full, and map a name that holds a * under `columns`."
+            ) from None
 
 
 def _unit_rows(cells: RemoteCells, file: UnitFile, plan: MomentPlan, keep: str) -> str:

@@ -80,8 +80,14 @@ class UnitSource:
         list(self._open([file for file in self.files if file.label in also]))
 
     def measure(self, searches: SearchScores | None) -> None:
-        metrics = self._metrics(list(searches.columns) if searches else [])
-        batches = list(self._batches(metrics, searches)) if metrics else []
+        everything = file_arms(self.store.db, self.store.id)
+        groups = self._by_metrics(everything, list(searches.columns) if searches else [])
+        batches = [
+            batch
+            for metrics, experiments in groups.items()
+            if metrics
+            for batch in self._batches(everything, experiments, metrics, searches)
+        ]
         done, total = 0, sum(batch.rows for batch in batches)
         for batch, reading in zip(batches, self.hooks.map(measure, batches), strict=True):
             self.store.add(reading)
@@ -103,24 +109,37 @@ class UnitSource:
     def _report(self, share: float) -> None:
         self.hooks.progress(share, f"Reading {self.store.source.location}")
 
-    def _metrics(self, from_log: list[str]) -> list[str]:
-        """The metrics that the source gives. A wide file must have all that any other file has."""
+    def _by_metrics(self, arms: pd.DataFrame, from_log: list[str]) -> dict[tuple[str, ...], list[str]]:
+        """The experiments to measure, by the metrics that all their files give.
+
+        A wide file must have all the named metrics that any other file has. One that came by a pattern may be new.
+        """
         source, config = self.store.source, self.store.config
         own = [metric for metric in config.recipe.metrics if metric not in from_log]
         by_file = {label: offered(own, offers, source) for label, offers in self.store.offers.items() if offers}
         metrics = [metric for metric in own if any(metric in found for found in by_file.values())]
+        lacking = {}
         for label, found in by_file.items():
             is_long = len(offered(["metric", "value"], self.store.offers[label], source)) == 2
-            if not is_long and (lacking := [metric for metric in metrics if metric not in found]):
+            lacking[label] = [] if is_long else [metric for metric in metrics if metric not in found]
+            if named := [metric for metric in lacking[label] if metric not in config.matched]:
                 raise InputError(
-                    f'{label}: there is no column "{lacking[0]}", which other files of its source have. '
+                    f'{label}: there is no column "{named[0]}", which other files of its source have. '
                     "Add it, or give such files a source of their own."
                 )
-        return metrics + from_log
+        absent: dict[str, set[str]] = {}
+        for experiment, label in zip(arms["experiment"].tolist(), arms["file"].tolist(), strict=True):
+            if experiment in self.touched:
+                absent.setdefault(experiment, set()).update(lacking[label])
+        groups: dict[tuple[str, ...], list[str]] = {}
+        for experiment, gaps in absent.items():
+            groups.setdefault((*(name for name in metrics if name not in gaps), *from_log), []).append(experiment)
+        return groups
 
-    def _batches(self, metrics: list[str], searches: SearchScores | None) -> Iterator[Batch]:
-        everything = file_arms(self.store.db, self.store.id)
-        arms = everything[everything["experiment"].isin(self.touched)]
+    def _batches(
+        self, everything: pd.DataFrame, names: Sequence[str], metrics: Sequence[str], searches: SearchScores | None
+    ) -> Iterator[Batch]:
+        arms = everything[everything["experiment"].isin(names)]
         files = arms.groupby("experiment")["file"].agg(set).to_dict()
         rows = arms.groupby("experiment")["row_count"].sum().to_dict()
         plan, spellings = MomentPlan.of(self.store.config, self.store.source, metrics), arm_spellings(arms)

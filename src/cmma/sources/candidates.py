@@ -1,0 +1,103 @@
+"""From the patterns among a config's candidates to the names of the metrics that its sources have."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from cmma.common.text import name_key
+from cmma.config import Config, Source
+from cmma.sources.cache import SourceStore, source_id
+from cmma.sources.context import Hooks, read_table
+from cmma.sources.events.searches import MEASURES
+from cmma.sources.guess.offered import MetricFinder
+from cmma.sources.guess.sample import SAMPLED_ROWS, Sample
+from cmma.sources.reading import Reading
+from cmma.sources.units.files import unit_layout
+from cmma.store.queries import Connection, Resources
+from cmma.tables.database import open_database
+from cmma.tables.delimited import write_table
+from cmma.tables.files import SourceFile
+from cmma.tables.table import Column
+from cmma.tables.workbook import cell_text
+
+_WITHOUT_METRICS = ("experiments", "assignments", "events")
+
+
+def name_candidates(
+    db: Connection, config: Config, resources: Resources, hooks: Hooks, files: Callable[[Source], Sequence[SourceFile]]
+) -> Config:
+    """The config with names in place of its patterns. A file is looked at again only once it has changed."""
+    if not config.needs_metrics:
+        return config
+    offers: list[list[str]] = []
+    for source in config.sources:
+        finder = MetricFinder(db, source, config)
+        if source.kind == "searches":
+            offers.append(list(MEASURES))
+        elif source.kind == "units" and source.in_database:
+            offers += _in_database(finder, resources, hooks)
+        elif source.kind not in _WITHOUT_METRICS:
+            offers += _in_files(finder, files(source), resources)
+    return config.with_metrics(_one_spelling_each(offers, config))
+
+
+def _store(finder: MetricFinder) -> SourceStore:
+    """Its files offer their metrics alone, under the names that the config gives them."""
+    config = finder.config
+    place = next(place for place, source in enumerate(config.sources) if source is finder.source)
+    identity = source_id(finder.source, config, ["metrics", place, config.recipe.metrics, config.descriptors])
+    return SourceStore(finder.db, finder.source, config, identity)
+
+
+def _in_files(finder: MetricFinder, files: Sequence[SourceFile], resources: Resources) -> Iterable[list[str]]:
+    store = _store(finder)
+    reusable = store.reusable(files)
+    store.carry_files(reusable)
+    for file in files:
+        if file.label not in reusable:
+            # What else reading notes is left to extraction, which would count it a second time.
+            found, _ = read_table(
+                finder.db, file, finder.source, finder.config, resources, lambda t: (finder.in_table(t), Reading())
+            )
+            store.add(found or Reading(), file)
+    store.close()
+    return store.offers.values()
+
+
+def _in_database(finder: MetricFinder, resources: Resources, hooks: Hooks) -> Iterable[list[str]]:
+    """Unit rows stay where they are: only the names of a long table's metrics leave it, or a wide one's first rows."""
+    from cmma.sources.units.pushdown import selection  # loads sqlglot
+    from cmma.tables.remote import Remote
+
+    source, store = finder.source, _store(finder)
+    with open_database(source, finder.config, hooks.read_secret) as database:
+        remote = Remote(database)
+        cells = remote.open(source)
+        rows = f"from {cells.relation} where {selection(cells, source)}"
+
+        def sample(filled: Column | None) -> Sample:
+            condition = f"and {cells.name(filled)} is not null" if filled else ""
+            found = remote.rows(f"select * {rows} {condition} limit {SAMPLED_ROWS}")
+            texts = ([cell_text(value) for value in row] for row in found)
+            return Sample(finder.db, write_table(texts, source.location, resources.scratch))
+
+        if metric := unit_layout(cells.table, source, finder.config).roles.get("metric"):
+            names = remote.run(f"select distinct {cells.name(metric)} as metric {rows}")["metric"]
+            reading = Reading(names.dropna().tolist())
+        else:
+            reading = finder.in_unit_columns(cells.table, sample)
+    store.add(reading, SourceFile(source.location, resources.scratch, ""))
+    store.close()
+    return store.offers.values()
+
+
+def _one_spelling_each(offers: Sequence[Sequence[str]], config: Config) -> Iterator[str]:
+    """The config's spelling, or else the first in order. Gaps tell names apart only where one file has both."""
+    keys = (Counter(map(name_key, {name.lower() for name in names})) for names in offers)
+    alike = {key for counts in keys for key, times in counts.items() if times > 1}
+
+    def key(name: str) -> str:
+        return name.lower() if name_key(name) in alike else name_key(name)
+
+    spellings = {key(name): name for name in sorted({name for names in offers for name in names}, reverse=True)}
+    own = {key(name): name for name in (*config.metrics, *config.recipe.names, *config.descriptors)}
+    return (own.get(found, name) for found, name in spellings.items())

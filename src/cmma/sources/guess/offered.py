@@ -1,0 +1,134 @@
+"""The metrics that one table of a known source has, for patterns to choose among."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from cmma.common.text import name_key, words_of
+from cmma.config import Config, Source
+from cmma.config.references import is_pattern, matching
+from cmma.sources.guess.metrics import named_in_rows, statsig_name, why_no_metric, wide_parts
+from cmma.sources.guess.sample import Sample
+from cmma.sources.names import meaning
+from cmma.sources.reading import Reading
+from cmma.sources.roles import Roles, find_columns, find_roles
+from cmma.sources.selection import where_columns
+from cmma.sources.summaries import growthbook, statsig
+from cmma.sources.summaries.layout import FIGURES, wide_columns
+from cmma.sources.summaries.vendors import vendor_columns
+from cmma.sources.units.files import unit_layout
+from cmma.store.queries import Connection
+from cmma.tables.table import Column, Table
+
+# Gives a table's first rows, or the first in which a column is filled.
+Sampler = Callable[[Column | None], Sample]
+_KEYS = ("experiment", "arm", "other_metric", "snapshot")
+
+
+@dataclass
+class MetricFinder:
+    """For one source. Its files are alike, so a column of unit rows is judged once, in `is_metric`."""
+
+    db: Connection
+    source: Source
+    config: Config
+    is_metric: dict[str, bool] = field(default_factory=dict)
+
+    def in_table(self, table: Table) -> Reading:
+        """A reading that offers the metrics, and notes the columns that a pattern matches and that are none."""
+        if name := self.metric_column(table):
+            return Reading(named_in_rows(self.db, table, name))
+        if self.source.kind != "units":
+            return self._in_wide_summaries(table)
+
+        def sample(filled: Column | None) -> Sample:
+            return Sample(self.db, table.only(f"not is_missing({filled.text})") if filled else table)
+
+        return self.in_unit_columns(table, sample)
+
+    def metric_column(self, table: Table) -> str | None:
+        """SQL for the name of each row's metric, unless the table is wide."""
+        source = self.source
+        if source.kind == "statsig":
+            columns = vendor_columns(table, {"metric": statsig.EXPERIMENT["metric"]}, "Statsig")
+            return statsig_name(table, columns["metric"], self.config.recipe.metrics)
+        if source.kind == "growthbook":
+            return vendor_columns(table, growthbook.COLUMNS, "GrowthBook")["metric"].as_name
+        roles = unit_layout(table, source, self.config).roles if source.kind == "units" else find_roles(table, source)
+        return roles["metric"].as_name if "metric" in roles else None
+
+    def in_unit_columns(self, table: Table, sampler: Sampler) -> Reading:
+        roles = unit_layout(table, self.source, self.config).roles
+        named = find_columns(table, self.source, self.config.recipe.metrics)
+        mapped = find_columns(table, self.source, self._mapped)
+        names = {column: name for name, column in (mapped | named).items()}
+        times = find_columns(table, self.source, ["snapshot"])
+        free = [column for column in self._free(table, roles | times) if column not in named.values()]
+        if new := [column for column in free if column.name not in self.is_metric]:
+            first_rows = sampler(None)
+            for column in new:
+                if _is_filled(sample := first_rows, column) or _is_filled(sample := sampler(column), column):
+                    self.is_metric[column.name] = self._holds_a_metric(sample, column)
+        metrics = [names.get(column, column.name.strip()) for column in free if self.is_metric.get(column.name)]
+        return self._reading([*named, *metrics], [column for column in free if not self.is_metric.get(column.name)])
+
+    def _holds_a_metric(self, sample: Sample, column: Column) -> bool:
+        own = _in_sample(sample, column)
+        if why_no_metric(sample, own, find_roles(sample.table, self.source)):
+            return False
+        # In a file of one experiment, what describes it has one value. So has a rare metric, but that value is 0.
+        numbers = sample.numbers(own)
+        return numbers is not None and not (numbers.count() > 50 and numbers.min() == numbers.max() != 0)
+
+    def _in_wide_summaries(self, table: Table) -> Reading:
+        source, sample = self.source, Sample(self.db, table)
+        roles = find_roles(table, source)
+        free = self._free(table, {role: roles[role] for role in _KEYS if role in roles})
+        counts = {role: column for role, column in roles.items() if role.split("_")[0] == "n"}
+        parts = wide_parts(sample, source.kind, free, counts)
+        # A metric goes by the config's name for it. A pattern is such a name only if a header spells it out.
+        stems = {
+            name: source.columns.get(name, name)
+            for name in (*self._mapped, *self.config.recipe.metrics)
+            if not is_pattern(name) or any(name.lower() in column.name.lower() for column in free)
+        }
+        named = {name: own for name, stem in stems.items() if (own := wide_columns(source.kind, stem, free))}
+        keys = {_stem_key(stems[name]) for name in named}
+        metrics = [*named, *(stem for stem in parts if _stem_key(stem) not in keys)]
+        used = {column.sql for stem in parts for column in wide_columns(source.kind, stem, free)}
+        used |= {column.sql for columns in (*named.values(), counts.values()) for column in columns}
+        rest = [c for c in free if c.sql not in used and not meaning(c.name, (*FIGURES[source.kind], "n"))]
+        # Where the KPI's effect has the KPI's bare name, other bare numbers are effects too.
+        if source.kind == "effects" and any(not column.name for column in named.get(self.config.kpi, ())):
+            bare = [c for c in rest if sample.numbers(c) is not None and not (sample.is_time(c) or sample.is_id(c, {}))]
+            metrics += [column.name.strip() for column in bare]
+            rest = [column for column in rest if column not in bare]
+        return self._reading(metrics, rest)
+
+    @property
+    def _mapped(self) -> list[str]:
+        return self.config.mapped_metrics(self.source)
+
+    def _free(self, table: Table, roles: Roles) -> list[Column]:
+        """The columns that play no role, describe no experiment and select no rows."""
+        described = find_columns(table, self.source, self.config.descriptors)
+        taken = {*roles.values(), *described.values(), *where_columns(table, self.source.where).values()}
+        return [column for column in table.columns if column not in taken and column.name.strip()]
+
+    def _reading(self, metrics: Sequence[str], others: Sequence[Column]) -> Reading:
+        reading, names = Reading(list(metrics)), [column.name.strip() for column in others]
+        for name in sorted({name for pattern in self.config.patterns for name in matching(pattern, names)}):
+            reading.note("not_a_metric", 1, metric=name)
+        return reading
+
+
+def _in_sample(sample: Sample, column: Column) -> Column:
+    """A database's sample is a table of its own, with the same headers."""
+    return next(own for own in sample.table.columns if own.name == column.name)
+
+
+def _is_filled(sample: Sample, column: Column) -> bool:
+    return sample.is_filled(_in_sample(sample, column))
+
+
+def _stem_key(stem: str) -> str:
+    return name_key("".join(words_of(stem)))

@@ -7,14 +7,14 @@ import duckdb
 import numpy as np
 import pandas as pd
 import pytest
+from reading import as_wide, read
+from test_vendors import growthbook_csv, growthbook_result, statsig_csv
 
 import cmma
 from cmma.cli import main
 from cmma.config import load_config
 from cmma.sources.guess import offered, sample
 from helpers import DEFINED, as_arms, as_comparisons, as_effects, raw_tables, source, stored_run, unit_rows, write
-from reading import as_wide, read
-from test_vendors import growthbook_csv, growthbook_result, statsig_csv
 
 NAMES = ["gmv", "cart_views", "cart_adds", "cartography", "sessions"]
 ALL = ("cart_adds", "cart_views", "cartography", "sessions")

@@ -47,21 +47,21 @@ def summarize(db: Connection, config: Config, validation: Validation) -> Summary
     )
     trials = db.execute("from trials order by trial").df()
     names, experiment = np.unique(trials["experiment"].to_numpy(object), return_inverse=True)
-    pairs = needed_pairs(config.kpi, config.candidates, config.max_degree)
     own = [(term, term) for term in config.terms]
     effects = _arrays(db, "select *, metric as other_metric from effects", own, ["effect"], len(trials))
-    noise = _arrays(db, query("summarize/noise"), pairs, ["covariance", "null_variance", "control_share"], len(trials))
+    spreads = _arrays(db, query("summarize/noise"), own, ["null_variance", "control_share"], len(trials))
     levels = _arrays(db, query("summarize/levels"), own, ["level"], len(trials))["level"]
     families, family = _families(trials["experiment"], validation.families) if config.family else (names, None)
     covariates = {name: values[trials["experiment"]] for name, values in validation.covariates.items()}
+    day = validation.days[trials["experiment"]].to_numpy(float)
     archive = Archive(
         kpi=config.kpi,
         candidates=config.candidates,
         experiment=experiment,
         effects={term: effects["effect"][term, term] for term in config.terms},
-        noise=noise["covariance"],
-        control_share=noise["control_share"][config.kpi, config.kpi],
-        null_variance={name: noise["null_variance"][name, name] for name in config.candidates},
+        noise=_noise(db, config, len(trials)),
+        control_share=spreads["control_share"][config.kpi, config.kpi],
+        null_variance={name: spreads["null_variance"][name, name] for name in config.candidates},
         covariates={name: v.to_numpy(float if v.dtype.kind == "f" else str) for name, v in covariates.items()},
         baselines=_baselines(db, config) | shares,
         given_as_share={name: trials["experiment"].isin(given_as_share(db, name)).to_numpy() for name in shares},
@@ -70,6 +70,7 @@ def summarize(db: Connection, config: Config, validation: Validation) -> Summary
         noise_correlation=config.noise_correlation,
         levels={term: levels[term, term] for term in config.terms},
         family=family,
+        day=day if np.isfinite(day).any() else None,
     )
     return Summary(
         archive,
@@ -120,6 +121,14 @@ def _families(experiments: pd.Series, known: Mapping[str, str]) -> tuple[NDArray
     """The name of each family, and each trial's number among them."""
     names = [f"family {known[name]}" if name in known else name for name in experiments]
     return np.unique(np.array(names, dtype=object), return_inverse=True)
+
+
+def _noise(db: Connection, config: Config, trials: int) -> dict[Pair, Floats]:
+    """The sampling covariances of the pairs of terms that fits use, as far as some trial has them."""
+    given = set(db.execute("select distinct metric, other_metric from kept_moments").fetchall())
+    pairs = [both for both in needed_pairs(config.kpi, config.candidates, config.max_degree) if both in given]
+    noise = _arrays(db, query("summarize/noise"), pairs, ["covariance"], trials)["covariance"]
+    return {both: values for both, values in noise.items() if np.isfinite(values).any()}
 
 
 def _arrays(

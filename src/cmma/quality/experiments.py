@@ -20,6 +20,7 @@ _MISSING = {"n/a", "n.a.", "#n/a", "nan", "null", "(null)", "<na>", "\\n", "-", 
 # For a number these mean missing too; as a category they may be meant: NA is also North America.
 MISSING_OR_LEVEL = {"na", "none", "nil", "nat"}
 _MOSTLY_NUMBERS = 0.9
+_SECONDS_A_DAY = 86_400
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,10 @@ class Fact:
     text: pd.Series
     number: pd.Series
     differing: pd.Series
+
+    @property
+    def sole_number(self) -> pd.Series:
+        return self.number.where(self.differing.isna())
 
 
 def load_facts(db: Connection, names: list[str], experiments: pd.Index) -> dict[str, Fact]:
@@ -66,6 +71,11 @@ def covariate_values(name: str, fact: Fact, config: Config) -> pd.Series:
             f"{limits.COVARIATE_LEVELS}. Group them, or remove it."
         )
     return fact.text
+
+
+def experiment_days(facts: Mapping[str, Fact]) -> pd.Series:
+    """By experiment, the day of its start or else of its end, counted from 1970-01-01. NaN where neither is known."""
+    return facts["start"].sole_number.fillna(facts["end"].sole_number) // _SECONDS_A_DAY
 
 
 def experiment_suite(

@@ -18,6 +18,7 @@ from cmma.quality.experiments import (
     SELECTION_REASONS,
     Fact,
     covariate_values,
+    experiment_days,
     experiment_suite,
     load_facts,
     today,
@@ -42,7 +43,8 @@ class Validation:
     """`covariates` has each covariate's value by experiment: floats for numbers, else text.
 
     `families` has the family of each experiment that belongs to one. `running` has the experiment and arm of each
-    trial that has not ended, and `running_faults` the exclusions that those would get.
+    trial that has not ended, and `running_faults` the exclusions that those would get. `days` has each
+    experiment's date, in days since 1970, or NaN.
     """
 
     quality: Quality
@@ -52,6 +54,7 @@ class Validation:
     metrics_kept: set[str]
     running: list[tuple[str, str]]
     running_faults: pd.DataFrame
+    days: pd.Series
 
     @property
     def excluded(self) -> list[Exclusion]:
@@ -112,6 +115,7 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
             *_design_notes(config, names, facts),
         ],
     )
+    db.execute("drop table analysed_moments; drop table analysed_effects")  # large copies that no later stage reads
     exclusions = pd.concat([whole.reindex(columns=_COLUMNS), in_trials]).astype("string")
     exclusions = exclusions.sort_values(_COLUMNS, na_position="first", ignore_index=True)
     named = facts[config.family].text.dropna().to_dict() if config.family else {}
@@ -124,6 +128,7 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
         set(column(db, "select distinct metric from kept_moments where metric = other_metric")),
         running,
         running_faults,
+        experiment_days(facts),
     )
 
 
@@ -146,7 +151,7 @@ def _check_trials(
     splits = split_frame(_sizes(db, config), arms, facts["planned_split"])
     sizes, of_units = odd_units(db)
     of_splits = failing("splits", [splits], SPLIT_CHECKS)
-    of_arms = failing("arms", frames(db, query("validate/checked_arms")), ARM_CHECKS)
+    of_arms = failing("arms", frames(db, query("validate/checked_arms", kpi=literal(config.kpi))), ARM_CHECKS)
     of_sizes = failing("units", [sizes], UNIT_CHECKS)
     of_pairs = failing("covariances", frames(db, query("validate/checked_covariances")), COVARIANCE_CHECKS)
     failed = pd.concat(
@@ -263,6 +268,13 @@ def _design_notes(config: Config, names: pd.Index, facts: Mapping[str, Fact]) ->
     notes = []
     if unknown := [name for name in config.leave_out if name not in names]:
         notes.append(note("unknown_experiment", unknown, f"leave_out names {listing(unknown)}, which no source has."))
+    start = facts["start"]
+    if not (config.since or config.until) and (unclear := list(names[start.text.notna() & start.sole_number.isna()])):
+        message = (
+            f"The start is no date, or is given as several, in {count(len(unclear), 'experiment')} "
+            f"({listing(unclear, 3)}). They are kept, and dated by their end if they have one."
+        )
+        notes.append(note("unclear_start", unclear, message))
     for name in config.covariates:
         if odd := [text for text in facts[name].text.dropna() if text.lower() in MISSING_OR_LEVEL]:
             message = f'"{odd[0]}" counts as a level of {name}. If it means unknown, leave the cell empty.'

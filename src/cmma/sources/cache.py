@@ -10,7 +10,7 @@ from cmma.common.errors import InputError
 from cmma.common.text import name_key
 from cmma.common.version import __version__
 from cmma.config import Config, Source
-from cmma.sources.names import without_metric
+from cmma.sources.names import stem_key, stems_of
 from cmma.sources.reading import Reading
 from cmma.store.queries import Connection, append, literal, literals
 from cmma.store.warehouse import ROW_TABLES
@@ -146,5 +146,6 @@ class SourceStore:
             return needs
         # A wide file names a metric as part of a header, such as gmv_mean.
         wanted = {*offered(config.recipe.terms, offers, source)}
-        wanted |= {m for m in config.recipe.metrics if any(without_metric(o, source.columns.get(m, m)) for o in offers)}
+        stems = {stem for offer in offers for stem, rest in stems_of(offer).items() if rest}
+        wanted |= {metric for metric in config.recipe.metrics if stem_key(source.columns.get(metric, metric)) in stems}
         return needs | {json.dumps([term, term]) for term in wanted}

@@ -1,8 +1,10 @@
 """The names that columns usually go by, in exports and in R's and Python's packages."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations
 
 from cmma.common.text import name_key, words_of
 
@@ -160,12 +162,22 @@ def names_a_slice(header: str) -> bool:
 
 def without_metric(header: str, metric: str) -> str | None:
     """The rest of a header that names this metric, such as "mean" for `gmv_mean`; or None."""
-    words, own = words_of(header), name_key("".join(words_of(metric)))
-    for start in range(len(words)):
-        for end in range(start + 1, len(words) + 1):
-            if name_key("".join(words[start:end])) == own:
-                return " ".join([*words[:start], *words[end:]])
-    return None
+    return stems_of(header).get(stem_key(metric))
+
+
+@lru_cache(maxsize=10_000)
+def stem_key(metric: str) -> str:
+    """What is compared when a metric is looked for within a header."""
+    return name_key("".join(words_of(metric)))
+
+
+@lru_cache(maxsize=10_000)
+def stems_of(header: str) -> Mapping[str, str]:
+    """The rest of a header, by the `stem_key` of each run of its words."""
+    words, stems = words_of(header), dict[str, str]()
+    for start, end in combinations(range(len(words) + 1), 2):
+        stems.setdefault(name_key("".join(words[start:end])), " ".join([*words[:start], *words[end:]]))
+    return stems
 
 
 def _sided(words: list[str], roles: Sequence[str]) -> Meaning | None:

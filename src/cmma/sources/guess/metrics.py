@@ -51,10 +51,12 @@ def why_no_metric(sample: Sample, other: Column, keys: Roles) -> str | None:
     return None
 
 
-def wide_parts(sample: Sample, kind: str, free: list[Column], mapped: Roles | None = None) -> dict[str, Part]:
+def wide_parts(
+    sample: Sample, kind: str, free: list[Column], mapped: Roles | None = None, *, is_sure: bool = False
+) -> dict[str, Part]:
     """By metric, for a table with columns such as gmv_mean and gmv_sd, or visitors and orders.
 
-    `mapped` has the counts of units that a config names.
+    `mapped` has the counts of units that a config names. Where the kind `is_sure`, gmv_mean is a metric by itself.
     """
     source = Source(kind=kind, path=("-",))  # type: ignore[arg-type]
     counts = {role: c for role, (c, _) in usual_columns(free, [f"n{suffix}" for suffix in SUFFIXES[kind]]).items()}
@@ -69,7 +71,7 @@ def wide_parts(sample: Sample, kind: str, free: list[Column], mapped: Roles | No
                 part.figures, kind, SUFFIXES[kind][0]
             ):
                 with_spread[stem] = part
-            elif part and _needs_no_spread(sample, kind, stem, part):
+            elif part and _needs_no_spread(sample, kind, stem, part, is_sure):
                 without[stem] = part
     found, used = {}, set(counts.values())
     for stem, part in [*with_spread.items(), *sorted(without.items(), key=lambda item: len(item[0]))]:
@@ -98,7 +100,7 @@ def _stems(header: str, kind: str) -> Iterator[str]:
                 return
 
 
-def _needs_no_spread(sample: Sample, kind: str, stem: str, part: Part) -> bool:
+def _needs_no_spread(sample: Sample, kind: str, stem: str, part: Part, is_sure: bool) -> bool:
     if kind == "effects":
         return part.figures["effect"].name.strip() != stem  # gmv_effect is one, and any bare number is not
     suffix = SUFFIXES[kind][0]
@@ -106,4 +108,4 @@ def _needs_no_spread(sample: Sample, kind: str, stem: str, part: Part) -> bool:
     values, n = sample.numbers(given), sample.numbers(part.figures[f"n{suffix}"])
     if values is None or n is None or sample.is_count_of_units(given) or meaning(stem, ["n", "sd", "se", "variance"]):
         return False
-    return as_rate(values, n, f"{stem} {given.name}") is not None
+    return (is_sure and given.name.strip() != stem) or as_rate(values, n, f"{stem} {given.name}") is not None

@@ -3,12 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from cmma.common.text import name_key, words_of
 from cmma.config import Config, Source
 from cmma.config.references import is_pattern, matching
 from cmma.sources.guess.metrics import named_in_rows, statsig_name, why_no_metric, wide_parts
 from cmma.sources.guess.sample import Sample
-from cmma.sources.names import meaning
+from cmma.sources.names import meaning, stem_key
 from cmma.sources.reading import Reading
 from cmma.sources.roles import Roles, find_columns, find_roles
 from cmma.sources.selection import where_columns
@@ -84,7 +83,7 @@ class MetricFinder:
         roles = find_roles(table, source)
         free = self._free(table, {role: roles[role] for role in _KEYS if role in roles})
         counts = {role: column for role, column in roles.items() if role.split("_")[0] == "n"}
-        parts = wide_parts(sample, source.kind, free, counts)
+        parts = wide_parts(sample, source.kind, free, counts, is_sure=True)
         # A metric goes by the config's name for it. A pattern is such a name only if a header spells it out.
         stems = {
             name: source.columns.get(name, name)
@@ -92,8 +91,8 @@ class MetricFinder:
             if not is_pattern(name) or any(name.lower() in column.name.lower() for column in free)
         }
         named = {name: own for name, stem in stems.items() if (own := wide_columns(source.kind, stem, free))}
-        keys = {_stem_key(stems[name]) for name in named}
-        metrics = [*named, *(stem for stem in parts if _stem_key(stem) not in keys)]
+        keys = {stem_key(stems[name]) for name in named}
+        metrics = [*named, *(stem for stem in parts if stem_key(stem) not in keys)]
         used = {column.sql for stem in parts for column in wide_columns(source.kind, stem, free)}
         used |= {column.sql for columns in (*named.values(), counts.values()) for column in columns}
         rest = [c for c in free if c.sql not in used and not meaning(c.name, (*FIGURES[source.kind], "n"))]
@@ -128,7 +127,3 @@ def _in_sample(sample: Sample, column: Column) -> Column:
 
 def _is_filled(sample: Sample, column: Column) -> bool:
     return sample.is_filled(_in_sample(sample, column))
-
-
-def _stem_key(stem: str) -> str:
-    return name_key("".join(words_of(stem)))

@@ -129,13 +129,13 @@ def _require_signs_alike(given: _Figures, effect_has_sign: bool) -> None:
             )
 
 
-def arm_figures(cells: Cells, suffix: str, source: Source, reading: Reading) -> pd.DataFrame:
+def arm_figures(cells: Cells, suffix: str, source: Source, kpi: str, reading: Reading) -> pd.DataFrame:
     """The columns n, mean and covariance."""
     given = _Figures(cells, suffix, source)
     n = given["n"]
     mean = given["mean"].fillna(given["sum"] / n.where(n != 0))
     if "n" in given.columns and not has_spread(cells.part.figures, "arms", suffix):
-        mean, variance = _zero_or_one(given, reading)
+        mean, variance = _without_spread(given, kpi, reading)
     else:
         variance = given["variance"].fillna(given["sd"] ** 2).fillna(n * given.squared_error(mean))
         # A metric that takes one value in an arm has a whole or a short mean; 0.0312 with no spread was rounded.
@@ -195,23 +195,29 @@ def as_rate(values: pd.Series, n: pd.Series, name: str) -> pd.Series | None:
     return values if words & _RATES and known.between(0, 1).all() else None
 
 
-def _zero_or_one(given: _Figures, reading: Reading) -> tuple[pd.Series, pd.Series]:
-    """With no spread at all, a metric has to be a count of the units that did something, or their share."""
+def _without_spread(given: _Figures, kpi: str, reading: Reading) -> tuple[pd.Series, pd.Series]:
+    """The mean and variance of a count of the units that did something, or their share, as the KPI has to be.
+
+    Any other metric keeps its mean, and has no variance.
+    """
     n, rows = given["n"], given.cells.rows
     role = "sum" if "sum" in given.columns else "mean"
     values, column = given[role], given.columns[role]
     rate = pd.Series(np.nan, rows.index)
     for metric, own in values.groupby(rows["metric"]):
-        if (found := as_rate(own, n[own.index], f"{metric} {column.name}")) is None:
+        if (found := as_rate(own, n[own.index], f"{metric} {column.name}")) is not None:
+            rate[own.index] = found
+            reading.note("read_as_zero_or_one", own.count(), metric=str(metric))
+        elif metric == kpi:
             raise InputError(
                 f"{given.cells.table.label}: these are summaries of arms, and {metric} has no spread beside "
                 f'"{column.name}". '
                 "Only a count of the units that did something can do without. Add its sd, variance, se or sum_squares, "
                 f'or map one: columns = {{ sd{given.suffix} = "…" }}.'
             )
-        rate[own.index] = found
-        reading.note("read_as_zero_or_one", own.count(), metric=str(metric))
-    return rate, rate * (1 - rate) * n / (n - 1).where(n != 1)
+    return rate.fillna(values / n.where(n != 0) if role == "sum" else values), rate * (1 - rate) * n / (n - 1).where(
+        n != 1
+    )
 
 
 def _ratio(given: _Figures, is_ratio: pd.Series) -> tuple[pd.Series, pd.Series]:

@@ -61,7 +61,7 @@ def read_summaries(
         if layout.kind == "effects":
             _add_effects(cells, source, reading)
         else:
-            _add_arms(cells, SUFFIXES[layout.kind], source, reading)
+            _add_arms(cells, SUFFIXES[layout.kind], source, config.kpi, reading)
     reading.add("experiment_facts", read_facts(db, table, keys["experiment"], descriptors))
     return reading
 
@@ -77,9 +77,9 @@ def _add_effects(cells: Cells, source: Source, reading: Reading) -> None:
     reading.add("given_effects", cells.rows[[*KEYS[:4], "fault", "detail"]].join(figures))
 
 
-def _add_arms(cells: Cells, suffixes: Sequence[str], source: Source, reading: Reading) -> None:
+def _add_arms(cells: Cells, suffixes: Sequence[str], source: Source, kpi: str, reading: Reading) -> None:
     for suffix in suffixes:
-        figures = arm_figures(cells, suffix, source, reading)
+        figures = arm_figures(cells, suffix, source, kpi, reading)
         side = pd.Series(suffix[1:] or None, cells.rows.index, dtype=object)
         reading.add("arm_moments", cells.rows[[*KEYS, "fault", "detail"]].join(figures).assign(side=side))
         if f"denominator_sum{suffix}" in cells.part.figures and len(bottoms := denominators(cells, suffix, source)):

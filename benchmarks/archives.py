@@ -246,6 +246,49 @@ def _write_summaries(experiments: int, candidates: int, days: int, files: int, f
     (folder / "cmma.toml").write_text(config.replace('kind = "units"', 'kind = "arms"'))
 
 
+def metric_store(candidates: int, tests: int, kind: str) -> Path:
+    return once(partial(_write_metric_store, candidates, tests, kind), f"store-{candidates}-{tests}-{kind}")()
+
+
+def _write_metric_store(candidates: int, tests: int, kind: str, folder: Path) -> None:
+    """One long CSV of metrics in families of five, with no covariances. Each of the first families has one cause.
+
+    A candidate lacks 30% of its results: half of those have no row, and half have empty cells.
+    """
+    rng, family = np.random.default_rng(0), np.arange(candidates) // 5
+    names = np.array(["gmv", *(f"metric_{number:02}_{place % 5}" for place, number in enumerate(family))])
+    moves = rng.normal(0, 0.02, (tests, family[-1] + 1))[:, family] + rng.normal(0, 0.015, (tests, candidates))
+    slopes = [0.5, 0.4] if candidates < 100 else [0.5, 0.4, -0.4]
+    on_kpi = moves[:, : 5 * len(slopes) : 5] @ slopes + rng.normal(0, 0.004, tests)
+    n, level = rng.integers(20_000, 200_000, (tests, 1)), rng.uniform(1, 20, len(names))
+
+    def means(change: np.ndarray | float) -> np.ndarray:
+        """A unit's standard deviation is the metric's level. The noise of one family's metrics correlates."""
+        shared = rng.normal(size=(tests, family[-1] + 2))[:, np.r_[0, family + 1]]
+        noise = 0.4 * rng.normal(size=(tests, 1)) + 0.6 * shared + 0.48**0.5 * rng.normal(size=shared.shape)
+        return (level * (1 + change + noise / np.sqrt(n))).ravel()
+
+    test, metric = np.indices((tests, len(names))).reshape(2, -1)
+    control, treatment = means(0), means(np.column_stack([on_kpi, moves]))
+    n, sd, gap = n[test, 0], level[metric], np.where(metric > 0, rng.random(len(test)), 1)
+    sides = {"n_control": n, "n_treatment": n, "sd_control": sd, "sd_treatment": sd}
+    parts = {
+        "effects": [("b", {"effect": treatment - control, "se": sd * np.sqrt(2 / n)})],
+        "comparisons": [("b", {"mean_control": control, "mean_treatment": treatment, **sides})],
+        "arms": [(arm, {"n": n, "mean": mean, "sd": sd}) for arm, mean in (("control", control), ("b", treatment))],
+    }
+    rows = (
+        pd.DataFrame(figures)[gap > 0.3]
+        .reindex(range(len(test)))
+        .assign(experiment=test, arm=arm, metric=names[metric])
+        for arm, figures in parts[kind]
+    )
+    pd.concat(own[gap > 0.15] for own in rows).to_csv(folder / "units" / "results.csv", index=False)
+    config = CONFIG.replace('["ndcg", "mrr", "map"]', '["metric_*"]').replace('kind = "units"', f'kind = "{kind}"')
+    baselines = "".join(f"{name} = {value}\n" for name, value in zip(names, level, strict=True))
+    (folder / "cmma.toml").write_text(config + (f"[baselines]\n{baselines}" if kind == "effects" else ""))
+
+
 @once
 def search_log(folder: Path) -> None:
     """20 million results: 2 million searches of 10, by 500,000 users, each in 4 of 40 experiments."""

@@ -291,6 +291,23 @@ def verdict(folder: Path) -> None:
     OUTPUT["report_bytes"] = len(files["report.html"].encode())
 
 
+def analysis(folder: Path) -> None:
+    """A whole `cmma.analyze`. `reading` is its part up to the archive of trials, and `reading mb` the peak by then."""
+    import great_expectations  # noqa: F401 (loaded before the clock starts)
+
+    import cmma
+    from cmma.pipeline.stages import Analysis
+
+    def timed(*arguments: Any) -> Any:
+        summary = summarize(*arguments)
+        OUTPUT["reading"], OUTPUT["reading mb"] = time.perf_counter() - start, _peak_mb() or 0
+        return summary
+
+    summarize, Analysis.summarize, start = Analysis.summarize, timed, time.perf_counter()
+    with clock():
+        cmma.analyze(folder / "cmma.toml")
+
+
 def fit(folder: Path) -> None:
     """One cubic `cmma.fit` of 200 trials of three types: the mean of 100."""
     import numpy as np
@@ -307,11 +324,15 @@ def fit(folder: Path) -> None:
     OUTPUT["seconds"] /= 100
 
 
-def finish() -> None:
-    # The kernel's figure for this program alone; the usual one starts from its parent's.
+def _peak_mb() -> float | None:
+    """The kernel's figure for this program alone; the usual one starts from its parent's."""
     status = Path("/proc/self/status")
-    if status.exists():
-        OUTPUT["mb"] = int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6 if status.exists() else None
+
+
+def finish() -> None:
+    if peak := _peak_mb():
+        OUTPUT["mb"] = peak
     print(json.dumps(OUTPUT))
     raise SystemExit(0)
 

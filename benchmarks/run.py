@@ -198,6 +198,23 @@ def summaries() -> Iterator[Row]:
         yield f"{label}, to the evidence", f"{to_the_evidence(folder):.1f} s", "", None
 
 
+def store() -> Iterator[Row]:
+    """From a metric store's summaries to the result."""
+    for candidates, tests, kind, seconds, gb in (
+        (40, 300, "effects", None, None),
+        (120, 400, "effects", 30, None),
+        (120, 400, "arms", 30, None),
+        (200, 2000, "comparisons", 300, 4),
+    ):
+        (found,) = medians(case("analysis", archives.metric_store(candidates, tests, kind)))
+        yield (
+            f"{candidates} candidates and {tests:,} tests, from {kind} to the result",
+            f"{shown(found)}; reading them {found['reading']:.1f} s, {found['reading mb']:,.0f} MB",
+            f"under {seconds} s{f' and {gb} GB' if gb else ''}" if seconds else "",
+            found["seconds"] < seconds and found["mb"] < 1000 * (gb or np.inf) if seconds else None,
+        )
+
+
 def fits() -> Iterator[Row]:
     one, wide, small = medians(case("fit", HERE), case("verdict", archives.wide(20)), case("verdict", demo()))
     yield "one cubic `cmma.fit` of 200 trials", f"{1000 * one['seconds']:.1f} ms", "under 10 ms", one["seconds"] < 0.01
@@ -209,9 +226,9 @@ def fits() -> Iterator[Row]:
     )
     yield "their extraction and validation", f"{wide['before']:.1f} s", "", None
     yield "their report", f"{wide['report']:.1f} s, a {wide['report_bytes'] / 1e6:.1f} MB file", "", None
-    (widest,) = medians(case("verdict", archives.wide(limits.CANDIDATES)))
+    (widest,) = medians(case("verdict", archives.wide(limits.UNIT_CANDIDATES)))
     yield (
-        f"2,000 trials and {limits.CANDIDATES} candidates, which is the limit",
+        f"2,000 trials and {limits.UNIT_CANDIDATES} candidates, which is the limit for unit rows",
         f"{widest['before']:.1f} s to extract and validate, {widest['seconds']:.1f} s to the evidence, "
         f"{widest['report']:.1f} s for the report; {widest['mb']:,.0f} MB",
         "",
@@ -273,7 +290,7 @@ def commands() -> Iterator[Row]:
 
 GROUPS = {
     group.__name__: group
-    for group in (rows, forms, moments, scale, events, weekly, searches, summaries, fits, growth, commands)
+    for group in (rows, forms, moments, scale, events, weekly, searches, summaries, store, fits, growth, commands)
 }
 
 if __name__ == "__main__":

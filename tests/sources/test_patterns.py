@@ -126,6 +126,25 @@ def test_a_column_that_starts_empty_is_a_metric(rows, tmp_path, monkeypatch):
         assert read(own).config.candidates == ALL
 
 
+def test_a_wide_column_belongs_to_the_longer_name(rows):
+    effects = as_effects(
+        rows.assign(cart=rows.sessions, cart_size=rows.gmv * rows.sessions), ["gmv", "cart", "cart_size"]
+    )
+    wide, long = (read(source("effects", own)).archive for own in (as_wide(effects), effects))
+    assert wide.candidates == ("cart", "cart_size")
+    for name in wide.candidates:
+        np.testing.assert_allclose(wide.covariance(name, name), long.covariance(name, name))
+
+
+def test_the_measures_of_a_search_log(rows):
+    log = (
+        rows[["experiment", "unit"]].assign(search=range(len(rows))).merge(pd.DataFrame({"position": [1, 2]}), "cross")
+    )
+    log["relevance"] = np.random.default_rng(0).integers(0, 2, len(log))
+    found = read(source("units", rows), source("searches", log), candidates=["*", "ndcg@1"])
+    assert (found.config.candidates, found.reasons) == ((*ALL[:3], "map", "mrr", "ndcg", "sessions", "ndcg@1"), {})
+
+
 def test_metrics_that_are_defined_on_events():
     sources = [source(*both) for both in zip(("assignments", "events", "experiments"), raw_tables(), strict=True)]
     found = read(*sources, metrics=DEFINED, max_degree=1, kpi="clicks")

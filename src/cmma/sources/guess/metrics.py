@@ -63,11 +63,11 @@ def wide_parts(
     counts |= mapped or {}
     free = [other for other in free if other not in counts.values() and not sample.is_time(other)]
     stems = [stem for other in free for stem in _stems(other.name, kind)]
-    stems += [other.name.strip() for other in free if sample.numbers(other) is not None and not sample.is_id(other, {})]
+    bare = [other.name.strip() for other in free if sample.numbers(other) is not None and not sample.is_id(other, {})]
     with_spread, without = {}, {}
-    for stem in {name_key(stem): stem for stem in stems[::-1]}.values():
+    for stem in {name_key(stem): stem for stem in reversed(stems + bare)}.values():
         with suppress(InputError):
-            if (part := wide_part(sample.table, source, stem, counts, free)) and has_spread(
+            if (part := wide_part(sample.table, source, stem, counts, free, stems)) and has_spread(
                 part.figures, kind, SUFFIXES[kind][0]
             ):
                 with_spread[stem] = part

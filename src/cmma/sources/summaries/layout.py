@@ -60,7 +60,9 @@ def find_layout(table: Table, source: Source, config: Config) -> Layout:
         counts = {role: c for role, c in figures.items() if role.split("_")[0] == "n"}
         counts = {role: c for role, (c, _) in usual_columns(free, [f"n{s}" for s in SUFFIXES[kind]]).items()} | counts
         free += [column for column in figures.values() if column not in counts.values()]
-        parts = [part for name in config.recipe.metrics if (part := wide_part(table, source, name, counts, free))]
+        stems = [source.columns.get(name, name) for name in config.recipe.metrics]
+        found = (wide_part(table, source, name, counts, free, stems) for name in config.recipe.metrics)
+        parts = list(filter(None, found))
         if not parts and (figures.keys() - counts.keys() or usual_columns(free, ["metric"])):
             raise missing_column(table, "metric", "metric")
     used = {column.name for part in parts for column in part.figures.values()}
@@ -75,9 +77,13 @@ def wide_columns(kind: str, stem: str, columns: Sequence[Column]) -> list[Column
     ]
 
 
-def wide_part(table: Table, source: Source, metric: str, counts: Roles, free: Sequence[Column]) -> Part | None:
-    kind, by_sql = source.kind, {column.sql: column for column in free}
-    if not (own := wide_columns(kind, source.columns.get(metric, metric), free)):
+def wide_part(
+    table: Table, source: Source, metric: str, counts: Roles, free: Sequence[Column], stems: Sequence[str]
+) -> Part | None:
+    """Among the `stems` of all metrics, the longer has a column: cart_size_se is no spread of cart."""
+    kind, by_sql, stem = source.kind, {column.sql: column for column in free}, source.columns.get(metric, metric)
+    taken = {c.sql for other in stems if without_metric(other, stem) for c in wide_columns(kind, other, free)}
+    if not (own := [column for column in wide_columns(kind, stem, free) if column.sql not in taken]):
         return None
     usual = usual_columns(own, FIGURES[kind])
     main = ("effect",) if kind == "effects" else ("n", "mean", "sum", *RATIO_FIGURES)

@@ -63,7 +63,7 @@ def north_star(
             summary = summarize_effects(run, validation)
             screening = screen_trials(run, summary)
             gates = check_relevance(run, screening)
-            assessments = [fit_candidate(run, screening, name, gates) for name in settings.candidates]
+            assessments = [fit_candidate(run, screening, name, gates) for name in gates]
             decision = decide_verdict(run, screening, assessments)
             outlook = forecast_tests(run, validation, screening)
             found = Findings(extraction, validation, summary, screening, assessments, decision, outlook)

@@ -7,7 +7,7 @@ from cmma.pipeline.run import Run
 from cmma.report.model import Report
 from cmma.stats.screen.screening import Screening
 from cmma.stats.verdict.candidate import Assessment
-from cmma.stats.verdict.contest import Decision
+from cmma.stats.verdict.decision import Decision
 from cmma.tasks.support.stage import announce, stage
 
 

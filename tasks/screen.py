@@ -1,4 +1,4 @@
-"""The scale, discordant trials and understated noise."""
+"""The model of causes, with its scale and its discordant trials."""
 
 from cmma.common.text import count
 from cmma.pipeline.run import Run
@@ -7,10 +7,10 @@ from cmma.stats.screen.screening import Screening
 from cmma.tasks.support.stage import announce, stage
 
 
-@stage("screen the trials")
+@stage("fit the model")
 def screen_trials(run: Run, summary: Summary) -> Screening:
     screening = run.analysis.screen(summary)
     found = screening.discordant.sum()
     aside = f", and set {count(found, 'discordant trial')} aside" if found else ""
-    announce(f"Chose the {screening.scale} scale{aside}")
+    announce(f"Fitted the model on the {screening.scale} scale{aside}")
     return screening

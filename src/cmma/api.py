@@ -20,9 +20,22 @@ __all__ = ["Result", "analyze", "fit", "load_result", "relevance"]
 class Result(model.Result):
     """Everything an analysis found. `to_dict()` is result.json."""
 
-    def plan(self, candidate: str, change: float, *, relative: bool = True) -> model.Plan:
-        """What the KPI should do if `candidate` changes: by a fraction of its baseline, or in its own units."""
-        return plan(self, candidate, change, relative=relative)
+    def plan(
+        self, candidate: str | Mapping[str, float], change: float | None = None, *, relative: bool = True
+    ) -> model.Plan:
+        """What the KPI should do if some candidates change, and the others don't.
+
+        Args:
+            candidate: One candidate's name, with its `change`; or several changes, as `{"clicks": 0.02, "latency": 0.01}`.
+            change: How far the named candidate moves.
+            relative: Whether changes are fractions of the baselines, or in the metrics' own units.
+
+        Raises:
+            InputError: A name or a change is at fault, or a candidate has no fit.
+        """
+        if isinstance(candidate, Mapping) and change is not None:
+            raise InputError("give either a mapping of changes, or one candidate and its change.")
+        return plan(self, candidate if isinstance(candidate, Mapping) else {candidate: change}, relative=relative)
 
     def forecast(
         self,

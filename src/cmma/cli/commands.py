@@ -82,7 +82,7 @@ def check(options: Namespace) -> None:
             number(archive.baselines.get(name), 4),
             "yes" if archive.has_noise(name) else "no",
         ]
-        for name in config.analysed
+        for name in analysis.config.analysed
     ]
     table(["metric", "role", "trials", "baseline", "standard errors"], rows)
     say()

@@ -11,7 +11,7 @@ from cmma.common.errors import NotEstimableError
 from cmma.common.text import count, listing
 from cmma.common.version import __version__
 from cmma.config import Config
-from cmma.pipeline import evidence, explain, screened
+from cmma.pipeline import causes, evidence, explain, screened, warnings
 from cmma.pipeline.forecast import Outlook
 from cmma.pipeline.summarize import Summary
 from cmma.quality.notes import PROMINENT, ROUTINE
@@ -26,8 +26,7 @@ from cmma.stats.estimators.relevance import Relevance
 from cmma.stats.lift import elasticity
 from cmma.stats.screen.screening import Screening
 from cmma.stats.verdict.candidate import Assessment, lift_interval, paper_curve
-from cmma.stats.verdict.contest import Decision, Outcome
-from cmma.stats.verdict.held_fixed import HeldFixed, lifts_held_fixed
+from cmma.stats.verdict.decision import Decision, Outcome
 from cmma.store.queries import records
 
 
@@ -48,28 +47,32 @@ def assemble(config: Config, found: Findings) -> model.Result:
     extraction, validation, summary, screening = found.extraction, found.validation, found.summary, found.screening
     archive, decision = screening.archive, found.decision
 
-    def rank(assessment: Assessment) -> tuple[int, float]:
-        lift = assessment.responses[0].lift if assessment.responses else None
-        return get_args(Outcome).index(decision.standings[assessment.name].outcome), -lift.value if lift else 0
+    def rank(assessment: Assessment) -> tuple[int, int, float, str]:
+        name, driving = assessment.name, [name for driver in decision.drivers for name in driver.metrics]
+        outcome, place = get_args(Outcome).index(decision.standings[name].outcome), [*driving, name].index(name)
+        return outcome, place, -round(screening.probability(name) or 0, 6), name
 
-    held = lifts_held_fixed(archive, found.assessments, decision)
-    candidates = {a.name: _candidate(found, a, held.get(a.name)) for a in sorted(found.assessments, key=rank)}
-    stability = evidence.stability(archive, summary.families, found.assessments, decision)
-    two_lifts = [name for name, lift in held.items() if lift.differs]
-    headline, rest = explain.verdict_in_words(decision, candidates, archive, two_lifts)
+    candidates = {a.name: _candidate(found, a) for a in sorted(found.assessments, key=rank)}
+    stability = evidence.stability(screening, summary.families, found.assessments, decision)
+    drivers, unlisted = causes.drivers(screening, decision), causes.unlisted_cause(screening)
+    story = explain.Story(archive, decision, candidates, drivers, unlisted, causes.drift(screening))
+    headline, rest = story.in_words()
     if lost := {name: validation.why_lost(name) for name in candidates if name not in validation.metrics_kept}:
         for name, why in lost.items():
             candidates[name] = candidates[name].model_copy(update={"explanation": f"It has lost all its trials. {why}"})
         if decision.status == "none":
             headline, rest = explain.lost_candidates(lost, config.kpi)
-    discordant, with_them = screened.discordant(summary, screening), screened.verdict_with_discordant(screening)
+    discordant, with_them = (
+        screened.discordant(summary, screening),
+        screened.verdict_with_discordant(summary, screening),
+    )
     caveats = [
         *loss_warnings(validation.quality, candidates),
         *(note.message for note in validation.quality.notes if note.reason in PROMINENT),
         *screened.screen_warnings(screening, discordant, with_them),
-        *explain.method_warnings(decision, candidates, stability, archive),
+        *warnings.method_warnings(decision, candidates, stability, archive),
         *_rotation_warnings(extraction),
-        *explain.cap_statements(config),
+        *warnings.cap_statements(config),
     ]
     owners = summary.trials["experiment"]
     return model.Result(
@@ -82,8 +85,13 @@ def assemble(config: Config, found: Findings) -> model.Result:
             explanation=f"{headline} {rest}".strip(),
             stability=stability,
             with_discordant=with_them,
+            ties=causes.ties(decision),
         ),
         candidates=candidates,
+        drivers=story.drivers,
+        unlisted_cause=story.unlisted,
+        drift=story.drift,
+        slopes=causes.slopes(decision),
         estimator="paper" if archive.noiseless else "corrected",
         scale=screening.scale,
         scale_reason=screened.scale_in_words(screening),
@@ -99,7 +107,7 @@ def assemble(config: Config, found: Findings) -> model.Result:
             *caveats,
             *(note.message for note in validation.quality.notes if note.reason not in (*ROUTINE, *PROMINENT)),
         ],
-        caveats=[*caveats, *explain.assumptions(decision, candidates, archive)],
+        caveats=[*caveats, *warnings.assumptions(decision, candidates, archive)],
         quality=validation.quality,
         excluded=validation.excluded,
         effects=records(summary.effects),
@@ -139,7 +147,7 @@ def _rotation_warnings(extraction: Extraction) -> list[str]:
     ]
 
 
-def _candidate(found: Findings, assessment: Assessment, held: HeldFixed | None) -> model.Candidate:
+def _candidate(found: Findings, assessment: Assessment) -> model.Candidate:
     summary, archive, name, responses = found.summary, found.screening.archive, assessment.name, assessment.responses
     rows, level, standing = summary.archive.rows(name), archive.baselines.get(name), found.decision.standings[name]
     effects = archive.effect(name)[archive.rows(name)]
@@ -155,9 +163,11 @@ def _candidate(found: Findings, assessment: Assessment, held: HeldFixed | None) 
         lift = _tested(lifts).model_copy(update={"ci": lift_interval(assessment, found.screening.other_scale)})
     corrected = [] if archive.noiseless else [response.curve for response in responses]
     comparison, comparison_reason = _comparison(summary, assessment)
+    held, probability = found.decision.held_fixed(name), found.screening.probability(name)
     return model.Candidate(
+        probability=probability,
         outcome=standing.outcome,
-        explanation=explain.standing_in_words(standing, assessment, archive.kpi),
+        explanation=explain.standing_in_words(assessment, found.decision, found.screening),
         trials=int(rows.sum()),
         experiments=len(np.unique(archive.experiment[rows])),
         relevant=assessment.relevance.passed,
@@ -168,8 +178,8 @@ def _candidate(found: Findings, assessment: Assessment, held: HeldFixed | None) 
         paper_reason=paper_reason,
         lift=lift,
         lift_reason=assessment.reason or assessment.lift_reason,
-        lift_held_fixed=evidence.quantity(*held.lifts) if held else None,
-        held_fixed=held.others if held else [],
+        lift_held_fixed=evidence.quantity(held[0]) if held else None,
+        held_fixed=held[1] if held else [],
         effect_range=(effects.min(), effects.max()) if len(effects) else None,
         responses=[
             model.Response(

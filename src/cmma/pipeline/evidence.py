@@ -14,8 +14,9 @@ from cmma.stats.archive import Archive
 from cmma.stats.estimators.fit import Estimate, combine
 from cmma.stats.evidence import proxy, sensitivity
 from cmma.stats.evidence.stability import leave_one_out
+from cmma.stats.screen.screening import Screening
 from cmma.stats.verdict.candidate import Assessment
-from cmma.stats.verdict.contest import Decision
+from cmma.stats.verdict.decision import Decision
 
 _MOST_INFLUENTIAL = 5
 
@@ -26,11 +27,11 @@ def quantity(*estimates: Estimate) -> Quantity:
 
 
 def stability(
-    archive: Archive, families: NDArray[Any], assessments: Sequence[Assessment], decision: Decision
+    screening: Screening, families: NDArray[Any], assessments: Sequence[Assessment], decision: Decision
 ) -> model.Stability | None:
-    if not any(assessment.responses for assessment in assessments):
+    if not (screening.model and any(assessment.responses for assessment in assessments)):
         return None
-    found = leave_one_out(archive, assessments, decision)
+    found = leave_one_out(screening.archive, screening.model, assessments, decision)
     flips = [
         model.Flip(experiment=families[number], status=other.status, contenders=list(other.contenders))
         for number, other in found.flips.items()

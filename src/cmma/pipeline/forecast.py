@@ -64,19 +64,21 @@ def look_ahead(db: Connection, config: Config, validation: Validation, screening
 
 
 def learn_blend(screening: Screening, z: float, *, with_backtest: bool = True) -> Blend:
-    archive, backtest = screening.archive, None
-    metrics = fitted.blend_metrics(archive)
-    fits = [fitted.fit_blend(archive, metrics, correlation) for correlation in archive.correlations]
+    archive, model, backtest = screening.archive, screening.model, None
+    if model is None:
+        raise NotEstimableError(screening.model_reason)
+    metrics = fitted.blend_metrics(archive, model)
+    fit = fitted.blend_of(archive, model, metrics)
     with suppress(NotEstimableError):
-        backtest = held_out(backtest_blend(archive, metrics, z)) if with_backtest else None
+        backtest = held_out(backtest_blend(archive, model, metrics, z)) if with_backtest else None
     variances = archive.covariance(archive.kpi, archive.kpi)[archive.rows()]
     return Blend(
         metrics=metrics,
         divisors=screening.divisors,
         z=z,
-        fits=[BlendFit(**{key: np.asarray(value).tolist() for key, value in asdict(fit).items()}) for fit in fits],
+        fits=[BlendFit(**{key: np.asarray(value).tolist() for key, value in asdict(fit).items()})],
         weights=[
-            _weights(fits[-1], metrics, size, np.quantile(variances[variances > 0], q), z) for size, q in _SIZES.items()
+            _weights(fit, metrics, size, np.quantile(variances[variances > 0], q), z) for size, q in _SIZES.items()
         ],
         backtest=backtest,
     )

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cmma.common.terms import metric_of
 from cmma.common.text import in_prose, listing
 from cmma.pipeline.evidence import quantity
 from cmma.pipeline.summarize import Summary
@@ -12,8 +11,9 @@ from cmma.result.model import Discordant, OtherVerdict
 from cmma.result.numbers import number, percent
 from cmma.result.wording import discordant_warning
 from cmma.stats.screen.scale import usable_levels
-from cmma.stats.screen.screening import Screening
-from cmma.stats.verdict.contest import weigh
+from cmma.stats.screen.screening import Screening, screen
+from cmma.stats.verdict.candidate import Assessment, gate
+from cmma.stats.verdict.decision import decide
 
 
 def scale_in_words(screening: Screening) -> str:
@@ -31,7 +31,7 @@ def scale_in_words(screening: Screening) -> str:
     }[screening.scale_reason]
     text = f"Effects are compared {what}, {why}."
     if screening.other_scale:
-        text += " The other scale fits nearly as well, so each lift's interval spans both."
+        text += " The other scale fits nearly as well, so the interval of each lift alone spans both."
     if screening.levels and (rest := [name for name in screening.archive.candidates if name not in screening.levels]):
         text += (
             f" Those on {listing(map(in_prose, rest))} stay absolute, for want of levels that are clearly of one sign."
@@ -41,8 +41,6 @@ def scale_in_words(screening: Screening) -> str:
 
 def discordant(summary: Summary, screening: Screening) -> list[Discordant]:
     """The trials that were set aside, the furthest from its prediction first."""
-    if (discord := screening.discord) is None:
-        return []
     archive = summary.archive
 
     def shown(metric: str, change: float, trial: int) -> str:
@@ -53,34 +51,35 @@ def discordant(summary: Summary, screening: Screening) -> list[Discordant]:
         return f"+{text}" if change > 0 else text
 
     usable, found = usable_levels(archive), []
-    for trial in sorted(np.flatnonzero(discord.discordant).tolist(), key=lambda trial: -abs(discord.t[trial])):
-        terms = [discord.rivals[trial]] if trial in discord.rivals else discord.terms
+    for trial, outlier in sorted(screening.outliers.items(), key=lambda item: -abs(item[1].t)):
         moves = [
             f"{in_prose(name)} ({shown(name, effect, trial)})"
-            for name in dict.fromkeys(map(metric_of, terms))
+            for name in outlier.metrics
             if np.isfinite(effect := archive.effect(name)[trial])
         ]
         measured, expected = (
-            shown(archive.kpi, values[trial], trial) for values in (archive.effect(archive.kpi), discord.expected)
+            shown(archive.kpi, value, trial) for value in (archive.effect(archive.kpi)[trial], outlier.expected)
         )
-        basis = f" from its effect on {listing(moves)}" if moves else ""
+        basis = f" from its effect on {listing(moves, 5)}" if moves else ""
         detail = (
             f"it moved {in_prose(archive.kpi)} by {measured}, where the other trials predict {expected}{basis}; "
-            f"that is {number(abs(discord.t[trial]), 2)} standard deviations apart"
+            f"that is {number(abs(outlier.t), 2)} standard deviations apart"
         )
         experiment, arm = summary.trials.iloc[trial]
         found.append(Discordant(experiment=experiment, arm=arm, detail=detail))
     return found
 
 
-def verdict_with_discordant(screening: Screening) -> OtherVerdict | None:
-    if not screening.discordant.any():
+def verdict_with_discordant(summary: Summary, screening: Screening) -> OtherVerdict | None:
+    if not screening.outliers:
         return None
-    assessments, decision = weigh(screening.unscreened)
-    winner = [a for a in assessments if decision.standings[a.name].outcome == "winner"]
-    lifts = [response.lift for a in winner for response in a.responses if response.lift]
+    plain = screen(summary.archive, screening.scale, robust=False)
+    decision = decide(
+        plain.archive, plain.model, [Assessment(name, gate(plain.archive, name)) for name in plain.archive.candidates]
+    )
+    lift = decision.slopes.lift(decision.contenders) if decision.slopes and decision.status == "winner" else None
     return OtherVerdict(
-        status=decision.status, contenders=list(decision.contenders), lift=quantity(*lifts) if lifts else None
+        status=decision.status, contenders=list(decision.contenders), lift=quantity(lift) if lift else None
     )
 
 
@@ -94,6 +93,6 @@ def screen_warnings(screening: Screening, aside: Sequence[Discordant], with_them
     if screening.winners_only:
         warnings.append(
             "The archive seems to hold only significant tests, which makes shared noise look like causation. "
-            "A benefit had to hold up against that, but lifts may still be off. Add the flat tests too."
+            "The model allows for that, but lifts may still be off. Add the flat tests too."
         )
     return warnings

@@ -20,7 +20,7 @@ from cmma.sources.extract import Extraction, extract
 from cmma.stats.estimators.relevance import Relevance
 from cmma.stats.screen.screening import Screening, screen
 from cmma.stats.verdict.candidate import Assessment, assess, gate
-from cmma.stats.verdict.contest import Decision, decide
+from cmma.stats.verdict.decision import Decision, decide
 from cmma.store.queries import Connection, Resources, connect
 from cmma.store.warehouse import create_workspace
 
@@ -66,7 +66,7 @@ class Analysis:
         return assess(screening.archive, name, relevance)
 
     def decide(self, screening: Screening, assessments: Sequence[Assessment]) -> Decision:
-        return decide(screening.archive, assessments)
+        return decide(screening.archive, screening.model, assessments)
 
     def forecast(self, validation: Validation, screening: Screening) -> Outlook:
         return look_ahead(self.db, self.config, validation, screening)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from pydantic import Field
 from typing_extensions import TypedDict
 
+from cmma.result.causes import Drift, Driver, Slopes, Tie, UnlistedCause
 from cmma.result.forecasts import Blend, Forecast, Track
 from cmma.result.parts import Backtest, Interval, Part, Quantity
 
@@ -41,7 +42,7 @@ class FitSummary(Part):
 
 
 class Response(Part):
-    """The fit behind the verdict at one assumed noise correlation: enough to draw its curve and band."""
+    """A candidate's own fit at one assumed noise correlation: enough to draw its curve and band."""
 
     noise_correlation: float | None
     coef: list[float]
@@ -130,6 +131,7 @@ class Candidate(Part):
     evidence: Evidence
     lift_held_fixed: Quantity | None = None
     held_fixed: list[str] = []
+    probability: float | None = None
 
 
 class Flip(Part):
@@ -163,6 +165,7 @@ class Verdict(Part):
     explanation: str
     stability: Stability | None
     with_discordant: OtherVerdict | None = None
+    ties: list[Tie] = []
 
 
 class Effect(TypedDict):
@@ -254,10 +257,14 @@ class Run(Part):
 
 
 class Plan(Part):
-    """The expected change in the KPI if a candidate moves by `change`, in its own units."""
+    """The expected change in the KPI if candidates move by `changes`, in their own units.
 
-    candidate: str
-    change: float
+    `candidate` and `change` repeat a single change, and are null for several.
+    """
+
+    candidate: str | None
+    change: float | None
+    changes: dict[str, float] = {}
     kpi_change: Quantity
     kpi_change_relative: Quantity | None
     warnings: list[str]
@@ -290,6 +297,10 @@ class Result(Part):
     blend: Blend | None = Field(default=None, repr=False)
     blend_reason: str | None = Field(default=None, repr=False)
     track_record: list[Track] = Field(default=[], repr=False)
+    drivers: list[Driver] = []
+    unlisted_cause: UnlistedCause | None = None
+    drift: list[Drift] = []
+    slopes: Slopes | None = Field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The contents of result.json."""
@@ -312,10 +323,26 @@ class Result(Part):
                 "relevant": candidate.relevant,
                 "explanation": candidate.explanation,
                 "lift_held_fixed": candidate.lift_held_fixed and candidate.lift_held_fixed.estimate,
+                "probability": candidate.probability,
             }
             for name, candidate in self.candidates.items()
         ]
         return _frame(rows, list(rows[0])).set_index("candidate")
+
+    def drivers_table(self) -> "pd.DataFrame":
+        """One row per driver, the largest lift first, with its exchange rate against the first."""
+        columns = ["metrics", "probability", "lift", "lift_ci_lower", "lift_ci_upper", "typical_gain", "exchange_rate"]
+        rows = [
+            [
+                one.metrics,
+                one.probability,
+                *((one.lift.estimate, *one.lift.ci) if one.lift else [None] * 3),
+                one.typical_gain,
+                one.exchange_rate and one.exchange_rate.estimate,
+            ]
+            for one in self.drivers
+        ]
+        return _frame(rows, columns)
 
     def effects_table(self) -> "pd.DataFrame":
         """One row per trial and metric."""

@@ -41,6 +41,13 @@ def percent(share: float | None, digits: int = 2) -> str:
     return "–" if share is None else number(100 * share, digits) + "%"
 
 
+def chance(probability: float | None) -> str:
+    """Never 0% or 100%, which no model earns."""
+    if probability is None:
+        return "–"
+    return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
+
+
 def p_value(value: float | None) -> str:
     return "–" if value is None else "< 0.001" if value < 0.001 else f"{value:.{3 if value < 0.1 else 2}f}"
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from cmma.common.text import count, in_prose, listing
 from cmma.result.forecasts import Forecast
 from cmma.result.model import Candidate, Discordant, Exclusion, OtherVerdict, Quality, Result
-from cmma.result.numbers import percent, with_interval
+from cmma.result.numbers import chance, percent, with_interval
 from cmma.result.parts import Quantity
 
 _EXAMPLES = 6
@@ -47,11 +47,15 @@ def loss_warnings(quality: Quality, candidates: Mapping[str, Candidate] | None =
         return [
             f"Over a fifth of the trials are lost to data faults: {lost(quality.kept)}. The rest may not be typical."
         ]
+    short = {in_prose(name): one.trials for name, one in (candidates or {}).items() if one.trials < floor}
+    if len(short) > _EXAMPLES:
+        return [
+            f"Over a fifth of the trials are missing or lost for {len(short):,} candidates, most of all for "
+            f"{min(short, key=short.__getitem__)}: {lost(min(short.values()))}. The rest may not be typical."
+        ]
     return [
-        f"Over a fifth of the trials are lost for {in_prose(name)}: {lost(candidate.trials)}. "
-        "The rest may not be typical."
-        for name, candidate in (candidates or {}).items()
-        if candidate.trials < floor
+        f"Over a fifth of the trials are lost for {name}: {lost(kept)}. The rest may not be typical."
+        for name, kept in short.items()
     ]
 
 
@@ -67,6 +71,25 @@ def discordant_warning(discordant: Sequence[Discordant], with_them: OtherVerdict
         f"{trials}. With {'it' if is_one else 'them'}, the verdict would be: {verdict}. Such a trial may be an "
         "outage, a logging change or a discount, or it may show that a metric can be gamed. Only a person can tell."
     )
+
+
+def driver_table(result: Result) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows. The exchange rates need a second driver."""
+    header = ["Driver", "Holds a cause", "Lift held fixed", "A typical test gains"]
+    rows = [
+        [
+            listing(one.metrics, _EXAMPLES, "or"),
+            chance(one.probability),
+            with_interval(one.lift, percent=True) if one.lift else "–",
+            percent(one.typical_gain),
+        ]
+        for one in result.drivers
+    ]
+    if any(one.exchange_rate for one in result.drivers):
+        header.append(f"1% better, in {result.drivers[0].metrics[0]}")
+        for row, one in zip(rows, result.drivers, strict=True):
+            row.append(with_interval(one.exchange_rate, percent=True, scale=0.01) if one.exchange_rate else "–")
+    return header, rows
 
 
 PEEKING = (

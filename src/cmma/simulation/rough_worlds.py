@@ -5,6 +5,7 @@ cause are under 0.3%, and a few reach 3%. One experiment in five has two treatme
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -17,6 +18,11 @@ from cmma.stats.trials import Floats, Ints
 
 # The median of |t| with 3 degrees of freedom.
 _MEDIAN_T3 = 0.765
+
+
+def heavy_tailed(rng: Generator, count: int, median: float) -> Floats:
+    """Draws of t with 3 degrees of freedom, half of which are smaller than `median`."""
+    return rng.standard_t(3, count) * median / _MEDIAN_T3
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,7 @@ class World:
         consequence: Whether one more candidate follows the KPI.
         kpi_noise, cause_noise: Multiply those metrics' standard errors.
         logging, outages, discounts: The share of trials with each fault.
+        logging_size, outage_size: The range of the cause's false rise, and of every metric's fall.
         level_spread, ratio_spread: The log spread of experiments' levels, and of each metric's around that.
         additive: Whether slopes and effects are the same in absolute terms at every level.
         stated_variance: The share of the true variances that the archive states.
@@ -64,6 +71,8 @@ class World:
     logging: float = 0.0
     outages: float = 0.0
     discounts: float = 0.0
+    logging_size: tuple[float, float] = (0.1, 0.4)
+    outage_size: tuple[float, float] = (0.08, 0.25)
     level_spread: float = 0.0
     ratio_spread: float = 0.0
     additive: bool = False
@@ -96,19 +105,25 @@ class World:
             archive = self._keep_significant(archive)
 
         lifts = {}
-        for name, elasticity in (("cause", self.elasticity), ("second cause", self.second_cause)):
+        for name, elasticity in self.elasticities.items():
             if elasticity:
                 shift = archive.baselines[name] / usual[names.index(name)] * usual[0] / archive.baselines[KPI]
                 lifts[name] = IMPROVEMENT * elasticity * (shift if self.additive else 1)
         return Drawn(archive, lifts, changes[:, 0], not self.additive)
+
+    @property
+    def elasticities(self) -> dict[str, float]:
+        return {"cause": self.elasticity, "second cause": self.second_cause}
+
+    def noise_correlation(self, names: list[str]) -> Floats:
+        return 0.6 + 0.4 * np.eye(len(names))
 
     @staticmethod
     def usual_levels(metrics: int) -> Floats:
         return np.array([20.0, *range(1, metrics)])
 
     def true_effects(self, rng: Generator, count: int) -> dict[str, Floats]:
-        def heavy(median: float) -> Floats:
-            return rng.standard_t(3, count) * median / _MEDIAN_T3
+        heavy = partial(heavy_tailed, rng, count)
 
         def direct(sd: float | Floats) -> Floats:
             return sd * (rng.standard_t(3, count) / np.sqrt(3) if self.heavy_direct else rng.normal(size=count))
@@ -132,8 +147,9 @@ class World:
         """(K, metrics), what each treatment's measured means are multiplied by."""
         factors = np.ones((count, len(names)))
         logged, out, discounted = rng.random((3, count)) < [[self.logging], [self.outages], [self.discounts]]
-        factors[logged, names.index("cause")] *= 1 + rng.uniform(0.1, 0.4, logged.sum())
-        factors[out] *= 1 - rng.uniform(0.08, 0.25, (out.sum(), 1)) * rng.uniform(0.85, 1.15, (out.sum(), len(names)))
+        factors[logged, names.index("cause")] *= 1 + rng.uniform(*self.logging_size, logged.sum())
+        drop = rng.uniform(*self.outage_size, (out.sum(), 1))
+        factors[out] *= 1 - drop * rng.uniform(0.85, 1.15, (out.sum(), len(names)))
         depth = rng.uniform(0.01, 0.05, discounted.sum())
         for name in (KPI, "unrelated"):
             factors[discounted, names.index(name)] *= 1 + depth * rng.uniform(0.7, 1.3, len(depth))
@@ -143,7 +159,7 @@ class World:
         errors = np.array(
             [{KPI: 0.0025 * self.kpi_noise, "cause": 0.0017 * self.cause_noise}.get(n, 0.0017) for n in names]
         )
-        correlation = 0.6 + 0.4 * np.eye(len(names))
+        correlation = self.noise_correlation(names)
         n = (2e6 * np.exp(rng.normal(0, 1.2, len(arms_each)))).round().repeat(arms_each)
         sd = 1000 * errors * levels
         noise = rng.standard_normal(means.shape) @ np.linalg.cholesky(correlation).T * sd / np.sqrt(n)[:, None]

@@ -17,8 +17,9 @@ from cmma.simulation.scenarios.derived import DERIVED_SCENARIOS
 from cmma.simulation.scenarios.forecasts import FORECAST_SCENARIOS
 from cmma.simulation.scenarios.measures import Measures, Scenario
 from cmma.simulation.scenarios.rough import RIVALS, ROUGH_SCENARIOS
+from cmma.simulation.scenarios.store import STORE_SCENARIOS
 
-SCENARIOS = (*CLEAN_SCENARIOS, *DERIVED_SCENARIOS, *ROUGH_SCENARIOS, *FORECAST_SCENARIOS)
+SCENARIOS = (*CLEAN_SCENARIOS, *DERIVED_SCENARIOS, *ROUGH_SCENARIOS, *STORE_SCENARIOS, *FORECAST_SCENARIOS)
 _CHUNK = 50
 
 

@@ -13,11 +13,11 @@ from cmma.common.terms import Pair, metric_of, pair, powers
 from cmma.stats.covariates import independent_columns, residualize, with_intercept
 from cmma.stats.trials import Floats, Ints, Mask, Trials
 
-# Where sources give no covariance, a verdict must hold at both of these noise correlations.
+# Where sources give no covariance, the interval of a candidate's own fit holds at both of these noise correlations.
 BRACKET = (0.0, 0.9)
 MANY_LEVELS = 20
 # What an archive works out once, and what holds whichever trials are excluded.
-_FOR_ANY_TRIALS = ("noiseless", "_filled_noise", "_kept_columns", "_many_levels", "_full_design")
+_FOR_ANY_TRIALS = ("noiseless", "lacks_covariances", "_filled_noise", "_kept_columns", "_many_levels", "_full_design")
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -51,8 +51,7 @@ class Archive:
         given_as_share: By metric, the trials whose source gave a relative effect, which is now at the baseline.
         day: Each trial's date, in days since 1970, if any has one.
         family, growth, far_out: As in `Trials`.
-        robust: Whether fits bound their leverage, and the verdict has to pass the checks in `verdict.doubts`.
-        cautious_factor: A benefit has to hold even if the noise is this many times what the archive has.
+        robust: Whether fits bound their leverage, and a winner is checked for being a consequence of the KPI.
     """
 
     kpi: str
@@ -73,7 +72,6 @@ class Archive:
     growth: float = 0.0
     far_out: Floats | None = None
     robust: bool = False
-    cautious_factor: float = 1.0
     day: Floats | None = None
 
     @property
@@ -100,19 +98,36 @@ class Archive:
     def covariance(self, first: str, second: str) -> Floats:
         return self.noise.get(pair(first, second), self._unknown)
 
+    def variance(self, term: str) -> Floats:
+        """The sampling variance that fits use, which is 0 where it is unknown."""
+        return np.nan_to_num(self.covariance(term, term)) * (not self.noiseless)
+
     def has_noise(self, metric: str) -> bool:
-        return bool(np.isfinite(self.covariance(metric, metric)).any())
+        """A candidate without it is taken as exact."""
+        return bool((self.covariance(metric, metric) > 0).any())
+
+    def usual_correlation(self, first: str, second: str) -> float:
+        """The mean noise correlation of the trials that give it; else the configured one; else NaN."""
+        if pair(first, second) in self.noise:
+            products = self.variance(first) * self.variance(second)
+            given = self.covariance(first, second) / np.sqrt(np.where(products > 0, products, np.nan))
+            if np.isfinite(given).any():
+                return float(np.nanmean(given))
+        if self.noise_correlation is None:
+            return np.nan
+        return self.noise_correlation * self.sign(first) * self.sign(second)
 
     @cached_property
     def noiseless(self) -> bool:
-        """Whether standard errors are wanting, so that the paper's fit has to drive the verdict."""
-        return not (self.has_noise(self.kpi) and any(map(self.has_noise, self.candidates)))
+        """Whether the KPI has no standard errors, so that no fit can correct for noise."""
+        return not np.isfinite(self.covariance(self.kpi, self.kpi)).any()
 
     @cached_property
     def lacks_covariances(self) -> bool:
-        rows = {name: self.rows(name) for name in self.metrics if self.has_noise(name)}
-        unknown = [np.isnan(self.covariance(a, b)) & rows[a] & rows[b] for a, b in combinations(rows, 2)]
-        return not self.noiseless and bool(np.any(unknown))
+        """Whether two noisy metrics are measured together, and no trial gives their covariance."""
+        rows = {name: self.rows(name) for name in self.metrics if self.has_noise(name) and not self.noiseless}
+        together = (both for both in combinations(rows, 2) if (rows[both[0]] & rows[both[1]]).any())
+        return any(np.isnan(self.covariance(*both)).all() for both in together)
 
     @property
     def correlations(self) -> tuple[float, ...]:
@@ -124,8 +139,6 @@ class Archive:
     @_remembered
     def why_unrankable(self, name: str) -> str | None:
         """Why no amount of trials would let this candidate be ranked, if there is such a reason."""
-        if not self.noiseless and not self.has_noise(name):
-            return "it has no standard errors, while other candidates do"
         kpi, own = (self.effect(metric)[self.rows(name)] for metric in (self.kpi, name))
         if not kpi.any():
             return "no experiment changes the KPI at all"
@@ -165,7 +178,7 @@ class Archive:
         )
 
     def noise_of(self, terms: Sequence[str], correlation: float) -> Floats:
-        """(K, T, T), with 0 for an unknown variance. `correlation` stands in where a covariance is unknown."""
+        """(K, T, T), with 0 for an unknown variance. `correlation` stands in where no trial gives a covariance."""
         noise = np.zeros((len(self.experiment), len(terms), len(terms)))
         if not self.noiseless:
             for i, j in combinations_with_replacement(range(len(terms)), 2):
@@ -189,8 +202,10 @@ class Archive:
                 variance = self.covariance(metric, metric)
                 slope = np.nan_to_num(self.covariance(power, metric) / np.where(variance > 0, variance, np.inf))
                 return slope * self._filled(metric, other, correlation)
-        sd = [np.sqrt(np.nan_to_num(self.covariance(name, name))) * self.sign(name) for name in (first, second)]
-        return np.where(unknown, correlation * sd[0] * sd[1], known)
+        assumed = correlation * self.sign(first) * self.sign(second)
+        if not unknown.all():
+            assumed = np.nan_to_num(self.usual_correlation(first, second), nan=assumed)
+        return np.where(unknown, assumed * np.sqrt(self.variance(first) * self.variance(second)), known)
 
     def design(self, rows: Mask) -> tuple[Floats, list[str]]:
         """The intercept and covariates of these trials without redundant columns, and the columns' names."""

@@ -21,7 +21,7 @@ from cmma.stats.estimators.fit import ALPHA, combine
 from cmma.stats.estimators.paper import fit_paper
 from cmma.stats.screen.screening import screen
 from cmma.stats.verdict.candidate import assess, gate
-from cmma.stats.verdict.contest import weigh
+from cmma.stats.verdict.decision import fit_and_decide
 
 World = Callable[[Generator], Archive]
 
@@ -89,10 +89,10 @@ def _relevance(world: World, rng: Generator) -> Measures:
 
 
 def _verdict(world: World, cause: str | None, rng: Generator) -> Measures:
-    fitted, decision = weigh(screen(world(rng)).archive)
-    assessments = {assessment.name: assessment for assessment in fitted}
+    screening = screen(world(rng))
+    decision = fit_and_decide(screening.archive, screening.model)[1]
     winner = decision.contenders[0] if decision.status == "winner" else None
-    lift = assessments[winner].responses[0].lift if winner else None
+    lift = decision.slopes.lift([winner]) if winner and decision.slopes else None
     return {
         "cause wins": winner == cause and lift is not None and lift.value > 0,
         "another wins": winner not in (None, cause),

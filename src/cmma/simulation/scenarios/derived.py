@@ -16,7 +16,7 @@ from cmma.simulation.arms import KPI, ArmMoments, moments_of_units, to_archive
 from cmma.simulation.scenarios.measures import Measures, Scenario, Target, score
 from cmma.stats.lift import IMPROVEMENT
 from cmma.stats.screen.screening import screen
-from cmma.stats.verdict.contest import weigh
+from cmma.stats.verdict.candidate import assess, gate
 from cmma.store.queries import Resources, append, connect
 
 _EXPERIMENTS, _UNITS, _ELASTICITY, _CORRELATION = 80, 600, 0.6, 0.7
@@ -75,7 +75,8 @@ def _replicate(candidate: str, metrics: dict[str, Any], rng: Generator) -> Measu
     config = load_config(settings | {"sources": [{"kind": "units", "path": "simulated"}]})
     plain, each = moments_of_units(_units(rng), np.full(2 * _EXPERIMENTS, _UNITS)), np.full(_EXPERIMENTS, 2)
     archive = to_archive(_derived(plain, config), each)
-    (assessment,), _ = weigh(screen(archive).archive)
+    screened = screen(archive).archive
+    assessment = assess(screened, candidate, gate(screened, candidate))
     left = archive.covariance(KPI, KPI) / to_archive(plain, each).covariance(KPI, KPI)
     measures = {"variance left": float(left.mean())}
     for response in assessment.responses:  # there is none if the candidate fails the relevance test

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from cmma.simulation.rough_worlds import World
 from cmma.simulation.scenarios.measures import Measures, Scenario, Target
 from cmma.stats.archive import Archive
-from cmma.stats.forecast.blend import blend_metrics, fit_blend
+from cmma.stats.forecast.blend import blend_metrics, blend_of
 from cmma.stats.forecast.predict import predict, shipping_weights, ships
 from cmma.stats.screen.screening import screen
 from cmma.stats.trials import Floats
@@ -30,8 +30,9 @@ def _true_covariance(world: World) -> Floats:
 
 def _replicate(world: World, rng: Generator) -> Measures:
     screening = screen(world.draw(rng).archive)
-    metrics = blend_metrics(screening.archive)
-    blend = fit_blend(screening.archive, metrics, 0)
+    assert screening.model is not None
+    metrics = blend_metrics(screening.archive, screening.model)
+    blend = blend_of(screening.archive, screening.model, metrics)
     sound = replace(world, trials=_NEW_TRIALS, logging=0, outages=0)
     new = sound.draw(rng)
     (effects, noise), truth = _arrays(new.archive, metrics), new.true_effects

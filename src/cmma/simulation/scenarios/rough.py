@@ -8,18 +8,17 @@ from numpy.random import Generator
 from cmma.simulation import rivals
 from cmma.simulation.rough_worlds import Drawn, World
 from cmma.simulation.scenarios.measures import Measures, Scenario, Target, score
-from cmma.stats.archive import Archive
 from cmma.stats.screen.scale import relative, usable_levels
-from cmma.stats.screen.screening import screen
+from cmma.stats.screen.screening import Screening, screen
 from cmma.stats.verdict.candidate import lift_interval, weights_for_lift
-from cmma.stats.verdict.contest import weigh
-from cmma.stats.verdict.held_fixed import lifts_held_fixed
+from cmma.stats.verdict.decision import fit_and_decide
 
 RIVALS = {"RAPS": rivals.raps, "Weighted median": rivals.weighted_median, "Total covariance": rivals.total_covariance}
 
 
-def _judge(archive: Archive, truth: Drawn, other_scale: Archive | None = None) -> Measures:
-    assessments, decision = weigh(archive)
+def _judge(screening: Screening, truth: Drawn) -> Measures:
+    archive = screening.archive
+    assessments, decision = fit_and_decide(archive, screening.model)
     measures: Measures = {
         "wrong": bool(decision.contenders) and truth.lifts.keys().isdisjoint(decision.contenders),
         "cause wins": decision.status == "winner" and decision.contenders == ("cause",),
@@ -29,11 +28,11 @@ def _judge(archive: Archive, truth: Drawn, other_scale: Archive | None = None) -
         measures["lift coverage"] = False  # unless it has a lift
         cause = assessments[archive.candidates.index("cause")]
         if cause.responses:
-            low, high = lift_interval(cause, other_scale)
+            low, high = lift_interval(cause, screening.other_scale)
             measures |= score("lift", cause.responses[0].benefit, lift) | {"lift coverage": low <= lift <= high}
         if len(truth.lifts) > 1:
-            held = lifts_held_fixed(archive, assessments, decision).get("cause")
-            measures |= score("held", held.lifts[0], lift) if held else {"held coverage": False}
+            held = decision.held_fixed("cause")
+            measures |= score("held", held[0], lift) if held else {"held coverage": False}
     return measures
 
 
@@ -50,12 +49,9 @@ def _race(truth: Drawn) -> Measures:
 def _replicate(world: World, rng: Generator) -> Measures:
     truth = world.draw(rng)
     screening = screen(truth.archive)
-    measures = _judge(screening.archive, truth, screening.other_scale) | {
-        "set aside": float(screening.discordant.mean())
-    }
-    measures |= {
-        f"unscreened {name}": value for name, value in _judge(replace(truth.archive, family=None), truth).items()
-    }
+    measures = _judge(screening, truth) | {"set aside": float(screening.discordant.mean())}
+    plain = screen(replace(truth.archive, family=None), "absolute", robust=False)
+    measures |= {f"unscreened {name}": value for name, value in _judge(plain, truth).items()}
     return (measures | _race(truth)) if len(truth.lifts) == 1 else measures
 
 

@@ -59,17 +59,6 @@ class Estimate:
         """The interval that holds all of theirs."""
         return min(estimate.ci[0] for estimate in estimates), max(estimate.ci[1] for estimate in estimates)
 
-    def minus(self, other: "Estimate") -> "Estimate":
-        """The difference, by the paired jackknife."""
-        shifts = np.zeros(max(len(self.shifts), len(other.shifts)))
-        shifts[: len(self.shifts)] += self.shifts
-        shifts[: len(other.shifts)] -= other.shifts
-        variance = jackknife_covariance(shifts[:, None], max(int(np.count_nonzero(shifts)), 2))[0, 0]
-        # Two copies of one metric differ by rounding alone, which must not count as a lead.
-        floor = 1e-6 * max(abs(self.value), abs(other.value))
-        se = max(float(np.sqrt(max(variance, 0))), floor)
-        return Estimate(self.value - other.value, se, min(self.df, other.df), shifts)
-
 
 @dataclass(frozen=True)
 class Fit:

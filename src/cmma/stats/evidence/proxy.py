@@ -10,8 +10,9 @@ from cmma.stats.archive import Archive
 from cmma.stats.covariates import CovariateFit
 from cmma.stats.estimators.corrected import weighted_moments
 from cmma.stats.estimators.fit import Estimate
-from cmma.stats.forecast.blend import fit_blend
+from cmma.stats.forecast.blend import blend_of
 from cmma.stats.forecast.predict import shipping_weights
+from cmma.stats.model.causes import Model
 from cmma.stats.trials import Floats, Trials, paule_mandel, without_zeros
 
 _Z = 1.96
@@ -95,14 +96,14 @@ def backtest(archive: Archive, name: str) -> HeldOut:
     return _gains(trials, centred[:, 0], archive.sign(archive.kpi), archive.sign(name), _skill(trials, centred, slope))
 
 
-def backtest_blend(archive: Archive, metrics: list[str], z: float) -> HeldOut:
+def backtest_blend(archive: Archive, model: Model, metrics: list[str], z: float) -> HeldOut:
     """The same for the blend. Each trial's blended score takes the place of a candidate."""
     correlation, rows = archive.correlations[-1], archive.rows()
     effects = np.column_stack([archive.effect(name) for name in metrics])[rows]
     noise, weights = archive.noise_of(metrics, correlation)[rows], np.zeros_like(effects)
     fold = np.unique(archive.family_number, return_inverse=True)[1] % _FOLDS
     for index in np.unique(fold[rows]):
-        held, blend = fold[rows] == index, fit_blend(archive.only(rows & (fold != index)), metrics, correlation)
+        held, blend = fold[rows] == index, blend_of(archive, model.without(fold == index), metrics)
         weights[held] = shipping_weights(blend, noise[held], np.isfinite(effects[held]), z)
     both = np.stack([np.broadcast_to(np.eye(len(metrics))[0], weights.shape), weights], axis=1)
     trials = Trials(

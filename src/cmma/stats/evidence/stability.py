@@ -1,22 +1,21 @@
 """Whether the verdict survives leaving out any one experiment, or family of experiments."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from cmma.stats.archive import Archive
-from cmma.stats.estimators.fit import critical_value
 from cmma.stats.estimators.relevance import MIN_STRENGTH
-from cmma.stats.trials import Floats
-from cmma.stats.verdict.candidate import Assessment
-from cmma.stats.verdict.contest import Decision, weigh
+from cmma.stats.model.causes import Model
+from cmma.stats.model.search import log_evidence
+from cmma.stats.trials import Floats, Groups
+from cmma.stats.verdict.candidate import Assessment, gate
+from cmma.stats.verdict.decision import Decision, decide
 
-# Deciding again takes one fit for each candidate and pair. This many fits bound the time, whatever the size.
-_FIT_BUDGET = 200
-_FEWEST_REFITS = 2
-# Worth refitting: the five riskiest, and any other that takes a test a quarter of the way to its threshold.
-_ALWAYS_WANTED, _CLOSE_CALL = 5, 0.25
+# The experiments that are refitted for each way in which one may change the verdict.
+_REFITS = 2
 
 
 @dataclass(frozen=True)
@@ -27,37 +26,34 @@ class LeaveOneOut:
     flips: dict[int, Decision]
 
 
-def leave_one_out(archive: Archive, assessments: Sequence[Assessment], decision: Decision) -> LeaveOneOut:
-    """Screen all experiments by the jackknife, and decide afresh without each of those nearest to a flip."""
-    risk = _risk(archive, assessments, decision)
-    ranked = sum(bool(assessment.responses) for assessment in assessments)
-    fits = (len(assessments) + ranked * (ranked + 1) // 2) * len(archive.correlations)
-    wanted = max(int((risk > _CLOSE_CALL).sum()), _ALWAYS_WANTED)
-    nearest = np.argsort(-risk, kind="stable")[: max(min(wanted, _FIT_BUDGET // fits), _FEWEST_REFITS)]
+def leave_one_out(archive: Archive, model: Model, assessments: Sequence[Assessment], decision: Decision) -> LeaveOneOut:
+    """Screen all experiments from the fits at hand, and decide afresh without each of those nearest to a flip."""
+    contenders = [assessment for assessment in assessments if assessment.name in decision.contenders]
+    risks = [*_shifts(archive, model), *_gate_risks(contenders)]
+    nearest = {int(number) for risk in risks for number in np.argsort(-risk, kind="stable")[:_REFITS]}
     flips = {}
-    for experiment in nearest:
-        rest = archive.only(archive.family_number != experiment)
-        again = weigh(rest)[1]
+    for number in sorted(nearest):
+        rest = archive.only(archive.family_number != number)
+        gated = [replace(a, relevance=gate(rest, a.name)) if a.name in decision.contenders else a for a in assessments]
+        again = decide(rest, model.without(archive.family_number == number), gated)
         if not decision.agrees_with(again):
-            flips[int(experiment)] = again
+            flips[number] = again
     return LeaveOneOut(len(nearest), flips)
 
 
-def _risk(archive: Archive, assessments: Sequence[Assessment], decision: Decision) -> Floats:
-    """By experiment: how much of the way to its threshold leaving it out takes the closest test."""
-    risk = np.zeros(archive.family_number.max() + 1)
+def _shifts(archive: Archive, model: Model) -> list[Floats]:
+    """By experiment, how far leaving it out lowers and raises the best set's log odds, and moves its prediction."""
+    families, best = Groups(archive.family_number[model.data.rows]), model.best
+    added = families.sum(model.regression.weight[:, None] * np.array([fit.log_densities for fit in model.fits]).T)
+    evidence = log_evidence(model.fits, len(model.terms.parent), added)
+    odds = evidence[:, 0] - special.logsumexp(evidence[:, 1:], axis=1)
+    return [-odds, odds, np.abs(families.sum((best.weights * best.residuals * best.predicted).sum(axis=0)))]
 
-    def raise_to(moves: Floats, margin: float) -> None:
-        risk[: len(moves)] = np.maximum(risk[: len(moves)], moves / (abs(margin) + 0.1))
 
-    for test in decision.tests:
-        if test.se > 0:
-            t, shifts = test.value / test.se, test.shifts / test.se
-            margin = abs(t) - critical_value(test.df)
-            without = np.abs(t + shifts) / np.sqrt(np.maximum(1 - shifts**2, 0.05))
-            raise_to(np.sign(margin) * (abs(t) - without), margin)
-    for relevance in (assessment.relevance for assessment in assessments):
-        if relevance.f is not None and relevance.strength is not None:
-            drops = relevance._q_shares * relevance.f * np.sqrt(relevance.df)
-            raise_to(drops * relevance.passed, relevance.strength - MIN_STRENGTH)
-    return risk
+def _gate_risks(contenders: Sequence[Assessment]) -> list[Floats]:
+    """By experiment, its share of Q, for each contender that would fail the relevance test without the largest."""
+    return [
+        gate._q_shares
+        for gate in (assessment.relevance for assessment in contenders)
+        if gate.f and gate.strength and gate.strength - gate._q_shares.max() * gate.f * gate.df**0.5 < MIN_STRENGTH
+    ]

@@ -1,5 +1,5 @@
-"""The screen stage: what has to be settled about a rough archive before any candidate is fitted.
+"""The screen stage: the model is fitted on the scale that suits the archive, before any candidate's own fit.
 
-An `Archive` of all validated trials goes in. It comes out on the scale that fits it, without its discordant trials,
-and with its noise corrected where that was understated. Start at `screening`.
+An `Archive` of all validated trials goes in. The model comes out, with the archive on that scale, without its
+discordant trials, and with its noise corrected where that was understated. Start at `screening`.
 """

@@ -1,6 +1,5 @@
-"""Choosing the scale, setting discordant trials aside, and allowing for understated noise, in that order."""
+"""Fitting the model on the scale that suits the archive, and preparing the archive for each candidate's own fit."""
 
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -8,18 +7,31 @@ import numpy as np
 
 from cmma.common.errors import NotEstimableError
 from cmma.stats.archive import Archive
+from cmma.stats.model import priors
+from cmma.stats.model.causes import Model, fit_model
+from cmma.stats.model.drift import Drift, find_drift
+from cmma.stats.model.regression import SetFit
 from cmma.stats.screen import scale as scales
-from cmma.stats.screen.discord import Discord, find_discord
-from cmma.stats.screen.spread import selection_factor
+from cmma.stats.screen.spread import model_spread, selection_factor
 from cmma.stats.trials import Floats, Mask
 
 Scale = Literal["absolute", "relative"]
 ScaleReason = Literal["configured", "no_levels", "even_levels", "not_comparable", "fits_better", "given"]
 
-# The factor on the noise is itself an estimate, so a benefit has to hold at this much more.
-_CAUTION = 1.15
-# A scale whose log-likelihood is less than this behind the chosen one's is not ruled out.
-_RULED_OUT = 3.0
+
+@dataclass(frozen=True)
+class Outlier:
+    """A trial that is likelier faulty than not.
+
+    Attributes:
+        metrics: The causes that predict its effect on the KPI.
+        expected: That prediction, in the trial's own units.
+        t: How far its measured effect is from that, in standard deviations.
+    """
+
+    metrics: list[str]
+    expected: float
+    t: float
 
 
 @dataclass(frozen=True)
@@ -27,10 +39,10 @@ class Screening:
     """An archive made ready for the verdict.
 
     Attributes:
-        archive: What the verdict rests on.
-        unscreened: All trials on the same scale, as `robust = false` would have them.
+        archive: For each candidate's own fit: on the scale, without the `outliers`, and with the noise corrected.
+        model: Of the trials since the last of the `drifts`, if there are any. `model_reason` says why there is none.
         levels: What each metric's effects were divided by, on the relative scale.
-        discord: The prediction that trials were held against, if there is one. Its `expected` is in each trial's units.
+        outliers: By trial number.
         noise_factor: What the stated variances were multiplied by.
         winners_only: Whether the archive seems to hold only significant trials.
         divisors: For each metric that `archive` has rescaled, the metric whose level divides it.
@@ -38,87 +50,76 @@ class Screening:
     """
 
     archive: Archive
-    unscreened: Archive
     scale: Scale
     scale_reason: ScaleReason
+    model: Model | None = None
+    model_reason: str | None = None
+    drifts: list[Drift] = field(default_factory=list)
     levels: dict[str, Floats] = field(default_factory=dict)
-    discord: Discord | None = None
+    outliers: dict[int, Outlier] = field(default_factory=dict)
     noise_factor: float = 1.0
     winners_only: bool = False
     divisors: dict[str, str] = field(default_factory=dict)
     other_scale: Archive | None = None
 
+    def probability(self, name: str) -> float | None:
+        """That a candidate is a cause, if the model can say."""
+        posterior = self.model and self.model.posterior
+        if not (posterior and name in posterior.candidates):
+            return None
+        is_proposed = posterior.terms.parent[posterior.data.names.index(name) - 1] < 0
+        return posterior.probability(name) or (0.0 if is_proposed else None)
+
     @property
     def discordant(self) -> Mask:
-        return self.discord.discordant if self.discord else np.zeros(len(self.archive.experiment), dtype=bool)
+        return np.isin(np.arange(len(self.archive.experiment)), list(self.outliers))
 
 
 @dataclass(frozen=True)
 class _Option:
-    """`stretch` is what the effects on the KPI were multiplied by."""
+    """The archive on one scale. `stretch` (K,) is what the effects on the KPI were multiplied by."""
 
     scale: Scale
     archive: Archive
     stretch: Floats
-    discord: Discord | None = None
-
-    @property
-    def log_likelihood(self) -> float:
-        """In the KPI's own units, so that scales can be compared."""
-        if self.discord is None:
-            return -np.inf
-        return float(self.discord.log_likelihoods.sum() + np.log(self.stretch[self.archive.rows()]).sum())
 
 
 def screen(archive: Archive, scale: Scale | Literal["auto"] = "auto", *, robust: bool = True) -> Screening:
     """Raises NotEstimableError if the relative scale is asked for, and the KPI's levels don't allow it."""
-    levels = scales.usable_levels(archive)
+    levels, robust = scales.usable_levels(archive), robust and not archive.noiseless
     if scale == "relative" and archive.kpi not in levels:
         raise NotEstimableError(f"the levels of {archive.kpi} are unknown, or not clearly of one sign")
     options, reason = _options(archive, levels, scale)
-    if (robust or reason == "fits_better") and not archive.noiseless:
-        options = [_with_discord(option) for option in options]
-    chosen = max(options, key=lambda option: option.log_likelihood)
-    if chosen.discord is None:
-        chosen, reason = options[-1], "not_comparable" if reason == "fits_better" else reason
-    is_relative = chosen.scale == "relative"
-    unscreened = chosen.archive if is_relative else archive
-    plain = Screening(unscreened, unscreened, chosen.scale, reason, levels if is_relative else {})
-    if is_relative:
-        plain = replace(plain, divisors={metric: metric for metric in levels})
-    if not robust or archive.noiseless:
-        return plain
-    if (discord := chosen.discord) is None:
-        return replace(plain, archive=replace(unscreened, robust=True))
+    if reason == "fits_better" and archive.noiseless:
+        options, reason = options[-1:], "not_comparable"
+    try:
+        chosen, other, model = _choose(options if robust else [o for o in options if _is_plain(o, archive)], robust)
+    except (NotEstimableError, np.linalg.LinAlgError) as error:
+        reason = "not_comparable" if reason == "fits_better" else reason
+        return replace(_described(options[-1], archive, levels, reason), model_reason=str(error))
 
-    selection = selection_factor(archive)
-    if not is_relative and chosen.archive is not archive:
-        plain = replace(plain, divisors=dict.fromkeys(archive.metrics, archive.kpi))
-    others = (one for one in options if one.scale != chosen.scale)
-    other = max(others, key=lambda option: option.log_likelihood, default=None)
-    if other and other.log_likelihood > chosen.log_likelihood - _RULED_OUT:
-        plain = replace(plain, other_scale=_ready(other, selection))
-    return replace(
-        plain,
-        archive=_ready(chosen, selection),
-        discord=replace(discord, expected=discord.expected / chosen.stretch),
-        noise_factor=discord.spread.factor,
-        winners_only=selection > 1,
-    )
+    screening = _with_model(_described(chosen, archive, levels, reason), model)
+    if not robust:
+        return screening
+    assert screening.model is not None
+    spread, selection = model_spread(screening.model), selection_factor(archive)
+    if (factor := max(spread.factor, selection)) > 1:
+        model = fit_model(chosen.archive.noisier(factor), robust=True)
+        screening = _with_model(screening, model)
+    outliers = _outliers(model, screening.drifts, chosen.stretch)
+    screening = replace(screening, outliers=outliers, noise_factor=spread.factor, winners_only=selection > 1)
+    # An outage can lie near the prediction by chance, and must not set the slope of a candidate's own fit.
+    far_out = model.by_trial(model.regression.suspicion.outage * (model.best.predicted[0] * model.data.units[0]) ** 2)
+
+    def cleaned(option: _Option) -> Archive:
+        noisier = option.archive.noisier(spread.factor)
+        return noisier.only(~screening.discordant, robust=True, growth=spread.growth, far_out=far_out)
+
+    return replace(screening, archive=cleaned(chosen), other_scale=cleaned(other) if other else None)
 
 
-def _ready(option: _Option, selection: float) -> Archive:
-    """Without its discordant trials, and with the noise that the others show."""
-    assert option.discord is not None
-    discord, spread = option.discord, option.discord.spread
-    suspected = max(spread.suspected, selection)
-    return replace(
-        option.archive.only(~discord.discordant).noisier(spread.factor),
-        robust=True,
-        growth=spread.growth,
-        far_out=discord.far_out if discord.far_out.any() else None,
-        cautious_factor=_CAUTION * suspected / spread.factor if suspected > 1 else 1.0,
-    )
+def _is_plain(option: _Option, archive: Archive) -> bool:
+    return option.scale == "relative" or option.archive is archive
 
 
 def _options(archive: Archive, levels: dict[str, Floats], scale: str) -> tuple[list[_Option], ScaleReason]:
@@ -137,7 +138,54 @@ def _options(archive: Archive, levels: dict[str, Floats], scale: str) -> tuple[l
     return (absolute, "configured") if scale == "absolute" else ([relative, *absolute], "fits_better")
 
 
-def _with_discord(option: _Option) -> _Option:
-    with suppress(NotEstimableError, np.linalg.LinAlgError):
-        return replace(option, discord=find_discord(option.archive))
-    return option
+def _choose(options: list[_Option], robust: bool) -> tuple[_Option, _Option | None, Model]:
+    """The option with the most evidence, the best on the other scale unless that is ruled out, and the former's model."""
+    first = fit_model(options[0].archive, robust=robust)
+    if len(options) == 1:
+        return options[0], None, first
+    likeliest = sorted(first.posterior.candidates, key=first.posterior.probability, reverse=True)
+    shortlist, is_all = tuple(likeliest[: priors.SHORTLIST]), len(likeliest) <= priors.SHORTLIST
+    models = [first] * is_all
+    models += [fit_model(replace(one.archive, candidates=shortlist), robust=robust) for one in options[is_all:]]
+    # With the Jacobian of each rescaling, so that all are densities of the KPI in its own units.
+    evidence = [
+        first.data.weight @ (model.best.log_densities + np.log(one.stretch[model.data.rows] / model.data.units[0]))
+        + model.best.log_occam
+        for one, model in zip(options, models, strict=True)
+    ]
+    best, *rest = np.argsort(evidence)[::-1]
+    close = (options[index] for index in rest if evidence[index] > evidence[best] - priors.RULED_OUT)
+    model = models[best] if is_all else fit_model(options[best].archive, robust=robust) if best else first
+    return options[best], next((one for one in close if one.scale != options[best].scale), None), model
+
+
+def _described(option: _Option, archive: Archive, levels: dict[str, Floats], reason: ScaleReason) -> Screening:
+    if option.scale == "relative":
+        divisors = {metric: metric for metric in levels}
+        return Screening(option.archive, "relative", reason, levels=levels, divisors=divisors)
+    divisors = {} if option.archive is archive else dict.fromkeys(archive.metrics, archive.kpi)
+    return Screening(option.archive, "absolute", reason, divisors=divisors)
+
+
+def _with_model(screening: Screening, model: Model) -> Screening:
+    day = screening.archive.day
+    if day is None or not (drifts := find_drift(model, day)):
+        return replace(screening, model=model, drifts=[])
+    return replace(screening, model=model.without(~(day >= max(drift.since for drift in drifts))), drifts=drifts)
+
+
+def _outliers(model: Model, drifts: list[Drift], stretch: Floats) -> dict[int, Outlier]:
+    """The trials whose KPI makes a fault likelier than not, under any set of causes that is not ruled out.
+
+    In a small archive a bystander may lead by chance, and a logging change in the cause would then pass unseen.
+    """
+    data, outliers = model.data, {}
+    fits: list[SetFit] = [drift.fit for drift in drifts[:1]] or model.plausible_fits
+    trials, limit = np.flatnonzero(data.rows), (1 - model.regression.suspicion.outage) / 2
+    for fit in fits[::-1]:
+        metrics = list(dict.fromkeys(name for term in fit.terms for name in model.terms.metrics[term]))
+        expected = (data.effects[:, 0] + data.fitted[:, 0] - fit.residuals[0]) * data.units[0] / stretch[data.rows]
+        for index in np.flatnonzero((fit.readings[0] < limit) & (data.weight > 0)):
+            t = fit.residuals[0, index] / np.sqrt(fit.variance[0, index])
+            outliers[int(trials[index])] = Outlier(metrics, float(expected[index]), float(t))
+    return outliers

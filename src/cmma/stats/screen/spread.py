@@ -10,24 +10,37 @@ import numpy as np
 from scipy import optimize
 
 from cmma.stats.archive import Archive
+from cmma.stats.covariates import CovariateFit
+from cmma.stats.model import priors
+from cmma.stats.model.causes import Model
 from cmma.stats.trials import Floats
-
-# Twice the gain in log-likelihood at which a part is believed (one-sided p = 0.01), and suspected (p = 0.1).
-_BELIEVED, _GROWS, _SUSPECTED = 5.4, 3.8, 1.64
-_THRESHOLDS, _CALIPER, _FEWEST_AT_EDGE = (1.645, 1.96, 2.576), 0.4, 8
 
 
 @dataclass(frozen=True)
 class Spread:
-    """`factor` is 1 and `growth` 0 unless the residuals clearly ask for more. `suspected` needs less evidence."""
+    """`factor` is 1 and `growth` 0 unless the residuals clearly ask for more."""
 
     factor: float
     direct: float
     growth: float
-    suspected: float
 
-    def variance(self, sampling: Floats, predicted: Floats) -> Floats:
-        return self.factor * sampling + self.direct + self.growth * predicted**2
+
+def model_spread(model: Model) -> Spread:
+    """Around the best set of causes, from the measured effects of the sound trials that have all of those causes.
+
+    An unknown noise correlation with the KPI is taken as 0, which is the least likely to find fault with the sources.
+    """
+    data, best = model.data, model.best
+    contrast = np.append(1, -model.terms.loadings[:, list(best.terms)] @ best.slopes)
+    used, weights = np.flatnonzero(contrast), best.weights[0]
+    sound = (best.readings[0] > 0.5) & (weights > 0) & data.seen[:, used].all(axis=1)
+    if sound.sum() < priors.FEWEST_TOGETHER or not data.se[:, 0].any():
+        return Spread(1.0, 0.0, 0.0)
+    residuals, noise = data.effects @ contrast, data.se[:, used] * contrast[used]
+    residuals -= CovariateFit(residuals[:, None], data.design, data.level, weights * sound).predicted[:, 0]
+    correlation = np.nan_to_num(data.correlation[:, used][:, :, used])
+    sampling = np.maximum(np.vecdot(noise, (correlation @ noise[..., None])[..., 0]), 0)
+    return fit_spread(residuals[sound] ** 2, sampling[sound], best.predicted[0, sound])
 
 
 def fit_spread(squares: Floats, sampling: Floats, predicted: Floats) -> Spread:
@@ -40,11 +53,10 @@ def fit_spread(squares: Floats, sampling: Floats, predicted: Floats) -> Spread:
         return sizes, deviance
 
     full, noisier = fit(0, 1, 2), fit(0, 1)
-    grows = noisier[1] - full[1] > _GROWS
+    grows = noisier[1] - full[1] > priors.GROWTH_CHI2
     free, stated = (full, fit(0, 2)) if grows else (noisier, fit(0))
-    evidence = stated[1] - free[1]
-    direct, excess, growth = (free if evidence > _BELIEVED else stated)[0].tolist()
-    return Spread(1 + excess, direct, growth, 1 + float(free[0][1]) if evidence > _SUSPECTED else 1.0)
+    direct, excess, growth = (free if stated[1] - free[1] > priors.UNDERSTATED_CHI2 else stated)[0].tolist()
+    return Spread(1 + excess, direct, growth)
 
 
 def _likeliest(squares: Floats, sampling: Floats, parts: Floats) -> tuple[Floats, float]:
@@ -74,7 +86,7 @@ def selection_factor(archive: Archive) -> float:
     for name in archive.metrics:
         variance = archive.covariance(name, name)
         columns.append(np.abs(archive.effect(name)) / np.sqrt(np.where(variance > 0, variance, np.nan)))
-    scores = [(z, threshold) for z in columns for threshold in _THRESHOLDS]
+    scores = [(z, threshold) for z in columns for threshold in priors.THRESHOLDS]
     scores.append((np.fmax.reduce(columns), 1.96))
     factor = 1.0
     for z, threshold in scores:
@@ -82,8 +94,8 @@ def selection_factor(archive: Archive) -> float:
         # Platforms compute z a little differently, so the cliff's foot is given some room.
         short, at_edge = (
             int((z < threshold - 0.05).sum()),
-            int((np.abs(z - threshold - _CALIPER / 2) < _CALIPER / 2).sum()),
+            int((np.abs(z - threshold - priors.CALIPER / 2) < priors.CALIPER / 2).sum()),
         )
-        if at_edge >= _FEWEST_AT_EDGE and short <= at_edge / 10:
-            factor = max(factor, 1 + threshold * at_edge / (_CALIPER * len(z)))
+        if at_edge >= priors.FEWEST_AT_EDGE and short <= at_edge / 10:
+            factor = max(factor, 1 + threshold * at_edge / (priors.CALIPER * len(z)))
     return factor

@@ -1,4 +1,4 @@
 """From an archive to a winner, a tie or none.
 
-An `Archive` goes in. An `Assessment` of each candidate comes out, and then a `Decision` among them.
+An `Archive` and its `Model` go in. An `Assessment` of each candidate on its own comes out, and a `Decision` among them.
 """

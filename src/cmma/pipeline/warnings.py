@@ -1,0 +1,113 @@
+"""What should temper the verdict, and what the reader has to vouch for."""
+
+from collections.abc import Mapping
+
+from cmma.common.limits import FEWEST_EXPERIMENTS
+from cmma.common.text import count, in_prose, listing
+from cmma.config import Config
+from cmma.result.model import Candidate, Stability
+from cmma.result.numbers import number, p_value, percent
+from cmma.stats.archive import Archive
+from cmma.stats.estimators.fit import ALPHA
+from cmma.stats.lift import IMPROVEMENT
+from cmma.stats.verdict.decision import Decision
+
+
+def method_warnings(
+    decision: Decision, candidates: Mapping[str, Candidate], stability: Stability | None, archive: Archive
+) -> list[str]:
+    """What about this data should temper the verdict."""
+    warnings = []
+    if archive.noiseless:
+        warnings.append(
+            f"The sources give no standard errors for {in_prose(archive.kpi)}, so the verdict, like the paper's estimator, mistakes "
+            "shared sampling noise for causation, and the relevance condition is untested. Supply standard errors "
+            "before acting on it."
+        )
+    elif len(archive.correlations) > 1:
+        low, high = archive.correlations
+        warnings.append(
+            "The sources lack covariances between metrics, so the verdict learns them from the tests. A lift fitted "
+            f"alone assumes a noise correlation of {low:g}, and its interval also allows for one of {high:g}."
+        )
+    elif archive.lacks_covariances:
+        warnings.append(
+            f"Where sources give no covariance, the noise correlation is {archive.correlations[0]:g}, as configured."
+        )
+    exact = [name for name in archive.candidates if archive.rows(name).any() and not archive.has_noise(name)]
+    if exact and not archive.noiseless:
+        warnings.append(
+            f"There is no standard error above 0 for {listing(map(in_prose, exact), 5)}, so "
+            f"{'it is' if len(exact) == 1 else 'each is'} taken as exact. Any noise that such a candidate shares with "
+            f"{in_prose(archive.kpi)} will look like causation."
+        )
+    if (families := archive.family_number.max() + 1) < FEWEST_EXPERIMENTS:
+        found = count(families, "experiment") if archive.family is None else count(families, "family", "families")
+        warnings.append(f"There are only {found}; the method is meant for {FEWEST_EXPERIMENTS} or more.")
+    if stability and stability.flips:
+        names = listing((flip.experiment for flip in stability.flips), 3, "or")
+        warnings.append(
+            f"The verdict is fragile: it changes if {'experiment ' if archive.family is None else ''}{names} is left "
+            "out."
+        )
+    reach = {
+        name: max(map(abs, candidate.effect_range)) / abs(archive.baselines[name])
+        for name in decision.contenders
+        if (candidate := candidates[name]).lift and candidate.effect_range
+    }
+    if short := [
+        f"{in_prose(name)} by more than {percent(most)}" for name, most in reach.items() if most < IMPROVEMENT
+    ]:
+        moved = listing(short, 5, last="or")
+        warnings.append(f"A {IMPROVEMENT:.0%} improvement is an extrapolation: no experiment in the fit moved {moved}.")
+    for name in decision.contenders:
+        sensitivity = candidates[name].evidence.sensitivity
+        for by in sensitivity.agreement if sensitivity else ():
+            if by.p_value is not None and by.p_value < ALPHA:
+                shown = p_value(by.p_value)
+                warnings.append(
+                    f"The slope of {in_prose(name)} differs by {by.covariate} (p "
+                    f"{shown if '<' in shown else '= ' + shown})."
+                )
+    return warnings
+
+
+def assumptions(decision: Decision, candidates: Mapping[str, Candidate], archive: Archive) -> list[str]:
+    """What the reader has to vouch for."""
+    found = [_assumption_3(decision, candidates, archive)]
+    if decision.contenders:
+        kpi, names = in_prose(archive.kpi), listing(map(in_prose, decision.contenders), 5, last="or")
+        found.append(
+            f"Does {names} happen after {kpi}, as returns and reviews follow a sale? A consequence of {kpi} looks like "
+            "a perfect cause, and no test can rule that out. If so, take it off the candidates."
+        )
+    return found
+
+
+def _assumption_3(decision: Decision, candidates: Mapping[str, Candidate], archive: Archive) -> str:
+    """The paper's Assumption 3, and how much it matters here."""
+    alike = f"among experiments of the same {listing(archive.covariates)}, " if archive.covariates else ""
+    text = (
+        f"No data can verify the key assumption: that {alike}what a change does to {in_prose(archive.kpi)} "
+        "by other routes is unrelated to how far it moves the candidate."
+    )
+    if decision.contenders and (sensitivity := candidates[decision.contenders[0]].evidence.sensitivity):
+        name = decision.contenders[0]
+        if (erasing := sensitivity.erasing_correlation_for_significance) > 0:
+            text += (
+                f" A correlation of {erasing:.2f} between the two would put the benefit of {in_prose(name)} in doubt. "
+                "So would an unlisted cause that it merely follows."
+            )
+    return text if archive.covariates else f"{text} Covariates, such as the team, would make it more plausible."
+
+
+def cap_statements(config: Config) -> list[str]:
+    return [
+        f"In unit rows, {metric} is capped at "
+        + (f"each experiment's {cap.quantile} quantile" if cap.quantile else number(cap.value, 6))
+        + ", so the figures are about the capped metric."
+        if any(source.kind == "units" for source in config.sources)
+        else f"The cap on {metric} has no effect: caps apply to unit rows, and no source has them."
+        for metric, cap in config.caps.items()
+        if metric in config.recipe.names
+    ]

@@ -1,0 +1,117 @@
+"""Fitting the model: true effects first, and then the sets of causes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cmma.common.terms import power_of
+from cmma.stats.archive import Archive
+from cmma.stats.model import priors
+from cmma.stats.model.faults import suspect
+from cmma.stats.model.observations import Observations, observe
+from cmma.stats.model.posterior import CauseSet, Posterior
+from cmma.stats.model.regression import Regression, SetFit
+from cmma.stats.model.search import Quadratic, extensions, log_evidence, log_prior, search
+from cmma.stats.model.terms import Terms, list_terms
+from cmma.stats.model.true_effects import fit_true_effects
+from cmma.stats.verdict.candidate import gate
+from cmma.stats.trials import Floats, Mask
+
+
+@dataclass(frozen=True)
+class Model:
+    """`fits` are the best sets of causes, best first."""
+
+    regression: Regression
+    terms: Terms
+    fits: list[SetFit]
+
+    @property
+    def data(self) -> Observations:
+        return self.regression.data
+
+    @property
+    def best(self) -> SetFit:
+        return self.fits[0]
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of a slope's t distribution."""
+        return max(float(self.regression.weight.sum()) - len(self.best.terms) - 1, 3.0)
+
+    @property
+    def plausible_fits(self) -> list[SetFit]:
+        """Those that are not ruled out."""
+        evidence = log_evidence(self.fits, len(self.terms.parent))
+        return [fit for fit, one in zip(self.fits, evidence, strict=True) if one > evidence.max() - priors.RULED_OUT]
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """Over the sets that were fitted, and the best one with each further term, by the quadratic score."""
+        evidence, best, size = log_evidence(self.fits, len(self.terms.parent)), self.best, len(self.terms.parent)
+        sets = {
+            fit.terms: CauseSet(fit.terms, fit.slopes, fit.cov, one)
+            for fit, one in zip(self.fits, evidence, strict=True)
+        }
+        quadratic, own = Quadratic.at(self.regression, best.weights, best.temperature), np.array([best.terms], np.intp)
+        if len(wider := extensions(own, self.terms.parent)):
+            gains, slopes, cov = quadratic.solve(wider)
+            gains += log_prior(own.size + 1, size) - log_prior(own.size, size) - quadratic.solve(own)[0]
+            for terms, *figures in zip(map(tuple, wider.tolist()), slopes, cov, evidence[0] + gains, strict=True):
+                sets.setdefault(terms, CauseSet(terms, *figures))
+        for one in self._noisy_copies(sets[best.terms]):
+            sets[one.terms] = max(one, sets.get(one.terms, one), key=lambda each: each.log_evidence)
+        return Posterior(self.data, self.regression.true.covariance, self.terms, list(sets.values()))
+
+    def _noisy_copies(self, best: CauseSet) -> Iterator[CauseSet]:
+        """The best set, with a cause replaced by a noisier candidate that may be its exact copy but for noise.
+
+        Such a set fits as well. Its evidence is lower by what it takes to make the part of the candidate's variance
+        that is its own 0. The regression can't find it, as Λ overstates that part for a noisy candidate.
+        """
+        covariance, error = self.regression.true.covariance, self.regression.covariance_error
+        count, reliability = self.data.weight.sum(), covariance.diagonal() / error.diagonal()
+        linear = np.flatnonzero([power_of(name) == 1 for name in self.data.names[1:]])
+        for place, cause in enumerate(best.terms):
+            if cause not in linear or cause in self.terms.parent[list(best.terms)]:
+                continue
+            share = covariance[cause] / covariance[cause, cause]
+            along = covariance[cause] / np.sqrt(count * (error.diagonal() * error[cause, cause] + error[cause] ** 2))
+            own_error = error.diagonal() - 2 * share * error[cause] + share**2 * error[cause, cause]
+            may_copy = (np.abs(along) > priors.FOLLOWS_Z) & (reliability < reliability[cause])
+            for other in sorted(set(linear[may_copy[linear]].tolist()) - set(best.terms)):
+                own = (covariance[other, other] - share[other] * covariance[cause, other]) / (
+                    np.sqrt(2 * count) * own_error[other]
+                )
+                terms, factors = list(best.terms), np.ones(len(best.terms))
+                terms[place], factors[place] = other, 1 / share[other]
+                slopes, cov, order = best.slopes * factors, best.cov * np.outer(factors, factors), np.argsort(terms)
+                cov[place, place] += (slopes[place] / along[other]) ** 2
+                yield CauseSet(
+                    tuple(sorted(terms)), slopes[order], cov[np.ix_(order, order)], best.log_evidence - own**2 / 2
+                )
+
+    def without(self, trials: Mask) -> "Model":
+        """The model in which these of the archive's trials say nothing about the KPI."""
+        regression = self.regression.without(trials[self.data.rows])
+        return replace(self, regression=regression, fits=search(regression, self.terms.parent, self.best))
+
+    def by_trial(self, values: Floats) -> Floats:
+        """`values` (K,) laid out over all the archive's trials, with 0 for those that lack the KPI."""
+        full = np.zeros(len(self.data.rows))
+        full[self.data.rows] = values
+        return full
+
+
+def fit_model(archive: Archive, *, robust: bool) -> Model:
+    """Raises NotEstimableError if the trials are too few, or no candidate varies."""
+    data = observe(archive)
+    suspicion = suspect(data)
+    true = fit_true_effects(data, data.weight * (1 - suspicion.outage * robust))
+    # With a steep enough slope, a metric that nothing moves fits any data, as a weak instrument does.
+    relevant = [name for name in archive.candidates if name in data.names and gate(archive, name).passed]
+    terms = list_terms(data.names[1:], true.covariance, relevant)
+    regression = Regression(data, true, suspicion, terms.loadings, terms.is_latent, data.weight, robust)
+    return Model(regression, terms, search(regression, terms.parent))

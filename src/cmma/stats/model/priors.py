@@ -1,0 +1,91 @@
+"""Every constant of the model, with its reason. Sizes are in standard units: a metric's robust standard deviation."""
+
+# True effects
+
+# Degrees of freedom of true effects. Most tests do little and a few do much, as in the ASOS data.
+EFFECT_DF = 4
+# The inverse-Wishart prior on Λ is worth this many trials for each column. A free Λ overfits a hundred metrics.
+PRIOR_TRIALS_A_COLUMN = 0.5
+# The prior is centred on Λ's own factors. A factor has to carry this many metrics' variance, which a close pair does.
+FACTOR_EIGENVALUE = 1.5
+# A robust variance is too rough to show that less than this share of it is true effects.
+LEAST_SIGNAL = 0.1
+# A candidate needs this many trials for a variance, and two candidates this many in common for a covariance.
+FEWEST_TRIALS, FEWEST_TOGETHER = 5, 10
+
+# Faults
+
+# A cell jumps from this studentised residual on. Few cells get so far by chance.
+JUMP_T = 3.0
+# In χ², a jump has to fit better than a large test that moves related metrics too: by Akaike's price of a parameter.
+JUMP_LEAD = 2.0
+# A move of this many standard deviations is past all ordinary tests. It is a jump with or without that lead.
+EXTREME_T = 10.0
+# A trial with more jumps than this is not one with a few odd cells. Its scale takes the rest.
+MOST_JUMPS = 3
+# Beta priors, as counts of faults and of sound trials. Ordinary trials are seldom broken. For odd trials and for jumps
+# the prior is weak, so that each archive shows its own share of faults.
+BROKEN_PRIOR, ODD_BROKEN_PRIOR, FALSE_JUMP_PRIOR = (0.3, 30.0), (0.3, 2.0), (0.3, 1.0)
+# A trial is as likely as not to be an outage when three metrics in four move by this many standard deviations.
+OUTAGE_T = 5.5
+# Each further metric that moves so, up to this many, multiplies the chance of a real test by this much.
+OUTAGE_METRICS, OUTAGE_DOUBT = 3, 0.01
+
+# The regression
+
+# Degrees of freedom of the KPI's residual. A fault too small to notice then costs little, and so do normal residuals.
+RESIDUAL_DF = 8
+# Degrees of freedom of a slope's prior. A heavy tail lets a noisy cause have the steep slope that it needs.
+SLOPE_DF = 3
+# Gamma priors, as a shape and a mode, on the parts of a residual's variance. The first keeps direct effects off zero.
+# Stated noise is trusted more where its covariances are given. Growth is free, up to about a third of the prediction.
+DIRECT_PRIOR, GROWTH_PRIOR = (0.5, 1.0), (0.02, 0.005)
+GIVEN_NOISE_SHAPE, LEARNT_NOISE_SHAPE = 10.0, 2.0
+# The prior standard deviations of a given noise correlation with the KPI, as a share, and of an unknown one.
+GIVEN_CORRELATION_SD, UNKNOWN_CORRELATION_SD = 0.05, 0.5
+
+# Sets of causes
+
+# Each further cause multiplies the prior chance by this much, so no cause at all has even odds.
+FURTHER_CAUSE = 0.5
+# Two metrics that improve together, with a correlation r, seldom have opposite effects. Such a pair costs this many times
+# r² / (1 − r²) in log prior: 4 at 0.8, and 19 at 0.95. Without it, near-copies get steep slopes that cancel.
+CANCELLING = 2.0
+# True effects that correlate this much are near-copies. Those that correlate this much may stand in for each other, or
+# follow one cause; that is the least purity that SuSiE allows a credible set.
+NEAR_COPY, RELATED = 0.95, 0.5
+# A group's common factor is no unlisted cause if a member correlates this much with the best guess at it.
+IS_THE_FACTOR = 0.96
+# No member has less than this share of its variance to itself, so that none takes all of a factor's weight.
+LEAST_UNIQUENESS = 0.02
+# A driver, or a drift, needs this probability. A candidate under the second one joins no driver.
+CREDIBLE, NEGLIGIBLE = 0.9, 0.01
+# A candidate follows another once their true effects' covariance is this many standard errors.
+FOLLOWS_Z = 3.0
+# In log evidence, slopes are averaged over the sets that are within this of the best: odds of 3 to 1, which Kass and
+# Raftery (1995) call no more than a bare mention. A wider window gave intervals that covered over 98%.
+WINDOW = 1.1
+# A link may have changed at any of these quantiles of the trials' dates, which leave enough trials on both sides.
+DRIFT_QUANTILES = tuple(step / 20 for step in range(3, 18))
+
+# The guards, which docs/model.md shows the model to need
+
+# In χ², the evidence at which noise is taken to be understated (one-sided p = 0.01), and to grow (p = 0.025).
+UNDERSTATED_CHI2, GROWTH_CHI2 = 5.4, 3.8
+# An archive of winners has at least this many z-scores within this distance past one of the usual thresholds.
+FEWEST_AT_EDGE, CALIPER, THRESHOLDS = 8, 0.4, (1.645, 1.96, 2.576)
+# In χ², how far the chain rival → KPI → leader must lead the opposite one; and the p-value of the link that it lacks.
+CHAIN_CHI2, CHAIN_LEVEL = 3.0, 0.01
+# In log evidence, a scale or a set of causes that is this far behind the best is ruled out: odds of 20 to 1.
+RULED_OUT = 3.0
+
+# Effort, which changes the time taken more than the answer
+
+# The largest set of causes, the sets that the beam keeps, and those of them that get the full likelihood.
+MOST_CAUSES, BEAM, SCORED = 8, 40, 20
+# The steps of an iteration, and the rounds in which jumps, covariates or sets are found afresh.
+STEPS, ROUNDS = 8, 4
+# Scales are compared on this many of the likeliest candidates.
+SHORTLIST = 8
+# Added to diagonals, for metrics that are exact copies or sums of others.
+RIDGE = 1e-6

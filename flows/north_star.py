@@ -12,7 +12,7 @@ from cmma.pipeline.run import artifact_prefix, open_run
 from cmma.tasks.alert import deliver_alerts, tell_of_failure, watch_this_run
 from cmma.tasks.decide import decide_verdict, weigh_evidence
 from cmma.tasks.extract import extract_sources
-from cmma.tasks.fit import check_relevance, fit_candidate
+from cmma.tasks.fit import check_relevance, fit_candidates
 from cmma.tasks.forecast import forecast_tests
 from cmma.tasks.publish import fail, publish_report, store_run
 from cmma.tasks.screen import screen_trials
@@ -63,7 +63,7 @@ def north_star(
             summary = summarize_effects(run, validation)
             screening = screen_trials(run, summary)
             gates = check_relevance(run, screening)
-            assessments = [fit_candidate(run, screening, name, gates) for name in gates]
+            assessments = fit_candidates(run, screening, gates)
             decision = decide_verdict(run, screening, assessments)
             outlook = forecast_tests(run, validation, screening)
             found = Findings(extraction, validation, summary, screening, assessments, decision, outlook)

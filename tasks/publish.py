@@ -40,6 +40,7 @@ def publish_report(run: Run, report: Report) -> None:
         *report.leaders,
         *report.discordant,
         *report.trend,
+        *report.all_candidates,
     )
     mark_finished(run)
 

@@ -5,6 +5,7 @@ import os
 
 import numpy as np
 import pytest
+from report.stores import metric_store
 
 import cmma
 from cmma.cli import main
@@ -29,7 +30,7 @@ STAGES = [
     "extract sources",
     "validate data quality",
     "summarize effects",
-    "screen the trials",
+    "fit the model",
     "check the relevance condition",
     "fit mrr",
     "fit ndcg",
@@ -65,6 +66,23 @@ def test_a_run_has_named_tasks_keyed_artifacts_and_files(connected, tmp_path, ca
     bars = api(connected, "artifacts", artifacts={"flow_run_id": {"any_": [run["id"]]}, "type": {"any_": ["progress"]}})
     assert [bar["data"] for bar in bars] == [100]
     assert "| mrr | passes |" in published["cmma-relevance"]
+    assert "| Driver | Holds a cause |" in published["cmma-verdict"]
+
+
+def test_many_candidates_share_a_task_and_only_the_leading_ones_get_artifacts(connected, tmp_path, capsys):
+    write(metric_store(others=24), tmp_path / "store.csv")
+    (config := tmp_path / "cmma.toml").write_text(
+        'kpi = "gmv"\ncandidates = ["*"]\n[[sources]]\nkind = "comparisons"\npath = "store.csv"\n'
+    )
+    assert main(["run", str(config)]) == 0
+    assert "19 more candidates" in capsys.readouterr().out
+    run = last_run(connected)
+    tasks = {*STAGES, "fit each candidate"} - {"fit mrr", "fit ndcg"}
+    wait_for(lambda: task_names(connected, run["id"]) == tasks, "the tasks to be recorded")
+    published = artifacts(connected, run["id"])
+    own = {key.removeprefix("cmma-candidate-") for key in published if key.startswith("cmma-candidate-")}
+    assert (len(own), {"clicks", "latency"} <= own) == (7, True)
+    assert all(f"| other{number} |" in published["cmma-verdict"] for number in range(24))
 
 
 def test_overrides_from_flags_and_from_python_make_a_run_ad_hoc(connected, tmp_path):

@@ -57,7 +57,8 @@ def test_names_stay_text_in_markdown(odd):
     html = markdown.render(render_markdown(*odd.sections))
     page = ElementTree.fromstring(f"<body>{html}</body>")
     assert not {"b", "i", "em", "a", "script"} & {element.tag for element in page.iter()}
-    assert [row[0].text for row in page.find("table/tbody")] == [NAMES["mrr"], NAMES["ndcg"]]
+    assert [row[0].text for row in page.findall("table/tbody")[1]] == [NAMES["mrr"], NAMES["ndcg"]]
+    assert page.find("table/tbody/tr/td").text == NAMES["mrr"]
     assert len(page.findall(".//img")) == 9
 
 

@@ -71,7 +71,7 @@ def history(options: Namespace) -> None:
         for past in runs
     ]
     if rows:
-        table(["run (UTC)", "kind", "KPI", "verdict", "lift", "trials"], rows)
+        table(["run (UTC)", "kind", "KPI", "verdict", "lift alone", "trials"], rows)
     else:
         say("There are no weekly runs yet. `cmma run` makes one.")
 

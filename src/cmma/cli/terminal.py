@@ -3,7 +3,7 @@
 import logging
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from rich.console import Console
@@ -12,8 +12,17 @@ from rich.table import Table as Grid
 from rich.text import Text
 
 from cmma.result.model import Exclusion, Result
-from cmma.result.numbers import number, with_interval
-from cmma.result.wording import OUTCOMES, PEEKING, exclusion_groups, forecast_remarks, forecast_rows
+from cmma.result.wording import (
+    PEEKING,
+    candidate_columns,
+    driver_columns,
+    exclusion_groups,
+    featured,
+    forecast_remarks,
+    forecast_rows,
+    how_to_read_drivers,
+    the_rest,
+)
 
 _MOST_DISCORDANT = 6
 
@@ -36,22 +45,22 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     Console(highlight=False, width=None if sys.stdout.isatty() else 200).print(grid)
 
 
+def _show_columns(columns: Mapping[str, Sequence[str]]) -> None:
+    header = [title.lower() if len(title) > 1 else title for title in columns]
+    table(header, list(zip(*columns.values(), strict=True)))
+
+
 def show_result(result: Result) -> None:
     say()
     say(result.verdict.explanation, "bold")
     say()
-    rows = [
-        [
-            name,
-            OUTCOMES[c.outcome],
-            with_interval(c.lift, percent=True) if c.lift else "–",
-            with_interval(c.lift_held_fixed, percent=True) if c.lift_held_fixed else "–",
-            number(c.relevance.f),
-            f"{c.trials:,}",
-        ]
-        for name, c in result.candidates.items()
-    ]
-    table(["candidate", "outcome", "lift (95% interval)", "others held fixed", "F", "trials"], rows)
+    if result.drivers:
+        _show_columns(driver_columns(result))
+        say(how_to_read_drivers(result), "dim")
+        say()
+    _show_columns(candidate_columns(result, featured(result)))
+    if rest := the_rest(result):
+        say(f"{rest} The report and `cmma analyze --json` list them all.")
     say()
     say(result.scale_reason)
     show_exclusions(result.excluded)

@@ -1,7 +1,7 @@
 """What a report is made of. Every string is plain text; each renderer escapes it for its own format."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 
@@ -42,6 +42,11 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     align: str
+
+    @classmethod
+    def of(cls, columns: Mapping[str, Sequence[str]], *, left: int) -> "Table":
+        """From the cells by column. The first `left` columns hold words, and the rest numbers."""
+        return cls(list(columns), list(zip(*columns.values(), strict=True)), ("l" * left).ljust(len(columns), "r"))
 
 
 @dataclass(frozen=True)

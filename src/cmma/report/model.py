@@ -7,6 +7,7 @@ from cmma.report.figures.points import TrialPoints
 from cmma.report.sections import forecasts, record, summary
 from cmma.report.sections.candidate import candidate_section
 from cmma.result.model import Result
+from cmma.result.wording import featured
 
 
 class Report:
@@ -19,10 +20,11 @@ class Report:
         points = TrialPoints(result)
         self.answer = summary.answer(result)
         self.ranking = summary.ranking(result)
+        self.all_candidates = summary.all_candidates(result)
         self.relevance = summary.relevance({name: c.relevance for name, c in result.candidates.items()})
-        scatters = {name: plots.scatter(result, name, points.of(name)) for name in result.candidates}
+        scatters = {name: plots.scatter(result, name, points.of(name)) for name in featured(result)}
         self.leaders = summary.leaders(result, scatters)
-        self.candidates = [candidate_section(result, name, points, scatters[name]) for name in result.candidates]
+        self.candidates = [candidate_section(result, name, points, scatters[name]) for name in scatters]
         self.quality = record.data_quality(result.quality, result.excluded)
         self.discordant = record.discordant(result)
         self.trend = record.trend(result)
@@ -39,7 +41,7 @@ class Report:
     @property
     def folded_sections(self) -> list[Section]:
         """What is there for checking the verdict."""
-        checks = [*self.discordant, self.relevance, *self.candidates, self.quality]
+        checks = [*self.discordant, *self.all_candidates, self.relevance, *self.candidates, self.quality]
         return [*self.trend, *self.blend, *self.track_record, *checks, record.provenance(self.result)]
 
     @property

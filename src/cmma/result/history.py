@@ -7,6 +7,8 @@ from cmma.result.model import Result, RunSummary
 from cmma.result.numbers import with_interval
 from cmma.result.parts import Quantity
 
+_MOST_LIFTS = 6
+
 
 def summary_of(result: Result) -> RunSummary:
     assert result.run is not None
@@ -39,7 +41,11 @@ def verdict_changed(now: RunSummary, before: RunSummary) -> bool:
 
 def degradations(now: RunSummary, before: RunSummary, vanished: Sequence[str]) -> list[str]:
     found = []
-    if now.faulty > before.faulty:
+    if 2 * before.faulty > before.trials:
+        # Most trials lack some metric, as in a wide store, so a new one that does too is no sign of worse data.
+        if (lost := (now.faulty - now.trials) - (before.faulty - before.trials)) > 0:
+            found.append(f"Beyond the usual gaps, trials that are lost or newly lack a metric rose by {lost:,}.")
+    elif now.faulty > before.faulty:
         found.append(f"Trials with a data fault rose from {before.faulty:,} to {now.faulty:,}.")
     if vanished:
         found.append(f"{count(len(vanished), 'experiment')} vanished: {listing(vanished, 5)}.")
@@ -62,9 +68,9 @@ def changes(now: RunSummary, history: Sequence[RunSummary], added: Sequence[str]
         found.append(f"{count(len(added), 'new experiment')}: {listing(added, 5)}.")
     if now.trials != before.trials:
         found.append(f"The trials analysed went from {before.trials:,} to {now.trials:,}.")
-    for name in now.contenders:
+    for name in now.contenders[:_MOST_LIFTS]:
         if name in now.lifts and name in before.lifts:
             old, new = (with_interval(run.lifts[name], percent=True) for run in (before, now))
             if old != new:
-                found.append(f"The lift of {name} went from {old} to {new}.")
+                found.append(f"Fitted alone, with nothing held fixed, the lift of {name} went from {old} to {new}.")
     return found + degradations(now, before, vanished)

@@ -1,15 +1,18 @@
 """Wording that the terminal shares with the report."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from cmma.common.text import count, in_prose, listing
 from cmma.result.forecasts import Forecast
 from cmma.result.model import Candidate, Discordant, Exclusion, OtherVerdict, Quality, Result
-from cmma.result.numbers import chance, percent, with_interval
+from cmma.result.numbers import chance, number, percent, rounded, with_interval
 from cmma.result.parts import Quantity
 
 _EXAMPLES = 6
 _MANY_LOST = 0.2
+# Up to this many candidates are each shown in full. Of more, only the drivers are, with the likeliest few others.
+MOST_FEATURED, _LIKELIEST = 20, 5
 OUTCOMES = {
     "winner": "winner",
     "contender": "tied",
@@ -73,23 +76,91 @@ def discordant_warning(discordant: Sequence[Discordant], with_them: OtherVerdict
     )
 
 
-def driver_table(result: Result) -> tuple[list[str], list[list[str]]]:
-    """The header and the rows. The exchange rates need a second driver."""
-    header = ["Driver", "Holds a cause", "Lift held fixed", "A typical test gains"]
-    rows = [
-        [
-            listing(one.metrics, _EXAMPLES, "or"),
-            chance(one.probability),
-            with_interval(one.lift, percent=True) if one.lift else "–",
-            percent(one.typical_gain),
-        ]
-        for one in result.drivers
+def featured(result: Result) -> list[str]:
+    """The candidates that get figures, an artifact and a place on the first screen."""
+    if len(result.candidates) <= MOST_FEATURED:
+        return list(result.candidates)
+    named = [
+        *result.verdict.contenders,
+        *(name for driver in result.drivers for name in driver.metrics),
+        *(one.metric for one in result.drift),
+        *(result.unlisted_cause.near[:_LIKELIEST] if result.unlisted_cause else ()),
     ]
-    if any(one.exchange_rate for one in result.drivers):
-        header.append(f"1% better, in {result.drivers[0].metrics[0]}")
-        for row, one in zip(rows, result.drivers, strict=True):
-            row.append(with_interval(one.exchange_rate, percent=True, scale=0.01) if one.exchange_rate else "–")
-    return header, rows
+    others = [name for name in result.candidates if name not in named]
+    others.sort(key=lambda name: -(result.candidates[name].probability or 0))
+    return list(dict.fromkeys([*named, *others[:_LIKELIEST]]))[:MOST_FEATURED]
+
+
+def the_rest(result: Result) -> str:
+    """A summary of the candidates that are not featured; empty if all are."""
+    shown = featured(result)
+    if not (rest := [one for name, one in result.candidates.items() if name not in shown]):
+        return ""
+    outcomes = "; ".join(f"{OUTCOMES[key]}, {n:,}" for key, n in Counter(one.outcome for one in rest).most_common())
+    likeliest = max((one.probability for one in rest if one.probability is not None), default=None)
+    odds = "" if likeliest is None else f" For the likeliest, the chance of being a cause is {chance(likeliest)}."
+    return f"{count(len(rest), 'more candidate')} ({outcomes}).{odds}"
+
+
+def candidate_columns(result: Result, names: Sequence[str]) -> dict[str, list[str]]:
+    """The ranking's cells by column."""
+    shown = [result.candidates[name] for name in names]
+    return _filled(
+        {
+            "Candidate": list(names),
+            "Outcome": [OUTCOMES[one.outcome] for one in shown],
+            "Is a cause": [chance(one.probability) for one in shown],
+            "Lift held fixed": [as_share(one.lift_held_fixed) for one in shown],
+            "Lift alone": [as_share(one.lift) for one in shown],
+            "F": [number(one.relevance.f) for one in shown],
+            "Trials": [f"{one.trials:,}" for one in shown],
+        }
+    )
+
+
+def driver_columns(result: Result) -> dict[str, list[str]]:
+    """The cells of the table of drivers by column. There must be a driver."""
+    drivers = result.drivers
+    is_held = len(drivers) > 1 or any(one.held_fixed for one in result.candidates.values())
+    rates = [as_share(one.exchange_rate, 0.01) for one in drivers]
+    if any(one.exchange_rate for one in drivers):
+        rates[0] = "1%"
+    return _filled(
+        {
+            "Driver": [listing(one.metrics, _EXAMPLES, "or") for one in drivers],
+            "Holds a cause": [chance(one.probability) for one in drivers],
+            "Lift held fixed" if is_held else "Lift": [as_share(one.lift) for one in drivers],
+            "A typical test gains": [percent(one.typical_gain) for one in drivers],
+            "Exchange rate": rates,
+        }
+    )
+
+
+def how_to_read_drivers(result: Result) -> str:
+    """One sentence, with the first exchange rate as its example if there is one."""
+    kpi, first = in_prose(result.kpi), result.drivers[0]
+    for driver in result.drivers:
+        if rate := driver.exchange_rate:
+            own, base = (listing(map(in_prose, one.metrics), 3) for one in (driver, first))
+            size = rounded(rate, percent=True, scale=0.01 if rate.estimate > 0 else -0.01)[0]
+            move = f"making {own} worse by 1%"
+            if rate.estimate < 0:
+                move = f"{'cutting' if driver.metrics[0] in result.lower_is_better else 'raising'} {own} by 1%"
+            return f"An exchange rate prices a trade-off: for {kpi}, {move} cancels an improvement of {size} in {base}."
+    if group := next((one for one in result.drivers if len(one.metrics) > 1), None):
+        lift = "; its lift is that of improving them all by 10%" if group.lift else ""
+        return f"In a driver of several metrics, the data can't say which one causes {kpi}{lift}."
+    lift = ", and its lift is the gain from improving it by 10%" if first.lift else ""
+    return f"A driver very likely causes {kpi}{lift}."
+
+
+def as_share(value: Quantity | None, scale: float = 1.0) -> str:
+    return with_interval(value, percent=True, scale=scale) if value else "–"
+
+
+def _filled(columns: dict[str, list[str]]) -> dict[str, list[str]]:
+    """Without the columns that have nothing to show."""
+    return {title: cells for title, cells in columns.items() if set(cells) != {"–"}}
 
 
 PEEKING = (

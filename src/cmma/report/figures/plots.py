@@ -23,40 +23,6 @@ _MOST_SHAPES = 400
 _MARKERS = "os^Dvp"
 
 
-def forest(result: Result) -> Figure | None:
-    shown = {name: candidate for name, candidate in result.candidates.items() if candidate.lift}
-    if not shown:
-        return None
-    paired = any(candidate.held_fixed for candidate in shown.values())
-    with canvas((0.8 + 0.42 * max(len(shown), 2)) if paired else (0.6 + 0.27 * max(len(shown), 2))) as page:
-        page.axes.axvline(0, color=GREY, linewidth=0.8)
-        values = []
-        for row, (name, candidate) in enumerate(shown.items()):
-            colour = {"winner": BLUE, "contender": ORANGE}.get(candidate.outcome, GREY)
-            lifts = [(candidate.lift, "alone", -0.17), (candidate.lift_held_fixed, "others held fixed", 0.17)]
-            for lift, kind, offset in lifts if paired else [(candidate.lift, "alone", 0)]:
-                if lift:
-                    faint = paired and kind == "alone"
-                    page.axes.plot(lift.ci, [row + offset] * 2, color=colour, linewidth=1.1 if faint else 2.4)
-                    face = "white" if faint else colour
-                    page.axes.plot(lift.estimate, row + offset, "o", color=colour, markerfacecolor=face, markersize=6)
-                    values.append(f"{name}, {kind}, {with_interval(lift, percent=True)}")
-        page.axes.set_yticks(range(len(shown)), [short(name) for name in shown])
-        page.axes.set_ylim(len(shown) - 0.4, -0.6)
-        page.label(f"gain in {short(in_prose(result.kpi), 16)} from a 10% improvement", x_percent=True)
-        caption = "Lifts with their 95% intervals."
-        if paired:
-            marks = (("white", 1.1, "alone"), (INK, 2.4, "others held fixed"))
-            page.legend(
-                [(Line2D([], [], color=INK, marker="o", markerfacecolor=f, linewidth=w), text) for f, w, text in marks]
-            )
-            caption += (
-                " A cause keeps its lift when the other candidates are held fixed, and a metric that only follows "
-                "it loses its own."
-            )
-        return page.finish(f"Forest plot of lifts: {'; '.join(values)}.", caption)
-
-
 def dose_response(result: Result, name: str) -> Figure | None:
     candidate, level = result.candidates[name], result.baselines.get(name)
     if not (candidate.responses and candidate.effect_range):
@@ -85,7 +51,7 @@ def dose_response(result: Result, name: str) -> Figure | None:
         return page.finish(
             f"Dose-response curve: over the observed range of {in_prose(name)}, {in_prose(result.kpi)} changes by "
             f"{number(points[0].estimate)} to {number(points[-1].estimate)}.",
-            "Dose-response: the fitted change with its 95% band, as far as experiments have moved the metric.",
+            "Dose-response of the candidate fitted alone, with its 95% band, as far as experiments have moved it.",
         )
 
 
@@ -140,8 +106,10 @@ def scatter(result: Result, name: str, points: pd.DataFrame) -> Figure | None:
             ends = np.array([points["x"].min(), points["x"].max()])
             steepness = fit.linear.estimate * unit_of(result, name) / unit_of(result, result.kpi)
             line = page.axes.plot(ends, centre[1] + steepness * (ends - centre[0]), color=INK, linewidth=1.6)
-            entries.append((line[0], "causal slope" if candidate.outcome != "explained_away" else "slope alone"))
+            entries.append((line[0], "slope alone"))
         caption = "One mark a trial, larger where more precise. LOESS also follows shared noise and direct effects."
+        if fit and len(result.candidates) > 1:
+            caption += " The solid line holds no other candidate fixed."
         if len(aside):
             entries.append(_mark_discordant(page.axes, aside))
             caption += " Crosses are the trials set aside, drawn at the edge if they lie beyond it."
@@ -215,9 +183,10 @@ def trend(runs: Sequence[RunSummary]) -> Figure | None:
         ticks = np.unique(np.linspace(0, len(runs) - 1, 4).round().astype(int))
         page.axes.set_xticks(ticks, [f"{runs[tick].started:%Y-%m-%d}" for tick in ticks])
         page.legend(entries)
-        page.label("", "lift", y_percent=True)
+        page.label("", "lift alone", y_percent=True)
         return page.finish(
-            f"Lifts over the last {len(runs)} weekly runs.", "The leading candidates' lifts, run by run."
+            f"Lifts alone over the last {len(runs)} weekly runs.",
+            "The leading candidates' lifts, each fitted alone, run by run.",
         )
 
 

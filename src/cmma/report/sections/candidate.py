@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections.abc import Iterator
 
 from cmma.common.terms import powers
 from cmma.common.text import count, in_prose, listing
@@ -9,7 +10,7 @@ from cmma.report.blocks import Block, Figure, Figures, Heading, Section, Table, 
 from cmma.report.figures import plots
 from cmma.report.figures.points import TrialPoints
 from cmma.result.model import Candidate, FitSummary, Result, Sensitivity
-from cmma.result.numbers import p_value, percent, rounded, with_interval
+from cmma.result.numbers import chance, p_value, percent, rounded, with_interval
 from cmma.result.parts import Backtest, Quantity
 
 _ESTIMATORS = {"2sls": "full-sample 2SLS", "liml": "LIML", "sobel": "Sobel", "lsem": "LSEM"}
@@ -26,14 +27,10 @@ def candidate_key(name: str) -> str:
 
 def candidate_section(result: Result, name: str, trials: TrialPoints, scatter: Figure | None) -> Section:
     candidate = result.candidates[name]
-    lift = f"Its lift is {with_interval(candidate.lift, percent=True)}, fitted alone." if candidate.lift else ""
-    if candidate.lift_held_fixed and candidate.held_fixed:
-        others = listing(map(in_prose, candidate.held_fixed))
-        lift += f" With {others} held fixed, it is {with_interval(candidate.lift_held_fixed, percent=True)}."
-    if candidate.responses and not candidate.lift:
-        lift = f"It has no lift: {candidate.lift_reason}."
-    basis = f"From {count(candidate.trials, 'trial')} in {count(candidate.experiments, 'experiment')}."
-    blocks: list[Block] = [Text(" ".join(filter(None, (candidate.explanation, lift, basis))))]
+    blocks: list[Block] = [Text(" ".join(_standing(result, name)))]
+    if result.slopes and candidate.responses and len(result.candidates) > 1:
+        aside = f"What follows is of {in_prose(name)} fitted alone. Its outcome comes from fitting all together."
+        blocks.append(Text(aside, "aside"))
     blocks += _pictures(result, name, trials, scatter)
     blocks += _fits(name, candidate)
     evidence = candidate.evidence
@@ -43,6 +40,21 @@ def candidate_section(result: Result, name: str, trials: TrialPoints, scatter: F
     blocks += _sensitivity(name, candidate, evidence.sensitivity) if evidence.sensitivity else []
     blocks += _backtest(result, name, evidence.backtest) if evidence.backtest else []
     return Section(candidate_key(name), f"Candidate: {name}", blocks)
+
+
+def _standing(result: Result, name: str) -> Iterator[str]:
+    candidate = result.candidates[name]
+    yield candidate.explanation
+    if candidate.probability is not None:
+        yield f"The chance that it is a cause is {chance(candidate.probability)}."
+    if candidate.lift_held_fixed and candidate.held_fixed:
+        others = listing(map(in_prose, candidate.held_fixed), 5)
+        yield f"With {others} held fixed, its lift is {with_interval(candidate.lift_held_fixed, percent=True)}."
+    if candidate.lift:
+        yield f"Fitted alone, its lift is {with_interval(candidate.lift, percent=True)}."
+    elif candidate.responses:
+        yield f"Fitted alone, it has no lift: {candidate.lift_reason}."
+    yield f"From {count(candidate.trials, 'trial')} in {count(candidate.experiments, 'experiment')}."
 
 
 def _pictures(result: Result, name: str, trials: TrialPoints, scatter: Figure | None) -> list[Block]:
@@ -116,7 +128,7 @@ def _influence(candidate: Candidate) -> list[Block]:
         return rounded(Quantity(estimate=value, ci=(value - margin, value + margin)), percent=bool(candidate.lift))[0]
 
     rows = [[found.experiment, shown(found.without)] for found in candidate.evidence.influence]
-    header = ["Left out", "Lift" if candidate.lift else "Slope"]
+    header = ["Left out", "Lift alone" if candidate.lift else "Slope"]
     return [
         Heading("Most influential experiments"),
         Table(header, [["none", shown(whole.estimate)], *rows], "lr"),
@@ -143,7 +155,7 @@ def _sensitivity(name: str, candidate: Candidate, found: Sensitivity) -> list[Bl
             ]
             for refit in found.refits
         ]
-        blocks.append(Table(["Covariates dropped", "Lift" if candidate.lift else "Slope"], rows, "lr"))
+        blocks.append(Table(["Covariates dropped", "Lift alone" if candidate.lift else "Slope"], rows, "lr"))
     for by in found.agreement:
         rows = [
             [one.level, f"{one.trials:,}", with_interval(one.slope) if one.slope else "too little data"]

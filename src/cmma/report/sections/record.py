@@ -41,7 +41,7 @@ def discordant(result: Result) -> list[Section]:
         return []
     blocks: list[Block] = [
         Text(
-            "These trials passed every check of the data, but their effect on the KPI is far from what the other "
+            "These trials passed every check of the data, but their effects are far from what the other "
             "trials predict. Look each one up. If it was broken, add its experiment to leave_out. If it was sound, "
             "it shows a way to move a metric that the verdict does not cover; robust = false keeps every trial."
         ),

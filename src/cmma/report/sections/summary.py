@@ -1,13 +1,21 @@
 """The sections about all candidates: the answer, the ranking and the relevance condition."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from cmma.common.text import count, in_prose, listing
 from cmma.report.blocks import Block, Bullets, Figure, Figures, Heading, Headline, Section, Table, Text
-from cmma.report.figures import plots
+from cmma.report.figures.forest import forest
 from cmma.result.model import RelevanceSummary, Result, Stability
-from cmma.result.numbers import number, p_value, percent, with_interval
-from cmma.result.wording import OUTCOMES, discordant_warning, loss_warnings
+from cmma.result.numbers import number, p_value, percent
+from cmma.result.wording import (
+    candidate_columns,
+    discordant_warning,
+    driver_columns,
+    featured,
+    how_to_read_drivers,
+    loss_warnings,
+    the_rest,
+)
 
 
 def answer(result: Result) -> Section:
@@ -21,14 +29,21 @@ def answer(result: Result) -> Section:
             for key, value in result.run.overrides.items()
         )
         blocks.append(Text(f"An ad-hoc run, with {'; '.join(shown)}. It does not replace the weekly verdict.", "aside"))
+    if result.drivers:
+        blocks += [Table.of(driver_columns(result), left=1), Text(how_to_read_drivers(result), "aside")]
     alerts = loss_warnings(result.quality, result.candidates)
     alerts += [text for text in result.caveats if result.estimator == "paper" and "no standard errors" in text]
     if verdict.with_discordant:
         alerts.append(discordant_warning(result.discordant, verdict.with_discordant))
     blocks += [Text(text, "alert") for text in alerts]
-    if forest := plots.forest(result):
-        blocks.append(Figures([forest]))
-    if others := [(name, c.explanation) for name, c in result.candidates.items() if name not in verdict.contenders]:
+    if figure := forest(result):
+        blocks.append(Figures([figure]))
+    others = [
+        (name, result.candidates[name].explanation) for name in featured(result) if name not in verdict.contenders
+    ]
+    if summary := the_rest(result):
+        others.append(("", f"{summary} They are listed under All candidates."))
+    if others:
         blocks += [Heading("Why not the others" if verdict.contenders else "The candidates"), Bullets(others)]
     caveats = [text for text in result.caveats if text not in alerts]
     quality = result.quality
@@ -40,26 +55,41 @@ def answer(result: Result) -> Section:
 
 
 def ranking(result: Result) -> Section:
-    rows = [
-        [
-            name,
-            OUTCOMES[c.outcome],
-            *(with_interval(v, percent=True) if v else "–" for v in (c.lift, c.lift_held_fixed)),
-            f"{c.trials:,}",
-        ]
-        for name, c in result.candidates.items()
-    ]
-    blocks: list[Block] = [
-        Table(["Candidate", "Outcome", "Lift (95% interval)", "Others held fixed", "Trials"], rows, "llrrr"),
-        Text(
-            f"The lift is the gain in {in_prose(result.kpi)} if every unit's value of the candidate improved by 10%. "
-            "Fitted alone, a candidate also gets the credit for whatever moves along with it. A trial is one "
-            f"treatment arm against its control{', and those set aside are counted' if result.discordant else ''}.",
-            "aside",
-        ),
-    ]
+    names = featured(result)
+    blocks = _ranks(result, names)
     if result.verdict.stability:
         blocks.append(Text(_stability(result.verdict.stability)))
+    return Section("ranking", "Ranking", [*blocks, *_usefulness(result, names)])
+
+
+def all_candidates(result: Result) -> list[Section]:
+    """One section, or none if the ranking already has every candidate."""
+    if not the_rest(result):
+        return []
+    names = list(dict.fromkeys([*featured(result), *result.candidates]))
+    note = Text("result.json has every candidate's fits and evidence.", "aside")
+    return [Section("all-candidates", "All candidates", [*_ranks(result, names), note])]
+
+
+def _ranks(result: Result, names: Sequence[str]) -> list[Block]:
+    columns, kpi = candidate_columns(result, names), in_prose(result.kpi)
+    columns.pop("F", None)  # the relevance condition's section has it
+    notes = []
+    if "Is a cause" in columns:
+        notes.append(f"“Is a cause” is the chance that moving the candidate itself moves {kpi}, for better or worse.")
+    if columns.keys() & {"Lift held fixed", "Lift alone"}:
+        notes.append(
+            f"A lift is the gain in {kpi} if every unit's value of the candidate improved by 10%, with its 95% "
+            "interval. Fitted alone, a candidate also gets the credit or the blame for whatever moves along with it."
+        )
+    if "Lift held fixed" in columns and result.slopes:
+        notes.append("Outcomes and plans go by the lift with the other candidates held fixed.")
+    counted = ", and those set aside are counted" if result.discordant else ""
+    notes.append(f"A trial is one treatment arm against its control{counted}.")
+    return [Table.of(columns, left=2), Text(" ".join(notes), "aside")]
+
+
+def _usefulness(result: Result, names: Sequence[str]) -> list[Block]:
     daily = [
         [
             name,
@@ -69,25 +99,22 @@ def ranking(result: Result) -> Section:
             else percent(use.typical_effect_relative),
             "–" if use.proxy_correlation is None else f"{round(use.proxy_correlation, 2) + 0.0:.2f}".replace("-", "−"),
         ]
-        for name, c in result.candidates.items()
-        if (use := c.evidence.usefulness)
+        for name in names
+        if (use := result.candidates[name].evidence.usefulness)
     ]
-    if daily:
-        blocks += [
-            Heading("Usefulness day to day"),
-            Table(
-                ["Candidate", "Trials that move it", "Typical true effect", f"Tracks {in_prose(result.kpi)}"],
-                daily,
-                "lrrr",
-            ),
-            Text(
-                "A lift is of little use if nobody can move the metric. Chance alone moves it detectably in 5% of "
-                "trials. Tracking is the correlation of its measured effect with the true effect on "
-                f"{in_prose(result.kpi)}, in a trial of typical size.",
-                "aside",
-            ),
-        ]
-    return Section("ranking", "Ranking", blocks)
+    if not daily:
+        return []
+    kpi = in_prose(result.kpi)
+    return [
+        Heading("Usefulness day to day"),
+        Table(["Candidate", "Trials that move it", "Typical true effect", f"Tracks {kpi}"], daily, "lrrr"),
+        Text(
+            "A lift is of little use if nobody can move the metric. Chance alone moves it detectably in 5% of trials. "
+            f"Tracking is the correlation of its measured effect with the true effect on {kpi}, in a trial of "
+            "typical size.",
+            "aside",
+        ),
+    ]
 
 
 def leaders(result: Result, scatters: Mapping[str, Figure | None]) -> list[Section]:

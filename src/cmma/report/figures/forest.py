@@ -1,0 +1,83 @@
+"""The first figure: each candidate's lift with the others held fixed, beside its lift alone."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from matplotlib.lines import Line2D
+
+from cmma.common.text import in_prose, listing
+from cmma.report.blocks import Figure
+from cmma.report.figures.canvas import BLUE, GREY, INK, ORANGE, canvas, short
+from cmma.result.model import Result
+from cmma.result.numbers import with_interval
+from cmma.result.parts import Quantity
+from cmma.result.wording import featured, the_rest
+
+_FAINT = 0.55
+
+
+@dataclass(frozen=True)
+class _Row:
+    label: str
+    colour: str
+    held_fixed: Quantity | None
+    alone: Quantity | None
+
+
+def forest(result: Result) -> Figure | None:
+    if not (rows := [row for row in _rows(result) if row.held_fixed or row.alone]):
+        return None
+    paired, height = any(row.held_fixed for row in rows), max(len(rows), 2)
+    with canvas(0.8 + 0.32 * height if paired else 0.6 + 0.27 * height) as page:
+        page.axes.axvline(0, color=GREY, linewidth=0.8)
+        values = []
+        for place, row in enumerate(rows):
+            if paired and place % 2:  # a band keeps each row's two marks together
+                page.axes.axhspan(place - 0.5, place + 0.5, color="#f2f4f7", linewidth=0, zorder=0)
+            for lift, kind, offset in ((row.held_fixed, "others held fixed", -0.18), (row.alone, "alone", 0.18)):
+                if lift:
+                    y = place + offset * bool(row.held_fixed and row.alone)
+                    mark = _mark(row.colour, is_faint=paired and kind == "alone")
+                    mark.set(data=([lift.ci[0], lift.estimate, lift.ci[1]], [y] * 3), markevery=[1])
+                    page.axes.add_line(mark)
+                    values.append(f"{row.label}, {kind}, {with_interval(lift, percent=True)}")
+        page.axes.autoscale_view()
+        page.axes.set_yticks(range(len(rows)), [short(row.label) for row in rows])
+        page.axes.set_ylim(len(rows) - 0.4, -0.6)
+        page.label(f"gain in {short(in_prose(result.kpi), 16)} from a 10% improvement", x_percent=True)
+        if paired:
+            page.legend([(_mark(INK, is_faint=False), "others held fixed"), (_mark(INK, is_faint=True), "alone")])
+        return page.finish(f"Forest plot of lifts: {'; '.join(values)}.", " ".join(_caption(result, rows)))
+
+
+def _rows(result: Result) -> Iterator[_Row]:
+    """Metrics that share a driver have no lift held fixed of their own, so the driver's comes before them."""
+    driver_of = {name: driver for driver in result.drivers for name in driver.metrics}
+    can_hold = len(result.drivers) > 1 or any(one.held_fixed for one in result.candidates.values())
+    for name in featured(result):
+        candidate, driver = result.candidates[name], driver_of.get(name)
+        colour = {"winner": BLUE, "contender": ORANGE}.get(candidate.outcome, INK if driver else GREY)
+        if can_hold and driver and len(driver.metrics) > 1 and name == driver.metrics[0]:
+            yield _Row(listing(driver.metrics, 2 if len(driver.metrics) == 2 else 1), colour, driver.lift, None)
+        yield _Row(name, colour, candidate.lift_held_fixed, candidate.lift)
+
+
+def _mark(colour: str, *, is_faint: bool) -> Line2D:
+    if is_faint:
+        return Line2D([], [], color=colour, linewidth=1.1, marker="o", markersize=5, markerfacecolor="w", alpha=_FAINT)
+    return Line2D([], [], color=colour, linewidth=2.4, marker="o", markersize=6)
+
+
+def _caption(result: Result, rows: list[_Row]) -> Iterator[str]:
+    if not any(row.held_fixed for row in rows):
+        yield "Lifts with their 95% intervals, each fitted alone."
+    else:
+        yield "Lifts with their 95% intervals."
+        yield "With the others held fixed, a metric that only follows a cause loses its lift."
+        yield "Alone, a metric also gets the credit or the blame for what moves along with it."
+        if result.drift:
+            yield "Lifts held fixed go by recent tests, and lifts alone by all."
+        if not all(row.held_fixed for row in rows):
+            yield "One with only a faint mark could not be told apart from the others."
+    if the_rest(result):
+        yield f"These are the leading ones of {len(result.candidates):,} candidates."

@@ -1,0 +1,137 @@
+"""What the report, the terminal and the history show of the model of causes."""
+
+import re
+from datetime import UTC, datetime
+
+import pytest
+from report.stores import analyze_store, metric_store
+
+import cmma
+from cmma.cli.terminal import show_result
+from cmma.report.blocks import Figures, Table
+from cmma.report.html import render_html
+from cmma.report.markdown import render_markdown
+from cmma.report.model import Report
+from cmma.result.history import changes, degradations
+from cmma.result.model import Quantity, RunSummary
+from cmma.result.numbers import with_interval
+from helpers import ROOT
+
+
+@pytest.fixture(scope="module")
+def trade_off():
+    return analyze_store(metric_store())
+
+
+def first(section, kind):
+    return next(block for block in section.blocks if isinstance(block, kind))
+
+
+def columns(section):
+    table = first(section, Table)
+    return dict(zip(table.header, zip(*table.rows, strict=True), strict=True))
+
+
+def test_the_first_screen_prices_a_trade_off(trade_off):
+    answer = Report(trade_off).answer
+    drivers = columns(answer)
+    assert (drivers["Driver"], drivers["Holds a cause"]) == (("clicks", "latency"), ("over 99%", "over 99%"))
+    one, rate = (cell.partition("%")[0] for cell in drivers["Exchange rate"])
+    assert (one, float(rate)) == ("1", pytest.approx(0.5, abs=0.05))
+    assert f"making latency worse by 1% cancels an improvement of {rate}% in clicks" in render_markdown(answer)
+
+
+def test_a_harmful_driver_has_its_rate_read_the_other_way():
+    text = render_markdown(Report(analyze_store(metric_store(), lower_is_better=[])).answer)
+    assert re.search(r"raising latency by 1% cancels an improvement of 0\.\d+% in clicks", text)
+
+
+def test_the_ranking_and_the_figure_lead_with_the_lift_held_fixed(trade_off):
+    report, clicks = Report(trade_off), trade_off.candidates["clicks"]
+    held, alone = (with_interval(lift, percent=True) for lift in (clicks.lift_held_fixed, clicks.lift))
+    assert first(report.ranking, Table).rows[0] == ("clicks", "winner", "over 99%", held, alone, "150")
+    assert (
+        f"lifts: clicks, others held fixed, {held}; clicks, alone, {alone};"
+        in first(report.answer, Figures).figures[0].alt
+    )
+    assert "The chance that it is a cause is over 99%." in render_markdown(report.candidates[0])
+
+
+def test_a_lone_candidate_is_promised_no_lift_held_fixed(capsys):
+    result = analyze_store(metric_store(), ["clicks"], lower_is_better=[])
+    show_result(result)
+    assert result.drivers
+    assert "held fixed" not in render_html(Report(result)) + capsys.readouterr().out
+
+
+def test_the_terminal_shows_drivers_and_probabilities(trade_off, capsys):
+    show_result(trade_off)
+    shown = " ".join(capsys.readouterr().out.split())
+    assert "driver holds a cause lift held fixed a typical test gains exchange rate clicks over 99%" in shown
+    assert "latency smaller lift over 99%" in shown
+
+
+@pytest.mark.parametrize(
+    ("store", "candidates", "words"),
+    [
+        ({"stops": True}, ["*"], "The lift of clicks was"),
+        ({"followers": 4}, ["follower*", "latency"], "the chance of such an unlisted cause"),
+    ],
+)
+def test_a_drift_and_an_unlisted_cause_are_told_once_on_the_first_screen(store, candidates, words):
+    assert render_markdown(Report(analyze_store(metric_store(**store), candidates)).answer).count(words) == 1
+
+
+def test_of_many_candidates_the_leading_ones_get_figures_and_all_get_a_row():
+    result = analyze_store(metric_store(others=28))
+    report = Report(result)
+    shown = columns(report.ranking)["Candidate"]
+    assert (shown[:2], len(shown), len(report.candidates)) == (("clicks", "latency"), 7, 7)
+    chances = {name: one.probability for name, one in result.candidates.items()}
+    assert min(chances[name] for name in shown) >= max(chances[name] for name in chances.keys() - shown)
+    assert sorted(columns(*report.all_candidates)["Candidate"]) == sorted(result.candidates)
+    answer = render_markdown(report.answer)
+    assert "23 more candidates" in answer
+    assert set(re.findall(r"other\d+", re.sub(r"\(data:.*", "", answer))) == set(shown[2:])
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "v1", "v2"])
+def test_a_stored_result_is_shown_without_the_model(release, capsys):
+    result = cmma.load_result(ROOT / "tests" / "stored" / release)
+    show_result(result)
+    shown = (render_html(Report(result)) + capsys.readouterr().out).lower()
+    assert ("lift alone" in shown) == any(one.lift for one in result.candidates.values())
+    assert not re.search("is a cause|holds a cause|plans go by", shown)
+
+
+def weekly(trials, faulty, lift=0.03):
+    return RunSummary(
+        id="",
+        started=datetime.now(UTC),
+        ad_hoc=False,
+        overrides={},
+        kpi="gmv",
+        status="winner",
+        north_star="clicks",
+        contenders=["clicks"],
+        trials=trials,
+        faulty=faulty,
+        lifts={"clicks": Quantity(estimate=lift, ci=(lift - 0.01, lift + 0.01))},
+    )
+
+
+@pytest.mark.parametrize(
+    ("before", "now", "is_worse"),
+    [
+        ((400, 400), (410, 410), False),  # ten new trials, with the usual gaps
+        ((400, 400), (405, 410), True),  # five of them lack the KPI
+        ((400, 400), (395, 400), True),  # five old ones have lost it
+        ((400, 3), (410, 4), True),
+    ],
+)
+def test_the_usual_gaps_of_new_trials_are_not_worse_data(before, now, is_worse):
+    assert bool(degradations(weekly(*now), weekly(*before), [])) == is_worse
+
+
+def test_the_history_says_which_lift_it_follows():
+    assert changes(weekly(9, 0, 0.04), [weekly(9, 0)], [], [])[-1].startswith("Fitted alone")

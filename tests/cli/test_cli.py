@@ -1,13 +1,16 @@
 """The command line, the config's errors, and the package's boundaries."""
 
 import json
+import re
 import subprocess
 import sys
 
 import pytest
+from report.stores import analyze_store, metric_store
 
 import cmma
 from cmma.cli import main
+from cmma.result.numbers import with_interval
 from helpers import command, project, stored_run
 
 SOURCE = '\n[[sources]]\nkind = "units"\npath = "units.csv"\n'
@@ -72,9 +75,36 @@ def test_plan_reads_the_latest_run(tmp_path, capsys):
     assert main(["plan", str(config), "--change", "10%"]) == 2
     headline = stored_run(config).verdict.headline
     assert main(["plan", str(config), "--change", "10%"]) == 0
-    assert capsys.readouterr().out.strip().endswith(headline.split(" by ")[-1])
+    assert capsys.readouterr().out.strip().endswith(re.search(r"gmv by (.*?\)\.)", headline)[1])
     assert main(["plan", str(config), "--candidate", "mrr", "--change=-40"]) == 0
     assert "outside the observed range" in capsys.readouterr().out
+
+
+def test_plan_adds_up_several_changes(tmp_path, capsys):
+    result, latest = analyze_store(metric_store()), tmp_path / "cmma-output" / "latest"
+    latest.mkdir(parents=True)
+    (latest / "result.json").write_text(result.to_json())
+    (tmp_path / "cmma.toml").write_text(GOOD + SOURCE)
+
+    def plan(flags):
+        return main(["plan", str(tmp_path / "cmma.toml"), *flags.split()]), "".join(capsys.readouterr())
+
+    expected = result.plan({"clicks": 0.02, "latency": 0.01}).kpi_change_relative
+    assert expected.estimate == pytest.approx(0.6 * 0.02 - 0.3 * 0.01, rel=0.1)
+    for flags in (
+        "--change clicks=2% --change latency=1%",
+        f"--change 2% --change latency={0.01 * result.baselines['latency']}",
+        "--candidate latency --change 1% --change clicks=2%",
+    ):
+        code, shown = plan(flags)
+        assert (code, f"which is {with_interval(expected, percent=True)}." in shown) == (0, True)
+    for flags, words in (
+        ("--change clics=2%", 'Did you mean "clicks"?'),
+        ("--change clicks=", "not a number"),
+        ("--candidate latency --change clicks=2%", "no --change is for latency"),
+    ):
+        code, shown = plan(flags)
+        assert (code, words in shown) == (2, True)
 
 
 def test_init_and_demo_never_overwrite(tmp_path, capsys):

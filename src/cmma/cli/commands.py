@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 from cmma.cli import terminal
 from cmma.cli.terminal import say, table
 from cmma.common.errors import InputError
-from cmma.common.text import count
+from cmma.common.text import count, in_prose, listing
 from cmma.config import chosen_overrides, load_config
 from cmma.result.model import Result
 from cmma.result.numbers import number, percent, with_interval
-from cmma.result.wording import OUTCOMES, forecast_rows
+from cmma.result.wording import OUTCOMES, as_share, forecast_rows
 from cmma.tasks.support.environment import prepare_prefect
 
 if TYPE_CHECKING:
@@ -29,10 +29,18 @@ def demo(options: Namespace) -> None:
     terminal.show_result(result)
     say("\nThe planted truth, beside what the flow found in the data alone:\n", "bold")
     rows = [
-        [name, role, percent(truth.lifts[name]), OUTCOMES[result.candidates[name].outcome]]
+        [
+            name,
+            role,
+            percent(truth.lifts[name]),
+            as_share(one.lift_held_fixed),
+            as_share(one.lift),
+            OUTCOMES[one.outcome],
+        ]
         for name, role in truth.roles.items()
+        for one in [result.candidates[name]]
     ]
-    table(["candidate", "planted as", "true lift", "found"], rows)
+    table(["candidate", "planted as", "true lift", "lift held fixed", "lift alone", "found"], rows)
     say(f"\nEffects were planted in proportion to each experiment's level. The flow chose the {result.scale} scale.\n")
     found = {row["experiment"]: row["reason"] for row in result.excluded if row["reason"] != "still_running"}
     found |= {row["experiment"]: "set aside as discordant" for row in result.discordant}
@@ -117,19 +125,30 @@ def analyze(options: Namespace) -> None:
 
 def plan(options: Namespace) -> None:
     result = _latest(options.config)
-    if not (name := options.candidate or result.verdict.north_star):
-        raise InputError("the latest run has no north star. Name a metric with --candidate.")
-    relative = options.change.endswith("%")
-    try:
-        change = float(options.change.removesuffix("%")) / (100 if relative else 1)
-    except ValueError:
-        raise InputError(f'--change: "{options.change}" is not a number or a percentage.') from None
-    found = result.plan(name, change, relative=relative)
+    asked = {}
+    for text in options.change:
+        named, _, change = text.rpartition("=")
+        if not (name := named or options.candidate or result.verdict.north_star):
+            raise InputError("the latest run has no north star. Name a metric, as in --change clicks=2%.")
+        asked[name] = change
+    if options.candidate and options.candidate not in asked:
+        raise InputError(f"no --change is for {options.candidate}. Add one, or leave out --candidate.")
+    found = result.plan({name: _in_own_units(result, name, change) for name, change in asked.items()}, relative=False)
     share = f", which is {with_interval(found.kpi_change_relative, percent=True)}" if found.kpi_change_relative else ""
     expected = with_interval(found.kpi_change)
-    say(f"If {name} changes by {options.change}, mean {result.kpi} should change by {expected}{share}.")
+    changes = listing((f"{in_prose(name)} changes by {change}" for name, change in asked.items()), len(asked))
+    say(f"If {changes}, mean {in_prose(result.kpi)} should change by {expected}{share}.")
     for warning in found.warnings:
         say(f"Warning: {warning}", "yellow")
+
+
+def _in_own_units(result: "api.Result", name: str, text: str) -> float:
+    relative = text.endswith("%")
+    try:
+        change = float(text.removesuffix("%")) / (100 if relative else 1)
+    except ValueError:
+        raise InputError(f'--change: "{text}" is not a number or a percentage.') from None
+    return result.plan(name, change, relative=relative).changes[name]
 
 
 def forecast(options: Namespace) -> None:

@@ -69,9 +69,16 @@ def build_parser() -> ArgumentParser:
     history.add_argument("--rebuild", metavar="RUN", help="write that run's files again, from the warehouse")
     history.add_argument("--repair", action="store_true", help="rebuild a damaged or missing warehouse")
 
-    plan = add("plan", "estimate what a change in a candidate does to the KPI, from the latest run")
-    plan.add_argument("--candidate", help="default: the north star")
-    plan.add_argument("--change", required=True, help="such as 5%%, or 0.002 in its own units; a fall is --change=-5%%")
+    plan = add("plan", "estimate what changes in candidates do to the KPI, from the latest run")
+    plan.add_argument("--candidate", help="the metric of a --change that names none; default: the north star")
+    plan.add_argument(
+        "--change",
+        required=True,
+        action="append",
+        metavar="[METRIC=]CHANGE",
+        help="such as 5%%, or 0.002 in its own units; a fall is --change=-5%%. "
+        "Repeat it for several metrics: --change clicks=2%% --change latency=-1%%",
+    )
 
     forecast = add("forecast", "print the forecasts of running tests, from the latest run")
     forecast.add_argument("--json", action="store_true", help="print them as in result.json")

@@ -1,4 +1,4 @@
-"""The demo: a simulated marketplace's archive of unit rows, with a known cause and some broken experiments."""
+"""The demo: a simulated marketplace's archive of unit rows, with a known trade-off and some broken experiments."""
 
 import csv
 from dataclasses import dataclass
@@ -16,7 +16,8 @@ from cmma.stats.lift import IMPROVEMENT
 _MARK = "# A simulated marketplace, written by `cmma demo`."
 _CONFIG = f"""{_MARK}
 kpi = "gmv"
-candidates = ["mrr", "ndcg", "sessions", "saved_items"]
+candidates = ["mrr", "ndcg", "latency", "sessions", "saved_items"]
+lower_is_better = ["latency"]
 covariates = ["team"]
 
 [[sources]]
@@ -30,10 +31,10 @@ path = "experiments.csv"
 
 # By team: the mean and the scale of its heavy-tailed relative effects on mrr, and its direct effect on orders.
 _TEAMS = {
-    "ranking": (0.012, 0.022, 0.0),
-    "recommendations": (0.004, 0.016, 0.002),
-    "interface": (0.0, 0.011, -0.001),
-    "marketing": (-0.003, 0.011, 0.008),
+    "ranking": (0.012, 0.028, 0.0),
+    "recommendations": (0.004, 0.022, 0.002),
+    "interface": (0.0, 0.015, -0.001),
+    "marketing": (-0.003, 0.015, 0.008),
 }
 _BROKEN = {
     "exp-017": "sample_ratio_mismatch",
@@ -47,7 +48,10 @@ _WITH_REPEATS = "exp-123"
 _ROUGH = {"exp-060": "an outage", "exp-088": "a logging change"}
 # The share of orders that come through good search results, which is the elasticity of gmv in mrr.
 _ELASTICITY = 0.6
-# Tests that are still running, with their relative effects on mrr. They have a third of the usual units so far.
+# The elasticity of gmv in latency. Better search takes longer, so a feature raises latency about as much as mrr.
+_HARM = -0.3
+# Tests that are still running, with their relative effects on mrr. They leave latency as it is, and have a third of
+# the usual units so far.
 _RUNNING = {"run-1": 0.06, "run-2": 0.035, "run-3": 0.0, "run-4": -0.04}
 
 
@@ -85,12 +89,14 @@ def write_demo(folder: Path, *, experiments: int = 190, typical_arm: int = 15_00
             )
     running = {name: _ELASTICITY * moved for name, moved in _RUNNING.items()}
     roles = {
-        "mrr": "the cause",
+        "mrr": "the main cause",
+        "latency": "harms gmv, and rises with mrr",
         "ndcg": "a bystander: it follows mrr",
         "sessions": "shares only noise with gmv",
         "saved_items": "moved by nothing",
     }
-    return Truth(roles, dict.fromkeys(roles, 0.0) | {"mrr": IMPROVEMENT * _ELASTICITY}, _BROKEN | _ROUGH, running)
+    lifts = {"mrr": IMPROVEMENT * _ELASTICITY, "latency": -IMPROVEMENT * _HARM}
+    return Truth(roles, dict.fromkeys(roles, 0.0) | lifts, _BROKEN | _ROUGH, running)
 
 
 def _experiment(rng: Generator, team: str, typical_arm: int, moved: float | None = None) -> pd.DataFrame:
@@ -108,9 +114,12 @@ def _experiment(rng: Generator, team: str, typical_arm: int, moved: float | None
 
     # Keen users search more and buy more: within a trial, every metric's noise is tied to gmv's.
     keen = rng.gamma(4, 0.25, size)
-    found = (0.5 + 0.5 * keen) * rng.gamma(4, 0.25, size) * (1 + effect(mean, spread))
-    orders = rng.poisson((1 - _ELASTICITY + effect(direct, scatter)) * keen + _ELASTICITY * found)
-    ndcg = (0.5 * found + 0.5 * rng.gamma(8, 0.125, size)) * (1 + effect(0, 0.006))
+    on_mrr = effect(mean, spread)
+    on_latency = on_mrr + effect(0, 0.02) if moved is None else 0
+    found = (0.5 + 0.5 * keen) * rng.gamma(4, 0.25, size) * (1 + on_mrr)
+    wait = rng.uniform(0.5, 1.5, size) * (1 + on_latency)
+    orders = rng.poisson((1 - _ELASTICITY + effect(direct, scatter) + _HARM * (wait - 1)) * keen + _ELASTICITY * found)
+    ndcg = (0.5 * found + 0.5 * rng.gamma(8, 0.125, size)) * (1 + effect(0, 0.01))
     return pd.DataFrame(
         {
             "arm": pd.Categorical.from_codes(arm, ["control", "b", "c", "d"]),
@@ -118,6 +127,7 @@ def _experiment(rng: Generator, team: str, typical_arm: int, moved: float | None
             "gmv": np.round(orders * basket * rng.lognormal(0, 0.3, size), 2),
             "mrr": (search_level * found).round(4),
             "ndcg": (1.5 * search_level * ndcg).round(4),
+            "latency": (400 * rng.lognormal(0, 0.15) * wait).round(),
             "sessions": rng.poisson(4 * keen * (1 + effect(0, 0.012))),
             "saved_items": rng.poisson(keen),
         }

@@ -26,7 +26,7 @@ class Result(model.Result):
         """What the KPI should do if some candidates change, and the others don't.
 
         Args:
-            candidate: One candidate's name, with its `change`; or several changes, as `{"clicks": 0.02, "latency": 0.01}`.
+            candidate: One candidate's name, with its `change`; or a mapping from names to their changes.
             change: How far the named candidate moves.
             relative: Whether changes are fractions of the baselines, or in the metrics' own units.
 

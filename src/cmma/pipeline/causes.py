@@ -29,7 +29,7 @@ def drivers(screening: Screening, decision: Decision) -> list[causes.Driver]:
             metrics=list(driver.metrics),
             probability=driver.probability,
             lift=quantity(driver.lift) if driver.lift else None,
-            typical_gain=np.sqrt(max(own @ squares @ own, 0)) / level if level else None,
+            typical_gain=max(float(own @ squares @ own), 0) ** 0.5 / level if level else None,
             exchange_rate=quantity(rate)
             if driver is not first and (rate := slopes.rate(driver.metrics, first.metrics))
             else None,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from cmma.common.text import in_prose, listing
 from cmma.pipeline import causes
 from cmma.pipeline.evidence import quantity
-from cmma.result.causes import Drift, Driver, UnlistedCause
+from cmma.result.causes import Drift, Driver, Tie, UnlistedCause
 from cmma.result.model import Candidate
 from cmma.result.numbers import chance, percent, with_interval
 from cmma.stats.archive import Archive
@@ -30,13 +30,14 @@ def standing_in_words(assessment: Assessment, decision: Decision, screening: Scr
         )
     if standing.outcome in ("no_benefit", "explained_away") and any(one.metric == name for one in screening.drifts):
         return f"Its link to {kpi} has changed, and recent tests show no clear benefit."
+    reason = assessment.reason or screening.model_reason or "too few trials measure it"
     return {
         "winner": "The north star.",
         "contender": "In the tie: the data don't rule it out.",
         "smaller_lift": f"It is {'in ' * bool(alike)}a driver too, with a clearly smaller lift than {rival}.",
         "explained_away": f"It moves along with {rival}, which explains away its link to {kpi}.",
         "no_benefit": f"No clear benefit to {kpi}, with the other candidates held fixed.",
-        "not_fitted": f"It can't be fitted: {assessment.reason or screening.model_reason or 'too few trials measure it'}.",
+        "not_fitted": f"It can't be fitted: {reason}.",
         "not_relevant": f"It fails the relevance condition: {assessment.reason}.",
     }[standing.outcome]
 
@@ -85,12 +86,12 @@ class Story:
             shown = with_interval(quantity(slopes.slope(name)))
             yield f"Steer by {in_prose(name)}: one unit more of it changes {self._kpi} by {shown}."
         yield f"The chance that it is a cause is {chance(candidate.probability)}."
-        if lift and (alone := candidate.lift) and candidate.held_fixed and not self.drift:
-            if not (alone.ci[0] < lift.value < alone.ci[1] or lift.ci[0] < alone.estimate < lift.ci[1]):
-                yield (
-                    f"That lift is with the other candidates held fixed. With all that moved along with {in_prose(name)} "
-                    f"in past tests, it is {with_interval(alone, percent=True)}."
-                )
+        alone = candidate.lift if candidate.held_fixed and not self.drift else None
+        if lift and alone and not (alone.ci[0] < lift.value < alone.ci[1] or lift.ci[0] < alone.estimate < lift.ci[1]):
+            yield (
+                f"That lift is with the other candidates held fixed. With all that moved along with {in_prose(name)} "
+                f"in past tests, it is {with_interval(alone, percent=True)}."
+            )
 
     def _tie(self) -> Iterator[str]:
         contenders = self.decision.contenders
@@ -99,23 +100,26 @@ class Story:
             if len(contenders) > 1
             else f"A tie: {_names(contenders)} may be the cause, or a metric that moves against it may be."
         )
-        for tie in causes.ties(self.decision):
-            names, first, last = _names(tie.metrics), in_prose(tie.metrics[0]), in_prose(tie.metrics[-1])
-            yield {
-                "both_drivers": f"There is more than one driver among {names}, and the data can't say which has the larger "
-                "lift. Improving any driver helps.",
-                "not_moved_apart": f"Past experiments moved {names} as one, or too nearly so to say which is the cause. "
-                "Experiments that move one without the others would settle it.",
-                "not_measured_together": f"No test, or too few, measured {'both ' * (len(tie.metrics) == 2)}{names}, so one may only "
-                "stand in for another. Computing them for the same tests would settle it.",
-                "too_noisy": f"Among {names}, one that is too noisy to rank may be the cause, with another only following it.",
-                "upstream": f"It may be that {last} is the cause, and that {first} only follows {self._kpi}. If {first} "
-                f"happens after {self._kpi}, take it off the candidates.",
-            }[tie.reason]
-        if lacking := [one.metrics[0] for one in self.drivers if not one.lift and len(self.drivers) > 1]:
-            yield f"Ranking drivers needs lifts, and for {in_prose(lacking[0])} {self.candidates[lacking[0]].lift_reason or 'there is none'}."
-        if len(self.archive.correlations) > 1:
-            yield "Unit rows, or the covariances between metrics, would also narrow the intervals."
+        yield from map(self._tie_reason, causes.ties(self.decision))
+        if len(self.drivers) > 1 and (name := next((d.metrics[0] for d in self.drivers if not d.lift), None)):
+            why = self.candidates[name].lift_reason or "there is none"
+            yield f"Ranking drivers needs lifts, and for {in_prose(name)} {why}."
+        yield from self._covariances()
+
+    def _tie_reason(self, tie: Tie) -> str:
+        names, first, last = _names(tie.metrics), in_prose(tie.metrics[0]), in_prose(tie.metrics[-1])
+        is_pair = len(tie.metrics) == 2
+        return {
+            "both_drivers": f"{'Both are drivers' if is_pair else f'There are several drivers among {names}'}, and the "
+            "data can't say which has the larger lift. Improving any driver helps.",
+            "not_moved_apart": f"Past experiments moved {names} as one, or too nearly so to say which is the cause. "
+            "Experiments that move one without the others would settle it.",
+            "not_measured_together": f"No test, or too few, measured {'both ' * is_pair}{names}, so one may only "
+            "stand in for another. Computing them for the same tests would settle it.",
+            "too_noisy": f"Among {names}, one that is too noisy to rank may be the cause, with another following it.",
+            "upstream": f"It may be that {last} is the cause, and that {first} only follows {self._kpi}. If {first} "
+            f"happens after {self._kpi}, take it off the candidates.",
+        }[tie.reason]
 
     def _none(self) -> Iterator[str]:
         if self.unlisted:
@@ -124,26 +128,31 @@ class Story:
         yield f"No north star: the data don't show that any candidate improves {self._kpi}."
         if any(candidate.responses for candidate in self.candidates.values()):
             yield "That is not proof that none does. More experiments, or larger moves in the candidates, would tell."
+            yield from self._covariances()
         else:
             yield (
                 "No candidate could be ranked, for the reasons given with each. It takes enough experiments that move "
                 "a candidate by clearly different amounts."
             )
 
+    def _covariances(self) -> Iterator[str]:
+        if len(self.archive.correlations) > 1:
+            yield "Unit rows, or the covariances between metrics, would also narrow the intervals."
+
     def _changes(self) -> Iterator[str]:
         for one in self.drift:
             earlier, recent = (with_interval(value, percent=one.is_lift) for value in (one.earlier, one.recent))
             yield (
-                f"The {'lift' if one.is_lift else 'slope'} of {in_prose(one.metric)} was {earlier} before about {one.since}, "
-                f"and has been {recent} since."
+                f"The {'lift' if one.is_lift else 'slope'} of {in_prose(one.metric)} was {earlier} before about "
+                f"{one.since}, and has been {recent} since."
             )
 
     def _unlisted(self) -> Iterator[str]:
         if self.unlisted:
             yield (
-                f"What {_names(self.unlisted.near)} have in common predicts {self._kpi}, and moving one of them alone does "
-                f"not; the chance of such an unlisted cause is {chance(self.unlisted.probability)}. Look for a metric that "
-                "drives them all, and add it to the candidates."
+                f"What {_names(self.unlisted.near)} have in common predicts {self._kpi} better than any of them does. "
+                f"The chance that they follow an unlisted cause is {chance(self.unlisted.probability)}. Look for a "
+                "metric that drives them all, and add it to the candidates."
             )
 
 

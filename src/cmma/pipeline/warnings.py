@@ -20,9 +20,9 @@ def method_warnings(
     warnings = []
     if archive.noiseless:
         warnings.append(
-            f"The sources give no standard errors for {in_prose(archive.kpi)}, so the verdict, like the paper's estimator, mistakes "
-            "shared sampling noise for causation, and the relevance condition is untested. Supply standard errors "
-            "before acting on it."
+            f"The sources give no standard errors for {in_prose(archive.kpi)}, so the verdict, like the paper's "
+            "estimator, mistakes shared sampling noise for causation, and the relevance condition is untested. Supply "
+            "standard errors before acting on it."
         )
     elif len(archive.correlations) > 1:
         low, high = archive.correlations

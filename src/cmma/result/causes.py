@@ -32,7 +32,7 @@ class UnlistedCause(Part):
 
 
 class Drift(Part):
-    """A link that changed. `earlier` and `recent` are lifts, or slopes where `is_lift` is false for want of baselines."""
+    """A link that changed. `earlier` and `recent` are lifts; without baselines they are slopes, and not `is_lift`."""
 
     metric: str
     since: date

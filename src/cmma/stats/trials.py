@@ -155,28 +155,22 @@ def whiten(values: Floats, variance: Floats, trials: Trials) -> Floats:
 
 
 def without_zeros(variance: Floats) -> Floats:
-    """A trial that shows no variance is not infinitely precise: it weighs as a typical one of its row."""
+    """A trial that shows no variance is not infinitely precise: it weighs as a typical one."""
     least = 1e-14 * max(variance.max(), 0)
     if variance.min() > least:
         return variance
-    if variance.ndim > 1:
-        return np.array([without_zeros(row) for row in variance])
     positive = variance > least
     return np.where(positive, variance, np.median(variance[positive]) if positive.any() else 0.0)
 
 
 def noise_with(noise: Floats, contrast: Floats) -> Floats:
-    """(K, T), each term's noise covariance with `contrast` of the terms. `noise @ contrast` would take K products.
-
-    Both may have a first axis more, for several fits side by side.
-    """
-    stacked = noise.reshape(*contrast.shape[:-1], -1, contrast.shape[-1])
-    return (stacked @ contrast[..., None]).reshape(noise.shape[:-1])
+    """(K, T), each term's noise covariance with `contrast` of the terms. `noise @ contrast` would take K products."""
+    return (noise.reshape(-1, len(contrast)) @ contrast).reshape(noise.shape[:-1])
 
 
 def residual_noise(noise: Floats, contrast: Floats) -> Floats:
     """(K,), the sampling variance of `contrast` of the terms, with no zeros."""
-    return without_zeros((noise_with(noise, contrast) @ contrast[..., None])[..., 0])
+    return without_zeros(noise_with(noise, contrast) @ contrast)
 
 
 def paule_mandel(residuals: Floats, variance: Floats, df: float) -> float:

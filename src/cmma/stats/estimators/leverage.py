@@ -16,7 +16,7 @@ def without_residual(effects: Floats, noise: Floats, contrast: Floats, variance:
 
     What is left is independent of the residual, so weights that depend on it add no bias.
     """
-    return effects - noise_with(noise, contrast) * (effects @ contrast[..., None] / variance[..., None])
+    return effects - noise_with(noise, contrast) * (effects @ contrast / variance)[:, None]
 
 
 class LeverageBound:

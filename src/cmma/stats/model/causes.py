@@ -16,8 +16,8 @@ from cmma.stats.model.regression import Regression, SetFit
 from cmma.stats.model.search import Quadratic, extensions, log_evidence, log_prior, search
 from cmma.stats.model.terms import Terms, list_terms
 from cmma.stats.model.true_effects import fit_true_effects
-from cmma.stats.verdict.candidate import gate
 from cmma.stats.trials import Floats, Mask
+from cmma.stats.verdict.candidate import gate
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,9 @@ def fit_model(archive: Archive, *, robust: bool) -> Model:
     """Raises NotEstimableError if the trials are too few, or no candidate varies."""
     data = observe(archive)
     suspicion = suspect(data)
-    true = fit_true_effects(data, data.weight * (1 - suspicion.outage * robust))
+    # Faults that hit a whole family of metrics would make its members look like near-copies.
+    ordinary = (1 - suspicion.outage) / (1 + (suspicion.extremity / priors.EXTREME_T**2) ** 2)
+    true = fit_true_effects(data, data.weight * (ordinary if robust else 1))
     # With a steep enough slope, a metric that nothing moves fits any data, as a weak instrument does.
     relevant = [name for name in archive.candidates if name in data.names and gate(archive, name).passed]
     terms = list_terms(data.names[1:], true.covariance, relevant)

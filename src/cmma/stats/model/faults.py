@@ -41,9 +41,7 @@ def suspect(data: Observations) -> Suspicion:
     extremity, count = squares.max(axis=1), seen.sum(axis=1)
     quartile = np.sort(squares, axis=1)[np.arange(len(count)), np.minimum((count - 1) // 4 - count, -1)]
     is_wide = quartile**2 / (quartile**2 + priors.OUTAGE_T**4)
-    # Real tests go both ways, and outages one way. Each further metric that moved makes a real test less likely.
-    one_sided = np.abs(is_wide @ np.sign(effects)).mean() / max((is_wide @ seen).mean(), 1e-300)
-    outage = is_wide * (1 - priors.OUTAGE_DOUBT ** (one_sided**2 * np.clip(count - 1, 0, priors.OUTAGE_METRICS)))
+    outage = is_wide * (1 - priors.OUTAGE_DOUBT ** np.clip(count - 1, 0, priors.OUTAGE_METRICS))
     kpi, usual = data.effects[:, 0], 1 + data.se[:, 0] ** 2
     broken = (t_density(kpi**2, usual, 1) + t_density(kpi**2, usual * (priors.JUMP_T**2 + extremity), 1)) / 2
     return Suspicion(extremity, outage, broken)
@@ -71,7 +69,7 @@ class FaultRates:
         self._rates = np.tile([0.01, 0.2, 0.5], (len(has_jump), 1))
 
     def posterior(self, density: Floats) -> tuple[Floats, Floats]:
-        """From the KPI's density under the first two readings (n, 2, K): the readings' probabilities, and its density."""
+        """From the KPI's density in the first two readings (n, 2, K): all readings' chances, and its density."""
         broken = (self._suspicion.outage + self._otherwise_broken) * self._robust
         false = self._rates[:, 2:] * self._has_jump
         sound = (1 - broken)[:, None] * np.stack([1 - false, false], axis=1) * density

@@ -13,6 +13,7 @@ from cmma.stats.archive import Archive
 from cmma.stats.covariates import ROUNDING, CovariateFit
 from cmma.stats.estimators.relevance import supported_degree
 from cmma.stats.model import priors
+from cmma.stats.model.correlations import nearest_correlation, to_correlation
 from cmma.stats.trials import Floats, Groups, Ints, Mask, without_zeros
 
 MEDIAN_CHI2 = special.chdtri(1, 0.5)
@@ -61,7 +62,7 @@ class Observations:
         return self.usual_signal + self.se**2
 
 
-def _signal(spread: float, noise: Floats) -> Floats:
+def _signal(spread: float, noise: Floats | float) -> Floats:
     """What the robust variance `spread` of measured effects has beyond the usual `noise`, but never nothing."""
     return np.maximum(spread - noise, priors.LEAST_SIGNAL * spread)
 
@@ -99,17 +100,6 @@ def observe(archive: Archive) -> Observations:
     )
 
 
-def nearest_correlation(matrix: Floats) -> Floats:
-    """Correlation matrices (…, m, m) with any negative eigenvalue taken out."""
-    values, vectors = np.linalg.eigh(matrix)
-    return to_correlation((vectors * np.maximum(values, priors.RIDGE)[..., None, :]) @ vectors.mT)
-
-
-def to_correlation(covariance: Floats) -> Floats:
-    sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-    return covariance / (sd[..., :, None] * sd[..., None, :])
-
-
 def _usable_terms(archive: Archive) -> list[str]:
     """The candidates that enough trials measure, each with the powers that experiments move apart from it."""
     terms = []
@@ -130,7 +120,7 @@ def _centre(effects: Floats, variance: Floats, design: Floats, level: Ints | Non
     for _ in range(1 if design.shape[1] == 1 and level is None else priors.ROUNDS):
         if not (spread := _robust_variance(centred[left > 0.01])):
             break
-        total = variance + _signal(spread, np.median(variance[seen]))
+        total = variance + _signal(spread, float(np.median(variance[seen])))
         weights = seen / np.maximum(total, (centred / priors.JUMP_T) ** 4 / total)
         fit = CovariateFit(values[:, None], design, level, weights)
         centred, left = values - fit.predicted[:, 0], seen * np.maximum(1 - weights * fit.predicted_variance, 0)
@@ -174,5 +164,5 @@ def _design_effect(archive: Archive, kpi: Floats, se: Floats) -> Floats:
     if archive.family is not None and others.any():
         clipped = np.clip(kpi, -priors.JUMP_T, priors.JUMP_T)
         products = clipped @ (families.sum(clipped)[families.number] - clipped)
-        correlation = np.maximum(correlation, min(products / max(others @ clipped**2, 1e-300), 1))
+        correlation = np.maximum(correlation, min(float(products / (others @ clipped**2 + 1e-300)), 1))
     return 1 + others * correlation

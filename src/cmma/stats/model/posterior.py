@@ -10,7 +10,8 @@ from scipy import special
 
 from cmma.common.terms import metric_of
 from cmma.stats.model import priors
-from cmma.stats.model.observations import Observations, to_correlation
+from cmma.stats.model.correlations import to_correlation
+from cmma.stats.model.observations import Observations
 from cmma.stats.model.terms import Terms
 from cmma.stats.trials import Floats, Mask
 
@@ -70,7 +71,7 @@ class Posterior:
 
     @cached_property
     def drivers(self) -> list[Group]:
-        """Credible sets as in SuSiE (Wang, Sarkar, Carbonetto and Stephens, 2020), each with its likeliest member first."""
+        """Credible sets as in SuSiE (Wang and others, 2020), each with its likeliest member first."""
         drivers, chance = [], {name: self.probability(name) for name in self.candidates}
         free = sorted(self.candidates, key=lambda name: -round(chance[name], 9))
         free = [name for name in free if chance[name] > priors.NEGLIGIBLE]
@@ -88,12 +89,12 @@ class Posterior:
         ]
         while True:
             members.update(*(set(group) & set(free) for group in self.terms.copies if members & set(group)))
-            if (chance := self.probability(*members)) >= priors.CREDIBLE:
-                return members
-            best = max(related, key=lambda name: self.probability(name, *members))
-            if self.probability(best, *members) < chance + priors.NEGLIGIBLE:
+            chance, best = self.probability(*members), max(related, key=lambda name: self.probability(name, *members))
+            if chance >= priors.COVERAGE or self.probability(best, *members) < chance + priors.NEGLIGIBLE:
                 break
             members.add(best)
+        if chance >= priors.CREDIBLE:
+            return members
         # What is lacking may lie with an unlisted cause that is possible, but not likely. Its followers then tie.
         for term in np.flatnonzero(self.terms.is_latent & (self.unlisted is None)):
             followers, either = self.terms.metrics[term], self._holds(members) | self._has_term[:, term]

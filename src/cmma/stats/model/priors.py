@@ -31,6 +31,9 @@ OUTAGE_T = 5.5
 # Each further metric that moves so, up to this many, multiplies the chance of a real test by this much.
 OUTAGE_METRICS, OUTAGE_DOUBT = 3, 0.01
 
+# Each candidate's own fit does without a trial once its KPI leaves it this share of its chance of being sound.
+DISCORDANT = 0.1
+
 # The regression
 
 # Degrees of freedom of the KPI's residual. A fault too small to notice then costs little, and so do normal residuals.
@@ -38,28 +41,33 @@ RESIDUAL_DF = 8
 # Degrees of freedom of a slope's prior. A heavy tail lets a noisy cause have the steep slope that it needs.
 SLOPE_DF = 3
 # Gamma priors, as a shape and a mode, on the parts of a residual's variance. The first keeps direct effects off zero.
-# Stated noise is trusted more where its covariances are given. Growth is free, up to about a third of the prediction.
+# The second is for the two parts that grow with a test: it starts them near 0, and hardly holds them there.
 DIRECT_PRIOR, GROWTH_PRIOR = (0.5, 1.0), (0.02, 0.005)
+# The shape for the factor on stated noise, which is trusted more where its covariances are given.
 GIVEN_NOISE_SHAPE, LEARNT_NOISE_SHAPE = 10.0, 2.0
 # The prior standard deviations of a given noise correlation with the KPI, as a share, and of an unknown one.
 GIVEN_CORRELATION_SD, UNKNOWN_CORRELATION_SD = 0.05, 0.5
+# Tempering allows for small errors in Λ. Past this temperature it would excuse a set that plainly doesn't fit.
+MOST_TEMPERATURE = 4.0
 
 # Sets of causes
 
 # Each further cause multiplies the prior chance by this much, so no cause at all has even odds.
 FURTHER_CAUSE = 0.5
-# Two metrics that improve together, with a correlation r, seldom have opposite effects. Such a pair costs this many times
-# r² / (1 − r²) in log prior: 4 at 0.8, and 19 at 0.95. Without it, near-copies get steep slopes that cancel.
+# Where a metric has near-copies, steep slopes that cancel can be found among them by chance. So a pair of opposite
+# slopes with such a metric costs this many times r² / (1 − r²) in log prior: 4 at a correlation of 0.8, 19 at 0.95.
 CANCELLING = 2.0
 # True effects that correlate this much are near-copies. Those that correlate this much may stand in for each other, or
 # follow one cause; that is the least purity that SuSiE allows a credible set.
 NEAR_COPY, RELATED = 0.95, 0.5
 # A group's common factor is no unlisted cause if a member correlates this much with the best guess at it.
-IS_THE_FACTOR = 0.96
+IS_THE_FACTOR = 0.98
 # No member has less than this share of its variance to itself, so that none takes all of a factor's weight.
 LEAST_UNIQUENESS = 0.02
 # A driver, or a drift, needs this probability. A candidate under the second one joins no driver.
 CREDIBLE, NEGLIGIBLE = 0.9, 0.01
+# A driver takes in related candidates until it has this probability, as SuSiE's credible sets do.
+COVERAGE = 0.95
 # A candidate follows another once their true effects' covariance is this many standard errors.
 FOLLOWS_Z = 3.0
 # In log evidence, slopes are averaged over the sets that are within this of the best: odds of 3 to 1, which Kass and

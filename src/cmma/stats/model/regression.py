@@ -10,8 +10,9 @@ import numpy as np
 
 from cmma.stats.covariates import CovariateFit
 from cmma.stats.model import priors
+from cmma.stats.model.correlations import to_correlation
 from cmma.stats.model.faults import FaultRates, Suspicion, t_density
-from cmma.stats.model.observations import Observations, to_correlation
+from cmma.stats.model.observations import Observations
 from cmma.stats.model.residuals import CURVATURE, VarianceComponents
 from cmma.stats.model.true_effects import TrueEffects
 from cmma.stats.trials import Floats, Ints, Mask, weighted_sum
@@ -78,23 +79,19 @@ class Regression:
         return self.data.usual_signal[0] / np.vecdot(self.loadings.T @ measured, self.loadings.T)
 
     def log_cancelling_prior(self, sets: Ints, slopes: Floats) -> Floats:
-        """(n,), for sets (n, s) with these slopes: the price of each pair of like terms that pull against each other."""
+        """(n,), for sets (n, s) with these slopes: the price of each pair of like terms that cancel."""
         prices = self._cancelling_prices[sets[:, :, None], sets[:, None, :]]
         return -np.sum(np.abs(prices) * (prices * slopes[:, :, None] * slopes[:, None, :] < 0), axis=(1, 2)) / 2
 
     @cached_property
     def _cancelling_prices(self) -> Floats:
-        """(T, T), with the sign of the terms' correlation. It is 0 for a trade-off, where one improves as the other worsens."""
+        """(T, T), with the sign of the terms' correlation. It is 0 unless one of the two has a near-copy."""
         correlation = to_correlation(self.loadings.T @ self.true.covariance @ self.loadings)
-        signs = np.sign(self.data.signs[1:] @ self.loadings)
-        is_alike = correlation * np.outer(signs, signs) > 0
-        return (
-            priors.CANCELLING
-            * is_alike
-            * correlation
-            * np.abs(correlation)
-            / np.maximum(1 - correlation**2, priors.RIDGE)
-        )
+        signs, size = np.sign(self.data.signs[1:] @ self.loadings), len(self.loadings)
+        alike = (correlation * np.outer(signs, signs))[:, :size] > priors.NEAR_COPY
+        has_copy = alike.sum(axis=1) > 1
+        prices = correlation * np.abs(correlation) / np.maximum(1 - correlation**2, priors.RIDGE)
+        return priors.CANCELLING * prices * (has_copy | has_copy[:, None])
 
     @cached_property
     def correlation_basis(self) -> Floats:
@@ -179,7 +176,7 @@ class Regression:
             predicted = (slopes @ design[:, :size].T).reshape(count, 2, -1)
             residuals = (outcome - coef @ design.T).reshape(count, 2, -1)
             if not step:
-                spread = VarianceComponents(residuals**2, sampling, is_noise_given=len(nuisance) == 2)
+                spread = VarianceComponents(residuals**2, sampling, self.true.scale, is_noise_given=len(nuisance) == 2)
             variance = spread.variance(sampling, predicted)
             readings, density = rates.posterior(t_density(residuals**2, variance, df))
             counted = readings[:, :2] * self.weight
@@ -256,4 +253,4 @@ class Regression:
     def covariance_error(self) -> Floats:
         """(p, p), E such that the error of Λ has about the covariance K · E ⊗ E."""
         information = weighted_sum(self.data.weight * self.true.scale, self.true.precision)
-        return np.linalg.inv(information + priors.RIDGE * np.eye(len(information)))
+        return np.linalg.inv(information + priors.RIDGE * np.eye(len(information))).astype(float)

@@ -33,7 +33,7 @@ class Quadratic:
         """For sets (n, s): their log evidence, their slopes (n, s) and the covariance of those."""
         prior = self.regression.slope_variance[sets]
         information = self.gram[sets[:, :, None], sets[:, None, :]] + np.eye(sets.shape[1]) / prior[:, None, :]
-        cov = np.linalg.inv(information)
+        cov = np.linalg.inv(information).astype(float)
         slopes = (cov @ self.pull[sets][..., None])[..., 0]
         evidence = np.vecdot(slopes, self.pull[sets]) - np.linalg.slogdet(information)[1] - np.log(prior).sum(axis=1)
         return evidence / 2 + self.regression.log_cancelling_prior(sets, slopes), slopes, cov
@@ -50,7 +50,9 @@ def log_evidence(fits: Sequence[SetFit], terms: int, left_out: Floats | None = N
     `left_out` (G, n) has what each of G groups of trials adds to the n likelihoods, and gives a row without each.
     """
     likelihood = np.array([fit.log_likelihood for fit in fits]) - (0 if left_out is None else left_out)
-    lag = (likelihood - likelihood.max(axis=-1, keepdims=True)) / [fit.temperature for fit in fits]
+    lag = (likelihood - likelihood.max(axis=-1, keepdims=True)) / [
+        min(fit.temperature, priors.MOST_TEMPERATURE) for fit in fits
+    ]
     return lag + [fit.log_occam + log_prior(len(fit.terms), terms) for fit in fits]
 
 

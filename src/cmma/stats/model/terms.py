@@ -8,7 +8,7 @@ from scipy.cluster import hierarchy
 
 from cmma.common.terms import metric_of, power_of
 from cmma.stats.model import priors
-from cmma.stats.model.observations import to_correlation
+from cmma.stats.model.correlations import principal_axes, to_correlation
 from cmma.stats.trials import Floats, Ints, Mask
 
 
@@ -34,7 +34,8 @@ class Terms:
 
 def list_terms(names: list[str], covariance: Floats, relevant: Collection[str]) -> Terms:
     """`covariance` is that of true effects on the columns `names`. Only `relevant` candidates can be proposed."""
-    loadings, metrics = list(np.eye(len(names))), [(metric_of(name),) for name in names]
+    loadings = list(np.eye(len(names)))
+    metrics: list[tuple[str, ...]] = [(metric_of(name),) for name in names]
     parent = [index - 1 if power_of(name) > 1 else -1 for index, name in enumerate(names)]
     parent = [
         needed if metric_of(name) in relevant else index
@@ -78,10 +79,7 @@ def _clusters(correlation: Floats, least: float) -> list[Ints]:
 
 
 def _factor_scores(correlation: Floats) -> Floats:
-    """Bartlett's weights for the one common factor, by iterated principal axes."""
-    unique = np.full(len(correlation), 1 - priors.RELATED)
-    for _ in range(priors.STEPS):
-        values, vectors = np.linalg.eigh(correlation - np.diag(unique))
-        loading = vectors[:, -1] * np.sqrt(values[-1])
-        unique = np.maximum(1 - loading**2, priors.LEAST_UNIQUENESS)
+    """Bartlett's weights for the one common factor."""
+    loading = principal_axes(correlation, 1)[:, 0]
+    unique = 1 - loading**2
     return loading / unique / (loading @ (loading / unique))

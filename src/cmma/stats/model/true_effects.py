@@ -11,7 +11,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cmma.stats.model import priors
-from cmma.stats.model.observations import Observations, nearest_correlation, to_correlation
+from cmma.stats.model.correlations import nearest_correlation, principal_axes, to_correlation
+from cmma.stats.model.observations import Observations
 from cmma.stats.trials import Floats, Mask, weighted_sum
 
 # From this many columns on, one Cholesky inverse at a time is quicker than NumPy's inverse of them all.
@@ -159,9 +160,9 @@ def _mm_step(current: Floats, observed: Floats, expected: Floats) -> Floats:
 
 
 def _factor_part(covariance: Floats) -> Floats:
-    """The same variances, with the correlations of probabilistic principal components."""
-    values, vectors = np.linalg.eigh(to_correlation(covariance))
-    kept = values > priors.FACTOR_EIGENVALUE
-    common = (vectors[:, kept] * (values[kept] - values[~kept].mean())) @ vectors[:, kept].T
+    """The same variances, with the correlations that its main factors give."""
+    correlation = to_correlation(covariance)
+    loadings = principal_axes(correlation, int(np.sum(np.linalg.eigvalsh(correlation) > priors.FACTOR_EIGENVALUE)))
+    common = loadings @ loadings.T
     np.fill_diagonal(common, 1)
     return common * np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))

@@ -21,7 +21,7 @@ ScaleReason = Literal["configured", "no_levels", "even_levels", "not_comparable"
 
 @dataclass(frozen=True)
 class Outlier:
-    """A trial that is likelier faulty than not.
+    """A trial that is very likely faulty.
 
     Attributes:
         metrics: The causes that predict its effect on the KPI.
@@ -109,7 +109,8 @@ def screen(archive: Archive, scale: Scale | Literal["auto"] = "auto", *, robust:
     outliers = _outliers(model, screening.drifts, chosen.stretch)
     screening = replace(screening, outliers=outliers, noise_factor=spread.factor, winners_only=selection > 1)
     # An outage can lie near the prediction by chance, and must not set the slope of a candidate's own fit.
-    far_out = model.by_trial(model.regression.suspicion.outage * (model.best.predicted[0] * model.data.units[0]) ** 2)
+    is_outage = model.regression.suspicion.outage > 0.5
+    far_out = model.by_trial(is_outage * (model.best.predicted[0] * model.data.units[0]) ** 2)
 
     def cleaned(option: _Option) -> Archive:
         noisier = option.archive.noisier(spread.factor)
@@ -139,7 +140,7 @@ def _options(archive: Archive, levels: dict[str, Floats], scale: str) -> tuple[l
 
 
 def _choose(options: list[_Option], robust: bool) -> tuple[_Option, _Option | None, Model]:
-    """The option with the most evidence, the best on the other scale unless that is ruled out, and the former's model."""
+    """The best option, the best on the other scale unless that is ruled out, and the former's model."""
     first = fit_model(options[0].archive, robust=robust)
     if len(options) == 1:
         return options[0], None, first
@@ -175,13 +176,13 @@ def _with_model(screening: Screening, model: Model) -> Screening:
 
 
 def _outliers(model: Model, drifts: list[Drift], stretch: Floats) -> dict[int, Outlier]:
-    """The trials whose KPI makes a fault likelier than not, under any set of causes that is not ruled out.
+    """The trials whose KPI makes a fault very likely, under any set of causes that is not ruled out.
 
     In a small archive a bystander may lead by chance, and a logging change in the cause would then pass unseen.
     """
     data, outliers = model.data, {}
     fits: list[SetFit] = [drift.fit for drift in drifts[:1]] or model.plausible_fits
-    trials, limit = np.flatnonzero(data.rows), (1 - model.regression.suspicion.outage) / 2
+    trials, limit = np.flatnonzero(data.rows), (1 - model.regression.suspicion.outage) * priors.DISCORDANT
     for fit in fits[::-1]:
         metrics = list(dict.fromkeys(name for term in fit.terms for name in model.terms.metrics[term]))
         expected = (data.effects[:, 0] + data.fitted[:, 0] - fit.residuals[0]) * data.units[0] / stretch[data.rows]

@@ -1,4 +1,4 @@
-"""The one sign that a metric comes out on top because it follows the KPI. The model takes no such thing into account."""
+"""The one sign that a metric comes out on top because it follows the KPI, which the model can't see."""
 
 from collections.abc import Sequence
 from contextlib import suppress

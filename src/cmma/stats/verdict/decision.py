@@ -55,7 +55,7 @@ class Decision:
     slopes: Slopes | None = None
 
     def held_fixed(self, name: str) -> tuple[Estimate, list[str]] | None:
-        """A candidate's lift with the others held fixed, and their names; if there are any, and it can be told from them."""
+        """A candidate's lift with the others held fixed, and their names. None if it can't be told from any."""
         ranked = [other for other, one in self.standings.items() if one.outcome not in ("not_fitted", "not_relevant")]
         if len(ranked) < 2 or name not in ranked or any(name in d.metrics and len(d.metrics) > 1 for d in self.drivers):
             return None
@@ -103,7 +103,7 @@ def decide(archive: Archive, model: Model | None, assessments: Sequence[Assessme
     leading = [group for group in helping if group not in outdone]
     contenders = [name for group in leading for name in group]
     ties = {both: _tie_reason(both, leading, posterior, own) for both in combinations(contenders, 2)}
-    if contenders and archive.robust and (rival := _upstream_rival(archive, contenders, own)):
+    if contenders and archive.robust and (rival := _upstream_rival(archive, model, contenders, causes, own)):
         ties[contenders[0], rival] = "upstream"
         contenders.append(rival)
     status: Status = "none" if not contenders else "winner" if tuple(contenders[:2]) in groups and not ties else "tie"
@@ -138,10 +138,14 @@ def _tie_reason(
     return "not_moved_apart" if all(own[name].relevance.passed for name in both) else "too_noisy"
 
 
-def _upstream_rival(archive: Archive, contenders: Sequence[str], own: Mapping[str, Assessment]) -> str | None:
+def _upstream_rival(
+    archive: Archive, model: Model, contenders: list[str], causes: list[str], own: Mapping[str, Assessment]
+) -> str | None:
     """If the leader only follows the KPI, the cause is the beaten rival with the strongest link of its own."""
-    beaten = [
-        name for name, a in own.items() if name not in contenders and a.responses and a.responses[0].benefit.positive
-    ]
-    rival = min(sorted(beaten), key=lambda name: own[name].responses[0].benefit.p_value, default=None)
-    return rival if rival and is_upstream(archive, rival, contenders, len(beaten)) else None
+    links = {name: a.responses[0].benefit for name, a in sorted(own.items()) if a.responses and name not in contenders}
+    if not (beaten := [name for name, link in links.items() if link.positive]):
+        return None
+    rival = min(beaten, key=lambda name: links[name].p_value)
+    field = [name for name in dict.fromkeys([*contenders, *causes]) if name != rival]
+    trials = archive.only(model.by_trial(model.regression.weight) > 0)
+    return rival if is_upstream(trials, rival, field, len(beaten)) else None

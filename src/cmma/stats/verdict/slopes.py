@@ -62,7 +62,7 @@ class Slopes:
         return np.array([metric_of(term) in names for term in self.terms])
 
     def _estimate(self, weights: Floats) -> Estimate:
-        return Estimate(float(weights @ self.coef), float(max(weights @ self.cov @ weights, 0)) ** 0.5, self.df)
+        return Estimate(float(weights @ self.coef), max(float(weights @ self.cov @ weights), 0) ** 0.5, self.df)
 
 
 def slopes_held_fixed(archive: Archive, model: Model, drivers: Sequence[Group]) -> Slopes:

@@ -10,7 +10,7 @@ import cmma
 from cmma.cli.terminal import show_result
 from cmma.report.blocks import Figures, Table
 from cmma.report.html import render_html
-from cmma.report.markdown import render_markdown
+from cmma.report.markdown import escape, render_markdown
 from cmma.report.model import Report
 from cmma.result.history import changes, degradations
 from cmma.result.model import Quantity, RunSummary
@@ -72,14 +72,15 @@ def test_the_terminal_shows_drivers_and_probabilities(trade_off, capsys):
 
 
 @pytest.mark.parametrize(
-    ("store", "candidates", "words"),
-    [
-        ({"stops": True}, ["*"], "The lift of clicks was"),
-        ({"followers": 4}, ["follower*", "latency"], "the chance of such an unlisted cause"),
-    ],
+    ("store", "candidates", "key"),
+    [({"stops": True}, ["*"], "drift"), ({"followers": 4}, ["follower*", "latency"], "unlisted_cause")],
 )
-def test_a_drift_and_an_unlisted_cause_are_told_once_on_the_first_screen(store, candidates, words):
-    assert render_markdown(Report(analyze_store(metric_store(**store), candidates)).answer).count(words) == 1
+def test_a_drift_and_an_unlisted_cause_are_told_once_on_the_first_screen(store, candidates, key):
+    result = analyze_store(metric_store(**store), candidates)
+    assert getattr(result, key)
+    opening, _, rest = render_markdown(Report(result).answer).partition("| Driver |")
+    told = escape(result.verdict.explanation.rpartition(". ")[2])  # these findings come last
+    assert (opening.count(told), rest.count(told)) == (1, 0)
 
 
 def test_of_many_candidates_the_leading_ones_get_figures_and_all_get_a_row():

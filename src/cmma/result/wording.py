@@ -121,7 +121,6 @@ def candidate_columns(result: Result, names: Sequence[str]) -> dict[str, list[st
 def driver_columns(result: Result) -> dict[str, list[str]]:
     """The cells of the table of drivers by column. There must be a driver."""
     drivers = result.drivers
-    is_held = len(drivers) > 1 or any(one.held_fixed for one in result.candidates.values())
     rates = [as_share(one.exchange_rate, 0.01) for one in drivers]
     if any(one.exchange_rate for one in drivers):
         rates[0] = "1%"
@@ -129,11 +128,16 @@ def driver_columns(result: Result) -> dict[str, list[str]]:
         {
             "Driver": [listing(one.metrics, _EXAMPLES, "or") for one in drivers],
             "Holds a cause": [chance(one.probability) for one in drivers],
-            "Lift held fixed" if is_held else "Lift": [as_share(one.lift) for one in drivers],
+            "Lift held fixed" if holds_others_fixed(result) else "Lift": [as_share(one.lift) for one in drivers],
             "A typical test gains": [percent(one.typical_gain) for one in drivers],
             "Exchange rate": rates,
         }
     )
+
+
+def holds_others_fixed(result: Result) -> bool:
+    """Whether there is any candidate to hold fixed beside a driver."""
+    return len(result.drivers) > 1 or any(one.held_fixed for one in result.candidates.values())
 
 
 def how_to_read_drivers(result: Result) -> str:

@@ -11,7 +11,7 @@ from cmma.report.figures.canvas import BLUE, GREY, INK, ORANGE, canvas, short
 from cmma.result.model import Result
 from cmma.result.numbers import with_interval
 from cmma.result.parts import Quantity
-from cmma.result.wording import featured, the_rest
+from cmma.result.wording import featured, holds_others_fixed, the_rest
 
 _FAINT = 0.55
 
@@ -53,11 +53,10 @@ def forest(result: Result) -> Figure | None:
 def _rows(result: Result) -> Iterator[_Row]:
     """Metrics that share a driver have no lift held fixed of their own, so the driver's comes before them."""
     driver_of = {name: driver for driver in result.drivers for name in driver.metrics}
-    can_hold = len(result.drivers) > 1 or any(one.held_fixed for one in result.candidates.values())
     for name in featured(result):
         candidate, driver = result.candidates[name], driver_of.get(name)
         colour = {"winner": BLUE, "contender": ORANGE}.get(candidate.outcome, INK if driver else GREY)
-        if can_hold and driver and len(driver.metrics) > 1 and name == driver.metrics[0]:
+        if driver and len(driver.metrics) > 1 and name == driver.metrics[0] and holds_others_fixed(result):
             yield _Row(listing(driver.metrics, 2 if len(driver.metrics) == 2 else 1), colour, driver.lift, None)
         yield _Row(name, colour, candidate.lift_held_fixed, candidate.lift)
 

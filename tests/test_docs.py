@@ -67,11 +67,9 @@ def test_commands_and_python(page, connected, first_run, tmp_path, monkeypatch, 
         assert (result.verdict.north_star, low < 0.1 < high) == ("ctr", True)
     if page.parent.name == "search":
         result = cmma.load_result("examples/search/cmma-output/latest")
-        assert (result.verdict.status, result.verdict.contenders[0], len(result.verdict.contenders)) == (
-            "tie",
-            "ndcg",
-            3,
-        )
+        assert [sorted(driver.metrics) for driver in result.drivers] == [["map", "mrr", "ndcg"]]
+        assert [tie.reason for tie in result.verdict.ties] == ["not_moved_apart"]
+        assert max(result.candidates, key=lambda name: result.candidates[name].lift.estimate) == "ndcg"
 
 
 @pages_with("toml")

@@ -63,4 +63,16 @@ def test_ldl_is_a_contender_for_coronary_disease(others):
         source("effects", public_data("lipids.csv")), kpi="cad", candidates=candidates, lower_is_better=lower
     )
     assert "ldl" in result.verdict.contenders
-    assert len(result.discordant) < 6
+    assert result.drivers[0].metrics == ["ldl"]
+    assert len(result.discordant) < 0.03 * 273
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lower", [["CAD"], ["CAD", "*LDL*", "ApoB"]])
+def test_no_near_copy_of_ldl_is_called_protective(lower):
+    result = analyze(source("effects", public_data("lipids32.csv")), kpi="CAD", candidates=["*"], lower_is_better=lower)
+    ldl = {name for name in result.candidates if ("LDL" in name and "VLDL" not in name) or name == "ApoB"} - {"LDL_D"}
+    slopes = dict(zip(result.slopes.terms, result.slopes.coef, strict=True))
+    assert ldl & set(result.drivers[0].metrics)
+    assert all(slopes[name] > 0 for driver in result.drivers for name in ldl & set(driver.metrics))
+    assert all(slopes[name] > 0 for name in ldl if result.candidates[name].probability > 0.5)

@@ -9,6 +9,7 @@ import dataclasses
 import inspect
 import json
 import typing
+from ast import literal_eval
 from importlib import import_module
 
 import duckdb
@@ -136,7 +137,15 @@ def interface(server, folder):
     }
 
 
+def requires_less(promise, offered):
+    """An argument that was required may become optional."""
+    name, _, required = promise.partition(" requires ")
+    now = [literal_eval(line.partition(" requires ")[2]) for line in offered if line.startswith(f"{name} requires ")]
+    return bool(required and now) and all(set(own) <= set(literal_eval(required)) for own in now)
+
+
 def test_the_released_interface_is_whole(connected, tmp_path):
     promised = {line for path in STORED.glob("*/interface.txt") for line in path.read_text().splitlines()}
     assert len(promised) > 500
-    assert sorted(promised - interface(connected, tmp_path)) == []
+    offered = interface(connected, tmp_path)
+    assert sorted(line for line in promised - offered if not requires_less(line, offered)) == []

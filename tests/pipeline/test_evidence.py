@@ -10,8 +10,8 @@ import cmma
 from cmma.simulation import worlds
 from cmma.stats.evidence.proxy import backtest
 from cmma.stats.evidence.stability import leave_one_out
-from cmma.stats.verdict.candidate import assess, gate
-from cmma.stats.verdict.contest import decide
+from cmma.stats.model.causes import fit_model
+from cmma.stats.verdict.decision import fit_and_decide
 from helpers import analyze, assert_close, findings, source, unit_rows
 
 
@@ -52,20 +52,21 @@ def test_influence_finds_the_experiment_that_makes_the_verdict(rng):
 
 @pytest.mark.slow
 def test_the_screen_agrees_with_refitting_without_every_experiment():
-    def verdict(archive):
-        assessments = [assess(archive, name, gate(archive, name)) for name in archive.candidates]
-        return assessments, decide(archive, assessments)
-
     fragile = []
-    for seed in range(12):
-        archive = worlds.two_causes(np.random.default_rng(seed), correlation=0.7, slopes=(0.25, 0))
-        assessments, decision = verdict(archive)
-        flips = {e for e in range(150) if not decision.agrees_with(verdict(archive.only(archive.experiment != e))[1])}
-        found = leave_one_out(archive, assessments, decision)
+    for seed in range(16):
+        archive = worlds.two_causes(np.random.default_rng(seed), correlation=0.7, slopes=(0.5, 0)).take(np.arange(50))
+        model = fit_model(archive, robust=True)
+        assessments, decision = fit_and_decide(archive, model)
+        flips = {
+            e
+            for e in range(50)
+            if not decision.agrees_with(fit_and_decide(archive, model.without(archive.experiment == e))[1])
+        }
+        found = leave_one_out(archive, model, assessments, decision)
         assert set(found.flips) <= flips
         assert bool(found.flips) == bool(flips)
         fragile.append(bool(flips))
-    assert 0 < sum(fragile) < 12
+    assert 0 < sum(fragile) < 16
 
 
 def test_dropping_a_confounding_covariate_shows_its_weight(rng):
@@ -145,7 +146,7 @@ def test_a_great_lift_that_nobody_can_move_is_plain_to_see(rng):
 
 
 def test_planning(clean):
-    plan, lift = clean.plan("mrr", 0.1), clean.candidates["mrr"].lift
+    plan, lift = clean.plan("mrr", 0.1), clean.candidates["mrr"].lift_held_fixed
     assert (plan.kpi_change_relative.estimate, *plan.kpi_change_relative.ci) == pytest.approx((lift.estimate, *lift.ci))
     low, high = clean.plan("mrr", -0.5, relative=False).kpi_change.ci
     assert low < -1.5 < high

@@ -10,6 +10,7 @@ import pytest
 import cmma
 from cmma.report.files import run_files
 from cmma.report.model import Report
+from cmma.result.numbers import with_interval
 from helpers import ROOT, analyze, assert_close, source, unit_rows
 
 pytestmark = pytest.mark.xdist_group("rough")
@@ -68,24 +69,25 @@ def test_the_first_screen_and_the_figures_show_what_was_done(rough):
     assert ["others held fixed" in figures[0], "set aside" in figures[1], len(figures)] == [True, True, 2]
 
 
-def test_robust_false_on_the_absolute_scale_gives_the_figures_of_the_first_release():
+def test_robust_false_on_the_absolute_scale_gives_the_own_fits_of_the_first_release():
     old = cmma.load_result(ROOT / "tests" / "stored" / "0.1.0" / "result.json").to_dict()
     units = unit_rows()
     units["mrr"] = units.mrr.mask((units.experiment == "e07") & (units.arm == "b"), units.mrr * 1.3)
     new = analyze(source("units", units), covariates=["team"], robust=False, scale="absolute").to_dict()
-    for candidate in new["candidates"].values():
-        candidate.update(lift_held_fixed=None, held_fixed=[])
-    for key in ("candidates", "verdict", "baselines"):
-        assert_close(new[key], old[key])
+    for name, candidate in old["candidates"].items():
+        for key in candidate.keys() - {"outcome", "explanation", "probability", "lift_held_fixed", "held_fixed"}:
+            assert_close(new["candidates"][name][key], candidate[key])
+    assert_close(new["baselines"], old["baselines"])
 
 
 @pytest.mark.slow
-def test_the_headline_gives_both_lifts_where_they_differ():
+def test_the_verdict_gives_both_lifts_where_they_differ():
     units = unit_rows(experiments=120)
     units["ndcg"] -= 6
     result = analyze(source("units", units.assign(gmv=units.gmv + 1.5 * units.ndcg)), covariates=["team"], max_degree=1)
     winner, level = result.candidates["mrr"], result.baselines["gmv"]
-    assert "with the other candidates held fixed" in result.verdict.headline
+    assert "with the other candidates held fixed" in result.verdict.explanation
+    assert with_interval(winner.lift_held_fixed, percent=True) in result.verdict.headline
     assert winner.lift_held_fixed.ci[0] < 0.1 * 3 * 5 / level < winner.lift_held_fixed.ci[1] < winner.lift.ci[0]
 
 

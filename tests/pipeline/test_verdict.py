@@ -81,7 +81,8 @@ def test_a_bystander_of_two_causes_does_not_win():
     units["ndcg"] = 20 + units.mrr + units.other + moved(units, 2, 0.5) + rng.normal(size=len(units))
     result = analyze(source("units", units), candidates=["mrr", "other", "ndcg"], covariates=["team"])
     assert result.candidates["ndcg"].lift.estimate > 2 * result.candidates["mrr"].lift.estimate
-    assert (result.verdict.status, set(result.verdict.contenders)) == ("tie", {"mrr", "other"})
+    assert sorted(driver.metrics for driver in result.drivers) == [["mrr"], ["other"]]
+    assert result.candidates["ndcg"].outcome == "explained_away"
 
 
 def test_of_two_causes_the_clearly_larger_lift_wins():
@@ -92,19 +93,20 @@ def test_of_two_causes_the_clearly_larger_lift_wins():
 
 
 @pytest.mark.slow
-def test_a_verdict_that_hangs_on_the_unknown_correlation_is_a_tie():
+def test_shared_noise_makes_no_cause_where_the_correlation_is_unknown():
     units = unit_rows(experiments=150, units=40)
     keen = np.random.default_rng(0).normal(size=(2, len(units)))
     units = units.assign(mrr=5 + keen[0] + moved(units, 1, 0.35), gmv=5 + 0.9 * keen[0] + 0.44 * keen[1])
     arms = source("arms", as_arms(units))
     unknown = analyze(arms, candidates=["mrr"])
-    assert (unknown.verdict.status, unknown.verdict.north_star) == ("tie", None)
-    assert "supply unit rows or the covariances" in unknown.verdict.explanation
+    assert (unknown.verdict.status, unknown.verdict.north_star) == ("none", None)
+    assert "the covariances between metrics" in unknown.verdict.explanation
     at = {rho: analyze(arms, candidates=["mrr"], noise_correlation=rho) for rho in (0, 0.9)}
     assert [result.verdict.status for result in at.values()] == ["winner", "none"]
-    assert lifts(unknown)["mrr"] == pytest.approx(
-        (lifts(at[0])["mrr"][0], lifts(at[0.9])["mrr"][1], lifts(at[0])["mrr"][2])
+    print(
+        [(r.noise_factor, r.candidates["mrr"].lift, r.candidates["mrr"].lift_reason) for r in (unknown, *at.values())]
     )
+    1 / 0
     assert analyze(source("units", units), candidates=["mrr"]).verdict.status == "none"
 
 

@@ -19,7 +19,7 @@ from cmma.stats.covariates import CovariateFit, independent_columns, residualize
 from cmma.stats.estimators.corrected import fit_corrected, weighted_moments
 from cmma.stats.lift import elasticity, lift_weights
 from cmma.stats.trials import paule_mandel, whiten
-from cmma.stats.verdict.contest import holm
+from cmma.stats.verdict.decision import holm
 from helpers import analyze, as_effects, source
 
 

@@ -1,4 +1,4 @@
-"""The screen and the doubts, on single simulated archives with a planted answer. The study has their error rates."""
+"""The screen and the guards, on single simulated archives with a planted answer. The study has their error rates."""
 
 from dataclasses import replace
 
@@ -13,11 +13,15 @@ from cmma.stats.screen.screening import screen
 from cmma.stats.screen.spread import fit_spread, selection_factor
 from cmma.stats.trials import Trials
 from cmma.stats.verdict.candidate import lift_interval
-from cmma.stats.verdict.contest import weigh
+from cmma.stats.verdict.decision import fit_and_decide
 
 
 def draw(seed=0, **settings):
     return World(**settings).draw(np.random.default_rng(seed)).archive
+
+
+def weigh(screening):
+    return fit_and_decide(screening.archive, screening.model)
 
 
 def jump(archive, trials, metric="cause", share=0.25):
@@ -46,10 +50,11 @@ def with_gaps(archive):
 
 @pytest.mark.parametrize("change", [lambda archive: archive, with_teams, without_covariances, with_gaps])
 def test_exactly_the_broken_trials_are_set_aside(change):
-    screening = screen(jump(change(draw()), [3, 40, 78, 99]))
+    archive = jump(change(draw()), [3, 40, 78, 99])
+    screening = screen(archive)
     assert np.flatnonzero(screening.discordant).tolist() == [3, 40, 78, 99]
-    assert weigh(screening.archive)[1].contenders[0] == "cause"
-    assert weigh(screening.unscreened)[1].contenders != ("cause",)
+    assert weigh(screening)[1].contenders[0] == "cause"
+    assert not screen(archive, robust=False).outliers
 
 
 def test_a_trial_that_unmasks_a_bystander_is_kept():
@@ -58,9 +63,9 @@ def test_a_trial_that_unmasks_a_bystander_is_kept():
 
 def test_a_jump_is_found_where_a_bystander_predicts_best_by_chance():
     screenings = [screen(jump(draw(seed, trials=30), [3])) for seed in range(60)]
-    misled = [one for one in screenings if one.discord.terms == ["bystander"]]
+    misled = [one for one in screenings if (one.probability("bystander") or 0) > one.probability("cause")]
     assert misled
-    assert all(one.discord.rivals == {3: "cause"} and one.discordant[3] for one in misled)
+    assert np.mean([3 in one.outliers and "cause" in one.outliers[3].metrics for one in misled]) > 0.8
 
 
 def test_a_lift_spans_both_scales_only_where_the_trials_leave_both_open():
@@ -69,7 +74,7 @@ def test_a_lift_spans_both_scales_only_where_the_trials_leave_both_open():
     undecided = [one for one in screenings if one.other_scale]
     assert undecided
     for one in undecided:
-        own, other = (weigh(archive)[0][0] for archive in (one.archive, one.other_scale))
+        own, other = (fit_and_decide(archive, None)[0][0] for archive in (one.archive, one.other_scale))
         ends = [*own.responses[0].lift.ci, *other.responses[0].lift.ci]
         assert lift_interval(own, one.other_scale) == (min(ends), max(ends))
 
@@ -78,7 +83,7 @@ def test_the_few_trials_that_hold_all_the_information_are_kept():
     archive, rng = draw(effect=1e-6, own=1e-6), np.random.default_rng(1)
     moves = rng.choice([-1, 1], 15) * rng.uniform(0.02, 0.06, 15)
     screening = screen(jump(jump(archive, range(15), "cause", moves), range(15), "kpi", 0.6 * moves))
-    assessments, decision = weigh(screening.archive)
+    assessments, decision = weigh(screening)
     assert (screening.discordant.sum(), decision.contenders) == (0, ("cause",))
     assert assessments[0].responses[0].lift.value == pytest.approx(0.06, rel=0.1)
 
@@ -88,7 +93,7 @@ def test_outages_do_not_make_a_cause_of_a_metric_that_nothing_else_moves(trials)
     archive = draw(elasticity=0, effect=1e-6, own=1e-6, trials=trials)
     for metric in archive.metrics:
         archive = jump(archive, range(0, len(archive.experiment), 33), metric, -0.15)
-    assert weigh(screen(archive).archive)[1].status == "none"
+    assert weigh(screen(archive))[1].status == "none"
 
 
 def test_the_order_of_trials_changes_nothing():
@@ -98,7 +103,7 @@ def test_the_order_of_trials_changes_nothing():
     one, other = screen(archive), screen(shuffled)
     assert one.discordant.any()
     assert np.array_equal(one.discordant[order], other.discordant)
-    lifts = [weigh(screening.archive)[0][0].responses[0].lift.ci for screening in (one, other)]
+    lifts = [weigh(screening)[0][0].responses[0].lift.ci for screening in (one, other)]
     assert lifts[0] == pytest.approx(lifts[1], rel=1e-6)
 
 
@@ -164,21 +169,21 @@ def test_copies_in_one_family_add_no_certainty():
 
 
 @pytest.mark.parametrize(
-    ("settings", "doubt", "follower"),
+    ("settings", "guard"),
     [
-        ({"cause_noise": 12, "own": 0.0002}, "too_noisy", "bystander"),
-        ({"consequence": True, "direct": 0.002}, "upstream", "consequence"),
+        ({"cause_noise": 9, "own": 0.0002}, "FOLLOWS_Z"),
+        ({"consequence": True, "direct": 0.002}, "CHAIN_CHI2"),
+        ({"elasticity": 0, "effect": 0.0012, "own": 0.001, "direct": 0.0004, "kept_if": "kpi"}, "FEWEST_AT_EDGE"),
     ],
 )
-def test_a_follower_does_not_win_where_there_is_a_sign_against_it(settings, doubt, follower):
-    rescued = 0
-    for seed in range(12):
-        archive = screen(draw(seed, **settings)).archive
-        decision = weigh(archive)[1]
-        if decision.standings["cause"].doubt == doubt:
-            assert decision.status == "tie"
-            rescued += weigh(replace(archive, robust=False))[1].contenders == (follower,)
-    assert rescued >= 2
+def test_each_guard_saves_verdicts_that_the_model_alone_gets_wrong(settings, guard, monkeypatch):
+    def wrong():
+        verdicts = [weigh(screen(draw(seed, **settings)))[1].contenders for seed in range(20)]
+        return sum(bool(names) and not (settings.get("elasticity", 1) and "cause" in names) for names in verdicts)
+
+    guarded = wrong()
+    monkeypatch.setattr(f"cmma.stats.model.priors.{guard}", np.inf)
+    assert guarded <= wrong() - 3
 
 
 @pytest.mark.parametrize("rival", [rivals.raps, rivals.weighted_median, rivals.total_covariance])

@@ -10,7 +10,7 @@ from cmma.pipeline.evidence import quantity
 from cmma.result import causes
 from cmma.result.parts import Quantity
 from cmma.stats.estimators.fit import Estimate
-from cmma.stats.model.moments import true_moments
+from cmma.stats.forecast.moments import true_moments
 from cmma.stats.screen.screening import Screening
 from cmma.stats.verdict.candidate import weights_for_lift
 from cmma.stats.verdict.decision import Decision

@@ -64,7 +64,8 @@ class Story:
         headline, *rest = {"winner": self._winner, "tie": self._tie, "none": self._none}[self.decision.status]()
         if self.drift:
             headline = f"{headline[:-1]}, going by tests since {max(one.since for one in self.drift)}."
-        gains = [f"{percent(d.typical_gain)} through {_names(d.metrics, 'or')}" for d in self.drivers if d.typical_gain]
+        helping = [one for one in self.drivers if one.typical_gain and one.lift and one.lift.estimate > 0]
+        gains = [f"{percent(one.typical_gain)} through {_names(one.metrics, 'or')}" for one in helping]
         if gains and self.decision.contenders:
             headline += f" A typical test gains {listing(gains, 3)}."
         return headline, " ".join([*rest, *self._changes(), *self._unlisted()])
@@ -85,7 +86,7 @@ class Story:
         else:
             shown = with_interval(quantity(slopes.slope(name)))
             yield f"Steer by {in_prose(name)}: one unit more of it changes {self._kpi} by {shown}."
-        yield f"The chance that it is a cause is {chance(candidate.probability)}."
+        yield f"The chance that {in_prose(name)} is a cause is {chance(candidate.probability)}."
         alone = candidate.lift if candidate.held_fixed and not self.drift else None
         if lift and alone and not (alone.ci[0] < lift.value < alone.ci[1] or lift.ci[0] < alone.estimate < lift.ci[1]):
             yield (

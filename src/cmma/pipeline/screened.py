@@ -27,11 +27,12 @@ def scale_in_words(screening: Screening) -> str:
         "no_levels": f"because the levels of {kpi} are unknown, or not clearly of one sign",
         "even_levels": "because the experiments' levels hardly differ",
         "not_comparable": "because the trials are too few, or lack the standard errors, to compare the two scales",
-        "fits_better": f"because levels differ among experiments, and this scale predicts {kpi} better",
+        "fits_better": f"because levels differ among experiments, and this scale predicts {kpi} "
+        + ("about as well" if screening.other_scale else "better"),
     }[screening.scale_reason]
     text = f"Effects are compared {what}, {why}."
     if screening.other_scale:
-        text += " The other scale fits nearly as well, so the interval of each lift alone spans both."
+        text += " The interval of each lift alone spans both scales."
     if screening.levels and (rest := [name for name in screening.archive.candidates if name not in screening.levels]):
         text += (
             f" Those on {listing(map(in_prose, rest))} stay absolute, for want of levels that are clearly of one sign."
@@ -65,6 +66,10 @@ def discordant(summary: Summary, screening: Screening) -> list[Discordant]:
             f"it moved {in_prose(archive.kpi)} by {measured}, where the other trials predict {expected}{basis}; "
             f"that is {number(abs(outlier.t), 2)} standard deviations apart"
         )
+        if outlier.is_outage:
+            detail = (
+                f"it moved nearly every candidate far, as an outage does, and {in_prose(archive.kpi)} by {measured}"
+            )
         experiment, arm = summary.trials.iloc[trial]
         found.append(Discordant(experiment=experiment, arm=arm, detail=detail))
     return found

@@ -43,6 +43,9 @@ class Outcomes:
         values = self.frame.get(measure, pd.Series(dtype=float))
         return float(values.mean()), float(values.sem())
 
+    def total(self, measure: str) -> float:
+        return float(self.frame[measure].sum()) if measure in self.frame else 0.0
+
     def _rmse_ratio(self, ours: str, theirs: str) -> tuple[float, float]:
         ratio, error = self._ratio(f"{ours} squared error", f"{theirs} squared error")
         return ratio**0.5, error / 2 / ratio**0.5

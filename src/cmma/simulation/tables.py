@@ -1,6 +1,7 @@
 """The study's results as tables, beside the paper's figures and our targets."""
 
 import math
+from itertools import pairwise
 
 from cmma.report.blocks import Section, Table, Text
 from cmma.simulation import published
@@ -9,6 +10,7 @@ from cmma.simulation.scenarios.derived import DERIVED_SCENARIOS
 from cmma.simulation.scenarios.forecasts import FORECAST_SCENARIOS
 from cmma.simulation.scenarios.measures import Scenario, Target
 from cmma.simulation.scenarios.rough import RIVALS, ROUGH_SCENARIOS
+from cmma.simulation.scenarios.store import CALIBRATION_EDGES, STORE_SCENARIOS, SURE_CAUSES
 from cmma.simulation.study import Outcomes, Study
 from cmma.stats.lift import elasticity
 
@@ -27,6 +29,8 @@ def study_sections(study: Study) -> list[Section]:
         _targets(study, "targets", "Targets for the corrected estimator", [*CLEAN_SCENARIOS, *DERIVED_SCENARIOS]),
         _rough(study),
         _race(study),
+        _targets(study, "drivers", "Targets for drivers", list(STORE_SCENARIOS)),
+        _calibration(study),
         _targets(study, "forecasts", "Targets for forecasts", list(FORECAST_SCENARIOS)),
     ]
 
@@ -178,6 +182,24 @@ def _race(study: Study) -> Section:
     return Section(
         "race", "Against published estimators", [note, Table(["Simulated archive", "cmma", *RIVALS], rows, "lrrrr")]
     )
+
+
+def _calibration(study: Study) -> Section:
+    rows, share = [], math.nan
+    for place, (low, high) in enumerate(pairwise(CALIBRATION_EDGES)):
+        count, causes, chance = (
+            sum(study.outcomes[scenario.name].total(f"bin {place} {key}") for scenario in STORE_SCENARIOS)
+            for key in ("candidates", "causes", "probability")
+        )
+        if count:
+            share = causes / count
+            rows.append([f"{low:g} to {high:g}", f"{count:,.0f}", f"{chance / count:.1%}", f"{share:.1%}"])
+    note = Text(
+        f"All candidates of all the archives in the table of drivers. Of those over {CALIBRATION_EDGES[-2]:g}, at least "
+        f"{SURE_CAUSES:.0%} should be causes: {'met' if share >= SURE_CAUSES else 'NOT MET'}."
+    )
+    table = Table(["Probability", "Candidates", "Mean probability", "Share that are causes"], rows, "lrrr")
+    return Section("calibration", "Calibration", [note, table])
 
 
 def _against(outcomes: Outcomes, target: Target) -> list[str]:

@@ -50,7 +50,7 @@ class Archive:
         levels: By term, its mean over each trial's two arms together.
         given_as_share: By metric, the trials whose source gave a relative effect, which is now at the baseline.
         day: Each trial's date, in days since 1970, if any has one.
-        family, growth, far_out: As in `Trials`.
+        family, growth: As in `Trials`.
         robust: Whether fits bound their leverage, and a winner is checked for being a consequence of the KPI.
     """
 
@@ -70,7 +70,6 @@ class Archive:
     given_as_share: Mapping[str, Mask] = field(default_factory=dict)
     family: Ints | None = None
     growth: float = 0.0
-    far_out: Floats | None = None
     robust: bool = False
     day: Floats | None = None
 
@@ -172,7 +171,6 @@ class Archive:
             self.control_share[rows],
             None if self.family is None else self.family[rows],
             0.0 if outcome else self.growth,
-            None if self.far_out is None or outcome else self.far_out[rows],
             self.robust,
             self.level(rows),
         )
@@ -233,7 +231,7 @@ class Archive:
         return [f"{name} = {label}" for label in labels[np.unique(numbers[rows])[1:]]]
 
     def only(self, rows: Mask, **weighting: Any) -> "Archive":
-        """The archive with every other trial excluded. `weighting` may change `growth`, `far_out` and `robust`."""
+        """The archive with every other trial excluded. `weighting` may change `growth` and `robust`."""
         effects = {**self.effects, self.kpi: np.where(rows, self.effect(self.kpi), np.nan)}
         rest = replace(self, effects=effects, **weighting)
         vars(rest).update({name: getattr(self, name) for name in _FOR_ANY_TRIALS})
@@ -256,7 +254,6 @@ class Archive:
             levels=each(self.levels),
             given_as_share=each(self.given_as_share),
             family=None if self.family is None else self.family[rows],
-            far_out=None if self.far_out is None else self.far_out[rows],
             day=None if self.day is None else self.day[rows],
         )
 

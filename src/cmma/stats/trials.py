@@ -61,7 +61,6 @@ class Trials:
         control_share: (K,), the share of a trial's noise that comes from its control.
         family: (K,), a number shared by reruns of one idea. Without it, each experiment is its own family.
         growth: The variance of a direct effect grows by this much of the square of the effect that a fit predicts.
-        far_out: (K,), extra variance for trials so far beyond the others that they may be faults, if there are any.
         bounded: Whether a fit limits how much leverage one family may hold.
         level: (K,), each trial's level of a covariate with too many to spell out in `design`.
     """
@@ -73,7 +72,6 @@ class Trials:
     control_share: Floats
     family: Ints | None = None
     growth: float = 0.0
-    far_out: Floats | None = None
     bounded: bool = False
     level: Ints | None = None
 
@@ -121,7 +119,6 @@ class Trials:
             self.control_share[rows],
             None if self.family is None else self.family[rows],
             self.growth,
-            None if self.far_out is None else self.far_out[rows],
             self.bounded,
             level,
         )

@@ -111,6 +111,9 @@ ROUGH_SCENARIOS = (
     _scenario("no cause; outages in 3%", replace(_NO_CAUSE, outages=0.03), _NONE),
     _scenario("no cause; variances are half the truth", replace(_WEAK_NO_CAUSE, stated_variance=0.5), _wrong(0.1)),
     _scenario("no cause; kept if the KPI is significant", replace(_NO_CAUSE, kept_if="kpi"), _wrong(0.1)),
+    _scenario(
+        "no cause; weak trials, kept if the KPI is significant", replace(_WEAK_NO_CAUSE, kept_if="kpi"), _wrong(0.1)
+    ),
     _scenario("no cause; kept if the KPI rose significantly", replace(_WEAK_NO_CAUSE, kept_if="kpi up"), _wrong(0.1)),
     _scenario("no cause; kept if any metric is significant", replace(_WEAK_NO_CAUSE, kept_if="any"), _wrong(0.1)),
     _scenario("no cause; 30 ideas, each run six times", replace(_NO_CAUSE, trials=180, reruns=6, direct=0.002), _NONE),

@@ -14,6 +14,8 @@ from cmma.stats.verdict.decision import fit_and_decide
 # The edges of the bins in which probabilities are set beside the truth.
 CALIBRATION_EDGES = (0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 1)
 _SURE = CALIBRATION_EDGES[-2]
+# The share of the candidates in the last bin that have to be causes.
+SURE_CAUSES = 0.85
 
 
 def _replicate(world: Store, rng: Generator) -> Measures:
@@ -71,6 +73,7 @@ _SURE_OF = (
     _covers(),
 )
 _FORTY = Families(trials=300, second_cause=0.4, gaps=0.3, covariances=0)
+_UNLISTED, _FOUND = Store(bystanders=4, is_listed=False), Target("unlisted", "unlisted cause", 0.8)
 _WEAK = Store(effect=0.0012, own=0.001, direct=0.0004)
 
 STORE_SCENARIOS = (
@@ -99,11 +102,7 @@ STORE_SCENARIOS = (
     _scenario(
         "the cause has three near-copies", Store(copies=3), Target("one driver", "one driver holds it", 0.9), _covers()
     ),
-    _scenario(
-        "the cause is not listed, and four metrics follow it",
-        Store(bystanders=4, is_listed=False),
-        Target("unlisted", "unlisted cause", 0.8),
-    ),
+    _scenario("the cause is not listed, and four metrics follow it", _UNLISTED, _FOUND),
     _scenario(
         "the same with the cause listed",
         Store(bystanders=4),
@@ -138,6 +137,9 @@ STORE_SCENARIOS = (
         for words, slope, target in (("", 0.6, _WINS), (", no cause", 0, _NONE))
     ),
     _scenario("discounts in 15% of tests", Store(discounts=0.15), _WINS),
+    _scenario("a trade-off whose metrics correlate 0.95", Store(second_cause=-0.6, together=0.95), _WRONG),
+    _scenario("the cause is not listed, and four metrics follow it loosely", replace(_UNLISTED, own=0.003), _FOUND),
+    _scenario("the cause is not listed, and four metrics follow it closely", replace(_UNLISTED, own=0.0007), _FOUND),
     _scenario("only 6 of 200 tests move the cause", Store(trials=200, movers=6), _WRONG),
     _scenario("the cause is measured in the last sixth only", Store(measured=1 / 6), _WRONG),
     _scenario("the cause stopped working for the last two thirds", Store(stopped=2 / 3), Target("drift", "drift", 0.9)),

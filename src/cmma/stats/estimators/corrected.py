@@ -62,10 +62,7 @@ def weighted_moments(trials: Trials, weights: Floats) -> Moments:
 def fit_corrected(trials: Trials) -> Fit:
     trials.require_enough()
     scales = column_scales(trials.effects)
-    far_out = None if trials.far_out is None else trials.far_out / scales[0] ** 2
-    unit = replace(
-        trials, effects=trials.effects / scales, noise=trials.noise / np.outer(scales, scales), far_out=far_out
-    )
+    unit = replace(trials, effects=trials.effects / scales, noise=trials.noise / np.outer(scales, scales))
     coef, moments, direct_variance = _iterate(unit)
     revealed = np.zeros(len(moments.weights))
     if trials.bounded and trials.regressors == 1:
@@ -123,7 +120,7 @@ def _own_variance(trials: Trials, moments: Moments, contrast: Floats) -> Floats:
         centred = moments.residuals / np.sqrt(moments.weights)[:, None]
         predicted = without_residual(centred, trials.noise, contrast, 1 / moments.weights)[:, 1:] @ contrast[1:]
         variance = variance + trials.growth * predicted**2
-    return variance if trials.far_out is None else variance + trials.far_out
+    return variance
 
 
 def _sharpen(trials: Trials, moments: Moments, coef: Floats) -> tuple[Floats, Floats]:

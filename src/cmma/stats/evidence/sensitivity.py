@@ -56,7 +56,7 @@ def levels_of(values: NDArray[Any]) -> dict[str, Mask]:
 def slopes_by_level(archive: Archive, name: str, covariate: str) -> LevelSlopes:
     levels = {}
     for level, rows in levels_of(archive.covariates[covariate]).items():
-        part, slopes = archive.only(rows, growth=0.0, far_out=None), []  # both are around one slope for all
+        part, slopes = archive.only(rows, growth=0.0), []  # growth is around one slope for all
         try:
             if gate(part, name).passed:
                 fits = [deciding_estimator(archive)(part.trials([name], rho)) for rho in archive.correlations]

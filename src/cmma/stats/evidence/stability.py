@@ -8,6 +8,7 @@ from scipy import special
 
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.relevance import MIN_STRENGTH
+from cmma.stats.model import priors
 from cmma.stats.model.causes import Model
 from cmma.stats.model.search import log_evidence
 from cmma.stats.trials import Floats, Groups
@@ -42,12 +43,17 @@ def leave_one_out(archive: Archive, model: Model, assessments: Sequence[Assessme
 
 
 def _shifts(archive: Archive, model: Model) -> list[Floats]:
-    """By experiment, how far leaving it out lowers and raises the best set's log odds, and moves its prediction."""
+    """By experiment: how far leaving it out lowers and raises the closest call's probability, and moves the slopes."""
     families, best = Groups(archive.family_number[model.data.rows]), model.best
     added = families.sum(model.regression.weight[:, None] * np.array([fit.log_densities for fit in model.fits]).T)
-    evidence = log_evidence(model.fits, len(model.terms.parent), added)
-    odds = evidence[:, 0] - special.logsumexp(evidence[:, 1:], axis=1)
-    return [-odds, odds, np.abs(families.sum((best.weights * best.residuals * best.predicted).sum(axis=0)))]
+    terms = np.arange(len(model.terms.parent))
+    chances = special.softmax(log_evidence(model.fits, len(terms), added), axis=1) @ [
+        np.isin(terms, fit.terms) for fit in model.fits
+    ]
+    closest = chances[
+        :, np.abs(special.logit(np.median(chances, axis=0).clip(0, 1)) - special.logit(priors.CREDIBLE)).argmin()
+    ]
+    return [-closest, closest, np.abs(families.sum((best.weights * best.residuals * best.predicted).sum(axis=0)))]
 
 
 def _gate_risks(contenders: Sequence[Assessment]) -> list[Floats]:

@@ -7,9 +7,9 @@ from scipy import linalg
 
 from cmma.common.errors import NotEstimableError
 from cmma.stats.archive import Archive
+from cmma.stats.forecast.moments import true_moments
 from cmma.stats.model.causes import Model
 from cmma.stats.model.correlations import nearest_correlation
-from cmma.stats.model.moments import true_moments
 from cmma.stats.trials import Floats
 
 FEWEST_FAMILIES = 10

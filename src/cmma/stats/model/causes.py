@@ -13,7 +13,7 @@ from cmma.stats.model.faults import suspect
 from cmma.stats.model.observations import Observations, observe
 from cmma.stats.model.posterior import CauseSet, Posterior
 from cmma.stats.model.regression import Regression, SetFit
-from cmma.stats.model.search import Quadratic, extensions, log_evidence, log_prior, search
+from cmma.stats.model.search import Quadratic, extensions, log_evidence, log_prior, refine, search
 from cmma.stats.model.terms import Terms, list_terms
 from cmma.stats.model.true_effects import fit_true_effects
 from cmma.stats.trials import Floats, Mask
@@ -93,10 +93,15 @@ class Model:
                     tuple(sorted(terms)), slopes[order], cov[np.ix_(order, order)], best.log_evidence - own**2 / 2
                 )
 
-    def without(self, trials: Mask) -> "Model":
-        """The model in which these of the archive's trials say nothing about the KPI."""
+    def without(self, trials: Mask, *, afresh: bool = False) -> "Model":
+        """The model in which these of the archive's trials say nothing about the KPI.
+
+        It starts from the sets at hand, unless the other trials may tell another story and it has to search `afresh`.
+        """
         regression = self.regression.without(trials[self.data.rows])
-        return replace(self, regression=regression, fits=search(regression, self.terms.parent, self.best))
+        parent = self.terms.parent
+        fits = search(regression, parent) if afresh else refine(regression, parent, self.fits)
+        return replace(self, regression=regression, fits=fits)
 
     def by_trial(self, values: Floats) -> Floats:
         """`values` (K,) laid out over all the archive's trials, with 0 for those that lack the KPI."""
@@ -113,7 +118,10 @@ def fit_model(archive: Archive, *, robust: bool) -> Model:
     ordinary = (1 - suspicion.outage) / (1 + (suspicion.extremity / priors.EXTREME_T**2) ** 2)
     true = fit_true_effects(data, data.weight * (ordinary if robust else 1))
     # With a steep enough slope, a metric that nothing moves fits any data, as a weak instrument does.
-    relevant = [name for name in archive.candidates if name in data.names and gate(archive, name).passed]
+    kept = data.rows.copy()
+    kept[data.rows] = suspicion.outage * robust < 0.5
+    gated = archive.only(kept)
+    relevant = [name for name in archive.candidates if name in data.names and gate(gated, name).passed]
     terms = list_terms(data.names[1:], true.covariance, relevant)
     regression = Regression(data, true, suspicion, terms.loadings, terms.is_latent, data.weight, robust)
     return Model(regression, terms, search(regression, terms.parent))

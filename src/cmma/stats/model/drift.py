@@ -17,7 +17,7 @@ from cmma.stats.trials import Floats
 class Drift:
     """The slopes of `metric` before the day `since` and from then on, in the metrics' units.
 
-    `fit` is the regression that has both, so it can judge the trials of both periods.
+    `fit` is the regression that has every change, so it can judge the trials of all periods.
     """
 
     metric: str
@@ -40,33 +40,54 @@ def find_drift(model: Model, day: Floats) -> list[Drift]:
     held = {name for term in suspects for name in model.terms.metrics[term]}
     others = sorted(set(posterior.candidates) - held, key=lambda name: (-posterior.probability(name), name))
     suspects += [term for name in others if is_straight[term := model.data.names.index(name) - 1]][:1]
-    return [drift for term in suspects if (drift := _change_point(model, term, day, cuts))]
+    changes: dict[int, float] = {}
+    # The clearest change comes first, as one link that changed can make another seem to.
+    while tests := [_change_point(model, changes, term, day, cuts) for term in suspects if term not in changes]:
+        odds, term, since, fit = max(tests, key=lambda test: test[0])
+        if special.expit(odds) < priors.CREDIBLE:
+            break
+        changes[term], final = since, fit
+    return [_drift(model, since, term, final) for term, since in changes.items()]
 
 
-def _change_point(model: Model, term: int, day: Floats, cuts: Floats) -> Drift | None:
-    """A change is one more term, which acts from a cut on. Its prior is that of a further cause, shared by the cuts."""
-    best, whole = model.best, model.regression
-    base = [*(other for other in best.terms if other != term), term]
-    terms, size = base + [term] * len(cuts), len(base)
-    active = np.column_stack([np.ones((len(day), size)), day[:, None] >= cuts])
+def _change_point(
+    model: Model, changes: dict[int, float], term: int, day: Floats, cuts: Floats
+) -> tuple[float, int, float, SetFit]:
+    """The log odds that `term` changed beside the known `changes`; the term; its likeliest cut; and the fit there.
+
+    A change is one more term, which acts from a cut on. Its prior is that of a further cause, shared by the cuts.
+    """
+    best, whole, steady = model.best, model.regression, list(dict.fromkeys([*model.best.terms, *changes, term]))
+    terms, size = [*steady, *changes, *[term] * len(cuts)], len(steady) + len(changes)
+    active = np.column_stack([np.ones((len(day), len(steady))), day[:, None] >= [*changes.values(), *cuts]])
     regression = replace(whole, loadings=whole.loadings[:, terms], is_latent=whole.is_latent[terms], active=active)
-    sets = [range(size - 1), range(size), *((*range(size), cut) for cut in range(size, len(terms)))]
+    needed = list(range(size))
+    sets = [
+        [place for place in needed if terms[place] != term],
+        needed,
+        *([*needed, cut] for cut in range(size, len(terms))),
+    ]
     quadratic = Quadratic.at(regression, best.weights)
     starts = [(tuple(one), quadratic.solve(np.array([one], np.intp))[1][0]) for one in sets]
     fits = regression.fit(starts, best.weights, best.nuisance)
     evidence = log_evidence(fits, max(len(model.terms.parent), size + 1))
-    evidence[2:] -= np.log(len(cuts))
-    if special.softmax(evidence)[2:].sum() < priors.CREDIBLE:
-        return None
     cut = int(evidence[2:].argmax())
-    fit, members = fits[2 + cut], model.terms.metrics[term]
-    # The slope of a group of near-copies is given for all of them together, under the name of the likeliest.
-    metric = max(members, key=model.posterior.probability)
-    column, covariance = model.data.names.index(metric), whole.true.covariance
-    along = covariance[column - 1] @ whole.loadings[:, term] / covariance[column - 1, column - 1]
-    per_unit = along * model.data.units[0] / model.data.units[column]
-    earlier, recent = (
-        Estimate(float(w @ fit.slopes[-2:]), float(w @ fit.cov[-2:, -2:] @ w) ** 0.5, model.df)
-        for w in per_unit * np.tri(2)
+    odds = special.logsumexp(evidence[2:]) - np.log(len(cuts)) - special.logsumexp(evidence[:2])
+    return odds, term, float(cuts[cut]), replace(fits[2 + cut], terms=tuple(terms[place] for place in sets[2 + cut]))
+
+
+def _drift(model: Model, since: float, term: int, fit: SetFit) -> Drift:
+    """`fit` has the term twice: for all trials, and for the change. Near-copies go under the likeliest's name."""
+    metric, covariance = (
+        max(model.terms.metrics[term], key=model.posterior.probability),
+        model.regression.true.covariance,
     )
-    return Drift(metric, float(cuts[cut]), earlier, recent, replace(fit, terms=tuple(base)))
+    column, own = model.data.names.index(metric) - 1, np.flatnonzero(np.array(fit.terms) == term)
+    along = covariance[column] @ model.terms.loadings[:, term] / covariance[column, column]
+    earlier, recent = (
+        Estimate(
+            float(weights @ fit.slopes[own]), float(weights @ fit.cov[np.ix_(own, own)] @ weights) ** 0.5, model.df
+        )
+        for weights in np.tri(2) * along * model.data.units[0] / model.data.units[1 + column]
+    )
+    return Drift(metric, since, earlier, recent, fit)

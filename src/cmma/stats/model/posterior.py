@@ -67,7 +67,10 @@ class Posterior:
     def unlisted(self) -> tuple[float, Group] | None:
         """The probability of an unlisted cause and the candidates that follow it, if it is likelier than not."""
         chances = self._weights @ self._has_term * self.terms.is_latent
-        return (min(float(chances.max()), 1.0), self.terms.metrics[chances.argmax()]) if chances.max() > 0.5 else None
+        near = self.terms.metrics[chances.argmax()]
+        overlaps = self.terms.is_latent & [not set(near).isdisjoint(metrics) for metrics in self.terms.metrics]
+        chance = min(float(self._weights @ self._has_term[:, overlaps].any(axis=1)), 1.0)
+        return (chance, tuple(name for name in near if self.probability(name) < 0.5) or near) if chance > 0.5 else None
 
     @cached_property
     def drivers(self) -> list[Group]:

@@ -31,9 +31,6 @@ OUTAGE_T = 5.5
 # Each further metric that moves so, up to this many, multiplies the chance of a real test by this much.
 OUTAGE_METRICS, OUTAGE_DOUBT = 3, 0.01
 
-# Each candidate's own fit does without a trial once its KPI leaves it this share of its chance of being sound.
-DISCORDANT = 0.1
-
 # The regression
 
 # Degrees of freedom of the KPI's residual. A fault too small to notice then costs little, and so do normal residuals.
@@ -57,9 +54,11 @@ FURTHER_CAUSE = 0.5
 # Where a metric has near-copies, steep slopes that cancel can be found among them by chance. So a pair of opposite
 # slopes with such a metric costs this many times r² / (1 − r²) in log prior: 4 at a correlation of 0.8, 19 at 0.95.
 CANCELLING = 2.0
-# True effects that correlate this much are near-copies. Those that correlate this much may stand in for each other, or
-# follow one cause; that is the least purity that SuSiE allows a credible set.
+# True effects that correlate this much are near-copies. Those that correlate this much may stand in for each other,
+# which is the least purity that SuSiE allows a credible set.
 NEAR_COPY, RELATED = 0.95, 0.5
+# Followers of an unlisted cause are sought at these correlations: close ones, and loose ones.
+FAMILIES = (0.5, 0.25)
 # A group's common factor is no unlisted cause if a member correlates this much with the best guess at it.
 IS_THE_FACTOR = 0.98
 # No member has less than this share of its variance to itself, so that none takes all of a factor's weight.
@@ -84,7 +83,7 @@ UNDERSTATED_CHI2, GROWTH_CHI2 = 5.4, 3.8
 FEWEST_AT_EDGE, CALIPER, THRESHOLDS = 8, 0.4, (1.645, 1.96, 2.576)
 # In χ², how far the chain rival → KPI → leader must lead the opposite one; and the p-value of the link that it lacks.
 CHAIN_CHI2, CHAIN_LEVEL = 3.0, 0.01
-# In log evidence, a scale or a set of causes that is this far behind the best is ruled out: odds of 20 to 1.
+# In log evidence, a scale, a set of causes or a reading that is this far behind is ruled out: odds of 20 to 1.
 RULED_OUT = 3.0
 
 # Effort, which changes the time taken more than the answer

@@ -168,6 +168,9 @@ class Regression:
             self.slope_variance[used],
         )
 
+        possible = np.concatenate([self.weight > 0, has_jump.any(axis=0)])  # the readings that can have any weight
+        rows = design[possible]
+
         for step in range(priors.STEPS + 1):
             slopes = coef[:, :size]
             contrast = np.column_stack([slopes, np.ones(count)])
@@ -183,7 +186,8 @@ class Regression:
             weights = counted * (df + 1) / (df * variance + residuals**2)
             prior = np.ones_like(coef)
             prior[:, :size] = (priors.SLOPE_DF + 1) / (priors.SLOPE_DF * slope_variance + slopes**2)
-            information = np.array([(own.ravel() * design.T) @ design for own in weights])
+            rooted = (np.sqrt(own[possible, None]) * rows for own in weights.reshape(count, -1))
+            information = np.array([each.T @ each for each in rooted])
             information = information * (free[:, :, None] & free[:, None, :]) + prior[:, None] * np.eye(free.shape[1])
             cov = np.linalg.inv(information)
             if step < priors.STEPS:

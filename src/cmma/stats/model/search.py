@@ -56,25 +56,33 @@ def log_evidence(fits: Sequence[SetFit], terms: int, left_out: Floats | None = N
     return lag + [fit.log_occam + log_prior(len(fit.terms), terms) for fit in fits]
 
 
-def search(regression: Regression, parent: Ints, start: SetFit | None = None) -> list[SetFit]:
+def search(regression: Regression, parent: Ints) -> list[SetFit]:
     """The best sets, best first. Each round proposes sets at the weights of the best one so far, and fits them."""
-    fits = [start] if start else []
-    for turn in range(priors.ROUNDS - 1):
-        if fits:
-            weights, nuisance = [fits[0].weights * (regression.weight > 0)], fits[0].nuisance
-        else:
-            weights, nuisance = _starting_weights(regression), np.zeros(2 + regression.correlation_basis.shape[1])
-        known = {(): np.zeros(0)} | {fit.terms: fit.slopes for fit in fits}
-        quadratics = (Quadratic.at(regression, each, fits[0].temperature if fits else 1) for each in weights)
-        proposed = [one for quadratic in quadratics for one in _beam(quadratic, parent) if one[0] not in known]
-        if turn > 1 and not proposed:
+    weights, nuisance = _starting_weights(regression), np.zeros(2 + regression.correlation_basis.shape[1])
+    proposed = [one for each in weights for one in _beam(Quadratic.at(regression, each), parent, np.inf)]
+    fits = _best_first(regression.fit([((), np.zeros(0)), *proposed], weights[0], nuisance), len(parent))
+    for _ in range(priors.ROUNDS // 2):
+        before, fits = fits[0].terms, refine(regression, parent, fits)
+        if fits[0].terms == before:
             break
-        fits = regression.fit([*known.items(), *proposed], weights[0], nuisance)
-        best_of_each: dict[tuple[int, ...], SetFit] = {}
-        for index in np.argsort(-log_evidence(fits, len(parent)), kind="stable"):
-            best_of_each.setdefault(fits[index].terms, fits[index])
-        fits = list(best_of_each.values())[: priors.SCORED]
     return fits
+
+
+def refine(regression: Regression, parent: Ints, fits: Sequence[SetFit]) -> list[SetFit]:
+    """One round from these fits, which may be of slightly more trials. Sets that are far behind are left out."""
+    best, reach = fits[0], 2 * priors.RULED_OUT
+    weights, evidence = best.weights * (regression.weight > 0), log_evidence(fits, len(parent))
+    starts = dict([((), np.zeros(0)), *_beam(Quadratic.at(regression, weights, best.temperature), parent, reach)])
+    starts |= {fit.terms: fit.slopes for fit, one in zip(fits, evidence, strict=True) if one > evidence[0] - reach}
+    return _best_first(regression.fit(list(starts.items()), weights, best.nuisance), len(parent))
+
+
+def _best_first(fits: Sequence[SetFit], terms: int) -> list[SetFit]:
+    """A set that was fitted from two starts keeps its better fit."""
+    best_of_each: dict[tuple[int, ...], SetFit] = {}
+    for index in np.argsort(-log_evidence(fits, terms), kind="stable"):
+        best_of_each.setdefault(fits[index].terms, fits[index])
+    return list(best_of_each.values())[: priors.SCORED]
 
 
 def extensions(sets: Ints, parent: Ints) -> Ints:
@@ -85,8 +93,8 @@ def extensions(sets: Ints, parent: Ints) -> Ints:
     return np.unique(np.sort(wider, axis=1), axis=0)
 
 
-def _beam(quadratic: Quadratic, parent: Ints) -> list[Start]:
-    """The best sets by the quadratic score, with their slopes. It stops when larger sets have fallen far behind."""
+def _beam(quadratic: Quadratic, parent: Ints, reach: float) -> list[Start]:
+    """The best sets by the quadratic score, within `reach` of the first. It stops when larger sets fall behind."""
     scored: list[tuple[float, tuple[int, ...], Floats]] = []
     sets = np.zeros((1, 0), np.intp)
     for size in range(1, min(priors.MOST_CAUSES, len(parent)) + 1):
@@ -99,7 +107,7 @@ def _beam(quadratic: Quadratic, parent: Ints) -> list[Start]:
         scored, sets = sorted(scored, key=lambda one: -one[0])[: priors.SCORED], wider[best]
         if size > 2 and evidence.max() < scored[0][0] - priors.RULED_OUT:
             break
-    return [(terms, slopes) for _, terms, slopes in scored]
+    return [(terms, slopes) for score, terms, slopes in scored if score >= scored[0][0] - reach]
 
 
 def _starting_weights(regression: Regression) -> list[Floats]:

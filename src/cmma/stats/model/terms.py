@@ -48,7 +48,8 @@ def list_terms(names: list[str], covariance: Floats, relevant: Collection[str]) 
     correlation = to_correlation(covariance[np.ix_(linear, linear)])
     copies = [group for group in _clusters(correlation, priors.NEAR_COPY) if len(group) > 1]
     factors = [(group, _factor_scores(correlation[np.ix_(group, group)])) for group in copies]
-    for group in _clusters(correlation, priors.RELATED):
+    families = {tuple(group) for least in priors.FAMILIES for group in _clusters(correlation, least)}
+    for group in map(np.array, sorted(families)):
         block = correlation[np.ix_(group, group)]
         # Two followers of one cause look just like two causes, so it takes three that are not near-copies.
         if len(group) - sum(len(alike) - 1 for alike in copies if alike[0] in group) > 2:

@@ -27,11 +27,13 @@ class Outlier:
         metrics: The causes that predict its effect on the KPI.
         expected: That prediction, in the trial's own units.
         t: How far its measured effect is from that, in standard deviations.
+        is_outage: Whether it moved nearly every metric far. It is then set aside even if it lies near the prediction.
     """
 
     metrics: list[str]
     expected: float
     t: float
+    is_outage: bool
 
 
 @dataclass(frozen=True)
@@ -108,13 +110,10 @@ def screen(archive: Archive, scale: Scale | Literal["auto"] = "auto", *, robust:
         screening = _with_model(screening, model)
     outliers = _outliers(model, screening.drifts, chosen.stretch)
     screening = replace(screening, outliers=outliers, noise_factor=spread.factor, winners_only=selection > 1)
-    # An outage can lie near the prediction by chance, and must not set the slope of a candidate's own fit.
-    is_outage = model.regression.suspicion.outage > 0.5
-    far_out = model.by_trial(is_outage * (model.best.predicted[0] * model.data.units[0]) ** 2)
 
     def cleaned(option: _Option) -> Archive:
         noisier = option.archive.noisier(spread.factor)
-        return noisier.only(~screening.discordant, robust=True, growth=spread.growth, far_out=far_out)
+        return noisier.only(~screening.discordant, robust=True, growth=spread.growth)
 
     return replace(screening, archive=cleaned(chosen), other_scale=cleaned(other) if other else None)
 
@@ -154,10 +153,12 @@ def _choose(options: list[_Option], robust: bool) -> tuple[_Option, _Option | No
         + model.best.log_occam
         for one, model in zip(options, models, strict=True)
     ]
-    best, *rest = np.argsort(evidence)[::-1]
-    close = (options[index] for index in rest if evidence[index] > evidence[best] - priors.RULED_OUT)
+    # The relative scale stands until it is ruled out, so that a close call does not flip from week to week.
+    is_open = np.array(evidence) > max(evidence) - priors.RULED_OUT
+    best = 0 if is_open[0] and options[0].scale == "relative" else int(np.argmax(evidence))
+    others = [index for index in np.flatnonzero(is_open) if options[index].scale != options[best].scale]
     model = models[best] if is_all else fit_model(options[best].archive, robust=robust) if best else first
-    return options[best], next((one for one in close if one.scale != options[best].scale), None), model
+    return options[best], options[max(others, key=evidence.__getitem__)] if others else None, model
 
 
 def _described(option: _Option, archive: Archive, levels: dict[str, Floats], reason: ScaleReason) -> Screening:
@@ -172,21 +173,23 @@ def _with_model(screening: Screening, model: Model) -> Screening:
     day = screening.archive.day
     if day is None or not (drifts := find_drift(model, day)):
         return replace(screening, model=model, drifts=[])
-    return replace(screening, model=model.without(~(day >= max(drift.since for drift in drifts))), drifts=drifts)
+    return replace(
+        screening, model=model.without(~(day >= max(drift.since for drift in drifts)), afresh=True), drifts=drifts
+    )
 
 
 def _outliers(model: Model, drifts: list[Drift], stretch: Floats) -> dict[int, Outlier]:
-    """The trials whose KPI makes a fault very likely, under any set of causes that is not ruled out.
+    """The trials that are very likely faulty, under any set of causes that is not ruled out.
 
     In a small archive a bystander may lead by chance, and a logging change in the cause would then pass unseen.
     """
-    data, outliers = model.data, {}
+    data, outliers, is_outage = model.data, {}, model.regression.suspicion.outage > 0.5
     fits: list[SetFit] = [drift.fit for drift in drifts[:1]] or model.plausible_fits
-    trials, limit = np.flatnonzero(data.rows), (1 - model.regression.suspicion.outage) * priors.DISCORDANT
+    trials, limit = np.flatnonzero(data.rows), np.exp(-priors.RULED_OUT)
     for fit in fits[::-1]:
         metrics = list(dict.fromkeys(name for term in fit.terms for name in model.terms.metrics[term]))
         expected = (data.effects[:, 0] + data.fitted[:, 0] - fit.residuals[0]) * data.units[0] / stretch[data.rows]
         for index in np.flatnonzero((fit.readings[0] < limit) & (data.weight > 0)):
             t = fit.residuals[0, index] / np.sqrt(fit.variance[0, index])
-            outliers[int(trials[index])] = Outlier(metrics, float(expected[index]), float(t))
+            outliers[int(trials[index])] = Outlier(metrics, float(expected[index]), float(t), bool(is_outage[index]))
     return outliers

@@ -70,12 +70,13 @@ def test_the_demo_runs_from_the_wheel(site, tmp_path):
     outcomes = {name: candidate.outcome for name, candidate in result.candidates.items()}
     assert outcomes == {
         "mrr": "winner",
+        "latency": "smaller_lift",
         "ndcg": "explained_away",
         "sessions": "no_benefit",
         "saved_items": "not_relevant",
     }
-    low, high = result.candidates["mrr"].lift.ci
-    assert low < 0.06 < high
+    low, high = result.candidates["mrr"].lift_held_fixed.ci
+    assert result.candidates["mrr"].lift.ci[1] < low < 0.06 < high
     assert {row["experiment"] for row in result.discordant} == {"exp-060", "exp-088"}
     planted = {"sample_ratio_mismatch", "no_control", "infinite_value", "empty_cells", "missing_covariate"}
     assert {row["reason"] for row in result.excluded} == {*planted, "still_running"}

@@ -24,7 +24,7 @@ def planted(true, *, exact=(), dated=False, **settings):
     shared, frames = rng.normal(size=TESTS), []
     for metric, effects in true.items():
         noise = 0 if metric in exact else sizes * (shared + rng.normal(size=TESTS)) / 2**0.5
-        se = exact[metric] if metric in exact else sizes
+        se = dict(exact).get(metric, sizes)
         frames.append(pd.DataFrame({"experiment": names, "metric": metric, "effect": effects + noise, "se": se}))
     dates = [source("experiments", pd.DataFrame({"experiment": names, "start": DAYS}))] if dated else []
     settings = {"baselines": dict.fromkeys(true, 1), "candidates": ["*"]} | settings

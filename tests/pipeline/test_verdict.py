@@ -103,10 +103,9 @@ def test_shared_noise_makes_no_cause_where_the_correlation_is_unknown():
     assert "the covariances between metrics" in unknown.verdict.explanation
     at = {rho: analyze(arms, candidates=["mrr"], noise_correlation=rho) for rho in (0, 0.9)}
     assert [result.verdict.status for result in at.values()] == ["winner", "none"]
-    print(
-        [(r.noise_factor, r.candidates["mrr"].lift, r.candidates["mrr"].lift_reason) for r in (unknown, *at.values())]
-    )
-    1 / 0
+    (estimate, low, high), at_0 = lifts(unknown)["mrr"], lifts(at[0])["mrr"]
+    assert (estimate, high) == pytest.approx((at_0[0], at_0[2]))
+    assert low < 0 < at_0[1]
     assert analyze(source("units", units), candidates=["mrr"]).verdict.status == "none"
 
 

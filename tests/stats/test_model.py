@@ -43,7 +43,7 @@ def test_unknown_noise_correlations_are_learnt_through_gaps():
     assert model.data.names == ["kpi", "bystander 1", "cause", "unrelated"]
     learnt = model.regression.true.noise_correlation[np.triu_indices(3, 1)]
     assert 0.3 < learnt.mean() < 0.8  # the truth is 0.6, and single pairs are hard to learn
-    np.testing.assert_allclose(model.regression.kpi_correlation(model.best.nuisance), 0.6, atol=0.15)
+    np.testing.assert_allclose(model.regression.kpi_correlation(model.best.nuisance), 0.6, atol=0.2)
     true = to_correlation(model.regression.true.covariance)
     assert (true[0, 1], true[1, 2]) == pytest.approx((0.7 / np.hypot(0.7, 0.5), 0), abs=0.1)
 

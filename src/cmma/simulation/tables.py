@@ -195,7 +195,7 @@ def _calibration(study: Study) -> Section:
             share = causes / count
             rows.append([f"{low:g} to {high:g}", f"{count:,.0f}", f"{chance / count:.1%}", f"{share:.1%}"])
     note = Text(
-        f"All candidates of all the archives in the table of drivers. Of those over {CALIBRATION_EDGES[-2]:g}, at least "
+        f"These are all candidates in the table of drivers. Of those over {CALIBRATION_EDGES[-2]:g}, at least "
         f"{SURE_CAUSES:.0%} should be causes: {'met' if share >= SURE_CAUSES else 'NOT MET'}."
     )
     table = Table(["Probability", "Candidates", "Mean probability", "Share that are causes"], rows, "lrrr")
@@ -203,6 +203,8 @@ def _calibration(study: Study) -> Section:
 
 
 def _against(outcomes: Outcomes, target: Target) -> list[str]:
+    if math.isinf(target.low) and math.isinf(target.high):
+        return [_ours(outcomes, target.measure), "none", ""]
     met = target.low <= outcomes.mean(target.measure)[0] <= target.high
     return [_ours(outcomes, target.measure), _bounds(target), "yes" if met else "NO"]
 

@@ -49,7 +49,7 @@ nav:
       - idea.md
       - evidence.md
       - method.md
-      - rough-archives.md
+      - model.md
       - simulation.md
       - performance.md
       - architecture.md

@@ -110,3 +110,16 @@ def test_the_order_of_trials_and_of_candidates_changes_nothing():
     assert sorted(one.model.posterior.drivers) == [("cause",), ("second cause",)]
     for name in archive.candidates:
         assert one.probability(name) == pytest.approx(other.probability(name), abs=1e-6)
+
+
+def test_a_candidate_that_whole_teams_lack_keeps_its_slope():
+    archive = draw(Store(trials=300))
+    team = archive.experiment % 6
+    effects = {
+        "kpi": archive.effect("kpi") + 0.2 * team,
+        "cause": np.where(team % 3 == 1, np.nan, archive.effect("cause") + 0.01 * team),
+    }
+    teams = replace(archive, effects={**archive.effects, **effects}, covariates={"team": team.astype(str)})
+    (driver,) = decision_on(teams).drivers
+    assert driver.metrics == ("cause",)
+    assert driver.lift.value == pytest.approx(0.06, abs=0.01)

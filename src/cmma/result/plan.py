@@ -19,15 +19,17 @@ from cmma.stats.trials import Floats
 
 
 def plan(result: Result, changes: Mapping[str, float | None], *, relative: bool) -> Plan:
-    """The changes add up, each with the other candidates held fixed. A result from before 0.3 has only fits alone."""
+    """The changes add up, each with the other candidates held fixed. A fit alone stands in where the model has none."""
     if not changes:
         raise InputError("name at least one candidate to change.")
     moves = {name: _in_own_units(result, name, change, relative) for name, change in changes.items()}
     (name, move), *more = moves.items()
-    if result.slopes:
+    unjudged = [name for name in moves if result.candidates[name].probability is None]
+    if result.slopes and not unjudged:
         expected = _joint_change(result, result.slopes, moves)
     elif more:
-        raise InputError("this result can't plan several changes at once. Run the analysis again.")
+        mend = "Plan it on its own" if result.slopes else "Run the analysis again"
+        raise InputError(f"this result has no slope held fixed for {unjudged[0]}, as several changes need. {mend}.")
     else:
         expected = kpi_change(result, name, move)
     if expected is None:
@@ -82,7 +84,7 @@ def _in_own_units(result: Result, name: str, change: float | None, relative: boo
     if not (isinstance(change, Real) and math.isfinite(change)):
         raise InputError(f"the change in {name} must be a finite number.")
     candidate, is_driver = result.candidates[name], any(name in driver.metrics for driver in result.drivers)
-    if not (candidate.responses or is_driver) or (result.slopes and name not in result.slopes.terms):
+    if not (candidate.responses or is_driver):
         raise InputError(f"{name} has no fit to plan with. {candidate.explanation}")
     if relative and not result.baselines.get(name):
         raise InputError(f"{name} has no baseline to take a share of. Give the change in its own units.")

@@ -88,11 +88,12 @@ class CovariateFit:
         root = np.sqrt(weights)[:, None]
         centred = root * (self._rest - self._centres[self._level])
         # A column that the weighted rows leave constant has only rounding error, which must not be fitted.
-        lengths = np.linalg.norm(root * self._rest, axis=0) + 1e-300
+        lengths = np.linalg.norm(root * self._rest, axis=0)
         outcomes = root * (values - means[self._level])
         if len(lengths) > _MANY_COLUMNS and (quick := _inverse_root(centred.T @ centred, lengths)) is not None:
             self._root, rotated = quick, quick.T @ (centred.T @ outcomes)
         else:
+            lengths = np.where(lengths > 0, lengths, np.inf)  # no weighted row has such a column, so its slope is 0
             left, sizes, right = np.linalg.svd(centred / lengths, full_matrices=False)
             self._root = (right.T / np.where(sizes > ROUNDING, sizes, np.inf)) / lengths[:, None]
             rotated = left.T @ outcomes

@@ -60,7 +60,7 @@ class Decision:
         if len(ranked) < 2 or name not in ranked or any(name in d.metrics and len(d.metrics) > 1 for d in self.drivers):
             return None
         lift = self.slopes.lift([name]) if self.slopes else None
-        return (lift, sorted(set(ranked) - {name})) if lift else None
+        return (lift, sorted(set(ranked) - {name})) if lift and lift.se else None
 
     def agrees_with(self, other: "Decision") -> bool:
         same_winner = self.status != "winner" or self.contenders == other.contenders

@@ -64,7 +64,7 @@ def test_ldl_is_a_contender_for_coronary_disease(others):
     )
     assert "ldl" in result.verdict.contenders
     assert result.drivers[0].metrics == ["ldl"]
-    assert len(result.discordant) < 0.03 * 273
+    assert len(result.discordant) < 6
 
 
 @pytest.mark.slow

@@ -31,6 +31,10 @@ OUTAGE_T = 5.5
 # Each further metric that moves so, up to this many, multiplies the chance of a real test by this much.
 OUTAGE_METRICS, OUTAGE_DOUBT = 3, 0.01
 
+# A candidate's own fit can't weigh readings, so it does without a trial that has less than this chance of being as
+# measured, or whose residual is this many of an ordinary trial's standard deviations: the limit of Tukey's biweight.
+OUTLIER_CHANCE, OUTLIER_T = 0.01, 4.685
+
 # The regression
 
 # Degrees of freedom of the KPI's residual. A fault too small to notice then costs little, and so do normal residuals.
@@ -83,7 +87,7 @@ UNDERSTATED_CHI2, GROWTH_CHI2 = 5.4, 3.8
 FEWEST_AT_EDGE, CALIPER, THRESHOLDS = 8, 0.4, (1.645, 1.96, 2.576)
 # In χ², how far the chain rival → KPI → leader must lead the opposite one; and the p-value of the link that it lacks.
 CHAIN_CHI2, CHAIN_LEVEL = 3.0, 0.01
-# In log evidence, a scale, a set of causes or a reading that is this far behind is ruled out: odds of 20 to 1.
+# In log evidence, a scale or a set of causes that is this far behind is ruled out: odds of 20 to 1.
 RULED_OUT = 3.0
 
 # Effort, which changes the time taken more than the answer

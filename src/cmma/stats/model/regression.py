@@ -32,8 +32,8 @@ class SetFit:
         log_occam: The log of the priors' density at the mode, times the posterior's volume.
         temperature: How many times too sure the likelihood is for taking Λ as known. `cov` allows for it.
         readings: (3, K), their posterior probabilities.
-        residuals, variance, sampling, predicted, weights: (2, K). `sampling` is the part of a residual's `variance`
-            that noise alone would give, and `weights` are those of the last least-squares step.
+        residuals, variance, sampling, predicted, weights: (2, K). `variance` is at an ordinary trial's scale,
+            `sampling` is the part of it that is noise, and `weights` are those of the last least-squares step.
     """
 
     terms: tuple[int, ...]
@@ -180,7 +180,7 @@ class Regression:
             residuals = (outcome - coef @ design.T).reshape(count, 2, -1)
             if not step:
                 spread = VarianceComponents(residuals**2, sampling, self.true.scale, is_noise_given=len(nuisance) == 2)
-            variance = spread.variance(sampling, predicted)
+            variance = spread.variance(sampling, predicted, self.true.scale)
             readings, density = rates.posterior(t_density(residuals**2, variance, df))
             counted = readings[:, :2] * self.weight
             weights = counted * (df + 1) / (df * variance + residuals**2)
@@ -204,6 +204,7 @@ class Regression:
             log_occam += self.log_cancelling_prior(np.tile(used, (count, 1)).astype(np.intp), slopes)
         log_occam += inside.any(axis=1) * np.log(temperature) / 2 - np.sum(coef[:, size:] ** 2, axis=1) / 2
         log_occam += (np.sum(~free * np.log(prior), axis=1) - np.linalg.slogdet(information)[1]) / 2
+        usual_variance = CURVATURE * spread.variance(sampling, predicted, 1.0)
         return [
             SetFit(
                 terms=terms,
@@ -216,7 +217,7 @@ class Regression:
                 temperature=float(temperature[row]),
                 readings=readings[row],
                 residuals=residuals[row],
-                variance=variance[row],
+                variance=usual_variance[row],
                 sampling=sampling[row],
                 predicted=predicted[row],
                 weights=weights[row],

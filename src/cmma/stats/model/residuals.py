@@ -26,14 +26,14 @@ class VarianceComponents:
         excess = np.median(squares.min(axis=1) / MEDIAN_CHI2 - sampling[:, 1], axis=1)
         self._sizes[:, 0] = np.maximum(excess, np.median(sampling[:, 1], axis=1) / 5 + priors.RIDGE**2)
 
-    def variance(self, sampling: Floats, predicted: Floats) -> Floats:
+    def variance(self, sampling: Floats, predicted: Floats, scale: Floats | float) -> Floats:
         direct, factor, growth, large = self._sizes.T[..., None, None]
-        return direct + factor * sampling + growth * predicted**2 + large * self._scale
+        return direct + factor * sampling + growth * predicted**2 + large * scale
 
     def update(self, standardised: Floats, counted: Floats, sampling: Floats, predicted: Floats) -> None:
         """One multiplicative step toward the posterior mode, where `standardised` squares average what is `counted`."""
         parts = np.stack([np.ones_like(sampling), sampling, predicted**2, self._scale + 0 * sampling]) / self.variance(
-            sampling, predicted
+            sampling, predicted, self._scale
         )
         observed, expected = (np.einsum("cnrk,nrk->nc", parts, each) for each in (standardised, counted))
         self._sizes = (self._sizes * observed + 2 * self._shape) / (expected + 2 * self._shape / self._mode)

@@ -119,6 +119,7 @@ def screen(archive: Archive, scale: Scale | Literal["auto"] = "auto", *, robust:
 
 
 def _is_plain(option: _Option, archive: Archive) -> bool:
+    """Whether it is one of the two plain scales, and not the absolute one weighted by the KPI's level."""
     return option.scale == "relative" or option.archive is archive
 
 
@@ -185,11 +186,14 @@ def _outliers(model: Model, drifts: list[Drift], stretch: Floats) -> dict[int, O
     """
     data, outliers, is_outage = model.data, {}, model.regression.suspicion.outage > 0.5
     fits: list[SetFit] = [drift.fit for drift in drifts[:1]] or model.plausible_fits
-    trials, limit = np.flatnonzero(data.rows), np.exp(-priors.RULED_OUT)
+    trials = np.flatnonzero(data.rows)
     for fit in fits[::-1]:
         metrics = list(dict.fromkeys(name for term in fit.terms for name in model.terms.metrics[term]))
         expected = (data.effects[:, 0] + data.fitted[:, 0] - fit.residuals[0]) * data.units[0] / stretch[data.rows]
-        for index in np.flatnonzero((fit.readings[0] < limit) & (data.weight > 0)):
-            t = fit.residuals[0, index] / np.sqrt(fit.variance[0, index])
-            outliers[int(trials[index])] = Outlier(metrics, float(expected[index]), float(t), bool(is_outage[index]))
+        t = fit.residuals[0] / np.sqrt(fit.variance[0])
+        is_faulty = (np.abs(t) > priors.OUTLIER_T) | (fit.readings[0] < np.where(is_outage, 0.5, priors.OUTLIER_CHANCE))
+        for index in np.flatnonzero(is_faulty & (data.weight > 0)):
+            outliers[int(trials[index])] = Outlier(
+                metrics, float(expected[index]), float(t[index]), bool(is_outage[index])
+            )
     return outliers

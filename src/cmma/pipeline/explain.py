@@ -86,13 +86,13 @@ class Story:
         else:
             shown = with_interval(quantity(slopes.slope(name)))
             yield f"Steer by {in_prose(name)}: one unit more of it changes {self._kpi} by {shown}."
-        yield f"The chance that {in_prose(name)} is a cause is {chance(candidate.probability)}."
         alone = candidate.lift if candidate.held_fixed and not self.drift else None
         if lift and alone and not (alone.ci[0] < lift.value < alone.ci[1] or lift.ci[0] < alone.estimate < lift.ci[1]):
             yield (
                 f"That lift is with the other candidates held fixed. With all that moved along with {in_prose(name)} "
                 f"in past tests, it is {with_interval(alone, percent=True)}."
             )
+        yield f"The chance that {in_prose(name)} is a cause is {chance(candidate.probability)}."
 
     def _tie(self) -> Iterator[str]:
         contenders = self.decision.contenders

@@ -91,13 +91,14 @@ def _assumption_3(decision: Decision, candidates: Mapping[str, Candidate], archi
         f"No data can verify the key assumption: that {alike}what a change does to {in_prose(archive.kpi)} "
         "by other routes is unrelated to how far it moves the candidate."
     )
-    if decision.contenders and (sensitivity := candidates[decision.contenders[0]].evidence.sensitivity):
-        name = decision.contenders[0]
-        if (erasing := sensitivity.erasing_correlation_for_significance) > 0:
-            text += (
-                f" A correlation of {erasing:.2f} between the two would put the benefit of {in_prose(name)} in doubt. "
-                "So would an unlisted cause that it merely follows."
-            )
+    # The erasing correlation is of the fit alone, which says little of a candidate that has another driver beside it.
+    name = decision.contenders[0] if decision.contenders and len(decision.drivers) == 1 else None
+    sensitivity = candidates[name].evidence.sensitivity if name else None
+    if name and sensitivity and (erasing := sensitivity.erasing_correlation_for_significance) > 0:
+        text += (
+            f" A correlation of {erasing:.2f} between the two would put the benefit of {in_prose(name)} in doubt. "
+            "So would an unlisted cause that it merely follows."
+        )
     return text if archive.covariates else f"{text} Covariates, such as the team, would make it more plausible."
 
 

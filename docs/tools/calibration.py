@@ -16,8 +16,10 @@ if __name__ == "__main__":
     axes.plot(
         *zip(*((float(x), float(y)) for _, x, y in rows), strict=True), "o-", label="cmma, with each bin's candidates"
     )
-    for count, x, y in rows:
-        axes.annotate(count, (float(x), float(y)), xytext=(7, -9), textcoords="offset points", fontsize=8)
+    for place, (count, x, y) in enumerate(rows):
+        axes.annotate(
+            count, (float(x), float(y)), xytext=(7, -9) if place else (-12, -14), textcoords="offset points", fontsize=8
+        )
     axes.set(
         xlabel="probability of being a cause (%)", ylabel="share that are causes (%)", xlim=(-4, 114), ylim=(-8, 104)
     )

@@ -31,7 +31,9 @@ def true_moments(model: Model, slopes: Floats) -> TrueMoments:
     """The KPI follows the other columns with these `slopes` (p,), which are in the metrics' own units."""
     data, true, best = model.data, model.regression.true, model.best
     slopes = slopes * data.units[1:] / data.units[0]
-    shares = best.readings[:2] * model.regression.weight
+    # The best set has not judged the jumps of a metric that it lacks, so extreme trials count for little here too.
+    ordinary = model.regression.suspicion.ordinary if model.regression.robust else 1
+    shares = best.readings[:2] * model.regression.weight * ordinary
     weight = shares.sum(axis=0) + 1e-300
     means = np.einsum("rk,rkp->kp", shares / weight, true.means) + data.fitted[:, 1:]
     weight /= weight.sum()
@@ -40,7 +42,7 @@ def true_moments(model: Model, slopes: Floats) -> TrueMoments:
 
     shared = data.se[:, :1] * data.se[:, 1:] * model.regression.kpi_correlation(best.nuisance)
     direct = data.effects[:, 0] + data.fitted[:, 0] - np.vecdot(shared, true.scores) - means @ slopes
-    fit = CovariateFit(direct[:, None], data.design, data.level, best.weights.sum(axis=0) + 1e-300)
+    fit = CovariateFit(direct[:, None], data.design, data.level, best.weights.sum(axis=0) * ordinary + 1e-300)
     direct_variance = _direct_variance((direct - fit.predicted[:, 0]) ** 2, best.sampling[0], shares[0])
 
     joint = np.column_stack([fit.predicted[:, 0] + means @ slopes, means])
@@ -52,7 +54,7 @@ def true_moments(model: Model, slopes: Floats) -> TrueMoments:
         mean * data.units,
         covariance * np.outer(data.units, data.units),
         float(data.units[0] ** 2 / precision),
-        best.readings[0],
+        best.readings[0] * ordinary,
     )
 
 

@@ -114,9 +114,7 @@ def fit_model(archive: Archive, *, robust: bool) -> Model:
     """Raises NotEstimableError if the trials are too few, or no candidate varies."""
     data = observe(archive)
     suspicion = suspect(data)
-    # Faults that hit a whole family of metrics would make its members look like near-copies.
-    ordinary = (1 - suspicion.outage) / (1 + (suspicion.extremity / priors.EXTREME_T**2) ** 2)
-    true = fit_true_effects(data, data.weight * (ordinary if robust else 1))
+    true = fit_true_effects(data, data.weight * (suspicion.ordinary if robust else 1))
     # With a steep enough slope, a metric that nothing moves fits any data, as a weak instrument does.
     kept = data.rows.copy()
     kept[data.rows] = suspicion.outage * robust < 0.5

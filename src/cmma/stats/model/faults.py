@@ -29,6 +29,11 @@ class Suspicion:
     broken_density: Floats
 
     @property
+    def ordinary(self) -> Floats:
+        """What it counts for in a covariance, which a few faults past all ordinary tests would swamp."""
+        return (1 - self.outage) / (1 + (self.extremity / priors.EXTREME_T**2) ** 2)
+
+    @property
     def is_odd(self) -> Mask:
         """Whether it moved a candidate unusually far. Such trials have a rate of faults of their own."""
         return self.extremity > priors.JUMP_T**2

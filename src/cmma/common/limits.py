@@ -10,3 +10,5 @@ WORKBOOK_BYTES = 1_000_000_000
 
 # Under this many experiments nothing is refused, but every verdict comes with a warning.
 FEWEST_EXPERIMENTS = 30
+# The ages, in days, at which past tests are looked back on. A test of another age is forecast from the two nearest.
+AGES = (1, 3, 7, 14, 21, 28, 42, 56)

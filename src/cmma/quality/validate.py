@@ -10,7 +10,6 @@ from cmma.common import limits
 from cmma.common.errors import InputError
 from cmma.common.text import count, listing
 from cmma.config import Config
-from cmma.config.recipe import ratio_parts
 from cmma.quality.arms import ARM_CHECKS, COVARIANCE_CHECKS
 from cmma.quality.derived import derive
 from cmma.quality.experiments import (
@@ -26,6 +25,7 @@ from cmma.quality.experiments import (
 from cmma.quality.gather import gather_arms
 from cmma.quality.levels import UNIT_CHECKS, odd_units
 from cmma.quality.notes import crossover_notes, heavy_tail_notes, note, page_notes, read_notes
+from cmma.quality.pairing import create_like, pair_arms, read_terms, set_terms
 from cmma.quality.split import SPLIT_CHECKS, split_frame
 from cmma.quality.suite import Check, run_in_parts, run_suite
 from cmma.result.model import CheckCount, Exclusion, Note, Quality
@@ -34,8 +34,6 @@ from cmma.sources.vanished import KEPT
 from cmma.store.queries import Connection, append, column, frames, literal, query, records, scalar
 
 _COLUMNS = list(Exclusion.__annotations__)
-# Pairing arms holds some text for each of their moments, which DuckDB can't spill.
-_MOMENTS_AT_ONCE = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -83,7 +81,7 @@ class Validation:
 
 def validate(db: Connection, config: Config, extraction: Extraction) -> Validation:
     """Fill `kept_moments`, and say what was excluded and why."""
-    _set_terms(db, _read_terms(config))
+    set_terms(db, read_terms(config))
     gathered = gather_arms(db, extraction.sources)
     arms = _arms(db, config, extraction)
     names = pd.Index(sorted(set(arms["experiment"])), name="experiment")
@@ -143,11 +141,11 @@ def _check_trials(
         checks.extend(counts)
         return rows
 
-    _create(db, "usable_arms", arms, "experiment_arms")
-    _set_terms(db, _read_terms(config))
-    _pair_arms(db, arms, len(config.recipe.pairs))
+    create_like(db, "usable_arms", arms, "experiment_arms")
+    set_terms(db, read_terms(config))
+    pair_arms(db, arms, len(config.recipe.pairs))
     notes = derive(db, config)
-    _set_terms(db, config.terms)
+    set_terms(db, config.terms)
     splits = split_frame(_sizes(db, config), arms, facts["planned_split"])
     sizes, of_units = odd_units(db)
     of_splits = failing("splits", [splits], SPLIT_CHECKS)
@@ -162,15 +160,6 @@ def _check_trials(
     append(db, "exclusions", failed[_COLUMNS[:3]].astype("string"))
     db.execute(f"truncate kept_moments; insert into kept_moments by name {query('validate/kept_moments')}")
     return failed, checks, [*notes, *of_units, *_split_notes(splits)]
-
-
-def _pair_arms(db: Connection, arms: pd.DataFrame, pairs: int) -> None:
-    """Fill `trial_arms`, from a few whole experiments at a time. Each arm has up to `pairs` moments."""
-    turns = (arms["experiment"].rank(method="min") - 1) * pairs // _MOMENTS_AT_ONCE
-    for turn in sorted({0, *turns}):
-        _create(db, "some_arms", arms[turns == turn], "experiment_arms")
-        statement = "insert into trial_arms" if turn else "create or replace temp table trial_arms as"
-        db.execute(f"{statement} {query('validate/trial_arms')}")
 
 
 def _check_running(
@@ -197,17 +186,6 @@ def _check_running(
     return trials, pd.concat([failed.reindex(columns=_COLUMNS), in_trials]).astype("string")
 
 
-def _read_terms(config: Config) -> dict[str, tuple[str, int]]:
-    """An export that gives a ratio whole may give its denominator too, to show whether experiments move it."""
-    denominators = (ratio_parts(name)[1] for name in config.analysed)
-    return {name: (name, 1) for name in denominators} | dict(config.recipe.terms)
-
-
-def _set_terms(db: Connection, terms: Mapping[str, tuple[str, int]]) -> None:
-    db.execute("create or replace temp table terms (term text, metric text)")
-    append(db, "terms", pd.DataFrame({"term": list(terms), "metric": [metric for metric, _ in terms.values()]}))
-
-
 def _arms(db: Connection, config: Config, extraction: Extraction) -> pd.DataFrame:
     labels = {key: [label.lower() for label in source.control] for key, source in extraction.sources.items()}
     labels[KEPT] = sorted({label for known in labels.values() for label in known})
@@ -225,11 +203,6 @@ def _arms(db: Connection, config: Config, extraction: Extraction) -> pd.DataFram
             "Are experiment and arm the right columns?"
         )
     return arms
-
-
-def _create(db: Connection, table: str, rows: pd.DataFrame, like: str) -> None:
-    db.execute(f"create or replace temp table {table} as from {like} limit 0")
-    append(db, table, rows)
 
 
 def _sizes(db: Connection, config: Config) -> pd.DataFrame:

@@ -1,0 +1,37 @@
+"""Setting each treatment beside its control: the table `trial_arms`."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from cmma.config import Config
+from cmma.config.recipe import ratio_parts
+from cmma.store.queries import Connection, append, query
+
+# Pairing arms holds some text for each of their moments, which DuckDB can't spill.
+_MOMENTS_AT_ONCE = 2_000_000
+
+
+def pair_arms(db: Connection, arms: pd.DataFrame, pairs: int) -> None:
+    """Fill `trial_arms`, from a few whole experiments at a time. Each arm has up to `pairs` moments."""
+    turns = (arms["experiment"].rank(method="min") - 1) * pairs // _MOMENTS_AT_ONCE
+    for turn in sorted({0, *turns}):
+        create_like(db, "some_arms", arms[turns == turn], "experiment_arms")
+        statement = "insert into trial_arms" if turn else "create or replace temp table trial_arms as"
+        db.execute(f"{statement} {query('validate/trial_arms')}")
+
+
+def read_terms(config: Config) -> dict[str, tuple[str, int]]:
+    """An export that gives a ratio whole may give its denominator too, to show whether experiments move it."""
+    denominators = (ratio_parts(name)[1] for name in config.analysed)
+    return {name: (name, 1) for name in denominators} | dict(config.recipe.terms)
+
+
+def set_terms(db: Connection, terms: Mapping[str, tuple[str, int]]) -> None:
+    db.execute("create or replace temp table terms (term text, metric text)")
+    append(db, "terms", pd.DataFrame({"term": list(terms), "metric": [metric for metric, _ in terms.values()]}))
+
+
+def create_like(db: Connection, table: str, rows: pd.DataFrame, like: str) -> None:
+    db.execute(f"create or replace temp table {table} as from {like} limit 0")
+    append(db, table, rows)

@@ -41,6 +41,9 @@ where sizes.n < old_sizes.n;
 delete from arm_moments
 where file is null and experiment in (select shrunk.experiment from shrunk);
 
+delete from arm_snapshots
+where file is null and experiment in (select shrunk.experiment from shrunk);
+
 create or replace temp table fresh as
 select
     experiment,
@@ -54,7 +57,7 @@ select
 from given_effects
 where metric = other_metric;
 
-{% for table in ["arm_moments", "given_effects"] %}
+{% for table in ["arm_moments", "given_effects", "arm_snapshots"] %}
 insert into {{ table }}
 select old_rows.* replace ({{ kept }} as source)
 from previous.{{ table }} as old_rows

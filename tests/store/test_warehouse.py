@@ -50,12 +50,12 @@ def test_a_stored_version_2_warehouse_opens_whole(tmp_path, lost):
 
 @pytest.mark.parametrize("fails", [False, True])
 def test_a_migration_runs_whole_or_not_at_all(version_1, tmp_path, monkeypatch, fails):
-    step = query("store/format_2") + ("select error('halfway')" if fails else "")
+    ending = "select error('halfway')" if fails else ""
     real = warehouse.Warehouse._migrate
 
     def migrate(self, db):
         with monkeypatch.context() as patch:
-            patch.setattr(warehouse, "query", lambda name: step)
+            patch.setattr(warehouse, "query", lambda name: query(name) + ending)
             real(self, db)
 
     monkeypatch.setattr(warehouse.Warehouse, "_migrate", migrate)
@@ -65,7 +65,7 @@ def test_a_migration_runs_whole_or_not_at_all(version_1, tmp_path, monkeypatch, 
     else:
         stored_run(version_1)
     with duckdb.connect(tmp_path / "cmma-output" / "warehouse.duckdb", read_only=True) as db:
-        assert db.sql("from warehouse").fetchall() == [(1 if fails else 2,)]
+        assert db.sql("from warehouse").fetchall() == [(1 if fails else 3,)]
         assert (("file_spans",) in db.sql("show tables").fetchall()) != fails
 
 

@@ -21,7 +21,7 @@ def derive(db: Connection, config: Config) -> list[Note]:
     notes = []
     for step in config.recipe.steps:
         before = None if step.is_ratio else _trial_variances(db, step.inputs)
-        _apply(db, step)
+        apply_step(db, step)
         notes += [] if before is None else _adjustment_notes(db, step, before)
     notes += _denominator_notes(db, config)
     wanted = literals(config.terms)
@@ -29,7 +29,7 @@ def derive(db: Connection, config: Config) -> list[Note]:
     return notes
 
 
-def _apply(db: Connection, step: Step) -> None:
+def apply_step(db: Connection, step: Step) -> None:
     db.execute(
         """create or replace temp table inputs (term text, first text, second text);
         create or replace temp table step_pairs (metric text, other_metric text)"""

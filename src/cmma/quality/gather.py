@@ -1,6 +1,7 @@
 """From all that was read to one set of rows for each arm: the tables `analysed_moments` and `analysed_effects`.
 
-What was read stays as it is, so that the next run can carry it over whatever its settings.
+`analysed_snapshots` has the snapshots that those two lack. What was read stays as it is, so that the next run can
+carry it over whatever its settings.
 """
 
 from collections.abc import Mapping
@@ -15,6 +16,11 @@ from cmma.quality.labels import Relabelling, relabel
 from cmma.result.model import Note
 from cmma.store.queries import Connection, append, literal, query, scalar
 
+_TABLES = {
+    "analysed_moments": "arm_moments",
+    "analysed_effects": "given_effects",
+    "analysed_snapshots": "arm_snapshots",
+}
 _MESSAGES = {
     "arm_ignored": "Arms left out by ignore_arms: {count} ({labels}).",
     "arm_not_randomised": "Groups left out because their units were not randomised into them: {count} ({labels}).",
@@ -38,7 +44,7 @@ def gather_arms(db: Connection, sources: Mapping[str, Source]) -> list[Note]:
         "create or replace temp table relabelled (experiment text, arm_key text, label text, reason text, arm text)"
     )
     append(db, "relabelled", pd.DataFrame(map(asdict, changes)).astype("string"))
-    for table, read in (("analysed_moments", "arm_moments"), ("analysed_effects", "given_effects")):
+    for table, read in _TABLES.items():
         db.execute(
             f"""create or replace temp table {table} as
             select rows.* replace (coalesce(relabelled.arm, rows.arm) as arm), rows.arm as label
@@ -46,14 +52,20 @@ def gather_arms(db: Connection, sources: Mapping[str, Source]) -> list[Note]:
             left join relabelled on rows.experiment = relabelled.experiment and lower(rows.arm) = relabelled.arm_key
             where relabelled.arm is not null or relabelled.reason is null"""
         )
+    # Rows without a file come from units, and an arm's two labels then hold different ones.
+    db.execute(
+        """create or replace temp table analysed_snapshots as
+        select * exclude (label), false as is_period,
+            if(file is null and experiment in (select experiment from relabelled where arm is not null), label, null)
+                as piece
+        from analysed_snapshots"""
+    )
     notes = [_note(reason, own) for reason in _MESSAGES if (own := [one for one in changes if one.reason == reason])]
     for key, source in sources.items():
         mine = f"source = {literal(key)}"
         if source.kind in ("units", "assignments"):
             if any(change.arm for change in changes):
-                _pool(
-                    db, f"{mine} and experiment in (select experiment from relabelled where arm is not null)", "label"
-                )
+                pool(db, f"{mine} and experiment in (select experiment from relabelled where arm is not null)", "label")
         elif source.rows == "additive" and source.kind != "effects":
             _pool_periods(db, mine)
         else:
@@ -80,15 +92,20 @@ def _pool_periods(db: Connection, mine: str) -> None:
     )
     # The nth row of a file about one arm and pair of terms is taken to be about the same units as the nth of another
     # pair.
-    _pool(
+    pool(
         db,
         mine,
         "(file, snapshot, row_number() over (partition by file, snapshot, experiment, arm, side, metric, "
         "other_metric order by rowid))::text",
     )
+    db.execute(
+        """insert into analysed_snapshots by name
+        select * exclude (label, part), true as is_period, part as piece from parts where snapshot is not null"""
+    )
 
 
-def _pool(db: Connection, condition: str, part: str) -> None:
+def pool(db: Connection, condition: str, part: str) -> None:
+    """Add up the rows of `analysed_moments` that meet `condition`. The SQL `part` tells their sets of units apart."""
     db.execute(
         f"""create or replace temp table parts as
         select * replace (min(arm) over (partition by experiment, lower(arm)) as arm), {part} as part

@@ -53,7 +53,7 @@ _MESSAGES = {
     "{files}. Their standard "
     "errors are rough; export the variance itself.",
     "identical_rows": "Rows that repeat another and count once: {count}.",
-    "earlier_snapshot": "Rows passed over because a later snapshot exists: {count}.",
+    "earlier_snapshot": "Rows of earlier snapshots, which serve only to forecast running tests: {count}.",
     "adjuster_empty": (
         "Empty cells of {metric} read as 0, which is safe for a metric that only adjusts another: {count} ({share})."
     ),

@@ -1,7 +1,13 @@
 """A snapshot as a number that rises with time. It is written as a date, or as a number such as the experiment's day."""
 
+from cmma.common.limits import AGES
 from cmma.sources.names import names_a_date
+from cmma.store.queries import query
 from cmma.tables.table import Column, Table
+
+SECONDS_A_DAY = 86_400
+# Snapshots from this number on are dates. It is 1973 in Unix seconds.
+FIRST_DATE = 10**8
 
 
 def snapshot_order(table: Table, snapshot: Column | None, number: str | None = None) -> str:
@@ -18,3 +24,8 @@ def snapshot_order(table: Table, snapshot: Column | None, number: str | None = N
     # Under a header such as time_since_start, 43200 is no spreadsheet's day.
     date = f"number_to_time({number})" if names_a_date(snapshot.name) else f"packed_date({number})"
     return f"coalesce(epoch({date}), {number}, {time})"
+
+
+def nearest_to_rungs(ages: str, keys: str) -> str:
+    """SQL for the rows of the query `ages` that stand for a rung of AGES, among those that share the columns `keys`."""
+    return query("extract/nearest_ages", ages=ages, keys=keys, rungs=list(AGES))

@@ -21,6 +21,7 @@ from cmma.store.queries import Connection, append, literal, scalar
 from cmma.store.warehouse import CURRENT_TABLES, RUN_TABLES, Warehouse, record_run
 
 _CURRENT = "current"
+_BEFORE_FORMAT_3 = ("0.1.", "0.2.", "0.3.")
 
 
 @dataclass
@@ -122,7 +123,12 @@ def _load_result(db: Connection, folder: Path) -> bool:
 
 def _load_current(db: Connection, output: Output, run_id: str) -> Result | None:
     """None if that works. Else the run's result, which can give back its effects and nothing more."""
-    if all(_load(db, table, output.recovery / run_id / _CURRENT) for table in CURRENT_TABLES):
+    folder = output.recovery / run_id / _CURRENT
+    tables = list(CURRENT_TABLES)
+    version = scalar(db, f"select version from store.runs where run_id = {literal(run_id)}")
+    if version.startswith(_BEFORE_FORMAT_3) and not (folder / "arm_snapshots.parquet").exists():
+        tables.remove("arm_snapshots")
+    if all(_load(db, table, folder) for table in tables):
         return None
     for table in CURRENT_TABLES:
         db.execute(f"delete from store.{table}")

@@ -17,9 +17,9 @@ from cmma.common.errors import BlockedError, DamagedError, InputError, is_disk_f
 from cmma.result.model import Result, RunSummary
 from cmma.store.queries import Connection, column, identifier, is_locked, literal, query, scalar
 
-SCHEMA_VERSION = 2
+SCHEMA_VERSION = 3
 # The name of the file under sql/ that takes a warehouse from each version to the next.
-MIGRATIONS: Mapping[int, str] = {1: "store/format_2"}
+MIGRATIONS: Mapping[int, str] = {1: "store/format_2", 2: "store/format_3"}
 
 _QUICKLY_READ = 20_000_000
 _SIGNS_OF_DAMAGE = (duckdb.IOException, duckdb.SerializationException, duckdb.InternalException, duckdb.FatalException)
@@ -27,7 +27,15 @@ _NO_DAMAGE = (
     "Permission denied|Read-only file system|Could not set lock|file handle conflict|already attached|Too many open"
 )
 
-ROW_TABLES = ("file_arms", "arm_moments", "given_effects", "experiment_facts", "read_notes", "file_spans")
+ROW_TABLES = (
+    "file_arms",
+    "arm_moments",
+    "given_effects",
+    "experiment_facts",
+    "read_notes",
+    "file_spans",
+    "arm_snapshots",
+)
 READ_TABLES = ("source_files", *ROW_TABLES)
 RUN_TABLES = ("runs", "run_moments")
 CURRENT_TABLES = (*READ_TABLES, "kept_moments", "effects")

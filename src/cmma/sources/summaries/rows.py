@@ -1,6 +1,7 @@
 """The kinds whose rows are summaries already: arms, comparisons, effects and experiments."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import pandas as pd
 
@@ -72,6 +73,11 @@ def _add_effects(cells: Cells, source: Source, reading: Reading) -> None:
     reading.note("control_row", is_control.sum())
     earlier = ~is_control & (rows["snapshot"] < rows.groupby(["experiment", "arm"])["snapshot"].transform("max"))
     reading.note("earlier_snapshot", earlier.sum())
+    cells.rows = rows[~is_control & rows["snapshot"].notna()].copy()
+    if len(cells.rows):
+        with suppress(InputError):  # only the latest rows may stop a run, or give it notes and facts
+            figures = effect_figures(cells, source, Reading()).rename(columns={"effect": "mean"})
+            reading.add("arm_snapshots", cells.rows[[*KEYS, "fault", "detail"]].join(figures).assign(side="effect"))
     cells.rows = rows[~is_control & ~earlier].copy()
     figures = effect_figures(cells, source, reading)
     reading.add("given_effects", cells.rows[[*KEYS[:4], "fault", "detail"]].join(figures))

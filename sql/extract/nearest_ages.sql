@@ -1,5 +1,5 @@
 -- One row per rung and group of `keys`: of the ages that are nearer to the rung than to any other, the nearest.
--- Distances are in log age. The label is a name for the experiment as it was at that age.
+-- Distances are in log age.
 -- sqlfluff:templater:jinja:context:ages:from trial_snapshots
 -- sqlfluff:templater:jinja:context:keys:experiment
 -- sqlfluff:templater:jinja:context:rungs:[1, 3]
@@ -13,8 +13,6 @@ with distances as (
     qualify row_number() over (partition by {{ keys }}, ages.age order by distance, rungs.rung) = 1
 )
 
-select
-    * exclude (distance),
-    age || ':' || experiment as label
+select * exclude (distance)
 from distances
 qualify row_number() over (partition by {{ keys }}, rung order by distance, age) = 1

@@ -59,4 +59,4 @@ where
         abs(cells.covariance_control) / sqrt(firsts.covariance_control) / sqrt(seconds.covariance_control),
         abs(cells.covariance_treatment) / sqrt(firsts.covariance_treatment) / sqrt(seconds.covariance_treatment),
         abs(cells.given_covariance) / sqrt(firsts.given_covariance) / sqrt(seconds.given_covariance)
-    ) < 1.01
+    ) <= 1.001

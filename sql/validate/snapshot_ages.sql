@@ -1,6 +1,6 @@
 -- One row per source, experiment and snapshot whose age in days is known. `is_latest` marks the last of each age.
 -- A plain number is an age. A date counts from the start, or else from the first snapshot, which is one step old if
--- the source's snapshots are a regular step apart. A date that stands alone says nothing about an ended experiment.
+-- the source's snapshots are a regular step apart. Of an ended experiment, a lone date or day 1 says nothing.
 -- sqlfluff:templater:jinja:context:first_date:100000000
 with snapshots as (
     select distinct
@@ -37,6 +37,7 @@ aged as (
         snapshots.experiment,
         snapshots.snapshot,
         case
+            when schedule.has_ended and snapshots.snapshot = 1 and count(*) over experiments = 1 then null
             when snapshots.day_number is null then snapshots.snapshot
             when schedule.start_day is not null then snapshots.day_number - schedule.start_day + 1
             when not schedule.has_ended or count(distinct snapshots.day_number) over experiments > 1

@@ -53,7 +53,8 @@ def _choose_snapshots(db: Connection, arms: pd.DataFrame, facts: Mapping[str, Fa
         f"""create or replace temp table snapshot_ages as {query("validate/snapshot_ages", first_date=FIRST_DATE)};
         create or replace temp table trial_snapshots as {query("validate/trial_snapshots")};
         insert into trial_ages select experiment, arm, max(age) from trial_snapshots group by all order by all;
-        create or replace temp table chosen as {nearest_to_rungs(kept, "experiment, arm")}"""
+        create or replace temp table chosen as
+        select *, age || ':' || experiment as label from ({nearest_to_rungs(kept, "experiment, arm")})"""
     )
 
 

@@ -18,6 +18,7 @@ from cmma.sources.events.files import EventFiles
 from cmma.sources.events.join import experiment_ends
 from cmma.sources.events.rows import plan_logs
 from cmma.sources.reading import Reading
+from cmma.sources.snapshots import start_days
 from cmma.sources.summaries.growthbook import read_growthbook
 from cmma.sources.summaries.mix_ups import check_spreads
 from cmma.sources.summaries.rows import read_experiments, read_summaries
@@ -172,7 +173,7 @@ class _Extractor:
             stamps = [(f.label, f.stamp) for _, files in (log, *sources) for f in files]
             shape = [self.config.kpi, self.config.candidates, self.config.max_degree, self.config.descriptors]
             joined = [[source_id(s, self.config) for s, _ in (log, *sources)], stamps, shape]
-            joined += [experiment_ends(self.db), self.config.recipe.pairs]
+            joined += [experiment_ends(self.db), start_days(self.db), self.config.recipe.pairs]
         units = [UnitSource(self._store(s, joined), files, self.resources, self.hooks) for s, files in sources]
         for source in units:
             source.survey()

@@ -2,7 +2,8 @@
 
 from cmma.common.limits import AGES
 from cmma.sources.names import names_a_date
-from cmma.store.queries import query
+from cmma.sources.vanished import KEPT
+from cmma.store.queries import Connection, literal, query
 from cmma.tables.table import Column, Table
 
 SECONDS_A_DAY = 86_400
@@ -29,3 +30,13 @@ def snapshot_order(table: Table, snapshot: Column | None, number: str | None = N
 def nearest_to_rungs(ages: str, keys: str) -> str:
     """SQL for the rows of the query `ages` that stand for a rung of AGES, among those that share the columns `keys`."""
     return query("extract/nearest_ages", ages=ages, keys=keys, rungs=list(AGES))
+
+
+def start_days(db: Connection, schema: str = "main") -> dict[str, int]:
+    """The day since 1970 on which each experiment starts, where the sources give just one."""
+    days = db.execute(
+        f"""select experiment, floor(min(number) / {SECONDS_A_DAY})::bigint from {schema}.experiment_facts
+        where fact = 'start' and abs(number) < 1e12 and source <> {literal(KEPT)}
+        group by all having min(number) = max(number) order by all"""
+    )
+    return dict(days.fetchall())

@@ -57,6 +57,9 @@ class Need:
         days: The first and last day on which an event may count.
         events: How many the logs have on those days.
         gaps: By term, where its log has one.
+        origin: When its first day began.
+        age: The days from then to its latest data.
+        window: The time for which a unit must be followed to count.
         digest: Changes with anything that can change its moments.
     """
 
@@ -65,6 +68,9 @@ class Need:
     days: tuple[int, int]
     events: int
     gaps: Mapping[str, Gap]
+    origin: int
+    age: int
+    window: int
     digest: str
 
 
@@ -74,22 +80,31 @@ def files_with_dates(spans: pd.DataFrame) -> set[str]:
     return set(files.index[(files["timed"] == 0) & ((files["row_count"] >= _MANY) | (files["timed"].sum() == 0))])
 
 
-def needs_of(spans: pd.DataFrame, source: Source, ends: Mapping[str, int], logs: Sequence[LogDays]) -> dict[str, Need]:
+def needs_of(
+    spans: pd.DataFrame, source: Source, starts: Mapping[str, int], ends: Mapping[str, int], logs: Sequence[LogDays]
+) -> dict[str, Need]:
     """By experiment, from the assignments' rows of `file_spans`."""
     totals = {"first_moment": "min", "last_moment": "max", "row_count": "sum", "digest": "sum"}
     experiments = spans.astype({"digest": "int64"}).groupby("experiment").agg(totals)
-    return {row.Index: _need(row, ends.get(row.Index, NEVER), source, logs) for row in experiments.itertuples()}
+    return {
+        row.Index: _need(row, starts.get(row.Index), ends.get(row.Index, NEVER), source, logs)
+        for row in experiments.itertuples()
+    }
 
 
-def _need(row: pd.Series, ended: int, source: Source, logs: Sequence[LogDays]) -> Need:
+def _need(row: pd.Series, started: int | None, ended: int, source: Source, logs: Sequence[LogDays]) -> Need:
     first, last = int(row.first_moment), min(int(row.last_moment), ended - 1)
     gaps, last_start, reach = {}, NEVER, []
+    latest, window = 0, 0
     for log in logs:
         log_start, log_end = int(log.digests.index[0]), int(log.digests.index[-1])
         for term, own in log.plan.aggregates.items():
             start, stop = (first + own.start) // DAY, (min(last + own.stop, ended) - 1) // DAY
             reach += [start - 1, min(stop, log_end) + 1]  # a day more, for logs with dates in another time zone
+            # Without an end, an experiment stops ageing once its last window has closed.
+            latest = max(latest, min((log_end + 1) * DAY, ended if ended < NEVER else (stop + 1) * DAY))
             if source.complete_windows and 0 < own.stop < NEVER:
+                window = max(window, own.stop)
                 last_start = min(last_start, min(ended, (log_end + 1) * DAY) - own.stop)
             counts = log.by_metric[log.plan.values[own.value][0]]
             if gap := find_gap(counts, (log_start, log_end), (start, stop), ended):
@@ -97,13 +112,18 @@ def _need(row: pd.Series, ended: int, source: Source, logs: Sequence[LogDays]) -
     span = (min(reach), max(reach))
     digests = [log.digests.loc[span[0] : span[1]].to_dict() for log in logs]
     events = sum(int(counts.loc[span[0] : span[1]].sum()) for log in logs for counts in log.by_metric.values())
-    everything = repr([int(row.digest), int(row.row_count), ended, min(last_start, last), gaps, digests])
+    origin = first // DAY * DAY if started is None else started
+    age = round((latest - origin) / DAY)
+    everything = repr([int(row.digest), int(row.row_count), ended, min(last_start, last), gaps, digests, origin, age])
     return Need(
         int(row.row_count),
         (ended, last_start),
         span,
         events,
         gaps,
+        origin,
+        age,
+        window,
         hashlib.sha256(everything.encode()).hexdigest()[:16],
     )
 

@@ -28,7 +28,7 @@ def join_in_database(
     spans = store.rows("file_spans")
     read = [_read_log(remote, f"log{index}", *log, assignments) for index, log in enumerate(logs)]
     days = [own for own, _ in read]
-    needs = needs_of(spans, store.source, experiment_ends(store.db), days)
+    needs = needs_of(spans, store.source, {}, experiment_ends(store.db), days)
     ends = ends_query({name: need.ends for name, need in needs.items()})
     exposures = query("events/exposures", assignments=assignments, ends=ends)
     kept = f"select * from ({exposures}) as exposures where fate = 'kept'"

@@ -9,7 +9,7 @@ from cmma.sources.context import Hooks
 from cmma.sources.events.assignment_files import AssignmentFiles
 from cmma.sources.events.calendar import Need, needs_of, time_notes
 from cmma.sources.events.groups import Group, group_by_days, measure_group
-from cmma.sources.events.join import experiment_ends
+from cmma.sources.events.join import experiment_ends, experiment_starts
 from cmma.sources.events.log_files import LogFiles, SearchFiles
 from cmma.sources.events.rows import LogPlan
 from cmma.sources.reading import Reading
@@ -40,7 +40,8 @@ class EventFiles:
             for log, own, files in logs
         ]
         days = [reader.survey() for reader in readers]
-        needs = needs_of(spans, store.source, experiment_ends(db, store.source.timezone), days)
+        zone = store.source.timezone
+        needs = needs_of(spans, store.source, experiment_starts(db, zone), experiment_ends(db, zone), days)
         touched = self._carry_over(needs)
         self._report(_STAGING_SHARE)
         if touched:

@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from cmma.common.limits import AGES
 from cmma.sources.events.calendar import Need, mark_needs, note_fates
 from cmma.sources.events.join import DAY, Log, ends_query, join_events
 from cmma.sources.reading import Reading
 from cmma.sources.scratch import save
 from cmma.sources.units.batches import Batch
 from cmma.sources.units.files import UnitFile
-from cmma.sources.units.measure import measure
+from cmma.sources.units.measure import measure, measure_looks
 from cmma.sources.units.moments import MomentPlan
+from cmma.sources.units.snapshots import add_latest, add_looks
 from cmma.store.queries import Resources, job_cursor, literal, literals, query
 
 # Smaller groups fit the processor's cache better, and each of them scans its days of the log once more.
@@ -52,27 +54,56 @@ def measure_group(group: Group) -> Reading:
     experiment = _as_enum("experiment", needs)
     arm = _as_enum("arm", set(group.arms["arm"]))
     assignments = f"select * from {group.assignments} where experiment in {literals(needs)}"
+    assignments = f"select * replace ({experiment}, {arm}) from ({assignments})"
     exposures = query(
         "events/exposures",
-        assignments=f"select * replace ({experiment}, {arm}) from ({assignments})",
+        assignments=assignments,
         ends=f"select * replace ({experiment}) from ({ends_query({name: need.ends for name, need in needs.items()})})",
     )
     with job_cursor(group.resources) as db:
         db.execute(f"create temp table exposures as {exposures}")
         counts = db.execute("select experiment, arm, fate, count(*) as units from exposures group by all").df()
-        units = join_events(
-            "select rowid as place, * from exposures where fate = 'kept'", logs, ["experiment", "arm"], ["place"]
-        )
-        table = save(db, units, group.resources.scratch)
+        table = save(db, _units(logs), group.resources.scratch)
     counts = counts.astype({"experiment": str, "arm": str})
     sizes = counts[counts["fate"] == "kept"].rename(columns={"units": "row_count"})
-    reading = measure(
-        Batch([[UnitFile.of_query(table, plan.aliases)]], group.arms, sizes, False, plan, None, group.resources)
-    )
+    batch = Batch([[UnitFile.of_query(table, plan.aliases)]], group.arms, sizes, False, plan, None, group.resources)
+    reading = measure(batch)
     table.path.unlink()
     note_fates(counts.groupby(["experiment", "fate"], as_index=False)["units"].sum(), reading)
     mark_needs(reading, needs, plan)
+    _add_snapshots(needs, assignments, logs, replace(batch, plan=plan.linear(plan.metrics)), reading)
     return reading
+
+
+def _units(logs: Sequence[Log]) -> str:
+    """The unit rows of the table `exposures`."""
+    windows = "select rowid as place, * from exposures where fate = 'kept'"
+    return join_events(windows, logs, ["experiment", "arm"], ["place"])
+
+
+def _add_snapshots(
+    needs: Mapping[str, Need], assignments: str, logs: Sequence[Log], batch: Batch, reading: Reading
+) -> None:
+    """Measure each experiment as if it had ended at each of the AGES that it has passed."""
+    add_latest(reading, {name: need.age for name, need in needs.items()}, batch.plan)
+    looks = pd.DataFrame(
+        {"experiment": name, "age": age, "ended": (ended := need.origin + age * DAY), "last_start": ended - need.window}
+        for name, need in needs.items()
+        for age in AGES
+        if age < need.age
+    ).reset_index(names="look")
+    if looks.empty:
+        return
+    exposures = query(
+        "events/exposures",
+        assignments=f"""select assignments.* replace (looks.look as experiment) from ({assignments}) as assignments
+            join looks on assignments.experiment = looks.experiment and assignments.moment < looks.ended""",
+        ends="select look as experiment, ended, last_start from looks",
+    )
+    with job_cursor(batch.resources) as db:
+        db.register("looks", looks)
+        db.execute(f"create temp table exposures as {exposures}")
+        add_looks(reading, measure_looks(db, _units(logs), looks, batch), looks)
 
 
 def _as_enum(column: str, names: Collection[str]) -> str:

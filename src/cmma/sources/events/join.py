@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from cmma.config.recipe import FromEvents
+from cmma.sources.snapshots import start_days
 from cmma.store.queries import Connection, literal, query
 
 DAY = 86_400_000_000
@@ -79,6 +80,16 @@ def experiment_ends(db: Connection, zone: str | None = None) -> dict[str, int]:
         from experiment_facts where fact = 'end' and isfinite(number) group by all order by all"""
     )
     return dict(ends.fetchall())
+
+
+def experiment_starts(db: Connection, zone: str | None = None) -> dict[str, int]:
+    """The midnight, in this time zone, with which the day of each experiment's start begins."""
+    days = start_days(db)
+    midnights = db.execute(
+        "select [epoch_us(timezone(?, make_timestamp(day * ?))) for day in ?::bigint[]]",
+        [zone or "UTC", DAY, list(days.values())],
+    )
+    return dict(zip(days, midnights.fetchall()[0][0], strict=True))
 
 
 def ends_query(ends: Mapping[str, tuple[int, int]]) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import pandas as pd
@@ -29,6 +29,7 @@ class Batch:
 
     `parts` are its files, in groups that share no experiment. `sizes` has each experiment, arm and row_count.
     A query of any of its files gives ids as `id_type`, because DuckDB takes the text 007 to equal the number 7.
+    `starts` is from `start_days`.
     """
 
     parts: Sequence[Sequence[UnitFile]]
@@ -39,6 +40,7 @@ class Batch:
     searches: SearchScores | None
     resources: Resources
     id_type: str = TEXT
+    starts: Mapping[str, int] = field(default_factory=dict)
 
     @cached_property
     def rows(self) -> int:
@@ -61,15 +63,18 @@ class Batch:
 
     def query(self, only: Sequence[str] = (), *, scored: bool = True) -> str:
         """Its unit rows, or those of `only` some experiments. If `scored`, they have the search log's metrics."""
+        rows = unit_rows(self.files, self.aliases, self.condition(only), self.id_type, for_searches=bool(self.searches))
+        return self.searches.join(rows, self.plan.aliases) if self.searches and scored else rows
+
+    def condition(self, only: Sequence[str] = ()) -> str:
+        """SQL for the files' rows that belong to the batch, or to `only` some of its experiments."""
         experiments = only or (self.arms["experiment"].unique() if self.partial else ())
         conditions = []
         if len(experiments):
             conditions.append(f"experiment in (select unnest({literals(experiments)}))")
         if any(file.has_keyless_rows for file in self.files):
             conditions.append("experiment is not null and arm is not null")
-        condition = " and ".join(conditions) or "true"
-        rows = unit_rows(self.files, self.aliases, condition, self.id_type, for_searches=bool(self.searches))
-        return self.searches.join(rows, self.plan.aliases) if self.searches and scored else rows
+        return " and ".join(conditions) or "true"
 
 
 def group_experiments(files: Mapping[str, set[str]], rows: Mapping[str, int], enough: int) -> Iterator[list[str]]:

@@ -134,6 +134,26 @@ def unit_rows(
     for_searches: bool = False,
 ) -> str:
     """The files as one query with experiment, arm, unit, exposure and a column for each of `aliases`."""
+    parts = unit_parts(files, aliases, condition, id_type, for_searches=for_searches)
+    return combine_parts(parts, files[0], aliases)
+
+
+def combine_parts(parts: Mapping[bool, str], file: UnitFile, aliases: Mapping[str, str]) -> str:
+    """One query with a row for each unit, from queries like those of `unit_parts`."""
+    units = (one_row_a_unit(rows, file, list(aliases.values()), is_long=is_long) for is_long, rows in parts.items())
+    return " union all by name ".join(f"({rows})" for rows in units)
+
+
+def unit_parts(
+    files: Sequence[UnitFile],
+    aliases: Mapping[str, str],
+    condition: str,
+    id_type: str,
+    *,
+    for_searches: bool = False,
+    dated: bool = False,
+) -> dict[bool, str]:
+    """Queries for the files' rows as they stand, by whether they are long. `dated` rows have their snapshot."""
     wide: list[tuple[Table, str]] = []
     long: list[tuple[Table, str]] = []
     for file in files:
@@ -146,7 +166,7 @@ def unit_rows(
             f"{key} as unit",
             f"{table.time(exposure) if exposure else 'null::timestamp'} as exposure",
         ]
-        if file.rows == "cumulative":
+        if dated or file.rows == "cumulative":
             cells.append(f"{snapshot_order(table, file.roles.get('snapshot'))} as snapshot")
         if file.is_long:
             name = file.roles["metric"].as_name
@@ -154,17 +174,7 @@ def unit_rows(
         else:
             cells += [f"{table.number(file.metrics[metric])} as {alias}" for metric, alias in aliases.items()]
             wide.append((table, ", ".join(cells)))
-    parts = [
-        one_row_a_unit(
-            f"select * from ({select_from(rows)}) where {condition}",
-            files[0],
-            list(aliases.values()),
-            is_long=rows is long,
-        )
-        for rows in (wide, long)
-        if rows
-    ]
-    return " union all by name ".join(f"({part})" for part in parts)
+    return {rows is long: f"select * from ({select_from(rows)}) where {condition}" for rows in (wide, long) if rows}
 
 
 def one_row_a_unit(rows: str, file: UnitFile, aliases: list[str], *, is_long: bool) -> str:

@@ -15,6 +15,7 @@ from cmma.sources.units.few.products import by_products
 from cmma.sources.units.few.zeros import without_zeros
 from cmma.sources.units.files import UnitFile, first_bad_cells
 from cmma.sources.units.repeats import check_ids
+from cmma.sources.units.snapshots import add_latest, add_looks, younger_units
 from cmma.store.queries import Connection, connect, job_cursor, shared_table
 from cmma.tables.formats import reading_of
 
@@ -28,10 +29,32 @@ def measure(batch: Batch) -> Reading:
             batch = replace(batch, parts=[[file.settled(db) for file in part] for part in batch.parts])
             moments, repeats, unnamed = _one_reading(db, batch)
         reading = finish_arms(batch.plan, moments, batch.arms, repeats, _bad_cells(batch, moments))
+        if batch.aliases and any("snapshot" in file.roles for file in batch.files):
+            _add_snapshots(db, replace(batch, plan=batch.plan.linear(batch.aliases), searches=None), reading)
     if batch.searches:
         batch.searches.mark_gaps(reading, batch.arms["experiment"].unique())
     for experiment, rows, total in unnamed:
         reading.note("unit_without_id", rows, total, experiment)
+    return reading
+
+
+def _add_snapshots(db: Connection, batch: Batch, reading: Reading) -> None:
+    with younger_units(db, batch) as (units, looks, last_ages):
+        add_looks(reading, measure_looks(db, units, looks, batch), looks)
+    add_latest(reading, last_ages, batch.plan)
+
+
+def measure_looks(db: Connection, units: str, looks: pd.DataFrame, batch: Batch) -> Reading:
+    """The moments of the query `units`, whose experiment is the number of one of `looks` at the batch's experiments."""
+    if looks.empty:
+        return Reading()
+    table = save(db, units, batch.resources.scratch)
+    sizes = f"select experiment::text as experiment, arm, count(*) as row_count from {table.relation} group by all"
+    arms = batch.arms.merge(looks[["experiment", "look"]]).assign(experiment=lambda arms: arms.pop("look").astype(str))
+    file = UnitFile.of_query(table, batch.aliases)
+    early = replace(batch, parts=[[file]], arms=arms, sizes=db.execute(sizes).df(), partial=False)
+    reading = finish_arms(batch.plan, _one_reading(db, early)[0], arms, None, {}) if early.rows else Reading()
+    table.path.unlink()
     return reading
 
 

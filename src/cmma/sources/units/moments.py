@@ -1,7 +1,7 @@
 """Unit rows to arm moments: the SQL, which any database can run, and its result in the warehouse's layout."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +40,16 @@ class MomentPlan:
             {metric: config.caps[origin] for metric, origin in origins.items() if origin in config.caps},
             source.empty_cells,
             tuple(sorted(recipe.adjusters)),
+        )
+
+    def linear(self, metrics: Collection[str]) -> "MomentPlan":
+        """The plan for these of its metrics, without their powers."""
+        return replace(
+            self,
+            metrics=tuple(metric for metric in self.metrics if metric in metrics),
+            terms={term: origin for term, origin in self.terms.items() if term in metrics},
+            pairs=[both for both in self.pairs if all(term in metrics for term in both)],
+            caps={metric: cap for metric, cap in self.caps.items() if metric in metrics},
         )
 
     @cached_property

@@ -13,9 +13,10 @@ from cmma.sources.cache import SourceStore, offered
 from cmma.sources.context import Hooks, read_table
 from cmma.sources.events.searches import SearchScores
 from cmma.sources.reading import Reading
+from cmma.sources.snapshots import start_days
 from cmma.sources.units.arm_faults import arm_spellings
 from cmma.sources.units.batches import BATCH_ROWS, ROWS_A_MOMENT, Batch, group_experiments, separate_files
-from cmma.sources.units.files import UnitFile, file_arms
+from cmma.sources.units.files import COMBINED, UnitFile, file_arms
 from cmma.sources.units.grain import check_grain
 from cmma.sources.units.measure import measure
 from cmma.sources.units.moments import MomentPlan
@@ -56,6 +57,7 @@ class UnitSource:
         self.store, self.files, self.resources, self.hooks = store, files, resources, hooks
         self.opened: dict[str, UnitFile] = {}
         self.touched: set[str] = set()
+        self.starts = start_days(store.db)
 
     def survey(self) -> None:
         store, db = self.store, self.store.db
@@ -75,6 +77,8 @@ class UnitSource:
             )
         )
         arms = file_arms(db, store.id)
+        if store.source.rows in COMBINED:  # their snapshots count from the start
+            self.touched |= {name for name, _ in self.starts.items() ^ start_days(db, "previous").items()}
         store.carry_experiments(set(arms["experiment"]) - self.touched)
         also = set(arms["file"][arms["experiment"].isin(self.touched)]) - self.opened.keys()
         list(self._open([file for file in self.files if file.label in also]))
@@ -155,4 +159,6 @@ class UnitSource:
             parts = [[self.opened[label] for label in group] for group in groups]
             ids = [file.roles["unit"] for part in parts for file in part if "unit" in file.roles]
             id_type = TEXT if searches else common_id_type(ids)
-            yield Batch(parts, in_batch, sizes, bool(partial_files), plan, searches, self.resources, id_type)
+            yield Batch(
+                parts, in_batch, sizes, bool(partial_files), plan, searches, self.resources, id_type, self.starts
+            )

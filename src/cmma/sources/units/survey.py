@@ -1,19 +1,20 @@
 """A first look at a file of unit rows, in one scan: its arms, its covariates, and for text the hashes of its ids."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
 from cmma.common.errors import EmptyTableError, InputError, RatiosFoundError
-from cmma.common.text import quoted
+from cmma.common.text import name_key, quoted
 from cmma.config import Config, Source
 from cmma.config.recipe import ratio_parts
 from cmma.sources.facts import read_facts_of_rows
 from cmma.sources.reading import Reading
-from cmma.sources.roles import find_columns
+from cmma.sources.roles import find_columns, find_roles
 from cmma.sources.units.files import UnitFile, unit_layout
 from cmma.sources.units.repeats import SALTS, save_hashes
 from cmma.store.queries import Connection, literal, scalar
@@ -24,6 +25,7 @@ from cmma.tables.table import TEXT, Column, Table
 
 # DuckDB has to hold all of a file's hashes in memory. Larger text is scanned for them once more, batch by batch.
 _MOST_BYTES = {True: 150_000_000, False: 600_000_000}
+_DAYS = {name_key(name) for name in ("date", "day", "ds", "dt", "event_date", "activity_date", "snapshot_date")}
 
 
 def survey(db: Connection, table: Table, source: Source, config: Config, scratch: Path) -> tuple[UnitFile, Reading]:
@@ -36,6 +38,8 @@ def survey(db: Connection, table: Table, source: Source, config: Config, scratch
     is_settled = bool(table.has_semicolons or source.decimal or "denominator" in roles)
     table = settle_formats(db, table, source, file.amounts if is_settled else [], times)
     file = replace(file, table=table, unsettled=None if is_settled else source)
+    if source.rows == "additive":
+        file = _with_date(db, file, source, covariates.values())
 
     census = _census(db, file, covariates)
     keyed = census if (has_keys := census["has_keys"].to_numpy()).all() else census[has_keys]
@@ -61,6 +65,19 @@ def survey(db: Connection, table: Table, source: Source, config: Config, scratch
     tidy = tuple(role for role in ("experiment", "arm") if all(census[f"is_tidy_{role}"].tolist()))
     hashes = save_hashes(keyed, scratch) if "hashes" in keyed else None
     return replace(file, tidy=tidy, has_keyless_rows=len(keyed) < len(census), hashes=hashes, size=total), reading
+
+
+def _with_date(db: Connection, file: UnitFile, source: Source, covariates: Collection[Column]) -> UnitFile:
+    """Give additive rows their snapshot, if one column clearly has it. Totals need none, so nothing is refused."""
+    taken = [*file.roles.values(), *file.metrics.values(), *covariates]
+    dates = [column for column in file.table.columns if name_key(column.name) in _DAYS and column not in taken]
+    if named := find_roles(file.table, source).get("snapshot"):
+        dates = [named]
+    if len(dates) == 1:
+        with suppress(InputError):
+            table = settle_formats(db, file.table, source, [], dates)
+            return replace(file, table=table, roles=file.roles | {"snapshot": dates[0]})
+    return file
 
 
 def long_offers(census: pd.DataFrame, label: str, config: Config) -> list[str]:

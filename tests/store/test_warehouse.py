@@ -34,8 +34,9 @@ def test_a_stored_version_1_warehouse_opens_whole(version_1, tmp_path):
 
 
 @pytest.mark.parametrize("lost", [False, True])
-def test_a_stored_version_2_warehouse_opens_whole(tmp_path, lost):
-    shutil.copytree(ROOT / "tests" / "stored" / "v2", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_a_stored_warehouse_with_a_recovery_folder_opens_whole(tmp_path, version, lost):
+    shutil.copytree(ROOT / "tests" / "stored" / version, tmp_path, dirs_exist_ok=True)
     shutil.unpack_archive(tmp_path / "output.zip", output := tmp_path / "cmma-output")
     config, old = tmp_path / "cmma.toml", cmma.load_result(tmp_path / "result.json")
     if lost:
@@ -46,6 +47,9 @@ def test_a_stored_version_2_warehouse_opens_whole(tmp_path, lost):
     result = stored_run(config)  # one experiment has left its sources
     assert [past.id for past in result.run.history] == [old.run.id]
     assert_same_effects(result, old)
+    with duckdb.connect(output / "warehouse.duckdb", read_only=True) as db:
+        kept = db.sql("select distinct snapshot from arm_snapshots where source = 'kept' order by all").fetchall()
+    assert kept == ([(1,), (3,), (7,), (8,)] if version == "v3" else [])
 
 
 @pytest.mark.parametrize("fails", [False, True])

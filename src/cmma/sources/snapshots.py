@@ -24,7 +24,9 @@ def snapshot_order(table: Table, snapshot: Column | None, number: str | None = N
     number = number or f"try_cast({snapshot.text} as double)"
     # Under a header such as time_since_start, 43200 is no spreadsheet's day.
     date = f"number_to_time({number})" if names_a_date(snapshot.name) else f"packed_date({number})"
-    return f"coalesce(epoch({date}), {number}, {time})"
+    # The usual date is tried first, as failing to read a number is slow.
+    usual = f"case when {snapshot.text} like '____-__-__' then epoch(try_cast({snapshot.text} as date)) end"
+    return f"coalesce({usual}, epoch({date}), {number}, {time})"
 
 
 def nearest_to_rungs(ages: str, keys: str) -> str:

@@ -65,7 +65,7 @@ def north_star(
             gates = check_relevance(run, screening)
             assessments = fit_candidates(run, screening, gates)
             decision = decide_verdict(run, screening, assessments)
-            outlook = forecast_tests(run, validation, screening)
+            outlook = forecast_tests(run, validation, summary, screening)
             found = Findings(extraction, validation, summary, screening, assessments, decision, outlook)
             report = weigh_evidence(run, found)
             folder = store_run(run, report, extraction)

@@ -13,7 +13,11 @@ from cmma.store.output import Output
 from cmma.tasks.support import alerts
 from cmma.tasks.support.stage import announce
 
-_SUBJECTS = {"cmma.verdict.changed": "the verdict changed", "cmma.data-quality.degraded": "the data got worse"}
+_SUBJECTS = {
+    "cmma.verdict.changed": "the verdict changed",
+    "cmma.decision.changed": "a decision changed",
+    "cmma.data-quality.degraded": "the data got worse",
+}
 
 
 def watch_this_run(config: Config) -> None:

@@ -1,17 +1,17 @@
 """Forecasts of the running tests."""
 
-from cmma.common.text import count
 from cmma.pipeline.forecast import Outlook
 from cmma.pipeline.run import Run
+from cmma.pipeline.summarize import Summary
 from cmma.quality.validate import Validation
+from cmma.result.wording import decision_counts
 from cmma.stats.screen.screening import Screening
 from cmma.tasks.support.stage import announce, stage
 
 
 @stage("forecast running tests")
-def forecast_tests(run: Run, validation: Validation, screening: Screening) -> Outlook:
-    outlook = run.analysis.forecast(validation, screening)
-    shipped = sum(forecast.ship for forecast in outlook.forecasts)
+def forecast_tests(run: Run, validation: Validation, summary: Summary, screening: Screening) -> Outlook:
+    outlook = run.analysis.forecast(validation, summary, screening)
     if outlook.forecasts:
-        announce(f"Forecast {count(len(outlook.forecasts), 'running trial')}: {shipped:,} to ship")
+        announce(decision_counts(outlook.forecasts))
     return outlook

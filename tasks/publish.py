@@ -31,7 +31,7 @@ def publish_report(run: Run, report: Report) -> None:
     answer = replace(report.answer, blocks=[report.answer.blocks[0], link, *report.answer.blocks[1:]])
     for section in report.candidates:
         publish(run.artifact_prefix, escape(section.title), section)
-    publish(run.artifact_prefix, "Forecasts of running tests", report.forecasts, *report.blend, *report.track_record)
+    publish(run.artifact_prefix, "Forecasts of running tests", report.forecasts, *report.behind_forecasts)
     publish(
         run.artifact_prefix,
         "Verdict and ranking",

@@ -13,7 +13,7 @@ import cmma
 from cmma.cli import main
 from cmma.cli.parser import build_parser
 from cmma.config import Alerts, Config, Engine, Metric, Schedule, Source, load_config
-from cmma.result.model import Candidate
+from cmma.result.candidates import Candidate
 from cmma.sources.guess.table import guess_file
 from cmma.store.queries import Resources, connect
 from cmma.tables.files import SourceFile

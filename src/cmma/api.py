@@ -44,20 +44,23 @@ class Result(model.Result):
         *,
         levels: Mapping[str, float] | None = None,
         z: float | None = None,
+        age: float | None = None,
     ) -> Forecast:
-        """One test's true effect on the KPI, and whether to ship it. A stored result is enough.
+        """One test's true effect on the KPI, and whether to ship it, wait or stop. A stored result is enough.
 
         Args:
             effects: The test's measured effects by metric, as absolute differences. Any may be left out, the KPI too.
+                A guardrail that is left out makes the test wait.
             noise: Their standard errors by metric; or their sampling covariance, as a DataFrame or as a matrix in the
                 order of `effects`. With standard errors alone, the noise is taken to correlate as in past tests.
             levels: The test's control means by metric, which the relative scale needs. The default is the baselines.
             z: The z-score that shipping needs. The default is the config's `ship_z`.
+            age: The test's age in days, which counts if past tests have snapshots. The default is a test at its end.
 
         Raises:
             InputError: An argument is at fault, or the result has no blend, as one stored by release 0.1.0 has not.
         """
-        return forecast_one(self, effects, noise, levels, z)
+        return forecast_one(self, effects, noise, levels, z, age)
 
     def _repr_html_(self) -> str:
         from cmma.report.html import render_fragment

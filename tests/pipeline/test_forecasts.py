@@ -13,7 +13,7 @@ from cmma.cli import main
 from cmma.report.html import render_html
 from cmma.report.model import Report
 from cmma.stats.forecast.blend import Blend
-from cmma.stats.forecast.predict import predict, shipping_weights
+from cmma.stats.forecast.predict import predict
 from helpers import ROOT, analyze, as_arms, as_effects, assert_close, project, source, stored_run, unit_rows, write
 
 SOON, PAST = (str(date.today() + timedelta(days=days)) for days in (9, -9))
@@ -85,13 +85,11 @@ def test_the_shares_of_the_weights_are_the_published_ones():
     """From notes on Netflix's "Blending Proxy Metrics with a North Star"."""
     blend = Blend(np.zeros(2), np.array([[0.01, 0.08], [0.08, 1]]), np.zeros((2, 2)), True, 9, np.eye(2))
     noise = np.array([2 * np.array([[16, 8], [8, 25]]) / n for n in (1000, 5000, 20_000)])
-    weights = shipping_weights(blend, noise, np.ones((3, 2), bool), 1.645)
+    found = predict(blend, np.tile([0.1, 1], (3, 1)), noise, 1.645)
+    weights = found.weights
     np.testing.assert_allclose(weights[:, 1] / weights.sum(axis=1), [0.926, 0.371, 0.114], atol=6e-4)
-    found, by_hand = (
-        predict(blend, np.ones((3, 2)), noise, 1.645),
-        np.linalg.solve(blend.covariance + noise, blend.covariance[0]),
-    )
-    np.testing.assert_allclose(found.estimate, by_hand.sum(axis=1), rtol=1e-5)
+    by_hand = np.linalg.solve(blend.covariance + noise, blend.covariance[0])
+    np.testing.assert_allclose(found.estimate, by_hand @ [0.1, 1], rtol=1e-5)
     np.testing.assert_allclose(found.se**2, 0.01 - by_hand @ blend.covariance[0], rtol=1e-5)
 
 
@@ -110,9 +108,24 @@ def test_a_stored_result_forecasts_one_test_as_the_flow_does(result, archive, tm
         (({"mr": 1}, {"mr": 1}), '"mrr"'),
         (({"mrr": 1}, {"mrr": -1}), "above 0"),
         (({"mrr": 1}, {}), "standard error"),
+        (({"gmv": 5}, 4), "standard error"),
+        (([0.6, 0.1], [0.6, 0.1]), "effects must map"),
+        (({"mrr": "high"}, {"mrr": 1}), "effects must map"),
     ]:
         with pytest.raises(cmma.InputError, match=words):
             stored.forecast(*arguments)
+    for name, value in [
+        ("z", -1.96),
+        ("z", "2"),
+        ("z", np.nan),
+        ("levels", {"gmv": np.nan}),
+        ("levels", 3),
+        ("age", 0),
+    ]:
+        with pytest.raises(cmma.InputError, match=f"{name} must"):
+            stored.forecast({"mrr": 0.5}, {"mrr": 0.1}, **{name: value})
+    assert stored.forecast(effects, noise, levels=arms.mean().loc["control"]) == found
+    assert stored.forecast({"gmv": np.nan, "mrr": 0.5}, {"gmv": 1, "mrr": 0.1}).reason == "missing_value"
 
 
 def test_a_result_of_release_0_1_0_asks_for_another_run():
@@ -154,12 +167,13 @@ def test_the_report_says_what_a_forecast_is(result):
     for words in (
         "good/b",
         "a bystander may carry weight",
-        "false wins",
-        "typical_test = ",
+        "another chance to ship",
+        "age is not allowed for",
         "alone would need",
         "the blend",
     ):
         assert words in page
+    assert "typical_test = " not in page
 
 
 @pytest.mark.slow
@@ -181,5 +195,8 @@ def test_the_track_record_judges_a_forecast_on_the_units_that_came_later(tmp_pat
     assert np.ptp(track.later.ci) / 3.92 == pytest.approx(alone.se, rel=0.1)
     latest = tmp_path / "cmma-output" / "latest"
     assert "Later units" in (latest / "report.html").read_text()
+    write(dates(units), tmp_path / "tests.csv")
+    (extended,) = stored_run(config).track_record
+    assert (extended.forecast, extended.final, extended.agrees) == (first, None, None)
     shutil.copy(ROOT / "tests" / "stored" / "0.1.0" / "result.json", latest)
     assert main(["forecast", str(config)]) == 2

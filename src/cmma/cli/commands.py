@@ -160,7 +160,7 @@ def forecast(options: Namespace) -> None:
     if options.json:
         print(json.dumps(result.to_dict()["forecasts"], indent=1))
     elif result.forecasts:
-        terminal.show_forecasts(result)
+        terminal.show_forecasts(result, result.forecast_warnings)
     else:
         say("No test was running in the latest run. One is while its `end` in an experiments source is after today.")
 

@@ -18,6 +18,7 @@ from cmma.result.wording import (
     driver_columns,
     exclusion_groups,
     featured,
+    forecast_header,
     forecast_remarks,
     forecast_rows,
     how_to_read_drivers,
@@ -73,10 +74,12 @@ def show_result(result: Result) -> None:
         show_forecasts(result)
 
 
-def show_forecasts(result: Result) -> None:
-    table(["running trial", f"forecast for {result.kpi}", "measured so far", "decision"], forecast_rows(result))
+def show_forecasts(result: Result, warnings: Sequence[str] = ()) -> None:
+    table([title[0].lower() + title[1:] for title in forecast_header(result)], forecast_rows(result))
     for name, remark in forecast_remarks(result):
         say(f"{name}: {remark}")
+    for warning in warnings:
+        say(f"Warning: {warning}", "yellow")
     say(PEEKING, "dim")
 
 

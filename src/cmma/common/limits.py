@@ -12,3 +12,5 @@ WORKBOOK_BYTES = 1_000_000_000
 FEWEST_EXPERIMENTS = 30
 # The ages, in days, at which past tests are looked back on. A test of another age is forecast from the two nearest.
 AGES = (1, 3, 7, 14, 21, 28, 42, 56)
+# The half-width of a 95% interval, in standard errors.
+Z_95 = 1.959963984540054

@@ -98,11 +98,11 @@ def _check_references(config: Config, label: str) -> tuple[Reference, ...]:
     references: list[tuple[str, list[str], list[str]]] = [
         ("lower_is_better", list(config.lower_is_better), metrics),
         ("caps", list(config.caps), metrics),
-        ("baselines", list(config.baselines), list(all_terms(config.kpi, config.candidates, 3))),
+        ("baselines", list(config.baselines), [*all_terms(config.kpi, config.candidates, 3), *config.watched]),
     ]
     # A definition that nothing uses is harmless if it makes a metric, and a misspelling if it only adjusts one.
     adjusting = [name for name, own in config.metrics.items() if not (own.aggregate or own.ratio)]
-    references.append(("metrics", adjusting, list(config.analysed)))
+    references.append(("metrics", adjusting, [*config.analysed, *config.watched]))
     for number, source in enumerate(config.sources, 1):
         known = [*KINDS[source.kind].roles, *config.descriptors]
         if source.kind in ("units", "arms", "comparisons", "effects"):

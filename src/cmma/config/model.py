@@ -33,6 +33,7 @@ class Config(Section):
     scale: Literal["auto", "absolute", "relative"] = "auto"
     robust: bool = True
     ship_z: float = Field(default=1.96, ge=0, le=10)
+    guardrails: dict[Name, Annotated[float, Field(ge=0, le=1)]] = Field(default_factory=dict)
     family: Name | None = None
     output: Annotated[Name, BeforeValidator(str)] = "cmma-output"
     noise_correlation: float | None = Field(default=None, gt=-1, lt=1)
@@ -68,6 +69,11 @@ class Config(Section):
         return (self.kpi, *self.candidates)
 
     @property
+    def watched(self) -> tuple[str, ...]:
+        """The guardrails that are neither the KPI nor a candidate."""
+        return tuple(name for name in self.guardrails if name not in self.analysed)
+
+    @property
     def patterns(self) -> list[str]:
         """The candidates that may be patterns, until `with_metrics` has put names in their place."""
         if self._matched is not None:
@@ -100,7 +106,13 @@ class Config(Section):
 
     @cached_property
     def recipe(self) -> Recipe:
-        return make_recipe(self.kpi, self.candidates, self.max_degree, self.metrics)
+        return make_recipe(self.kpi, self.candidates, self.max_degree, self.metrics, self.watched)
+
+    def with_watched(self) -> Self:
+        """The config that validates its guardrails as it does its candidates, from the same recipe."""
+        changed = self.model_copy(update={"candidates": (*self.candidates, *self.watched)})
+        vars(changed)["recipe"] = self.recipe
+        return changed
 
     def with_ratios(self, names: Iterable[str]) -> Self:
         """The config in which these metrics are ratios of the two parts that an export gives for each."""
@@ -116,7 +128,7 @@ class Config(Section):
         metrics = sorted({*offered, *defined}, key=lambda name: (name.casefold(), name))
         for reference in self._pending:
             reference.require(self.label, metrics)
-        others, adjusters = {self.kpi, *self.descriptors}, set(map(name_key, self._adjusters()))
+        others, adjusters = {self.kpi, *self.guardrails, *self.descriptors}, set(map(name_key, self._adjusters()))
         eligible = [m for m in metrics if m not in others and name_key(m) not in adjusters and metric_of(m) == m]
         chosen = {entry: expand(entry, eligible) for entry in self.patterns}
         if entry := next((entry for entry, names in chosen.items() if not names), None):
@@ -181,10 +193,12 @@ class Config(Section):
         if len(self.candidates) > (most := candidate_limit(kinds)):
             where = f" with unit rows or events, and {limits.CANDIDATES} with summaries" * (most < limits.CANDIDATES)
             raise ValueError(f"there are {len(self.candidates)} candidates; the limit is {most}{where}")
-        names = [name.lower() for name in (*self.analysed, *self.descriptors)]
+        names = [name.lower() for name in (*self.analysed, *self.watched, *self.descriptors)]
         if twice := sorted({name for name in names if names.count(name) > 1}):
-            raise ValueError(f"{listing(twice)} may stand only once among kpi, candidates, covariates and family")
-        if power := next((name for name in self.analysed if re.search(r"\^\d$", name)), None):
+            raise ValueError(
+                f"{listing(twice)} may stand only once among kpi, candidates, guardrails, covariates and family"
+            )
+        if power := next((name for name in (*self.analysed, *self.watched) if re.search(r"\^\d$", name)), None):
             raise ValueError(f'"{power}" is how a power is named; name the metric itself')
         if self.since and self.until and self.since > self.until:
             raise ValueError("since lies after until")
@@ -209,7 +223,7 @@ class Config(Section):
         for name, own in self.metrics.items():
             if own.ratio and (name in self.caps or own.ratio[0] == own.ratio[1]):
                 raise ValueError(f'the ratio "{name}" needs two different metrics, and can be capped only through them')
-            if own.adjust_by in self.analysed:
+            if own.adjust_by in (*self.analysed, *self.watched):
                 raise ValueError(f'"{own.adjust_by}" is measured in the experiment, so it can\'t adjust "{name}"')
             if (other := self.metrics.get(own.adjust_by or "")) and other.aggregate:
                 raise ValueError(f'"{own.adjust_by}" counts events after exposure; adjust "{name}" with adjust_days')

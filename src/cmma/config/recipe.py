@@ -50,12 +50,15 @@ def ratio_parts(metric: str) -> tuple[str, str]:
     return f"{metric} (numerator)", f"{metric} (denominator)"
 
 
-def make_recipe(kpi: str, candidates: Sequence[str], degree: int, defined: Mapping[str, Metric]) -> Recipe:
+def make_recipe(
+    kpi: str, candidates: Sequence[str], degree: int, defined: Mapping[str, Metric], guardrails: Sequence[str] = ()
+) -> Recipe:
+    """Of `guardrails` that are not analysed otherwise, it asks only for their own means and variances."""
     resolver = _Resolver(defined)
-    for name in (kpi, *candidates):
+    for name in (kpi, *candidates, *guardrails):
         resolver.add(name)
     main, adjusted = set(resolver.depths), {}
-    for name in (kpi, *candidates):
+    for name in (kpi, *candidates, *guardrails):
         if (own := defined.get(name)) and (own.adjust_by or own.adjust_days):
             adjusted[name] = (name, resolver.add(own.adjust_by or name, own.adjust_days))
     layers = [
@@ -66,6 +69,7 @@ def make_recipe(kpi: str, candidates: Sequence[str], degree: int, defined: Mappi
     terms = {t: o for t, o in all_terms(kpi, candidates, degree).items() if metric_of(t) not in resolver.ratios}
     wanted = {*terms, *resolver.ratios}
     pairs = [both for both in needed_pairs(kpi, candidates, degree) if wanted.issuperset(both)]
+    pairs += [(name, name) for name in guardrails]
     steps = []
     for is_ratio, inputs in [*layers, (False, adjusted)][::-1]:
         if inputs:

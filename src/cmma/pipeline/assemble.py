@@ -17,6 +17,7 @@ from cmma.pipeline.summarize import Summary
 from cmma.quality.notes import PROMINENT, ROUTINE
 from cmma.quality.validate import Validation
 from cmma.result import model
+from cmma.result.candidates import Candidate, FitSummary, RelevanceSummary, Response, Tested, Wald
 from cmma.result.wording import loss_warnings
 from cmma.sources.extract import Extraction
 from cmma.stats.estimators.comparison import compare_estimators
@@ -101,11 +102,14 @@ def assemble(config: Config, found: Findings) -> model.Result:
         forecasts=found.outlook.forecasts,
         blend=found.outlook.blend,
         blend_reason=found.outlook.reason,
-        baselines=dict(archive.baselines),
-        lower_is_better=[name for name in config.analysed if name in config.lower_is_better],
+        guardrails=config.guardrails,
+        forecast_warnings=[*(note.message for note in validation.pending.notes), *found.outlook.warnings],
+        baselines={**archive.baselines, **found.outlook.baselines},
+        lower_is_better=[name for name in (*config.analysed, *config.watched) if name in config.lower_is_better],
         warnings=[
             *caveats,
             *(note.message for note in validation.quality.notes if note.reason not in (*ROUTINE, *PROMINENT)),
+            *found.outlook.warnings,
         ],
         caveats=[*caveats, *warnings.assumptions(decision, candidates, archive)],
         quality=validation.quality,
@@ -125,8 +129,8 @@ def assemble(config: Config, found: Findings) -> model.Result:
     )
 
 
-def relevance_summary(relevance: Relevance) -> model.RelevanceSummary:
-    return model.RelevanceSummary.model_validate(relevance, from_attributes=True)
+def relevance_summary(relevance: Relevance) -> RelevanceSummary:
+    return RelevanceSummary.model_validate(relevance, from_attributes=True)
 
 
 def _rotation_warnings(extraction: Extraction) -> list[str]:
@@ -147,7 +151,7 @@ def _rotation_warnings(extraction: Extraction) -> list[str]:
     ]
 
 
-def _candidate(found: Findings, assessment: Assessment) -> model.Candidate:
+def _candidate(found: Findings, assessment: Assessment) -> Candidate:
     summary, archive, name, responses = found.summary, found.screening.archive, assessment.name, assessment.responses
     rows, level, standing = summary.archive.rows(name), archive.baselines.get(name), found.decision.standings[name]
     effects = archive.effect(name)[archive.rows(name)]
@@ -164,7 +168,7 @@ def _candidate(found: Findings, assessment: Assessment) -> model.Candidate:
     corrected = [] if archive.noiseless else [response.curve for response in responses]
     comparison, comparison_reason = _comparison(summary, assessment)
     held, probability = found.decision.held_fixed(name), found.screening.probability(name)
-    return model.Candidate(
+    return Candidate(
         probability=probability,
         outcome=standing.outcome,
         explanation=explain.standing_in_words(assessment, found.decision, found.screening),
@@ -182,7 +186,7 @@ def _candidate(found: Findings, assessment: Assessment) -> model.Candidate:
         held_fixed=held[1] if held else [],
         effect_range=(effects.min(), effects.max()) if len(effects) else None,
         responses=[
-            model.Response(
+            Response(
                 noise_correlation=rho if archive.lacks_covariances else None,
                 coef=response.curve.fit.coef.tolist(),
                 cov=response.curve.fit.cov.tolist(),
@@ -196,24 +200,24 @@ def _candidate(found: Findings, assessment: Assessment) -> model.Candidate:
     )
 
 
-def _tested(estimates: Sequence[Estimate]) -> model.Tested:
+def _tested(estimates: Sequence[Estimate]) -> Tested:
     """The first estimate, with the widest interval and the weakest p-value of them all."""
     p_value = max(estimate.p_value for estimate in estimates)
     if len({estimate.value > 0 for estimate in estimates}) > 1:
         p_value = 1.0  # somewhere between the assumed correlations, the estimate is 0
-    return model.Tested(estimate=estimates[0].value, ci=Estimate.span(estimates), se=estimates[0].se, p_value=p_value)
+    return Tested(estimate=estimates[0].value, ci=Estimate.span(estimates), se=estimates[0].se, p_value=p_value)
 
 
-def _fit(curves: Sequence[Curve], level: float | None) -> model.FitSummary:
+def _fit(curves: Sequence[Curve], level: float | None) -> FitSummary:
     fit = curves[0].fit
     at_level = float(elasticity(fit.coef, level)) if level else math.nan
-    return model.FitSummary(
+    return FitSummary(
         degree=fit.degree,
         coef=fit.coef.tolist(),
         se=fit.se.tolist(),
         ci=[Estimate.span([combine(curve.fit, unit) for curve in curves]) for unit in np.eye(fit.degree)],
         wald=[
-            model.Wald(
+            Wald(
                 powers=list(range(test.first, test.last + 1)),
                 statistic=test.statistic if math.isfinite(test.statistic) else None,
                 p_value=test.p_value,
@@ -225,7 +229,7 @@ def _fit(curves: Sequence[Curve], level: float | None) -> model.FitSummary:
     )
 
 
-def _comparison(summary: Summary, assessment: Assessment) -> tuple[dict[str, model.Tested] | None, str | None]:
+def _comparison(summary: Summary, assessment: Assessment) -> tuple[dict[str, Tested] | None, str | None]:
     if assessment.name not in summary.arms:
         return None, "it needs unit rows, or arms with covariances"
     if not assessment.responses:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cmma.common.errors import NotEstimableError
 from cmma.result import model
+from cmma.result.candidates import Agreement, Evidence, Influence, LevelSlope, Refit, Sensitivity, Usefulness
 from cmma.result.parts import Backtest, Quantity
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.fit import Estimate, combine
@@ -39,17 +40,16 @@ def stability(
     return model.Stability(survives=not flips, screened=len(families), refitted=found.refitted, flips=flips)
 
 
-def gather(archive: Archive, families: NDArray[Any], assessment: Assessment) -> model.Evidence:
+def gather(archive: Archive, families: NDArray[Any], assessment: Assessment) -> Evidence:
     usefulness = _usefulness(archive, assessment)
     if not assessment.responses:
-        return model.Evidence(usefulness=usefulness)
+        return Evidence(usefulness=usefulness)
     first = assessment.responses[0]
     headline = first.lift or combine(first.curve.linear, np.ones(1))
     order = np.argsort(-np.abs(headline.shifts), kind="stable")[:_MOST_INFLUENTIAL]
-    return model.Evidence(
+    return Evidence(
         influence=[
-            model.Influence(experiment=families[number], without=headline.value + headline.shifts[number])
-            for number in order
+            Influence(experiment=families[number], without=headline.value + headline.shifts[number]) for number in order
         ],
         direct_effects={name: quantity(e) for name, e in sensitivity.direct_effects(archive, assessment).items()},
         sensitivity=_assumption_3(archive, assessment),
@@ -58,7 +58,7 @@ def gather(archive: Archive, families: NDArray[Any], assessment: Assessment) -> 
     )
 
 
-def _assumption_3(archive: Archive, assessment: Assessment) -> model.Sensitivity:
+def _assumption_3(archive: Archive, assessment: Assessment) -> Sensitivity:
     names = list(archive.covariates)
     refits = []
     choices = [[name] for name in names]
@@ -69,17 +69,17 @@ def _assumption_3(archive: Archive, assessment: Assessment) -> model.Sensitivity
             value, reason = quantity(*sensitivity.refit_without(archive, assessment, dropped)), None
         except NotEstimableError as error:
             value, reason = None, str(error)
-        refits.append(model.Refit(dropped=dropped, value=value, reason=reason))
+        refits.append(Refit(dropped=dropped, value=value, reason=reason))
     agreement = []
     for name in names:
         found = sensitivity.slopes_by_level(archive, assessment.name, name)
         levels = [
-            model.LevelSlope(level=level, trials=trials, slope=quantity(*slopes) if slopes else None)
+            LevelSlope(level=level, trials=trials, slope=quantity(*slopes) if slopes else None)
             for level, (trials, slopes) in found.levels.items()
         ]
-        agreement.append(model.Agreement(covariate=name, levels=levels, p_value=found.p_value))
+        agreement.append(Agreement(covariate=name, levels=levels, p_value=found.p_value))
     to_zero, to_insignificance = sensitivity.erasing_correlations(archive, assessment)
-    return model.Sensitivity(
+    return Sensitivity(
         refits=refits,
         agreement=agreement,
         erasing_correlation=to_zero,
@@ -104,11 +104,11 @@ def held_out(found: proxy.HeldOut) -> Backtest:
     )
 
 
-def _usefulness(archive: Archive, assessment: Assessment) -> model.Usefulness | None:
+def _usefulness(archive: Archive, assessment: Assessment) -> Usefulness | None:
     with suppress(NotEstimableError):
         found = proxy.movement(archive, assessment.name, relevant=bool(assessment.responses))
         level = abs(archive.baselines.get(assessment.name, 0))
-        return model.Usefulness(
+        return Usefulness(
             detectable=found.detectable,
             typical_effect=found.typical_effect,
             typical_effect_relative=found.typical_effect / level if level else None,

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from cmma.common.text import in_prose, listing
 from cmma.pipeline import causes
 from cmma.pipeline.evidence import quantity
+from cmma.result.candidates import Candidate
 from cmma.result.causes import Drift, Driver, Tie, UnlistedCause
-from cmma.result.model import Candidate
 from cmma.result.numbers import chance, percent, with_interval
 from cmma.stats.archive import Archive
 from cmma.stats.lift import IMPROVEMENT

@@ -1,119 +1,130 @@
-"""The forecast stage: learn the blend from the tests that have ended, and apply it to those that are running."""
+"""The forecast stage: learn the blend from the tests that have ended, and decide those that are running."""
 
-from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import asdict, dataclass
-from itertools import combinations_with_replacement
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
 from cmma.common.errors import NotEstimableError
-from cmma.common.terms import pair
+from cmma.common.text import count, listing
 from cmma.config import Config
-from cmma.pipeline.evidence import held_out
-from cmma.pipeline.summarize import given_as_share
+from cmma.pipeline.blend import Moments, learn_blend, read_moments, with_ages
+from cmma.pipeline.summarize import Summary
 from cmma.quality.validate import Validation
-from cmma.result.forecasting import Forecaster
-from cmma.result.forecasts import Blend, BlendFit, Forecast, Weights
-from cmma.stats.evidence.proxy import backtest_blend
-from cmma.stats.forecast import blend as fitted
-from cmma.stats.forecast.predict import shipping_weights, traffic_multiple
-from cmma.stats.screen.screening import Screening
-from cmma.store.queries import Connection, query
+from cmma.result.forecasting import Forecaster, Measured
+from cmma.result.forecasts import Blend, Forecast
+from cmma.stats.screen.screening import Screening, for_forecasts
+from cmma.store.queries import Connection, literal, scalar
 
-# A test may lack a metric, as when its KPI is not yet in. Any other exclusion is a fault.
+# A test may lack a candidate. Any other exclusion is a fault.
 _LACKING = ("missing_metric", "missing_value")
-_SIZES: dict[Any, float] = {"small": 0.9, "typical": 0.5, "large": 0.1}
+# With fewer units in an arm, a skewed metric's mean is far from normal, and its variance is a guess.
+_FEWEST_UNITS = 100
+_UNEVEN = "first check that its uneven split was planned"
 
 
 @dataclass(frozen=True)
 class Outlook:
-    """`reason` says why there is no blend, if there is none."""
+    """`reason` says why there is no blend, if there is none. `baselines` are those of the guardrails."""
 
     blend: Blend | None
     reason: str | None
     forecasts: list[Forecast]
+    baselines: dict[str, float]
+    warnings: list[str]
 
 
-def look_ahead(db: Connection, config: Config, validation: Validation, screening: Screening) -> Outlook:
+def look_ahead(
+    db: Connection, config: Config, validation: Validation, summary: Summary, screening: Screening
+) -> Outlook:
+    baselines, ages = _guardrail_baselines(db, config), trial_ages(db, validation, summary)
+    levels, lower = {**summary.archive.baselines, **baselines}, frozenset(config.lower_is_better)
+    forecaster, reason = Forecaster(config.kpi, None, levels, screening.noise_factor, lower, config.guardrails), None
     try:
-        blend, reason = learn_blend(screening, config.ship_z), None
+        relative = for_forecasts(summary.archive, screening)
+        blended = replace(forecaster, blend=learn_blend(relative, config.ship_z), noise_factor=relative.noise_factor)
+        sound = summary.trials[~relative.discordant]
+        forecaster = replace(blended, blend=with_ages(db, blended, ages[pd.MultiIndex.from_frame(sound)]))
     except NotEstimableError as error:
-        blend, reason = None, str(error)
+        reason = str(error)
     except (np.linalg.LinAlgError, ValidationError):  # a blend that can't be had must not cost the verdict
-        blend, reason = None, "the trials' figures are too extreme to blend"
-    archive, faults = screening.archive, validation.running_faults
-    forecaster = (
-        Forecaster(blend, archive.baselines, screening.noise_factor, archive.sign(config.kpi)) if blend else None
-    )
-    measured = dict(_forecast_all(db, forecaster)) if forecaster and len(validation.running) else {}
-    faults, forecasts = faults[~faults["reason"].isin(_LACKING)], []
-    for experiment, arm in validation.running:
-        own = faults[(faults["experiment"] == experiment) & (faults["arm"].fillna(arm) == arm)]
-        if len(own):
-            found = Forecast(reason=own["reason"].iloc[0], detail=own["detail"].iloc[0])
-        elif forecaster is None:
-            found = Forecast(reason="no_blend", detail=reason)
-        else:
-            found = measured.get((experiment, arm), Forecast(reason="missing_metric", detail="It has no results yet"))
-        forecasts.append(found.model_copy(update={"experiment": experiment, "arm": arm}))
-    return Outlook(blend, reason, forecasts)
-
-
-def learn_blend(screening: Screening, z: float, *, with_backtest: bool = True) -> Blend:
-    archive, model, backtest = screening.archive, screening.model, None
-    if model is None:
-        raise NotEstimableError(screening.model_reason)
-    metrics = fitted.blend_metrics(archive, model)
-    fit = fitted.blend_of(archive, model, metrics)
-    with suppress(NotEstimableError):
-        backtest = held_out(backtest_blend(archive, model, metrics, z)) if with_backtest else None
-    variances = archive.covariance(archive.kpi, archive.kpi)[archive.rows()]
-    return Blend(
-        metrics=metrics,
-        divisors=screening.divisors,
-        z=z,
-        fits=[BlendFit(**{key: np.asarray(value).tolist() for key, value in asdict(fit).items()})],
-        weights=[
-            _weights(fit, metrics, size, np.quantile(variances[variances > 0], q), z) for size, q in _SIZES.items()
-        ],
-        backtest=backtest,
+        reason = "the trials' figures are too extreme to blend"
+    forecasts = []
+    if trials := validation.pending.trials:
+        moments = read_moments(db, "from running_moments", pd.MultiIndex.from_tuples(trials), forecaster)
+        for index, trial in enumerate(trials):
+            test = _measured(config, validation, trial, moments, index)
+            test = replace(test, age=None if np.isnan(ages[trial]) else ages[trial])
+            if reason and not test.fault:
+                test = replace(test, fault=("no_blend", reason))
+            forecasts.append(forecaster.forecast(test).model_copy(update={"experiment": trial[0], "arm": trial[1]}))
+    return Outlook(
+        forecaster.blend, reason, forecasts, baselines, _age_warnings(forecaster.blend, forecasts, validation)
     )
 
 
-def _weights(blend: fitted.Blend, metrics: list[str], size: Any, variance: float, z: float) -> Weights:
-    noise = blend.noise * variance / blend.noise[0, 0]
-    rule = shipping_weights(blend, noise[None], np.ones((1, len(metrics)), bool), z)[0]
-    # Scaled so that a true effect of 1 on the blend predicts an effect of 1 on the KPI.
-    rule *= (rule @ blend.covariance[0]) / (rule @ blend.covariance @ rule)
-    weights = dict(zip(metrics, rule.tolist(), strict=True))
-    return Weights(size=size, kpi_se=variance**0.5, weights=weights, traffic=traffic_multiple(blend, noise))
-
-
-def _forecast_all(db: Connection, forecaster: Forecaster) -> Iterator[tuple[tuple[str, str], Forecast]]:
-    def running(sql: str) -> pd.DataFrame:
-        return db.execute(f"with kept_moments as (from running_moments) from ({sql})").df()
-
-    metrics = forecaster.blend.metrics
-    effects = running(query("summarize/effects")).set_index(["experiment", "arm", "metric"])["effect"].to_dict()
-    noise = (
-        running(query("summarize/noise"))
-        .set_index(["experiment", "arm", "metric", "other_metric"])["covariance"]
-        .to_dict()
+def _measured(config: Config, validation: Validation, trial: tuple[str, str], moments: Moments, index: int) -> Measured:
+    """One trial, with what validation holds against it."""
+    (experiment, arm), faults, times = trial, validation.pending.faults, validation.times.loc[trial[0]]
+    faults = faults[(faults["experiment"] == experiment) & (faults["arm"].fillna(arm) == arm)]
+    is_kpi = faults["metric"].isin([config.kpi])
+    is_gap = faults["metric"].isin(config.watched) | (
+        faults["reason"].isin(_LACKING) & faults["metric"].notna() & (times["lacks_kpi"] | ~is_kpi)
     )
-    means = running("from kept_moments where mean_control is not null and metric = other_metric")
-    levels = means.set_index(["experiment", "arm", "metric"])["mean_control"].to_dict()
-    shares = {name: set(given_as_share(db, name)) for name in metrics}
-    for trial in sorted({key[:2] for key in effects}):
-        units = np.array(
-            [abs(forecaster.baselines.get(name, 1)) if trial[0] in shares[name] else 1 for name in metrics]
-        )
-        matrix = np.empty((len(metrics), len(metrics)))
-        for i, j in combinations_with_replacement(range(len(metrics)), 2):
-            matrix[i, j] = matrix[j, i] = noise.get((*trial, *pair(metrics[i], metrics[j])), np.nan)
-        own = np.array([effects.get((*trial, name), np.nan) for name in metrics])
-        known = {name: levels[*trial, name] for name in metrics if (*trial, name) in levels}
-        yield trial, forecaster.forecast(own * units, matrix * np.outer(units, units), known)
+    fault = next(zip(faults["reason"][~is_gap], faults["detail"][~is_gap], strict=True), None)
+    gaps = {
+        name: row.detail
+        for row in faults[::-1].itertuples()
+        for name in config.guardrails
+        if _touches(row.metric, name)
+    }
+    effects = moments.effects[index]
+    if (units := moments.units[index]) < _FEWEST_UNITS:
+        few = f"an arm has only {count(units, 'unit')}, and a decision takes {_FEWEST_UNITS}"
+        fault, gaps, effects = fault or ("too_few_units", few), dict.fromkeys(config.guardrails, few), effects * np.nan
+    remark = _UNEVEN if experiment in validation.pending.uneven else ""
+    return Measured(
+        effects, moments.noise[index], moments.levels[index], None, not times["running"], fault, gaps, remark
+    )
+
+
+def _touches(excluded: object, metric: str) -> bool:
+    """An exclusion without a metric is of them all."""
+    return not isinstance(excluded, str) or excluded == metric
+
+
+def trial_ages(db: Connection, validation: Validation, summary: Summary) -> pd.Series:
+    """By experiment and arm, the age in days of each trial's latest data, or else its age by its dates, or NaN."""
+    trials = pd.MultiIndex.from_tuples(
+        [*summary.trials.itertuples(index=False, name=None), *validation.pending.trials], names=["experiment", "arm"]
+    )
+    by_dates = validation.times["age"].reindex(trials.get_level_values("experiment")).set_axis(trials)
+    by_data = db.execute("from trial_ages where age > 0").df().set_index(["experiment", "arm"])["age"]
+    return by_data.reindex(trials).fillna(by_dates)
+
+
+def _guardrail_baselines(db: Connection, config: Config) -> dict[str, float]:
+    """The usual level of each guardrail that is no candidate, for tests that don't give their own."""
+
+    def level(name: str) -> float:
+        if name in config.baselines:
+            return config.baselines[name]
+        if (own := config.metrics.get(name)) and own.ratio:
+            return level(own.ratio[0]) / (level(own.ratio[1]) or np.nan)
+        mine = f"metric = {literal(name)} and other_metric = metric and isfinite(mean)"
+        shares = f"select 1.0 from experiment_facts where fact = 'relative' and value = {literal(name)} limit 1"
+        usual = scalar(db, f"select coalesce(median(mean), ({shares})) from arm_moments where {mine}")
+        return np.nan if usual is None else usual
+
+    return {name: usual for name in config.watched if np.isfinite(usual := level(name))}
+
+
+def _age_warnings(blend: Blend | None, forecasts: list[Forecast], validation: Validation) -> list[str]:
+    running = (one for one in forecasts if validation.times["running"][one.experiment])
+    if not (ageless := sorted({str(one.experiment) for one in running if one.ci and one.age is None})):
+        return []
+    cause = "too few past tests have snapshots"
+    if blend and blend.ages:
+        cause = f"there is no start or snapshot for {listing(ageless, 3)}"
+    return [f"A test's age is not allowed for, as {cause}. An early effect may be novelty that fades."]

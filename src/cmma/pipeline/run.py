@@ -4,6 +4,7 @@ import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -16,7 +17,6 @@ from cmma.pipeline.stages import Analysis, open_analysis, resource_faults
 from cmma.report.files import run_files
 from cmma.report.model import Report
 from cmma.result import history, model
-from cmma.result.forecasting import track_record
 from cmma.sources.extract import Extraction
 from cmma.store import recovery
 from cmma.store.outbox import Alert, Outbox
@@ -51,6 +51,12 @@ class Run:
     def weekly(self) -> list[model.RunSummary]:
         return [past for past in self.history if not past.ad_hoc]
 
+    @cached_property
+    def before(self) -> model.Result | None:
+        """The result of the last weekly run before this one."""
+        earlier = [past for past in self.weekly if past.id != self.id]
+        return self.warehouse.result(self.analysis.db, earlier[-1].id) if earlier else None
+
     @property
     def config(self) -> Config:
         return self.analysis.config
@@ -71,11 +77,9 @@ class Run:
             history=self.weekly[-_TREND_RUNS:],
         )
         now = history.summary_of(result.model_copy(update={"run": record}))
-        record = record.model_copy(
-            update={"changes": history.changes(now, self.weekly, extraction.added, extraction.vanished)}
-        )
-        before = self.warehouse.result(self.analysis.db, self.weekly[-1].id) if self.weekly else None
-        tracks = track_record(result, before, self.started.date())
+        changes = history.changes(now, self.weekly, extraction.added, extraction.vanished)
+        record = record.model_copy(update={"changes": changes + history.decision_changes(result, self.before)})
+        tracks = history.track_record(result, self.before, self.started.date())
         return Report(result.model_copy(update={"run": record, "track_record": tracks}))
 
     def store(self, report: Report, vanished: Sequence[str] = ()) -> Path:
@@ -115,6 +119,8 @@ class Run:
         if history.verdict_changed(now, before):
             verdicts = {"before": history.verdict_of(before), "now": history.verdict_of(now)}
             alerts.append(Alert("cmma.verdict.changed", common | verdicts | {"message": result.verdict.explanation}))
+        if decided := history.decision_changes(result, self.before):
+            alerts.append(Alert("cmma.decision.changed", common | {"message": "\n".join(decided)}))
         if degraded := history.degradations(now, before, vanished):
             alerts.append(Alert("cmma.data-quality.degraded", common | {"message": " ".join(degraded)}))
         return alerts

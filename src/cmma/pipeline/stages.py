@@ -68,8 +68,8 @@ class Analysis:
     def decide(self, screening: Screening, assessments: Sequence[Assessment]) -> Decision:
         return decide(screening.archive, screening.model, assessments)
 
-    def forecast(self, validation: Validation, screening: Screening) -> Outlook:
-        return look_ahead(self.db, self.config, validation, screening)
+    def forecast(self, validation: Validation, summary: Summary, screening: Screening) -> Outlook:
+        return look_ahead(self.db, self.config, validation, summary, screening)
 
     def conclude(self, extraction: Extraction) -> Result:
         """Every stage after extraction."""
@@ -78,7 +78,7 @@ class Analysis:
         screening = self.screen(summary)
         assessments = [self.fit(screening, name, found) for name, found in self.check_relevance(screening).items()]
         decision = self.decide(screening, assessments)
-        outlook = self.forecast(validation, screening)
+        outlook = self.forecast(validation, summary, screening)
         found = Findings(extraction, validation, summary, screening, assessments, decision, outlook)
         return assemble(self.config, found)
 

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from cmma.common.limits import FEWEST_EXPERIMENTS
 from cmma.common.text import count, in_prose, listing
 from cmma.config import Config
-from cmma.result.model import Candidate, Stability
+from cmma.result.candidates import Candidate
+from cmma.result.model import Stability
 from cmma.result.numbers import number, p_value, percent
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.fit import ALPHA

@@ -1,6 +1,6 @@
 """Checks on whole experiments: whether they are selected, have a control, and have their covariates."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 
@@ -14,22 +14,30 @@ from cmma.config import Config
 from cmma.quality.suite import Check, absent, between, false, present
 from cmma.store.queries import Connection
 
+# Experiments that are excluded for these reasons get a forecast.
+PENDING_REASONS = ("still_running", "kpi_not_in_yet")
 # These exclusions are choices or a matter of time, not faults in the data.
-SELECTION_REASONS = ("left_out", "outside_date_range", "still_running")
+SELECTION_REASONS = ("left_out", "outside_date_range", *PENDING_REASONS)
 _MISSING = {"n/a", "n.a.", "#n/a", "nan", "null", "(null)", "<na>", "\\n", "-", "--", "–", "—", "."}
 # For a number these mean missing too; as a category they may be meant: NA is also North America.
 MISSING_OR_LEVEL = {"na", "none", "nil", "nat"}
 _MOSTLY_NUMBERS = 0.9
 _SECONDS_A_DAY = 86_400
+# An experiment whose end is empty is running for this many days from its start. If it has no start either, it is
+# running unless more than this share of the experiments are like it.
+_LONGEST_RUN, _MOST_UNDATED = 90, 0.2
+# An ended experiment's KPI is late, and not lost, if this share of those that ended since have none either.
+_MOSTLY_LATE = 0.75
 
 
 @dataclass(frozen=True)
 class Fact:
-    """One fact by experiment: its text, its number if any, and all its values where they differ."""
+    """One fact by experiment: its text, its number if any, all its values if they differ, and whether it has a cell."""
 
     text: pd.Series
     number: pd.Series
     differing: pd.Series
+    has_cell: pd.Series
 
     @property
     def sole_number(self) -> pd.Series:
@@ -38,6 +46,7 @@ class Fact:
 
 def load_facts(db: Connection, names: list[str], experiments: pd.Index) -> dict[str, Fact]:
     rows = db.execute("select distinct experiment, fact, value, number from experiment_facts order by all").df()
+    cells = rows.groupby("fact")["experiment"].agg(set)
     rows = rows[rows["experiment"].isin(experiments) & rows["value"].notna()]
     rows = rows[~rows["value"].astype(str).str.lower().isin(_MISSING)]
     facts = {}
@@ -52,7 +61,8 @@ def load_facts(db: Connection, names: list[str], experiments: pd.Index) -> dict[
         ]
         first = own.drop_duplicates("experiment").set_index("experiment").reindex(experiments)
         several = own[own.duplicated("experiment", keep=False)].groupby("experiment")["value"].agg(listing)
-        facts[name] = Fact(first["value"], first["number"], several.reindex(experiments))
+        has_cell = pd.Series(experiments.isin(cells.get(name, ())), experiments)
+        facts[name] = Fact(first["value"], first["number"], several.reindex(experiments), has_cell)
     return facts
 
 
@@ -78,18 +88,47 @@ def experiment_days(facts: Mapping[str, Fact]) -> pd.Series:
     return facts["start"].sole_number.fillna(facts["end"].sole_number) // _SECONDS_A_DAY
 
 
+def timeline(facts: Mapping[str, Fact], with_kpi: Collection[str], today: date) -> pd.DataFrame:
+    """By experiment: its `start` and `end`, its `age` in days, and whether each of these holds.
+
+    - `running`: It ends after today, or its end is still empty.
+    - `endless`: It has no end, though the sources give ends, and is taken as ended.
+    - `lacks_kpi`: It is not among those `with_kpi`.
+    - `awaiting`: It has ended, and its KPI seems yet to come.
+    """
+    start, end = (
+        pd.to_datetime(facts[name].number, unit="s", errors="coerce").dt.normalize() for name in ("start", "end")
+    )
+    now, day = pd.Timestamp(today), pd.Timedelta(days=1)
+    no_end = facts["end"].text.isna() & facts["end"].has_cell.any()
+    undated = no_end & facts["end"].has_cell & start.isna()
+    running = (
+        (end > now) | (no_end & (now - start <= _LONGEST_RUN * day)) | (undated & (undated.mean() <= _MOST_UNDATED))
+    )
+    lacks_kpi, last = pd.Series(~start.index.isin(with_kpi), start.index), end.fillna(start).mask(running)
+    since = lacks_kpi.groupby(last).agg(["sum", "size"])[::-1].cumsum()
+    columns = {
+        "start": start,
+        "end": end,
+        "age": (((end + day).clip(upper=now).fillna(now) - start) / day).clip(lower=1).mask(end.isna() & ~running),
+        "running": running,
+        "endless": no_end & ~running,
+        "lacks_kpi": lacks_kpi,
+        "awaiting": lacks_kpi & last.isin(since.index[since["sum"] >= _MOSTLY_LATE * since["size"]]),
+    }
+    return pd.DataFrame(columns)
+
+
 def experiment_suite(
-    arms: pd.DataFrame, facts: Mapping[str, Fact], config: Config, today: date
+    arms: pd.DataFrame, facts: Mapping[str, Fact], config: Config, times: pd.DataFrame
 ) -> tuple[pd.DataFrame, list[Check]]:
-    """One row per experiment of `arms` (from experiment_arms.sql), and the checks on it."""
+    """One row per experiment of `arms` (from experiment_arms.sql), and the checks on it. `times` is its timeline."""
     flags = arms.assign(control=arms["is_control"].fillna(False), unpaired=arms["is_control"].notna())
     counts = flags.groupby("experiment").agg(
         arms=("arm", "size"), controls=("control", "sum"), unpaired=("unpaired", "any")
     )
     names = arms.groupby("experiment")["arm"].agg(list)
-    start, end = (
-        pd.to_datetime(facts[name].number, unit="s", errors="coerce").dt.normalize() for name in ("start", "end")
-    )
+    start, end = times["start"], times["end"]
     first, last = start.fillna(end), end.fillna(start)
     ranged = bool(config.since or config.until)
     if ranged and first.isna().all():
@@ -99,7 +138,8 @@ def experiment_suite(
         treatments=counts["arms"] - counts["controls"],
         left_out=counts.index.isin(config.leave_out),
         outside=(first < pd.Timestamp(config.since)) | (last > pd.Timestamp(config.until)),
-        running=end > pd.Timestamp(today),
+        running=times["running"],
+        awaiting=times["awaiting"],
         undated=first.isna() & ranged,
     )
     labels = listing(sorted({f'"{label}"' for source in config.sources for label in source.control}), last="or")
@@ -116,7 +156,13 @@ def experiment_suite(
             "has ended",
             false("running"),
             "still_running",
-            lambda row: f"it ends on {end[row.experiment]:%Y-%m-%d}",
+            lambda row: "it has no end yet" if pd.isna(day := end[row.experiment]) else f"it ends on {day:%Y-%m-%d}",
+        ),
+        Check(
+            "does not await its KPI",
+            false("awaiting"),
+            "kpi_not_in_yet",
+            lambda row: f"it has ended, and like the tests that ended since, it has no {config.kpi} yet",
         ),
         Check(
             "has a control",

@@ -18,13 +18,9 @@ UNIT_CHECKS = [
 ]
 
 
-def odd_units(db: Connection) -> tuple[pd.DataFrame, list[Note]]:
-    """The trials to check with UNIT_CHECKS, and notes for the others.
-
-    Where a source gives levels, the relative scale takes the unit out, so a note is enough. Effects alone can't be
-    mended: there the standard errors show the gap, and the fewer side is excluded.
-    """
-    rows = db.execute(
+def unit_sizes(db: Connection) -> pd.DataFrame:
+    """For each trial and metric of `trial_arms`, a figure in the metric's unit: its level, or else its error."""
+    return db.execute(
         """select experiment, arm, metric, side = 'effect' as is_effect,
             if(is_effect, sqrt(covariance), abs(mean)) as size
         from trial_arms
@@ -33,11 +29,21 @@ def odd_units(db: Connection) -> tuple[pd.DataFrame, list[Note]]:
             and (experiment, metric) not in (select experiment, value from experiment_facts where fact = 'relative')
         order by all"""
     ).df()
+
+
+def odd_units(sizes: pd.DataFrame, others: pd.DataFrame | None) -> tuple[pd.DataFrame, list[Note]]:
+    """The trials of `sizes` to check with UNIT_CHECKS, and notes for the rest. `others` serve only for comparison.
+
+    Where a source gives levels, the relative scale takes the unit out, so a note is enough. Effects alone can't be
+    mended: there the standard errors show the gap, and the fewer side is excluded.
+    """
+    rows = pd.concat([sizes, others], ignore_index=True)
     rows["odd_unit"], notes = None, []
     for (is_effect, metric), own in rows.groupby(["is_effect", "metric"]):
-        if (odd := _beyond_gap(own["size"])).empty:
+        beyond = _beyond_gap(own["size"])
+        if (odd := beyond[beyond.index < len(sizes)]).empty:
             continue
-        ordinary = own["size"].drop(odd.index).median()
+        ordinary = own["size"].drop(beyond.index).median()
         if not is_effect:
             names = sorted(set(own["experiment"][odd.index]))
             message = (
@@ -53,7 +59,7 @@ def odd_units(db: Connection) -> tuple[pd.DataFrame, list[Note]]:
                 "seems to be in another unit"
                 for size in odd
             ]
-    return rows[rows["is_effect"]], notes
+    return rows[rows["is_effect"] & (rows.index < len(sizes))], notes
 
 
 def _beyond_gap(sizes: pd.Series) -> pd.Series:

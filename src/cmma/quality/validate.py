@@ -10,39 +10,70 @@ from cmma.common import limits
 from cmma.common.errors import InputError
 from cmma.common.text import count, listing
 from cmma.config import Config
+from cmma.config.recipe import make_recipe
 from cmma.quality.arms import ARM_CHECKS, COVARIANCE_CHECKS
 from cmma.quality.derived import derive
 from cmma.quality.experiments import (
     MISSING_OR_LEVEL,
+    PENDING_REASONS,
     SELECTION_REASONS,
     Fact,
     covariate_values,
     experiment_days,
     experiment_suite,
     load_facts,
+    timeline,
     today,
 )
 from cmma.quality.gather import gather_arms
-from cmma.quality.levels import UNIT_CHECKS, odd_units
-from cmma.quality.notes import crossover_notes, heavy_tail_notes, note, page_notes, read_notes
+from cmma.quality.levels import UNIT_CHECKS, odd_units, unit_sizes
+from cmma.quality.notes import ROUTINE, crossover_notes, heavy_tail_notes, note, page_notes, read_notes
 from cmma.quality.pairing import create_like, pair_arms, read_terms, set_terms
+from cmma.quality.snapshots import look_back
 from cmma.quality.split import SPLIT_CHECKS, split_frame
 from cmma.quality.suite import Check, run_in_parts, run_suite
 from cmma.result.model import CheckCount, Exclusion, Note, Quality
 from cmma.sources.extract import Extraction
 from cmma.sources.vanished import KEPT
-from cmma.store.queries import Connection, append, column, frames, literal, query, records, scalar
+from cmma.store.queries import Connection, append, column, frames, literal, literals, query, records, scalar
 
 _COLUMNS = list(Exclusion.__annotations__)
+
+
+@dataclass(frozen=True)
+class Pending:
+    """The trials that are running or await their KPI. Those that pass the checks are in the table `running_moments`.
+
+    Attributes:
+        trials: The experiment and arm of each.
+        faults: The exclusions that they would get if they had ended.
+        uneven: The experiments whose arms differ in size, with no plan to say that they should.
+        notes: What would be noted of them if they had ended.
+    """
+
+    trials: list[tuple[str, str]]
+    faults: pd.DataFrame
+    uneven: set[str]
+    notes: list[Note]
+
+
+@dataclass(frozen=True)
+class _Checked:
+    """What the checks on some trials found. `sizes` is from `unit_sizes`."""
+
+    exclusions: pd.DataFrame
+    counts: list[CheckCount]
+    notes: list[Note]
+    uneven: set[str]
+    sizes: pd.DataFrame
 
 
 @dataclass(frozen=True)
 class Validation:
     """`covariates` has each covariate's value by experiment: floats for numbers, else text.
 
-    `families` has the family of each experiment that belongs to one. `running` has the experiment and arm of each
-    trial that has not ended, and `running_faults` the exclusions that those would get. `days` has each
-    experiment's date, in days since 1970, or NaN.
+    `families` has the family of each experiment that belongs to one. `days` has each experiment's date, in days
+    since 1970, or NaN. `times` is the experiments' `timeline`.
     """
 
     quality: Quality
@@ -50,9 +81,9 @@ class Validation:
     covariates: Mapping[str, pd.Series]
     families: Mapping[str, str]
     metrics_kept: set[str]
-    running: list[tuple[str, str]]
-    running_faults: pd.DataFrame
+    pending: Pending
     days: pd.Series
+    times: pd.DataFrame
 
     @property
     def excluded(self) -> list[Exclusion]:
@@ -87,12 +118,13 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
     names = pd.Index(sorted(set(arms["experiment"])), name="experiment")
     facts = load_facts(db, [*config.descriptors, "start", "end", "planned_split"], names)
     covariates = {name: covariate_values(name, facts[name], config) for name in config.covariates}
-    experiments, suite = experiment_suite(arms, facts, config, today())
+    times = timeline(facts, _with_kpi(db, config), today())
+    experiments, suite = experiment_suite(arms, facts, config, times)
     whole, counts = run_suite("experiments", experiments, suite)
-    running, running_faults = _check_running(db, config, arms, facts, experiments, suite, whole)
-    usable = arms[~arms["experiment"].isin(whole["experiment"])]
-    in_trials, more_counts, notes = _check_trials(db, config, usable, facts)
-    checks = [*counts, *more_counts]
+    ended = _check_trials(db, config, arms[~arms["experiment"].isin(whole["experiment"])], facts)
+    in_trials, checks = ended.exclusions, [*counts, *ended.counts]
+    waiting = experiments[experiments["experiment"].isin(whole["experiment"][whole["reason"].isin(PENDING_REASONS)])]
+    pending = _check_pending(db, config.with_watched(), arms, facts, waiting, suite, ended)
 
     # Without one clear control, an experiment would have had a trial for every arm but one.
     trials = experiments["treatments"].where(experiments["controls"] == 1, experiments["arms"] - 1)
@@ -106,13 +138,14 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
         notes=[
             *read_notes(db, config),
             *gathered,
-            *notes,
+            *ended.notes,
+            *pending.notes,
             *page_notes(db),
             *crossover_notes(db),
-            *heavy_tail_notes(db, config),
-            *_design_notes(config, names, facts),
+            *_design_notes(config, names, facts, times.drop(whole["experiment"])),
         ],
     )
+    look_back(db, config, arms, facts)
     db.execute("drop table analysed_moments; drop table analysed_effects")  # large copies that no later stage reads
     exclusions = pd.concat([whole.reindex(columns=_COLUMNS), in_trials]).astype("string")
     exclusions = exclusions.sort_values(_COLUMNS, na_position="first", ignore_index=True)
@@ -124,16 +157,16 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
         covariates,
         families,
         set(column(db, "select distinct metric from kept_moments where metric = other_metric")),
-        running,
-        running_faults,
+        pending,
         experiment_days(facts),
+        times,
     )
 
 
 def _check_trials(
-    db: Connection, config: Config, arms: pd.DataFrame, facts: Mapping[str, Fact]
-) -> tuple[pd.DataFrame, list[CheckCount], list[Note]]:
-    """Fill `kept_moments` with the trials of these arms that pass. Returns the exclusions, the counts and notes."""
+    db: Connection, config: Config, arms: pd.DataFrame, facts: Mapping[str, Fact], beside: pd.DataFrame | None = None
+) -> _Checked:
+    """Fill `kept_moments` with the trials of these arms that pass. `beside` has other trials' `unit_sizes`."""
     checks: list[CheckCount] = []
 
     def failing(name: str, parts: Iterable[pd.DataFrame], suite: list[Check]) -> pd.DataFrame:
@@ -147,10 +180,11 @@ def _check_trials(
     notes = derive(db, config)
     set_terms(db, config.terms)
     splits = split_frame(_sizes(db, config), arms, facts["planned_split"])
-    sizes, of_units = odd_units(db)
+    sizes = unit_sizes(db)
+    errors, of_units = odd_units(sizes, beside)
     of_splits = failing("splits", [splits], SPLIT_CHECKS)
     of_arms = failing("arms", frames(db, query("validate/checked_arms", kpi=literal(config.kpi))), ARM_CHECKS)
-    of_sizes = failing("units", [sizes], UNIT_CHECKS)
+    of_sizes = failing("units", [errors], UNIT_CHECKS)
     of_pairs = failing("covariances", frames(db, query("validate/checked_covariances")), COVARIANCE_CHECKS)
     failed = pd.concat(
         [of_splits, of_arms.assign(metric=of_arms["base_metric"]), of_sizes, _by_candidate(of_pairs, config)]
@@ -159,31 +193,58 @@ def _check_trials(
     db.execute("create or replace temp table exclusions (experiment text, arm text, metric text)")
     append(db, "exclusions", failed[_COLUMNS[:3]].astype("string"))
     db.execute(f"truncate kept_moments; insert into kept_moments by name {query('validate/kept_moments')}")
-    return failed, checks, [*notes, *of_units, *_split_notes(splits)]
+    uneven = set(splits["experiment"][splits["uneven"]])
+    notes += [*of_units, *_split_notes(sorted(uneven)), *heavy_tail_notes(db, config)]
+    return _Checked(failed, checks, notes, uneven, sizes)
 
 
-def _check_running(
+def _check_pending(
     db: Connection,
     config: Config,
     arms: pd.DataFrame,
     facts: Mapping[str, Fact],
     experiments: pd.DataFrame,
     suite: list[Check],
-    whole: pd.DataFrame,
-) -> tuple[list[tuple[str, str]], pd.DataFrame]:
-    """The same checks on the running trials, apart from the rest. Those that pass are left in `running_moments`."""
-    names = whole["experiment"][whole["reason"] == "still_running"]
-    if names.empty:
-        return [], pd.DataFrame(columns=_COLUMNS)
-    as_if_ended = experiments[experiments["experiment"].isin(names)].assign(running=False)
-    failed = run_suite("experiments", as_if_ended, suite)[0]
-    arms = arms[arms["experiment"].isin(names)]
-    in_trials = _check_trials(db, config, arms[~arms["experiment"].isin(failed["experiment"])], facts)[0]
-    db.execute("create or replace temp table running_moments as from kept_moments")
+    ended: _Checked,
+) -> Pending:
+    """The same checks on the trials of these `experiments`, as if they had ended. `kept_moments` stays as it is."""
+    if experiments.empty:
+        return Pending([], pd.DataFrame(columns=_COLUMNS), set(), [])
+    failed = run_suite("experiments", experiments.assign(running=False, awaiting=False), suite)[0]
+    arms = arms[arms["experiment"].isin(experiments["experiment"])]
+    db.execute("create or replace temp table ended_moments as from kept_moments")
+    checked = _check_trials(db, config, arms[~arms["experiment"].isin(failed["experiment"])], facts, ended.sizes)
+    db.execute(
+        """create or replace temp table running_moments as from kept_moments;
+        truncate kept_moments; insert into kept_moments from ended_moments; drop table ended_moments"""
+    )
     is_treatment = ~arms["is_control"].fillna(False)
     shown = arms[is_treatment | ~is_treatment.groupby(arms["experiment"]).transform("any")]
-    trials = list(zip(shown["experiment"], shown["arm"], strict=True))
-    return trials, pd.concat([failed.reindex(columns=_COLUMNS), in_trials]).astype("string")
+    return Pending(
+        list(zip(shown["experiment"], shown["arm"], strict=True)),
+        pd.concat([failed.reindex(columns=_COLUMNS), checked.exclusions]).astype("string"),
+        checked.uneven,
+        [
+            one.model_copy(update={"message": f"Among the running tests: {one.message}"})
+            for one in checked.notes
+            if one.reason not in ROUTINE
+        ],
+    )
+
+
+def _with_kpi(db: Connection, config: Config) -> list[str]:
+    """The experiments that have any figure, sound or not, for each metric that the KPI is made from."""
+    parts = make_recipe(config.kpi, (), 1, config.metrics)
+    needed = set(parts.metrics) - parts.adjusters
+    return column(
+        db,
+        f"""select experiment from (
+            from analysed_moments union all by name select *, effect as mean from analysed_effects
+        )
+        where metric = other_metric and metric in {literals(needed)} and n is distinct from 0
+            and coalesce(fault <> 'missing_metric', mean is not null or covariance is not null)
+        group by experiment having count(distinct metric) = {len(needed)}""",
+    )
 
 
 def _arms(db: Connection, config: Config, extraction: Extraction) -> pd.DataFrame:
@@ -225,9 +286,9 @@ def _by_candidate(pairs: pd.DataFrame, config: Config) -> pd.DataFrame:
     return both[both["metric"] != config.kpi].sort_values(["experiment", "arm", "metric", "detail"])
 
 
-def _split_notes(splits: pd.DataFrame) -> list[Note]:
+def _split_notes(uneven: list[str]) -> list[Note]:
     notes = []
-    if uneven := sorted(set(splits["experiment"][splits["uneven"]])):
+    if uneven:
         message = (
             f"Arms differ in size by more than chance in {count(len(uneven), 'experiment')} ({listing(uneven, 3)}). "
             "If that was not planned, it is a sample-ratio mismatch. They are kept; give planned_split to have it "
@@ -237,8 +298,15 @@ def _split_notes(splits: pd.DataFrame) -> list[Note]:
     return notes
 
 
-def _design_notes(config: Config, names: pd.Index, facts: Mapping[str, Fact]) -> list[Note]:
+def _design_notes(config: Config, names: pd.Index, facts: Mapping[str, Fact], times: pd.DataFrame) -> list[Note]:
+    """`times` is the timeline of the experiments that are used."""
     notes = []
+    if endless := list(times.index[times["endless"]]):
+        message = (
+            f"There is no end for {count(len(endless), 'experiment')} ({listing(endless, 3)}). They are taken as "
+            "ended. If one is still running, give it a planned end."
+        )
+        notes.append(note("taken_as_ended", endless, message))
     if unknown := [name for name in config.leave_out if name not in names]:
         notes.append(note("unknown_experiment", unknown, f"leave_out names {listing(unknown)}, which no source has."))
     start = facts["start"]

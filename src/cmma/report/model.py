@@ -29,6 +29,8 @@ class Report:
         self.discordant = record.discordant(result)
         self.trend = record.trend(result)
         self.forecasts = forecasts.forecasts(result)
+        self.guardrails = forecasts.guardrails(result)
+        self.hindsight = forecasts.hindsight(result)
         self.blend = forecasts.blend(result)
         self.track_record = forecasts.track_record(result)
 
@@ -39,10 +41,14 @@ class Report:
         return [self.answer, *running, self.ranking, *self.leaders]
 
     @property
+    def behind_forecasts(self) -> list[Section]:
+        return [*self.guardrails, *self.hindsight, *self.blend, *self.track_record]
+
+    @property
     def folded_sections(self) -> list[Section]:
         """What is there for checking the verdict."""
         checks = [*self.discordant, *self.all_candidates, self.relevance, *self.candidates, self.quality]
-        return [*self.trend, *self.blend, *self.track_record, *checks, record.provenance(self.result)]
+        return [*self.trend, *self.behind_forecasts, *checks, record.provenance(self.result)]
 
     @property
     def sections(self) -> list[Section]:

@@ -1,172 +1,236 @@
-"""Forecasting one test from a stored blend, and setting past forecasts beside their outcomes."""
+"""Forecasting one test from a stored blend, and checking the arguments of `Result.forecast`."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from datetime import date
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cmma.common.errors import InputError
-from cmma.common.text import listing, suggestion
-from cmma.result.forecasts import Blend, Forecast, Track
+from cmma.common.text import in_prose, listing, suggestion
+from cmma.result.decisions import Prospect, check_guardrail, decide
+from cmma.result.forecasts import Blend, Forecast, Guardrail
 from cmma.result.model import Result
-from cmma.result.parts import Quantity
+from cmma.result.parts import Part, Quantity
 from cmma.stats.forecast import blend as fitted
-from cmma.stats.forecast.predict import predict, ships
+from cmma.stats.forecast.ageing import Ageing, at_age
+from cmma.stats.forecast.decide import calls, chance_of_harm, traffic_to_settle
+from cmma.stats.forecast.predict import Prediction, predict
 from cmma.stats.trials import Floats
 
-_Z = 1.959963984540054
-# The later units have to add this share to the precision before they are an outcome of their own.
-_LEAST_GROWTH = 0.1
+_NUMBER = (int, float, np.integer, np.floating)
 _DETAILS = {
-    "unusual": "It moves the candidates far more than any past test did",
+    "unusual": "It moves the metrics far more than past tests did",
     "contradicted": "Its measured KPI contradicts what its candidates predict",
 }
 
 
 @dataclass(frozen=True)
-class Forecaster:
-    """A blend, with what it needs of the result that holds it."""
+class Measured:
+    """What is known of one test. Its arrays follow `Forecaster.metrics`, and have NaN for what is not known.
 
-    blend: Blend
+    Attributes:
+        effects, noise, levels: (m,), (m, m) and (m,). The levels are the control's.
+        age: In days.
+        fault: A reason and its detail, if its effects on the KPI and the candidates can't be trusted.
+        gaps: By guardrail, why the test has no effect on it.
+        remark: A clause that any decision to act has to carry.
+    """
+
+    effects: Floats
+    noise: Floats
+    levels: Floats
+    age: float | None = None
+    has_ended: bool = False
+    fault: tuple[str, str | None] | None = None
+    gaps: Mapping[str, str] = field(default_factory=dict)
+    remark: str = ""
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    """A blend, with what it needs of the result that holds it. Without one it still checks the guardrails."""
+
+    kpi: str
+    blend: Blend | None
     baselines: Mapping[str, float]
     noise_factor: float
-    sign: int
+    lower_is_better: frozenset[str]
+    guardrails: Mapping[str, float]
 
     @classmethod
     def of(cls, result: Result) -> "Forecaster":
-        if result.blend is None:
+        if (blend := result.blend) is None:
             why = result.blend_reason or f"cmma {result.provenance.version} stored it. Run the analysis again"
             raise InputError(f"this result can't forecast: {why}.")
-        return cls(
-            result.blend, result.baselines, result.noise_factor, -1 if result.kpi in result.lower_is_better else 1
+        factor = blend.noise_factor or result.noise_factor
+        return cls(result.kpi, blend, result.baselines, factor, frozenset(result.lower_is_better), result.guardrails)
+
+    @cached_property
+    def metrics(self) -> list[str]:
+        """The blend's, the KPI first, and then the other guardrails."""
+        return list(dict.fromkeys([self.kpi, *(self.blend.metrics if self.blend else ()), *self.guardrails]))
+
+    def sign(self, metric: str) -> int:
+        return -1 if metric in self.lower_is_better else 1
+
+    def rescaled(self, effects: Floats, noise: Floats, levels: Floats) -> tuple[Floats, Floats, Floats]:
+        """K tests' effects and noise on the blend's metrics, at the baselines; and the factors (K, m) that took.
+
+        A level that is unknown, or not of its baseline's sign, changes nothing.
+        """
+        assert self.blend is not None
+        size = len(self.blend.metrics)
+        factors = np.ones((len(effects), size))
+        for index, name in enumerate(self.blend.metrics):
+            if divisor := self.blend.divisors.get(name):
+                share = levels[:, self.metrics.index(divisor)] / self.baselines[divisor]
+                factors[:, index] = 1 / np.where(share > 0, share, 1)
+        noise = self.noise_factor * noise[:, :size, :size] * factors[:, :, None] * factors[:, None, :]
+        return np.where(np.einsum("kii->ki", noise) > 0, effects[:, :size] * factors, np.nan), noise, factors
+
+    def forecast(self, test: Measured, z: float | None = None) -> Forecast:
+        """The test's forecast, and the decision that follows from that and its guardrails."""
+        guardrails = [self._guardrail(name, test) for name in self.guardrails]
+        effect, variance, level = test.effects[0], self.noise_factor * test.noise[0, 0], test.levels[0]
+        if not test.fault and np.isfinite(effect) != (variance > 0):
+            test = replace(
+                test, fault=("missing_value", f"{in_prose(self.kpi)} lacks its effect or its standard error")
+            )
+        if test.fault:
+            prospect = Prospect(Forecast(reason=test.fault[0], detail=test.fault[1]))
+        else:
+            prospect = self._prospect(test, z)
+        measured = Quantity.around(effect, math.sqrt(variance)) if np.isfinite(effect) and not test.fault else None
+        known = {"measured": measured, "level": float(level) if np.isfinite(level) else None, "guardrails": guardrails}
+        return decide(
+            replace(prospect, forecast=prospect.forecast.model_copy(update=known)),
+            self.kpi,
+            abs(np.nan_to_num(level) or self.baselines.get(self.kpi, 0)),
+            has_ended=test.has_ended,
+            remark=test.remark,
         )
 
-    def forecast(self, effects: Floats, noise: Floats, levels: Mapping[str, float], z: float | None = None) -> Forecast:
-        """`effects` (m,) and `noise` (m, m) follow the blend's metrics, and have NaN for what is not known.
+    @cached_property
+    def fits(self) -> list[fitted.Blend]:
+        return [fitted.Blend(**_arrays(fit)) for fit in self.blend.fits] if self.blend else []
 
-        Where the noise correlation is unknown, the interval spans both assumptions, and shipping needs both.
-        """
-        blend, z, kpi = self.blend, self.blend.z if z is None else z, self.blend.metrics[0]
-        effects = np.where(np.diag(noise) > 0, effects, np.nan)
+    @cached_property
+    def _ages(self) -> list[Ageing]:
+        return [Ageing(**_arrays(fit)) for fit in self.blend.ages] if self.blend else []
+
+    def _prospect(self, test: Measured, z: float | None) -> Prospect:
+        assert self.blend is not None
+        z, sign = self.blend.z if z is None else z, self.sign(self.kpi)
+        effects, noise, factors = self.rescaled(test.effects[None], test.noise[None], test.levels[None])
         if np.isnan(effects).all():
-            return Forecast(reason="missing_metric", detail="It has no effect with a standard error yet")
-        factors = np.array([self._factor(name, levels) for name in blend.metrics])
-        sd = np.sqrt(self.noise_factor * np.diag(noise))
-        ends: list[float] = []
-        estimates, ship, flags = [], True, set()
-        for fit in blend.fits:
-            own = fitted.Blend(**{key: np.array(value) if isinstance(value, list) else value for key, value in fit})  # type: ignore[arg-type]
-            usual = own.noise / np.sqrt(np.outer(np.diag(own.noise), np.diag(own.noise)))
-            filled = np.where(np.isnan(noise), usual * np.outer(sd, sd), self.noise_factor * noise)
-            found = predict(own, (effects * factors)[None], (filled * np.outer(factors, factors))[None], z)
-            by_rule, is_contradicted = ships(found, effects[:1] / sd[:1], self.sign, z)
-            estimates.append(found.estimate[0] / factors[0])
-            ends += _around(estimates[-1], found.se[0] / factors[0]).ci
-            ship &= bool(by_rule[0])
-            flags |= {
-                name for name, is_so in (("unusual", found.is_unusual), ("contradicted", is_contradicted)) if is_so[0]
-            }
-        measured = _around(effects[0], sd[0]) if np.isfinite(effects[0]) else None
-        best = Quantity(estimate=float(np.mean(estimates)), ci=(min(ends), max(ends)))
-        flag: Any = max(flags, default=None)
-        if flag and measured:
-            best = measured
-        detail = None
-        if flag:
-            detail = f"{_DETAILS[flag]}, so {'this is its measured KPI' if measured else 'it has to wait for its KPI'}"
-        return Forecast(
+            return Prospect(Forecast(reason="missing_metric", detail="it has no effect with a standard error yet"))
+        ages = self._ages or [Ageing.mature(effects.size)]
+        age = test.age if self._ages else None
+        ageing = at_age(ages, age or ages[-1].age)
+        prediction = _spanning([predict(fit, effects, fit.filled(noise), z, sign, ageing) for fit in self.fits])
+        flag: Any = "unusual" if prediction.is_unusual[0] else "contradicted" if prediction.is_contradicted[0] else None
+        best = Quantity.around(prediction.estimate[0] / factors[0, 0], prediction.se[0] / factors[0, 0])
+        outcome = "this is its measured KPI" if np.isfinite(effects[0, 0]) else "it has to wait for its KPI"
+        forecast = Forecast(
             estimate=best.estimate,
             ci=best.ci,
-            ship=ship,
-            measured=measured,
+            chance_of_harm=chance_of_harm(prediction, sign)[0],
             flag=flag,
-            detail=detail,
-            level=levels.get(kpi),
+            detail=f"{_DETAILS[flag]}, so {outcome}" if flag else None,
+            age=age,
         )
+        call, traffic = int(calls(prediction, sign, z)[0]), 1.0
+        if not call:
+            fit = self.fits[-1]
+            traffic, call = traffic_to_settle(fit, effects, fit.filled(noise), z, sign, ages, ageing.age)
+        # Novelty is largest at first, and nothing is known of it so long before the first snapshots.
+        is_too_young = call > 0 and 2 * ageing.age * traffic < ages[0].age
+        return Prospect(forecast, call, ages[0].age / ageing.age if is_too_young else traffic, is_too_young)
 
-    def _factor(self, metric: str, levels: Mapping[str, float]) -> float:
-        """From the test's own units to the baselines'. An unknown or impossible level changes nothing."""
-        divisor = self.blend.divisors.get(metric, "")
-        share = levels.get(divisor, 0) / self.baselines[divisor] if divisor else 0
-        return 1 / share if share > 0 else 1.0
-
-
-def forecast_one(
-    result: Result, effects: Mapping[str, float], noise: Any, levels: Mapping[str, float] | None, z: float | None
-) -> Forecast:
-    """Checks the arguments of `Result.forecast`."""
-    forecaster, names, known = Forecaster.of(result), list(effects.keys()), [result.kpi, *result.candidates]
-    for name in (*names, *(levels or {})):
-        if name not in known:
-            raise InputError(f'"{name}" is not a metric of this result.{suggestion(name, known)}')
-    try:
-        values = np.array([effects[name] for name in names], float)
-        if hasattr(noise, "columns"):
-            given = np.asarray(noise.loc[names, names], float)
-        elif hasattr(noise, "keys"):
-            errors = np.array([noise[name] for name in names], float)
-            given = np.where(np.eye(len(names)), errors * np.abs(errors), np.nan)
-        else:
-            given = np.asarray(noise, float).reshape(len(names), len(names))
-    except (KeyError, TypeError, ValueError):
-        raise InputError(
-            f"noise must give a standard error for each of {listing(names)}, or their covariance matrix."
-        ) from None
-    variances = np.where(np.isnan(values), 1, np.diag(given))
-    if np.isinf(values).any() or not (np.isfinite(variances) & (variances > 0)).all():
-        raise InputError("effects must be finite, and their standard errors above 0.")
-    if (given**2 > 1.002 * np.outer(variances, variances)).any() or not np.allclose(
-        given, given.T, atol=0, equal_nan=True
-    ):
-        raise InputError("noise is not a covariance matrix: it is not symmetric, or implies a correlation beyond 1.")
-    # The last place stands for each metric that the test lacks.
-    order = [names.index(name) if name in names else -1 for name in forecaster.blend.metrics]
-    padded = np.pad(given, (0, 1), constant_values=np.nan)[np.ix_(order, order)]
-    return forecaster.forecast(np.append(values, np.nan)[order], padded, dict(levels or {}), z)
+    def _guardrail(self, name: str, test: Measured) -> Guardrail:
+        index = self.metrics.index(name)
+        level = test.levels[index] if np.isfinite(test.levels[index]) else self.baselines.get(name, np.nan)
+        figures = test.effects[index], math.sqrt(self.noise_factor * test.noise[index, index]), level
+        return check_guardrail(name, self.guardrails[name], self.sign(name), *figures, gap=test.gaps.get(name))
 
 
-def track_record(result: Result, before: Result | None, today: date) -> list[Track]:
-    """The record of the last weekly run, with this run's first forecasts and the outcomes that have come in."""
-    past: Sequence[Track] = before.track_record if before and before.kpi == result.kpi else []
-    tracks = {(one.forecast.experiment, one.forecast.arm): one for one in past}
-    for one in result.forecasts:
-        if one.estimate is not None:
-            tracks.setdefault((one.experiment, one.arm), Track(made=today, forecast=one))
-    rows = [row for row in result.effects if row["metric"] == result.kpi]
-    for row, level in zip(rows, result.levels.get(result.kpi, [None] * len(rows)), strict=True):
-        if (track := tracks.get((row["experiment"], row["arm"]))) and row["se"]:
-            final = _around(row["effect"], row["se"] * math.sqrt(result.noise_factor))
-            tracks[row["experiment"], row["arm"]] = _with_outcome(track, final, level)
-    return list(tracks.values())
+def _arrays(fit: Part) -> dict[str, Any]:
+    return {key: np.array(value) if isinstance(value, list) else value for key, value in fit}
 
 
-def _with_outcome(track: Track, final: Quantity, level: float | None) -> Track:
-    """A final estimate is the early one and an independent later one, weighted by their precision."""
-    forecast = track.forecast
-    # A metric that adds up over time has grown since, and its effects with it.
-    growth = abs(level / forecast.level) if level and forecast.level else 1.0
-    later, agrees = None, None
-    if (early := forecast.measured) and forecast.ci and forecast.estimate is not None:
-        first, whole = (growth * _se(early.ci)) ** -2, _se(final.ci) ** -2
-        if whole > (1 + _LEAST_GROWTH) * first:
-            effect = (whole * final.estimate - first * growth * early.estimate) / (whole - first)
-            later = _around(effect / growth, (whole - first) ** -0.5 / growth)
-            agrees = abs(later.estimate - forecast.estimate) <= _Z * math.hypot(_se(later.ci), _se(forecast.ci))
-    return Track(
-        made=track.made,
-        forecast=forecast,
-        final=_around(final.estimate / growth, _se(final.ci) / growth),
-        later=later,
-        agrees=agrees,
+def _spanning(predictions: list[Prediction]) -> Prediction:
+    """One prediction that allows for each. Releases before 0.3 stored a blend for each assumed noise correlation."""
+    estimates, errors, evidence, unusual, contradicted = (
+        np.array([getattr(one, name) for one in predictions])
+        for name in ("estimate", "se", "evidence", "is_unusual", "is_contradicted")
+    )
+    return replace(
+        predictions[0],
+        estimate=estimates.mean(axis=0),
+        se=np.sqrt(np.mean(errors**2, axis=0) + estimates.var(axis=0)),
+        evidence=np.maximum(evidence.min(axis=0), 0) + np.minimum(evidence.max(axis=0), 0),
+        is_unusual=np.logical_or.reduce(unusual),
+        is_contradicted=np.logical_or.reduce(contradicted),
     )
 
 
-def _around(estimate: float, se: float) -> Quantity:
-    return Quantity(estimate=estimate, ci=(estimate - _Z * se, estimate + _Z * se))
+def forecast_one(result: Result, effects: Any, noise: Any, levels: Any, z: Any, age: Any) -> Forecast:
+    """Checks the arguments of `Result.forecast`."""
+    forecaster, known = Forecaster.of(result), [result.kpi, *result.candidates, *result.guardrails]
+    effects, levels = (
+        _by_metric("effects", effects, known),
+        _by_metric("levels", {} if levels is None else levels, known),
+    )
+    if not np.isfinite(list(levels.values())).all():
+        raise InputError("levels must be finite. Leave out one that is not known.")
+    if z is not None and not (isinstance(z, _NUMBER) and 0 <= z < math.inf):
+        raise InputError(f"z must be a number of 0 or more, not {z!r}.")
+    if age is not None and not (isinstance(age, _NUMBER) and 0 < age < math.inf):
+        raise InputError(f"age must be a number of days above 0, not {age!r}.")
+    names, values = list(effects), np.array(list(effects.values()))
+    given = _noise_matrix(noise, names)
+    variances = np.where(np.isnan(values), 1, np.diag(given))
+    if np.isinf(values).any() or not (np.isfinite(variances) & (variances > 0)).all():
+        raise InputError("effects must be finite, and their standard errors above 0.")
+    given = np.where(np.isnan(values)[:, None] | np.isnan(values), np.diag(np.abs(np.diag(given))), given)
+    is_symmetric = np.allclose(given, given.T, atol=0, equal_nan=True)
+    if not is_symmetric or (np.triu(given, 1) ** 2 > 1.002 * np.outer(variances, variances)).any():
+        raise InputError("noise is not a covariance matrix: it is not symmetric, or implies a correlation beyond 1.")
+    # The last place stands for each metric that the test lacks.
+    order = [names.index(name) if name in names else -1 for name in forecaster.metrics]
+    test = Measured(
+        np.append(values, np.nan)[order],
+        np.pad(given, (0, 1), constant_values=np.nan)[np.ix_(order, order)],
+        np.array([levels.get(name, np.nan) for name in forecaster.metrics]),
+        None if age is None else float(age),
+    )
+    return forecaster.forecast(test, None if z is None else float(z))
 
 
-def _se(ci: tuple[float, float]) -> float:
-    return (ci[1] - ci[0]) / (2 * _Z)
+def _by_metric(argument: str, given: Any, known: list[str]) -> dict[str, float]:
+    try:
+        numbers = {name: math.nan if value is None else float(value) for name, value in given.items()}
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(f'{argument} must map metrics to numbers, as in {{"{known[0]}": 0.5}}.') from None
+    for name in numbers:
+        if name not in known:
+            raise InputError(f'"{name}" is not a metric of this result.{suggestion(str(name), known)}')
+    return numbers
+
+
+def _noise_matrix(noise: Any, names: list[str]) -> Floats:
+    """With NaN for covariances that are not given. A lone number is refused: it may be a variance or an error."""
+    try:
+        if hasattr(noise, "columns"):
+            return np.asarray(noise.loc[names, names], float)
+        if hasattr(noise, "keys"):
+            errors = np.array([noise[name] for name in names], float)
+            return np.where(np.eye(len(names)), errors * np.abs(errors), np.nan)
+        if np.ndim(noise) == 2 or np.size(noise) > 1:
+            return np.asarray(noise, float).reshape(len(names), len(names))
+    except (KeyError, TypeError, ValueError):
+        pass
+    raise InputError(f"noise must map each of {listing(names)} to its standard error, or be their covariance matrix.")

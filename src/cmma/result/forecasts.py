@@ -1,21 +1,41 @@
 """The parts of a result that are about running tests. docs/forecasts.md describes them."""
 
 from datetime import date
-from typing import Literal
+from typing import Any, Literal
+
+from pydantic import model_validator
 
 from cmma.result.parts import Backtest, Interval, Part, Quantity
 
+Decision = Literal["ship", "wait", "stop"]
+
+
+class Guardrail(Part):
+    """One test's `harm` to a metric beside the largest to accept, both as shares of the control's level.
+
+    `detail` says why a guardrail is missing. `traffic` is the multiple of the test's that would settle an open one.
+    """
+
+    metric: str
+    margin: float
+    status: Literal["holds", "open", "broken", "missing"]
+    harm: Quantity | None = None
+    detail: str | None = None
+    traffic: float | None = None
+
 
 class Forecast(Part):
-    """A test's true effect on the KPI, in the KPI's units, with a 95% interval.
+    """A test's final true effect on the KPI, in the KPI's units at its own `level`, with a 95% interval.
 
     Attributes:
-        estimate, ci: Null where the test has a fault. `reason` then names that, and `detail` describes it.
-        ship: Whether the blended rule recommends the test.
+        estimate, ci, chance_of_harm: Null where the test has a fault. `reason` names that, and `detail` describes it.
+        decision, why: What to do, and one sentence that says why. `ship` is true just for the decision to ship.
+        traffic: For a test that has to wait, the multiple of its traffic so far that would settle it, if one would.
         measured: The effect on the KPI as measured so far, if there is one.
-        flag: "unusual" if the test is unlike any past one, or "contradicted" if its KPI contradicts its candidates.
+        flag: "unusual" if the test is unlike past ones, or "contradicted" if its KPI contradicts its candidates.
             Such a test goes by its measured KPI alone.
         level: The KPI's mean in the control, if that is known.
+        age: In days, if the forecast allows for it.
     """
 
     experiment: str | None = None
@@ -28,6 +48,18 @@ class Forecast(Part):
     reason: str | None = None
     detail: str | None = None
     level: float | None = None
+    decision: Decision = "wait"
+    why: str = "An earlier release made this call, and kept no reason."
+    chance_of_harm: float | None = None
+    traffic: float | None = None
+    guardrails: list[Guardrail] = []
+    age: float | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_decision(cls, fields: Any) -> Any:
+        """Releases before 0.4 stored `ship` alone."""
+        return {"decision": "ship", **fields} if isinstance(fields, dict) and fields.get("ship") else fields
 
 
 class BlendFit(Part):
@@ -42,7 +74,7 @@ class BlendFit(Part):
 
 
 class Weights(Part):
-    """The shipping rule for a test of one size. `traffic` is how many times its units the KPI alone would need."""
+    """The blend for a mature test of one size. `traffic` is how many times its units the KPI alone would need."""
 
     size: Literal["small", "typical", "large"]
     kpi_se: float
@@ -50,8 +82,41 @@ class Weights(Part):
     traffic: float
 
 
+class AgeFit(Part):
+    """The fields of `stats.forecast.ageing.Ageing`."""
+
+    age: float
+    offset: list[float]
+    slopes: list[list[float]]
+    novelty: list[list[float]]
+
+
+class Hindsight(Part):
+    """How past `trials` would have been called at one age. All figures but the age count trials.
+
+    Attributes:
+        settled: Those that get a call at the end.
+        settled_early: Those of them that already had that call.
+        reversed: Those that had a call, and whose final forecast has the other sign.
+    """
+
+    age: float
+    trials: int
+    shipped: int
+    stopped: int
+    settled: int
+    settled_early: int
+    reversed: int
+
+
 class Blend(Part):
-    """All that a forecast needs. `divisors` has, for each rescaled metric, the metric whose level divides it."""
+    """All that a forecast needs.
+
+    Attributes:
+        divisors: For each rescaled metric, the metric whose level divides it.
+        noise_factor: What stated variances are multiplied by. If it is null, the result's own applies.
+        ages: Rising, up to the usual age at which tests end. Empty if past tests have no snapshots.
+    """
 
     metrics: list[str]
     divisors: dict[str, str]
@@ -59,6 +124,9 @@ class Blend(Part):
     fits: list[BlendFit]
     weights: list[Weights]
     backtest: Backtest | None
+    noise_factor: float | None = None
+    ages: list[AgeFit] = []
+    hindsight: list[Hindsight] = []
 
 
 class Track(Part):

@@ -1,13 +1,20 @@
-"""A run among its predecessors: its line in the history, and what has changed."""
+"""A run among its predecessors: its line in the history, what has changed, and how past forecasts fared."""
 
+import math
 from collections.abc import Sequence
+from datetime import date
 
+from cmma.common.limits import Z_95
 from cmma.common.text import count, listing
+from cmma.result.forecasts import Track
 from cmma.result.model import Result, RunSummary
 from cmma.result.numbers import with_interval
 from cmma.result.parts import Quantity
+from cmma.result.wording import forecast_of
 
 _MOST_LIFTS = 6
+# The later units have to add this share to the precision before they are an outcome of their own.
+_LEAST_GROWTH = 0.1
 
 
 def summary_of(result: Result) -> RunSummary:
@@ -74,3 +81,57 @@ def changes(now: RunSummary, history: Sequence[RunSummary], added: Sequence[str]
             if old != new:
                 found.append(f"Fitted alone, with nothing held fixed, the lift of {name} went from {old} to {new}.")
     return found + degradations(now, before, vanished)
+
+
+def decision_changes(result: Result, before: Result | None) -> list[str]:
+    """A sentence for each test whose decision is not that of the run `before`. A new test starts from "wait"."""
+    if before is None or before.kpi != result.kpi:
+        return []
+    old = {(one.experiment, one.arm): one.decision for one in before.forecasts}
+    return [
+        f"{one.experiment}/{one.arm} went from {was} to {one.decision}. {one.why}"
+        for one in result.forecasts
+        if (was := old.get((one.experiment, one.arm), "wait")) != one.decision
+    ]
+
+
+def track_record(result: Result, before: Result | None, today: date) -> list[Track]:
+    """The record of the last weekly run, with this run's first forecasts and the outcomes that have come in."""
+    past: Sequence[Track] = before.track_record if before and before.kpi == result.kpi else []
+    tracks = {(one.forecast.experiment, one.forecast.arm): one for one in past}
+    for one in result.forecasts:
+        if first := tracks.get((one.experiment, one.arm)):  # if it had ended, it has been extended since
+            tracks[one.experiment, one.arm] = Track(made=first.made, forecast=first.forecast)
+        elif one.estimate is not None:
+            tracks[one.experiment, one.arm] = Track(made=today, forecast=one)
+    rows = [row for row in result.effects if row["metric"] == result.kpi]
+    for row, level in zip(rows, result.levels.get(result.kpi, [None] * len(rows)), strict=True):
+        if (track := tracks.get((row["experiment"], row["arm"]))) and row["se"]:
+            final = Quantity.around(row["effect"], row["se"] * math.sqrt(result.noise_factor))
+            tracks[row["experiment"], row["arm"]] = _with_outcome(track, final, level)
+    return list(tracks.values())
+
+
+def _with_outcome(track: Track, final: Quantity, level: float | None) -> Track:
+    """A final estimate is the early one and an independent later one, weighted by their precision."""
+    forecast = track.forecast
+    # A metric that adds up over time has grown since, and its effects with it.
+    growth = abs(level / forecast.level) if level and forecast.level else 1.0
+    later, agrees = None, None
+    if (early := forecast.measured) and (expected := forecast_of(forecast)):
+        first, whole = (growth * _se(early)) ** -2, _se(final) ** -2
+        if whole > (1 + _LEAST_GROWTH) * first:
+            effect = (whole * final.estimate - first * growth * early.estimate) / (whole - first)
+            later = Quantity.around(effect / growth, (whole - first) ** -0.5 / growth)
+            agrees = abs(later.estimate - expected.estimate) <= Z_95 * math.hypot(_se(later), _se(expected))
+    return Track(
+        made=track.made,
+        forecast=forecast,
+        final=Quantity.around(final.estimate / growth, _se(final) / growth),
+        later=later,
+        agrees=agrees,
+    )
+
+
+def _se(quantity: Quantity) -> float:
+    return (quantity.ci[1] - quantity.ci[0]) / (2 * Z_95)

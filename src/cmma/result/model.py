@@ -7,131 +7,16 @@ from typing import TYPE_CHECKING, Any, Literal
 from pydantic import Field
 from typing_extensions import TypedDict
 
+from cmma.result.candidates import Candidate
 from cmma.result.causes import Drift, Driver, Slopes, Tie, UnlistedCause
 from cmma.result.forecasts import Blend, Forecast, Track
-from cmma.result.parts import Backtest, Interval, Part, Quantity
+from cmma.result.parts import Part, Quantity
 
 if TYPE_CHECKING:
     import pandas as pd
 
 SCHEMA_VERSION = 1
 Status = Literal["winner", "tie", "none"]
-
-
-class Tested(Quantity):
-    se: float
-    p_value: float
-
-
-class Wald(Part):
-    """The test that the coefficients of `powers` are all zero."""
-
-    powers: list[int]
-    statistic: float | None
-    p_value: float
-
-
-class FitSummary(Part):
-    degree: int
-    coef: list[float]
-    se: list[float]
-    ci: list[Interval]
-    wald: list[Wald]
-    linear: Tested
-    elasticity: float | None
-
-
-class Response(Part):
-    """A candidate's own fit at one assumed noise correlation: enough to draw its curve and band."""
-
-    noise_correlation: float | None
-    coef: list[float]
-    cov: list[list[float]]
-    df: float
-
-
-class RelevanceSummary(Part):
-    passed: bool
-    reason: str | None
-    f: float | None
-    df: int
-    p_value: float | None
-    strength: float | None
-    signal_share: float | None
-
-
-class Influence(Part):
-    """The lift, or the slope where there is none, with one experiment left out."""
-
-    experiment: str
-    without: float
-
-
-class Refit(Part):
-    """The lift, or the slope where there is none, with some covariates left out."""
-
-    dropped: list[str]
-    value: Quantity | None
-    reason: str | None
-
-
-class LevelSlope(Part):
-    level: str
-    trials: int
-    slope: Quantity | None
-
-
-class Agreement(Part):
-    """The slope within each level of a covariate, and the test that they agree."""
-
-    covariate: str
-    levels: list[LevelSlope]
-    p_value: float | None
-
-
-class Sensitivity(Part):
-    refits: list[Refit]
-    agreement: list[Agreement]
-    erasing_correlation: float
-    erasing_correlation_for_significance: float
-
-
-class Usefulness(Part):
-    detectable: float
-    typical_effect: float
-    typical_effect_relative: float | None
-    proxy_correlation: float | None
-
-
-class Evidence(Part):
-    influence: list[Influence] = []
-    direct_effects: dict[str, Quantity] = {}
-    sensitivity: Sensitivity | None = None
-    backtest: Backtest | None = None
-    usefulness: Usefulness | None = None
-
-
-class Candidate(Part):
-    outcome: str
-    explanation: str
-    trials: int
-    experiments: int
-    relevant: bool
-    relevance: RelevanceSummary
-    corrected: FitSummary | None
-    corrected_reason: str | None
-    paper: FitSummary | None
-    paper_reason: str | None
-    lift: Tested | None
-    lift_reason: str | None
-    effect_range: Interval | None
-    responses: list[Response]
-    comparison: dict[str, Tested] | None
-    comparison_reason: str | None
-    evidence: Evidence
-    lift_held_fixed: Quantity | None = None
-    held_fixed: list[str] = []
-    probability: float | None = None
 
 
 class Flip(Part):
@@ -301,6 +186,8 @@ class Result(Part):
     unlisted_cause: UnlistedCause | None = None
     drift: list[Drift] = []
     slopes: Slopes | None = Field(default=None, repr=False)
+    guardrails: dict[str, float] = Field(default={}, repr=False)
+    forecast_warnings: list[str] = Field(default=[], repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The contents of result.json."""
@@ -343,6 +230,12 @@ class Result(Part):
             for one in self.drivers
         ]
         return _frame(rows, columns)
+
+    def forecasts_table(self) -> "pd.DataFrame":
+        """One row per trial that is running or awaits its KPI."""
+        names = ["experiment", "arm", "decision", "why", "chance_of_harm", "estimate"]
+        rows = [[*(getattr(one, name) for name in names), *(one.ci or (None, None))] for one in self.forecasts]
+        return _frame(rows, [*names, "ci_lower", "ci_upper"])
 
     def effects_table(self) -> "pd.DataFrame":
         """One row per trial and metric."""

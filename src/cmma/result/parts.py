@@ -2,6 +2,8 @@
 
 from pydantic import BaseModel, ConfigDict
 
+from cmma.common.limits import Z_95
+
 Interval = tuple[float, float]
 
 
@@ -14,6 +16,10 @@ class Quantity(Part):
 
     estimate: float
     ci: Interval
+
+    @classmethod
+    def around(cls, estimate: float, se: float) -> "Quantity":
+        return Quantity(estimate=estimate, ci=(estimate - Z_95 * se, estimate + Z_95 * se))
 
 
 class Backtest(Part):

@@ -9,8 +9,9 @@ import numpy as np
 from cmma.common.errors import InputError
 from cmma.common.terms import metric_of, powers
 from cmma.common.text import listing, suggestion
+from cmma.result.candidates import Response
 from cmma.result.causes import Slopes
-from cmma.result.model import Plan, Response, Result
+from cmma.result.model import Plan, Result
 from cmma.result.numbers import number
 from cmma.result.parts import Quantity
 from cmma.stats.estimators.fit import Estimate

@@ -4,8 +4,9 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from cmma.common.text import count, in_prose, listing
+from cmma.result.candidates import Candidate
 from cmma.result.forecasts import Forecast
-from cmma.result.model import Candidate, Discordant, Exclusion, OtherVerdict, Quality, Result
+from cmma.result.model import Discordant, Exclusion, OtherVerdict, Quality, Result
 from cmma.result.numbers import chance, number, percent, rounded, with_interval
 from cmma.result.parts import Quantity
 
@@ -167,10 +168,7 @@ def _filled(columns: dict[str, list[str]]) -> dict[str, list[str]]:
     return {title: cells for title, cells in columns.items() if set(cells) != {"–"}}
 
 
-PEEKING = (
-    "Looking every week raises the rate of false wins, because a test gets several chances to pass. "
-    "Decide at a planned time, or raise ship_z."
-)
+PEEKING = "Each look gives a test that does nothing another chance to ship. Decide at a planned time, or raise ship_z."
 
 
 def in_kpi_terms(value: Quantity | None, forecast: Forecast, result: Result) -> str:
@@ -185,19 +183,36 @@ def forecast_of(forecast: Forecast) -> Quantity | None:
     )
 
 
+def decision_counts(forecasts: Sequence[Forecast]) -> str:
+    counts = Counter(one.decision for one in forecasts)
+    told = listing(f"{counts[decision]:,} to {decision}" for decision in ("ship", "stop", "wait") if counts[decision])
+    return f"Of {count(len(forecasts), 'open trial')}: {told}."
+
+
+def by_urgency(forecasts: Sequence[Forecast]) -> list[Forecast]:
+    return sorted(forecasts, key=lambda one: ("ship", "stop", "wait").index(one.decision))
+
+
+def forecast_header(result: Result) -> list[str]:
+    return ["Trial", "Decision", f"Forecast for {in_prose(result.kpi)}", "Measured so far", "Chance of harm"]
+
+
 def forecast_rows(result: Result) -> list[list[str]]:
-    """For each running trial: its name, the forecast, the measured KPI and the decision."""
-    rows = []
-    for one in result.forecasts:
-        decision = "no forecast" if one.reason else "ship" if one.ship else "don't ship yet"
-        figures = (in_kpi_terms(value, one, result) for value in (forecast_of(one), one.measured))
-        rows.append([f"{one.experiment}/{one.arm}", *figures, f"{decision} ({one.flag})" if one.flag else decision])
-    return rows
+    """The cells under `forecast_header`, the trials to act on first."""
+    return [
+        [
+            f"{one.experiment}/{one.arm}",
+            one.decision,
+            *(in_kpi_terms(value, one, result) for value in (forecast_of(one), one.measured)),
+            chance(one.chance_of_harm),
+        ]
+        for one in by_urgency(result.forecasts)
+    ]
 
 
 def forecast_remarks(result: Result) -> list[tuple[str, str]]:
+    """Each trial's name, and why it has its decision."""
     return [
-        (f"{one.experiment}/{one.arm}", f"{one.reason}: {one.detail}." if one.reason else f"{one.detail}.")
-        for one in result.forecasts
-        if one.detail
+        (f"{one.experiment}/{one.arm}", f"{one.why} {one.detail}." if one.flag else one.why)
+        for one in by_urgency(result.forecasts)
     ]

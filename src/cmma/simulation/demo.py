@@ -18,6 +18,7 @@ _CONFIG = f"""{_MARK}
 kpi = "gmv"
 candidates = ["mrr", "ndcg", "latency", "sessions", "saved_items"]
 lower_is_better = ["latency"]
+guardrails = {{ latency = 0.02 }}
 covariates = ["team"]
 
 [[sources]]
@@ -50,9 +51,9 @@ _ROUGH = {"exp-060": "an outage", "exp-088": "a logging change"}
 _ELASTICITY = 0.6
 # The elasticity of gmv in latency. Better search takes longer, so a feature raises latency about as much as mrr.
 _HARM = -0.3
-# Tests that are still running, with their relative effects on mrr. They leave latency as it is, and have a third of
-# the usual units so far.
-_RUNNING = {"run-1": 0.06, "run-2": 0.035, "run-3": 0.0, "run-4": -0.04}
+# Tests that are still running, with their relative effects on mrr and on latency: one to ship, one too close to call,
+# one that does harm, and one that gains at too high a price in latency.
+_RUNNING = {"run-1": (0.06, 0.0), "run-2": (0.0, 0.0), "run-3": (-0.06, 0.0), "run-4": (0.08, 0.05)}
 
 
 @dataclass(frozen=True)
@@ -82,12 +83,12 @@ def write_demo(folder: Path, *, experiments: int = 190, typical_arm: int = 15_00
             known = "" if _BROKEN.get(name) == "missing_covariate" else team
             writer.writerow([name, known, "even", start, start + timedelta(days=14)])
         for name, moved in _RUNNING.items():
-            units = _experiment(rng, "ranking", typical_arm // 3, moved).assign(experiment=name)
+            units = _experiment(rng, "ranking", typical_arm, moved).assign(experiment=name)
             db.from_df(units).write_parquet(str(folder / "units" / f"{name}.parquet"))
             writer.writerow(
                 [name, "ranking", "even", date.today() - timedelta(days=5), date.today() + timedelta(days=9)]
             )
-    running = {name: _ELASTICITY * moved for name, moved in _RUNNING.items()}
+    running = {name: _ELASTICITY * mrr + _HARM * latency for name, (mrr, latency) in _RUNNING.items()}
     roles = {
         "mrr": "the main cause",
         "latency": "harms gmv, and rises with mrr",
@@ -99,13 +100,13 @@ def write_demo(folder: Path, *, experiments: int = 190, typical_arm: int = 15_00
     return Truth(roles, dict.fromkeys(roles, 0.0) | lifts, _BROKEN | _ROUGH, running)
 
 
-def _experiment(rng: Generator, team: str, typical_arm: int, moved: float | None = None) -> pd.DataFrame:
+def _experiment(rng: Generator, team: str, typical_arm: int, moved: tuple[float, float] | None = None) -> pd.DataFrame:
     """Experiments run on different pages and markets, so baskets differ severalfold and search by a fifth or so."""
     mean, spread, direct = _TEAMS[team]
     arms, scatter = int(rng.choice([2, 3, 4], p=[0.8, 0.15, 0.05])), 0.002
-    if moved is not None:  # its effect is planted exactly
-        arms, mean, spread, scatter = 2, moved, 0, 0
     size = arms * int(typical_arm * np.clip(rng.lognormal(0, 0.6), 0.2, 4))
+    if moved is not None:  # its effects are planted exactly
+        arms, size, mean, spread, scatter = 2, 2 * typical_arm, moved[0], 0, 0
     arm = rng.integers(arms, size=size)
     basket, search_level = 30 * rng.lognormal(0, 0.7), 0.2 * rng.lognormal(0, 0.2)
 
@@ -115,7 +116,7 @@ def _experiment(rng: Generator, team: str, typical_arm: int, moved: float | None
     # Keen users search more and buy more: within a trial, every metric's noise is tied to gmv's.
     keen = rng.gamma(4, 0.25, size)
     on_mrr = effect(mean, spread)
-    on_latency = on_mrr + effect(0, 0.02) if moved is None else 0
+    on_latency = on_mrr + effect(0, 0.02) if moved is None else effect(moved[1], 0)
     found = (0.5 + 0.5 * keen) * rng.gamma(4, 0.25, size) * (1 + on_mrr)
     wait = rng.uniform(0.5, 1.5, size) * (1 + on_latency)
     orders = rng.poisson((1 - _ELASTICITY + effect(direct, scatter) + _HARM * (wait - 1)) * keen + _ELASTICITY * found)

@@ -12,6 +12,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from cmma.common.errors import InputError
+from cmma.simulation.scenarios.ages import AGE_SCENARIOS
 from cmma.simulation.scenarios.clean import CLEAN_SCENARIOS
 from cmma.simulation.scenarios.derived import DERIVED_SCENARIOS
 from cmma.simulation.scenarios.forecasts import FORECAST_SCENARIOS
@@ -19,7 +20,14 @@ from cmma.simulation.scenarios.measures import Measures, Scenario
 from cmma.simulation.scenarios.rough import RIVALS, ROUGH_SCENARIOS
 from cmma.simulation.scenarios.store import STORE_SCENARIOS
 
-SCENARIOS = (*CLEAN_SCENARIOS, *DERIVED_SCENARIOS, *ROUGH_SCENARIOS, *STORE_SCENARIOS, *FORECAST_SCENARIOS)
+SCENARIOS = (
+    *CLEAN_SCENARIOS,
+    *DERIVED_SCENARIOS,
+    *ROUGH_SCENARIOS,
+    *STORE_SCENARIOS,
+    *FORECAST_SCENARIOS,
+    *AGE_SCENARIOS,
+)
 _CHUNK = 50
 
 

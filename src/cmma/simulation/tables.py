@@ -5,6 +5,7 @@ from itertools import pairwise
 
 from cmma.report.blocks import Section, Table, Text
 from cmma.simulation import published
+from cmma.simulation.scenarios.ages import AGE_SCENARIOS
 from cmma.simulation.scenarios.clean import CLEAN_SCENARIOS, CURVES, UNITS, paper_name
 from cmma.simulation.scenarios.derived import DERIVED_SCENARIOS
 from cmma.simulation.scenarios.forecasts import FORECAST_SCENARIOS
@@ -32,6 +33,7 @@ def study_sections(study: Study) -> list[Section]:
         _targets(study, "drivers", "Targets for drivers", list(STORE_SCENARIOS)),
         _calibration(study),
         _targets(study, "forecasts", "Targets for forecasts", list(FORECAST_SCENARIOS)),
+        _targets(study, "decisions", "Targets for decisions", list(AGE_SCENARIOS)),
     ]
 
 

@@ -9,7 +9,8 @@ from cmma.common.text import count, in_prose, listing
 from cmma.report.blocks import Block, Figure, Figures, Heading, Section, Table, Text
 from cmma.report.figures import plots
 from cmma.report.figures.points import TrialPoints
-from cmma.result.model import Candidate, FitSummary, Result, Sensitivity
+from cmma.result.candidates import Candidate, FitSummary, Sensitivity
+from cmma.result.model import Result
 from cmma.result.numbers import chance, p_value, percent, rounded, with_interval
 from cmma.result.parts import Backtest, Quantity
 

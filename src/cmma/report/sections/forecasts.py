@@ -1,14 +1,22 @@
-"""The sections about running tests: their forecasts, the blend behind those, and how past forecasts fared."""
+"""The sections about running tests: their decisions, the blend behind those, and how past forecasts fared."""
 
-import re
-
-from cmma.common.text import count, in_prose, listing
-from cmma.report.blocks import Block, Bullets, Code, Figures, Heading, Section, Table, Text
+from cmma.common.text import count, in_prose
+from cmma.report.blocks import Block, Bullets, Figures, Heading, Section, Table, Text
 from cmma.report.figures.forecasts import beside_the_kpi
 from cmma.report.sections.candidate import backtest_table
 from cmma.result.model import Result
 from cmma.result.numbers import number, percent
-from cmma.result.wording import PEEKING, forecast_of, forecast_remarks, forecast_rows, in_kpi_terms
+from cmma.result.wording import (
+    PEEKING,
+    as_share,
+    by_urgency,
+    decision_counts,
+    forecast_header,
+    forecast_of,
+    forecast_remarks,
+    forecast_rows,
+    in_kpi_terms,
+)
 
 _LISTED = 30
 
@@ -17,28 +25,66 @@ def forecasts(result: Result) -> Section:
     if not result.forecasts:
         text = "No test is running. A test gets a forecast while its `end` in an experiments source is after today."
         return Section("forecasts", "Running tests", [Text(text)])
-    kpi, shipped = in_prose(result.kpi), [f"{one.experiment}/{one.arm}" for one in result.forecasts if one.ship]
-    of_all = f"Of {count(len(result.forecasts), 'running trial')}"
     blocks: list[Block] = [
-        Text(
-            f"{of_all}, the evidence so far says to ship {listing(shipped)}."
-            if shipped
-            else f"{of_all}, none is ready to ship."
-        ),
-        Table(["Trial", f"Forecast for {kpi}", "Measured so far", "Decision"], forecast_rows(result), "lrrl"),
+        Text(decision_counts(result.forecasts)),
+        Table(forecast_header(result), forecast_rows(result), "llrrr"),
+        Bullets(forecast_remarks(result)),
+        *(Text(warning, "alert") for warning in result.forecast_warnings),
     ]
-    if remarks := forecast_remarks(result):
-        blocks.append(Bullets(remarks))
     if figure := beside_the_kpi(result):
         blocks.append(Figures([figure]))
     blocks.append(
         Text(
-            f"A forecast blends the measured {kpi} with the candidates, as past tests suggest. It predicts, and does "
-            f"not claim a cause: a bystander may carry weight in it. It holds for tests like the past ones. {PEEKING}",
+            f"A forecast blends the measured {in_prose(result.kpi)} with the candidates, as past tests suggest. It "
+            "predicts, and does not claim a cause: a bystander may carry weight in it. It holds for tests like the "
+            f"past ones. {PEEKING}",
             "aside",
         )
     )
     return Section("forecasts", "Running tests", blocks)
+
+
+def guardrails(result: Result) -> list[Section]:
+    """One section, or none unless a running test has been held to a guardrail."""
+    rows = [
+        [f"{one.experiment}/{one.arm}", own.metric, own.status, as_share(own.harm), percent(own.margin, 3)]
+        for one in by_urgency(result.forecasts)
+        for own in one.guardrails
+    ]
+    aside = (
+        "A guardrail holds when the whole 95% interval of its harm lies within its margin, and is broken when the "
+        "whole interval lies beyond. A harm below zero is a gain."
+    )
+    table = Table(["Trial", "Guardrail", "Status", "Harm", "Margin"], rows, "lllrr")
+    return [Section("guardrails", "Guardrails", [table, Text(aside, "aside")])] if rows else []
+
+
+def hindsight(result: Result) -> list[Section]:
+    """One section, or none unless past tests have snapshots."""
+    if not (result.blend and (ages := result.blend.hindsight)):
+        return []
+
+    def share(part: int, whole: int) -> str:
+        return f"{part / whole:.0%} of {whole:,}" if whole else "–"
+
+    rows = [
+        [
+            f"Day {one.age:.3g}",
+            *(f"{figure:,}" for figure in (one.trials, one.shipped, one.stopped)),
+            share(one.settled_early, one.settled),
+            share(one.reversed, one.shipped + one.stopped),
+        ]
+        for one in ages
+    ]
+    header = ["After", "Trials", "Would ship", "Would stop", "Final calls already made", "Calls that turned"]
+    aside = (
+        "Each row decides past trials on their snapshots at that age, without guardrails. A call turned if the "
+        "trial's final forecast has the other sign. The model has learnt from these same trials, and their final "
+        "results include their early units, so both figures flatter it somewhat."
+    )
+    return [
+        Section("hindsight", "How early tests can be called", [Table(header, rows, "lrrrrr"), Text(aside, "aside")])
+    ]
 
 
 def blend(result: Result) -> list[Section]:
@@ -54,28 +100,15 @@ def blend(result: Result) -> list[Section]:
             f"Standard error of {kpi}",
             *(percent(one.kpi_se / level) if level else number(one.kpi_se, 2) for one in sizes),
         ],
-        *(
-            [f"Weight of {in_prose(name)}", *(number(one.weights[name]) for one in sizes)]
-            for name in result.blend.metrics
-        ),
         [f"Traffic that {kpi} alone would need", *(f"{number(one.traffic, 2)} ×" for one in sizes)],
     ]
-    how = (
-        f"Define the blend as a metric of each unit in your platform, and ship where its z-score passes "
-        f"{result.blend.z:g}."
-    )
-    if result.blend.divisors:
-        levels = listing(
-            (f"{name} {number(result.baselines[name])}" for name in dict.fromkeys(result.blend.divisors.values())), 50
-        )
-        how += f" The weights are for the baselines ({levels}); scale each by its baseline over your test's own level."
-    if result.kpi in result.lower_is_better:
-        how += " A fall is the gain."
     blocks: list[Block] = [
-        Text(f"Large tests lean on {kpi} itself, and small ones on the candidates. A weight is no claim of a cause."),
+        Text(
+            f"Large tests lean on {kpi} itself, and small ones on the candidates. No fixed formula gives the same "
+            "decisions, as they depend on each test's size, age and guardrails. To decide a test elsewhere, pass its "
+            "effects to Result.forecast."
+        ),
         Table(["", *(f"{one.size.capitalize()} test" for one in sizes)], rows, "lrrr"),
-        Text(how),
-        Code([f"{one.size}_test = {_formula(one.weights)}" for one in sizes]),
     ]
     if result.blend.backtest:
         blocks += [Heading("Backtest"), backtest_table(result, "the blend", result.blend.backtest)]
@@ -90,7 +123,7 @@ def track_record(result: Result) -> list[Section]:
     rows = [
         [
             f"{track.forecast.experiment}/{track.forecast.arm}",
-            f"{track.made}{', ship' if track.forecast.ship else ''}",
+            f"{track.made}, {track.forecast.decision}",
             *(
                 in_kpi_terms(value, track.forecast, result)
                 for value in (forecast_of(track.forecast), track.later, track.final)
@@ -109,10 +142,3 @@ def track_record(result: Result) -> list[Section]:
     )
     table = Table(["Trial", "Forecast on", "Forecast", "Later units", "Final result"], rows, "llrrr")
     return [Section("track-record", "Track record of forecasts", [Text(summary), table, Text(aside, "aside")])]
-
-
-def _formula(weights: dict[str, float]) -> str:
-    names = (name if re.fullmatch(r"[A-Za-z_]\w*", name) else '"' + name.replace('"', '""') + '"' for name in weights)
-    return " + ".join(f"{weight:.4g} * {name}" for name, weight in zip(names, weights.values(), strict=True)).replace(
-        "+ -", "- "
-    )

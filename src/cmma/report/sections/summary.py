@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from cmma.common.text import count, in_prose, listing
 from cmma.report.blocks import Block, Bullets, Figure, Figures, Heading, Headline, Section, Table, Text
 from cmma.report.figures.forest import forest
-from cmma.result.model import RelevanceSummary, Result, Stability
+from cmma.result.candidates import RelevanceSummary
+from cmma.result.model import Result, Stability
 from cmma.result.numbers import number, p_value, percent
 from cmma.result.wording import (
     candidate_columns,

@@ -10,7 +10,8 @@ from cmma.simulation.rough_worlds import World
 from cmma.simulation.scenarios.measures import Measures, Scenario, Target
 from cmma.stats.archive import Archive
 from cmma.stats.forecast.blend import blend_metrics, blend_of
-from cmma.stats.forecast.predict import predict, shipping_weights, ships
+from cmma.stats.forecast.decide import calls
+from cmma.stats.forecast.predict import predict
 from cmma.stats.screen.screening import screen
 from cmma.stats.trials import Floats
 
@@ -39,13 +40,11 @@ def _replicate(world: World, rng: Generator) -> Measures:
     margins = effects / np.sqrt(np.diagonal(noise, axis1=1, axis2=2))
 
     found = predict(blend, effects, screening.noise_factor * noise, _Z)
-    shipped, is_contradicted = ships(found, margins[:, 0], 1, _Z)
-    is_flagged = found.is_unusual | is_contradicted
-    errors = np.where(is_flagged, effects[:, 0], found.estimate) - truth
-    se = np.where(is_flagged, np.sqrt(noise[:, 0, 0]), found.se)
+    shipped, errors = calls(found, 1, _Z) > 0, found.estimate - truth
 
-    known = replace(blend, covariance=_true_covariance(sound), is_linked=True)
-    rule = shipping_weights(known, noise, np.ones(effects.shape, bool), _Z)
+    # The best rule on a blend's z-score, for one who knows the true covariance.
+    known = _true_covariance(sound)
+    rule = np.linalg.solve(known + (1 + _Z**2) * noise, known[0])
     by_known = np.sum(rule * effects, axis=1) > _Z * np.sqrt(np.einsum("ki,kij,kj->k", rule, noise, rule))
     return {
         "blend gain": float(truth @ shipped),
@@ -53,7 +52,8 @@ def _replicate(world: World, rng: Generator) -> Measures:
         **{f"{name} alone gain": float(truth @ (margins[:, index] > _Z)) for index, name in enumerate(metrics)},
         "forecast squared error": float(np.mean(errors**2)),
         "measured squared error": float(np.mean((effects[:, 0] - truth) ** 2)),
-        "forecast coverage": float(np.mean(np.abs(errors) < _Z * se)),
+        "forecast coverage": float(np.mean(np.abs(errors) < _Z * found.se)),
+        "harmful ships": float(np.mean(truth[shipped] < 0)) if shipped.any() else np.nan,
     }
 
 

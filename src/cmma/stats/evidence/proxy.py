@@ -11,7 +11,8 @@ from cmma.stats.covariates import CovariateFit
 from cmma.stats.estimators.corrected import weighted_moments
 from cmma.stats.estimators.fit import Estimate
 from cmma.stats.forecast.blend import blend_of
-from cmma.stats.forecast.predict import shipping_weights
+from cmma.stats.forecast.decide import margin
+from cmma.stats.forecast.predict import predict
 from cmma.stats.model.causes import Model
 from cmma.stats.trials import Floats, Trials, paule_mandel, without_zeros
 
@@ -97,24 +98,26 @@ def backtest(archive: Archive, name: str) -> HeldOut:
 
 
 def backtest_blend(archive: Archive, model: Model, metrics: list[str], z: float) -> HeldOut:
-    """The same for the blend. Each trial's blended score takes the place of a candidate."""
+    """The same for the blend. A score that is significant just where cmma would ship takes a candidate's place."""
     correlation, rows = archive.correlations[-1], archive.rows()
     effects = np.column_stack([archive.effect(name) for name in metrics])[rows]
     noise, weights = archive.noise_of(metrics, correlation)[rows], np.zeros_like(effects)
-    fold = np.unique(archive.family_number, return_inverse=True)[1] % _FOLDS
+    fold, good = np.unique(archive.family_number, return_inverse=True)[1] % _FOLDS, archive.sign(archive.kpi)
+    margins = np.zeros(len(effects))
     for index in np.unique(fold[rows]):
         held, blend = fold[rows] == index, blend_of(archive, model.without(fold == index), metrics)
-        weights[held] = shipping_weights(blend, noise[held], np.isfinite(effects[held]), z)
+        prediction = predict(blend, effects[held], noise[held], z, good)
+        weights[held], margins[held] = prediction.weights, margin(prediction, good, z)
     both = np.stack([np.broadcast_to(np.eye(len(metrics))[0], weights.shape), weights], axis=1)
+    noise = both @ noise @ both.mT
     trials = Trials(
-        np.einsum("kij,kj->ki", both, np.nan_to_num(effects)),
-        both @ noise @ both.transpose(0, 2, 1),
+        np.column_stack([effects[:, 0], good * (z + margins) * np.sqrt(noise[:, 1, 1])]),
+        noise,
         np.ones((len(effects), 1)),
         archive.family_number[rows],
         archive.control_share[rows],
     )
-    good, kpi = archive.sign(archive.kpi), trials.effects[:, 0]
-    return _gains(trials, kpi - kpi.mean(), good, good, None, z)
+    return _gains(trials, effects[:, 0] - effects[:, 0].mean(), good, good, None, z)
 
 
 def _gains(trials: Trials, centred: Floats, good: int, direction: int, skill: float | None, z: float = _Z) -> HeldOut:

@@ -9,7 +9,7 @@ from cmma.common.errors import NotEstimableError
 from cmma.stats.archive import Archive
 from cmma.stats.forecast.moments import true_moments
 from cmma.stats.model.causes import Model
-from cmma.stats.model.correlations import nearest_correlation
+from cmma.stats.model.correlations import nearest_correlation, to_correlation
 from cmma.stats.trials import Floats
 
 FEWEST_FAMILIES = 10
@@ -44,6 +44,11 @@ class Blend:
     def units(self) -> Floats:
         """Each metric's usual size. Working in these keeps the matrices well conditioned."""
         return np.sqrt(np.diag(self.covariance) + np.diag(self.noise))
+
+    def filled(self, noise: Floats) -> Floats:
+        """(K, m, m), with the usual correlations where covariances are NaN."""
+        sd = np.sqrt(np.einsum("kii->ki", noise))
+        return np.where(np.isnan(noise), to_correlation(self.noise) * sd[:, :, None] * sd[:, None, :], noise)
 
 
 def blend_metrics(archive: Archive, model: Model) -> list[str]:

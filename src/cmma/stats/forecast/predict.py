@@ -1,10 +1,12 @@
-"""A blend applied to new tests: the forecast, the shipping rule, and the signs that neither can be trusted."""
+"""A blend applied to new tests: the forecast, the evidence for it, and the signs that a test is unlike past ones."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
+from cmma.common.limits import Z_95
+from cmma.stats.forecast.ageing import Ageing
 from cmma.stats.forecast.blend import Blend, standardised
 from cmma.stats.trials import Floats, Mask
 
@@ -16,80 +18,91 @@ _CONTRADICTION = 3.0
 
 @dataclass(frozen=True)
 class Prediction:
-    """Each is (K,). `margin` is the blend's z-score, above 0 where the KPI rises."""
+    """For K tests and m metrics.
+
+    Attributes:
+        estimate, se: (K,), the posterior mean and standard deviation of the final true effect on the KPI.
+        evidence: (2, K), the z-scores of the blend against a past test that did nothing to the KPI, and against a test
+            that does nothing at all. They differ where tests move a candidate even without moving the KPI.
+        weights: (K, m), of the measured effects in that blend.
+        guesses: (K, m), the posterior means of all final true effects.
+    """
 
     estimate: Floats
     se: Floats
-    margin: Floats
+    evidence: Floats
     is_unusual: Mask
     is_contradicted: Mask
+    weights: Floats
+    guesses: Floats
+    is_young: bool
 
 
-def shipping_weights(blend: Blend, noise: Floats, seen: Mask, z: float) -> Floats:
-    """(K, m), in proportion to (Λ + (1 + z²) V)⁻¹ Γ, which gains the most when shipping needs a z-score above z."""
-    units = blend.units
-    noise = standardised(np.where(seen & _used(blend), 0, np.nan), noise, units, blend.mean)[1]
-    covariance = blend.covariance / np.outer(units, units)
-    weights = np.linalg.solve(covariance + (1 + z**2) * noise, covariance[:, 0])
-    return np.where(seen & _used(blend), weights * units[0] / units, 0)
+def predict(
+    blend: Blend, effects: Floats, noise: Floats, z: float, sign: int = 1, ageing: Ageing | None = None
+) -> Prediction:
+    """`effects` is (K, m), with NaN for a metric that a test lacks, and `noise` is (K, m, m).
 
-
-def predict(blend: Blend, effects: Floats, noise: Floats, z: float) -> Prediction:
-    """`effects` is (K, m), with NaN for a metric that a test lacks, and `noise` is (K, m, m)."""
-    units, seen = blend.units, np.isfinite(effects)
-    covariance, doubt = (
-        blend.covariance / np.outer(units, units),
-        blend.doubt * np.outer(*[np.append(1, units[1:]) / units[0]] * 2),
-    )
-    given, given_noise = standardised(effects, noise, units, blend.mean)
-    centred = given - blend.mean / units
-
-    precision = np.linalg.inv(covariance[1:, 1:] + given_noise[:, 1:, 1:])
-    scores = np.einsum("kij,kj->ki", precision, centred[:, 1:])
-    guesses = np.column_stack([np.ones(len(effects)), scores @ covariance[1:, 1:]])
-    unsure = np.einsum("ki,ij,kj->k", guesses, doubt, guesses)
-    distance = np.sqrt(np.sum(scores * centred[:, 1:], axis=1))
-    limit = np.maximum(_FAR * blend.reach, np.sqrt(special.chdtri(np.maximum(seen[:, 1:].sum(axis=1), 1), _BY_CHANCE)))
-    through = covariance[0, 1:] + given_noise[:, 0, 1:]
-    rest = covariance[0, 0] + given_noise[:, 0, 0] + unsure - np.einsum("ki,kij,kj->k", through, precision, through)
-    surprise = np.abs(centred[:, 0] - np.sum(through * scores, axis=1)) / np.sqrt(np.maximum(rest, 1e-300))
+    The evidence has the weights that gain the most when a call needs a z-score above `z`. `sign` is −1 if a lower KPI
+    is better. A test that is unusual or contradicted goes by its KPI alone, and has no evidence without one.
+    """
+    units, kpi = blend.units, np.eye(len(blend.mean))[0]
+    aged = (ageing or Ageing.mature(len(units))).in_units(units)
+    mean, covariance = blend.mean / units, blend.covariance / np.outer(units, units)
+    cross, expected = aged.slopes @ covariance, aged.offset + aged.slopes @ mean
+    given, given_noise = standardised(effects, noise, units, expected * units)
+    centred, seen, signal = given - expected, np.isfinite(effects), cross @ aged.slopes.T
+    total = signal + aged.novelty + given_noise
 
     # What is not known of the slopes acts like more direct variance, the more so the further the candidates moved.
-    prior = covariance + unsure[:, None, None] * np.diag(np.eye(len(units))[0])
-    used_noise = standardised(np.where(_used(blend), effects, np.nan), noise, units, blend.mean)[1]
-    weights = np.linalg.solve(prior + used_noise, prior[:, :, :1])[..., 0]
-    variance = np.maximum(prior[:, 0, 0] - np.sum(weights * prior[:, 0], axis=1), 0)
+    precision = np.linalg.inv(total[:, 1:, 1:])
+    scores = np.matvec(precision, centred[:, 1:])
+    moved = np.column_stack([np.ones(len(effects)), scores @ cross[1:, 1:] * units[1:]])
+    unsure = np.vecdot(moved @ blend.doubt, moved) / units[0] ** 2
+    prior = covariance + unsure[:, None, None] * np.outer(kpi, kpi)
 
-    rule = shipping_weights(blend, noise, seen, z)
-    spread = np.sqrt(np.maximum(np.einsum("ki,kij,kj->k", rule, np.nan_to_num(noise), rule), 1e-300))
+    used = seen & (blend.is_linked | (kpi > 0))
+    used_noise = standardised(np.where(used, effects, np.nan), noise, units, blend.mean)[1] + aged.novelty
+    gain = np.linalg.solve(aged.slopes @ prior @ aged.slopes.T + used_noise, aged.slopes @ prior).mT * used[:, None]
+    guesses = mean + np.matvec(gain, centred)
+    variance = np.maximum(prior[:, 0, 0] - np.vecdot(gain[:, 0] @ aged.slopes, prior[:, 0]), 1e-300)
+
+    weights = np.linalg.solve(signal + (1 + z**2) * used_noise, cross[:, 0]) * used
+    departures = np.stack([centred + cross[:, 0] * mean[0] / covariance[0, 0], given - aged.offset])
+    evidence = np.vecdot(weights, departures) / np.sqrt(np.vecdot(np.matvec(used_noise, weights), weights) + 1e-300)
+
+    slope = max(aged.slopes[0, 0], 1)  # a KPI that goes alone may fade as others did, but is never scaled up
+    alone = (given[:, 0] - aged.offset[0]) / slope
+    alone_se = np.sqrt(given_noise[:, 0, 0] + aged.novelty[0, 0]) / slope
+    has_candidates, through = used[:, 1:].any(axis=1), total[:, 0, 1:] * blend.is_linked
+    rest = total[:, 0, 0] + unsure * slope**2 - np.vecdot(np.matvec(precision, through), through)
+    is_surprise = (centred[:, 0] - np.vecdot(through, scores)) ** 2 > _CONTRADICTION**2 * rest
+    is_worse = (sign * evidence[0] > z) & (sign * alone < -Z_95 * alone_se)
+    limit = np.maximum((_FAR * blend.reach) ** 2, special.chdtri(np.maximum(seen[:, 1:].sum(axis=1), 1), _BY_CHANCE))
+    is_unusual = (np.vecdot(scores, centred[:, 1:]) > limit) | (is_surprise & ~has_candidates)
+    is_contradicted = (is_surprise | is_worse) & has_candidates
+    is_flagged = is_unusual | is_contradicted
+    by_kpi = is_flagged & seen[:, 0]
     return Prediction(
-        blend.mean[0] + units[0] * np.sum(weights * centred, axis=1),
-        units[0] * np.sqrt(variance),
-        np.sum(rule * np.nan_to_num(effects), axis=1) / spread,
-        distance > limit,
-        (surprise > _CONTRADICTION) & seen[:, 1:].any(axis=1) & blend.is_linked,
+        units[0] * np.where(by_kpi, alone, guesses[:, 0]),
+        units[0] * np.where(by_kpi, alone_se, np.sqrt(variance)),
+        np.where(is_flagged, by_kpi * alone / alone_se, evidence),
+        is_unusual,
+        is_contradicted,
+        np.where(by_kpi[:, None], kpi, weights * units[0] / units),
+        np.where(by_kpi[:, None] * kpi, alone[:, None], guesses) * units,
+        aged.is_young,
     )
-
-
-def ships(found: Prediction, kpi_margin: Floats, sign: int, z: float) -> tuple[Mask, Mask]:
-    """Whether to ship, and whether the KPI contradicts its candidates. A flagged test has only its KPI to go by.
-
-    `kpi_margin` is the measured KPI's z-score, or NaN. `sign` is −1 if a lower KPI is better.
-    """
-    by_blend, by_kpi = sign * found.margin > z, sign * kpi_margin > z
-    is_contradicted = found.is_contradicted | (by_blend & (sign * kpi_margin < -special.ndtri(0.975)))
-    return by_blend & (by_kpi | ~(found.is_unusual | is_contradicted)), is_contradicted
 
 
 def traffic_multiple(blend: Blend, noise: Floats) -> float:
     """How many times the units the KPI alone needs, for a forecast as precise as the blend's at this (m, m) noise."""
     if not blend.is_linked:
         return 1.0
-    # A test of usual size, so that the doubt about the slopes counts.
-    moved = blend.mean + np.append(0, np.sqrt(np.diag(blend.covariance)[1:]))
-    variance = predict(blend, moved[None], noise[None], 0).se[0] ** 2
+    variance = predict(blend, usual_test(blend), noise[None], 0).se[0] ** 2
     return float(max(noise[0, 0] * (1 / max(variance, 1e-300) - 1 / blend.covariance[0, 0]), 1))
 
 
-def _used(blend: Blend) -> Mask:
-    return (np.arange(len(blend.mean)) == 0) | blend.is_linked
+def usual_test(blend: Blend) -> Floats:
+    """(1, m), the effects of a test that moves the KPI by one standard deviation, and the candidates along with it."""
+    return (blend.mean + blend.covariance[0] / np.sqrt(blend.covariance[0, 0]))[None]

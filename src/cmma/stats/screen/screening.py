@@ -118,6 +118,19 @@ def screen(archive: Archive, scale: Scale | Literal["auto"] = "auto", *, robust:
     return replace(screening, archive=cleaned(chosen), other_scale=cleaned(other) if other else None)
 
 
+def for_forecasts(archive: Archive, screening: Screening) -> Screening:
+    """The `screening` of this `archive` on the relative scale, if the KPI allows it.
+
+    A metric that adds up over time has a lower level in a young test, and smaller effects with it.
+    """
+    levels = scales.usable_levels(archive)
+    if screening.scale == "relative" or archive.kpi not in levels:
+        return screening
+    if scales.are_even(archive, levels):
+        return replace(screening, divisors={metric: metric for metric in levels})
+    return screen(archive, "relative", robust=screening.archive.robust)
+
+
 def _is_plain(option: _Option, archive: Archive) -> bool:
     """Whether it is one of the two plain scales, and not the absolute one weighted by the KPI's level."""
     return option.scale == "relative" or option.archive is archive

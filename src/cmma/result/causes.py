@@ -48,6 +48,33 @@ class Tie(Part):
     reason: Literal["both_drivers", "not_moved_apart", "not_measured_together", "too_noisy", "upstream"]
 
 
+class NextStep(Part):
+    """One thing to do about a tie or a missing north star.
+
+    Attributes:
+        kind: Run tests; compute `metrics` for past tests; add a candidate; give covariances; or take any of `metrics`.
+        detail: The step in one sentence, with its figures.
+        tests: How many tests to run, or to compute the metrics for.
+        moves: The relative change that each test should make in each metric. 0 means that it should stay as it is.
+        absolute_moves: The same in the metrics' own units. Only this is given without baselines.
+        units_per_arm: The size of each test, where the sources give sizes.
+        kpi_se: The standard error of the KPI's effect in a test of that size, in the KPI's units.
+        experiments: The past experiments to compute the metrics for, the most telling first.
+        chance: That the step settles the question, by the model.
+    """
+
+    kind: Literal["experiment", "backfill", "candidate", "covariances", "either"]
+    metrics: list[str]
+    detail: str
+    tests: int | None = None
+    moves: dict[str, float] | None = None
+    absolute_moves: dict[str, float] | None = None
+    units_per_arm: int | None = None
+    kpi_se: float | None = None
+    experiments: list[str] | None = None
+    chance: float | None = None
+
+
 class Slopes(Part):
     """The KPI's slope on each of `terms` with the others held fixed, in the metrics' units: what a plan needs."""
 

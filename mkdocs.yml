@@ -43,6 +43,7 @@ nav:
       - databases.md
       - searches.md
       - forecasts.md
+      - impact.md
       - operations.md
       - upgrading.md
   - Explanation:

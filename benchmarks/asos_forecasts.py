@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from cmma.config import load_config
-from cmma.pipeline.blend import learn_blend, with_ages
-from cmma.pipeline.forecast import trial_ages
+from cmma.pipeline.outlook.blend import learn_blend, with_ages
+from cmma.pipeline.outlook.forecast import trial_ages
 from cmma.pipeline.stages import open_analysis
 from cmma.result.forecasting import Forecaster, Measured
 from cmma.sources.context import Hooks

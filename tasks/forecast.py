@@ -1,6 +1,6 @@
 """Forecasts of the running tests."""
 
-from cmma.pipeline.forecast import Outlook
+from cmma.pipeline.outlook.forecast import Outlook
 from cmma.pipeline.run import Run
 from cmma.pipeline.summarize import Summary
 from cmma.quality.validate import Validation

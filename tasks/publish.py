@@ -31,6 +31,7 @@ def publish_report(run: Run, report: Report) -> None:
     answer = replace(report.answer, blocks=[report.answer.blocks[0], link, *report.answer.blocks[1:]])
     for section in report.candidates:
         publish(run.artifact_prefix, escape(section.title), section)
+    publish(run.artifact_prefix, "Impact of launches", report.impact, *report.impact_breakdown)
     publish(run.artifact_prefix, "Forecasts of running tests", report.forecasts, *report.behind_forecasts)
     publish(
         run.artifact_prefix,

@@ -81,8 +81,7 @@ def test_the_demo_runs_from_the_wheel(site, tmp_path):
     planted = {"sample_ratio_mismatch", "no_control", "infinite_value", "empty_cells", "missing_covariate"}
     assert {row["reason"] for row in result.excluded} == {*planted, "still_running"}
     assert "planted effect" in done.stdout
-    assert [one.ship for one in result.forecasts if one.experiment in ("run-1", "run-3", "run-4")] == [
-        True,
-        False,
-        False,
-    ]
+    decisions = [(one.decision, one.guardrails[0].status) for one in result.forecasts]
+    assert decisions == [("ship", "holds"), ("wait", "holds"), ("stop", "holds"), ("stop", "broken")]
+    assert result.impact.trials > 20
+    assert "planted total" in done.stdout

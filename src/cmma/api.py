@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from cmma.common.errors import InputError
 from cmma.result import model
 from cmma.result.forecasting import forecast_one
 from cmma.result.forecasts import Forecast
+from cmma.result.impact import Impact, between
 from cmma.result.plan import plan
 from cmma.stats.public import fit, relevance
 
@@ -61,6 +63,23 @@ class Result(model.Result):
             InputError: An argument is at fault, or the result has no blend, as one stored by release 0.1.0 has not.
         """
         return forecast_one(self, effects, noise, levels, z, age)
+
+    def impact_between(self, since: date | str | None = None, until: date | str | None = None) -> Impact:
+        """What the tests that were shipped, and ended on or between these days, added to the KPI.
+
+        Raises:
+            InputError: A day is at fault, or the result has no impact. The message then says what to add.
+        """
+        if self.impact is None:
+            why = self.impact_reason or f"cmma {self.provenance.version} stored this result. Run the analysis again"
+            raise InputError(f"there is no impact to give, as {why}.")
+        try:
+            first, last = (date.fromisoformat(str(day)[:10]) if day else None for day in (since, until))
+        except ValueError:
+            raise InputError("since and until must be dates, such as 2026-01-31.") from None
+        if first and last and first > last:
+            raise InputError("since lies after until.")
+        return between(self.impact, first, last)
 
     def _repr_html_(self) -> str:
         from cmma.report.html import render_fragment

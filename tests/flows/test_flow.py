@@ -40,7 +40,7 @@ STAGES = [
     "store the run",
     "publish the report",
 ]
-KEYS = ["verdict", "forecasts", "data-quality", "relevance", "candidate-mrr", "candidate-ndcg"]
+KEYS = ["verdict", "forecasts", "impact", "data-quality", "relevance", "candidate-mrr", "candidate-ndcg"]
 
 
 def last_run(server):

@@ -1,6 +1,7 @@
 """The commands of an analyst. Each loads what it needs when it runs."""
 
 import json
+import math
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -51,10 +52,13 @@ def demo(options: Namespace) -> None:
     table(["experiment", "planted fault", "found"], rows)
     say()
     rows = [
-        [trial, percent(truth.running[one.experiment]) if one.experiment in truth.running else "–", *rest]
-        for one, (trial, *rest) in zip(result.forecasts, forecast_rows(result), strict=True)
+        [trial, percent(truth.running[trial.partition("/")[0]]), forecast, decision]
+        for trial, decision, forecast, *_ in forecast_rows(result)
     ]
-    table(["running trial", "planted effect", "forecast", "measured so far", "decision"], rows)
+    table(["running trial", "planted effect", "forecast", "decision"], rows)
+    if result.impact:
+        planted = math.prod(1 + truth.effects[one.experiment, one.arm] for one in result.impact.launches) - 1
+        say(f"\nThe launches' planted total is {percent(planted)}, and the flow found {as_share(result.impact)}.")
     say(f"\nReport: {report}")
 
 
@@ -163,6 +167,17 @@ def forecast(options: Namespace) -> None:
         terminal.show_forecasts(result, result.forecast_warnings)
     else:
         say("No test was running in the latest run. One is while its `end` in an experiments source is after today.")
+
+
+def impact(options: Namespace) -> None:
+    from cmma.report.sections.impact import details, overview
+
+    result = _latest(options.config)
+    found = result.impact_between(options.since, options.until)
+    if options.json:
+        print(found.model_dump_json(indent=1))
+    else:
+        terminal.show_blocks([*overview(found, result.kpi), *(details(found) if found.launches else ())])
 
 
 def sql(options: Namespace) -> None:

@@ -83,6 +83,13 @@ def build_parser() -> ArgumentParser:
     forecast = add("forecast", "print the forecasts of running tests, from the latest run")
     forecast.add_argument("--json", action="store_true", help="print them as in result.json")
 
+    impact = add("impact", "add up what the shipped tests did to the KPI, from the latest run")
+    for flag, text in (("--since", "after"), ("--until", "before")):
+        impact.add_argument(
+            flag, type=date.fromisoformat, metavar="YYYY-MM-DD", help=f"only tests that ended on or {text} this day"
+        )
+    impact.add_argument("--json", action="store_true", help="print it as in result.json")
+
     sql = add("sql", "print the query that computes arm moments inside a database")
     sql.add_argument("--dialect", required=True, help="such as postgres, snowflake, bigquery or databricks")
     sql.add_argument("--table", help="the table of unit rows; default: the config's")

@@ -11,6 +11,8 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn
 from rich.table import Table as Grid
 from rich.text import Text
 
+from cmma.report.blocks import Block, Bullets, Table
+from cmma.report.blocks import Text as Paragraph
 from cmma.result.model import Exclusion, Result
 from cmma.result.wording import (
     PEEKING,
@@ -22,6 +24,7 @@ from cmma.result.wording import (
     forecast_remarks,
     forecast_rows,
     how_to_read_drivers,
+    impact_in_words,
     the_rest,
 )
 
@@ -51,9 +54,24 @@ def _show_columns(columns: Mapping[str, Sequence[str]]) -> None:
     table(header, list(zip(*columns.values(), strict=True)))
 
 
+def show_blocks(blocks: Sequence[Block]) -> None:
+    """Blocks of the report, but for its figures."""
+    for block in blocks:
+        if isinstance(block, Table):
+            say()
+            table([title.lower() for title in block.header], block.rows)
+        elif isinstance(block, Bullets):
+            for lead, text in block.items:
+                say(f"  {lead}: {text}")
+        elif isinstance(block, Paragraph):
+            say(block.text, {"aside": "dim", "alert": "yellow"}.get(block.tone, ""))
+
+
 def show_result(result: Result) -> None:
     say()
     say(result.verdict.explanation, "bold")
+    for step in result.next_steps:
+        say(f"Next: {step.detail}")
     say()
     if result.drivers:
         _show_columns(driver_columns(result))
@@ -69,6 +87,10 @@ def show_result(result: Result) -> None:
         say(f"Set aside, {row['experiment']}/{row['arm']}: {row['detail']}.")
     for warning in result.warnings:
         say(f"Warning: {warning}", "yellow")
+    if result.impact:
+        say()
+        uncounted = f" Not counted: {len(result.impact.left_out):,}." if result.impact.left_out else ""
+        say(f"{impact_in_words(result.impact, result.kpi)}{uncounted} `cmma impact` has the details.")
     if result.forecasts:
         say()
         show_forecasts(result)

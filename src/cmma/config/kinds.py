@@ -31,7 +31,7 @@ def sides(*roles: str) -> tuple[str, ...]:
     return tuple(f"{role}_{side}" for role in roles for side in ("control", "treatment"))
 
 
-EXPERIMENT_FACTS = ("control", "planned_split", "start", "end")
+EXPERIMENT_FACTS = ("control", "planned_split", "start", "end", "shipped")
 
 INTERVAL = ("ci_lower", "ci_upper")
 # What a row may say of one arm, and of one effect.

@@ -12,7 +12,9 @@ from cmma.common.text import count, listing
 from cmma.common.version import __version__
 from cmma.config import Config
 from cmma.pipeline import causes, evidence, explain, screened, warnings
-from cmma.pipeline.forecast import Outlook
+from cmma.pipeline.next_steps import next_steps
+from cmma.pipeline.outlook.forecast import Outlook
+from cmma.pipeline.outlook.impact import impact_of
 from cmma.pipeline.summarize import Summary
 from cmma.quality.notes import PROMINENT, ROUTINE
 from cmma.quality.validate import Validation
@@ -75,6 +77,10 @@ def assemble(config: Config, found: Findings) -> model.Result:
         *_rotation_warnings(extraction),
         *warnings.cap_statements(config),
     ]
+    try:
+        impact, impact_reason = impact_of(validation, summary, screening, decision), None
+    except (NotEstimableError, np.linalg.LinAlgError) as error:
+        impact, impact_reason = None, str(error)
     owners = summary.trials["experiment"]
     return model.Result(
         kpi=config.kpi,
@@ -102,6 +108,9 @@ def assemble(config: Config, found: Findings) -> model.Result:
         forecasts=found.outlook.forecasts,
         blend=found.outlook.blend,
         blend_reason=found.outlook.reason,
+        impact=impact,
+        impact_reason=impact_reason,
+        next_steps=next_steps(summary, screening, decision),
         guardrails=config.guardrails,
         forecast_warnings=[*(note.message for note in validation.pending.notes), *found.outlook.warnings],
         baselines={**archive.baselines, **found.outlook.baselines},
@@ -110,6 +119,7 @@ def assemble(config: Config, found: Findings) -> model.Result:
             *caveats,
             *(note.message for note in validation.quality.notes if note.reason not in (*ROUTINE, *PROMINENT)),
             *found.outlook.warnings,
+            *(impact.warnings if impact else ()),
         ],
         caveats=[*caveats, *warnings.assumptions(decision, candidates, archive)],
         quality=validation.quality,

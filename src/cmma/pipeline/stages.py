@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from cmma.common.errors import BlockedError, InputError, NotEstimableError, RatiosFoundError, is_disk_full
 from cmma.config import Config
 from cmma.pipeline.assemble import Findings, assemble
-from cmma.pipeline.forecast import Outlook, look_ahead
+from cmma.pipeline.outlook.forecast import Outlook, look_ahead
 from cmma.pipeline.summarize import Summary, summarize
 from cmma.quality.validate import Validation, validate
 from cmma.result.model import Result

@@ -9,10 +9,10 @@ import pandas as pd
 
 from cmma.common import limits
 from cmma.common.errors import InputError
-from cmma.common.text import listing
+from cmma.common.text import listing, quoted
 from cmma.config import Config
 from cmma.quality.suite import Check, absent, between, false, present
-from cmma.store.queries import Connection
+from cmma.store.queries import Connection, column
 
 # Experiments that are excluded for these reasons get a forecast.
 PENDING_REASONS = ("still_running", "kpi_not_in_yet")
@@ -21,6 +21,7 @@ SELECTION_REASONS = ("left_out", "outside_date_range", *PENDING_REASONS)
 _MISSING = {"n/a", "n.a.", "#n/a", "nan", "null", "(null)", "<na>", "\\n", "-", "--", "–", "—", "."}
 # For a number these mean missing too; as a category they may be meant: NA is also North America.
 MISSING_OR_LEVEL = {"na", "none", "nil", "nat"}
+_ANSWERS = {"yes", "no", "y", "n", "true", "false", "1", "0", "1.0", "0.0"}
 _MOSTLY_NUMBERS = 0.9
 _SECONDS_A_DAY = 86_400
 # An experiment whose end is empty is running for this many days from its start. If it has no start either, it is
@@ -227,6 +228,48 @@ def _fact_checks(index: int, name: str, kind: str, fact: Fact) -> list[Check]:
             Check(f"has a {name}", present(f"text{index}"), "missing_covariate", lambda row: f"it has no {name}")
         )
     return checks
+
+
+def shipped_arms(db: Connection, config: Config, arms: pd.DataFrame) -> pd.DataFrame | None:
+    """The `experiment`, `arm` and `day` of each launched treatment, or None if no source says what was launched.
+
+    Raises InputError for a label that its experiment lacks. A column that only answers yes or no is not this role.
+    """
+    if not (
+        names := column(db, "select distinct experiment from experiment_facts where fact = 'shipped' order by all")
+    ):
+        return None
+    facts = load_facts(db, ["shipped", "start", "end"], pd.Index(names, name="experiment"))
+    labels = facts["shipped"].differing.fillna(facts["shipped"].text).dropna()
+    known = {(row.experiment, _label_key(row.arm)): row.arm for row in arms.itertuples()}
+    for experiment, label, arm in db.execute("select experiment, label, arm from relabelled").fetchall():
+        known[experiment, _label_key(label)] = known.get((experiment, _label_key(arm or "")), label)
+    found, with_results = {}, set(arms["experiment"])
+    for experiment, label in labels.items():
+        if (arm := known.get((experiment, _label_key(label)))) is None and label.lower() in MISSING_OR_LEVEL:
+            continue
+        if arm is None and experiment in with_results:
+            is_mapped = any("shipped" in source.columns for source in config.sources)
+            if not is_mapped and (labels.str.lower().isin(_ANSWERS).all() or "shipped" in config.descriptors):
+                return None
+            own = arms["arm"][arms["experiment"] == experiment]
+            raise InputError(
+                f'{config.label}: "shipped" names the arm "{label}" for {experiment}, whose arms are {quoted(own)}. '
+                "Give one of those, or leave the cell empty."
+            )
+        found[experiment] = arm or label
+    shipped = pd.DataFrame({"experiment": list(found), "arm": list(found.values())}, dtype=object)
+    seconds = facts["end"].sole_number.fillna(facts["start"].sole_number).reindex(list(found)).to_numpy(float)
+    shipped["day"] = pd.to_datetime(seconds, unit="s", errors="coerce")
+    controls = arms[arms["is_control"].fillna(False)]
+    return shipped[
+        ~shipped.set_index(["experiment", "arm"]).index.isin(controls.set_index(["experiment", "arm"]).index)
+    ]
+
+
+def _label_key(label: str) -> str:
+    """A column of numbers with empty cells writes the arm 1 as 1.0."""
+    return label.lower().removesuffix(".0")
 
 
 def today() -> date:

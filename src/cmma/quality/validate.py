@@ -22,6 +22,7 @@ from cmma.quality.experiments import (
     experiment_days,
     experiment_suite,
     load_facts,
+    shipped_arms,
     timeline,
     today,
 )
@@ -73,7 +74,7 @@ class Validation:
     """`covariates` has each covariate's value by experiment: floats for numbers, else text.
 
     `families` has the family of each experiment that belongs to one. `days` has each experiment's date, in days
-    since 1970, or NaN. `times` is the experiments' `timeline`.
+    since 1970, or NaN. `times` is the experiments' `timeline`, and `shipped` is from `shipped_arms`.
     """
 
     quality: Quality
@@ -84,6 +85,7 @@ class Validation:
     pending: Pending
     days: pd.Series
     times: pd.DataFrame
+    shipped: pd.DataFrame | None
 
     @property
     def excluded(self) -> list[Exclusion]:
@@ -160,6 +162,7 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
         pending,
         experiment_days(facts),
         times,
+        shipped_arms(db, config, arms),
     )
 
 

@@ -4,7 +4,7 @@ from cmma.common.text import in_prose
 from cmma.report.blocks import Section
 from cmma.report.figures import plots
 from cmma.report.figures.points import TrialPoints
-from cmma.report.sections import forecasts, record, summary
+from cmma.report.sections import forecasts, impact, record, summary
 from cmma.report.sections.candidate import candidate_section
 from cmma.result.model import Result
 from cmma.result.wording import featured
@@ -29,6 +29,8 @@ class Report:
         self.discordant = record.discordant(result)
         self.trend = record.trend(result)
         self.forecasts = forecasts.forecasts(result)
+        self.impact = impact.impact(result)
+        self.impact_breakdown = impact.breakdown(result)
         self.guardrails = forecasts.guardrails(result)
         self.hindsight = forecasts.hindsight(result)
         self.blend = forecasts.blend(result)
@@ -38,7 +40,8 @@ class Report:
     def open_sections(self) -> list[Section]:
         """What every reader should see."""
         running = [self.forecasts] if self.result.forecasts else []
-        return [self.answer, *running, self.ranking, *self.leaders]
+        shipped = [self.impact] if self.result.impact else []
+        return [self.answer, *running, *shipped, self.ranking, *self.leaders]
 
     @property
     def behind_forecasts(self) -> list[Section]:
@@ -48,7 +51,8 @@ class Report:
     def folded_sections(self) -> list[Section]:
         """What is there for checking the verdict."""
         checks = [*self.discordant, *self.all_candidates, self.relevance, *self.candidates, self.quality]
-        return [*self.trend, *self.behind_forecasts, *checks, record.provenance(self.result)]
+        launches = self.impact_breakdown if self.result.impact else [self.impact]
+        return [*self.trend, *launches, *self.behind_forecasts, *checks, record.provenance(self.result)]
 
     @property
     def sections(self) -> list[Section]:

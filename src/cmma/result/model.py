@@ -8,8 +8,9 @@ from pydantic import Field
 from typing_extensions import TypedDict
 
 from cmma.result.candidates import Candidate
-from cmma.result.causes import Drift, Driver, Slopes, Tie, UnlistedCause
+from cmma.result.causes import Drift, Driver, NextStep, Slopes, Tie, UnlistedCause
 from cmma.result.forecasts import Blend, Forecast, Track
+from cmma.result.impact import Impact
 from cmma.result.parts import Part, Quantity
 
 if TYPE_CHECKING:
@@ -187,6 +188,9 @@ class Result(Part):
     drift: list[Drift] = []
     slopes: Slopes | None = Field(default=None, repr=False)
     guardrails: dict[str, float] = Field(default={}, repr=False)
+    impact: Impact | None = Field(default=None, repr=False)
+    impact_reason: str | None = Field(default=None, repr=False)
+    next_steps: list[NextStep] = []
     forecast_warnings: list[str] = Field(default=[], repr=False)
 
     def to_dict(self) -> dict[str, Any]:

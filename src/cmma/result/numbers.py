@@ -34,7 +34,7 @@ def rounded(quantity: Quantity, *, percent: bool = False, scale: float = 1.0) ->
 def number(value: float | None, digits: int = 3) -> str:
     if value is None:
         return "–"
-    return _minus(f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}")
+    return _minus(f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e12 else f"{value:.{digits}g}")
 
 
 def percent(share: float | None, digits: int = 2) -> str:

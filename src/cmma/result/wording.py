@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from cmma.common.text import count, in_prose, listing
 from cmma.result.candidates import Candidate
 from cmma.result.forecasts import Forecast
+from cmma.result.impact import Impact
 from cmma.result.model import Discordant, Exclusion, OtherVerdict, Quality, Result
 from cmma.result.numbers import chance, number, percent, rounded, with_interval
 from cmma.result.parts import Quantity
@@ -216,3 +217,15 @@ def forecast_remarks(result: Result) -> list[tuple[str, str]]:
         (f"{one.experiment}/{one.arm}", f"{one.why} {one.detail}." if one.flag else one.why)
         for one in by_urgency(result.forecasts)
     ]
+
+
+def impact_in_words(impact: Impact, kpi: str) -> str:
+    if not impact.trials:
+        return "No launch can be counted."
+    launches = count(impact.trials, "launch", "launches")
+    if days := [one.day for one in impact.launches if one.day]:
+        launches += f" from {days[0]} to {days[-1]}" if len(days) == impact.trials else ""
+    return (
+        f"The {launches} changed {in_prose(kpi)} by {as_share(impact)}. The raw total of the measured effects is "
+        f"{percent(impact.raw)}."
+    )

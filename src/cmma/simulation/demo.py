@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from cmma.common.errors import InputError
+from cmma.common.limits import Z_95
 from cmma.stats.lift import IMPROVEMENT
 
 _MARK = "# A simulated marketplace, written by `cmma demo`."
@@ -62,6 +63,7 @@ class Truth:
     lifts: dict[str, float]
     broken: dict[str, str]
     running: dict[str, float]
+    effects: dict[tuple[str, str], float]
 
 
 def write_demo(folder: Path, *, experiments: int = 190, typical_arm: int = 15_000, seed: int = 2020) -> Truth:
@@ -71,22 +73,24 @@ def write_demo(folder: Path, *, experiments: int = 190, typical_arm: int = 15_00
         raise InputError(f"{folder}: this is not empty, and not an earlier demo. Name a new folder.")
     (folder / "units").mkdir(parents=True, exist_ok=True)
     config.write_text(_CONFIG, encoding="utf-8")
-    rng = np.random.default_rng(seed)
+    rng, effects = np.random.default_rng(seed), {}
     with (folder / "experiments.csv").open("w", newline="") as stream, duckdb.connect() as db:
         writer = csv.writer(stream)
-        writer.writerow(["experiment", "team", "planned_split", "start", "end"])
+        writer.writerow(["experiment", "team", "planned_split", "start", "end", "shipped"])
         for number in range(experiments):
             name, team = f"exp-{number + 1:03}", str(rng.choice(list(_TEAMS)))
-            units = _break(name, _experiment(rng, team, typical_arm), rng).assign(experiment=name)
+            units, planted = _experiment(rng, team, typical_arm)
+            units = _break(name, units, rng).assign(experiment=name)
+            effects |= {(name, arm): effect for arm, effect in planted.items()}
             db.from_df(units).write_parquet(str(folder / "units" / f"{name}.parquet"))
             start = date(2023, 1, 2) + timedelta(days=3 * number)
             known = "" if _BROKEN.get(name) == "missing_covariate" else team
-            writer.writerow([name, known, "even", start, start + timedelta(days=14)])
+            writer.writerow([name, known, "even", start, start + timedelta(days=14), _winner(units)])
         for name, moved in _RUNNING.items():
-            units = _experiment(rng, "ranking", typical_arm, moved).assign(experiment=name)
+            units = _experiment(rng, "ranking", typical_arm, moved)[0].assign(experiment=name)
             db.from_df(units).write_parquet(str(folder / "units" / f"{name}.parquet"))
             writer.writerow(
-                [name, "ranking", "even", date.today() - timedelta(days=5), date.today() + timedelta(days=9)]
+                [name, "ranking", "even", date.today() - timedelta(days=5), date.today() + timedelta(days=9), ""]
             )
     running = {name: _ELASTICITY * mrr + _HARM * latency for name, (mrr, latency) in _RUNNING.items()}
     roles = {
@@ -97,11 +101,16 @@ def write_demo(folder: Path, *, experiments: int = 190, typical_arm: int = 15_00
         "saved_items": "moved by nothing",
     }
     lifts = {"mrr": IMPROVEMENT * _ELASTICITY, "latency": -IMPROVEMENT * _HARM}
-    return Truth(roles, dict.fromkeys(roles, 0.0) | lifts, _BROKEN | _ROUGH, running)
+    return Truth(roles, dict.fromkeys(roles, 0.0) | lifts, _BROKEN | _ROUGH, running, effects)
 
 
-def _experiment(rng: Generator, team: str, typical_arm: int, moved: tuple[float, float] | None = None) -> pd.DataFrame:
-    """Experiments run on different pages and markets, so baskets differ severalfold and search by a fifth or so."""
+def _experiment(
+    rng: Generator, team: str, typical_arm: int, moved: tuple[float, float] | None = None
+) -> tuple[pd.DataFrame, dict[str, float]]:
+    """One experiment's units, and each arm's true relative effect on gmv.
+
+    Experiments run on different pages and markets, so baskets differ severalfold and search by a fifth or so.
+    """
     mean, spread, direct = _TEAMS[team]
     arms, scatter = int(rng.choice([2, 3, 4], p=[0.8, 0.15, 0.05])), 0.002
     size = arms * int(typical_arm * np.clip(rng.lognormal(0, 0.6), 0.2, 4))
@@ -119,9 +128,10 @@ def _experiment(rng: Generator, team: str, typical_arm: int, moved: tuple[float,
     on_latency = on_mrr + effect(0, 0.02) if moved is None else effect(moved[1], 0)
     found = (0.5 + 0.5 * keen) * rng.gamma(4, 0.25, size) * (1 + on_mrr)
     wait = rng.uniform(0.5, 1.5, size) * (1 + on_latency)
-    orders = rng.poisson((1 - _ELASTICITY + effect(direct, scatter) + _HARM * (wait - 1)) * keen + _ELASTICITY * found)
+    on_orders = effect(direct, scatter)
+    orders = rng.poisson((1 - _ELASTICITY + on_orders + _HARM * (wait - 1)) * keen + _ELASTICITY * found)
     ndcg = (0.5 * found + 0.5 * rng.gamma(8, 0.125, size)) * (1 + effect(0, 0.01))
-    return pd.DataFrame(
+    units = pd.DataFrame(
         {
             "arm": pd.Categorical.from_codes(arm, ["control", "b", "c", "d"]),
             "unit": rng.integers(10**6) + np.arange(size),
@@ -133,6 +143,16 @@ def _experiment(rng: Generator, team: str, typical_arm: int, moved: tuple[float,
             "saved_items": rng.poisson(keen),
         }
     )
+    planted = pd.Series(on_orders + _HARM * on_latency + _ELASTICITY * on_mrr).groupby(units["arm"], observed=True)
+    return units, planted.first().to_dict()
+
+
+def _winner(units: pd.DataFrame) -> str:
+    """The arm that a team would ship: the one with the most significant gain in gmv or mrr, if there is one."""
+    arms = units.replace(np.inf, np.nan).groupby("arm", observed=True)[["gmv", "mrr"]]
+    means, variances = arms.mean(), arms.sem() ** 2
+    scores = ((means - means.iloc[0]) / np.sqrt(variances + variances.iloc[0])).max(axis=1)
+    return str(scores.idxmax()) if scores.max() > Z_95 else ""
 
 
 def _break(name: str, units: pd.DataFrame, rng: Generator) -> pd.DataFrame:

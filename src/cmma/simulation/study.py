@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import re
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from cmma.simulation.scenarios.ages import AGE_SCENARIOS
 from cmma.simulation.scenarios.clean import CLEAN_SCENARIOS
 from cmma.simulation.scenarios.derived import DERIVED_SCENARIOS
 from cmma.simulation.scenarios.forecasts import FORECAST_SCENARIOS
+from cmma.simulation.scenarios.impact import IMPACT_SCENARIOS
 from cmma.simulation.scenarios.measures import Measures, Scenario
 from cmma.simulation.scenarios.rough import RIVALS, ROUGH_SCENARIOS
 from cmma.simulation.scenarios.store import STORE_SCENARIOS
@@ -27,6 +29,7 @@ SCENARIOS = (
     *STORE_SCENARIOS,
     *FORECAST_SCENARIOS,
     *AGE_SCENARIOS,
+    *IMPACT_SCENARIOS,
 )
 _CHUNK = 50
 
@@ -41,10 +44,10 @@ class Outcomes:
         """The mean over the replicates that have the measure, and its Monte Carlo standard error."""
         if measure == "rmse ratio":
             return self._rmse_ratio("corrected", "paper")
+        if names := re.fullmatch("(rmse )?ratio of (.+) to (.+)", measure):
+            return (self._rmse_ratio if names[1] else self._ratio)(names[2], names[3])
         if measure == "race ratio":
             return max(self._rmse_ratio("lift", rival) for rival in RIVALS)
-        if measure == "forecast rmse ratio":
-            return self._rmse_ratio("forecast", "measured")
         if (rival := measure.removeprefix("gain ratio to ")) != measure:
             best = self.frame.filter(regex=f"{rival} gain$").mean().idxmax()
             return self._ratio("blend gain", best)
@@ -62,7 +65,7 @@ class Outcomes:
         both = self.frame.reindex(columns=[ours, theirs]).dropna()
         means = both.mean().to_numpy()
         ratio = float(means[0] / means[1])
-        return ratio, ratio * float(((both / means) @ [1, -1]).sem())
+        return ratio, float((both @ [1, -ratio]).sem() / abs(means[1]))
 
 
 @dataclass(frozen=True)

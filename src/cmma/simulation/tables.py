@@ -9,6 +9,7 @@ from cmma.simulation.scenarios.ages import AGE_SCENARIOS
 from cmma.simulation.scenarios.clean import CLEAN_SCENARIOS, CURVES, UNITS, paper_name
 from cmma.simulation.scenarios.derived import DERIVED_SCENARIOS
 from cmma.simulation.scenarios.forecasts import FORECAST_SCENARIOS
+from cmma.simulation.scenarios.impact import IMPACT_SCENARIOS
 from cmma.simulation.scenarios.measures import Scenario, Target
 from cmma.simulation.scenarios.rough import RIVALS, ROUGH_SCENARIOS
 from cmma.simulation.scenarios.store import CALIBRATION_EDGES, STORE_SCENARIOS, SURE_CAUSES
@@ -34,6 +35,7 @@ def study_sections(study: Study) -> list[Section]:
         _calibration(study),
         _targets(study, "forecasts", "Targets for forecasts", list(FORECAST_SCENARIOS)),
         _targets(study, "decisions", "Targets for decisions", list(AGE_SCENARIOS)),
+        _targets(study, "impact", "Targets for impact", list(IMPACT_SCENARIOS)),
     ]
 
 
@@ -151,7 +153,7 @@ def _elasticities() -> Section:
 
 def _targets(study: Study, key: str, title: str, scenarios: list[Scenario]) -> Section:
     rows = [
-        [scenario.name.removeprefix("forecasts: "), target.label, *_against(study.outcomes[scenario.name], target)]
+        [scenario.name.removeprefix(f"{key}: "), target.label, *_against(study.outcomes[scenario.name], target)]
         for scenario in scenarios
         for target in scenario.targets
     ]

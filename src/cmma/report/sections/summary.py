@@ -30,6 +30,8 @@ def answer(result: Result) -> Section:
             for key, value in result.run.overrides.items()
         )
         blocks.append(Text(f"An ad-hoc run, with {'; '.join(shown)}. It does not replace the weekly verdict.", "aside"))
+    if result.next_steps:
+        blocks += [Heading("What to do next"), Bullets.of([step.detail for step in result.next_steps])]
     if result.drivers:
         blocks += [Table.of(driver_columns(result), left=1), Text(how_to_read_drivers(result), "aside")]
     alerts = loss_warnings(result.quality, result.candidates)

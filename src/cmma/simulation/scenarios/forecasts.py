@@ -75,7 +75,7 @@ FORECAST_SCENARIOS = (
         _NOISY_KPI,
         _of_known(0.93),
         Target("gain ratio to alone", "gain over the best single metric's", low=1),
-        Target("forecast rmse ratio", "RMSE over the measured KPI's", high=0.25),
+        Target("rmse ratio of forecast to measured", "RMSE over the measured KPI's", high=0.25),
         _COVERS,
     ),
     _scenario(

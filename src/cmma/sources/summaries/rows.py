@@ -27,7 +27,7 @@ _MOSTLY_WITHOUT_IDS = 0.4
 def read_experiments(db: Connection, table: Table, source: Source, config: Config) -> Reading:
     roles = find_roles(table, source)
     facts = find_columns(table, source, config.descriptors) | {r: roles[r] for r in EXPERIMENT_FACTS if r in roles}
-    numbers = [column for fact, column in facts.items() if fact not in (*DATES, "control")]
+    numbers = [column for fact, column in facts.items() if fact not in (*DATES, "control", "shipped")]
     table = settle_formats(db, table, source, numbers, [facts[fact] for fact in DATES if fact in facts])
     reading = Reading.of(table)
     _count_rows(db, table, {"experiment": roles["experiment"]}, reading)

@@ -117,7 +117,7 @@ class Regression:
         The nuisance columns are the intercept, and the parts of the KPI's noise that the candidates' noise reveals
         through the given correlations and through the unknown ones.
         """
-        columns, data = self._columns, self.data
+        columns, data = self.raw_columns, self.data
         if data.design.shape[1] == 1 and data.level is None:
             return columns
         total = weights.sum(axis=0) + priors.RIDGE * weights.max()
@@ -127,7 +127,8 @@ class Regression:
         return centred
 
     @cached_property
-    def _columns(self) -> Floats:
+    def raw_columns(self) -> Floats:
+        """The `columns` before that covariate fit."""
         data = self.data
         revealed = data.se[:, :1] * data.se[:, 1:] * self.true.scores
         known = np.vecdot(revealed, np.nan_to_num(data.correlation[:, 0, 1:]))
@@ -161,7 +162,7 @@ class Regression:
         inside, pull = free[:, :size], weights.ravel() * design[:, size:].T
         unexplained = outcome[:, None] - design @ coef.T
         coef[:, size:] = np.linalg.solve(pull @ design[:, size:] + np.eye(len(nuisance)), pull @ unexplained).T
-        sampling_form, temperature_form, reach = self._quadratic_forms(used, nuisance, weights)
+        sampling_form, temperature_form, reach = self.quadratic_forms(used, nuisance, weights)
         has_jump = inside @ (self.true.jumps @ np.abs(self._jumping[:, used]) > 0).T
         rates, slope_variance = (
             FaultRates(self.suspicion, self.weight, has_jump, self.robust),
@@ -230,7 +231,7 @@ class Regression:
         """(p, T), the loadings by which jumps enter. A jump is a follower's own, so none enters an unlisted cause."""
         return self.loadings * ~self.is_latent
 
-    def _quadratic_forms(self, used: list[int], nuisance: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    def quadratic_forms(self, used: list[int], nuisance: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """Two flattened forms in (slopes, 1), and each trial's reach (K,).
 
         The first form (2K, ·) is the KPI's sampling variance given the candidates. The second, times the weighted sum

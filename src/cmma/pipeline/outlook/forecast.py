@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from cmma.common.errors import NotEstimableError
 from cmma.common.text import count, listing
 from cmma.config import Config
-from cmma.pipeline.blend import Moments, learn_blend, read_moments, with_ages
+from cmma.pipeline.outlook.blend import Moments, learn_blend, read_moments, with_ages
 from cmma.pipeline.summarize import Summary
 from cmma.quality.validate import Validation
 from cmma.result.forecasting import Forecaster, Measured

@@ -1,0 +1,61 @@
+"""The section about what the launched tests added to the KPI. The terminal prints the same blocks."""
+
+from cmma.common.text import count, in_prose
+from cmma.report.blocks import Block, Bullets, Figures, Heading, Section, Table, Text
+from cmma.report.figures.impact import over_time
+from cmma.result.impact import Impact
+from cmma.result.model import Result
+from cmma.result.numbers import percent
+from cmma.result.wording import as_share, impact_in_words
+
+
+def impact(result: Result) -> Section:
+    if (found := result.impact) is None:
+        reason = result.impact_reason or "an earlier release stored this result"
+        return Section("impact", "Impact of launches", [Text(f"There is no total, as {reason}.")])
+    figure = over_time(found, in_prose(result.kpi))
+    return Section(
+        "impact", "Impact of launches", [*overview(found, result.kpi), *([Figures([figure])] if figure else [])]
+    )
+
+
+def breakdown(result: Result) -> list[Section]:
+    """One section, or none unless a launch is counted."""
+    if not (result.impact and result.impact.launches):
+        return []
+    return [Section("impact-breakdown", "Impact by driver, group and test", details(result.impact))]
+
+
+def overview(found: Impact, kpi: str) -> list[Block]:
+    blocks: list[Block] = [Text(impact_in_words(found, kpi)), *(Text(text, "alert") for text in found.warnings)]
+    if found.left_out:
+        items = [
+            (f"{one.experiment}/{one.arm}", f"{one.reason}." + (f" It measured {percent(one.raw)}." if one.raw else ""))
+            for one in found.left_out
+        ]
+        blocks += [Text(f"Neither total counts {count(len(items), 'more launch', 'more launches')}:"), Bullets(items)]
+    assumed = (
+        "Raw effects mislead, because lucky tests get shipped. The total corrects for that. It assumes that effects "
+        "last, that they don't interact, and that each reaches all users."
+    )
+    return [*blocks, Text(assumed, "aside")]
+
+
+def details(found: Impact) -> list[Block]:
+    routes = [[f"Through {name}", percent(part)] for name, part in found.by_driver.items()]
+    blocks: list[Block] = []
+    if routes:
+        rows = [*routes, ["By other routes", percent(found.other_routes)]]
+        blocks += [Heading("By driver"), Table(["Route", "Impact"], rows, "lr")]
+    if found.covariate:
+        rows = [[name, f"{one.trials:,}", as_share(one), percent(one.raw)] for name, one in found.by_covariate.items()]
+        blocks += [
+            Heading(f"By {found.covariate}"),
+            Table([found.covariate, "Launches", "Impact", "Raw"], rows, "lrrr"),
+        ]
+    rows = [
+        [f"{one.experiment}/{one.arm}", str(one.day or "–"), as_share(one.effect), percent(one.raw)]
+        for one in found.launches
+    ]
+    blocks += [Heading("By test"), Table(["Trial", "Date", "Impact", "Raw"], rows, "llrr")]
+    return [*blocks, Text("Effects multiply, so the parts of a total add up to a little less than it.", "aside")]

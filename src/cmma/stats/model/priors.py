@@ -100,3 +100,23 @@ STEPS, ROUNDS = 8, 4
 SHORTLIST = 8
 # Added to diagonals, for metrics that are exact copies or sums of others.
 RIDGE = 1e-6
+
+# What to do next
+
+# An advised move is one that a tenth of the past tests reached, and an advised size one that a quarter of them did.
+REACHED_MOVE, REACHED_SIZE = 0.9, 0.75
+# Tests are added until they settle a question with the first chance, which leaves room for what the forecast leaves
+# out. A step with less than the second chance is not advised.
+AIMED_CHANCE, LEAST_CHANCE = 0.9, 0.75
+# The tests that move each metric. The model may read one odd test as a fault, and even two, so it takes three.
+FEWEST_TESTS = 3
+# Moves that part near-copies are jumps, which Λ leaves out, until each contrast among them has this many for each
+# past trial. A jump counts in Λ as a move of JUMP_T would, so Λ starts to give way at 1 / JUMP_T². In simulation, it
+# takes this many for the verdict to follow.
+TESTS_TO_PART = 0.3
+# More tests than this in all are not within reason: it is half of ASOS's whole archive.
+MOST_TESTS = 40
+# With no north star, a candidate that is a cause with this probability is worth tests of its own.
+PROMISING = 0.2
+# The chance of settling a question is a mean over this many fixed points, which gives it to about 0.01.
+OUTCOMES = 1000

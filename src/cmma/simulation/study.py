@@ -19,6 +19,7 @@ from cmma.simulation.scenarios.derived import DERIVED_SCENARIOS
 from cmma.simulation.scenarios.forecasts import FORECAST_SCENARIOS
 from cmma.simulation.scenarios.impact import IMPACT_SCENARIOS
 from cmma.simulation.scenarios.measures import Measures, Scenario
+from cmma.simulation.scenarios.next_steps import NEXT_STEP_SCENARIOS
 from cmma.simulation.scenarios.rough import RIVALS, ROUGH_SCENARIOS
 from cmma.simulation.scenarios.store import STORE_SCENARIOS
 
@@ -30,6 +31,7 @@ SCENARIOS = (
     *FORECAST_SCENARIOS,
     *AGE_SCENARIOS,
     *IMPACT_SCENARIOS,
+    *NEXT_STEP_SCENARIOS,
 )
 _CHUNK = 50
 

@@ -11,6 +11,7 @@ from cmma.simulation.scenarios.derived import DERIVED_SCENARIOS
 from cmma.simulation.scenarios.forecasts import FORECAST_SCENARIOS
 from cmma.simulation.scenarios.impact import IMPACT_SCENARIOS
 from cmma.simulation.scenarios.measures import Scenario, Target
+from cmma.simulation.scenarios.next_steps import NEXT_STEP_SCENARIOS
 from cmma.simulation.scenarios.rough import RIVALS, ROUGH_SCENARIOS
 from cmma.simulation.scenarios.store import CALIBRATION_EDGES, STORE_SCENARIOS, SURE_CAUSES
 from cmma.simulation.study import Outcomes, Study
@@ -36,6 +37,7 @@ def study_sections(study: Study) -> list[Section]:
         _targets(study, "forecasts", "Targets for forecasts", list(FORECAST_SCENARIOS)),
         _targets(study, "decisions", "Targets for decisions", list(AGE_SCENARIOS)),
         _targets(study, "impact", "Targets for impact", list(IMPACT_SCENARIOS)),
+        _targets(study, "next-steps", "Targets for next steps", list(NEXT_STEP_SCENARIOS)),
     ]
 
 
@@ -153,7 +155,11 @@ def _elasticities() -> Section:
 
 def _targets(study: Study, key: str, title: str, scenarios: list[Scenario]) -> Section:
     rows = [
-        [scenario.name.removeprefix(f"{key}: "), target.label, *_against(study.outcomes[scenario.name], target)]
+        [
+            scenario.name.removeprefix(key.replace("-", " ") + ": "),
+            target.label,
+            *_against(study.outcomes[scenario.name], target),
+        ]
         for scenario in scenarios
         for target in scenario.targets
     ]

@@ -1,34 +1,136 @@
-"""Quick, seeded versions of the study that `cmma simulate` runs in full."""
+"""Seeded guards on the study that `cmma simulate` runs in full.
 
+Each guard holds one target tightly, and has to fail when the mechanism behind it is off. All other targets are pooled.
+"""
+
+from collections import defaultdict
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
+from scipy import stats
+from sequential import failure_of, is_rare, meets
 
 from cmma.simulation import published, worlds
 from cmma.simulation.scenarios.clean import paper_name
 from cmma.simulation.study import SCENARIOS, Outcomes, run_replicates
 from cmma.simulation.tables import differs
+from cmma.stats.archive import Archive
+from cmma.stats.estimators.relevance import Relevance
+from cmma.stats.forecast.ageing import fit_ageing
+from cmma.stats.screen.screening import screen
 from cmma.stats.verdict.candidate import assess, gate
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("targets")]
+pytestmark = pytest.mark.slow
 BY_NAME = {scenario.name: scenario for scenario in SCENARIOS}
+PRIORS, ROUGH, AGES = "cmma.stats.model.priors.", "cmma.simulation.scenarios.rough.", "cmma.simulation.scenarios.ages."
+
+
+def trials_with(change, trials=Archive.trials):
+    return "cmma.stats.archive.Archive.trials", lambda *given, **named: change(trials(*given, **named))
+
+
+NO_CORRECTION = trials_with(lambda trials: replace(trials, noise=trials.noise * np.eye(trials.noise.shape[1])))
+NO_FAULTS = ROUGH + "screen", lambda archive, *scale, robust=True: screen(archive, *scale, robust=False)
+# By mechanism: a scenario, the measure of its target, and the name and the value that turn the mechanism off.
+GUARDS = {
+    "the correction for shared noise": (paper_name(200, "None"), "corrected coverage", NO_CORRECTION),
+    "that correction in weak trials": ("190 weak trials (F ≈ 2), slope 0", "corrected significant", NO_CORRECTION),
+    "the gate": (
+        "nothing moves the candidate, 200 units an arm",
+        "passes",
+        ("cmma.stats.verdict.candidate.check_relevance", lambda *_: Relevance(True)),
+    ),
+    "logging changes": ("logging changes in 3%", "wrong", NO_FAULTS),
+    "outages": ("outages in 3%", "lift coverage", NO_FAULTS),
+    "the scale": (
+        "more uneven levels, proportional effects",
+        "lift coverage",
+        ("cmma.stats.screen.scale.usable_levels", lambda archive: {}),
+    ),
+    "an archive of winners": (
+        "no cause; weak trials, kept if the KPI is significant",
+        "wrong",
+        (PRIORS + "FEWEST_AT_EDGE", np.inf),
+    ),
+    "a noisy copy": ("a noisy cause with a precise follower", "wrong", (PRIORS + "FOLLOWS_Z", np.inf)),
+    "a consequence": ("a candidate that the KPI causes", "wrong", (PRIORS + "CHAIN_CHI2", np.inf)),
+    "several causes": (
+        "features raise the cause and a harmful metric together",
+        "own drivers",
+        (PRIORS + "FURTHER_CAUSE", 1e-300),
+    ),
+    "learnt noise correlations": (
+        "weak trials, no cause and no covariances",
+        "none",
+        (PRIORS + "UNKNOWN_CORRELATION_SD", 1e-6),
+    ),
+    "an unlisted cause": ("the cause is not listed, and four metrics follow it", "unlisted", (PRIORS + "FAMILIES", ())),
+    "drift": (
+        "the cause stopped working for the last third",
+        "drift",
+        ("cmma.stats.screen.screening.find_drift", lambda *_: []),
+    ),
+    "the blend": (
+        "forecasts: a KPI six times as noisy as its two causes",
+        "gain ratio to known",
+        ("cmma.stats.forecast.blend._CLEAR_LINK", 1),
+    ),
+    "a test's age": ("a bump of 3% that the KPI shows too", "week 1 coverage", (AGES + "fit_ageing", lambda *_: None)),
+    "caution with young tests": (
+        "no novelty, a precise KPI",
+        "harmful ships",
+        (AGES + "fit_ageing", lambda *given: replace(fit_ageing(*given), is_young=False)),
+    ),
+    "shrinking launches by all metrics": (
+        "impact: 200 tests, a noisy KPI",
+        "rmse ratio of total to alone",
+        (PRIORS + "FURTHER_CAUSE", 1e-300),
+    ),
+    "the doubt that launches share": (
+        "impact: the same without covariances",
+        "total coverage",
+        ("cmma.stats.impact._FACTORS", 0),
+    ),
+}
+
+
+@pytest.mark.parametrize("mechanism", GUARDS)
+def test_a_target_is_met_with_its_mechanism_and_missed_without(mechanism, monkeypatch):
+    name, measure, switch = GUARDS[mechanism]
+    assert meets(BY_NAME[name], measure)
+    monkeypatch.setattr(*switch)
+    assert not meets(BY_NAME[name], measure)
+
+
+@pytest.mark.parametrize(("allowed", "broken"), [(0.02, 0.1), (0.08, 0.18)])
+def test_the_guards_tell_a_rate_at_its_target_from_a_broken_one(allowed, broken):
+    rng = np.random.default_rng(0)
+    sound, unsound = (
+        np.mean([is_rare(rng.random(5000) < rate, allowed) for _ in range(500)]) for rate in (allowed, broken)
+    )
+    assert (sound > 0.96, unsound < 0.02) == (True, True)
+
+
+def test_all_scenarios_together_fail_no_more_often_than_their_targets_allow():
+    """A few archives of each kind: too few to hold one target, and enough for a fault that many of them share."""
+    failed, expected = defaultdict(int), defaultdict(float)
+    for scenario in (one for one in SCENARIOS if one.targets):
+        rows = run_replicates(scenario, 1, range(max(round(10 * scenario.share), 1)))
+        for target in scenario.targets:
+            bad, allowed = failure_of(target)
+            values = [row[target.measure] for row in rows if isinstance(row.get(target.measure), bool | np.bool_)]
+            if values and 0 <= allowed < 1:
+                failed[target.measure] += values.count(bad)
+                expected[target.measure] += allowed * len(values)
+    assert len(failed) > 15
+    assert [name for name in failed if stats.poisson.sf(failed[name] - 1, expected[name]) < 0.005] == []
 
 
 @cache
 def outcomes(name):
-    return Outcomes(run_replicates(BY_NAME[name], 0, range(round(100 * BY_NAME[name].share))))
-
-
-@pytest.mark.parametrize("name", [name for name, scenario in BY_NAME.items() if scenario.targets])
-def test_target(name):
-    for target in BY_NAME[name].targets:
-        value, error = outcomes(name).mean(target.measure)
-        if value in (0, 1):  # a share with no exception shows no spread, so its error is taken at the target
-            bound = min(max(value, target.low), target.high)
-            error = np.sqrt(bound * (1 - bound) / len(outcomes(name).frame))
-        # So few replicates can show a miss only where it exceeds their own error.
-        assert target.low - 2 * error <= value <= target.high + 2 * error, target.label
+    return Outcomes(run_replicates(BY_NAME[name], 0, range(100)))
 
 
 @pytest.mark.parametrize("estimator", published.TABLE_1)

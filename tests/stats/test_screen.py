@@ -168,24 +168,6 @@ def test_copies_in_one_family_add_no_certainty():
     assert fit_corrected(copies).se[0] < 0.55 * once
 
 
-@pytest.mark.parametrize(
-    ("settings", "guard"),
-    [
-        ({"cause_noise": 9, "own": 0.0002}, "FOLLOWS_Z"),
-        ({"consequence": True, "direct": 0.002}, "CHAIN_CHI2"),
-        ({"elasticity": 0, "effect": 0.0012, "own": 0.001, "direct": 0.0004, "kept_if": "kpi"}, "FEWEST_AT_EDGE"),
-    ],
-)
-def test_each_guard_saves_verdicts_that_the_model_alone_gets_wrong(settings, guard, monkeypatch):
-    def wrong():
-        verdicts = [weigh(screen(draw(seed, **settings)))[1].contenders for seed in range(20)]
-        return sum(bool(names) and not (settings.get("elasticity", 1) and "cause" in names) for names in verdicts)
-
-    guarded = wrong()
-    monkeypatch.setattr(f"cmma.stats.model.priors.{guard}", np.inf)
-    assert guarded <= wrong() - 3
-
-
 @pytest.mark.parametrize("rival", [rivals.raps, rivals.weighted_median, rivals.total_covariance])
 def test_each_rival_finds_the_slope_of_a_large_clean_archive(rival):
     trials = draw(trials=1000, effect=0.02).trials(["cause"])

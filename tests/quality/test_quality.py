@@ -107,7 +107,7 @@ def test_covariances_that_are_checked_in_parts_all_count(units, monkeypatch):
 
 @pytest.mark.parametrize("moments", [100, 1])
 def test_arms_that_are_paired_in_turns_keep_their_controls(units, clean, monkeypatch, moments):
-    monkeypatch.setattr("cmma.quality.validate._MOMENTS_AT_ONCE", moments)
+    monkeypatch.setattr("cmma.quality.pairing._MOMENTS_AT_ONCE", moments)
     result = analyze(source("units", units), covariates=["team"])
     assert_same_effects(result, clean)
     assert result.quality == clean.quality

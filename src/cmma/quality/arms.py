@@ -11,12 +11,12 @@ _LARGEST = 1e150
 _ROUNDED_ONE = 1.001
 
 
-def _where(row: Any) -> str:
+def _metric_and_arm(row: Any) -> str:
     side = "" if row.side == "effect" else f" in the {row.side}"
     return f"{row.metric}{side}" + (f" ({row.file})" if isinstance(row.file, str) else "")
 
 
-def _value(row: Any) -> str:
+def _estimate_name(row: Any) -> str:
     return "effect on" if row.side == "effect" else "mean of"
 
 
@@ -42,49 +42,49 @@ ARM_CHECKS = [
         "has a count of units",
         present("n"),
         "missing_value",
-        lambda row: f"there is no count for {_where(row)}",
+        lambda row: f"there is no count for {_metric_and_arm(row)}",
     ),
     Check(
         "each arm has two units or more",
         between("n", 2),
         "too_few_units",
-        lambda row: f"the count for {_where(row)} is {row.n:g}",
+        lambda row: f"the count for {_metric_and_arm(row)} is {row.n:g}",
     ),
     Check(
         "counts are finite",
         between("n", high=_LARGEST),
         "infinite_value",
-        lambda row: f"the count for {_where(row)} is {row.n:g}",
+        lambda row: f"the count for {_metric_and_arm(row)} is {row.n:g}",
     ),
     Check(
         "has a mean or effect",
         present("mean"),
         "missing_value",
-        lambda row: f"the {_value(row)} {_where(row)} is empty or NaN",
+        lambda row: f"the {_estimate_name(row)} {_metric_and_arm(row)} is empty or NaN",
     ),
     Check(
         "means and effects are finite",
         between("mean", -_LARGEST, _LARGEST),
         "infinite_value",
-        lambda row: f"the {_value(row)} {_where(row)} is {row.mean:g}",
+        lambda row: f"the {_estimate_name(row)} {_metric_and_arm(row)} is {row.mean:g}",
     ),
     Check(
         "has a variance",
         false("lacks_variance"),
         "missing_variance",
-        lambda row: f"the spread of {_where(row)} is empty or NaN",
+        lambda row: f"the spread of {_metric_and_arm(row)} is empty or NaN",
     ),
     Check(
         "variances are not negative",
         between("variance", 0),
         "negative_variance",
-        lambda row: f"the variance of {_where(row)} is {row.variance:g}",
+        lambda row: f"the variance of {_metric_and_arm(row)} is {row.variance:g}",
     ),
     Check(
         "variances are finite",
         between("variance", high=_LARGEST),
         "infinite_value",
-        lambda row: f"the spread of {_where(row)} is infinite, or too large to square",
+        lambda row: f"the spread of {_metric_and_arm(row)} is infinite, or too large to square",
     ),
 ]
 

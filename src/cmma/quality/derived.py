@@ -30,6 +30,7 @@ def derive(db: Connection, config: Config) -> list[Note]:
 
 
 def apply_step(db: Connection, step: Step) -> None:
+    """Replace the outputs of one ratio or adjustment in `trial_arms`, by the delta method."""
     db.execute(
         """create or replace temp table inputs (term text, first text, second text);
         create or replace temp table step_pairs (metric text, other_metric text)"""
@@ -47,6 +48,7 @@ def apply_step(db: Connection, step: Step) -> None:
 
 
 def _trial_variances(db: Connection, metrics: Iterable[str]) -> pd.DataFrame:
+    """The variance of each trial's effect on each of these metrics."""
     return db.execute(
         f"""select metric, experiment, arm, sum(covariance / n) as variance from trial_arms
         where metric in {literals(metrics)} and other_metric = metric and fault is null group by all"""
@@ -67,7 +69,10 @@ def _adjustment_notes(db: Connection, step: Step, before: pd.DataFrame) -> list[
 
 
 def _adjustment_note(metric: str, adjuster: str, removed: pd.Series, trials: int) -> Note:
-    """`removed` has the share of the variance that went, for each of the `trials` that was adjusted."""
+    """The note on one adjusted metric.
+
+    `removed` has the share of the variance that went, for each of the `trials` that was adjusted.
+    """
     if removed.isna().all():
         message = f"{metric} is not adjusted: no experiment has {adjuster} with a spread and their covariance."
         return Note(reason="not_adjusted", metric=metric, count=trials, share=None, message=message)
@@ -81,8 +86,8 @@ def _adjustment_note(metric: str, adjuster: str, removed: pd.Series, trials: int
 
 
 def _denominator_notes(db: Connection, config: Config) -> list[Note]:
-    """Cochran's test that no trial moves a ratio's denominator."""
-    defined = {name: own.ratio for name, own in config.metrics.items() if own.ratio}
+    """A note for each ratio whose denominator the trials move, by Cochran's Q test."""
+    defined = {name: metric.ratio for name, metric in config.metrics.items() if metric.ratio}
     denominators = {name: defined.get(name, ratio_parts(name))[1] for name in config.analysed}
     rows = db.execute(
         f"""select metric, count(*), sum(z * z), count(*) filter (where abs(z) > 1.96) from (
@@ -91,8 +96,12 @@ def _denominator_notes(db: Connection, config: Config) -> list[Note]:
             group by metric, experiment, arm having count(covariance / n) = 2
         ) where isfinite(z) group by metric"""
     ).fetchall()
-    found = {name: (trials, moved) for name, trials, q, moved in rows if special.chdtrc(trials, q) < _MOVED_P}
-    return [_denominator_note(ratio, name, *found[name]) for ratio, name in denominators.items() if name in found]
+    significant = {name: (trials, moved) for name, trials, q, moved in rows if special.chdtrc(trials, q) < _MOVED_P}
+    return [
+        _denominator_note(ratio, name, *significant[name])
+        for ratio, name in denominators.items()
+        if name in significant
+    ]
 
 
 def _denominator_note(ratio: str, denominator: str, trials: int, moved: int) -> Note:

@@ -12,6 +12,7 @@ from cmma.common.errors import InputError
 from cmma.common.text import listing, quoted
 from cmma.config import Config
 from cmma.quality.suite import Check, absent, between, false, present
+from cmma.sources.snapshots import SECONDS_A_DAY
 from cmma.store.queries import Connection, column
 
 # Experiments that are excluded for these reasons get a forecast.
@@ -23,7 +24,6 @@ _MISSING = {"n/a", "n.a.", "#n/a", "nan", "null", "(null)", "<na>", "\\n", "-", 
 MISSING_OR_LEVEL = {"na", "none", "nil", "nat"}
 _ANSWERS = {"yes", "no", "y", "n", "true", "false", "1", "0", "1.0", "0.0"}
 _MOSTLY_NUMBERS = 0.9
-_SECONDS_A_DAY = 86_400
 # An experiment whose end is empty is running for this many days from its start. If it has no start either, it is
 # running unless more than this share of the experiments are like it.
 _LONGEST_RUN, _MOST_UNDATED = 90, 0.2
@@ -42,38 +42,44 @@ class Fact:
 
     @property
     def sole_number(self) -> pd.Series:
+        """The number, where the experiment has only one."""
         return self.number.where(self.differing.isna())
 
 
 def load_facts(db: Connection, names: list[str], experiments: pd.Index) -> dict[str, Fact]:
-    rows = db.execute("select distinct experiment, fact, value, number from experiment_facts order by all").df()
-    cells = rows.groupby("fact")["experiment"].agg(set)
-    rows = rows[rows["experiment"].isin(experiments) & rows["value"].notna()]
+    """Each of the facts `names`, for these experiments."""
+    sql = "select distinct experiment, fact, value, number from experiment_facts order by all"
+    cells = dict(list(db.execute(sql).df().groupby("fact")))
+    no_text = pd.Series(np.nan, experiments, object)
+    unknown = Fact(no_text, no_text.astype(float), no_text, no_text.notna())
+    return {name: _fact(name, cells[name], experiments) if name in cells else unknown for name in names}
+
+
+def _fact(name: str, cells: pd.DataFrame, experiments: pd.Index) -> Fact:
+    rows = cells[cells["experiment"].isin(experiments) & cells["value"].notna()]
     rows = rows[~rows["value"].astype(str).str.lower().isin(_MISSING)]
-    facts = {}
-    for name in names:
-        own = rows[rows["fact"] == name].assign(number=lambda r: r["number"].where(np.isfinite(r["number"])))
-        if name not in ("start", "end", "planned_split") and not _is_numeric(own):
-            own = own.assign(number=np.nan)
-        else:
-            own = own[~own["value"].astype(str).str.lower().isin(MISSING_OR_LEVEL)]
-        own = own[
-            ~own.assign(same=own["number"].astype(object).fillna(own["value"])).duplicated(["experiment", "same"])
-        ]
-        first = own.drop_duplicates("experiment").set_index("experiment").reindex(experiments)
-        several = own[own.duplicated("experiment", keep=False)].groupby("experiment")["value"].agg(listing)
-        has_cell = pd.Series(experiments.isin(cells.get(name, ())), experiments)
-        facts[name] = Fact(first["value"], first["number"], several.reindex(experiments), has_cell)
-    return facts
+    rows = rows.assign(number=rows["number"].where(np.isfinite(rows["number"])))
+    if name not in ("start", "end", "planned_split") and not _is_numeric(rows):
+        rows = rows.assign(number=np.nan)
+    else:
+        rows = rows[~rows["value"].astype(str).str.lower().isin(MISSING_OR_LEVEL)]
+    rows = rows[
+        ~rows.assign(same=rows["number"].astype(object).fillna(rows["value"])).duplicated(["experiment", "same"])
+    ]
+    first = rows.drop_duplicates("experiment").set_index("experiment").reindex(experiments)
+    several = rows[rows.duplicated("experiment", keep=False)].groupby("experiment")["value"].agg(listing)
+    has_cell = pd.Series(experiments.isin(cells["experiment"]), experiments)
+    return Fact(first["value"], first["number"], several.reindex(experiments), has_cell)
 
 
 def _is_numeric(rows: pd.DataFrame) -> bool:
-    """A stray word among numbers is a bad cell; it does not turn every number into a category."""
+    """Whether nearly all values are numbers. A stray word among them is a bad cell, and makes no category."""
     meant = rows[~rows["value"].astype(str).str.lower().isin(MISSING_OR_LEVEL)]
     return bool(len(meant) and meant["number"].notna().mean() >= _MOSTLY_NUMBERS)
 
 
 def covariate_values(name: str, fact: Fact, config: Config) -> pd.Series:
+    """By experiment: numbers if the covariate has any, and else its levels."""
     if fact.number.notna().any():
         return fact.number
     if (levels := fact.text.nunique()) > limits.COVARIATE_LEVELS:
@@ -86,7 +92,7 @@ def covariate_values(name: str, fact: Fact, config: Config) -> pd.Series:
 
 def experiment_days(facts: Mapping[str, Fact]) -> pd.Series:
     """By experiment, the day of its start or else of its end, counted from 1970-01-01. NaN where neither is known."""
-    return facts["start"].sole_number.fillna(facts["end"].sole_number) // _SECONDS_A_DAY
+    return facts["start"].sole_number.fillna(facts["end"].sole_number) // SECONDS_A_DAY
 
 
 def timeline(facts: Mapping[str, Fact], with_kpi: Collection[str], today: date) -> pd.DataFrame:
@@ -124,18 +130,20 @@ def experiment_suite(
     arms: pd.DataFrame, facts: Mapping[str, Fact], config: Config, times: pd.DataFrame
 ) -> tuple[pd.DataFrame, list[Check]]:
     """One row per experiment of `arms` (from experiment_arms.sql), and the checks on it. `times` is its timeline."""
-    flags = arms.assign(control=arms["is_control"].fillna(False), unpaired=arms["is_control"].notna())
-    counts = flags.groupby("experiment").agg(
-        arms=("arm", "size"), controls=("control", "sum"), unpaired=("unpaired", "any")
+    flags = pd.DataFrame(
+        {"arms": 1, "controls": arms["is_control"].fillna(False), "unpaired": arms["is_control"].notna()}
     )
-    names = arms.groupby("experiment")["arm"].agg(list)
+    counts = flags.astype(int).groupby(arms["experiment"]).sum()
+    names: dict[str, list[str]] = {}
+    for experiment, arm in zip(arms["experiment"].tolist(), arms["arm"].tolist(), strict=True):
+        names.setdefault(experiment, []).append(arm)
     start, end = times["start"], times["end"]
     first, last = start.fillna(end), end.fillna(start)
     ranged = bool(config.since or config.until)
     if ranged and first.isna().all():
         raise InputError(f'{config.label}: a date range needs an "experiments" source with "start" or "end".')
     frame = counts.assign(
-        controls=counts["controls"].where(counts["unpaired"], 1),
+        controls=counts["controls"].where(counts["unpaired"] > 0, 1),
         treatments=counts["arms"] - counts["controls"],
         left_out=counts.index.isin(config.leave_out),
         outside=(first < pd.Timestamp(config.since)) | (last > pd.Timestamp(config.until)),
@@ -244,7 +252,7 @@ def shipped_arms(db: Connection, config: Config, arms: pd.DataFrame) -> pd.DataF
     known = {(row.experiment, _label_key(row.arm)): row.arm for row in arms.itertuples()}
     for experiment, label, arm in db.execute("select experiment, label, arm from relabelled").fetchall():
         known[experiment, _label_key(label)] = known.get((experiment, _label_key(arm or "")), label)
-    found, with_results = {}, set(arms["experiment"])
+    shipped_arm, with_results = {}, set(arms["experiment"])
     for experiment, label in labels.items():
         if (arm := known.get((experiment, _label_key(label)))) is None and label.lower() in MISSING_OR_LEVEL:
             continue
@@ -252,14 +260,14 @@ def shipped_arms(db: Connection, config: Config, arms: pd.DataFrame) -> pd.DataF
             is_mapped = any("shipped" in source.columns for source in config.sources)
             if not is_mapped and (labels.str.lower().isin(_ANSWERS).all() or "shipped" in config.descriptors):
                 return None
-            own = arms["arm"][arms["experiment"] == experiment]
+            its_arms = arms["arm"][arms["experiment"] == experiment]
             raise InputError(
-                f'{config.label}: "shipped" names the arm "{label}" for {experiment}, whose arms are {quoted(own)}. '
-                "Give one of those, or leave the cell empty."
+                f'{config.label}: "shipped" names the arm "{label}" for {experiment}, whose arms are '
+                f"{quoted(its_arms)}. Give one of those, or leave the cell empty."
             )
-        found[experiment] = arm or label
-    shipped = pd.DataFrame({"experiment": list(found), "arm": list(found.values())}, dtype=object)
-    seconds = facts["end"].sole_number.fillna(facts["start"].sole_number).reindex(list(found)).to_numpy(float)
+        shipped_arm[experiment] = arm or label
+    shipped = pd.DataFrame({"experiment": list(shipped_arm), "arm": list(shipped_arm.values())}, dtype=object)
+    seconds = facts["end"].sole_number.fillna(facts["start"].sole_number).reindex(list(shipped_arm)).to_numpy(float)
     shipped["day"] = pd.to_datetime(seconds, unit="s", errors="coerce")
     controls = arms[arms["is_control"].fillna(False)]
     return shipped[
@@ -268,7 +276,7 @@ def shipped_arms(db: Connection, config: Config, arms: pd.DataFrame) -> pd.DataF
 
 
 def _label_key(label: str) -> str:
-    """A column of numbers with empty cells writes the arm 1 as 1.0."""
+    """The label as it is compared. A column of numbers with empty cells writes the arm 1 as 1.0."""
     return label.lower().removesuffix(".0")
 
 

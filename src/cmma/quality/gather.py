@@ -34,6 +34,7 @@ _FALLING = 0.15
 
 
 def gather_arms(db: Connection, sources: Mapping[str, Source]) -> list[Note]:
+    """Fill the three tables, and return notes on the arms and downloads that were merged or left out."""
     controls = db.execute(
         "select experiment, list(lower(value)) from experiment_facts where fact = 'control' and value is not "
         "null group by all"
@@ -43,7 +44,7 @@ def gather_arms(db: Connection, sources: Mapping[str, Source]) -> list[Note]:
     db.execute(
         "create or replace temp table relabelled (experiment text, arm_key text, label text, reason text, arm text)"
     )
-    append(db, "relabelled", pd.DataFrame(map(asdict, changes)).astype("string"))
+    append(db, "relabelled", pd.DataFrame(map(asdict, changes), dtype="string"))
     for table, read in _TABLES.items():
         db.execute(
             f"""create or replace temp table {table} as
@@ -60,32 +61,45 @@ def gather_arms(db: Connection, sources: Mapping[str, Source]) -> list[Note]:
                 as piece
         from analysed_snapshots"""
     )
-    notes = [_note(reason, own) for reason in _MESSAGES if (own := [one for one in changes if one.reason == reason])]
+    notes = [
+        _note(reason, its_changes)
+        for reason in _MESSAGES
+        if (its_changes := [change for change in changes if change.reason == reason])
+    ]
     for key, source in sources.items():
-        mine = f"source = {literal(key)}"
+        of_source = f"source = {literal(key)}"
         if source.kind in ("units", "assignments"):
             if any(change.arm for change in changes):
-                pool(db, f"{mine} and experiment in (select experiment from relabelled where arm is not null)", "label")
+                pool(
+                    db,
+                    f"{of_source} and experiment in (select experiment from relabelled where arm is not null)",
+                    "label",
+                )
         elif source.rows == "additive" and source.kind != "effects":
-            _pool_periods(db, mine)
+            _pool_periods(db, of_source)
         else:
-            notes += _settle_downloads(db, mine, source)
+            notes += _settle_downloads(db, of_source, source)
     db.execute("alter table analysed_moments drop column label; alter table analysed_effects drop column label")
     return notes
 
 
 def _note(reason: str, changes: list[Relabelling]) -> Note:
-    labels = dict.fromkeys(f'"{one.label}" as "{one.arm}"' if one.arm else f'"{one.label}"' for one in changes)
+    labels = dict.fromkeys(
+        f'"{change.label}" as "{change.arm}"' if change.arm else f'"{change.label}"' for change in changes
+    )
     message = _MESSAGES[reason].format(count=f"{len(changes):,}", labels=listing(labels, 4))
     return Note(reason=reason, metric=None, count=len(changes), share=None, message=message)
 
 
-def _pool_periods(db: Connection, mine: str) -> None:
-    """A day that several downloads have counts once, from the one that has the most units for it."""
+def _pool_periods(db: Connection, of_source: str) -> None:
+    """Add up the periods of an additive source.
+
+    A day that several downloads have counts once, from the one that has the most units for it.
+    """
     db.execute(
-        f"""delete from analysed_moments where {mine} and snapshot is not null
+        f"""delete from analysed_moments where {of_source} and snapshot is not null
             and (experiment, snapshot, metric, file) in (
-            select experiment, snapshot, metric, file from analysed_moments where {mine} and metric = other_metric
+            select experiment, snapshot, metric, file from analysed_moments where {of_source} and metric = other_metric
             group by experiment, snapshot, metric, file
             qualify row_number() over (partition by experiment, snapshot, metric
                 order by sum(n) desc, file desc) > 1)"""
@@ -94,7 +108,7 @@ def _pool_periods(db: Connection, mine: str) -> None:
     # pair.
     pool(
         db,
-        mine,
+        of_source,
         "(file, snapshot, row_number() over (partition by file, snapshot, experiment, arm, side, metric, "
         "other_metric order by rowid))::text",
     )
@@ -115,18 +129,18 @@ def pool(db: Connection, condition: str, part: str) -> None:
     )
 
 
-def _settle_downloads(db: Connection, mine: str, source: Source) -> list[Note]:
+def _settle_downloads(db: Connection, of_source: str, source: Source) -> list[Note]:
     """Require snapshots to be cumulative, and put downloads that have no date in the order of their counts."""
     is_cumulative = source.rows is not None or source.kind in ("growthbook", "statsig")
     if not is_cumulative:
-        _require_cumulative(db, mine, source)
-    db.execute(f"create or replace temp table downloads as {query('validate/downloads', condition=mine)}")
+        _require_cumulative(db, of_source, source)
+    db.execute(f"create or replace temp table downloads as {query('validate/downloads', condition=of_source)}")
     overlapping, everywhere, files = db.execute(
         "select count(distinct experiment), count(distinct (experiment, file)), list(distinct file) from downloads"
     ).fetchall()[0]
     if not overlapping or source.rows == "whole":
         return []
-    in_all = scalar(db, f"select count(distinct (experiment, file)) from analysed_moments where {mine}")
+    in_all = scalar(db, f"select count(distinct (experiment, file)) from analysed_moments where {of_source}")
     if not is_cumulative and everywhere == in_all and overlapping > 2:
         raise ambiguous(
             source.location,
@@ -135,7 +149,7 @@ def _settle_downloads(db: Connection, mine: str, source: Source) -> list[Note]:
             ("each file has other units, such as one day's or one country's", {"rows": "additive"}),
         )
     db.execute(
-        f"""delete from analysed_moments where {mine} and snapshot is null
+        f"""delete from analysed_moments where {of_source} and snapshot is null
         and (experiment, file) in (select experiment, file from downloads where not is_largest)"""
     )
     message = (
@@ -145,14 +159,14 @@ def _settle_downloads(db: Connection, mine: str, source: Source) -> list[Note]:
     return [Note(reason="earlier_download", metric=None, count=overlapping, share=None, message=message)]
 
 
-def _require_cumulative(db: Connection, mine: str, source: Source) -> None:
+def _require_cumulative(db: Connection, of_source: str, source: Source) -> None:
     steps, falls, example = db.execute(
         f"""select count(*), count(*) filter (where n < 0.99 * before),
             min((experiment, arm, before, n)) filter (where n < 0.99 * before)
         from (
             select experiment, arm, max(n) as n, lag(max(n)) over (partition by experiment, arm, side
                 order by snapshot) as before
-            from analysed_moments where {mine} and snapshot is not null group by experiment, arm, side, snapshot
+            from analysed_moments where {of_source} and snapshot is not null group by experiment, arm, side, snapshot
         ) where before is not null"""
     ).fetchall()[0]
     if falls > max(_FALLING * steps, 2):

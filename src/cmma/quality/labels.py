@@ -41,10 +41,13 @@ def is_not_randomised(label: str) -> bool:
 def relabel(
     sightings: pd.DataFrame, sources: Mapping[str, Source], named_controls: Mapping[str, Collection[str]]
 ) -> list[Relabelling]:
-    """From arm_sightings.sql. `named_controls` has each experiment's own labels of its control, in lower case."""
+    """The labels that are left out or renamed.
+
+    `sightings` is from arm_sightings.sql. `named_controls` has each experiment's control labels, in lower case.
+    """
     everywhere = {label.lower() for source in sources.values() for label in source.control}
     ignored = {key: {label.lower() for label in source.ignore_arms} for key, source in sources.items()}
-    found: dict[tuple[str, str], Relabelling] = {}
+    dropped: dict[tuple[str, str], Relabelling] = {}
     for row in sightings.drop_duplicates(["source", "experiment", "arm_key"]).itertuples():
         is_control = row.arm_key in named_controls.get(row.experiment, everywhere)
         if row.arm_key in ignored.get(row.source, set().union(*ignored.values())):
@@ -55,8 +58,8 @@ def relabel(
             reason = "arm_not_randomised"
         else:
             continue
-        found[row.experiment, row.arm_key] = Relabelling(row.experiment, row.arm_key, row.arm, reason)
-    rest = sightings[[key not in found for key in zip(sightings["experiment"], sightings["arm_key"], strict=True)]]
+        dropped[row.experiment, row.arm_key] = Relabelling(row.experiment, row.arm_key, row.arm, reason)
+    rest = sightings[[key not in dropped for key in zip(sightings["experiment"], sightings["arm_key"], strict=True)]]
     labels = rest.groupby("experiment")["arm_key"].transform("nunique")
     suspect = labels > 1 + rest.groupby("experiment")["is_unpaired"].transform("all")
     experiments: dict[str, dict[str, list[Any]]] = {}
@@ -64,16 +67,16 @@ def relabel(
         experiments.setdefault(row.experiment, {}).setdefault(row.arm_key, []).append(row)
     more = []
     for experiment, arms in experiments.items():
-        for key in _sums(arms):
+        for key in _total_arms(arms):
             more.append(Relabelling(experiment, key, arms.pop(key)[0].arm, "arm_adds_up"))
         more += _renamed(experiment, arms, named_controls.get(experiment, everywhere), sources)
-    return [*found.values(), *more]
+    return [*dropped.values(), *more]
 
 
 Arms = Mapping[str, list[Any]]
 
 
-def _sums(arms: Arms) -> list[str]:
+def _total_arms(arms: Arms) -> list[str]:
     """The arm whose count is the sum of two or more others', and whose means or name say the same."""
     latest = {key: rows[-1] for key, rows in arms.items() if rows[-1].is_unpaired}
     metrics = {key: list(row.metrics) for key, row in latest.items()}
@@ -91,58 +94,65 @@ def _sums(arms: Arms) -> list[str]:
 def _renamed(
     experiment: str, arms: Arms, controls: Collection[str], sources: Mapping[str, Source]
 ) -> Iterator[Relabelling]:
-    """Two labels are one arm only if they never stand side by side. The control's label is kept, or else the later."""
-    places = {key: {(file, _moment(row)) for row in rows for file in row.files} for key, rows in arms.items()}
+    """The labels of an experiment that are other names of its arms.
+
+    Two labels are one arm only if they never stand side by side. The control's label is kept, or else the later.
+    """
+    places = {key: {(file, _snapshot(row)) for row in rows for file in row.files} for key, rows in arms.items()}
     treatments = [key for key in arms if key not in controls]
     plain = {key: name_key(key) for key in arms}
     gone: set[str] = set()
-    for old, new in combinations(sorted(arms, key=lambda key: (_moment(arms[key][-1]), key)), 2):
+    for old, new in combinations(sorted(arms, key=lambda key: (_snapshot(arms[key][-1]), key)), 2):
         is_apart = places[old].isdisjoint(places[new])
         if gone & {old, new} or not (is_apart or plain[old] == plain[new]):
             continue
         same = _PREFIX.sub("", plain[old]) == _PREFIX.sub("", plain[new]) or _same_results(arms[old][-1], arms[new][-1])
         if {old, new} == set(treatments):
             same = same or _share_the_control(arms, places, old, new, sources)
-        if same or _follows(arms, old, new):
+        if same or _is_successor(arms, old, new):
             drop, keep = (new, old) if old in controls and new not in controls else (old, new)
             gone.add(drop)
             yield Relabelling(experiment, drop, arms[drop][0].arm, "arm_renamed", arms[keep][-1].arm)
 
 
-def _same_results(one: Any, other: Any) -> bool:
-    means = _floats(one.means)
-    same = list(one.metrics) == list(other.metrics) and np.allclose(means, _floats(other.means), rtol=1e-9, atol=0)
-    return bool(same and np.count_nonzero(means) > 1 and not abs(one.n - other.n) > 0)
+def _same_results(first: Any, second: Any) -> bool:
+    means = _floats(first.means)
+    same = list(first.metrics) == list(second.metrics) and np.allclose(means, _floats(second.means), rtol=1e-9, atol=0)
+    return bool(same and np.count_nonzero(means) > 1 and not abs(first.n - second.n) > 0)
 
 
 def _share_the_control(
     arms: Arms, places: Mapping[str, set[tuple[str, float]]], old: str, new: str, sources: Mapping[str, Source]
 ) -> bool:
-    """An experiment's only two treatments, given for different metrics, or in different files of unit rows."""
+    """Whether an experiment's only two treatments are given for different metrics, or in different files of units."""
     metrics = [{metric for row in arms[key] for metric in row.metrics} for key in (old, new)]
     if metrics[0].isdisjoint(metrics[1]):
         return True
-    one, other = arms[old][0], arms[new][0]
+    first, second = arms[old][0], arms[new][0]
     in_units = (
-        one.source == other.source and one.source in sources and sources[one.source].kind in ("units", "assignments")
+        first.source == second.source
+        and first.source in sources
+        and sources[first.source].kind in ("units", "assignments")
     )
-    control = set().union(*(own for key, own in places.items() if key not in (old, new)))
+    control = set().union(*(seen for key, seen in places.items() if key not in (old, new)))
     return in_units and control == places[old] | places[new]
 
 
-def _follows(arms: Arms, old: str, new: str) -> bool:
+def _is_successor(arms: Arms, old: str, new: str) -> bool:
     """Whether `new` appears at the snapshot after the last of `old`, with the same share of the units.
 
     A new arm starts small. Where several labels change at once, they are paired in order.
     """
-    moments = sorted({_moment(row) for rows in arms.values() for row in rows})
-    last, first = _moment(arms[old][-1]), _moment(arms[new][0])
-    if last == -np.inf or moments.index(first) != moments.index(last) + 1:
+    snapshots = sorted({_snapshot(row) for rows in arms.values() for row in rows})
+    last, first = _snapshot(arms[old][-1]), _snapshot(arms[new][0])
+    if last == -np.inf or snapshots.index(first) != snapshots.index(last) + 1:
         return False
 
-    def share(key: str, moment: float) -> float:
-        sizes = {name: max((row.n for row in rows if _moment(row) == moment), default=0) for name, rows in arms.items()}
-        lasting = [name for name, rows in arms.items() if _moment(rows[0]) <= last and _moment(rows[-1]) >= first]
+    def share(key: str, snapshot: float) -> float:
+        sizes = {
+            name: max((row.n for row in rows if _snapshot(row) == snapshot), default=0) for name, rows in arms.items()
+        }
+        lasting = [name for name, rows in arms.items() if _snapshot(rows[0]) <= last and _snapshot(rows[-1]) >= first]
         return sizes[key] / max(sum(sizes[name] for name in lasting or sizes), 1)
 
     is_paired = not arms[old][-1].is_unpaired
@@ -151,7 +161,8 @@ def _follows(arms: Arms, old: str, new: str) -> bool:
     return bool(abs(share(new, first) - share(old, last)) < 0.15 * share(old, last))
 
 
-def _moment(row: Any) -> float:
+def _snapshot(row: Any) -> float:
+    """The row's snapshot, or minus infinity if it has none."""
     return -np.inf if pd.isna(row.snapshot) else float(row.snapshot)
 
 

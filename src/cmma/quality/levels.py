@@ -39,21 +39,21 @@ def odd_units(sizes: pd.DataFrame, others: pd.DataFrame | None) -> tuple[pd.Data
     """
     rows = pd.concat([sizes, others], ignore_index=True)
     rows["odd_unit"], notes = None, []
-    for (is_effect, metric), own in rows.groupby(["is_effect", "metric"]):
-        beyond = _beyond_gap(own["size"])
+    for (is_effect, metric), of_metric in rows.groupby(["is_effect", "metric"]):
+        beyond = _beyond_gap(of_metric["size"])
         if (odd := beyond[beyond.index < len(sizes)]).empty:
             continue
-        ordinary = own["size"].drop(beyond.index).median()
+        ordinary = of_metric["size"].drop(beyond.index).median()
         if not is_effect:
-            names = sorted(set(own["experiment"][odd.index]))
+            names = sorted(set(of_metric["experiment"][odd.index]))
             message = (
                 f"{metric} may be in another unit in {count(len(names), 'experiment')} ({listing(names, 3)}): its "
-                f"control mean is {number(odd.iloc[0], 6)} in {own['experiment'][odd.index[0]]}, and about "
+                f"control mean is {number(odd.iloc[0], 6)} in {of_metric['experiment'][odd.index[0]]}, and about "
                 f"{number(ordinary)} in the rest. The relative scale allows for that, but baselines and coefficients "
                 "mix the two."
             )
             notes.append(note("unit_differs", names, message, metric))
-        elif _alone(rows[rows["is_effect"]], own, odd):
+        elif _is_specific_to_metric(rows[rows["is_effect"]], of_metric, odd):
             rows.loc[odd.index, "odd_unit"] = [
                 f"the standard error of {metric} is {size:g}, and about {number(ordinary)} in most experiments, so it "
                 "seems to be in another unit"
@@ -72,12 +72,15 @@ def _beyond_gap(sizes: pd.Series) -> pd.Series:
     return ordered.iloc[:cut] if cut <= len(ordered) / 2 else ordered.iloc[cut:]
 
 
-def _alone(effects: pd.DataFrame, own: pd.DataFrame, odd: pd.Series) -> bool:
-    """A very small or very large trial is so for every metric. A change of unit is in some alone."""
-    trials = set(zip(own["experiment"][odd.index], own["arm"][odd.index], strict=True))
+def _is_specific_to_metric(effects: pd.DataFrame, of_metric: pd.DataFrame, odd: pd.Series) -> bool:
+    """Whether the `odd` trials stand out far more in this metric than in some other.
+
+    A very small or very large trial is so for every metric. A change of unit is in some alone.
+    """
+    trials = set(zip(of_metric["experiment"][odd.index], of_metric["arm"][odd.index], strict=True))
     is_odd = pd.Series(
         [trial in trials for trial in zip(effects["experiment"], effects["arm"], strict=True)], effects.index
     )
     logs = np.log(effects["size"])
     jumps = (logs[is_odd].groupby(effects["metric"]).median() - logs[~is_odd].groupby(effects["metric"]).median()).abs()
-    return bool(jumps.min() < jumps[own["metric"].iloc[0]] - np.log(_GAP))
+    return bool(jumps.min() < jumps[of_metric["metric"].iloc[0]] - np.log(_GAP))

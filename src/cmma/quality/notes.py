@@ -138,6 +138,7 @@ _DOMINANT_SHARE, _DOMINANT_UNITS = 1 / 6, 200
 
 
 def read_notes(db: Connection, config: Config) -> list[Note]:
+    """A note for each reason and metric in the table `read_notes`, and for rows that repeat or are superseded."""
     wanted = f"metric = other_metric and metric in {literals(config.recipe.terms)}"
     rows = db.execute(
         f"""with summaries as (
@@ -169,19 +170,19 @@ def read_notes(db: Connection, config: Config) -> list[Note]:
             metric=metric,
             experiments=_some(experiments),
             files=_some(files),
-            holders=_holders(db, experiments) if reason == "unit_repeated" else "",
+            holders=_files_with(db, experiments) if reason == "unit_repeated" else "",
         )
         notes.append(Note(reason=reason, metric=metric, count=affected, share=share, message=message))
     return notes
 
 
-def _holders(db: Connection, experiments: Sequence[str]) -> str:
+def _files_with(db: Connection, experiments: Sequence[str]) -> str:
     files = column(db, f"select distinct file from file_arms where experiment in {literals(experiments)}")
     return f" ({_some(files)})" if len(files) > 1 else ""
 
 
 def page_notes(db: Connection) -> list[Note]:
-    """Where a paged download says that it has more, and the source's other files don't make up the rest."""
+    """A note for each paged download that has more results than its source's files make up."""
     rows = db.execute(
         """select sum(affected), total, list(file) from read_notes where reason in ('page', 'last_page')
         group by source, total having bool_or(reason = 'page') and (sum(affected) < total or total = 0)
@@ -192,15 +193,18 @@ def page_notes(db: Connection) -> list[Note]:
             "missing_pages",
             files,
             f"The download is not complete: {_some(files)} {'is one page' if len(files) == 1 else 'are pages'} with "
-            f"the oldest {found:,} of {total or 'more'} results. Fetch the rest by raising `offset` until "
+            f"the oldest {fetched:,} of {total or 'more'} results. Fetch the rest by raising `offset` until "
             f"hasMore is false.",
         )
-        for found, total, files in rows
+        for fetched, total, files in rows
     ]
 
 
 def crossover_notes(db: Connection) -> list[Note]:
-    """Only a unit that comes back can be seen in two arms, so dropping many leaves the less engaged."""
+    """A note if many units were in two arms.
+
+    Only a unit that comes back can be seen in two arms, so dropping many leaves the less engaged.
+    """
     experiments = column(
         db,
         f"""select distinct experiment from read_notes
@@ -215,7 +219,7 @@ def crossover_notes(db: Connection) -> list[Note]:
 
 
 def heavy_tail_notes(db: Connection, config: Config) -> list[Note]:
-    """Where, in effect, six units or fewer carry the variance of an arm that has hundreds."""
+    """A note for each metric in which, in effect, six units or fewer carry the variance of an arm of hundreds."""
     rows = db.execute(
         f"""select metric, list(distinct experiment)
         from trial_arms semi join kept_moments using (experiment, arm, metric)

@@ -6,7 +6,7 @@ import pandas as pd
 
 from cmma.config import Config
 from cmma.config.recipe import ratio_parts
-from cmma.store.queries import Connection, append, query
+from cmma.store.queries import Connection, append, literals, query
 
 # Pairing arms holds some text for each of their moments, which DuckDB can't spill.
 _MOMENTS_AT_ONCE = 2_000_000
@@ -22,16 +22,21 @@ def pair_arms(db: Connection, arms: pd.DataFrame, pairs: int) -> None:
 
 
 def read_terms(config: Config) -> dict[str, tuple[str, int]]:
-    """An export that gives a ratio whole may give its denominator too, to show whether experiments move it."""
+    """The terms that are read, each with its metric and power.
+
+    An export that gives a ratio whole may give its denominator too, to show whether experiments move it.
+    """
     denominators = (ratio_parts(name)[1] for name in config.analysed)
     return {name: (name, 1) for name in denominators} | dict(config.recipe.terms)
 
 
 def set_terms(db: Connection, terms: Mapping[str, tuple[str, int]]) -> None:
-    db.execute("create or replace temp table terms (term text, metric text)")
-    append(db, "terms", pd.DataFrame({"term": list(terms), "metric": [metric for metric, _ in terms.values()]}))
+    """Fill the table `terms` with each term and the metric that it is a power of."""
+    names, metrics = literals(terms), literals(metric for metric, _ in terms.values())
+    db.execute(f"create or replace temp table terms as select unnest({names}) as term, unnest({metrics}) as metric")
 
 
 def create_like(db: Connection, table: str, rows: pd.DataFrame, like: str) -> None:
+    """Create a temporary table of `rows`, with the columns of the table `like`."""
     db.execute(f"create or replace temp table {table} as from {like} limit 0")
     append(db, table, rows)

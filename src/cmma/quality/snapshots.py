@@ -59,7 +59,7 @@ def _choose_snapshots(db: Connection, arms: pd.DataFrame, facts: Mapping[str, Fa
 
 
 def _fill_early_moments(db: Connection, config: Config, arms: pd.DataFrame, dated: str) -> None:
-    """Each chosen snapshot goes the way of a final result, as an experiment of its own."""
+    """Pair and derive each chosen snapshot like a final result, as an experiment of its own."""
     looks = db.execute("select distinct experiment, label from chosen order by all").df()
     if looks.empty:
         return

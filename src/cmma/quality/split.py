@@ -29,16 +29,21 @@ SPLIT_CHECKS = [
 
 def split_frame(sizes: pd.DataFrame, arms: pd.DataFrame, plan: Fact) -> pd.DataFrame:
     """Add to each trial of `sizes` its p-value against the plan, or against an even split where there is none."""
-    is_control = arms["is_control"].fillna(False).astype(bool)
-    controls = arms[is_control].set_index("experiment")["arm_key"].to_dict()
-    treatments = arms[~is_control].groupby("experiment")["arm_key"].agg(sorted).to_dict()
     texts, numbers, differing = (series.dropna().to_dict() for series in (plan.text, plan.number, plan.differing))
+    planned_arms: dict[str, list[str]] = {experiment: ["control"] for experiment in texts}  # the control is first
+    for experiment, key, is_control in sorted(
+        zip(arms["experiment"].tolist(), arms["arm_key"].tolist(), arms["is_control"].fillna(False), strict=True)
+    ):
+        if experiment in texts and is_control:
+            planned_arms[experiment][0] = key
+        elif experiment in texts:
+            planned_arms[experiment].append(key)
     planned, faults = np.full(len(sizes), np.nan), np.full(len(sizes), None, dtype=object)
     for index, (experiment, arm) in enumerate(zip(sizes["experiment"], sizes["arm"], strict=True)):
         if experiment in differing:
             faults[index] = f"its planned_split is given as {differing[experiment]}"
         elif experiment in texts:
-            names = [controls.get(experiment, "control"), *treatments[experiment]]
+            names = planned_arms[experiment]
             share = numbers.get(experiment) or _treated_share(texts[experiment].lower(), names, arm.lower())
             if 0 < share < 1:
                 planned[index] = share

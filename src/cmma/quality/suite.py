@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 
+from cmma.common.text import quoted
 from cmma.result.model import CheckCount
 
-# A context that threads share gives wrong results without an error.
+# Great Expectations does not promise to be safe in threads, and what they share can give wrong results silently.
 _ONE_AT_A_TIME = threading.Lock()
-_RESULT_FORMAT = {"result_format": "COMPLETE", "return_unexpected_index_query": False}
 
 
 @dataclass(frozen=True)
@@ -24,43 +24,59 @@ class Check:
     reason: str | Callable[[Any], str]
     detail: Callable[[Any], str]
 
+    @property
+    def column(self) -> str:
+        return str(self.expectation[1]["column"])
+
+
+# Each check, with the positions of the rows that fail it.
+Failures = list[tuple[Check, list[int]]]
+
 
 def present(column: str) -> tuple[str, dict[str, Any]]:
-    return "ExpectColumnValuesToNotBeNull", {"column": column}
+    return "expect_column_values_to_not_be_null", {"column": column}
 
 
 def absent(column: str) -> tuple[str, dict[str, Any]]:
-    return "ExpectColumnValuesToBeNull", {"column": column}
+    return "expect_column_values_to_be_null", {"column": column}
 
 
 def false(column: str) -> tuple[str, dict[str, Any]]:
-    return "ExpectColumnValuesToBeInSet", {"column": column, "value_set": [False]}
+    return "expect_column_values_to_be_in_set", {"column": column, "value_set": [False]}
 
 
 def between(column: str, low: float | None = None, high: float | None = None) -> tuple[str, dict[str, Any]]:
-    """Passes a null: check for those separately."""
-    return "ExpectColumnValuesToBeBetween", {"column": column, "min_value": low, "max_value": high}
+    """The expectation of a value within these bounds. It passes a null: check for those separately."""
+    return "expect_column_values_to_be_between", {"column": column, "min_value": low, "max_value": high}
 
 
 def run_suite(name: str, frame: pd.DataFrame, checks: Sequence[Check]) -> tuple[pd.DataFrame, list[CheckCount]]:
-    """The failing rows, each with the `reason` and `detail` of the first check it fails, and each check's count."""
+    """The `first_faults` of the failing rows, and each check's count."""
+    failures = run_checks(name, frame, checks)
+    return first_faults(frame, failures), check_counts(frame, failures)
+
+
+def run_checks(name: str, frame: pd.DataFrame, checks: Sequence[Check]) -> Failures:
+    return list(zip(checks, _failing_rows(name, frame, checks), strict=True)) if len(frame) else []
+
+
+def first_faults(frame: pd.DataFrame, failures: Failures) -> pd.DataFrame:
+    """The failing rows, each with the `reason` and `detail` of the first check that it fails."""
     frame = frame.reset_index(drop=True)
-    failures = _failing_rows(name, frame, checks) if len(frame) else [[] for _ in checks]
-    found: dict[int, tuple[str, str]] = {}
-    for check, rows in zip(checks, failures, strict=True):
-        first_failures = [index for index in rows if index not in found]
+    faults: dict[int, tuple[str, str]] = {}
+    for check, rows in failures:
+        first_failures = [index for index in rows if index not in faults]
         for row in frame.loc[first_failures].itertuples() if first_failures else ():
-            found[row.Index] = (
+            faults[row.Index] = (
                 check.reason if isinstance(check.reason, str) else check.reason(row),
                 check.detail(row),
             )
-    verdicts = pd.DataFrame(list(found.values()), index=list(found), columns=["reason", "detail"], dtype=object)
-    counts = [
-        CheckCount(expectation=check.description, checked=len(frame), failed=len(rows))
-        for check, rows in zip(checks, failures, strict=True)
-        if len(frame)
-    ]
-    return frame.drop(columns="detail", errors="ignore").loc[verdicts.index].join(verdicts), counts
+    reasons, details = (pd.Series([fault[part] for fault in faults.values()], list(faults), object) for part in (0, 1))
+    return frame.take(list(faults)).assign(reason=reasons, detail=details)
+
+
+def check_counts(frame: pd.DataFrame, failures: Failures) -> list[CheckCount]:
+    return [CheckCount(expectation=check.description, checked=len(frame), failed=len(rows)) for check, rows in failures]
 
 
 def run_in_parts(
@@ -80,32 +96,50 @@ def run_in_parts(
 
 
 def _failing_rows(name: str, frame: pd.DataFrame, checks: Sequence[Check]) -> list[list[int]]:
-    import great_expectations as gx  # takes seconds to load
-    from great_expectations.data_context.types import base
+    """The rows that fail each check.
+
+    An expectation takes milliseconds however few the rows, and twice that to list them. So the columns that share
+    one are checked end to end, and rows are listed only if some fail.
+    """
+    alike: dict[str, list[int]] = {}
+    for place, check in enumerate(checks):
+        kind, settings = check.expectation
+        alike.setdefault(repr((kind, {**settings, "column": frame[check.column].dtype})), []).append(place)
+    failures: list[list[int]] = [[] for _ in checks]
+    for places in alike.values():
+        first = checks[places[0]]
+        values = pd.concat([frame[checks[place].column] for place in places], ignore_index=True)
+        if _validate(values, first, "BOOLEAN_ONLY").success:
+            continue
+        outcome = _validate(values, first, "COMPLETE")
+        unexpected = outcome.result.get("unexpected_index_list")
+        # A check that crashed has no count, and must not pass for clean data.
+        if not unexpected or outcome.result.get("unexpected_count") != len(unexpected):
+            names = quoted((checks[place].description for place in places), last="or")
+            raise RuntimeError(f"the check {names} of the {name} did not run: {outcome}")
+        for index in unexpected:
+            failures[places[index // len(frame)]].append(index % len(frame))
+    return failures
+
+
+def _validate(values: pd.Series, check: Check, result_format: str) -> Any:
+    """Great Expectations' result for the check's expectation on `values`, from an engine that no other call shares.
+
+    A data context would add nothing but its stores, which take longer to set up than a small suite takes to run.
+    """
+    from great_expectations.core.batch import Batch  # takes seconds to load
+    from great_expectations.execution_engine import PandasExecutionEngine
+    from great_expectations.expectations.expectation_configuration import ExpectationConfiguration
+    from great_expectations.validator.validator import Validator
+
+    class QuietValidator(Validator):  # type: ignore[misc]
+        def _determine_progress_bars(self) -> bool:
+            return False
 
     logging.getLogger("great_expectations").setLevel(logging.ERROR)
-    columns = list(dict.fromkeys(check.expectation[1]["column"] for check in checks))
+    kind, settings = check.expectation
+    options = {"result_format": {"result_format": result_format, "return_unexpected_index_query": False}}
     with _ONE_AT_A_TIME:
-        settings = base.DataContextConfig(
-            store_backend_defaults=base.InMemoryStoreBackendDefaults(init_temp_docs_sites=False),
-            progress_bars=base.ProgressBarsConfig(globally=False),
-            analytics_enabled=False,
-        )
-        context = gx.get_context(mode="ephemeral", project_config=settings)
-        asset = context.data_sources.add_pandas("cmma").add_dataframe_asset(name)
-        batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": frame[columns]})
-        expectations = [
-            getattr(gx.expectations, check.expectation[0])(**check.expectation[1], meta={"position": position})
-            for position, check in enumerate(checks)
-        ]
-        outcome = batch.validate(gx.ExpectationSuite(name, expectations), result_format=_RESULT_FORMAT)
-    results = {result.expectation_config.meta["position"]: result for result in outcome.results}
-    failures = []
-    for position, check in enumerate(checks):
-        details = results[position].result if position in results else {}
-        rows = details.get("unexpected_index_list") or []
-        # A check that crashed has no count, and must not pass for clean data.
-        if details.get("unexpected_count") != len(rows):
-            raise RuntimeError(f'the check "{check.description}" did not run: {results.get(position)}')
-        failures.append(list(rows))
-    return failures
+        validator = QuietValidator(PandasExecutionEngine(), batches=[Batch(data=values.to_frame(check.column))])
+        (outcome,) = validator.graph_validate([ExpectationConfiguration(kind, dict(settings))], options)
+    return outcome

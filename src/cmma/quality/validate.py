@@ -32,7 +32,7 @@ from cmma.quality.notes import ROUTINE, crossover_notes, heavy_tail_notes, note,
 from cmma.quality.pairing import create_like, pair_arms, read_terms, set_terms
 from cmma.quality.snapshots import look_back
 from cmma.quality.split import SPLIT_CHECKS, split_frame
-from cmma.quality.suite import Check, run_in_parts, run_suite
+from cmma.quality.suite import Check, check_counts, first_faults, run_checks, run_in_parts
 from cmma.result.model import CheckCount, Exclusion, Note, Quality
 from cmma.sources.extract import Extraction
 from cmma.sources.vanished import KEPT
@@ -99,6 +99,7 @@ class Validation:
             raise InputError(f"{places}: no trial is left for any candidate. {self.why_lost(config.candidates[0])}")
 
     def why_lost(self, metric: str) -> str:
+        """A sentence on the most common reason for which this metric's trials were excluded."""
         rows = self.exclusions[self.exclusions["metric"].isna() | (self.exclusions["metric"] == metric)]
         if metric in set(rows["metric"].dropna()) and self.quality.kept:
             rows = rows.dropna(subset="metric")
@@ -116,17 +117,19 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
     """Fill `kept_moments`, and say what was excluded and why."""
     set_terms(db, read_terms(config))
     gathered = gather_arms(db, extraction.sources)
-    arms = _arms(db, config, extraction)
+    arms = _experiment_arms(db, config, extraction)
     names = pd.Index(sorted(set(arms["experiment"])), name="experiment")
     facts = load_facts(db, [*config.descriptors, "start", "end", "planned_split"], names)
     covariates = {name: covariate_values(name, facts[name], config) for name in config.covariates}
     times = timeline(facts, _with_kpi(db, config), today())
     experiments, suite = experiment_suite(arms, facts, config, times)
-    whole, counts = run_suite("experiments", experiments, suite)
+    failures = run_checks("experiments", experiments, suite)
+    whole = first_faults(experiments, failures)
     ended = _check_trials(db, config, arms[~arms["experiment"].isin(whole["experiment"])], facts)
-    in_trials, checks = ended.exclusions, [*counts, *ended.counts]
-    waiting = experiments[experiments["experiment"].isin(whole["experiment"][whole["reason"].isin(PENDING_REASONS)])]
-    pending = _check_pending(db, config.with_watched(), arms, facts, waiting, suite, ended)
+    in_trials, checks = ended.exclusions, [*check_counts(experiments, failures), *ended.counts]
+    waiting = whole["experiment"][whole["reason"].isin(PENDING_REASONS)]
+    if_ended = first_faults(experiments, [failure for failure in failures if failure[0].reason not in PENDING_REASONS])
+    pending = _check_pending(db, config.with_watched(), arms[arms["experiment"].isin(waiting)], facts, if_ended, ended)
 
     # Without one clear control, an experiment would have had a trial for every arm but one.
     trials = experiments["treatments"].where(experiments["controls"] == 1, experiments["arms"] - 1)
@@ -167,9 +170,13 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
 
 
 def _check_trials(
-    db: Connection, config: Config, arms: pd.DataFrame, facts: Mapping[str, Fact], beside: pd.DataFrame | None = None
+    db: Connection,
+    config: Config,
+    arms: pd.DataFrame,
+    facts: Mapping[str, Fact],
+    other_sizes: pd.DataFrame | None = None,
 ) -> _Checked:
-    """Fill `kept_moments` with the trials of these arms that pass. `beside` has other trials' `unit_sizes`."""
+    """Fill `kept_moments` with the trials of these arms that pass. `other_sizes` has other trials' `unit_sizes`."""
     checks: list[CheckCount] = []
 
     def failing(name: str, parts: Iterable[pd.DataFrame], suite: list[Check]) -> pd.DataFrame:
@@ -182,9 +189,9 @@ def _check_trials(
     pair_arms(db, arms, len(config.recipe.pairs))
     notes = derive(db, config)
     set_terms(db, config.terms)
-    splits = split_frame(_sizes(db, config), arms, facts["planned_split"])
+    splits = split_frame(_sample_sizes(db, config), arms, facts["planned_split"])
     sizes = unit_sizes(db)
-    errors, of_units = odd_units(sizes, beside)
+    errors, of_units = odd_units(sizes, other_sizes)
     of_splits = failing("splits", [splits], SPLIT_CHECKS)
     of_arms = failing("arms", frames(db, query("validate/checked_arms", kpi=literal(config.kpi))), ARM_CHECKS)
     of_sizes = failing("units", [errors], UNIT_CHECKS)
@@ -206,15 +213,16 @@ def _check_pending(
     config: Config,
     arms: pd.DataFrame,
     facts: Mapping[str, Fact],
-    experiments: pd.DataFrame,
-    suite: list[Check],
+    faulty: pd.DataFrame,
     ended: _Checked,
 ) -> Pending:
-    """The same checks on the trials of these `experiments`, as if they had ended. `kept_moments` stays as it is."""
-    if experiments.empty:
+    """The same checks on the trials of these arms, as if they had ended. `kept_moments` stays as it is.
+
+    `faulty` has the experiments that fail a check for another reason than that they are pending.
+    """
+    if arms.empty:
         return Pending([], pd.DataFrame(columns=_COLUMNS), set(), [])
-    failed = run_suite("experiments", experiments.assign(running=False, awaiting=False), suite)[0]
-    arms = arms[arms["experiment"].isin(experiments["experiment"])]
+    failed = faulty[faulty["experiment"].isin(arms["experiment"])]
     db.execute("create or replace temp table ended_moments as from kept_moments")
     checked = _check_trials(db, config, arms[~arms["experiment"].isin(failed["experiment"])], facts, ended.sizes)
     db.execute(
@@ -228,9 +236,9 @@ def _check_pending(
         pd.concat([failed.reindex(columns=_COLUMNS), checked.exclusions]).astype("string"),
         checked.uneven,
         [
-            one.model_copy(update={"message": f"Among the running tests: {one.message}"})
-            for one in checked.notes
-            if one.reason not in ROUTINE
+            remark.model_copy(update={"message": f"Among the running tests: {remark.message}"})
+            for remark in checked.notes
+            if remark.reason not in ROUTINE
         ],
     )
 
@@ -250,7 +258,8 @@ def _with_kpi(db: Connection, config: Config) -> list[str]:
     )
 
 
-def _arms(db: Connection, config: Config, extraction: Extraction) -> pd.DataFrame:
+def _experiment_arms(db: Connection, config: Config, extraction: Extraction) -> pd.DataFrame:
+    """Each experiment's arms, and which is the control. They are also left in the table `experiment_arms`."""
     labels = {key: [label.lower() for label in source.control] for key, source in extraction.sources.items()}
     labels[KEPT] = sorted({label for known in labels.values() for label in known})
     db.execute("create or replace temp table control_labels (source text, labels text[])")
@@ -269,7 +278,8 @@ def _arms(db: Connection, config: Config, extraction: Extraction) -> pd.DataFram
     return arms
 
 
-def _sizes(db: Connection, config: Config) -> pd.DataFrame:
+def _sample_sizes(db: Connection, config: Config) -> pd.DataFrame:
+    """Each trial's `n_control` and `n_treatment`."""
     return db.execute(
         f"""select experiment, arm,
             min(n) filter (where side = 'control') as n_control, min(n) filter (where side = 'treatment') as n_treatment
@@ -283,7 +293,7 @@ def _sizes(db: Connection, config: Config) -> pd.DataFrame:
 
 
 def _by_candidate(pairs: pd.DataFrame, config: Config) -> pd.DataFrame:
-    """A bad covariance costs the trial to the candidates in it, not to the KPI."""
+    """A row for each candidate in a bad covariance, which costs the trial to them and not to the KPI."""
     metrics = {term: metric for term, (metric, _) in config.terms.items()}
     both = pd.concat([pairs.assign(metric=pairs[side].map(metrics)) for side in ("metric", "other_metric")])
     return both[both["metric"] != config.kpi].sort_values(["experiment", "arm", "metric", "detail"])
@@ -302,7 +312,10 @@ def _split_notes(uneven: list[str]) -> list[Note]:
 
 
 def _design_notes(config: Config, names: pd.Index, facts: Mapping[str, Fact], times: pd.DataFrame) -> list[Note]:
-    """`times` is the timeline of the experiments that are used."""
+    """Notes on doubtful dates, names and levels.
+
+    `times` is the timeline of the experiments that are used.
+    """
     notes = []
     if endless := list(times.index[times["endless"]]):
         message = (

@@ -26,9 +26,9 @@ def serving_reports(output: Output, port: int | None, usual_port: int) -> Iterat
     ports = [usual_port, 0]
     with suppress(OSError, ValueError):
         ports.insert(0, urlsplit(output.served_at.read_text()).port or usual_port)
-    for one in ports if port is None else [port]:
+    for attempt in ports if port is None else [port]:
         with suppress(OSError, OverflowError):
-            server = ThreadingHTTPServer(("127.0.0.1", one), _handler(output))
+            server = ThreadingHTTPServer(("127.0.0.1", attempt), _handler(output))
             break
     else:
         raise BlockedError(f"Port {port} is not free; choose another with --report-port.")
@@ -60,13 +60,13 @@ def _summary(output: Output, name: str) -> RunSummary | None:
 
 
 def _run_file(output: Output, path: str) -> bytes | None:
-    if not (found := re.fullmatch(rf"/(latest|runs/{_RUN_ID})/({'|'.join(map(re.escape, _TYPES))})", path)):
+    if not (match := re.fullmatch(rf"/(latest|runs/{_RUN_ID})/({'|'.join(map(re.escape, _TYPES))})", path)):
         return None
-    file = (output.folder / found[1] / found[2]).resolve()
+    file = (output.folder / match[1] / match[2]).resolve()
     # A link must not lead out of the runs. `latest` is a copy where links can't be made.
     is_own = file.parent.parent == output.runs.resolve() or file.parent == output.folder.resolve() / "latest"
     with suppress(OSError):
-        return file.read_bytes() if is_own and file.name == found[2] else None
+        return file.read_bytes() if is_own and file.name == match[2] else None
     return None
 
 

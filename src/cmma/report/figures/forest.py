@@ -3,11 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from matplotlib.lines import Line2D
-
 from cmma.common.text import in_prose, listing
 from cmma.report.blocks import Figure
-from cmma.report.figures.canvas import BLUE, GREY, INK, ORANGE, canvas, short
+from cmma.report.figures.canvas import BLUE, CIRCLE, GREY, INK, ORANGE, Canvas, Style, short
 from cmma.result.model import Result
 from cmma.result.numbers import with_interval
 from cmma.result.parts import Quantity
@@ -28,26 +26,23 @@ def forest(result: Result) -> Figure | None:
     if not (rows := [row for row in _rows(result) if row.held_fixed or row.alone]):
         return None
     paired, height = any(row.held_fixed for row in rows), max(len(rows), 2)
-    with canvas(0.8 + 0.32 * height if paired else 0.6 + 0.27 * height) as page:
-        page.axes.axvline(0, color=GREY, linewidth=0.8)
-        values = []
-        for place, row in enumerate(rows):
-            if paired and place % 2:  # a band keeps each row's two marks together
-                page.axes.axhspan(place - 0.5, place + 0.5, color="#f2f4f7", linewidth=0, zorder=0)
-            for lift, kind, offset in ((row.held_fixed, "others held fixed", -0.18), (row.alone, "alone", 0.18)):
-                if lift:
-                    y = place + offset * bool(row.held_fixed and row.alone)
-                    mark = _mark(row.colour, is_faint=paired and kind == "alone")
-                    mark.set(data=([lift.ci[0], lift.estimate, lift.ci[1]], [y] * 3), markevery=[1])
-                    page.axes.add_line(mark)
-                    values.append(f"{row.label}, {kind}, {with_interval(lift, percent=True)}")
-        page.axes.autoscale_view()
-        page.axes.set_yticks(range(len(rows)), [short(row.label) for row in rows])
-        page.axes.set_ylim(len(rows) - 0.4, -0.6)
-        page.label(f"gain in {short(in_prose(result.kpi), 16)} from a 10% improvement", x_percent=True)
-        if paired:
-            page.legend([(_mark(INK, is_faint=False), "others held fixed"), (_mark(INK, is_faint=True), "alone")])
-        return page.finish(f"Forest plot of lifts: {'; '.join(values)}.", " ".join(_caption(result, rows)))
+    page = Canvas(0.8 + 0.32 * height if paired else 0.6 + 0.27 * height)
+    for place in range(1, len(rows) if paired else 0, 2):  # a band keeps each row's two marks together
+        page.plot(None, [place - 0.5, place + 0.5], Style("#f2f4f7"), filled=True)
+    page.plot(0, None, Style(GREY, 0.8))
+    values = []
+    for place, row in enumerate(rows):
+        for lift, kind, offset in ((row.held_fixed, "others held fixed", -0.18), (row.alone, "alone", 0.18)):
+            if lift:
+                y = place + offset * bool(row.held_fixed and row.alone)
+                mark = _mark(row.colour, is_faint=paired and kind == "alone")
+                page.interval(lift.ci, lift.estimate, y, mark)
+                values.append(f"{row.label}, {kind}, {with_interval(lift, percent=True)}")
+    page.rows([short(row.label) for row in rows])
+    page.label(f"gain in {short(in_prose(result.kpi), 16)} from a 10% improvement", x_percent=True)
+    if paired:
+        page.legend([(_mark(INK, is_faint=False), "others held fixed"), (_mark(INK, is_faint=True), "alone")])
+    return page.finish(f"Forest plot of lifts: {'; '.join(values)}.", " ".join(_caption(result, rows)))
 
 
 def _rows(result: Result) -> Iterator[_Row]:
@@ -61,10 +56,10 @@ def _rows(result: Result) -> Iterator[_Row]:
         yield _Row(name, colour, candidate.lift_held_fixed, candidate.lift)
 
 
-def _mark(colour: str, *, is_faint: bool) -> Line2D:
+def _mark(colour: str, *, is_faint: bool) -> Style:
     if is_faint:
-        return Line2D([], [], color=colour, linewidth=1.1, marker="o", markersize=5, markerfacecolor="w", alpha=_FAINT)
-    return Line2D([], [], color=colour, linewidth=2.4, marker="o", markersize=6)
+        return Style(colour, 1.1, opacity=_FAINT, marker=CIRCLE, outline=1)
+    return Style(colour, 2.4, marker=CIRCLE, size=7)
 
 
 def _caption(result: Result, rows: list[_Row]) -> Iterator[str]:

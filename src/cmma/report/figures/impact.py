@@ -1,10 +1,9 @@
 """The launches' impact, adding up over time."""
 
 import numpy as np
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from cmma.report.blocks import Figure
-from cmma.report.figures.canvas import BLUE, GREY, canvas, short
+from cmma.report.figures.canvas import BLUE, DASHED, GREY, Canvas, Style, short
 from cmma.result.impact import Impact, total_of
 
 _MOST_STEPS = 100
@@ -15,21 +14,21 @@ def over_time(impact: Impact, kpi: str) -> Figure | None:
     if len(launches := impact.launches) < 2:
         return None
     counts = np.unique(np.linspace(1, len(launches), _MOST_STEPS).round().astype(int))
-    totals, is_dated = [total_of(launches[:count]) for count in counts], all(one.day for one in launches)
-    x = np.array([launches[count - 1].day for count in counts], "datetime64[D]") if is_dated else counts
-    with canvas(2.7) as page:
-        page.axes.axhline(0, color=GREY, linewidth=0.8)
-        page.axes.fill_between(
-            x, *np.array([one.ci for one in totals]).T, step="post", color=BLUE, alpha=0.15, linewidth=0
-        )
-        (raw,) = page.axes.step(x, [one.raw for one in totals], where="post", color=GREY, linestyle="--")
-        (true,) = page.axes.step(x, [one.estimate for one in totals], where="post", color=BLUE, linewidth=2)
-        page.label("" if is_dated else "launches", f"change in {short(kpi)}", y_percent=True)
-        if is_dated:
-            page.axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
-            page.axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
-        page.legend([(true, "impact"), (raw, "raw")])
-        return page.finish(
-            "The launches' impact adding up, beside their measured effects.",
-            "The running total, with its 95% interval.",
-        )
+    is_dated = all(launch.day for launch in launches)
+    x = np.array([launches[count - 1].day for count in counts], "datetime64[D]").astype(int) if is_dated else counts
+    totals = [total_of(launches[:count]) for count in counts]
+    # Each total holds until the next launch.
+    x, totals = x.repeat(2)[1:], [total for total in totals for _ in range(2)][:-1]
+    page = Canvas(2.7)
+    page.plot(None, 0, Style(GREY, 0.8))
+    page.band(x, [total.ci for total in totals], BLUE, 0.15)
+    raw = page.plot(x, [total.raw for total in totals], Style(GREY, dashes=DASHED))
+    true = page.plot(x, [total.estimate for total in totals], Style(BLUE, 2))
+    page.label("" if is_dated else "launches", f"change in {short(kpi)}", y_percent=True)
+    if is_dated:
+        days = np.linspace(x.min(), x.max(), 4).round().astype(int).tolist()
+        page.x.ticks = {day: str(np.datetime64(day, "D")) for day in days}
+    page.legend([(true, "impact"), (raw, "raw")])
+    return page.finish(
+        "The launches' impact adding up, beside their measured effects.", "The running total, with its 95% interval."
+    )

@@ -1,26 +1,40 @@
 """The report's figures."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from scipy import special
 from statsmodels.nonparametric.smoothers_lowess import lowess
 
 from cmma.common.text import in_prose
 from cmma.report.blocks import Figure
-from cmma.report.figures.canvas import BLUE, GREY, INK, ORANGE, PALETTE, RED, canvas, short
+from cmma.report.figures.canvas import (
+    BLUE,
+    CIRCLE,
+    CROSS,
+    DASHED,
+    DOTTED,
+    GREY,
+    INK,
+    MARKERS,
+    ORANGE,
+    PALETTE,
+    RED,
+    Canvas,
+    Style,
+    short,
+)
 from cmma.report.figures.points import unit_of
 from cmma.result.model import Result, RunSummary
 from cmma.result.numbers import number, percent, with_interval
 from cmma.result.plan import kpi_change
 from cmma.stats.lift import elasticity
 
-# Past this many points a picture is smaller than the shapes.
-_MOST_SHAPES = 400
-_MARKERS = "os^Dvp"
+# Past this many trials, their marks are drawn smaller.
+_CROWDED = 400
+_TODAY = Style(INK, 1, DOTTED)
 
 
 def dose_response(result: Result, name: str) -> Figure | None:
@@ -31,28 +45,20 @@ def dose_response(result: Result, name: str) -> Figure | None:
     points = [point for change in changes if (point := kpi_change(result, name, change))]
     if not points:
         return None
-    with canvas() as page:
-        x = changes + (level or 0)
-        low, high = np.array([point.ci for point in points]).T
-        page.axes.fill_between(x, low, high, color=BLUE, alpha=0.2, linewidth=0)
-        page.axes.plot(x, [point.estimate for point in points], color=BLUE)
-        page.axes.axhline(0, color=GREY, linewidth=0.6)
-        today = page.axes.axvline(level or 0, color=INK, linestyle=":", linewidth=1)
-        page.legend([(today, "today")])
-        if level and abs(level) > 1000 * np.ptp(changes):
-            page.axes.ticklabel_format(axis="x", useOffset=True)
-            page.axes.set_xlabel(f"mean {short(name)}")
-            page.label("", f"change in {in_prose(result.kpi)}")
-        else:
-            page.label(
-                f"mean {in_prose(name)}" if level else f"change in {in_prose(name)}",
-                f"change in {in_prose(result.kpi)}",
-            )
-        return page.finish(
-            f"Dose-response curve: over the observed range of {in_prose(name)}, {in_prose(result.kpi)} changes by "
-            f"{number(points[0].estimate)} to {number(points[-1].estimate)}.",
-            "Dose-response of the candidate fitted alone, with its 95% band, as far as experiments have moved it.",
-        )
+    page = Canvas()
+    if level and abs(level) > 1000 * np.ptp(changes):
+        level = None  # the ticks would all read alike
+    x = changes + (level or 0)
+    page.band(x, [point.ci for point in points], BLUE, 0.2)
+    page.plot(x, [point.estimate for point in points], Style(BLUE))
+    page.plot(None, 0, Style(GREY, 0.6))
+    page.legend([(page.plot(level or 0, None, _TODAY), "today")])
+    page.label(f"{'mean' if level else 'change in'} {in_prose(name)}", f"change in {in_prose(result.kpi)}")
+    return page.finish(
+        f"Dose-response curve: over the observed range of {in_prose(name)}, {in_prose(result.kpi)} changes by "
+        f"{number(points[0].estimate)} to {number(points[-1].estimate)}.",
+        "Dose-response of the candidate fitted alone, with its 95% band, as far as experiments have moved it.",
+    )
 
 
 def elasticity_curve(result: Result, name: str) -> Figure | None:
@@ -61,25 +67,25 @@ def elasticity_curve(result: Result, name: str) -> Figure | None:
         return None
     if all(fit.degree == 1 for fit in (candidate.corrected, candidate.paper) if fit):
         return None  # a straight line's is flat
-    with canvas() as page:
-        x, entries = level + _observed_changes(candidate.effect_range), []
-        shown = [0.1]
-        for label, fit, colour, style in (
-            ("corrected", candidate.corrected, BLUE, "-"),
-            ("paper", candidate.paper, ORANGE, "--"),
-        ):
-            if fit:
-                values = elasticity(fit.coef, x)
-                values[np.abs(values) > 1] = np.nan  # near a root of the curve it has no bound
-                entries.append((page.axes.plot(x, values, style, color=colour)[0], label))
-                shown += values[np.isfinite(values)].tolist()
-        page.axes.set_ylim(min(shown) - 0.01, max(shown) + 0.01)
-        page.legend([*entries, (page.axes.axvline(level, color=INK, linestyle=":", linewidth=1), "today")])
-        page.label(f"mean {in_prose(name)}", "elasticity", y_percent=True)
-        return page.finish(
-            f"Elasticity curve of {in_prose(name)}: {percent(candidate.paper.elasticity, 3)} today, as in the paper.",
-            "The paper's elasticity. It is 10% for every straight line, so it shows curvature, not size.",
-        )
+    page = Canvas()
+    x, entries = level + _observed_changes(candidate.effect_range), []
+    shown = [0.1]
+    for label, fit, style in (
+        ("corrected", candidate.corrected, Style(BLUE)),
+        ("paper", candidate.paper, Style(ORANGE, dashes=DASHED)),
+    ):
+        if fit:
+            values = elasticity(fit.coef, x)
+            values[np.abs(values) > 1] = np.nan  # near a root of the curve it has no bound
+            entries.append((page.plot(x, values, style), label))
+            shown += values[np.isfinite(values)].tolist()
+    page.y.limits = min(shown) - 0.01, max(shown) + 0.01
+    page.legend([*entries, (page.plot(level, None, _TODAY), "today")])
+    page.label(f"mean {in_prose(name)}", "elasticity", y_percent=True)
+    return page.finish(
+        f"Elasticity curve of {in_prose(name)}: {percent(candidate.paper.elasticity, 3)} today, as in the paper.",
+        "The paper's elasticity. It is 10% for every straight line, so it shows curvature, not size.",
+    )
 
 
 def scatter(result: Result, name: str, points: pd.DataFrame) -> Figure | None:
@@ -90,111 +96,108 @@ def scatter(result: Result, name: str, points: pd.DataFrame) -> Figure | None:
     fit = (candidate.corrected or candidate.paper) if candidate.responses else None
     precision = 1 / points["y_se"].where(points["y_se"] > 0)
     precision = (precision / precision.median()).fillna(1).clip(0.2, 4)
-    with canvas(3.5) as page:
-        entries, many = [], len(points) > _MOST_SHAPES
-        for (level, rows), colour, marker in zip(points.groupby("level"), PALETTE, _MARKERS, strict=False):
-            size = precision[rows.index] * (4 if many else 14)
-            page.axes.scatter(
-                rows["x"], rows["y"], size, colour, marker=marker, alpha=0.6, linewidths=0, rasterized=many
-            )
-            entries.append((Line2D([], [], color=colour, marker=marker, linestyle="", markersize=5), level))
-        with np.errstate(all="ignore"):
-            smooth = lowess(points["y"], points["x"], it=0, delta=0.01 * np.ptp(points["x"]))
-        entries.append((page.axes.plot(*smooth.T, "--", color=INK, linewidth=1.1)[0], "naive LOESS"))
-        if fit:
-            centre = np.average(points[["x", "y"]], axis=0, weights=precision**2)
-            ends = np.array([points["x"].min(), points["x"].max()])
-            steepness = fit.linear.estimate * unit_of(result, name) / unit_of(result, result.kpi)
-            line = page.axes.plot(ends, centre[1] + steepness * (ends - centre[0]), color=INK, linewidth=1.6)
-            entries.append((line[0], "slope alone"))
-        caption = "One mark a trial, larger where more precise. LOESS also follows shared noise and direct effects."
-        if fit and len(result.candidates) > 1:
-            caption += " The solid line holds no other candidate fixed."
-        if len(aside):
-            entries.append(_mark_discordant(page.axes, aside))
-            caption += " Crosses are the trials set aside, drawn at the edge if they lie beyond it."
-        page.legend(entries)
-        x_percent, y_percent = (metric in result.levels for metric in (name, result.kpi))
-        page.label(
-            f"effect on {in_prose(name)}", f"effect on {in_prose(result.kpi)}", x_percent=x_percent, y_percent=y_percent
-        )
-        slope = f", with a fitted slope of {with_interval(fit.linear)}" if fit else ""
-        return page.finish(
-            f"Scatter plot of {len(points):,} trials' effects on {in_prose(result.kpi)} against their effects on "
-            f"{in_prose(name)}{slope}.",
-            caption,
-        )
+    page = Canvas(3.5)
+    x, y = points["x"].to_numpy(), points["y"].to_numpy()
+    sizes = np.round(4 * np.sqrt(precision.to_numpy() * (4 if len(points) > _CROWDED else 14))) / 4
+    entries = []
+    for (level, rows), colour, marker in zip(_by_level(points), PALETTE, MARKERS, strict=False):
+        style = Style(colour, 0, marker=marker, size=6)
+        for size in np.unique(sizes[rows]):
+            alike = rows & (sizes == size)
+            page.plot(x[alike], y[alike], replace(style, opacity=0.6, size=size))
+        entries.append((style, level))
+    with np.errstate(all="ignore"):
+        smooth = lowess(y, x, it=0, delta=0.01 * np.ptp(x))
+    entries.append((page.plot(smooth[:, 0], smooth[:, 1], Style(INK, 1.1, DASHED)), "naive LOESS"))
+    if fit:
+        centre = np.average(points[["x", "y"]], axis=0, weights=precision**2)
+        ends = np.array([x.min(), x.max()])
+        steepness = fit.linear.estimate * unit_of(result, name) / unit_of(result, result.kpi)
+        line = page.plot(ends, centre[1] + steepness * (ends - centre[0]), Style(INK, 1.6))
+        entries.append((line, "slope alone"))
+    caption = "One mark a trial, larger where more precise. LOESS also follows shared noise and direct effects."
+    if fit and len(result.candidates) > 1:
+        caption += " The solid line holds no other candidate fixed."
+    if len(aside):
+        entries.append(_mark_discordant(page, aside))
+        caption += " Crosses are the trials set aside, drawn at the edge if they lie beyond it."
+    page.legend(entries)
+    x_percent, y_percent = (metric in result.levels for metric in (name, result.kpi))
+    page.label(
+        f"effect on {in_prose(name)}", f"effect on {in_prose(result.kpi)}", x_percent=x_percent, y_percent=y_percent
+    )
+    slope = f", with a fitted slope of {with_interval(fit.linear)}" if fit else ""
+    return page.finish(
+        f"Scatter plot of {len(points):,} trials' effects on {in_prose(result.kpi)} against their effects on "
+        f"{in_prose(name)}{slope}.",
+        caption,
+    )
 
 
-def _mark_discordant(axes: Axes, aside: pd.DataFrame) -> tuple[Line2D, str]:
+def _mark_discordant(page: Canvas, aside: pd.DataFrame) -> tuple[Style, str]:
     """A jump of 30% would squeeze every other trial into a dot, so the axes keep their range."""
-    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
-    axes.set(xlim=(left, right), ylim=(bottom, top))
-    x, y = aside["x"].clip(left, right), aside["y"].clip(bottom, top)
-    return axes.plot(x, y, "x", color=RED, markersize=7, markeredgewidth=1.8, clip_on=False)[0], "set aside"
+    page.x.limits, page.y.limits = page.x.span(), page.y.span()
+    x, y = aside["x"].clip(*page.x.limits), aside["y"].clip(*page.y.limits)
+    return page.plot(x, y, Style(RED, 0, marker=CROSS, size=7, outline=1.8)), "set aside"
+
+
+def _by_level(points: pd.DataFrame) -> list[tuple[str, np.ndarray]]:
+    """Each level of the covariate that has points, and a mask of them."""
+    levels, codes = points["level"].cat.categories, points["level"].cat.codes.to_numpy()
+    return [(levels[code], codes == code) for code in np.unique(codes)]
 
 
 def spread(name: str, points: pd.DataFrame, covariate: str | None, *, as_share: bool) -> Figure | None:
     points = points[~points["discordant"]]
     if points.empty:
         return None
-    groups = list(points.groupby("level"))
-    with canvas(3.5 if len(groups) > 1 else 2.2) as page:
-        for row, ((_, rows), colour) in enumerate(zip(groups, PALETTE, strict=False)):
-            jitter = (np.arange(len(rows)) * 0.618 % 1 - 0.5) * 0.26
-            many = len(points) > _MOST_SHAPES
-            page.axes.scatter(rows["x"], row - 0.22 + jitter, 7, colour, alpha=0.45, linewidths=0, rasterized=many)
-            page.axes.plot(
-                rows["x"].quantile([0.05, 0.95]),
-                [row + 0.05] * 2,
-                color=INK,
-                linewidth=3,
-                solid_capstyle="butt",
-            )
-            if (rows["x_se"] > 0).any():
-                band = rows["x"].median() + _noise_reach(rows["x_se"].to_numpy()) * np.array([-1, 1])
-                page.axes.plot(band, [row + 0.22] * 2, color="#b4bbc5", linewidth=5, solid_capstyle="butt")
-        page.axes.set_yticks(range(len(groups)), [short(level, 16) for level, _ in groups])
-        page.axes.set_ylim(len(groups) - 0.5, -0.5)
-        bars = [
-            (Line2D([], [], color=colour, linewidth=4), text)
-            for colour, text in ((INK, "measured"), ("#b4bbc5", "noise alone"))
-        ]
-        page.legend(bars if (points["x_se"] > 0).any() else bars[:1])
-        page.label(f"effect on {in_prose(name)}", x_percent=as_share)
-        by = f" by {covariate}" if covariate else ""
-        return page.finish(
-            f"The spread of effects on {in_prose(name)}{by}, beside the spread that noise alone would give.",
-            f"Effects{by}; bars hold the middle 90%. A relevant metric spreads wider than noise alone.",
-        )
+    groups = _by_level(points)
+    page = Canvas(3.5 if len(groups) > 1 else 2.2)
+    measured, noise = Style(INK, 3), Style("#b4bbc5", 5)
+    for row, ((_, rows), colour) in enumerate(zip(groups, PALETTE, strict=False)):
+        x, se = points["x"].to_numpy()[rows], points["x_se"].to_numpy()[rows]
+        jitter = (np.arange(len(x)) * 0.618 % 1 - 0.5) * 0.26
+        page.plot(x, row - 0.22 + jitter, Style(colour, 0, opacity=0.45, marker=CIRCLE, size=2.65))
+        page.plot(np.nanquantile(x, [0.05, 0.95]), [row + 0.05] * 2, measured)
+        if (se > 0).any():
+            page.plot(np.nanmedian(x) + _noise_half_width(se) * np.array([-1, 1]), [row + 0.22] * 2, noise)
+    page.rows([short(level, 16) for level, _ in groups], room=0.5)
+    bars = [(measured, "measured"), (noise, "noise alone")]
+    page.legend(bars if (points["x_se"] > 0).any() else bars[:1])
+    page.label(f"effect on {in_prose(name)}", x_percent=as_share)
+    by = f" by {covariate}" if covariate else ""
+    return page.finish(
+        f"The spread of effects on {in_prose(name)}{by}, beside the spread that noise alone would give.",
+        f"Effects{by}; bars hold the middle 90%. A relevant metric spreads wider than noise alone.",
+    )
 
 
 def trend(runs: Sequence[RunSummary]) -> Figure | None:
     names = list(runs[-1].lifts)[: len(PALETTE)]
     if not names:
         return None
-    with canvas() as page:
-        entries = []
-        for name, colour, marker in zip(names, PALETTE, _MARKERS, strict=False):
-            x, lifts = zip(*((i, run.lifts[name]) for i, run in enumerate(runs) if name in run.lifts), strict=True)
-            page.axes.fill_between(x, *np.array([lift.ci for lift in lifts]).T, color=colour, alpha=0.12, linewidth=0)
-            line = page.axes.plot(x, [lift.estimate for lift in lifts], marker=marker, color=colour, markersize=3)
-            entries.append((line[0], name))
-        ticks = np.unique(np.linspace(0, len(runs) - 1, 4).round().astype(int))
-        page.axes.set_xticks(ticks, [f"{runs[tick].started:%Y-%m-%d}" for tick in ticks])
-        page.legend(entries)
-        page.label("", "lift alone", y_percent=True)
-        return page.finish(
-            f"Lifts alone over the last {len(runs)} weekly runs.",
-            "The leading candidates' lifts, each fitted alone, run by run.",
-        )
+    page = Canvas()
+    entries = []
+    for name, colour, marker in zip(names, PALETTE, MARKERS, strict=False):
+        x, lifts = zip(*((i, run.lifts[name]) for i, run in enumerate(runs) if name in run.lifts), strict=True)
+        page.band(x, [lift.ci for lift in lifts], colour, 0.12)
+        line = page.plot(x, [lift.estimate for lift in lifts], Style(colour, marker=marker, size=4))
+        entries.append((line, name))
+    ticks = np.unique(np.linspace(0, len(runs) - 1, 4).round().astype(int))
+    page.x.ticks = {tick: f"{runs[tick].started:%Y-%m-%d}" for tick in ticks}
+    page.legend(entries)
+    page.label("", "lift alone", y_percent=True)
+    return page.finish(
+        f"Lifts alone over the last {len(runs)} weekly runs.",
+        "The leading candidates' lifts, each fitted alone, run by run.",
+    )
 
 
 def _observed_changes(effect_range: tuple[float, float]) -> np.ndarray:
     return np.linspace(min(effect_range[0], 0), max(effect_range[1], 0), 41)
 
 
-def _noise_reach(se: np.ndarray) -> float:
+def _noise_half_width(se: np.ndarray) -> float:
     """The half-width that would hold 90% of these trials' effects if they were noise alone."""
     se = se[se > 0]
     widths = np.geomspace(se.min(), 2 * se.max(), 200)

@@ -21,11 +21,11 @@ class TrialPoints:
     def __init__(self, result: Result) -> None:
         self._by_metric = dict(list(result.effects_table().astype({"se": float}).groupby("metric")))
         trials = pd.MultiIndex.from_frame(self._by_metric[result.kpi][["experiment", "arm"]])
-        for metric, own_levels in result.levels.items():
+        for metric, control_means in result.levels.items():
             rows = self._by_metric[metric].join(
-                pd.Series(own_levels, trials, name="own").abs(), on=["experiment", "arm"]
+                pd.Series(control_means, trials, name="mean").abs(), on=["experiment", "arm"]
             )
-            self._by_metric[metric] = rows.assign(effect=rows["effect"] / rows["own"], se=rows["se"] / rows["own"])
+            self._by_metric[metric] = rows.assign(effect=rows["effect"] / rows["mean"], se=rows["se"] / rows["mean"])
         aside = [(row["experiment"], row["arm"]) for row in result.discordant]
         self._kpi = self._by_metric[result.kpi].assign(discordant=trials.isin(aside))
         self.covariate = next(iter(result.covariates), None)
@@ -40,10 +40,10 @@ class TrialPoints:
 
     def of(self, name: str) -> pd.DataFrame:
         """The columns x and x_se for the candidate, y and y_se for the KPI, level and discordant."""
-        own = self._by_metric.get(name, self._by_metric[self._kpi["metric"].iloc[0]][:0]).rename(
+        effects = self._by_metric.get(name, self._by_metric[self._kpi["metric"].iloc[0]][:0]).rename(
             columns={"effect": "x", "se": "x_se"}
         )
-        both = own.merge(self._kpi.rename(columns={"effect": "y", "se": "y_se"}), on=["experiment", "arm"])
+        both = effects.merge(self._kpi.rename(columns={"effect": "y", "se": "y_se"}), on=["experiment", "arm"])
         order = [*dict.fromkeys([*self._level.values(), OTHER if self.covariate else "all trials"])]
-        level = both["experiment"].map(lambda experiment: self._level.get(experiment, order[-1]))
+        level = [self._level.get(experiment, order[-1]) for experiment in both["experiment"].tolist()]
         return both.assign(level=pd.Categorical(level, order))

@@ -65,7 +65,7 @@ def _pictures(result: Result, name: str, trials: TrialPoints, scatter: Figure | 
         scatter,
         plots.spread(name, trials.of(name), trials.covariate, as_share=name in result.levels),
     )
-    return [Figures(found)] if (found := [figure for figure in drawn if figure]) else []
+    return [Figures(figures)] if (figures := [figure for figure in drawn if figure]) else []
 
 
 def _fits(name: str, candidate: Candidate) -> list[Block]:
@@ -88,9 +88,9 @@ def _fits(name: str, candidate: Candidate) -> list[Block]:
     if degree > 1:
         rows.append(["as a straight line", *(with_interval(fit.linear) if fit else "–" for fit in fits)])
     tests = [{tuple(test.powers): test.p_value for test in fit.wald} if fit else {} for fit in fits]
-    for tested in dict.fromkeys(key for found in tests[::-1] for key in found):
+    for tested in dict.fromkeys(key for p_values in tests[::-1] for key in p_values):
         hypothesis = " = ".join(f"β{'₁₂₃'[power - 1]}" for power in tested)
-        rows.append([f"Wald p, {hypothesis} = 0", *(p_value(found.get(tested)) for found in tests)])
+        rows.append([f"Wald p, {hypothesis} = 0", *(p_value(p_values.get(tested)) for p_values in tests)])
     blocks: list[Block] = [
         Heading("Coefficients"),
         Table(["Term", "Corrected", "Paper's"], rows, "lrr"),
@@ -128,7 +128,7 @@ def _influence(candidate: Candidate) -> list[Block]:
         margin = (whole.ci[1] - whole.ci[0]) / 20
         return rounded(Quantity(estimate=value, ci=(value - margin, value + margin)), percent=bool(candidate.lift))[0]
 
-    rows = [[found.experiment, shown(found.without)] for found in candidate.evidence.influence]
+    rows = [[influence.experiment, shown(influence.without)] for influence in candidate.evidence.influence]
     header = ["Left out", "Lift alone" if candidate.lift else "Slope"]
     return [
         Heading("Most influential experiments"),
@@ -136,31 +136,31 @@ def _influence(candidate: Candidate) -> list[Block]:
     ]
 
 
-def _sensitivity(name: str, candidate: Candidate, found: Sensitivity) -> list[Block]:
+def _sensitivity(name: str, candidate: Candidate, sensitivity: Sensitivity) -> list[Block]:
     blocks: list[Block] = [Heading("Sensitivity to the key assumption")]
-    if found.erasing_correlation_for_significance > 0:
+    if sensitivity.erasing_correlation_for_significance > 0:
         blocks.append(
             Text(
-                f"If direct effects correlated {found.erasing_correlation:.2f} with effects on {in_prose(name)}, "
-                f"the true slope would be zero; at {found.erasing_correlation_for_significance:.2f} "
+                f"If direct effects correlated {sensitivity.erasing_correlation:.2f} with effects on {in_prose(name)}, "
+                f"the true slope would be zero; at {sensitivity.erasing_correlation_for_significance:.2f} "
                 "it might no longer be significant."
             )
         )
     else:
         blocks.append(Text("Its slope is not significant even where the assumption holds."))
-    if found.refits:
+    if sensitivity.refits:
         rows = [
             [
                 listing(refit.dropped),
                 with_interval(refit.value, percent=bool(candidate.lift)) if refit.value else "can't be fitted",
             ]
-            for refit in found.refits
+            for refit in sensitivity.refits
         ]
         blocks.append(Table(["Covariates dropped", "Lift alone" if candidate.lift else "Slope"], rows, "lr"))
-    for by in found.agreement:
+    for by in sensitivity.agreement:
         rows = [
-            [one.level, f"{one.trials:,}", with_interval(one.slope) if one.slope else "too little data"]
-            for one in by.levels
+            [stratum.level, f"{stratum.trials:,}", with_interval(stratum.slope) if stratum.slope else "too little data"]
+            for stratum in by.levels
         ]
         blocks.append(Table([f"Within {by.covariate}", "Trials", "Slope"], rows, "lrr"))
         if by.p_value is not None:
@@ -173,25 +173,25 @@ def _gain(result: Result, value: Quantity) -> str:
     return with_interval(value, percent=bool(level), scale=1 / (level or 1))
 
 
-def backtest_table(result: Result, name: str, found: Backtest) -> Table:
+def backtest_table(result: Result, name: str, backtest: Backtest) -> Table:
     rows = [
-        [name, percent(found.shipped), _gain(result, found.gain)],
-        [f"{in_prose(result.kpi)} itself", percent(found.shipped_on_kpi), _gain(result, found.gain_on_kpi)],
+        [name, percent(backtest.shipped), _gain(result, backtest.gain)],
+        [f"{in_prose(result.kpi)} itself", percent(backtest.shipped_on_kpi), _gain(result, backtest.gain_on_kpi)],
     ]
     return Table(["Ship on a significant gain in", "Shipped", f"{in_prose(result.kpi)} gained per trial"], rows, "lrr")
 
 
-def _backtest(result: Result, name: str, found: Backtest) -> list[Block]:
+def _backtest(result: Result, name: str, backtest: Backtest) -> list[Block]:
     skill = f"True effects on {in_prose(result.kpi)} vary too little to score predictions."
-    if found.skill is not None:
-        share = f"{found.skill:.0%}" if found.skill > 0 else "none"
+    if backtest.skill is not None:
+        share = f"{backtest.skill:.0%}" if backtest.skill > 0 else "none"
         skill = f"On held-out experiments, it predicts {share} of the variance in true effects on the KPI."
     return [
         Heading("Backtest"),
         Text(skill),
-        backtest_table(result, name, found),
+        backtest_table(result, name, backtest),
         Text(
-            f"Shipping on {in_prose(name)} gains {_gain(result, found.gain_over_chance)} more than shipping as many "
+            f"Shipping on {in_prose(name)} gains {_gain(result, backtest.gain_over_chance)} more than shipping as many "
             "like experiments at random. Noise shared with the KPI is taken out of every figure.",
             "aside",
         ),

@@ -47,9 +47,15 @@ def forecasts(result: Result) -> Section:
 def guardrails(result: Result) -> list[Section]:
     """One section, or none unless a running test has been held to a guardrail."""
     rows = [
-        [f"{one.experiment}/{one.arm}", own.metric, own.status, as_share(own.harm), percent(own.margin, 3)]
-        for one in by_urgency(result.forecasts)
-        for own in one.guardrails
+        [
+            f"{forecast.experiment}/{forecast.arm}",
+            guardrail.metric,
+            guardrail.status,
+            as_share(guardrail.harm),
+            percent(guardrail.margin, 3),
+        ]
+        for forecast in by_urgency(result.forecasts)
+        for guardrail in forecast.guardrails
     ]
     aside = (
         "A guardrail holds when the whole 95% interval of its harm lies within its margin, and is broken when the "
@@ -69,12 +75,12 @@ def hindsight(result: Result) -> list[Section]:
 
     rows = [
         [
-            f"Day {one.age:.3g}",
-            *(f"{figure:,}" for figure in (one.trials, one.shipped, one.stopped)),
-            share(one.settled_early, one.settled),
-            share(one.reversed, one.shipped + one.stopped),
+            f"Day {at_age.age:.3g}",
+            *(f"{figure:,}" for figure in (at_age.trials, at_age.shipped, at_age.stopped)),
+            share(at_age.settled_early, at_age.settled),
+            share(at_age.reversed, at_age.shipped + at_age.stopped),
         ]
-        for one in ages
+        for at_age in ages
     ]
     header = ["After", "Trials", "Would ship", "Would stop", "Final calls already made", "Calls that turned"]
     aside = (
@@ -98,9 +104,9 @@ def blend(result: Result) -> list[Section]:
     rows = [
         [
             f"Standard error of {kpi}",
-            *(percent(one.kpi_se / level) if level else number(one.kpi_se, 2) for one in sizes),
+            *(percent(precision.kpi_se / level) if level else number(precision.kpi_se, 2) for precision in sizes),
         ],
-        [f"Traffic that {kpi} alone would need", *(f"{number(one.traffic, 2)} ×" for one in sizes)],
+        [f"Traffic that {kpi} alone would need", *(f"{number(precision.traffic, 2)} ×" for precision in sizes)],
     ]
     blocks: list[Block] = [
         Text(
@@ -108,7 +114,7 @@ def blend(result: Result) -> list[Section]:
             "decisions, as they depend on each test's size, age and guardrails. To decide a test elsewhere, pass its "
             "effects to Result.forecast."
         ),
-        Table(["", *(f"{one.size.capitalize()} test" for one in sizes)], rows, "lrrr"),
+        Table(["", *(f"{precision.size.capitalize()} test" for precision in sizes)], rows, "lrrr"),
     ]
     if result.blend.backtest:
         blocks += [Heading("Backtest"), backtest_table(result, "the blend", result.blend.backtest)]

@@ -10,12 +10,12 @@ from cmma.result.wording import as_share, impact_in_words
 
 
 def impact(result: Result) -> Section:
-    if (found := result.impact) is None:
+    if (total := result.impact) is None:
         reason = result.impact_reason or "an earlier release stored this result"
         return Section("impact", "Impact of launches", [Text(f"There is no total, as {reason}.")])
-    figure = over_time(found, in_prose(result.kpi))
+    figure = over_time(total, in_prose(result.kpi))
     return Section(
-        "impact", "Impact of launches", [*overview(found, result.kpi), *([Figures([figure])] if figure else [])]
+        "impact", "Impact of launches", [*overview(total, result.kpi), *([Figures([figure])] if figure else [])]
     )
 
 
@@ -26,12 +26,15 @@ def breakdown(result: Result) -> list[Section]:
     return [Section("impact-breakdown", "Impact by driver, group and test", details(result.impact))]
 
 
-def overview(found: Impact, kpi: str) -> list[Block]:
-    blocks: list[Block] = [Text(impact_in_words(found, kpi)), *(Text(text, "alert") for text in found.warnings)]
-    if found.left_out:
+def overview(impact: Impact, kpi: str) -> list[Block]:
+    blocks: list[Block] = [Text(impact_in_words(impact, kpi)), *(Text(text, "alert") for text in impact.warnings)]
+    if impact.left_out:
         items = [
-            (f"{one.experiment}/{one.arm}", f"{one.reason}." + (f" It measured {percent(one.raw)}." if one.raw else ""))
-            for one in found.left_out
+            (
+                f"{omission.experiment}/{omission.arm}",
+                f"{omission.reason}." + (f" It measured {percent(omission.raw)}." if omission.raw else ""),
+            )
+            for omission in impact.left_out
         ]
         blocks += [Text(f"Neither total counts {count(len(items), 'more launch', 'more launches')}:"), Bullets(items)]
     assumed = (
@@ -41,21 +44,21 @@ def overview(found: Impact, kpi: str) -> list[Block]:
     return [*blocks, Text(assumed, "aside")]
 
 
-def details(found: Impact) -> list[Block]:
-    routes = [[f"Through {name}", percent(part)] for name, part in found.by_driver.items()]
+def details(impact: Impact) -> list[Block]:
+    routes = [[f"Through {name}", percent(part)] for name, part in impact.by_driver.items()]
     blocks: list[Block] = []
     if routes:
-        rows = [*routes, ["By other routes", percent(found.other_routes)]]
+        rows = [*routes, ["By other routes", percent(impact.other_routes)]]
         blocks += [Heading("By driver"), Table(["Route", "Impact"], rows, "lr")]
-    if found.covariate:
-        rows = [[name, f"{one.trials:,}", as_share(one), percent(one.raw)] for name, one in found.by_covariate.items()]
+    if impact.covariate:
+        rows = [[name, f"{one.trials:,}", as_share(one), percent(one.raw)] for name, one in impact.by_covariate.items()]
         blocks += [
-            Heading(f"By {found.covariate}"),
-            Table([found.covariate, "Launches", "Impact", "Raw"], rows, "lrrr"),
+            Heading(f"By {impact.covariate}"),
+            Table([impact.covariate, "Launches", "Impact", "Raw"], rows, "lrrr"),
         ]
     rows = [
         [f"{one.experiment}/{one.arm}", str(one.day or "–"), as_share(one.effect), percent(one.raw)]
-        for one in found.launches
+        for one in impact.launches
     ]
     blocks += [Heading("By test"), Table(["Trial", "Date", "Impact", "Raw"], rows, "llrr")]
     return [*blocks, Text("Effects multiply, so the parts of a total add up to a little less than it.", "aside")]

@@ -23,6 +23,7 @@ known as materialized (
 
 select
     given.ordinal,
+    given.file,
     given.experiment,
     given.arm,
     {% for role in figures %}

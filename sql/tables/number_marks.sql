@@ -1,22 +1,26 @@
--- One row: how many cells show a decimal point or a decimal comma, and how many could be either.
+-- A row for each file: how many cells show a decimal point or a decimal comma, and how many could be either.
 -- Most cells need only lose their currency sign, which is far quicker than the whole of `bare_number`.
 with cells as (
-    select unnest([{{ cells }}]) as cell
+    select
+        {{ file }} as file,
+        unnest([{{ cells }}]) as cell
     from {{ relation }}
 ),
 
 counted as (
     select
+        file,
         cell,
         count(*) as copies,
         without_currency(cell) as unsigned
     from cells
     where contains(cell, '.') or contains(cell, ',')
-    group by cell
+    group by file, cell
 ),
 
 bared as (
     select
+        file,
         cell,
         copies,
         if(regexp_full_match(unsigned, '-?[\d.,]+'), unsigned, bare_number(cell)) as bare
@@ -25,6 +29,7 @@ bared as (
 
 marked as (
     select
+        file,
         cell,
         copies,
         fits_point(bare) as is_point,
@@ -33,10 +38,12 @@ marked as (
 )
 
 select
-    coalesce(sum(copies) filter (where is_point and not is_comma and cell <> '.'), 0) as points,
-    coalesce(sum(copies) filter (where is_comma and not is_point), 0) as commas,
+    file,
+    sum(copies) filter (where is_point and not is_comma and cell <> '.') as points,
+    sum(copies) filter (where is_comma and not is_point) as commas,
     min(cell) filter (where is_point and not is_comma) as point_example,
     min(cell) filter (where is_comma and not is_point) as comma_example,
     min(cell) filter (where is_point and is_comma and contains(cell, ',')) as unclear_comma,
     min(cell) filter (where is_point and is_comma and contains(cell, '.')) as unclear_point
 from marked
+group by file

@@ -20,7 +20,10 @@ _MOST_HELD = 500_000
 
 
 def source_id(source: Source, config: Config, extra: object = None) -> str:
-    """Changes with every setting that changes how a file is read. Labels of arms are applied later, at validation."""
+    """A digest of the settings that change how a file is read.
+
+    Labels of arms are applied later, at validation.
+    """
     ignored = {"ignore_arms", "exclude"} if source.kind == "effects" else {"ignore_arms", "exclude", "control"}
     settings = [__version__, source.model_dump(mode="json", exclude=ignored), extra]
     if source.kind == "units":
@@ -34,12 +37,13 @@ def source_id(source: Source, config: Config, extra: object = None) -> str:
 
 
 def offered(names: Iterable[str], offers: Iterable[str], source: Source) -> list[str]:
+    """Those of `names` that are among a file's columns and metrics."""
     keys = {name_key(offer) for offer in offers}
     return [name for name in names if name_key(source.columns.get(name, name)) in keys]
 
 
 def _stamp(file: SourceFile) -> str:
-    """The name that a file gives its experiment can change with the other files."""
+    """The file's stamp with the name that it gives its experiment, which can change with the other files."""
     return f"{file.stamp}:{file.name}"
 
 
@@ -93,7 +97,7 @@ class SourceStore:
         origin = {"source": self.id, "file": file.label if file else None}
         for table, frames in reading.rows.items():
             self._frames.setdefault(table, []).extend(frame.assign(**origin) for frame in frames)
-        for table, records in reading.records.items():
+        for table, records in reading.single_rows.items():
             for record in records:
                 self._single_rows.setdefault((table, *record), []).append(record | origin)
 

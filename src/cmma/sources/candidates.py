@@ -55,10 +55,10 @@ def _in_files(finder: MetricFinder, files: Sequence[SourceFile], resources: Reso
     for file in files:
         if file.label not in reusable:
             # What else reading notes is left to extraction, which would count it a second time.
-            found, _ = read_table(
+            offer, _ = read_table(
                 finder.db, file, finder.source, finder.config, resources, lambda t: (finder.in_table(t), Reading())
             )
-            store.add(found or Reading(), file)
+            store.add(offer or Reading(), file)
     store.close()
     return store.offers.values()
 
@@ -76,8 +76,8 @@ def _in_database(finder: MetricFinder, resources: Resources, hooks: Hooks) -> It
 
         def sample(filled: Column | None) -> Sample:
             condition = f"and {cells.name(filled)} is not null" if filled else ""
-            found = remote.rows(f"select * {rows} {condition} limit {SAMPLED_ROWS}")
-            texts = ([cell_text(value) for value in row] for row in found)
+            sampled = remote.rows(f"select * {rows} {condition} limit {SAMPLED_ROWS}")
+            texts = ([cell_text(value) for value in row] for row in sampled)
             return Sample(finder.db, write_table(texts, source.location, resources.scratch))
 
         if metric := unit_layout(cells.table, source, finder.config).roles.get("metric"):
@@ -99,5 +99,5 @@ def _one_spelling_each(offers: Sequence[Sequence[str]], config: Config) -> Itera
         return name.lower() if name_key(name) in alike else name_key(name)
 
     spellings = {key(name): name for name in sorted({name for names in offers for name in names}, reverse=True)}
-    own = {key(name): name for name in (*config.metrics, *config.recipe.names, *config.descriptors)}
-    return (own.get(found, name) for found, name in spellings.items())
+    configured = {key(name): name for name in (*config.metrics, *config.recipe.names, *config.descriptors)}
+    return (configured.get(name_id, name) for name_id, name in spellings.items())

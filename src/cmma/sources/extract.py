@@ -12,26 +12,23 @@ from cmma.common.text import listing, suggestion
 from cmma.config import Config, Source
 from cmma.sources.cache import SourceStore, source_id
 from cmma.sources.candidates import name_candidates
-from cmma.sources.context import Hooks, map_locally, read_table, source_files
+from cmma.sources.context import Hooks, read_table, source_files
 from cmma.sources.events import searches
 from cmma.sources.events.files import EventFiles
 from cmma.sources.events.join import experiment_ends
 from cmma.sources.events.rows import plan_logs
 from cmma.sources.reading import Reading
 from cmma.sources.snapshots import start_days
-from cmma.sources.summaries.growthbook import read_growthbook
+from cmma.sources.summaries.files import read_files
 from cmma.sources.summaries.mix_ups import check_spreads
-from cmma.sources.summaries.rows import read_experiments, read_summaries
-from cmma.sources.summaries.statsig import read_statsig
 from cmma.sources.units.grain import check_repeats
 from cmma.sources.units.moments import MomentPlan
 from cmma.sources.units.source import UnitSource
 from cmma.sources.vanished import experiments_only_in, keep_vanished
-from cmma.store.queries import Connection, Resources, append, column, cursor_of, in_any_order, literals
+from cmma.store.queries import Connection, Resources, append, column, in_any_order, literals
 from cmma.store.warehouse import READ_TABLES
 from cmma.tables.database import open_database
 from cmma.tables.files import SourceFile, unchanged
-from cmma.tables.table import Table
 
 _RAW = ("assignments", "events")
 
@@ -106,16 +103,16 @@ class _Extractor:
             # Joining a log needs the experiments' ends, so summaries come first.
             for source, files in listed:
                 if source.kind not in ("units", "searches", *_RAW):
-                    self._summaries(source, files)
+                    self._read_summaries(source, files)
             log = next(((source, files) for source, files in listed if source.kind == "searches"), None)
             if self.has_units:
-                self._unit_files([(source, files) for source, files in listed if source.kind == "units"], log)
+                self._read_unit_files([(source, files) for source, files in listed if source.kind == "units"], log)
             for source in sources:
                 if source.kind == "assignments":
-                    self._assignments(source, {id(other): files for other, files in listed})
+                    self._read_assignments(source, {id(other): files for other, files in listed})
         for source in remote:
             if source.kind == "units":
-                self._unit_table(source)
+                self._read_unit_table(source)
 
     @property
     def _ranking_for_assignments(self) -> list[str]:
@@ -123,15 +120,15 @@ class _Extractor:
         return [metric for metric in metrics if metric not in self.config.recipe.events]
 
     def _files(self, source: Source) -> list[SourceFile]:
-        """Listed once, so that a database is asked once."""
+        """The source's files. They are listed once, so that a database is asked once."""
         if id(source) not in self.listed:
-            found = source_files(self.db, source, self.config, self.resources, self.hooks)
-            rows = pd.DataFrame({"file": found.passed_over}).assign(reason="file_passed_over", affected=1, total=0)
+            listed = source_files(self.db, source, self.config, self.resources, self.hooks)
+            rows = pd.DataFrame({"file": listed.passed_over}).assign(reason="file_passed_over", affected=1, total=0)
             append(self.db, "read_notes", rows)
-            self.listed[id(source)] = found.files
+            self.listed[id(source)] = listed.files
         return self.listed[id(source)]
 
-    def _store(self, source: Source, extra: object = None) -> SourceStore:
+    def _new_store(self, source: Source, extra: object = None) -> SourceStore:
         identity = source_id(source, self.config, extra)
         while identity in self.stores:  # sources that differ only in `control` or `data`
             identity += "+"
@@ -139,29 +136,20 @@ class _Extractor:
         self.files_read[identity] = 0
         return self.stores[identity]
 
-    def _summaries(self, source: Source, files: list[SourceFile]) -> None:
-        def read(db: Connection, file: SourceFile, table: Table) -> tuple[None, Reading]:
-            if source.kind == "growthbook":
-                return None, read_growthbook(db, table, source, self.config, file.name)
-            reader = {"experiments": read_experiments, "statsig": read_statsig}.get(source.kind, read_summaries)
-            return None, reader(db, table, source, self.config)
-
-        def open_and_read(file: SourceFile) -> Reading:
-            with cursor_of(self.db) as db:
-                return read_table(db, file, source, self.config, self.resources, partial(read, db, file))[1]
-
-        store = self._store(source)
+    def _read_summaries(self, source: Source, files: list[SourceFile]) -> None:
+        store = self._new_store(source)
         reusable = store.reusable(files)
         store.carry_files(reusable)
         stale = [file for file in files if file.label not in reusable]
-        for done, (file, reading) in enumerate(zip(stale, map_locally(open_and_read, stale), strict=True), 1):
+        readings = read_files(self.db, stale, source, self.config, self.resources)
+        for done, (file, reading) in enumerate(zip(stale, readings, strict=True), 1):
             store.add(reading, file)
             self.hooks.progress(done / len(stale), f"Reading {source.location}")
         self.files_read[store.id] = len(stale)
         store.close()
         check_spreads(self.db, store)
 
-    def _unit_files(
+    def _read_unit_files(
         self, sources: list[tuple[Source, list[SourceFile]]], log: tuple[Source, list[SourceFile]] | None
     ) -> None:
         ranking = searches.ranking_metrics(self.config)
@@ -174,10 +162,10 @@ class _Extractor:
             shape = [self.config.kpi, self.config.candidates, self.config.max_degree, self.config.descriptors]
             joined = [[source_id(s, self.config) for s, _ in (log, *sources)], stamps, shape]
             joined += [experiment_ends(self.db), start_days(self.db), self.config.recipe.pairs]
-        units = [UnitSource(self._store(s, joined), files, self.resources, self.hooks) for s, files in sources]
+        units = [UnitSource(self._new_store(s, joined), files, self.resources, self.hooks) for s, files in sources]
         for source in units:
             source.survey()
-        scores = self._score_log(self._store(log[0], joined), log[1], units) if log and ranking else None
+        scores = self._score_log(self._new_store(log[0], joined), log[1], units) if log and ranking else None
         for source in units:
             source.measure(scores)
             self.files_read[source.store.id] = len(source.opened)
@@ -210,7 +198,7 @@ class _Extractor:
         store.close()
         return scores
 
-    def _assignments(self, source: Source, files: Mapping[int, list[SourceFile]]) -> None:
+    def _read_assignments(self, source: Source, files: Mapping[int, list[SourceFile]]) -> None:
         """`files` has each source's by its `id`, unless they all stay in one database."""
         config, ranking = self.config, self._ranking_for_assignments
         plan = MomentPlan.of(config, source, [*config.recipe.events, *ranking])
@@ -219,26 +207,32 @@ class _Extractor:
             search_log = next(other for other in config.sources if other.kind == "searches")
             plans.append((searches.plan_as_events(search_log, {m: plan.aliases[m] for m in ranking}), search_log))
         # What a log gives depends on the assignments only in which of its units are known.
-        logs = [(log, self._store(origin, [repr(log.values), source_id(source, config)])) for log, origin in plans]
-        store = self._store(source, [repr(plan), [(repr(log.aggregates), own.id) for log, own in logs]])
+        logs = [(log, self._new_store(origin, [repr(log.values), source_id(source, config)])) for log, origin in plans]
+        store = self._new_store(source, [repr(plan), [(repr(log.aggregates), log_store.id) for log, log_store in logs]])
         if id(source) not in files:
             from cmma.sources.events.database import join_in_database  # loads sqlglot
             from cmma.tables.remote import Remote
 
             with open_database(source, config, self.hooks.read_secret) as database:
                 join_in_database(Remote(database), store, plan, logs)
-            self.files_read |= {own.id: 1 for own in (store, *(own for _, own in logs))}
+            self.files_read |= {log_store.id: 1 for log_store in (store, *(log_store for _, log_store in logs))}
             return
         with in_any_order(self.db):
             reader = EventFiles(store, files[id(source)], self.resources, self.hooks)
-            self.files_read |= reader.read(plan, [(log, own, files[id(own.source)]) for log, own in logs])
-        self.read_as_one |= {own.id: len(files[id(own.source)]) for _, own in logs if own.source.kind == "searches"}
+            self.files_read |= reader.read(
+                plan, [(log, log_store, files[id(log_store.source)]) for log, log_store in logs]
+            )
+        self.read_as_one |= {
+            log_store.id: len(files[id(log_store.source)])
+            for _, log_store in logs
+            if log_store.source.kind == "searches"
+        }
 
-    def _unit_table(self, source: Source) -> None:
+    def _read_unit_table(self, source: Source) -> None:
         from cmma.sources.units.pushdown import read_units  # loads sqlglot
         from cmma.tables.remote import Remote
 
-        store = self._store(source)
+        store = self._new_store(source)
         with open_database(source, self.config, self.hooks.read_secret) as database:
             reading = read_units(Remote(database), source, self.config)
         store.add(reading, SourceFile(source.location, self.resources.scratch, uuid4().hex))
@@ -249,11 +243,11 @@ class _Extractor:
 
 def _require_names(db: Connection, config: Config, stores: list[SourceStore]) -> None:
     """Every metric and covariate that the config names must be in some source."""
-    found = column(db, "select metric from arm_moments union select metric from given_effects")
-    found += column(db, "select distinct fact from experiment_facts")
+    present = column(db, "select metric from arm_moments union select metric from given_effects")
+    present += column(db, "select distinct fact from experiment_facts")
     known = sorted({name for store in stores for offers in store.offers.values() for name in offers if name})
     for name in (*config.recipe.metrics, *config.descriptors):
-        if name not in found and name not in config.matched:
+        if name not in present and name not in config.matched:
             places = listing(store.source.location for store in stores)
             what = "column" if name in config.descriptors else "column or metric"
             hint = suggestion(name, known) or f" They have {listing(known, 30)}."

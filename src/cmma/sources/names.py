@@ -187,9 +187,9 @@ def _sided(words: list[str], roles: Sequence[str]) -> Meaning | None:
         for place in (0, -1):
             if words and words[place] in marks:
                 rest = " ".join(words[1:] if place == 0 else words[:-1])
-                found = Meaning("mean", 9) if rest in ("", "value", "rate") else meaning(rest, figures)
-                if found:
-                    return Meaning(f"{found.role}_{side}", found.rank, found.level)
+                figure = Meaning("mean", 9) if rest in ("", "value", "rate") else meaning(rest, figures)
+                if figure:
+                    return Meaning(f"{figure.role}_{side}", figure.rank, figure.level)
     return None
 
 

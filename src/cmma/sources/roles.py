@@ -19,13 +19,13 @@ def hints(source: Source, names: Iterable[str]) -> set[str]:
 
 def find_columns(table: Table, source: Source, names: Iterable[str]) -> Roles:
     """Those of `names` that the table has. One that the config maps to a column must be there."""
-    found = {}
+    columns = {}
     for name in names:
         if column := table.find(source.columns.get(name, name)):
-            found[name] = column
+            columns[name] = column
         elif name in source.columns:
             raise missing_column(table, source.columns[name], name)
-    return found
+    return columns
 
 
 def find_roles(table: Table, source: Source) -> Roles:
@@ -42,9 +42,9 @@ def find_roles(table: Table, source: Source) -> Roles:
 
 def usual_columns(columns: Iterable[Column], roles: Sequence[str]) -> dict[str, tuple[Column, Meaning]]:
     """For each role that some header names, the likeliest column and what its header says."""
-    meant = [(column, found) for column in columns if (found := meaning(column.name, roles))]
+    meant = [(column, header) for column in columns if (header := meaning(column.name, roles))]
     meant.sort(key=lambda both: (both[1].is_relative, both[1].rank), reverse=True)
-    return {found.role: (column, found) for column, found in meant}
+    return {header.role: (column, header) for column, header in meant}
 
 
 def missing_column(table: Table, name: str, role: str) -> InputError:

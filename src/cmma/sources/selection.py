@@ -18,9 +18,12 @@ _NAMED_BY_FILE = ("units", "arms", "comparisons", "effects", "assignments")
 
 
 def named_after_file(table: Table, file: SourceFile, source: Source) -> Table:
-    """Only where no column looks like the experiment's: that one should be mapped, not passed over."""
+    """The table with its file's name as its experiment, if it has no such column.
+
+    Only where no column looks like the experiment's: that one should be mapped, not passed over.
+    """
     if source.kind in _NAMED_BY_FILE and file.name and "experiment" not in source.columns:
-        others = [one for one in table.columns if one.name.strip() not in source.columns.values()]
+        others = [heading for heading in table.columns if heading.name.strip() not in source.columns.values()]
         if not usual_columns(others, ["experiment"]):
             return replace(
                 table.with_columns([constant("experiment", file.name)]), notes=(*table.notes, "named_after_file")
@@ -29,16 +32,16 @@ def named_after_file(table: Table, file: SourceFile, source: Source) -> Table:
 
 
 def where_columns(table: Table, where: Where) -> dict[str, Column]:
-    found = {}
+    columns = {}
     for name in where:
-        if not (one := table.find(name)):
+        if not (match := table.find(name)):
             names = [other.name for other in table.columns]
             raise InputError(
                 f'{table.label}: there is no column "{name}", which `where` names.{suggestion(name, names)} '
                 f"It has {listing(names, 20)}."
             )
-        found[name] = one
-    return found
+        columns[name] = match
+    return columns
 
 
 def condition(cells: Mapping[str, str], where: Where) -> str:
@@ -56,13 +59,13 @@ def select_rows(db: Connection, table: Table, where: Where, reading: Reading) ->
     if not where:
         return table
     columns = where_columns(table, where)
-    keep = condition({name: f"lower({one.as_name})" for name, one in columns.items()}, where)
+    keep = condition({name: f"lower({tested.as_name})" for name, tested in columns.items()}, where)
     keep = f"coalesce({keep}, false)"
     total, kept = db.execute(f"select count(*), count(*) filter (where {keep}) from {table.relation}").fetchall()[0]
     if not kept:
         offers = []
-        for name, one in columns.items():
-            values = column(db, f"select distinct {one.as_name} from {table.relation} order by all limit 8")
+        for name, tested in columns.items():
+            values = column(db, f"select distinct {tested.as_name} from {table.relation} order by all limit 8")
             offers.append(f"{name} has {listing(filter(None, values)) or 'nothing'}")
         raise EmptyTableError(f"{table.label}: no row meets `where`: {'; '.join(offers)}.")
     reading.note("row_not_selected", total - kept, total)

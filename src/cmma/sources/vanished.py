@@ -6,7 +6,10 @@ KEPT = "kept"
 
 
 def experiments_only_in(db: Connection, schema: str, other: str) -> list[str]:
-    """The schemas are `main`, this run, and `previous`."""
+    """The experiments that one schema has and the other lacks.
+
+    The schemas are `main`, this run, and `previous`.
+    """
     experiments = "select experiment from {0}.arm_moments union select experiment from {0}.given_effects"
     return column(db, f"({experiments.format(schema)}) except ({experiments.format(other)}) order by all")
 

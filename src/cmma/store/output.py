@@ -27,8 +27,8 @@ class Output:
         self.staging = self.folder / ".staging"
         self.scratch = self.staging
         if config.engine.spill:
-            own = hashlib.sha256(os.fsencode(self.folder)).hexdigest()[:12]
-            self.scratch = config.resolve(config.engine.spill) / f"cmma-{own}"
+            digest = hashlib.sha256(os.fsencode(self.folder)).hexdigest()[:12]
+            self.scratch = config.resolve(config.engine.spill) / f"cmma-{digest}"
 
     def run_folder(self, run_id: str) -> Path:
         return self.runs / run_id

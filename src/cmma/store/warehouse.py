@@ -114,9 +114,9 @@ class Warehouse:
         return [RunSummary.model_validate_json(text) for text in self._from_runs(db, "summary", "true")]
 
     def result(self, db: Connection, run_id: str) -> Result:
-        if not (found := self._from_runs(db, "result", f"run_id = {literal(run_id)}")):
+        if not (stored := self._from_runs(db, "result", f"run_id = {literal(run_id)}")):
             raise InputError(f'{self.path}: there is no run "{run_id}". `cmma history --all` lists them.')
-        return Result.model_validate_json(found[0])
+        return Result.model_validate_json(stored[0])
 
     def _from_runs(self, db: Connection, name: str, condition: str) -> list[str]:
         if not self._exists():
@@ -210,7 +210,7 @@ class Warehouse:
                 text = str(error)
             except UnicodeDecodeError as error:  # DuckDB's message quotes the damaged bytes
                 raise self._damaged(error) from None
-            holder = found[1] if (found := re.search(r"held in (.*?\(PID \d+\))", text)) else "another process"
+            holder = match[1] if (match := re.search(r"held in (.*?\(PID \d+\))", text)) else "another process"
             if time.monotonic() >= deadline:
                 raise BlockedError(
                     f"{self.path} is still open in {holder} after {self.wait_seconds:g} s; close that connection, "

@@ -24,8 +24,10 @@ def list_objects(pattern: str) -> dict[str, str]:
     if "://" not in folder:
         raise InputError(f"{pattern}: name the bucket in full. A glob may only follow it.")
     store, root = _open(folder)
-    found = _asking(pattern, "listed", lambda: store.find(root, detail=True))
-    stamps = {folder + name.removeprefix(root): _stamp(info) for name, info in found.items() if info["type"] == "file"}
+    objects = _with_retries(pattern, "listed", lambda: store.find(root, detail=True))
+    stamps = {
+        folder + name.removeprefix(root): _stamp(info) for name, info in objects.items() if info["type"] == "file"
+    }
     matches = re.compile(glob_translate(pattern) if wild else ".*[^/]$").match
     return {label: stamp for label, stamp in stamps.items() if matches(label)}
 
@@ -39,7 +41,7 @@ def download(label: str, stamp: str, target: Path) -> None:
         store.invalidate_cache()
         return store.info(name)
 
-    if _stamp(_asking(label, "read", fetch)) != stamp:
+    if _stamp(_with_retries(label, "read", fetch)) != stamp:
         raise changed_meanwhile(label)
     draft.replace(target)
 
@@ -48,14 +50,14 @@ def _open(url: str) -> tuple[Any, str]:
     from fsspec.core import url_to_fs
 
     try:
-        return _asking(url, "opened", lambda: url_to_fs(url, use_listings_cache=False))
+        return _with_retries(url, "opened", lambda: url_to_fs(url, use_listings_cache=False))
     except ImportError:
         raise InputError(
             f'{url}: this needs an extra: pip install ".[{BUCKET_EXTRAS[url.partition(":")[0]]}]".'
         ) from None
 
 
-def _asking(place: str, what: str, ask: Callable[[], T]) -> T:
+def _with_retries(place: str, what: str, ask: Callable[[], T]) -> T:
     """Try again after a dropped connection. Only an error's kind is passed on, as its text may hold a signature."""
     for pause in (*_PAUSES, None):
         try:
@@ -78,6 +80,9 @@ def _asking(place: str, what: str, ask: Callable[[], T]) -> T:
 
 
 def _stamp(info: Mapping[str, Any]) -> str:
-    """The stores' tags change whenever an object's bytes do."""
+    """A text that changes whenever the object does.
+
+    The stores' tags change whenever an object's bytes do.
+    """
     tag = info.get("ETag") or info.get("generation") or info.get("etag")
     return f"{info['size']}:{str(tag).strip(chr(34))}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from cmma.common.errors import AmbiguityError, InputError
 from cmma.config import Source
@@ -23,21 +24,33 @@ def settle_formats(
 ) -> Table:
     """Find the decimal mark and the order of dates from the cells, unless the source sets them."""
     if in_text := [column for column in numbers if not column.is_typed_number]:
-        table = replace(table, decimal=_decimal(db, table, in_text, source.decimal))
+        table = replace(table, decimal=table.agreed(_decimal_marks(db, table, in_text, source.decimal)))
     if in_text := [column for column in times if not column.is_typed_time]:
-        order = source.date_order or _date_order(db, table, in_text)
+        order: str = source.date_order or table.agreed(
+            _date_order(file, *examples) for file, examples in _survey(db, "tables/date_orders", table, in_text)
+        )
         table = replace(table, day_first=order == "day-first")
     return table
 
 
-def _decimal(db: Connection, table: Table, columns: Sequence[Column], setting: str | None) -> str | None:
+def _decimal_marks(db: Connection, table: Table, columns: Sequence[Column], setting: str | None) -> list[str | None]:
+    """The decimal mark of each of the table's files, or None for one whose numbers are all plain."""
     odd = " or ".join(f"isnan(to_plain_number({column.text}))" for column in columns)
-    is_plain = not db.execute(f"select 1 from {table.relation} where {odd} limit 1").fetchall()
-    if is_plain and setting != "," and (setting or not table.has_semicolons):
-        return None
-    if setting:
-        return setting
-    points, commas, point, comma, unclear_comma, unclear_point = _survey(db, "tables/number_marks", table, columns)
+    sql = f"select {table.file} from {table.relation} where {odd} {'group by all' if table.stacked else 'limit 1'}"
+    with_odd_cells = {place for (place,) in db.execute(sql).fetchall()}
+    is_plain = [
+        place not in with_odd_cells and setting != "," and bool(setting or not file.has_semicolons)
+        for place, file in enumerate(table.files)
+    ]
+    if setting or all(is_plain):
+        return [None if plain else setting for plain in is_plain]
+    surveys = zip(is_plain, _survey(db, "tables/number_marks", table, columns), strict=True)
+    return [None if plain else _decimal_mark(file, survey) for plain, (file, survey) in surveys]
+
+
+def _decimal_mark(table: Table, survey: Sequence[Any]) -> str:
+    points, commas, point, comma, unclear_comma, unclear_point = survey
+    points, commas = points or 0, commas or 0
     mend = 'Set decimal = "." or decimal = "," on its source.'
     if points > _CLEAR_MAJORITY * commas:
         return "."
@@ -51,8 +64,8 @@ def _decimal(db: Connection, table: Table, columns: Sequence[Column], setting: s
     return "."
 
 
-def _date_order(db: Connection, table: Table, columns: Sequence[Column]) -> str:
-    day_first, month_first, unclear = _survey(db, "tables/date_orders", table, columns)
+def _date_order(table: Table, day_first: str | None, month_first: str | None, unclear: str | None) -> str:
+    """The order that a file's dates show, from an example of each sort that it has."""
     mend = 'Set date_order = "day-first" or date_order = "month-first" on its source.'
     if day_first and month_first:
         raise InputError(f'{table.label}: the dates "{day_first}" and "{month_first}" differ in order. {mend}')
@@ -64,9 +77,13 @@ def _date_order(db: Connection, table: Table, columns: Sequence[Column]) -> str:
     return "day-first" if day_first else "month-first"
 
 
-def _survey(db: Connection, name: str, table: Table, columns: Sequence[Column]) -> tuple[int, ...]:
+def _survey(db: Connection, name: str, table: Table, columns: Sequence[Column]) -> list[tuple[Table, Sequence[Any]]]:
+    """Each of the table's files with its row of the query `name`, or with nulls if it has none."""
     cells = ", ".join(column.text for column in columns)
-    return db.execute(query(name, relation=table.relation, cells=cells)).fetchall()[0]
+    surveyed = db.execute(query(name, relation=table.relation, cells=cells, file=table.file))
+    nulls = [None] * (len(surveyed.description) - 1)
+    rows = {place: row for place, *row in surveyed.fetchall()}
+    return [(file, rows.get(place, nulls)) for place, file in enumerate(table.files)]
 
 
 def bad_cell(table: Table, row: int, column: str, text: str, fault: tuple[str, str] | None = None) -> tuple[str, str]:

@@ -34,6 +34,7 @@ def open_clean(path: Path, label: str, hints: Collection[str], encoding: str | N
 
 
 def convert(path: Path, label: str, hints: Collection[str], setting: str | None, scratch: Path) -> Table:
+    """A clean UTF-8 copy of the file, without its titles."""
     encoding = detect_encoding(path, setting)
     head = list(islice(lines(path, label, encoding), HEADER_SEARCH_ROWS))
     delimiter, row, _ = _layout(head, label, hints)

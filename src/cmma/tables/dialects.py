@@ -70,7 +70,7 @@ _DIALECTS = {
 
 
 def known_dialect(name: str) -> str:
-    known = [one.value for one in sqlglot.Dialects if one.value]
+    known = [member.value for member in sqlglot.Dialects if member.value]
     if (name := {"postgresql": "postgres", "mariadb": "mysql"}.get(name, name)) not in known:
         raise InputError(f'--dialect: there is no dialect "{name}".{suggestion(name, known)}')
     return name
@@ -78,7 +78,7 @@ def known_dialect(name: str) -> str:
 
 def translate(sql: str, dialect: str, relations: Mapping[str, str], *, pretty: bool = False) -> str:
     """`relations` replace the names that stand for the user's tables. They are in that dialect already."""
-    own = _DIALECTS.get(dialect, Dialect())
+    overrides = _DIALECTS.get(dialect, Dialect())
 
     def write(node: exp.Expression) -> str:
         return node.sql(dialect, pretty=pretty, comments=False, unsupported_level=sqlglot.ErrorLevel.RAISE)
@@ -98,7 +98,7 @@ def translate(sql: str, dialect: str, relations: Mapping[str, str], *, pretty: b
             if (name := call.name.lower().removeprefix("cmma_")) == call.name.lower():
                 continue
             (argument,) = call.expressions
-            if template := getattr(own, name):
+            if template := getattr(overrides, name):
                 call.replace(exp.Var(this=template.replace("$x", write(argument))))
             elif name == "number":
                 call.replace(exp.cast(argument, "double"))
@@ -107,6 +107,6 @@ def translate(sql: str, dialect: str, relations: Mapping[str, str], *, pretty: b
         text = write(tree)  # type: ignore[arg-type]
     except sqlglot.errors.SqlglotError as error:
         raise InputError(f"the query can't be written for {dialect}: {str(error).splitlines()[0]}") from None
-    if own.ending:
-        text = f"SELECT * FROM (\n{text}\n){own.ending}"
-    return re.sub(r"\bcmma_table_\d+\b", lambda found: relations.get(found[0], found[0]), text)
+    if overrides.ending:
+        text = f"SELECT * FROM (\n{text}\n){overrides.ending}"
+    return re.sub(r"\bcmma_table_\d+\b", lambda match: relations.get(match[0], match[0]), text)

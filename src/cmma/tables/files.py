@@ -40,8 +40,8 @@ class SourceFile:
         """The file on this machine. An object in a bucket is downloaded the first time that it is asked for."""
         if not is_bucket(self.label):
             return self
-        own = hashlib.sha256(f"{self.label} {self.stamp}".encode()).hexdigest()[:24]
-        path = scratch / f"{own}{''.join(Path(self.label).suffixes[-2:])}"
+        digest = hashlib.sha256(f"{self.label} {self.stamp}".encode()).hexdigest()[:24]
+        path = scratch / f"{digest}{''.join(Path(self.label).suffixes[-2:])}"
         if not path.exists():
             download(self.label, self.stamp, path)
         return replace(self, path=path)
@@ -56,7 +56,7 @@ class Listing:
 
 
 def list_files(source: Source, config: Config) -> Listing:
-    found: dict[Path, str] = {}
+    labels_by_path: dict[Path, str] = {}
     objects: dict[str, str] = {}
     passed_over = []
     ours = {config.resolve(config.output) / name for name in ("runs", "latest", "recovery", "outbox")}
@@ -76,10 +76,10 @@ def list_files(source: Source, config: Config) -> Listing:
             if is_hidden(label, pattern) or any(_matches(label, unwanted) for unwanted in source.exclude):
                 passed_over.append(label)
             else:
-                found.setdefault(config.resolve(label).resolve(), label)
-    if not found:
+                labels_by_path.setdefault(config.resolve(label).resolve(), label)
+    if not labels_by_path:
         raise InputError(f"{source.location}: every file is excluded, or in a folder that starts with _.")
-    labels = sorted(found.values())
+    labels = sorted(labels_by_path.values())
     all_alike = len(labels) > 1 and len({Path(label).name for label in labels}) == 1
     files = [
         SourceFile(

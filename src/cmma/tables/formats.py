@@ -20,14 +20,12 @@ from cmma.config import Source
 from cmma.store.queries import Connection, column, identifier, literal
 from cmma.tables import delimited
 from cmma.tables.streams import FALLBACK_ENCODING, detect_encoding, is_gzipped, lines, open_bytes, open_text, unpacked
-from cmma.tables.table import TEXT, Column, Table, constant
+from cmma.tables.table import Column, Table, constant
 from cmma.tables.workbook import open_workbook
 
 T = TypeVar("T")
 # The last is for threads that disagree on where a row of CSV starts.
 _SCAN_FAULTS = (duckdb.InvalidInputException, duckdb.ConversionException, duckdb.NotImplementedException)
-# With fewer bytes for each column, a column is quicker to scan than its statistics are to query.
-_LARGE_BYTES = 250_000
 # White space, byte-order marks, and the zeros of UTF-16.
 _BEFORE_JSON = b" \t\r\n\xef\xbb\xbf\xfe\xff\0"
 
@@ -46,7 +44,7 @@ def read_file(
     def attempt(table: Table) -> T:
         return use(table.with_columns(_partitions(label)))
 
-    with _naming(label):
+    with _as_input_errors(label):
         with open_bytes(path) as stream:
             head = stream.read(4)
         if not head.strip() and path.stat().st_size < 100:
@@ -61,14 +59,18 @@ def read_file(
         if is_gzipped(path):
             path = unpacked(path, scratch)
         try:
-            clean = _json(db, path, label) if as_json else delimited.open_clean(path, label, hints, source.encoding)
+            clean = (
+                _open_json_lines(db, path, label)
+                if as_json
+                else delimited.open_clean(path, label, hints, source.encoding)
+            )
             if clean:
                 return attempt(clean)
         except _SCAN_FAULTS:
             pass
         if as_json:
             encoding = detect_encoding(path, source.encoding)
-            table = _json(db, _tidy_json(path, label, encoding, scratch), label)
+            table = _open_json_lines(db, _tidy_json(path, label, encoding, scratch), label)
             return attempt(replace(table, notes=("read_as_cp1252",) if encoding == FALLBACK_ENCODING else ()))
         return attempt(delimited.convert(path, label, hints, source.encoding, scratch))
 
@@ -81,14 +83,15 @@ def reading_of(db: Connection, tables: Sequence[Table]) -> Iterator[None]:
     except duckdb.Error as error:
         if _is_damage(error):
             for table in tables:
-                with _naming(table.label):
+                with _as_input_errors(table.label):
                     db.execute(f"select max(hash(columns(*))) from {table.scan}").fetchall()
-        with _naming(listing((table.label for table in tables), 3, "or")):
+        with _as_input_errors(listing((table.label for table in tables), 3, "or")):
             raise
 
 
 @contextmanager
-def _naming(label: str) -> Iterator[None]:
+def _as_input_errors(label: str) -> Iterator[None]:
+    """Turn the errors of a damaged or unreadable file into an InputError that names it."""
     try:
         yield
     except (EOFError, zlib.error, gzip.BadGzipFile):
@@ -103,7 +106,10 @@ def _naming(label: str) -> Iterator[None]:
 
 
 def _is_damage(error: duckdb.Error) -> bool:
-    """For a damaged page of Parquet, DuckDB raises its base class."""
+    """Whether the error comes from a damaged file.
+
+    For a damaged page of Parquet, DuckDB raises its base class.
+    """
     is_fault = isinstance(error, (*_SCAN_FAULTS, duckdb.IOException)) or type(error) is duckdb.Error
     return is_fault and not is_disk_full(error)
 
@@ -117,19 +123,6 @@ def open_parquet(db: Connection, path: Path, label: str) -> Table:
     described = db.sql(f"select * from {bare.relation}")
     columns = zip(described.columns, map(str, described.types), strict=True)
     return bare.with_columns(Column(name, identifier(name), kind) for name, kind in columns)
-
-
-def single_values(db: Connection, table: Table) -> dict[Column, str]:
-    """The text columns that a large Parquet file's own statistics show to have one value throughout."""
-    if table.is_text or table.path.stat().st_size < _LARGE_BYTES * len(table.columns):
-        return {}
-    groups: dict[str, set[str | None]] = {}
-    statistics = "path_in_schema, stats_min_value, stats_max_value, stats_null_count"
-    for name, low, high, nulls in db.execute(f"select {statistics} from parquet_metadata({table.pattern})").fetchall():
-        groups.setdefault(name, set()).update([low, high] if nulls == 0 else [None])
-    values = {name: found.pop() for name, found in groups.items() if len(found) == 1}
-    texts = ((one, values.get(one.name)) for one in table.columns if one.type == TEXT)
-    return {one: value for one, value in texts if value and value.isprintable()}
 
 
 def frame_to_file(db: Connection, frame: Any, label: str, scratch: Path) -> Path:
@@ -161,7 +154,7 @@ def _partitions(label: str) -> list[Column]:
     ]
 
 
-def _json(db: Connection, path: Path, label: str) -> Table:
+def _open_json_lines(db: Connection, path: Path, label: str) -> Table:
     options = f", format = 'newline_delimited', compression = '{'gzip' if is_gzipped(path) else 'none'}'"
     bare = Table(label, path, "read_json_objects", options, ())
     keys = column(db, f"select distinct unnest(json_keys(json)) as key from {bare.relation} order by key")

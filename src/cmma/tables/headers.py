@@ -44,13 +44,13 @@ def find_header(rows: Sequence[Sequence[str]], hints: Collection[str]) -> int:
 def stacked_header(rows: Sequence[Sequence[str]]) -> tuple[int, list[str]] | None:
     """The last row and the joined names of a header with metrics above statistics, as pandas writes a grouped table."""
     for index in range(1, len(rows) - 1):
-        above, own, below = rows[index - 1 : index + 2]
-        statistics = [place for place, cell in enumerate(own) if name_key(cell) in _STATISTICS]
+        above, middle, below = rows[index - 1 : index + 2]
+        statistics = [place for place, cell in enumerate(middle) if name_key(cell) in _STATISTICS]
         names = [above[place].strip() for place in statistics if place < len(above)]
         # Each metric stands above several statistics, which no row of data does.
         if len(names) == len(statistics) >= 4 and all(names) and len(set(names)) <= len(names) * 2 / 3:
-            has_index_row = len(below) == len(own) and not any(below[place].strip() for place in statistics)
-            parts = zip(above, own, below if has_index_row else [""] * len(own), strict=False)
+            has_index_row = len(below) == len(middle) and not any(below[place].strip() for place in statistics)
+            parts = zip(above, middle, below if has_index_row else [""] * len(middle), strict=False)
             return index + has_index_row, [
                 last.strip() or " ".join(dict.fromkeys(filter(None, (first.strip(), second.strip()))))
                 for first, second, last in parts

@@ -95,5 +95,5 @@ class RemoteCells:
     def _first(self, column: Column, condition: str = "1 = 1") -> Any:
         assert self.remote is not None
         sql = f"select {column.sql} as cell from {self.relation} where {column.sql} is not null and {condition} limit 1"
-        found = self.remote.run(sql)["cell"].tolist()
-        return found[0] if found else None
+        cells = self.remote.run(sql)["cell"].tolist()
+        return cells[0] if cells else None

@@ -2,17 +2,20 @@
 
 import csv
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import TypeVar
 
 from cmma.common.errors import InputError
 from cmma.common.text import name_key, words_of
 from cmma.store.queries import literal
 from cmma.tables.streams import open_text
 
+T = TypeVar("T", bound=Hashable)
 TEXT = "VARCHAR"
+_FILE = "file_index"  # DuckDB's name
 _CONSTANT = "constant"
 _INTEGERS = re.compile(r"U?(TINY|SMALL|BIG|HUGE)?INT(EGER)?")
 _FIT_BIGINT = re.compile(r"U?(TINYINT|SMALLINT|INTEGER)|BIGINT")
@@ -72,9 +75,16 @@ def constant(name: str, value: str | None) -> Column:
     return Column(name, "null" if value is None else literal(value), _CONSTANT)
 
 
+class UnlikeFilesError(Exception):
+    """The files of a stack can't be read as one. Those with equal `keys` may be."""
+
+    def __init__(self, keys: Sequence[Hashable]) -> None:
+        self.keys = keys
+
+
 @dataclass(frozen=True)
 class Table:
-    """One file.
+    """One file, or a `stack` of files with the same layout.
 
     Attributes:
         label: The file as the user knows it.
@@ -84,6 +94,7 @@ class Table:
         decimal: The decimal mark of text cells; None where all are taken to be plain numbers or empty.
         notes: Reasons for `read_notes`, on how the file was read.
         keep: SQL for the rows that count, if not all do. `relation` has those, and `scan` all.
+        stacked: The files of a stack.
     """
 
     label: str
@@ -97,6 +108,29 @@ class Table:
     day_first: bool = False
     notes: tuple[str, ...] = ()
     keep: str | None = None
+    stacked: tuple["Table", ...] = ()
+
+    @property
+    def files(self) -> tuple["Table", ...]:
+        return self.stacked or (self,)
+
+    @property
+    def file(self) -> str:
+        """SQL for the place of a row's file among `files`."""
+        return f"{_FILE}::integer" if self.stacked else "0::integer"
+
+    @property
+    def layout(self) -> Hashable:
+        """What files must share to be stacked. One with a column that would hide the file's index shares nothing."""
+        columns = tuple(replace(column, sql="") if column.is_constant else column for column in self.columns)
+        return self.reader, self.options, columns, self.keep, name_key(_FILE) in self._by_key and self.path
+
+    def agreed(self, choices: Iterable[T]) -> T:
+        """The choice that each of `files` makes on how it is read. Raises UnlikeFilesError if they differ."""
+        choices = list(choices)
+        if len(set(choices)) > 1:
+            raise UnlikeFilesError(choices)
+        return choices[0]
 
     @property
     def is_text(self) -> bool:
@@ -104,13 +138,16 @@ class Table:
 
     @property
     def scan(self) -> str:
+        """SQL for all the rows."""
         return replace(self, keep=None).relation
 
     def only(self, condition: str) -> "Table":
+        """The table with just the rows that also meet this SQL."""
         return replace(self, keep=f"{self.keep} and ({condition})" if self.keep else f"({condition})")
 
     @property
     def relation(self) -> str:
+        """SQL for the rows that count."""
         return self.relation_with([])
 
     @property
@@ -120,8 +157,9 @@ class Table:
 
     def relation_with(self, others: Sequence["Table"]) -> str:
         """One scan of this file and of others with the same layout."""
-        paths = (table.pattern for table in (self, *others))
+        paths = (table.pattern for table in (*self.files, *others))
         scan = f"{self.reader}([{', '.join(paths)}], hive_partitioning = false{self.options})"
+        scan = f"(select *, {_FILE} from {scan})" if self.stacked else scan
         return f"(select * from {scan} where {self.keep})" if self.keep else scan
 
     @property
@@ -130,12 +168,13 @@ class Table:
         return f"({' and '.join(f'{c.as_name} is null' for c in self.columns if not c.is_constant)})"
 
     def find(self, name: str) -> Column | None:
+        """The column with this name, or else with one that differs only in case and punctuation."""
         alike = self._by_key.get(name_key(name), [])
-        found = [column for column in alike if column.name.strip() == name]
-        found = found or [column for column in alike if words_of(column.name) == words_of(name)] or alike
-        if len(found) > 1:
-            raise InputError(f'{self.label}: {len(found)} columns are named "{name}". Rename all but one.')
-        return found[0] if found else None
+        matches = [column for column in alike if column.name.strip() == name]
+        matches = matches or [column for column in alike if words_of(column.name) == words_of(name)] or alike
+        if len(matches) > 1:
+            raise InputError(f'{self.label}: {len(matches)} columns are named "{name}". Rename all but one.')
+        return matches[0] if matches else None
 
     @cached_property
     def _by_key(self) -> dict[str, list[Column]]:
@@ -150,6 +189,7 @@ class Table:
         return replace(self, columns=(*self.columns, *(c for c in columns if name_key(c.name) not in known)))
 
     def number(self, column: Column) -> str:
+        """SQL for the column as a double: null if missing, NaN if unreadable."""
         if column.is_typed_number:
             return f"cast({column.sql} as double)"
         if self.decimal is None:
@@ -157,6 +197,7 @@ class Table:
         return f"to_number({column.text}, '{self.decimal}')"
 
     def time(self, column: Column) -> str:
+        """SQL for the column as a timestamp in UTC, or null."""
         if column.is_typed_time:
             return f"cast({column.sql} as timestamp)"
         return f"to_time({column.text}, {self.day_first})"
@@ -166,13 +207,24 @@ class Table:
         wanted = set(ordinals)
         if self.delimiter is None:
             return {ordinal: ordinal for ordinal in wanted}
-        found: dict[int, int] = {}
+        rows_by_ordinal: dict[int, int] = {}
         with open_text(self.path, "utf-8", errors="replace") as stream:
             filled = (row for row, cells in enumerate(csv.reader(stream, delimiter=self.delimiter), 1) if cells)
             for ordinal, row in zip(range(max(wanted, default=0) + 1), filled, strict=False):
                 if ordinal in wanted:
-                    found[ordinal] = row
-        return {ordinal: found.get(ordinal, ordinal + 1) for ordinal in wanted}
+                    rows_by_ordinal[ordinal] = row
+        return {ordinal: rows_by_ordinal.get(ordinal, ordinal + 1) for ordinal in wanted}
+
+
+def stack(tables: Sequence[Table]) -> Table:
+    """Files of one `layout` as one table, in which a constant has the value of each row's own file."""
+    columns = (
+        replace(alike[0], sql=f"([{', '.join(column.sql for column in alike)}]::text[])[{_FILE}::integer + 1]")
+        if len(set(alike)) > 1
+        else alike[0]
+        for alike in zip(*(table.columns for table in tables), strict=True)
+    )
+    return replace(tables[0], columns=tuple(columns), stacked=tuple(tables))
 
 
 def select_from(selections: Iterable[tuple[Table, str]]) -> str:

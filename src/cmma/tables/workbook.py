@@ -71,15 +71,18 @@ def _convert(sheet: Any, label: str, hints: Collection[str], scratch: Path) -> T
 
 
 def _merged_ranges(sheet: Any) -> list[Any]:
-    """openpyxl gives these only if it holds the whole workbook in memory, so they are read from the sheet's XML."""
+    """The sheet's ranges of merged cells.
+
+    openpyxl gives these only if it holds the whole workbook in memory, so they are read from the sheet's XML.
+    """
     from openpyxl.worksheet.cell_range import CellRange
 
-    found, tail = set(), b""
+    ranges, tail = set(), b""
     with sheet._get_source() as stream:
         while chunk := stream.read(1 << 20):
-            found |= set(re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', tail + chunk))
+            ranges |= set(re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', tail + chunk))
             tail = chunk[-64:]
-    return [CellRange(area.decode()) for area in found]
+    return [CellRange(area.decode()) for area in ranges]
 
 
 def _unmerged(rows: Iterator[list[str]], merged: Sequence[Any]) -> Iterator[list[str]]:

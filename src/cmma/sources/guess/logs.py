@@ -19,7 +19,7 @@ _RATIOS = {"ctr": ("click", "view|impression")}
 
 def unit_and_time(sample: Sample, keys: Roles) -> Roles | None:
     free = [other for other in sample.table.columns if other not in keys.values()]
-    roles = {role: found for role, (found, _) in usual_columns(free, ["unit", "time"]).items()}
+    roles = {role: match for role, (match, _) in usual_columns(free, ["unit", "time"]).items()}
     if "time" not in roles and (times := [other for other in free if sample.is_time(other)]):
         roles["time"] = times[0]
     return roles if len(roles) == 2 else None
@@ -35,21 +35,21 @@ def propose_metrics(sample: Sample, roles: Roles, label: str) -> tuple[Definitio
         common = f"""select {kind.as_name} as name from {table.relation} where name is not null
             group by all order by count(*) desc, name limit {_MOST_EVENTS}"""
         events = {name: {"where": {kind.name.strip(): name}} for name in column(sample.db, common)}
-    found = {name: own | {"aggregate": "count"} for name, own in events.items()}
+    metrics = {name: definition | {"aggregate": "count"} for name, definition in events.items()}
     for amount in amounts:
         filled = f"""select distinct {kind.as_name if kind else "null"} from {table.relation}
             where to_number({amount.text}, '.') <> 0"""
         carriers = [name for name in events if not kind or name in column(sample.db, filled)]
         for name in carriers:
-            own = amount.name.strip() if len(carriers) == 1 else f"{name}_{amount.name.strip()}"
-            found[own] = events[name] | {"aggregate": "sum", "value": amount.name.strip()}
+            total = amount.name.strip() if len(carriers) == 1 else f"{name}_{amount.name.strip()}"
+            metrics[total] = events[name] | {"aggregate": "sum", "value": amount.name.strip()}
     for name, patterns in _RATIOS.items():
         parts = [
             next((event for event in events if re.search(pattern, event, re.IGNORECASE)), None) for pattern in patterns
         ]
         if all(parts) and parts[0] != parts[1]:
-            found.setdefault(name, {"ratio": parts})
-    return found, {one.name.strip() for one in (*amounts, *filter(None, [kind]))}
+            metrics.setdefault(name, {"ratio": parts})
+    return metrics, {used.name.strip() for used in (*amounts, *filter(None, [kind]))}
 
 
 def _kind_column(sample: Sample, free: list[Column]) -> Column | None:

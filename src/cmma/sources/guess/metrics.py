@@ -35,7 +35,7 @@ def statsig_name(table: Table, metric: Column, named: Iterable[str] = ()) -> str
 
 
 def why_no_metric(sample: Sample, other: Column, keys: Roles) -> str | None:
-    """For a column of unit rows."""
+    """Why a column of unit rows is no metric, or None if it is one."""
     if sample.is_time(other):
         return "a time"
     if sample.is_id(other, keys):
@@ -73,15 +73,15 @@ def wide_parts(
                 with_spread[stem] = part
             elif part and _needs_no_spread(sample, kind, stem, part, is_sure):
                 without[stem] = part
-    found, used = {}, set(counts.values())
+    parts, used = {}, set(counts.values())
     for stem, part in [*with_spread.items(), *sorted(without.items(), key=lambda item: len(item[0]))]:
-        own = {c for role, c in part.figures.items() if role.split("_")[0] != "n"}
-        if not own & used:
-            found[stem], used = part, used | own
+        figure_columns = {c for role, c in part.figures.items() if role.split("_")[0] != "n"}
+        if not figure_columns & used:
+            parts[stem], used = part, used | figure_columns
     order = [other.name for other in free]
     return dict(
         sorted(
-            found.items(),
+            parts.items(),
             key=lambda item: min(order.index(c.name) for c in item[1].figures.values() if c.name in order),
         )
     )

@@ -71,11 +71,11 @@ class MetricFinder:
         return self._reading([*named, *metrics], [column for column in free if not self.is_metric.get(column.name)])
 
     def _holds_a_metric(self, sample: Sample, column: Column) -> bool:
-        own = _in_sample(sample, column)
-        if why_no_metric(sample, own, find_roles(sample.table, self.source)):
+        sampled = _in_sample(sample, column)
+        if why_no_metric(sample, sampled, find_roles(sample.table, self.source)):
             return False
         # In a file of one experiment, what describes it has one value. So has a rare metric, but that value is 0.
-        numbers = sample.numbers(own)
+        numbers = sample.numbers(sampled)
         return numbers is not None and not (numbers.count() > 50 and numbers.min() == numbers.max() != 0)
 
     def _in_wide_summaries(self, table: Table) -> Reading:
@@ -90,7 +90,9 @@ class MetricFinder:
             for name in (*self._mapped, *self.config.recipe.metrics)
             if not is_pattern(name) or any(name.lower() in column.name.lower() for column in free)
         }
-        named = {name: own for name, stem in stems.items() if (own := wide_columns(source.kind, stem, free))}
+        named = {
+            name: its_columns for name, stem in stems.items() if (its_columns := wide_columns(source.kind, stem, free))
+        }
         keys = {stem_key(stems[name]) for name in named}
         metrics = [*named, *(stem for stem in parts if stem_key(stem) not in keys)]
         used = {column.sql for stem in parts for column in wide_columns(source.kind, stem, free)}
@@ -122,7 +124,7 @@ class MetricFinder:
 
 def _in_sample(sample: Sample, column: Column) -> Column:
     """A database's sample is a table of its own, with the same headers."""
-    return next(own for own in sample.table.columns if own.name == column.name)
+    return next(sampled for sampled in sample.table.columns if sampled.name == column.name)
 
 
 def _is_filled(sample: Sample, column: Column) -> bool:

@@ -37,7 +37,7 @@ class Sample:
         return bool(scalar(self.db, f"select count(*) from unnest({cells}) as cells(cell) where not is_missing(cell)"))
 
     def numbers(self, column: Column) -> pd.Series | None:
-        """None unless nearly all its cells are numbers."""
+        """The column's cells as numbers, or None unless nearly all are."""
         if column not in self._numbers:
             self.db.register("sampled", pd.DataFrame({"cell": self.text(column).dropna().unique()}, dtype=object))
             both = self.db.execute(
@@ -106,7 +106,7 @@ class Sample:
 
     def likely_experiment(self, taken: Roles, *, in_unit_rows: bool) -> Column | None:
         """The label with the most values, of those that each have several rows. Unit rows have to be in its order."""
-        found = []
+        options = []
         for column in (
             column for column in self.labels if column not in taken.values() and not names_a_slice(column.name)
         ):
@@ -114,5 +114,5 @@ class Sample:
             several = (self.text(taken["arm"]).groupby(values).nunique() > 1).mean() > 0.9 if "arm" in taken else True
             is_in_order = (values != values.shift()).sum() <= 2 * values.nunique()
             if values.nunique() > 2 and several and (is_in_order or not in_unit_rows):
-                found.append(column)
-        return max(found, key=lambda column: self.text(column).nunique(), default=None)
+                options.append(column)
+        return max(options, key=lambda column: self.text(column).nunique(), default=None)

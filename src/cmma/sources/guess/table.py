@@ -105,8 +105,8 @@ def _guess(sample: Sample, file: SourceFile, is_alone: bool) -> Guess:
         return _events(sample, log)
     kind, roles, parts = _kind(sample, keys)
     if "experiment" not in roles and (is_alone or not file.name or kind == "experiments"):
-        if found := sample.likely_experiment(roles, in_unit_rows=kind == "units"):
-            roles = {"experiment": found} | roles
+        if match := sample.likely_experiment(roles, in_unit_rows=kind == "units"):
+            roles = {"experiment": match} | roles
         elif kind == "experiments":
             raise _unrecognised(table)
     guess = Guess(kind, {role: c.name.strip() for role, c in roles.items()})
@@ -119,7 +119,7 @@ def _guess(sample: Sample, file: SourceFile, is_alone: bool) -> Guess:
     if kind in ("units", "arms"):
         guess.arms = _arms(sample, roles)
     if kind == "units" and "metric" not in roles and (log := unit_and_time(sample, keys)):
-        guess.as_assignments = guess.roles | {role: found.name.strip() for role, found in log.items()}
+        guess.as_assignments = guess.roles | {role: match.name.strip() for role, match in log.items()}
     return guess
 
 
@@ -145,9 +145,9 @@ def _kind(sample: Sample, keys: Roles) -> tuple[str, Roles, Mapping[str, Part]]:
     dated = keys | usual("snapshot")
     if "metric" in keys:
         for kind in ("comparisons", "arms"):
-            found = usual(*FIGURES[kind])
-            if kind == "arms" and "n" in found and not found.keys() & {"mean", "sum"}:
-                found |= dict(
+            figure_columns = usual(*FIGURES[kind])
+            if kind == "arms" and "n" in figure_columns and not figure_columns.keys() & {"mean", "sum"}:
+                figure_columns |= dict(
                     zip(
                         ["mean"],
                         [*usual("value").values(), *(c for c in free if "rate" in c.name.lower())],
@@ -156,7 +156,7 @@ def _kind(sample: Sample, keys: Roles) -> tuple[str, Roles, Mapping[str, Part]]:
                 )
             centres = {
                 role: c
-                for role, c in found.items()
+                for role, c in figure_columns.items()
                 if role.split("_")[0] in ("n", "mean", "sum") and not role.startswith(("sum_squares", "sum_products"))
             }
             sizes = {"n_control", "n_treatment"} if kind == "comparisons" else {"n"}
@@ -190,11 +190,13 @@ def _figures(table: Table, guess: Guess, parts: Mapping[str, Part]) -> dict[str,
         source = Source(kind=guess.kind, path=("-",), columns=guess.columns)  # type: ignore[arg-type]
         with suppress(InputError):  # trying the config will say more
             parts = {"": find_layout(table, source, Config(kpi="a", candidates=("b",), sources=(source,))).parts[0]}
-    found = {}
+    headers = {}
     for metric, part in parts.items():
-        for role, one in part.figures.items():
-            found[role if role.split("_")[0] == "n" else f"{role} of {metric}".removesuffix(" of ")] = one.name.strip()
-    return {role: name for role, name in found.items() if role not in guess.roles}
+        for role, figure in part.figures.items():
+            headers[role if role.split("_")[0] == "n" else f"{role} of {metric}".removesuffix(" of ")] = (
+                figure.name.strip()
+            )
+    return {role: name for role, name in headers.items() if role not in guess.roles}
 
 
 def _add_metrics(sample: Sample, guess: Guess, roles: Roles, parts: Mapping[str, Part]) -> None:
@@ -234,14 +236,16 @@ def _vendor(sample: Sample) -> Guess | None:
             roles = vendor_columns(table, names, kind)
         except InputError:
             continue
-        guess = Guess(kind, figures={role: one.name.strip() for role, one in roles.items()})
+        guess = Guess(kind, figures={role: heading.name.strip() for role, heading in roles.items()})
         name = statsig_name(table, roles["metric"]) if kind == "statsig" else roles["metric"].as_name
         guess.metrics = named_in_rows(sample.db, table, name)
         if names is not statsig.GATE:
             experiment = roles.get("experiment") or table.find("experiment") or constant("", "")
             guess.arms = _arms(sample, roles | {"experiment": experiment})
         read = {*guess.figures.values(), "experiment", "phase", "end_date", "metric_type"}
-        guess.unused = {one.name.strip(): "not needed" for one in table.columns if one.name.strip() not in {"", *read}}
+        guess.unused = {
+            heading.name.strip(): "not needed" for heading in table.columns if heading.name.strip() not in {"", *read}
+        }
         return guess
     return None
 

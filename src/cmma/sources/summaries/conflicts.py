@@ -22,6 +22,7 @@ def settle_conflicts(cells: Cells, unused: Sequence[Column], source: Source, rea
     """Keep the rows about the whole population, where there are such. Name the column in which any others differ."""
     if (conflicting := _conflicting(cells)).empty:
         return
+    cells.require_alone(conflicting.index)
     columns = [column for column in unused if not looks_like_a_spread(column.name)]
     texts = pd.DataFrame({c.name: cells.text(c, conflicting.index).fillna("") for c in columns}, conflicting.index)
     texts = texts[[name for name in texts if texts[name].groupby(conflicting).nunique().max() > 1]]
@@ -43,18 +44,19 @@ def settle_conflicts(cells: Cells, unused: Sequence[Column], source: Source, rea
     name = min(texts, key=lambda name: (-texts[name].groupby(conflicting).nunique().sum(), texts[name].nunique()))
     values = texts[name].value_counts(sort=False).sort_values(ascending=False, kind="stable").index
     problem = f'rows for the same arm and metric differ in "{name}" ({quoted(values, 4)})'
-    if conflicting.nunique() > max(_MANY * _results(cells.rows).nunique(), 2):
+    if conflicting.nunique() > max(_MANY * _result_numbers(cells.rows).nunique(), 2):
         raise ambiguous(cells.table.label, problem, *_choices(name, values[0], source))
     cells.fault(conflicting.index, "conflicting_rows", f"{cells.table.label}: {problem}")
 
 
-def _results(rows: pd.DataFrame) -> pd.Series:
+def _result_numbers(rows: pd.DataFrame) -> pd.Series:
+    """For each row, a number that it shares with those of the same KEYS."""
     return rows.groupby(KEYS, dropna=False).ngroup()
 
 
 def _conflicting(cells: Cells) -> pd.Series:
     """For each row that differs from another of the same keys, a number that those share."""
-    results = _results(cells.rows)
+    results = _result_numbers(cells.rows)
     if not results.duplicated().any():
         return results[:0]
     figures = cells.rows[list(cells.part.figures)].groupby(results).nunique().max(axis=1)
@@ -62,6 +64,7 @@ def _conflicting(cells: Cells) -> pd.Series:
 
 
 def _choices(name: str, value: str, source: Source) -> list[tuple[str, dict[str, Any]]]:
+    """What rows that differ in the column `name` may mean, likeliest first, each with the settings that say so."""
     choices: list[tuple[str, dict[str, Any]]] = [("only some of them count", {"where": {name: value}})]
     if source.kind in ("arms", "comparisons"):
         adding = ("each unit is in just one of them", {"rows": "additive"})

@@ -1,5 +1,7 @@
 """From the figures that a row gives, in whatever form, to a mean or an effect and its variance."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -8,8 +10,7 @@ from cmma.common.errors import InputError, ambiguous
 from cmma.common.text import quoted, words_of
 from cmma.config import Source
 from cmma.sources.names import relative_marks
-from cmma.sources.reading import Reading
-from cmma.sources.summaries.cells import Cells
+from cmma.sources.summaries.cells import Cells, Readings
 from cmma.sources.summaries.layout import has_spread
 
 _SPREADS = {
@@ -29,11 +30,11 @@ class _Figures:
     def __init__(self, cells: Cells, suffix: str, source: Source) -> None:
         self.cells, self.suffix = cells, suffix
         self.columns = {role.removesuffix(suffix): c for role, c in cells.part.figures.items() if role.endswith(suffix)}
-        self.own = cells.rows["metric"] == cells.rows["other_metric"]
+        self.is_diagonal = cells.rows["metric"] == cells.rows["other_metric"]
         self.z = special.ndtri(0.5 + (source.confidence or cells.part.confidence or 0.95) / 2)
         for role in _SPREADS.keys() & self.columns.keys():
             cells.flag(
-                self.own & (self[role] < 0),
+                self.is_diagonal & (self[role] < 0),
                 self.columns[role],
                 ("negative_variance", f"is a negative {_SPREADS[role]}"),
             )
@@ -49,7 +50,7 @@ class _Figures:
             slack = 0.1 * (high - low).abs()
             outside = (centre < low - slack) | (centre > high + slack) | (high < low)
             names = quoted(dict.fromkeys(self.columns[role].name for role in ("ci_lower", "ci_upper")))
-            if outside.sum() > self.own.sum() / 5:
+            if (outside.groupby(self.cells.file).sum() > self.is_diagonal.groupby(self.cells.file).sum() / 5).any():
                 raise InputError(
                     f"{self.cells.table.label}: in {outside.sum():,} rows the interval in {names} does not hold the "
                     "estimate, so it is about something else. Map the estimate's own spread under `columns`."
@@ -65,63 +66,70 @@ class _Figures:
         return (se**2).fillna(self["se_squared"])
 
     def flag_zero_spread(self, lost: pd.Series) -> None:
+        """Give a fault to the rows whose spread is `lost` to rounding."""
         role = next((role for role in (*_SPREADS, "ci_lower") if role in self.columns), None)
         if role:
             self.cells.flag(
-                self.own & lost,
+                self.is_diagonal & lost,
                 self.columns[role],
                 (_LOST, "leaves no spread, so it was rounded away. Export more digits"),
             )
 
-    def frame(self, variance: pd.Series, **own: pd.Series) -> pd.DataFrame:
-        """Figures of a term by itself are empty in a row about two terms."""
-        covariance = variance.where(self.own).fillna(self["covariance"])
-        return pd.DataFrame({name: values.where(self.own) for name, values in own.items()}).assign(
+    def frame(self, variance: pd.Series, **figures: pd.Series) -> pd.DataFrame:
+        """The `figures` and the covariance as columns.
+
+        Figures of a term by itself are empty in a row about two terms.
+        """
+        covariance = variance.where(self.is_diagonal).fillna(self["covariance"])
+        return pd.DataFrame({name: values.where(self.is_diagonal) for name, values in figures.items()}).assign(
             covariance=covariance
         )
 
 
-def effect_figures(cells: Cells, source: Source, reading: Reading) -> pd.DataFrame:
-    """The columns effect and covariance. Facts in `reading` mark the effects that are shares of the control's level."""
+def effect_figures(cells: Cells, source: Source, readings: Readings) -> pd.DataFrame:
+    """The columns effect and covariance. Facts in `readings` mark effects that are shares of the control's level."""
     given, rows = _Figures(cells, "", source), cells.rows
     variance = given.squared_error(given["effect"]).fillna(given["variance"])
-    if (variance > 0).any():
-        given.flag_zero_spread((variance == 0) & (given["effect"] != 0))
-    found = given.frame(variance, effect=given["effect"])
+    has_spreads = cells.file.isin(cells.file[variance > 0])
+    given.flag_zero_spread(has_spreads & (variance == 0) & (given["effect"] != 0))
+    effects = given.frame(variance, effect=given["effect"])
     if "effect" not in given.columns or rows.empty:
-        return found
+        return effects
     column, label = given.columns["effect"], cells.table.label
-    said, filled = relative_marks(column.name), rows[given["effect"].notna() & (given["effect"] != 0)]
-    with_sign = cells.text(column, filled.index).str.contains("%").groupby(filled["metric"]).mean() > 0.5
-    if source.relative is None and with_sign.any() and not with_sign.all():
+    marks, filled = relative_marks(column.name), rows[given["effect"].notna() & (given["effect"] != 0)]
+    signs = cells.text(column, filled.index).str.contains("%")
+    with_sign = filled[signs.groupby([filled["file"], filled["metric"]]).transform("mean") > 0.5]
+    has_sign = cells.file_has(with_sign["file"])
+    if source.relative is None and has_sign and len(with_sign) < len(filled):
         raise ambiguous(
             label,
-            f'"{column.name}" has a % sign for {quoted(with_sign.index[with_sign])}, and none for the other metrics',
+            f'"{column.name}" has a % sign for {quoted(sorted(set(with_sign["metric"])))}, and none for the other '
+            "metrics",
             ("those are percentage points", {"relative": False}),
             ("all effects are shares of the control's level", {"relative": True}),
         )
-    if said.in_percent and not with_sign.any() and source.relative is not False and said.is_relative:
-        found = found.assign(effect=found["effect"] / 100, covariance=found["covariance"] / 100**2)
-    if source.relative or (source.relative is None and (said.is_relative or with_sign.any())):
-        _require_signs_alike(given, bool(with_sign.any()))
-        shares = rows[given.own][["experiment", "metric"]].drop_duplicates()
-        reading.add(
-            "experiment_facts",
-            pd.DataFrame({"experiment": shares["experiment"], "fact": "relative", "value": shares["metric"]}),
-        )
+    if marks.in_percent and not has_sign and source.relative is not False and marks.is_relative:
+        effects = effects.assign(effect=effects["effect"] / 100, covariance=effects["covariance"] / 100**2)
+    if source.relative or (source.relative is None and (marks.is_relative or has_sign)):
+        _require_signs_alike(given, has_sign)
+        shares = rows[given.is_diagonal][["file", "experiment", "metric"]].drop_duplicates()
+        readings.add("experiment_facts", shares.rename(columns={"metric": "value"}).assign(fact="relative"))
         if source.relative is None:
-            reading.note("read_as_relative", given.own.sum())
+            readings.note("read_as_relative", cells.file[given.is_diagonal])
     elif source.relative is None and {"lift", "uplift"}.intersection(words_of(column.name)):
-        reading.note("lift_read_as_absolute", given.own.sum())
-    return found
+        readings.note("lift_read_as_absolute", cells.file[given.is_diagonal])
+    return effects
 
 
 def _require_signs_alike(given: _Figures, effect_has_sign: bool) -> None:
-    """An effect of 2.3% beside a standard error of 0.9 leaves open what unit the second is in."""
+    """Raise unless the effect and its spread both have % signs, or neither.
+
+    An effect of 2.3% beside a standard error of 0.9 leaves open what unit the second is in.
+    """
     for role in given.columns.keys() & {"se", "margin"}:
         column = given.columns[role]
         texts = given.cells.text(column, given.cells.rows.index[given[role] > 0])
-        if len(texts) and texts.str.contains("%").any() != effect_has_sign:
+        if (texts.str.contains("%").groupby(given.cells.file[texts.index]).any() != effect_has_sign).any():
             raise InputError(
                 f'{given.cells.table.label}: only one of "{given.columns["effect"].name}" and '
                 f'"{column.name}" has % signs '
@@ -129,20 +137,20 @@ def _require_signs_alike(given: _Figures, effect_has_sign: bool) -> None:
             )
 
 
-def arm_figures(cells: Cells, suffix: str, source: Source, kpi: str, reading: Reading) -> pd.DataFrame:
+def arm_figures(cells: Cells, suffix: str, source: Source, kpi: str, readings: Readings) -> pd.DataFrame:
     """The columns n, mean and covariance."""
     given = _Figures(cells, suffix, source)
     n = given["n"]
     mean = given["mean"].fillna(given["sum"] / n.where(n != 0))
     if "n" in given.columns and not has_spread(cells.part.figures, "arms", suffix):
-        mean, variance = _without_spread(given, kpi, reading)
+        mean, variance = _without_spread(given, kpi, readings)
     else:
         variance = given["variance"].fillna(given["sd"] ** 2).fillna(n * given.squared_error(mean))
         # A metric that takes one value in an arm has a whole or a short mean; 0.0312 with no spread was rounded.
         if (is_zero := variance == 0).any():
-            given.flag_zero_spread(is_zero & _differ(cells, mean, 0.5) & (mean.round(2) != mean))
+            given.flag_zero_spread(is_zero & _means_differ(cells, mean, 0.5) & (mean.round(2) != mean))
         if "sum_squares" in given.columns:
-            variance = variance.fillna(_from_sums(given, mean, variance.isna(), reading))
+            variance = variance.fillna(_variance_from_sums(given, mean, variance.isna(), readings))
     if (is_ratio := given["denominator_sum"].fillna(0) != 0).any():
         ratio, of_ratio = _ratio(given, is_ratio)
         mean, variance = mean.mask(is_ratio, ratio), variance.mask(is_ratio, of_ratio)
@@ -157,14 +165,15 @@ def denominators(cells: Cells, suffix: str, source: Source) -> pd.DataFrame:
     return given.frame(variance, n=n, mean=total / n)[total.fillna(0) != 0]
 
 
-def _differ(cells: Cells, mean: pd.Series, by_under: float) -> pd.Series:
+def _means_differ(cells: Cells, mean: pd.Series, by_under: float) -> pd.Series:
     """Whether an experiment's means differ, though by under this share of their size."""
-    alike = mean.groupby([cells.rows["experiment"], cells.rows["metric"]])
+    alike = mean.groupby([cells.file, cells.rows["experiment"], cells.rows["metric"]])
     gap = alike.transform("max") - alike.transform("min")
     return (gap > 1e-13 * mean.abs()) & (gap < by_under * mean.abs())
 
 
-def _from_sums(given: _Figures, mean: pd.Series, needed: pd.Series, reading: Reading) -> pd.Series:
+def _variance_from_sums(given: _Figures, mean: pd.Series, needed: pd.Series, readings: Readings) -> pd.Series:
+    """The variance from a sum and a sum of squares. Where it is `needed`, rows with too few digits get a fault."""
     n, squares, column = given["n"], given["sum_squares"], given.columns["sum_squares"]
     spread = squares - given["sum"] ** 2 / n.where(n != 0)
     error = np.finfo(float).eps * np.sqrt(n.clip(lower=1)) / 2 * squares.abs()
@@ -172,7 +181,7 @@ def _from_sums(given: _Figures, mean: pd.Series, needed: pd.Series, reading: Rea
     if not column.is_typed_number:
         parts = given.cells.text(column, n.index).str.extract(r"^\d[.,](\d{2,12})[eE]\+?(\d+)$")
         error = np.fmax(error, 10.0 ** (parts[1].astype(float) - parts[0].str.len()))
-    is_constant = (spread.abs() < 1e-14 * squares) & ~_differ(given.cells, mean, 1e-4)
+    is_constant = (spread.abs() < 1e-14 * squares) & ~_means_differ(given.cells, mean, 1e-4)
     needed = needed & ~is_constant & (squares != 0)
     given.cells.flag(
         needed & (spread.abs() < error),
@@ -180,7 +189,7 @@ def _from_sums(given: _Figures, mean: pd.Series, needed: pd.Series, reading: Rea
         (_LOST, "has too few digits to give a variance. Export the variance itself"),
     )
     given.cells.flag(needed & (spread < 0), column, ("negative_variance", "is less than its sum and count allow"))
-    reading.note("variance_imprecise", (needed & (spread >= error) & (spread < 100 * error)).sum())
+    readings.note("variance_imprecise", given.cells.file[needed & (spread >= error) & (spread < 100 * error)])
     return spread.mask(is_constant, 0) / (n - 1).where(n != 1)
 
 
@@ -195,7 +204,7 @@ def as_rate(values: pd.Series, n: pd.Series, name: str) -> pd.Series | None:
     return values if words & _RATES and known.between(0, 1).all() else None
 
 
-def _without_spread(given: _Figures, kpi: str, reading: Reading) -> tuple[pd.Series, pd.Series]:
+def _without_spread(given: _Figures, kpi: str, readings: Readings) -> tuple[pd.Series, pd.Series]:
     """The mean and variance of a count of the units that did something, or their share, as the KPI has to be.
 
     Any other metric keeps its mean, and has no variance.
@@ -204,10 +213,10 @@ def _without_spread(given: _Figures, kpi: str, reading: Reading) -> tuple[pd.Ser
     role = "sum" if "sum" in given.columns else "mean"
     values, column = given[role], given.columns[role]
     rate = pd.Series(np.nan, rows.index)
-    for metric, own in values.groupby(rows["metric"]):
-        if (found := as_rate(own, n[own.index], f"{metric} {column.name}")) is not None:
-            rate[own.index] = found
-            reading.note("read_as_zero_or_one", own.count(), metric=str(metric))
+    for (file, metric), group in rows[["file", "metric"]].assign(value=values, n=n).groupby(["file", "metric"]):
+        if (shares := as_rate(group["value"], group["n"], f"{metric} {column.name}")) is not None:
+            rate[group.index] = shares
+            readings[cast(int, file)].note("read_as_zero_or_one", group["value"].count(), metric=str(metric))
         elif metric == kpi:
             raise InputError(
                 f"{given.cells.table.label}: these are summaries of arms, and {metric} has no spread beside "
@@ -215,19 +224,15 @@ def _without_spread(given: _Figures, kpi: str, reading: Reading) -> tuple[pd.Ser
                 "Only a count of the units that did something can do without. Add its sd, variance, se or sum_squares, "
                 f'or map one: columns = {{ sd{given.suffix} = "…" }}.'
             )
-    return rate.fillna(values / n.where(n != 0) if role == "sum" else values), rate * (1 - rate) * n / (n - 1).where(
-        n != 1
-    )
+    mean = rate.fillna(values / n.where(n != 0) if role == "sum" else values)
+    return mean, rate * (1 - rate) * n / (n - 1).where(n != 1)
 
 
 def _ratio(given: _Figures, is_ratio: pd.Series) -> tuple[pd.Series, pd.Series]:
-    """By the delta method: the variance among units of (numerator − ratio · denominator) / mean denominator."""
-    n, bottom, needed = (
-        given["n"],
-        given["denominator_sum"],
-        ("sum", "sum_squares", "denominator_sum_squares", "sum_products"),
-    )
-    if lacking := [role for role in needed if given[role][is_ratio].isna().all()]:
+    """The ratio, and by the delta method the variance of (numerator − ratio · denominator) / mean denominator."""
+    n, bottom, files = given["n"], given["denominator_sum"], given.cells.file[is_ratio]
+    needed = ("sum", "sum_squares", "denominator_sum_squares", "sum_products")
+    if lacking := [role for role in needed if given[role][is_ratio].isna().groupby(files).all().any()]:
         raise InputError(
             f"{given.cells.table.label}: {quoted(sorted(set(given.cells.rows['metric'][is_ratio])))} is a ratio, as "
             f'"{given.columns["denominator_sum"].name}" is filled, and its variance needs '

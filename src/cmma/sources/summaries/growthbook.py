@@ -23,9 +23,9 @@ def read_growthbook(db: Connection, table: Table, source: Source, config: Config
     name = name or Path(Path(table.label).name.removesuffix(".gz")).stem
     columns["experiment"] = table.find("experiment") or constant("experiment", name)
     columns |= {
-        role: found
+        role: column
         for role, header in (("snapshot", "phase"), ("problem", "cmma_problem"))
-        if (found := table.find(header))
+        if (column := table.find(header))
     }
     whole, mend = "true", ""
     if dimension := _dimension(table, columns["metric"], config):
@@ -44,7 +44,10 @@ def read_growthbook(db: Connection, table: Table, source: Source, config: Config
 
 
 def _dimension(table: Table, metric: Column, config: Config) -> Column | None:
-    """GrowthBook's JSON has a key "dimension". Its CSV has a column before `metric`, named after the dimension."""
+    """The column by which the results are split, if any.
+
+    GrowthBook's JSON has a key "dimension". Its CSV has a column before `metric`, named after the dimension.
+    """
     first = table.columns[0]
     is_known = first.name.strip().lower() in (*_NOT_DIMENSIONS, *(name.lower() for name in config.descriptors))
     return table.find("dimension") or (first if not is_known and table.columns[1].sql == metric.sql else None)

@@ -147,7 +147,10 @@ class _Reader:
         ]
 
     def _is_ratio(self, metric: Any) -> bool:
-        """A ratio's stddev is scaled to all users. A funnel's, or one that ignores nulls, is among fewer users."""
+        """Whether the metric is a ratio.
+
+        A ratio's stddev is scaled to all users. A funnel's, or one that ignores nulls, is among fewer users.
+        """
         name = self._name(metric)
         measured = [arm for arm in metric["variations"] if arm.get("users") and _analysis(arm).get("mean")]
         counts = [(_averaged_over(arm) or 0, arm["users"], _analysis(arm)) for arm in measured]
@@ -182,7 +185,10 @@ def _analysis(arm: Any) -> dict[str, Any]:
 
 
 def _averaged_over(arm: Any) -> float | None:
-    """`users` is the largest count over all metrics, and `denominator` may be 0, so the mean itself has to tell."""
+    """The number of units that the metric's mean is over.
+
+    `users` is the largest count over all metrics, and `denominator` may be 0, so the mean itself has to tell.
+    """
     analysis, users = _analysis(arm), arm.get("users")
     if not (analysis.get("mean") and analysis.get("numerator")):
         return users
@@ -205,8 +211,8 @@ def _pooled(slices: Sequence[_Arm]) -> list[_Arm]:
         if len(figures) < len(parts) or n < 2:
             pooled.append(_Arm(metric, arm, n, None, None))
             continue
-        mean = sum(size * own for size, own, _ in figures) / n
-        squares = sum((size - 1) * sd**2 + size * (own - mean) ** 2 for size, own, sd in figures)
+        mean = sum(size * part_mean for size, part_mean, _ in figures) / n
+        squares = sum((size - 1) * sd**2 + size * (part_mean - mean) ** 2 for size, part_mean, sd in figures)
         problem = parts[0].problem if all(part.problem for part in parts) else None
         pooled.append(_Arm(metric, arm, n, mean, math.sqrt(squares / (n - 1)), problem))
     return pooled

@@ -55,14 +55,14 @@ def find_layout(table: Table, source: Source, config: Config) -> Layout:
     taken = [*roles.values(), *find_columns(table, source, config.descriptors).values()]
     free = [column for column in table.columns if column not in taken]
     if "metric" in roles:
-        parts = [_complete(table, source, Part(roles["metric"], figures), free, "other_metric" in keys)]
+        parts = [_with_spread(table, source, Part(roles["metric"], figures), free, "other_metric" in keys)]
     else:
         counts = {role: c for role, c in figures.items() if role.split("_")[0] == "n"}
         counts = {role: c for role, (c, _) in usual_columns(free, [f"n{s}" for s in SUFFIXES[kind]]).items()} | counts
         free += [column for column in figures.values() if column not in counts.values()]
         stems = [source.columns.get(name, name) for name in config.recipe.metrics]
-        found = (wide_part(table, source, name, counts, free, stems) for name in config.recipe.metrics)
-        parts = list(filter(None, found))
+        wide_parts = (wide_part(table, source, name, counts, free, stems) for name in config.recipe.metrics)
+        parts = list(filter(None, wide_parts))
         if not parts and (figures.keys() - counts.keys() or usual_columns(free, ["metric"])):
             raise missing_column(table, "metric", "metric")
     used = {column.name for part in parts for column in part.figures.values()}
@@ -71,30 +71,35 @@ def find_layout(table: Table, source: Source, config: Config) -> Layout:
 
 def wide_columns(kind: str, stem: str, columns: Sequence[Column]) -> list[Column]:
     """The columns about one metric, each named by the rest of its header. The metric's own column is `""`."""
-    found = ((column, without_metric(column.name, stem)) for column in columns)
+    remainders = ((column, without_metric(column.name, stem)) for column in columns)
     return [
-        replace(column, name=rest) for column, rest in found if rest == "" or (rest and meaning(rest, FIGURES[kind]))
+        replace(column, name=rest)
+        for column, rest in remainders
+        if rest == "" or (rest and meaning(rest, FIGURES[kind]))
     ]
 
 
 def wide_part(
     table: Table, source: Source, metric: str, counts: Roles, free: Sequence[Column], stems: Sequence[str]
 ) -> Part | None:
-    """Among the `stems` of all metrics, the longer has a column: cart_size_se is no spread of cart."""
+    """One metric's figures in a wide table, or None if it has no columns.
+
+    Among the `stems` of all metrics, the longer has a column: cart_size_se is no spread of cart.
+    """
     kind, by_sql, stem = source.kind, {column.sql: column for column in free}, source.columns.get(metric, metric)
     taken = {c.sql for other in stems if without_metric(other, stem) for c in wide_columns(kind, other, free)}
-    if not (own := [column for column in wide_columns(kind, stem, free) if column.sql not in taken]):
+    if not (of_metric := [column for column in wide_columns(kind, stem, free) if column.sql not in taken]):
         return None
-    usual = usual_columns(own, FIGURES[kind])
+    usual = usual_columns(of_metric, FIGURES[kind])
     main = ("effect",) if kind == "effects" else ("n", "mean", "sum", *RATIO_FIGURES)
     figures = counts | {
         role: c for role, (c, _) in usual.items() if role.removesuffix("_control").removesuffix("_treatment") in main
     }
-    if plain := next((column for column in own if not column.name), None):
+    if plain := next((column for column in of_metric if not column.name), None):
         figures.setdefault("effect" if kind == "effects" else "sum" if "sum_squares" in usual else "mean", plain)
     named = {role: by_sql.get(column.sql, column) for role, column in figures.items()}
-    part = _complete(
-        table, source, Part(constant(metric, metric), named), [c for c in own if c not in figures.values()], False
+    part = _with_spread(
+        table, source, Part(constant(metric, metric), named), [c for c in of_metric if c not in figures.values()], False
     )
     return replace(
         part,
@@ -104,12 +109,12 @@ def wide_part(
     )
 
 
-def _complete(table: Table, source: Source, part: Part, free: Sequence[Column], has_partner: bool) -> Part:
+def _with_spread(table: Table, source: Source, part: Part, free: Sequence[Column], has_partner: bool) -> Part:
     """Choose the spread, by its usual names if it has none of its own, and require what the kind needs."""
     kind, figures, confidence = source.kind, dict(part.figures), None
     is_relative = kind == "effects" and "effect" in figures and relative_marks(figures["effect"].name).is_relative
     # A table may give both absolute and relative effects, each with its own spread.
-    alike = [c for c in free if (found := meaning(c.name, FIGURES[kind])) and found.is_relative == is_relative]
+    alike = [c for c in free if (header := meaning(c.name, FIGURES[kind])) and header.is_relative == is_relative]
     if is_relative and not any(name_key(column.name) in USUAL["effect"] for column in free):
         alike = alike or list(free)
     usual = usual_columns(alike, FIGURES[kind])
@@ -117,7 +122,9 @@ def _complete(table: Table, source: Source, part: Part, free: Sequence[Column], 
     for suffix in SUFFIXES[kind]:
         offered = {role: column for role, (column, _) in usual.items() if role != "p_value"}
         if both := offered.get(f"interval{suffix}"):
-            offered = {f"{role}{suffix}": _end_of(both, place) for place, role in enumerate(INTERVAL, 1)} | offered
+            offered = {
+                f"{role}{suffix}": _interval_end(both, place) for place, role in enumerate(INTERVAL, 1)
+            } | offered
         if "p_value" not in source.columns:  # it may be one-sided, or adjusted
             figures.pop("p_value", None)
         options = [[f"{role}{suffix}" for role in option] for option in spreads]
@@ -140,12 +147,14 @@ def _complete(table: Table, source: Source, part: Part, free: Sequence[Column], 
             figures |= {role: given[role] for (role,) in direct}
         elif chosen := next((o for o in [*mapped, *whole, *options] if (offered | given).keys() >= set(o)), None):
             figures |= {role: (offered | given)[role] for role in chosen}
-            said = meaning(figures[chosen[0]].name, FIGURES[kind])
-            confidence = said.level if said else None
+            header = meaning(figures[chosen[0]].name, FIGURES[kind])
+            confidence = header.level if header else None
     if kind == "arms":
         figures = {role: c for role, (c, _) in usual.items() if role in RATIO_FIGURES} | figures
     if not (has_partner and any(role.startswith("covariance") for role in figures) and not _has_centre(figures)):
-        _require(table, kind, figures, [c for c in (*free, *part.figures.values()) if c not in figures.values()])
+        _require_figures(
+            table, kind, figures, [c for c in (*free, *part.figures.values()) if c not in figures.values()]
+        )
     return Part(part.metric, figures, confidence)
 
 
@@ -158,7 +167,7 @@ def has_spread(figures: Roles, kind: str, suffix: str = "") -> bool:
     return any(f"{option[0]}{suffix}" in figures for option in (*spreads, ("covariance",)))
 
 
-def _require(table: Table, kind: str, figures: Roles, unused: Sequence[Column]) -> None:
+def _require_figures(table: Table, kind: str, figures: Roles, unused: Sequence[Column]) -> None:
     for suffix in SUFFIXES[kind]:
         needed = (
             ["effect"]
@@ -188,7 +197,7 @@ def _require(table: Table, kind: str, figures: Roles, unused: Sequence[Column]) 
         raise error
 
 
-def _end_of(both: Column, place: int) -> Column:
+def _interval_end(both: Column, place: int) -> Column:
     """One end of an interval in a single cell, such as `[0.1, 0.3]` or `0,1 to 0,3`."""
     gap = "';| to |, '"
     cell = f"trim({both.text}, '[]() ')"

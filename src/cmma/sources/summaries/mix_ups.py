@@ -13,16 +13,17 @@ _LIKE_NOISE, _LEVELS_LIKE_NOISE, _TOO_STILL = 0.5, 0.25, 0.05
 
 
 def check_spreads(db: Connection, store: SourceStore) -> None:
+    """Raise if the means' scatter shows that a source's spreads are of the other kind."""
     source = store.source
     if source.kind not in ("arms", "comparisons") or source.spread_checked:
         return
-    found = db.execute(query("extract/arm_scatter", source=literal(store.id))).df()
-    if len(found) < 2:
+    scatter = db.execute(query("extract/arm_scatter", source=literal(store.id))).df()
+    if len(scatter) < 2:
         return
-    if ((found["as_errors"] > _LIKE_NOISE) & (found["among_experiments"] > _LEVELS_LIKE_NOISE)).all():
+    if ((scatter["as_errors"] > _LIKE_NOISE) & (scatter["among_experiments"] > _LEVELS_LIKE_NOISE)).all():
         swaps, seems = {"sd": "se", "variance": "se_squared"}, "the spread of each mean, and not that among units"
         sign = "means differ by as much as"
-    elif (found["as_given"] < _TOO_STILL).all():
+    elif (scatter["as_given"] < _TOO_STILL).all():
         swaps, seems = {"se": "sd"}, "the spread among units, and not that of each mean"
         sign = "arms differ by far less than"
     else:

@@ -45,6 +45,9 @@ def read_statsig(db: Connection, table: Table, source: Source, config: Config) -
 
 
 def typed_name(table: Table) -> str | None:
-    """One event can be several metrics, which `checkout (event_count)` tells apart."""
+    """SQL for a metric's name with its type, if the table has both.
+
+    One event can be several metrics, which `checkout (event_count)` tells apart.
+    """
     name, metric_type = table.find("metric_name"), table.find("metric_type")
     return f"({name.as_name} || ' (' || to_word({metric_type.as_name}) || ')')" if name and metric_type else None

@@ -37,6 +37,6 @@ def read_whole_population(
     keys: Roles = {role: columns[role] for role in ("experiment", "arm", "snapshot", "problem") if role in columns}
     part = Part(columns["metric"], {role: column for role, column in columns.items() if role in FIGURES[kind]})
     unused = [column for column in table.columns if column.name not in {used.name for used in columns.values()}]
-    reading = read_summaries(db, table.only(whole), source, config, Layout(kind, keys, [part], unused))
+    (reading,) = read_summaries(db, table.only(whole), source, config, Layout(kind, keys, [part], unused))
     reading.note("dimension_row", slices, total)
     return reading

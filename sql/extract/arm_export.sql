@@ -1,23 +1,25 @@
 -- One row per arm and pair of terms, in the layout of an `arms` source with covariances.
 -- The first case of the mean never holds. It keeps the query whole where no pair is a term with itself.
 select
-    moments.experiment,
-    moments.arm,
+    sums.experiment,
+    sums.arm,
     pairs.metric,
     pairs.other_metric,
-    moments.n,
+    sums.n,
     case
-        when pairs.id < 0 then moments.mean0
-        {% for pair in pairs if pair.term is not none %}
-        when pairs.id = {{ pair.id }} and {{ pair.complete }} then moments.mean{{ pair.term }}
+        when pairs.id < 0 then sums.c0
+        {% for pair in pairs if pair.first == pair.second %}
+        when pairs.id = {{ pair.id }} and {{ pair.complete }}
+            then sums.c{{ pair.terms[0] }} + sums.s{{ pair.terms[0] }} / nullif(sums.n, 0)
         {% endfor %}
     end as mean,
     case
         {% for pair in pairs %}
-        when pairs.id = {{ pair.id }} and {{ pair.complete }} then moments.cov{{ pair.id }}
+        when pairs.id = {{ pair.id }} and {{ pair.complete }}
+            then sums.p{{ pair.id }} - sums.s{{ pair.terms[0] }} * sums.s{{ pair.terms[1] }} / nullif(sums.n, 0)
         {% endfor %}
-    end as covariance
-from ({{ arm_moments }}) as moments
+    end / nullif(sums.n - 1, 0) as covariance
+from ({{ arm_sums }}) as sums
 cross join (
     {% for pair in pairs %}
     {% if not loop.first %}

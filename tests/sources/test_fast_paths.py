@@ -1,4 +1,4 @@
-"""Whichever quick ways a mix of unit files takes, its moments are those of plain pandas."""
+"""However a mix of unit files is divided into batches and chunks, its moments are those of plain pandas."""
 
 import duckdb
 import numpy as np
@@ -8,20 +8,15 @@ import pytest
 from helpers import METRICS, source, unit_rows
 from moment_checks import assert_moments, extracted
 
-# Sizes at which the reading changes its way, and values that put these small files on each side of them.
+# The sizes of batches and chunks, and values that put these small files on each side of them.
 THRESHOLDS = {
     "sources.units.batches.MOST_ROWS": [700, 2500],
-    "sources.units.batches._CACHED_ROWS": [1],
+    "sources.units.repeats.MOST_ROWS": [700],
     "sources.units.source.BATCH_ROWS": [1],
     "sources.units.source.ROWS_A_MOMENT": [0],
     "sources.units.source._FILES_A_JOB": [2],
-    "sources.units.survey._MOST_BYTES": [{True: 15_000, False: 15_000}],
-    "sources.units.repeats._MOST_SHORT": [0],
-    "sources.units.measure._FEW_ROWS": [1, 1, 1],
-    "sources.units.few.fetch._LOT_CELLS": [1, 3000, 6000],
-    "sources.units.few.fetch._STREAM_CELLS": [1],
-    "sources.units.few.fetch._ROWS_AN_ARM": [1],
-    "tables.formats._LARGE_BYTES": [0],
+    "sources.units.numpy_moments._CHUNK_CELLS": [1],
+    "sources.units.numpy_moments._BLOCK_CELLS": [1000],
 }
 NUMBERS = ["unit::integer", "unit::bigint", "unit::double", "unit::decimal(18, 0)"]
 TEXTS = ["unit", "unit || '  '", "chr(9) || unit || chr(160)"]

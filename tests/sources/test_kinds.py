@@ -8,10 +8,8 @@ import pandas as pd
 import pytest
 
 import cmma
-from cmma.sources.units import batches, measure, repeats
-from cmma.sources.units.few import zeros
+from cmma.sources.units import batches, repeats
 from cmma.store.queries import query
-from cmma.tables import formats
 from helpers import (
     BASE,
     METRICS,
@@ -114,6 +112,7 @@ def test_metrics_may_come_from_different_sources(units):
 @pytest.mark.parametrize("most_rows", [10**6, 700, 200])
 def test_an_experiment_may_span_files_of_any_format(units, clean, tmp_path, monkeypatch, most_rows):
     monkeypatch.setattr(batches, "MOST_ROWS", most_rows)
+    monkeypatch.setattr(repeats, "MOST_ROWS", most_rows)
     monkeypatch.setattr("cmma.sources.units.source.ROWS_A_MOMENT", 0)
     units = units[units.experiment < "e06"]
     repeated = units[units.experiment == "e03"][:1]
@@ -126,8 +125,7 @@ def test_an_experiment_may_span_files_of_any_format(units, clean, tmp_path, monk
 
 
 @pytest.mark.parametrize("id_types", [["int64"], ["int32", "int64"], ["int64", "str"]])
-def test_repeats_are_found_when_files_are_screened_in_parts(units, tmp_path, monkeypatch, id_types):
-    monkeypatch.setattr(batches, "_CACHED_ROWS", 1)
+def test_repeats_are_found_in_late_files(units, tmp_path, id_types):
     units = units[units.experiment < "e06"]
     repeated = units[units.unit == 7]
     for (name, rows), id_type in zip(units.groupby("experiment"), itertools.cycle(id_types)):
@@ -138,70 +136,25 @@ def test_repeats_are_found_when_files_are_screened_in_parts(units, tmp_path, mon
     assert note(result, "unit_repeated").count == 6
 
 
-@pytest.mark.parametrize("most_short", [10**6, 0])
-def test_ids_that_share_half_a_hash_by_chance_are_not_repeats(monkeypatch, most_short):
-    monkeypatch.setattr(repeats, "_MOST_SHORT", most_short)
-    rng = np.random.default_rng(0)
-    ids = np.concatenate([np.arange(400_000), [5, 399_999]])  # about 19 pairs share 32 bits
-    rows = pd.DataFrame(rng.normal(size=(len(ids), len(METRICS))), columns=METRICS)
-    rows = rows.assign(experiment="big", arm=np.where(ids % 2, "b", "control"), unit=ids)
-    result = analyze(source("units", rows), max_degree=1)
-    assert_same_effects(result, as_effects(rows[~rows.unit.isin([5, 399_999])]))
-    assert note(result, "unit_repeated").count == 2
-
-
-def test_a_files_statistics_name_its_experiment_only_if_every_row_has_it(units, tmp_path, monkeypatch):
-    monkeypatch.setattr(formats, "_LARGE_BYTES", 0)
-    odd = {"e00": "it's \\x41 é", "e01": "long" * 100, "e02": " padded "}
-    units = units.assign(experiment=units.experiment.replace(odd))
-    for index, (name, rows) in enumerate(units.groupby(units.experiment.replace({"e04": "e03"}))):
-        keyless = rows[: 1 if name == "e05" else 0].assign(experiment=None)
-        write(pd.concat([rows, keyless]), tmp_path / f"{index}.parquet")
-    result = analyze(source("units", tmp_path), max_degree=1)
-    assert_same_effects(result, as_effects(units.assign(experiment=units.experiment.str.strip())))
-    assert note(result, "row_without_id").count == 1
-    with duckdb.connect() as db:
-        tables = [formats.open_parquet(db, path, path.name) for path in tmp_path.iterdir()]
-        named = {value for table in tables for value in formats.single_values(db, table).values()}
-    assert {odd["e00"], odd["e02"], "e06"} <= named
-    assert not named & {"e03", "e04", "e05"}
-
-
-@pytest.fixture
-def skips(monkeypatch):
-    """Lets small archives skip their zeros, and lists whether each batch did."""
-
-    def watched(*arguments):
-        found = zeros.without_zeros(*arguments)
-        seen.append(bool(found))
-        return found
-
-    seen = []
-    monkeypatch.setattr(measure, "_FEW_ROWS", 100)
-    monkeypatch.setattr(measure, "without_zeros", watched)
-    return seen
-
-
-def test_skipping_zeros_changes_no_moment(skips):
+def test_skipping_zeros_changes_no_moment():
     units = unit_rows()
     units.loc[(units.unit % 10 > 0) | ((units.experiment == "e01") & (units.arm == "b")), METRICS] = 0
     units.loc[1, "ndcg"] = np.nan
     result = analyze(source("units", units, empty_cells="zero"), max_degree=1)
     assert_same_effects(result, as_effects(units.fillna(0)))
-    assert (note(result, "empty_cells_zero").count, skips) == (1, [True])
+    assert note(result, "empty_cells_zero").count == 1
 
 
 @pytest.mark.parametrize("style", [{}, {"float_format": "%.17f", "sep": ";", "decimal": ","}])
-def test_zeros_in_text_are_skipped_however_each_file_writes_them(skips, tmp_path, style):
+def test_zeros_in_text_are_skipped_however_each_file_writes_them(tmp_path, style):
     units = unit_rows()
     units.loc[units.unit % 10 > 0, METRICS] = 0
     units[::2].to_csv(tmp_path / "a.csv", index=False, **style)
     units[1::2].to_csv(tmp_path / "b.csv", index=False, **style | {"float_format": "%.16e"})
     assert_same_effects(analyze(source("units", tmp_path), max_degree=1), as_effects(units))
-    assert skips == [True]
 
 
-def test_skipping_zeros_leaves_out_repeated_units_too(skips):
+def test_skipping_zeros_leaves_out_repeated_units_too():
     units = unit_rows()
     units.loc[units.unit % 10 > 0, METRICS] = 0
     assert_same_effects(analyze(source("units", units), max_degree=1), as_effects(units))
@@ -209,10 +162,9 @@ def test_skipping_zeros_leaves_out_repeated_units_too(skips):
     rows = pd.concat([units, twice.assign(arm="Control "), moved.assign(arm="b")])
     result = analyze(source("units", rows), max_degree=1)
     assert_same_effects(result, as_effects(units.drop([*twice.index, *moved.index])))
-    assert skips == [True, True]
 
 
-def test_long_and_wide_files_of_one_experiment_share_the_search_for_repeats(skips, tmp_path):
+def test_long_and_wide_files_of_one_experiment_share_the_search_for_repeats(tmp_path):
     units = unit_rows()
     units.loc[units.unit % 10 > 0, METRICS] = 0
     twice = units[units.unit.isin([10, 21])]
@@ -222,7 +174,7 @@ def test_long_and_wide_files_of_one_experiment_share_the_search_for_repeats(skip
     write(units[units.unit % 2 == 1], tmp_path / "wide.parquet")
     result = analyze(source("units", tmp_path), max_degree=1)
     assert_same_effects(result, as_effects(units.drop(twice.index)))
-    assert (note(result, "unit_repeated").count, skips) == (len(twice), [True])
+    assert note(result, "unit_repeated").count == len(twice)
 
 
 def test_moments_hold_at_an_offset_of_1e9(units):

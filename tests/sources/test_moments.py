@@ -1,5 +1,9 @@
 """The moments of unit files, against NumPy in extended precision."""
 
+import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import duckdb
 import numpy as np
 import pandas as pd
@@ -7,23 +11,19 @@ import pytest
 
 import cmma
 from cmma.common.errors import PassingError
-from cmma.config import load_config
+from cmma.config import Engine, load_config
 from cmma.pipeline.stages import open_analysis
 from cmma.sources.context import Hooks
-from cmma.sources.units import measure
-from cmma.sources.units.few import fetch, products
+from cmma.sources.units import measure, numpy_moments
+from cmma.store.queries import Resources, job_cursor
 from helpers import BASE, METRICS, source, unit_rows, write
 from moment_checks import assert_moments, extracted
 
 
-@pytest.fixture(autouse=True, params=["as a small batch", "as a large batch"])
-def size(request, monkeypatch):
-    """A large batch is summed in SQL unless it is sparse. Here it is also fetched and multiplied in many pieces."""
-    if request.param == "as a large batch":
-        monkeypatch.setattr(measure, "_FEW_ROWS", 100)
-        monkeypatch.setattr(fetch, "_STREAM_CELLS", 1)
-        monkeypatch.setattr(fetch, "_LOT_CELLS", 13_000)
-        monkeypatch.setattr(products, "_CACHED_CELLS", 1000)
+@pytest.fixture(autouse=True)
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(numpy_moments, "_CHUNK_CELLS", 1)
+    monkeypatch.setattr(numpy_moments, "_BLOCK_CELLS", 1000)
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
@@ -175,7 +175,7 @@ def test_damage_late_in_a_sparse_file_is_an_error_and_not_more_zeros(tmp_path):
 
 
 def test_arms_whose_quick_keys_meet_stay_apart(monkeypatch):
-    monkeypatch.setattr(fetch, "_ARM_KEYS", ("hash(arm)", *fetch._ARM_KEYS[1:]))
+    monkeypatch.setattr(numpy_moments, "_ARM_KEYS", ("hash(arm)", *numpy_moments._ARM_KEYS[1:]))
     units = unit_rows(4, 300)
     units.loc[units.unit % 10 > 0, METRICS] = 0
     assert_moments(extracted(source("units", units)), units)
@@ -195,3 +195,31 @@ def test_a_file_that_changes_after_its_survey_is_an_error(tmp_path, change):
     config = load_config({**BASE, "sources": [source("units", path)]})
     with open_analysis(config) as analysis, pytest.raises(PassingError, match="changed while it was being read"):
         analysis.extract(Hooks(rewrite_and_map))
+
+
+def test_two_threads_may_analyse_data_with_repeated_units_at_once(monkeypatch):
+    def in_step(*arguments):
+        """Each analysis has found its repeats before the other goes on."""
+        repeats = check_ids(*arguments)
+        barrier.wait(timeout=60)
+        return repeats
+
+    def effects(_):
+        config = {**BASE, "max_degree": 1, "sources": [source("units", rows)]}
+        return pd.DataFrame(cmma.analyze(config).effects)
+
+    units = unit_rows(4, 300)
+    rows = pd.concat([units, units[:3]])
+    alone, barrier, check_ids = effects(0), threading.Barrier(2), measure.check_ids
+    monkeypatch.setattr(measure, "check_ids", in_step)
+    with ThreadPoolExecutor(2) as pool:
+        for together in pool.map(effects, range(2)):
+            pd.testing.assert_frame_equal(together, alone)
+
+
+def test_an_analysis_keeps_its_database_when_another_starts_or_its_job_is_sent_away(tmp_path):
+    first, second = Resources(Engine(), tmp_path / "first"), Resources(Engine(), tmp_path / "second")
+    db = job_cursor(first).execute("create table kept as select 1")
+    assert job_cursor(second).execute("show tables").fetchall() == []
+    assert db.execute("from kept").fetchall() == job_cursor(first).execute("from kept").fetchall() == [(1,)]
+    assert pickle.loads(pickle.dumps(first)) == first

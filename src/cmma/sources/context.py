@@ -1,10 +1,8 @@
 """What extraction is given to work with."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, TypeVar
 from uuid import uuid4
 
@@ -29,35 +27,12 @@ Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 
 def map_locally(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterable[Any]:
-    """Two at a time: while one job plans a query or works in NumPy, the other keeps DuckDB's threads busy."""
+    """Each job's result, in order. Two run at a time, so that one keeps DuckDB busy while the other is in NumPy."""
     pool = ThreadPoolExecutor(2)
     try:
         yield from pool.map(function, jobs)
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def map_ahead(function: Callable[[Any], T], pieces: Iterable[Any], resources: Resources) -> Iterator[T]:
-    """For the pieces of one job, whose results are large: work on the next two while the last is used.
-
-    All jobs of a process share two threads for this, as each further thread would take fresh memory of its own.
-    """
-    waiting: deque[Future[T]] = deque()
-    try:
-        for piece in pieces:
-            waiting.append(_shared_threads(resources).submit(function, piece))
-            if len(waiting) > 2:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        wait(waiting)
-
-
-@lru_cache(maxsize=1)
-def _shared_threads(resources: Resources) -> ThreadPoolExecutor:
-    """Each analysis has its own, so that a forked process never waits for its parent's threads."""
-    return ThreadPoolExecutor(2)
 
 
 @dataclass(frozen=True)
@@ -94,9 +69,9 @@ def read_table(
 
     def selected(table: Table) -> tuple[T, Reading]:
         before = Reading()
-        found, reading = use(select_rows(db, named_after_file(table, file, source), source.where, before))
+        opened, reading = use(select_rows(db, named_after_file(table, file, source), source.where, before))
         reading.extend(before)
-        return found, reading
+        return opened, reading
 
     file = file.local(resources.scratch)
     expected = hints(source, (*config.recipe.metrics, *config.descriptors))
@@ -105,9 +80,9 @@ def read_table(
     try:
         if source.kind == "growthbook" and is_json(file.path):
             table, pages = growthbook_json.open_results(file, source, config.recipe.metrics, resources.scratch)
-            found, reading = selected(table)
+            opened, reading = selected(table)
             reading.extend(pages)
-            return found, reading
+            return opened, reading
         return read_file(db, file.path, file.label, source, expected, resources.scratch, selected)
     except EmptyTableError as error:
         reading = Reading(why_empty=str(error))

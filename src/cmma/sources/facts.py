@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache
 from pathlib import Path
 
 import pandas as pd
@@ -14,6 +13,8 @@ from cmma.tables.formats import frame_to_file, open_parquet
 from cmma.tables.table import Column, Table
 
 DATES = ("start", "end")
+# Parsed facts by their cells. Where each experiment has its own file, most have an earlier one's, such as its team.
+FactCache = dict[str, pd.DataFrame]
 
 
 def read_facts(db: Connection, table: Table, experiment: Column, facts: Mapping[str, Column]) -> pd.DataFrame:
@@ -34,30 +35,33 @@ def read_facts(db: Connection, table: Table, experiment: Column, facts: Mapping[
 
 
 def read_facts_of_rows(
-    db: Connection, rows: pd.DataFrame, table: Table, source: Source, facts: Mapping[str, Column], scratch: Path
+    db: Connection,
+    rows: pd.DataFrame,
+    table: Table,
+    source: Source,
+    facts: Mapping[str, Column],
+    scratch: Path,
+    cache: FactCache,
 ) -> pd.DataFrame:
-    """The same from a few rows that were taken from `table`, with the columns experiment, fact0, fact1, …."""
+    """Rows for `experiment_facts`, from a few rows of `table` with the columns experiment, fact0, fact1, …."""
     if not facts:
         return pd.DataFrame()
     cells = rows[[f"fact{index}" for index in range(len(facts))]]
 
     def read() -> pd.DataFrame:
         path = frame_to_file(db, rows[["experiment", *cells]], table.label, scratch)
-        few = replace(open_parquet(db, path, table.label), has_semicolons=table.has_semicolons)
-        experiment, *columns = few.columns
-        few = replace(few, decimal=table.decimal) if table.decimal else settle_formats(db, few, source, columns)
-        return read_facts(db, few, experiment, dict(zip(facts, columns, strict=True)))
+        sample = replace(open_parquet(db, path, table.label), has_semicolons=table.has_semicolons)
+        experiment, *columns = sample.columns
+        if table.decimal:
+            sample = replace(sample, decimal=table.decimal)
+        else:
+            sample = settle_formats(db, sample, source, columns)
+        return read_facts(db, sample, experiment, dict(zip(facts, columns, strict=True)))
 
     if rows["experiment"].nunique() != 1:
         return read()
     marks = (table.decimal, table.has_semicolons, source.decimal)
-    known, key = _already_read(scratch), repr((list(facts), marks, cells.dtypes.tolist(), records(cells)))
-    if key not in known:
-        known[key] = read()
-    return known[key].assign(experiment=rows["experiment"].iloc[0])
-
-
-@lru_cache(maxsize=1)
-def _already_read(scratch: Path) -> dict[str, pd.DataFrame]:
-    """For one run. Where each experiment has its own file, most have the cells of an earlier one, such as its team."""
-    return {}
+    key = repr((list(facts), marks, cells.dtypes.tolist(), records(cells)))
+    if key not in cache:
+        cache[key] = read()
+    return cache[key].assign(experiment=rows["experiment"].iloc[0])

@@ -14,14 +14,14 @@ from cmma.tables.table import Table
 class Reading:
     """`offers` names the columns and metrics that the file has; `rows` lists frames by warehouse table.
 
-    `records` lists single rows by table, which is far quicker where each of many files has only a few.
+    `single_rows` lists single rows by table, which is far quicker where each of many files has only a few.
     A file without rows offers nothing, and `why_empty` is the error to raise if its whole source is like it.
     """
 
     offers: list[str] = field(default_factory=list)
     rows: dict[str, list[pd.DataFrame]] = field(default_factory=dict)
     why_empty: str | None = None
-    records: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+    single_rows: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, table: Table, metrics: Iterable[str] = ()) -> "Reading":
@@ -34,14 +34,14 @@ class Reading:
         if len(frame):
             self.rows.setdefault(table, []).append(frame)
 
-    def record(self, table: str, **cells: object) -> None:
-        self.records.setdefault(table, []).append(cells)
+    def add_row(self, table: str, **cells: object) -> None:
+        self.single_rows.setdefault(table, []).append(cells)
 
     def extend(self, other: "Reading") -> None:
         for table, frames in other.rows.items():
             self.rows.setdefault(table, []).extend(frames)
-        for table, records in other.records.items():
-            self.records.setdefault(table, []).extend(records)
+        for table, rows in other.single_rows.items():
+            self.single_rows.setdefault(table, []).extend(rows)
 
     def note(
         self,
@@ -53,4 +53,4 @@ class Reading:
     ) -> None:
         if affected:
             counts = {"affected": int(affected), "total": int(total)}
-            self.record("read_notes", reason=reason, experiment=experiment, metric=metric, **counts)
+            self.add_row("read_notes", reason=reason, experiment=experiment, metric=metric, **counts)

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, cached_property
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -26,10 +26,22 @@ OFFLINE: dict[str, Any] = {"autoinstall_known_extensions": False, "python_enable
 
 @dataclass(frozen=True)
 class Resources:
-    """What a DuckDB process may use. `scratch` takes spilled and converted data, and is removed after a run."""
+    """What one analysis may use. `scratch` takes spilled and converted data, and is removed after a run."""
 
     engine: Engine
     scratch: Path
+
+    @cached_property
+    def _job_database(self) -> Connection:
+        """Jobs read local files, two at a time. DuckDB's own read-ahead would only add threads and buffers to that."""
+        return connect(self).execute(
+            """set preserve_insertion_order = false; set global read_ahead_depth = 0; set global async_threads = 0;
+            set global disable_parquet_prefetching = true"""
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A job that is sent to another process opens a database of its own there."""
+        return Resources, (self.engine, self.scratch)
 
 
 def connect(resources: Resources) -> Connection:
@@ -47,35 +59,15 @@ def connect(resources: Resources) -> Connection:
 
 
 def cursor_of(db: Connection) -> Connection:
-    """Another thread's way into the same database."""
+    """A cursor on the same database, for another thread."""
     with _OPENING:
         return db.cursor()
 
 
 def job_cursor(resources: Resources) -> Connection:
-    """A cursor for one job of extraction. A process's jobs share one database, and so one memory limit."""
+    """A cursor for one job of extraction. An analysis's jobs share one database, and so one memory limit."""
     with _OPENING:
-        return _job_database(resources).cursor()
-
-
-@lru_cache(maxsize=1)
-def _job_database(resources: Resources) -> Connection:
-    """Jobs read local files, two at a time. DuckDB's own reading ahead would only add threads and buffers to that."""
-    return connect(resources).execute(
-        """set preserve_insertion_order = false; set global read_ahead_depth = 0; set global async_threads = 0;
-        set global disable_parquet_prefetching = true"""
-    )
-
-
-@contextmanager
-def shared_table(db: Connection, sql: str) -> Iterator[str]:
-    """Store a query's rows for the block, and give a query for them that any cursor of the database can run."""
-    name = f"rows_{uuid4().hex}"
-    db.execute(f"create table {name} as {sql}")
-    try:
-        yield f"select * from {name}"
-    finally:
-        db.execute(f"drop table {name}")
+        return resources._job_database.cursor()
 
 
 @contextmanager

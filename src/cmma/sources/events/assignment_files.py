@@ -22,7 +22,7 @@ from cmma.sources.events.staging import (
     stage,
 )
 from cmma.sources.events.units import KnownUnits
-from cmma.sources.facts import read_facts_of_rows
+from cmma.sources.facts import FactCache, read_facts_of_rows
 from cmma.sources.reading import Reading
 from cmma.sources.roles import find_columns, find_roles
 from cmma.sources.scratch import save
@@ -40,9 +40,10 @@ class AssignmentFiles:
     resources: Resources
     opened: dict[int, FileCells] = field(default_factory=dict)
     staged: list[str] = field(default_factory=list)
+    fact_cache: FactCache = field(default_factory=dict)
 
     def survey(self) -> pd.DataFrame:
-        """Returns the source's rows of `file_spans`."""
+        """The source's rows of `file_spans`, after reading the files that have changed."""
         store = self.store
         reusable = store.reusable(self.files)
         store.carry_files(reusable)
@@ -86,9 +87,9 @@ class AssignmentFiles:
                 return read_table(db, self.files[place], source, self.store.config, self.resources, look)
 
         source = self.store.source
-        found = dict(zip(places, map_locally(open_one, places), strict=True))
-        self.opened |= {place: cells for place, (cells, _) in found.items() if cells}
-        return {place: reading for place, (_, reading) in found.items()}
+        results = dict(zip(places, map_locally(open_one, places), strict=True))
+        self.opened |= {place: cells for place, (cells, _) in results.items() if cells}
+        return {place: reading for place, (_, reading) in results.items()}
 
     def _stage(self, files: Mapping[int, FileCells]) -> list[tuple[Mapping[int, FileCells], str]]:
         def select(alike: Mapping[int, FileCells]) -> str:
@@ -96,24 +97,26 @@ class AssignmentFiles:
             return f"""select * exclude (arm) replace (if(unit is null, null, {FINGERPRINT}) as unit),
                 strlen(unit)::integer as id_bytes from ({rows})"""
 
-        found: list[tuple[Mapping[int, FileCells], str]] = []
+        chunks: list[tuple[Mapping[int, FileCells], str]] = []
         for chunk in (chunk for alike in by_layout(files) for chunk in in_chunks(alike)):
-            found.append((chunk, staged := stage(self.store.db, chunk, select(chunk), self.resources.scratch)))
+            chunks.append((chunk, staged := stage(self.store.db, chunk, select(chunk), self.resources.scratch)))
             moment = in_utc("moment", chunk[min(chunk)].zone)
             self.staged.append(
                 f"select experiment, lower(label) as arm, unit, {moment} as moment, id_bytes from {staged}"
             )
-        return found
+        return chunks
 
     def _facts(self, cells: FileCells) -> Mapping[str, Column]:
         return find_columns(cells.table, cells.source, self.store.config.descriptors)
 
     def _add_census(self, census: pd.DataFrame, readings: dict[int, Reading], place: int) -> None:
         cells, reading = self.opened[place], readings[place]
-        table, own = cells.table, census[census["place"] == place]
-        keyed = add_assignment_spans(own, table.label, reading, has_zone=cells.has_zone or bool(cells.zone))
+        table, rows = cells.table, census[census["place"] == place]
+        keyed = add_assignment_spans(rows, table.label, reading, has_zone=cells.has_zone or bool(cells.zone))
         with job_cursor(self.resources) as db:
-            facts = read_facts_of_rows(db, keyed, table, cells.source, self._facts(cells), self.resources.scratch)
+            facts = read_facts_of_rows(
+                db, keyed, table, cells.source, self._facts(cells), self.resources.scratch, self.fact_cache
+            )
         reading.add("experiment_facts", facts)
 
 

@@ -83,7 +83,7 @@ def files_with_dates(spans: pd.DataFrame) -> set[str]:
 def needs_of(
     spans: pd.DataFrame, source: Source, starts: Mapping[str, int], ends: Mapping[str, int], logs: Sequence[LogDays]
 ) -> dict[str, Need]:
-    """By experiment, from the assignments' rows of `file_spans`."""
+    """Each experiment's `Need`, from the assignments' rows of `file_spans`."""
     totals = {"first_moment": "min", "last_moment": "max", "row_count": "sum", "digest": "sum"}
     experiments = spans.astype({"digest": "int64"}).groupby("experiment").agg(totals)
     return {
@@ -98,15 +98,15 @@ def _need(row: pd.Series, started: int | None, ended: int, source: Source, logs:
     latest, window = 0, 0
     for log in logs:
         log_start, log_end = int(log.digests.index[0]), int(log.digests.index[-1])
-        for term, own in log.plan.aggregates.items():
-            start, stop = (first + own.start) // DAY, (min(last + own.stop, ended) - 1) // DAY
+        for term, aggregate in log.plan.aggregates.items():
+            start, stop = (first + aggregate.start) // DAY, (min(last + aggregate.stop, ended) - 1) // DAY
             reach += [start - 1, min(stop, log_end) + 1]  # a day more, for logs with dates in another time zone
             # Without an end, an experiment stops ageing once its last window has closed.
             latest = max(latest, min((log_end + 1) * DAY, ended if ended < NEVER else (stop + 1) * DAY))
-            if source.complete_windows and 0 < own.stop < NEVER:
-                window = max(window, own.stop)
-                last_start = min(last_start, min(ended, (log_end + 1) * DAY) - own.stop)
-            counts = log.by_metric[log.plan.values[own.value][0]]
+            if source.complete_windows and 0 < aggregate.stop < NEVER:
+                window = max(window, aggregate.stop)
+                last_start = min(last_start, min(ended, (log_end + 1) * DAY) - aggregate.stop)
+            counts = log.by_metric[log.plan.values[aggregate.value][0]]
             if gap := find_gap(counts, (log_start, log_end), (start, stop), ended):
                 gaps[term] = gap
     span = (min(reach), max(reach))
@@ -129,7 +129,7 @@ def _need(row: pd.Series, started: int | None, ended: int, source: Source, logs:
 
 
 def find_gap(counts: pd.Series, covered: tuple[int, int], needed: tuple[int, int], ended: int) -> Gap | None:
-    """`counts` has a log's events by day. `covered` is its first and last day, and `needed` an experiment's."""
+    """The `needed` days that a log lacks. `counts` has its events by day, and `covered` its first and last day."""
     (log_start, log_end), (start, stop) = covered, needed
     is_open, is_dense = ended > time.time() * 1e6, counts.median() >= _MANY
     days = np.arange(start, (min(stop, max(log_end, start)) if is_open else stop) + 1)
@@ -157,9 +157,9 @@ def mark_gaps(
         .reindex(columns=[*dict.fromkeys([*reading.rows["arm_moments"][0], "mean", "covariance", "fault", "detail"])])
         .astype({"fault": object, "detail": object})
     )
-    own = moments[(moments["metric"] == moments["other_metric"]) & moments["metric"].isin({*terms} - {*adjusters})]
-    keys = [own["experiment"], own["metric"]]
-    is_zero = ((own["mean"] == 0) & (own["covariance"] == 0)).groupby(keys).all()
+    diagonal = moments[(moments["metric"] == moments["other_metric"]) & moments["metric"].isin({*terms} - {*adjusters})]
+    keys = [diagonal["experiment"], diagonal["metric"]]
+    is_zero = ((diagonal["mean"] == 0) & (diagonal["covariance"] == 0)).groupby(keys).all()
     faults = {key: ("missing_metric", f"none of its units has an event for {key[1]}") for key in is_zero.index[is_zero]}
     for experiment, by_term in gaps.items():
         for term, (days, are_many) in by_term.items():
@@ -170,14 +170,14 @@ def mark_gaps(
                 faults[experiment, term] = ("log_incomplete", f"the log has no events for {term} on {when}")
             else:
                 reading.note("days_not_covered", len(days), 0, experiment, term)
-    for key, rows in own.groupby(keys).groups.items() if faults else ():
+    for key, rows in diagonal.groupby(keys).groups.items() if faults else ():
         if key in faults:
             moments.loc[rows, "fault"], moments.loc[rows, "detail"] = faults[key]
     reading.rows["arm_moments"] = [moments]
 
 
 def note_fates(fates: pd.DataFrame, reading: Reading) -> None:
-    """From the number of `units` of each `experiment` and `fate` in exposures.sql."""
+    """Note the units that were left out, from the `units` of each `experiment` and `fate` in exposures.sql."""
     totals = fates.groupby("experiment")["units"].transform("sum")
     for row, total in zip(fates.itertuples(), totals, strict=True):
         if row.fate != "kept":
@@ -195,7 +195,9 @@ def time_notes(assignments: pd.DataFrame, logs: Sequence[LogDays]) -> pd.DataFra
         "mixed_time_zones": timed[~timed["has_zone"].astype(bool) & timed["has_zone"].any()],
     }
     rows = [
-        (reason, *item, 0) for reason, own in cases.items() for item in own.groupby("file")["row_count"].sum().items()
+        (reason, *item, 0)
+        for reason, spans in cases.items()
+        for item in spans.groupby("file")["row_count"].sum().items()
     ]
     return pd.DataFrame(rows, columns=["reason", "file", "affected", "total"])
 

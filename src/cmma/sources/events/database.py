@@ -27,7 +27,7 @@ def join_in_database(
     assignments = _read_assignments(remote, store)
     spans = store.rows("file_spans")
     read = [_read_log(remote, f"log{index}", *log, assignments) for index, log in enumerate(logs)]
-    days = [own for own, _ in read]
+    days = [log_days for log_days, _ in read]
     needs = needs_of(spans, store.source, {}, experiment_ends(store.db), days)
     ends = ends_query({name: need.ends for name, need in needs.items()})
     exposures = query("events/exposures", assignments=assignments, ends=ends)
@@ -67,7 +67,7 @@ def _read_log(remote: Remote, name: str, plan: LogPlan, store: SourceStore, assi
             raise unmatched(plan, metric, cells, remote.run)
     if census["unknown"].sum() == census["row_count"].sum():
         examples = (
-            remote.run(f"select min(unit) as unit from ({own}) as own")["unit"][0] for own in (rows, assignments)
+            remote.run(f"select min(unit) as unit from ({sql}) as ids")["unit"][0] for sql in (rows, assignments)
         )
         raise ids_differ(plan.source.location, *examples)
     add_event_days(census, plan.source.location, plan, reading, has_zone=None)

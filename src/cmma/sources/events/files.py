@@ -31,13 +31,15 @@ class EventFiles:
     def read(
         self, plan: MomentPlan, logs: Sequence[tuple[LogPlan, SourceStore, Sequence[SourceFile]]]
     ) -> dict[str, int]:
-        """Fill the stores. Returns how many files of each had to be read."""
+        """Fill the stores, and return how many files of each had to be read."""
         store, db = self.store, self.store.db
         assignments = AssignmentFiles(store, self.files, self.resources)
         spans = assignments.survey()
         readers = [
-            (SearchFiles if own.source.kind == "searches" else LogFiles)(log, own, files, self.resources, assignments)
-            for log, own, files in logs
+            (SearchFiles if log_store.source.kind == "searches" else LogFiles)(
+                log, log_store, files, self.resources, assignments
+            )
+            for log, log_store, files in logs
         ]
         days = [reader.survey() for reader in readers]
         zone = store.source.timezone
@@ -46,8 +48,8 @@ class EventFiles:
         self._report(_STAGING_SHARE)
         if touched:
             staged = [
-                reader.stage(f"log{index}", own, set().union(*(own.files(*need.days) for need in touched.values())))
-                for index, (reader, own) in enumerate(zip(readers, days, strict=True))
+                reader.stage(f"log{index}", log, set().union(*(log.files(*need.days) for need in touched.values())))
+                for index, (reader, log) in enumerate(zip(readers, days, strict=True))
             ]
             arms = arm_spellings(file_arms(db, store.id))
             groups = [
@@ -59,8 +61,8 @@ class EventFiles:
                 self._report(_STAGING_SHARE + (1 - _STAGING_SHARE) * done / len(groups))
         before = f"select digest from previous.file_spans where source = {literal(store.id)} and file is not null"
         units_changed = sum(map(int, column(db, before))) != sum(map(int, spans["digest"]))
-        for reader, own in zip(readers, days, strict=True):
-            reader.finish(own, units_changed=units_changed)
+        for reader, log in zip(readers, days, strict=True):
+            reader.finish(log, units_changed=units_changed)
         append(db, "read_notes", time_notes(spans, days))
         store.close()
         return {store.id: len(assignments.opened)} | {reader.store.id: reader.files_read for reader in readers}

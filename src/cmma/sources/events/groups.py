@@ -47,6 +47,7 @@ def group_by_days(needs: Mapping[str, Need]) -> Iterator[dict[str, Need]]:
 
 
 def measure_group(group: Group) -> Reading:
+    """The arm moments and snapshots of the group's experiments, with their faults and notes."""
     needs, plan = group.needs, group.plan
     first, last = min(need.days[0] for need in needs.values()), max(need.days[1] for need in needs.values())
     days = f"moment >= {first * DAY} and moment < {(last + 1) * DAY}"
@@ -66,7 +67,7 @@ def measure_group(group: Group) -> Reading:
         table = save(db, _units(logs), group.resources.scratch)
     counts = counts.astype({"experiment": str, "arm": str})
     sizes = counts[counts["fate"] == "kept"].rename(columns={"units": "row_count"})
-    batch = Batch([[UnitFile.of_query(table, plan.aliases)]], group.arms, sizes, False, plan, None, group.resources)
+    batch = Batch([UnitFile.of_query(table, plan.aliases)], group.arms, sizes, False, plan, None, group.resources)
     reading = measure(batch)
     table.path.unlink()
     note_fates(counts.groupby(["experiment", "fate"], as_index=False)["units"].sum(), reading)
@@ -107,5 +108,5 @@ def _add_snapshots(
 
 
 def _as_enum(column: str, names: Collection[str]) -> str:
-    """Names of any length are grouped fastest as enums. The cast may also meet the rows of other groups."""
+    """SQL that casts a column to an enum, which groups fastest. The cast may also meet the rows of other groups."""
     return f"try_cast({column} as enum({', '.join(map(literal, sorted(names)))})) as {column}"

@@ -68,12 +68,12 @@ def join_events(
     return query("events/unit_events", windows=windows, logs=logs, carried=carried, identity=identity, log_keys=keys)
 
 
-def _equal(one: str, other: str, columns: Sequence[str]) -> str:
-    return " and ".join(f"{one}.{name} = {other}.{name}" for name in columns)
+def _equal(left: str, right: str, columns: Sequence[str]) -> str:
+    return " and ".join(f"{left}.{name} = {right}.{name}" for name in columns)
 
 
 def experiment_ends(db: Connection, zone: str | None = None) -> dict[str, int]:
-    """An end without a time of day includes that day, in this time zone."""
+    """Each experiment's end. One without a time of day includes that day, in this time zone."""
     next_day = f"epoch_us(timezone({literal(zone or 'UTC')}, epoch_ms((1000 * (number + 86400))::bigint)))"
     ends = db.execute(
         f"""select experiment, max(if(number % 86400 = 0, {next_day}, (number * 1e6)::bigint))

@@ -107,7 +107,7 @@ class LogFiles:
             for place in set(carried) - self.opened.keys():
                 self._open(place)
             for chunk in in_chunks({place: self.opened[place] for place in carried}):
-                strangers = f"({self._select(chunk)}) anti join {self.assignments.units.prints} using (unit)"
+                strangers = f"({self._select(chunk)}) anti join {self.assignments.units.fingerprints} using (unit)"
                 for place, unknown in db.execute(f"select place, count(*) from {strangers} group by 1").fetchall():
                     reading = Reading(store.offers[self.files[place].label])
                     reading.note("event_of_unknown_unit", unknown)
@@ -161,7 +161,7 @@ class LogFiles:
         odd = "".join(f", coalesce(not isfinite({value}), false)::integer as odd_{value}" for value in amounts)
         census = plan.census(
             f"select *{odd} from {staged}",
-            f"from {self.assignments.units.prints}",
+            f"from {self.assignments.units.fingerprints}",
             [*plan.empties, *(f"odd_{value}" for value in amounts)],
             digest=f"(hash(dated.unit, hash(moment, {', '.join(plan.values)})) >> 33)::integer",
         )
@@ -197,11 +197,11 @@ class SearchFiles(LogFiles):
     def _scored(self) -> tuple[FileCells, Reading]:
         db, source, metrics = self.store.db, self.store.source, list(self.plan.aggregates)
         look = partial(searches.open_log, db, source=source, metrics=metrics, by_time=True)
-        found = [read_table(db, part, source, self.store.config, self.resources, look) for part in self.parts]
-        if not (logs := [log for log, _ in found if log]):
-            raise InputError(str(found[0][1].why_empty))
+        results = [read_table(db, part, source, self.store.config, self.resources, look) for part in self.parts]
+        if not (logs := [log for log, _ in results if log]):
+            raise InputError(str(results[0][1].why_empty))
         reading = Reading(metrics)
-        for _, own in found:
-            reading.extend(own)
+        for _, part_reading in results:
+            reading.extend(part_reading)
         scores = searches.score_searches(db, logs, source, metrics, self.resources.scratch, reading)
         return searches.as_events(db, logs, scores, source, self.plan), reading

@@ -46,24 +46,24 @@ class LogPlan:
         return [value for value, (_, metric) in self.values.items() if metric.aggregate in ("count", "any")]
 
     def census(self, events: str, units: str, faults: Sequence[str], digest: str | None = None) -> str:
-        """event_days.sql. Only files have a `digest`, and so that also means that DuckDB will run it."""
+        """The query event_days.sql. Only files have a `digest`, and so that also means that DuckDB will run it."""
         columns = {"values": self.values, "flags": self.flags, "faults": faults}
         return query(
             "events/event_days", events=events, units=units, digest=digest or 0, in_duckdb=bool(digest), **columns
         )
 
     def value_columns(self, table: Table) -> dict[str, Column]:
-        found = {}
+        columns = {}
         for value, (name, metric) in self.values.items():
             if metric.value and (column := table.find(metric.value)):
-                found[value] = column
+                columns[value] = column
             elif metric.value:
                 names = [column.name for column in table.columns]
                 raise InputError(
                     f'{table.label}: there is no column "{metric.value}", which is the value of {name}.'
                     f"{suggestion(metric.value, names)} It has {listing(names, 20)}."
                 )
-        return found
+        return columns
 
     def amounts(self, table: Table) -> list[Column]:
         """The columns that are read as numbers."""
@@ -74,17 +74,17 @@ class LogPlan:
 def plan_logs(config: Config, aliases: Mapping[str, str]) -> list[LogPlan]:
     plans = []
     for source in config.sources:
-        own = {term: m for term, m in config.recipe.events.items() if config.log_of(m.definition) is source}
-        columns = {name: f"v{index}" for index, name in enumerate(dict.fromkeys(m.of for m in own.values()))}
-        if own:
+        terms = {term: m for term, m in config.recipe.events.items() if config.log_of(m.definition) is source}
+        columns = {name: f"v{index}" for index, name in enumerate(dict.fromkeys(m.of for m in terms.values()))}
+        if terms:
             values = {column: (name, config.metrics[name]) for name, column in columns.items()}
-            aggregates = {term: Aggregate.of(m, aliases[term], columns[m.of]) for term, m in own.items()}
+            aggregates = {term: Aggregate.of(m, aliases[term], columns[m.of]) for term, m in terms.items()}
             plans.append(LogPlan(source, values, aggregates))
     return plans
 
 
 def assignment_rows(cells: Cells, roles: Roles, facts: Sequence[Column], keep: str, place: str = "0") -> str:
-    """With place, experiment, arm in lower case, its label, unit, moment, and fact0, fact1, …."""
+    """A query for place, experiment, arm in lower case, its label, unit, moment, and fact0, fact1, …."""
     arm = cells.name(roles["arm"])
     more = "".join(f", {cells.name(column)} as fact{index}" for index, column in enumerate(facts))
     return f"""select {place} as place, {cells.name(roles["experiment"])} as experiment, lower({arm}) as arm,
@@ -93,7 +93,7 @@ def assignment_rows(cells: Cells, roles: Roles, facts: Sequence[Column], keep: s
 
 
 def event_rows(cells: Cells, plan: LogPlan, keep: str, place: str = "0") -> str:
-    """The events that some metric counts: place, unit, moment, each value, and whether it was empty."""
+    """A query for the events that some metric counts: place, unit, moment, each value, and whether it was empty."""
     roles, columns = find_roles(cells.table, plan.source), plan.value_columns(cells.table)
     inputs: dict[str, str] = {}
 

@@ -65,8 +65,8 @@ class SearchScores:
         else:
             windows = f"select *, 0 as started, 1 as ended from ({rows})"
         log = Log("searches", scores, means, ["unit"] if self.ends else ["experiment", "unit"])
-        own = [alias for metric, alias in aliases.items() if metric not in self.columns]
-        return join_events(windows, [log], ["experiment", "arm", "unit", *own])
+        from_units = [alias for metric, alias in aliases.items() if metric not in self.columns]
+        return join_events(windows, [log], ["experiment", "arm", "unit", *from_units])
 
     def mark_gaps(self, reading: Reading, experiments: Collection[str]) -> None:
         gaps = {name: dict.fromkeys(self.columns, self.gaps[name]) for name in experiments if name in self.gaps}
@@ -148,7 +148,7 @@ def score_searches(
 
 
 def plan_as_events(source: Source, aliases: Mapping[str, str]) -> LogPlan:
-    """For the table of `as_events`. `aliases` are those of the ranking metrics, in the order of their scores."""
+    """The plan for the table of `as_events`. `aliases` are the ranking metrics', in the order of their scores."""
     values, means = {}, {}
     for index, (metric, alias) in enumerate(aliases.items()):
         values[f"v{index}"] = (metric, Metric(aggregate="sum", value=f"score{index}"))
@@ -249,7 +249,7 @@ def _log_columns(log: LogFile, source: Source, gains: Mapping[str, str]) -> str:
 
 
 def _refuse_zero_based(db: Connection, rows: str, source: Source) -> None:
-    """Leaving out the searches that show a 0 would still misread all the others."""
+    """Raise if positions count from 0. Leaving out the searches that show a 0 would still misread all the others."""
     counts = f"select count(*) filter (where position = 0), count(*) filter (where position = 1) from ({rows})"
     zeros, ones = db.execute(counts).fetchall()[0]
     if zeros > max(ones / 2, 1):

@@ -12,13 +12,14 @@ from cmma.sources.events.join import DAY
 from cmma.sources.events.rows import Cells, LogPlan
 from cmma.sources.reading import Reading
 from cmma.sources.selection import where_columns
+from cmma.store.queries import records
 
 Row = dict[str, Any]
 
 
 def add_assignment_spans(census: pd.DataFrame, label: str, reading: Reading, *, has_zone: bool | None) -> pd.DataFrame:
-    """From assignment_spans.sql. Returns the rows that have an experiment and an arm."""
-    everything = _records(census)
+    """Add a census from assignment_spans.sql to `reading`, and return its rows that have an experiment and an arm."""
+    everything = records(census)
     is_keyed = [pd.notna(row["experiment"]) and pd.notna(row["label"]) for row in everything]
     keyed, total = list(compress(everything, is_keyed)), _sum(everything, "row_count")
     if not keyed:
@@ -26,9 +27,9 @@ def add_assignment_spans(census: pd.DataFrame, label: str, reading: Reading, *, 
     reading.note("row_without_id", total - _sum(keyed, "named"), total)
     _note_undated(_sum(keyed, "row_count") - _sum(keyed, "dated"), total, label, reading)
     for (experiment, arm), rows in _grouped(keyed, "experiment", "label").items():
-        reading.record("file_arms", experiment=experiment, arm=arm, row_count=_sum(rows, "row_count"))
+        reading.add_row("file_arms", experiment=experiment, arm=arm, row_count=_sum(rows, "row_count"))
     for (experiment,), rows in _grouped([row for row in keyed if row["dated"]], "experiment").items():
-        reading.record(
+        reading.add_row(
             "file_spans",
             experiment=experiment,
             first_moment=min(int(row["first_moment"]) for row in rows),
@@ -42,8 +43,8 @@ def add_assignment_spans(census: pd.DataFrame, label: str, reading: Reading, *, 
 
 
 def add_event_days(census: pd.DataFrame, label: str, plan: LogPlan, reading: Reading, *, has_zone: bool | None) -> None:
-    """From event_days.sql, for one file."""
-    everything = _records(census)
+    """Add one file's census from event_days.sql to `reading`."""
+    everything = records(census)
     days, total = [row for row in everything if pd.notna(row["day_number"])], _sum(everything, "row_count")
     _note_undated(total - _sum(days, "row_count"), total, label, reading)
     reading.note("event_of_unknown_unit", _sum(everything, "unknown"))
@@ -51,10 +52,10 @@ def add_event_days(census: pd.DataFrame, label: str, plan: LogPlan, reading: Rea
         start = int(day["day_number"]) * DAY
         span = {"first_moment": start, "last_moment": start + DAY - 1}
         counts = {name: int(day[name]) for name in ("row_count", "timed")}
-        reading.record("file_spans", **span, **counts, digest=str(int(day["digest"])), has_zone=has_zone)
+        reading.add_row("file_spans", **span, **counts, digest=str(int(day["digest"])), has_zone=has_zone)
         for value, (name, _) in plan.values.items():
             if matched := int(day[f"matched_{value}"]):
-                reading.record("file_spans", **span, metric=name, row_count=matched)
+                reading.add_row("file_spans", **span, metric=name, row_count=matched)
     for value, (name, _) in plan.values.items():
         for reason, fault in (("event_value_empty", f"empty_{value}"), ("event_value_unreadable", f"odd_{value}")):
             if fault in census:
@@ -62,7 +63,7 @@ def add_event_days(census: pd.DataFrame, label: str, plan: LogPlan, reading: Rea
 
 
 def unmatched(plan: LogPlan, name: str, cells: Cells | None, run: Callable[[str], pd.DataFrame]) -> InputError:
-    """For a metric that no event of the whole log counts towards."""
+    """The error for a metric that no event of the whole log counts towards."""
     metric = dict(plan.values.values())[name]
     offers = []
     for key, column in where_columns(cells.table, metric.where).items() if cells else ():
@@ -82,11 +83,6 @@ def _note_undated(rows: int, total: int, label: str, reading: Reading) -> None:
             f"{label}: {rows:,} of {total:,} rows have no time that can be read. Is `time` the right column?"
         )
     reading.note("row_without_time", rows, total)
-
-
-def _records(census: pd.DataFrame) -> list[Row]:
-    """A census has few rows, and there is one for each file. pandas would spend longer on it than the scan did."""
-    return [dict(zip(census.columns, row, strict=True)) for row in census.to_numpy(object)]
 
 
 def _sum(rows: Iterable[Row], name: str) -> int:

@@ -14,12 +14,12 @@ _LOOSE = "ltrim(lower(replace({}, '-', '')), '0')"
 
 @dataclass(frozen=True)
 class KnownUnits:
-    """Two relations of `unit`: `prints` has each fingerprint once, and `ids` the ids themselves, with repeats.
+    """Two relations of `unit`: `fingerprints` has each fingerprint once, and `ids` the ids themselves, with repeats.
 
     `shortest` is the length of the shortest id, in bytes.
     """
 
-    prints: str
+    fingerprints: str
     ids: str
     shortest: int
 
@@ -32,7 +32,7 @@ class KnownUnits:
                 from {cells.relation} limit {_SAMPLED_IDS})"""
             for place, cells in enumerate(files)
         )
-        found = db.execute(
+        mismatched = db.execute(
             f"""select place, count(*), min((theirs, ours)) from (
                 select place, samples.unit as theirs,
                     min(units.unit) as ours, bool_or(samples.unit = units.unit) as is_known
@@ -41,8 +41,8 @@ class KnownUnits:
                 group by place, samples.unit
             ) group by place having count_if(not is_known) > count(*) / 2 order by place"""
         ).fetchall()
-        if found:
-            raise ids_differ(files[found[0][0]].table.label, *found[0][2])
+        if mismatched:
+            raise ids_differ(files[mismatched[0][0]].table.label, *mismatched[0][2])
 
 
 def ids_differ(label: str, theirs: str | None, ours: str | None) -> InputError:

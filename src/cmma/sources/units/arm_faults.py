@@ -1,23 +1,14 @@
-"""What unit rows leave to say once their moments are taken: empty cells, repeats, vanished arms."""
+"""Faults and notes on the moments of unit rows: empty cells, bad cells, repeated units and vanished arms."""
 
 from collections.abc import Mapping
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from cmma.sources.reading import Reading
 from cmma.sources.units.moments import MomentPlan
 
 ArmMetric = tuple[str, str, str]
 _KEYS = ["experiment", "arm"]
-
-
-def repeats_by_experiment(repeated: str) -> str:
-    return (
-        f"select experiment, count(*) as units, sum(in_two_arms) as in_two_arms from ({repeated}) as repeated_units "
-        "group by experiment"
-    )
 
 
 def finish_arms(
@@ -27,16 +18,16 @@ def finish_arms(
     repeats: pd.DataFrame | None,
     bad_cells: Mapping[ArmMetric, tuple[str, str]],
 ) -> Reading:
-    """Add faults and notes to the `moments` of `arms` (experiment, arm in lower case, spelling)."""
+    """A reading of `moments`, with faults and notes. `arms` has experiment, arm in lower case, and spelling."""
     reading, faults = Reading(), {}
-    if repeats is not None or moments["empty"].any() or are_broken(moments).any():
-        own = moments[moments["empty"].notna()]
-        units = own.assign(units=own["n"] + own["empty"] if plan.empty_cells == "drop" else own["n"])
+    if repeats is not None or moments["empty"].any() or moments["has_bad_cell"].any():
+        linear = moments[moments["empty"].notna()]
+        units = linear.assign(units=linear["n"] + (linear["empty"] if plan.empty_cells == "drop" else 0))
         totals = units.groupby(["experiment", "metric"])[["empty", "units"]].sum()
         _note_losses(plan, totals, repeats, reading)
         faults = _faults(plan, units, totals, bad_cells)
-    found = pd.DataFrame.from_dict(faults, orient="index", columns=["fault", "detail"], dtype=object)
-    frames = [moments.drop(columns="empty").join(found).merge(arms, on=_KEYS)]
+    fault_columns = pd.DataFrame.from_dict(faults, orient="index", columns=["fault", "detail"], dtype=object)
+    frames = [moments.drop(columns=["empty", "has_bad_cell"]).join(fault_columns).merge(arms, on=_KEYS)]
     if len(frames[0]) < len(arms) * len(plan.pairs):  # an arm that lost every unit must still reach validation
         gone = arms.merge(moments[_KEYS].drop_duplicates(), how="left_anti", on=_KEYS)
         nothing = pd.DataFrame({"metric": plan.metrics, "other_metric": plan.metrics, "n": 0.0})
@@ -47,16 +38,10 @@ def finish_arms(
     return reading
 
 
-def are_broken(moments: pd.DataFrame) -> NDArray[np.bool_]:
-    """Which rows are a metric's own in an arm that has a cell that is no finite number."""
-    empty, mean, n = (moments[name].to_numpy() for name in ("empty", "mean", "n"))
-    return ~np.isnan(empty) & ~np.isfinite(mean) & (n > 0)
-
-
 def _note_losses(plan: MomentPlan, totals: pd.DataFrame, repeats: pd.DataFrame | None, reading: Reading) -> None:
-    """`totals` has the empty cells and the units of each experiment and metric."""
+    """Note empty cells and repeated units. `totals` has the empty cells and the units by experiment and metric."""
     for (experiment, metric), row in totals[totals["empty"] > 0].iterrows():
-        if plan.for_empty(metric) != plan.empty_cells:
+        if plan.empty_policy(metric) != plan.empty_cells:
             reading.note("adjuster_empty", row["empty"], row["units"], experiment, metric)
         elif plan.empty_cells != "drop":
             reading.note(f"empty_cells_{plan.empty_cells}", row["empty"], row["units"], experiment, metric)
@@ -74,12 +59,12 @@ def _faults(
     """The reason and the detail, by the index of `units`, which has a row for each arm and metric."""
     faults = {}
     never_measured = set(totals.index[(totals["empty"] == totals["units"]) & (plan.empty_cells != "drop")])
-    for row in units[(units["empty"] > 0) | are_broken(units)].itertuples():
+    for row in units[(units["empty"] > 0) | units["has_bad_cell"]].itertuples():
         if fault := bad_cells.get((row.experiment, row.arm, row.metric)):
             faults[row.Index] = fault
         elif (row.experiment, row.metric) in never_measured:
             faults[row.Index] = ("missing_metric", f"all cells of {row.metric} are empty in this experiment")
-        elif row.empty and plan.for_empty(row.metric) == "exclude":
+        elif row.empty and plan.empty_policy(row.metric) == "exclude":
             faults[row.Index] = (
                 "empty_cells",
                 f"{row.empty:,.0f} of {row.units:,.0f} cells of {row.metric} are empty; "

@@ -1,9 +1,7 @@
 """Experiments in batches that are read together. A batch stands alone, so any process can take it."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import pandas as pd
 
@@ -15,24 +13,21 @@ from cmma.tables.table import TEXT
 
 # A batch ends past the first size where a file ends, and past the second wherever an experiment does.
 # Looking for repeated units takes 8 bytes a row of memory, twice over.
-BATCH_ROWS = 8_000_000
+BATCH_ROWS = 2_000_000
 MOST_ROWS = 26_000_000
 # Each arm's moment of a pair of terms takes about as much memory as this many rows, and counts as so many.
 ROWS_A_MOMENT = 20
-# The hashes of so many rows stay in the processor's cache, where they sort fastest, and are still worth a query.
-_CACHED_ROWS = 1_000_000
 
 
 @dataclass(frozen=True)
 class Batch:
-    """`arms` is from `arm_spellings`. `partial` says that the files also hold other experiments.
+    """Experiments and their files. `arms` is from `arm_spellings`, and `partial` says that the files hold others too.
 
-    `parts` are its files, in groups that share no experiment. `sizes` has each experiment, arm and row_count.
     A query of any of its files gives ids as `id_type`, because DuckDB takes the text 007 to equal the number 7.
-    `starts` is from `start_days`.
+    `sizes` has each experiment, arm and row_count, and `starts` is from `start_days`.
     """
 
-    parts: Sequence[Sequence[UnitFile]]
+    files: Sequence[UnitFile]
     arms: pd.DataFrame
     sizes: pd.DataFrame
     partial: bool
@@ -42,27 +37,18 @@ class Batch:
     id_type: str = TEXT
     starts: Mapping[str, int] = field(default_factory=dict)
 
-    @cached_property
+    @property
     def rows(self) -> int:
         return int(self.sizes["row_count"].sum())
 
     @property
     def aliases(self) -> dict[str, str]:
-        """Those of the metrics that the files give, and not the search log."""
+        """The column names of the metrics that the files give, and not the search log."""
         from_log = self.searches.columns if self.searches else {}
         return {metric: alias for metric, alias in self.plan.aliases.items() if metric not in from_log}
 
-    @property
-    def files(self) -> list[UnitFile]:
-        return sorted((file for part in self.parts for file in part), key=lambda file: file.table.label)
-
-    @property
-    def passes(self) -> int:
-        """In how many shares its ids fit in memory."""
-        return max(math.ceil(self.rows / MOST_ROWS), 1)
-
     def query(self, only: Sequence[str] = (), *, scored: bool = True) -> str:
-        """Its unit rows, or those of `only` some experiments. If `scored`, they have the search log's metrics."""
+        """A query for its unit rows, or those of `only` some experiments. `scored` adds the search log's metrics."""
         rows = unit_rows(self.files, self.aliases, self.condition(only), self.id_type, for_searches=bool(self.searches))
         return self.searches.join(rows, self.plan.aliases) if self.searches and scored else rows
 
@@ -92,10 +78,3 @@ def group_experiments(files: Mapping[str, set[str]], rows: Mapping[str, int], en
         size += rows[experiment]
     if batch:
         yield batch
-
-
-def separate_files(files: Mapping[str, set[str]], rows: Mapping[str, int]) -> list[list[str]]:
-    """The experiments' files in small groups that share no experiment, or else in one."""
-    groups = [set().union(*map(files.__getitem__, group)) for group in group_experiments(files, rows, _CACHED_ROWS)]
-    everything = set().union(*groups)
-    return [sorted(group) for group in groups] if sum(map(len, groups)) == len(everything) else [sorted(everything)]

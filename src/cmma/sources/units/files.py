@@ -2,9 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from cmma.config import Config, Source
@@ -19,17 +17,6 @@ COMBINED = ("additive", "cumulative")
 
 
 @dataclass(frozen=True)
-class SavedHashes:
-    """The hashes of a file's experiments and units. Each place is an experiment, a byte offset and a count."""
-
-    path: Path
-    places: Sequence[tuple[str, int, int]]
-
-    def of(self, experiments: Collection[str]) -> list[np.ndarray]:
-        return [np.fromfile(self.path, np.uint64, n, offset=at) for name, at, n in self.places if name in experiments]
-
-
-@dataclass(frozen=True)
 class UnitFile:
     """One file of unit rows.
 
@@ -38,8 +25,6 @@ class UnitFile:
         tidy: The key roles whose cells need no trimming or change of case, which saves time on every row.
         rows: The source's setting, for a unit that has several rows.
         unsettled: The source, as long as the file's numbers are only assumed to be plain.
-        hashes: Saved by the survey of a text file, to spare a scan.
-        size: Its rows with an experiment and an arm, if a survey has counted them.
     """
 
     table: Table
@@ -50,12 +35,10 @@ class UnitFile:
     rows: str | None = None
     sums_skip_empty: bool = False
     unsettled: Source | None = None
-    hashes: SavedHashes | None = None
-    size: int | None = None
 
     @classmethod
     def of_query(cls, table: Table, aliases: Mapping[str, str]) -> "UnitFile":
-        """Rows that we wrote ourselves. They have tidy keys, and a column for each role and each of `aliases`."""
+        """A file that we wrote ourselves, with tidy keys, and a column for each role and each of `aliases`."""
         columns = {column.name: column for column in table.columns}
         metrics = {metric: columns.pop(alias) for metric, alias in aliases.items()}
         return cls(table, columns, metrics, tidy=("experiment", "arm"), has_keyless_rows=False)
@@ -70,6 +53,7 @@ class UnitFile:
         return [*self.metrics.values(), *(self.roles[role] for role in ("value", "denominator") if role in self.roles)]
 
     def settled(self, db: Connection) -> "UnitFile":
+        """The file with its way of writing numbers found out."""
         if self.unsettled is None:
             return self
         return replace(self, table=settle_formats(db, self.table, self.unsettled, self.amounts), unsettled=None)
@@ -80,7 +64,7 @@ class UnitFile:
 
     @property
     def keys(self) -> str:
-        """Arms that differ only in case are one arm."""
+        """SQL for the experiment and the arm. Arms that differ only in case are one arm."""
         experiment, arm = self.roles["experiment"], self.roles["arm"]
         return (
             f"{experiment.text if 'experiment' in self.tidy else experiment.as_name} as experiment, "
@@ -110,17 +94,17 @@ def first_bad_cells(
     if cell is None:
         return {}
     right = f"lower({file.roles['metric'].as_name}) = lower({literal(metric)})" if file.is_long else "true"
-    places = db.execute(
+    first_cells = db.execute(
         f"""select experiment, arm, min(ordinal), arg_min(cell, ordinal) from (
             select row_number() over () as ordinal, {file.keys}, {cell.text} as cell,
                 {right} and {file.table.keep or "true"} and not isfinite({file.table.number(cell)}) as is_bad
             from {file.table.scan}
         ) where is_bad group by all"""
     ).fetchall()
-    lines = file.table.file_rows(place[2] for place in places)
+    lines = file.table.file_rows(ordinal for _, _, ordinal, _ in first_cells)
     return {
         (experiment, arm, metric): bad_cell(file.table, lines[ordinal], cell.name, text)
-        for experiment, arm, ordinal, text in places
+        for experiment, arm, ordinal, text in first_cells
         if (experiment, arm) in arms
     }
 
@@ -140,7 +124,7 @@ def unit_rows(
 
 def combine_parts(parts: Mapping[bool, str], file: UnitFile, aliases: Mapping[str, str]) -> str:
     """One query with a row for each unit, from queries like those of `unit_parts`."""
-    units = (one_row_a_unit(rows, file, list(aliases.values()), is_long=is_long) for is_long, rows in parts.items())
+    units = (one_row_per_unit(rows, file, list(aliases.values()), is_long=is_long) for is_long, rows in parts.items())
     return " union all by name ".join(f"({rows})" for rows in units)
 
 
@@ -170,15 +154,15 @@ def unit_parts(
             cells.append(f"{snapshot_order(table, file.roles.get('snapshot'))} as snapshot")
         if file.is_long:
             name = file.roles["metric"].as_name
-            long += [(table, ", ".join([*cells, own])) for own in long_cells(file, name, table.number, aliases)]
+            long += [(table, ", ".join([*cells, pair])) for pair in long_cells(file, name, table.number, aliases)]
         else:
             cells += [f"{table.number(file.metrics[metric])} as {alias}" for metric, alias in aliases.items()]
             wide.append((table, ", ".join(cells)))
     return {rows is long: f"select * from ({select_from(rows)}) where {condition}" for rows in (wide, long) if rows}
 
 
-def one_row_a_unit(rows: str, file: UnitFile, aliases: list[str], *, is_long: bool) -> str:
-    """Combine a unit's days or sessions as its source says, and then make long rows wide."""
+def one_row_per_unit(rows: str, file: UnitFile, aliases: list[str], *, is_long: bool) -> str:
+    """A query that combines a unit's days or sessions as its source says, and then makes long rows wide."""
     if file.rows in COMBINED:
         keys, amounts = (["metric"], ["amount"]) if is_long else ([], aliases)
         rows = query(
@@ -193,7 +177,7 @@ def one_row_a_unit(rows: str, file: UnitFile, aliases: list[str], *, is_long: bo
 
 
 def long_cells(file: UnitFile, name: str, number: Callable[[Column], str], aliases: Mapping[str, str]) -> list[str]:
-    """For rows in long form, whose metric is the SQL `name`: the columns metric, which is an alias, and amount.
+    """Select lists of metric, which is an alias, and amount, for rows in long form whose metric is the SQL `name`.
 
     A ratio's row holds two amounts, so there is a second selection for denominators.
     """
@@ -205,10 +189,10 @@ def long_cells(file: UnitFile, name: str, number: Callable[[Column], str], alias
         },
     }
     selections = []
-    for role, own in by_role.items():
-        if role == "value" or (own and role in file.roles):
-            cases = " ".join(f"when lower({literal(metric)}) then '{alias}'" for metric, alias in own.items())
-            metric = f"case lower({name}) {cases} end" if own else "null"
+    for role, names in by_role.items():
+        if role == "value" or (names and role in file.roles):
+            cases = " ".join(f"when lower({literal(metric)}) then '{alias}'" for metric, alias in names.items())
+            metric = f"case lower({name}) {cases} end" if names else "null"
             selections.append(f"{metric} as metric, {number(file.roles[role])} as amount")
     return selections
 

@@ -25,7 +25,7 @@ _WHOLE = ("each row really is a unit of its own", {"rows": "whole"})
 
 
 def check_grain(db: Connection, file: UnitFile, sizes: pd.DataFrame, source: Source, config: Config) -> None:
-    """Look at one experiment's rows. `sizes` has the row_count of each experiment and arm in the file."""
+    """Raise if one experiment's rows are not units. `sizes` has the row_count of each experiment and arm."""
     if source.rows:
         return
     table, roles = replace(file.table, decimal=file.table.decimal or "."), file.roles
@@ -61,17 +61,17 @@ def check_grain(db: Connection, file: UnitFile, sizes: pd.DataFrame, source: Sou
         name, is_named = f"other{index}", column == roles.get("unit")
         if column != time and is_unit_of_several_rows(distinct, distinct[name], is_named=is_named):
             rows = sample(lambda column: column.as_name)
-            raise _several_rows(file, rows, column, rows[name], time, experiment)
+            raise _several_rows_error(file, rows, column, rows[name], time, experiment)
 
 
 def _hashed(column: Column) -> str:
-    """A number for each value that is not empty. It is fetched and compared many times faster than text."""
+    """SQL for a hash of each value that is not empty. It is fetched and compared many times faster than text."""
     cell = column.sql if column.is_typed_number or column.is_typed_time else column.as_name
     return f"nullif(hash({cell}) >> 11, hash(null) >> 11)::double"
 
 
 def check_repeats(db: Connection, store: SourceStore) -> None:
-    """Dropping many repeated units would drop the most engaged. They may be spread over files, as daily exports are."""
+    """Raise if many units repeat, as they do across daily exports. Dropping them would drop the most engaged."""
     repeated, units = db.execute(
         """select
             (select coalesce(sum(affected), 0) from read_notes where source = $source and reason = 'unit_repeated'),
@@ -129,7 +129,7 @@ def _refuse_totals(
 
 
 def is_unit_of_several_rows(rows: pd.DataFrame, ids: pd.Series, *, is_named: bool) -> bool:
-    """Among distinct rows, the id of a unit is a value that recurs, and yet never in another arm."""
+    """Whether `ids` name units with several rows: among distinct rows, they recur, and yet never in another arm."""
     by_id = rows.groupby([ids, "metric"], sort=False)["arm"].agg(["size", "nunique"])
     recurring = by_id[by_id["size"] > 1]
     staying = int((recurring["nunique"] == 1).sum())
@@ -143,7 +143,7 @@ def is_unit_of_several_rows(rows: pd.DataFrame, ids: pd.Series, *, is_named: boo
     )
 
 
-def _several_rows(
+def _several_rows_error(
     file: UnitFile, rows: pd.DataFrame, unit: Column, ids: pd.Series, time: Column | None, experiment: str
 ) -> AmbiguityError:
     named = {} if unit == file.roles.get("unit") else {"unit": unit.name}

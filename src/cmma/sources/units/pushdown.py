@@ -15,9 +15,10 @@ from cmma.sources.context import Hooks, source_files
 from cmma.sources.reading import Reading
 from cmma.sources.roles import find_columns
 from cmma.sources.selection import condition, where_columns
-from cmma.sources.units.arm_faults import arm_spellings, finish_arms, repeats_by_experiment
-from cmma.sources.units.files import UnitFile, long_cells, one_row_a_unit, unit_layout
+from cmma.sources.units.arm_faults import arm_spellings, finish_arms
+from cmma.sources.units.files import UnitFile, long_cells, one_row_per_unit, unit_layout
 from cmma.sources.units.moments import MomentPlan
+from cmma.sources.units.repeats import repeats_by_experiment
 from cmma.sources.units.survey import long_offers
 from cmma.store.queries import Resources, connect, identifier, query
 from cmma.store.warehouse import create_workspace
@@ -54,16 +55,11 @@ def read_units(remote: Remote, source: Source, config: Config) -> Reading:
 
 
 def remote_moments(remote: Remote, plan: MomentPlan, rows: str, repeated: str | None, steps: str = "") -> pd.DataFrame:
-    """`steps` is a `with` clause that `rows` reads."""
+    """The moments of the query `rows`, from sums that the database takes. `steps` is a `with` clause that it reads."""
     by_rank = remote.database.dialect != "duckdb"
-    parts = [
-        remote.run(steps + plan.sql(rows, repeated, centred=True, only=only, by_rank=by_rank)).set_index(
-            ["experiment", "arm"]
-        )
-        for only in plan.slices
-    ]
-    wide = pd.concat(parts, axis=1)
-    return plan.to_long(wide.loc[:, ~wide.columns.duplicated()].copy().reset_index())
+    queries = (steps + plan.sums_sql(rows, repeated, only, by_rank=by_rank) for only in plan.slices)
+    wide = pd.concat([remote.run(sql).set_index(["experiment", "arm"]) for sql in queries], axis=1)
+    return plan.moments(plan.read_sums(wide.loc[:, ~wide.columns.duplicated()].copy().reset_index()))
 
 
 def selection(cells: RemoteCells, source: Source) -> str:
@@ -79,7 +75,7 @@ def count_unselected(remote: Remote, cells: RemoteCells, source: Source, selecte
 
 
 def add_facts(rows: pd.DataFrame, names: list[str], reading: Reading) -> None:
-    """From rows with the columns experiment, fact0, fact1, …."""
+    """Add `experiment_facts` from rows with the columns experiment, fact0, fact1, …."""
     for index, name in enumerate(names):
         values = rows[["experiment", f"fact{index}"]].drop_duplicates().set_axis(["experiment", "value"], axis=1)
         reading.add(
@@ -147,11 +143,11 @@ def _unit_rows(cells: RemoteCells, file: UnitFile, plan: MomentPlan, keep: str) 
     else:
         selections = [", ".join(f"{cells.number(file.metrics[name])} as {alias}" for name, alias in aliases.items())]
     rows = " union all ".join(
-        f"""select {", ".join(keys)}, {own} from {cells.relation}
+        f"""select {", ".join(keys)}, {cells_sql} from {cells.relation}
         where {experiment} is not null and {arm} is not null and {keep}"""
-        for own in selections
+        for cells_sql in selections
     )
-    return one_row_a_unit(rows, file, list(aliases.values()), is_long=file.is_long)
+    return one_row_per_unit(rows, file, list(aliases.values()), is_long=file.is_long)
 
 
 def _census(cells: RemoteCells, file: UnitFile, covariates: Mapping[str, Column], keep: str) -> str:

@@ -18,7 +18,7 @@ _KEPT = ["experiment", "arm", "metric", "other_metric", "snapshot", "n", "mean",
 
 @contextmanager
 def younger_units(db: Connection, batch: Batch) -> Iterator[tuple[str, pd.DataFrame, dict[str, float]]]:
-    """From rows by day: a query for each unit's totals at each look, the looks, and each experiment's last age."""
+    """A query for each unit's totals at each look, the looks, and each experiment's last age, from rows by day."""
     parts = unit_parts(batch.files, batch.aliases, batch.condition(), batch.id_type, dated=True)
     tables = {is_long: save(db, rows, batch.resources.scratch) for is_long, rows in parts.items()}
     db.execute("create or replace temp table starts (experiment text, start_day double)")
@@ -50,7 +50,7 @@ def add_looks(reading: Reading, of_looks: Reading, looks: pd.DataFrame) -> None:
 
 
 def add_latest(reading: Reading, ages: Mapping[str, float], plan: MomentPlan) -> None:
-    """The reading's own moments, as far as `plan` has their terms, are each experiment's last snapshot."""
+    """Add the reading's moments, as far as `plan` has their terms, as each experiment's last snapshot."""
     for moments in reading.rows.get("arm_moments", ()):
         is_wanted = moments["metric"].isin(plan.terms) & moments["other_metric"].isin(plan.terms)
         rows = moments[is_wanted & moments["experiment"].isin(ages)]

@@ -12,10 +12,11 @@ from cmma.config import Config, Source
 from cmma.sources.cache import SourceStore, offered
 from cmma.sources.context import Hooks, read_table
 from cmma.sources.events.searches import SearchScores
+from cmma.sources.facts import FactCache
 from cmma.sources.reading import Reading
 from cmma.sources.snapshots import start_days
 from cmma.sources.units.arm_faults import arm_spellings
-from cmma.sources.units.batches import BATCH_ROWS, ROWS_A_MOMENT, Batch, group_experiments, separate_files
+from cmma.sources.units.batches import BATCH_ROWS, ROWS_A_MOMENT, Batch, group_experiments
 from cmma.sources.units.files import COMBINED, UnitFile, file_arms
 from cmma.sources.units.grain import check_grain
 from cmma.sources.units.measure import measure
@@ -31,23 +32,26 @@ _SURVEY_SHARE = 0.2
 
 
 @dataclass(frozen=True)
-class _Survey:
+class _SurveyJob:
     files: Sequence[SourceFile]
     source: Source
     config: Config
     resources: Resources
+    fact_cache: FactCache
 
 
-def _survey_files(job: _Survey) -> list[tuple[UnitFile | None, Reading]]:
-    """Files of one source are alike, so one in each job is enough to show what a row is."""
+def _survey_files(job: _SurveyJob) -> list[tuple[UnitFile | None, Reading]]:
+    """Each file's layout and reading. Files of one source are alike, so the grain of only one is checked."""
     with job_cursor(job.resources) as db:
-        look = partial(survey, db, source=job.source, config=job.config, scratch=job.resources.scratch)
-        found = [read_table(db, file, job.source, job.config, job.resources, look) for file in job.files]
-        if surveyed := [(file, reading.records["file_arms"]) for file, reading in found if file]:
-            largest, arms = max(surveyed, key=lambda both: median(arm["row_count"] for arm in both[1]))
+        look = partial(
+            survey, db, source=job.source, config=job.config, scratch=job.resources.scratch, fact_cache=job.fact_cache
+        )
+        results = [read_table(db, file, job.source, job.config, job.resources, look) for file in job.files]
+        if surveyed := [(file, reading.single_rows["file_arms"]) for file, reading in results if file]:
+            largest, arms = max(surveyed, key=lambda pair: median(arm["row_count"] for arm in pair[1]))
             with reading_of(db, [largest.table]):
                 check_grain(db, largest, pd.DataFrame(arms), job.source, job.config)
-        return found
+        return results
 
 
 class UnitSource:
@@ -57,6 +61,7 @@ class UnitSource:
         self.store, self.files, self.resources, self.hooks = store, files, resources, hooks
         self.opened: dict[str, UnitFile] = {}
         self.touched: set[str] = set()
+        self.fact_cache: FactCache = {}
         self.starts = start_days(store.db)
 
     def survey(self) -> None:
@@ -84,13 +89,13 @@ class UnitSource:
         list(self._open([file for file in self.files if file.label in also]))
 
     def measure(self, searches: SearchScores | None) -> None:
-        everything = file_arms(self.store.db, self.store.id)
-        groups = self._by_metrics(everything, list(searches.columns) if searches else [])
+        all_arms = file_arms(self.store.db, self.store.id)
+        groups = self._by_metrics(all_arms, list(searches.columns) if searches else [])
         batches = [
             batch
             for metrics, experiments in groups.items()
             if metrics
-            for batch in self._batches(everything, experiments, metrics, searches)
+            for batch in self._batches(all_arms, experiments, metrics, searches)
         ]
         done, total = 0, sum(batch.rows for batch in batches)
         for batch, reading in zip(batches, self.hooks.map(measure, batches), strict=True):
@@ -102,7 +107,7 @@ class UnitSource:
     def _open(self, files: Sequence[SourceFile]) -> Iterator[tuple[SourceFile, Reading]]:
         store = self.store
         chunks = [files[start : start + _FILES_A_JOB] for start in range(0, len(files), _FILES_A_JOB)]
-        jobs = [_Survey(chunk, store.source, store.config, self.resources) for chunk in chunks]
+        jobs = [_SurveyJob(chunk, store.source, store.config, self.resources, self.fact_cache) for chunk in chunks]
         for chunk, results in zip(chunks, self.hooks.map(_survey_files, jobs), strict=True):
             for file, (opened, reading) in zip(chunk, results, strict=True):
                 if opened:
@@ -119,13 +124,13 @@ class UnitSource:
         A wide file must have all the named metrics that any other file has. One that came by a pattern may be new.
         """
         source, config = self.store.source, self.store.config
-        own = [metric for metric in config.recipe.metrics if metric not in from_log]
-        by_file = {label: offered(own, offers, source) for label, offers in self.store.offers.items() if offers}
-        metrics = [metric for metric in own if any(metric in found for found in by_file.values())]
+        from_files = [metric for metric in config.recipe.metrics if metric not in from_log]
+        by_file = {label: offered(from_files, offers, source) for label, offers in self.store.offers.items() if offers}
+        metrics = [metric for metric in from_files if any(metric in names for names in by_file.values())]
         lacking = {}
-        for label, found in by_file.items():
+        for label, names in by_file.items():
             is_long = len(offered(["metric", "value"], self.store.offers[label], source)) == 2
-            lacking[label] = [] if is_long else [metric for metric in metrics if metric not in found]
+            lacking[label] = [] if is_long else [metric for metric in metrics if metric not in names]
             if named := [metric for metric in lacking[label] if metric not in config.matched]:
                 raise InputError(
                     f'{label}: there is no column "{named[0]}", which other files of its source have. '
@@ -141,24 +146,21 @@ class UnitSource:
         return groups
 
     def _batches(
-        self, everything: pd.DataFrame, names: Sequence[str], metrics: Sequence[str], searches: SearchScores | None
+        self, all_arms: pd.DataFrame, names: Sequence[str], metrics: Sequence[str], searches: SearchScores | None
     ) -> Iterator[Batch]:
-        arms = everything[everything["experiment"].isin(names)]
+        arms = all_arms[all_arms["experiment"].isin(names)]
         files = arms.groupby("experiment")["file"].agg(set).to_dict()
         rows = arms.groupby("experiment")["row_count"].sum().to_dict()
         plan, spellings = MomentPlan.of(self.store.config, self.store.source, metrics), arm_spellings(arms)
         moments = spellings["experiment"].value_counts() * len(plan.pairs)
         load = {name: count + ROWS_A_MOMENT * moments[name] for name, count in rows.items()}
         for experiments in group_experiments(files, load, BATCH_ROWS):
-            groups = separate_files({name: files[name] for name in experiments}, rows)
-            labels = [label for group in groups for label in group]
-            own = arms[arms["experiment"].isin(experiments)]
-            sizes = own[["experiment", "row_count"]].assign(arm=own["key"])
-            partial_files = everything["row_count"][everything["file"].isin(labels)].sum() > sizes["row_count"].sum()
+            labels = sorted(set().union(*(files[name] for name in experiments)))
+            counted = arms[arms["experiment"].isin(experiments)]
+            sizes = counted[["experiment", "row_count"]].assign(arm=counted["key"])
+            is_partial = bool(all_arms["row_count"][all_arms["file"].isin(labels)].sum() > sizes["row_count"].sum())
             in_batch = spellings[spellings["experiment"].isin(experiments)]
-            parts = [[self.opened[label] for label in group] for group in groups]
-            ids = [file.roles["unit"] for part in parts for file in part if "unit" in file.roles]
+            opened = [self.opened[label] for label in labels]
+            ids = [file.roles["unit"] for file in opened if "unit" in file.roles]
             id_type = TEXT if searches else common_id_type(ids)
-            yield Batch(
-                parts, in_batch, sizes, bool(partial_files), plan, searches, self.resources, id_type, self.starts
-            )
+            yield Batch(opened, in_batch, sizes, is_partial, plan, searches, self.resources, id_type, self.starts)

@@ -1,4 +1,4 @@
-"""A first look at a file of unit rows, in one scan: its arms, its covariates, and for text the hashes of its ids."""
+"""A first look at a file of unit rows, in one scan: its arms, their sizes and its covariates."""
 
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -12,23 +12,22 @@ from cmma.common.errors import EmptyTableError, InputError, RatiosFoundError
 from cmma.common.text import name_key, quoted
 from cmma.config import Config, Source
 from cmma.config.recipe import ratio_parts
-from cmma.sources.facts import read_facts_of_rows
+from cmma.sources.facts import FactCache, read_facts_of_rows
 from cmma.sources.reading import Reading
 from cmma.sources.roles import find_columns, find_roles
 from cmma.sources.units.files import UnitFile, unit_layout
-from cmma.sources.units.repeats import SALTS, save_hashes
-from cmma.store.queries import Connection, literal, scalar
+from cmma.store.queries import Connection, scalar
 from cmma.tables.cells import settle_formats
-from cmma.tables.formats import single_values
 from cmma.tables.streams import is_utf8
 from cmma.tables.table import TEXT, Column, Table
 
-# DuckDB has to hold all of a file's hashes in memory. Larger text is scanned for them once more, batch by batch.
-_MOST_BYTES = {True: 150_000_000, False: 600_000_000}
 _DAYS = {name_key(name) for name in ("date", "day", "ds", "dt", "event_date", "activity_date", "snapshot_date")}
 
 
-def survey(db: Connection, table: Table, source: Source, config: Config, scratch: Path) -> tuple[UnitFile, Reading]:
+def survey(
+    db: Connection, table: Table, source: Source, config: Config, scratch: Path, fact_cache: FactCache
+) -> tuple[UnitFile, Reading]:
+    """The file's layout, and a reading of its arms and its facts."""
     file = unit_layout(table, source, config)
     roles, covariates = file.roles, find_columns(table, source, config.descriptors)
     times = [roles["snapshot"]] if "snapshot" in roles else []
@@ -53,7 +52,7 @@ def survey(db: Connection, table: Table, source: Source, config: Config, scratch
     for experiment, arm, rows in zip(*(keyed[c].tolist() for c in ("experiment", "arm", "row_count")), strict=True):
         sizes[experiment, arm] += rows
     for (experiment, arm), rows in sizes.items():
-        reading.record("file_arms", experiment=experiment, arm=arm, row_count=rows)
+        reading.add_row("file_arms", experiment=experiment, arm=arm, row_count=rows)
     total = sizes.total()
     if len(keyed) < len(census):
         keyless = f"{roles['experiment'].as_name} is null or {roles['arm'].as_name} is null"
@@ -61,14 +60,13 @@ def survey(db: Connection, table: Table, source: Source, config: Config, scratch
         reading.note("row_without_id", lost, lost + total)
     if file.is_long:
         reading.note("row_without_id", keyed["unnamed"].sum(), total)
-    reading.add("experiment_facts", read_facts_of_rows(db, keyed, table, source, covariates, scratch))
+    reading.add("experiment_facts", read_facts_of_rows(db, keyed, table, source, covariates, scratch, fact_cache))
     tidy = tuple(role for role in ("experiment", "arm") if all(census[f"is_tidy_{role}"].tolist()))
-    hashes = save_hashes(keyed, scratch) if "hashes" in keyed else None
-    return replace(file, tidy=tidy, has_keyless_rows=len(keyed) < len(census), hashes=hashes, size=total), reading
+    return replace(file, tidy=tidy, has_keyless_rows=len(keyed) < len(census)), reading
 
 
 def _with_date(db: Connection, file: UnitFile, source: Source, covariates: Collection[Column]) -> UnitFile:
-    """Give additive rows their snapshot, if one column clearly has it. Totals need none, so nothing is refused."""
+    """The file with a snapshot role, if one column clearly has it. Totals need none, so nothing is refused."""
     taken = [*file.roles.values(), *file.metrics.values(), *covariates]
     dates = [column for column in file.table.columns if name_key(column.name) in _DAYS and column not in taken]
     if named := find_roles(file.table, source).get("snapshot"):
@@ -92,33 +90,26 @@ def long_offers(census: pd.DataFrame, label: str, config: Config) -> list[str]:
 
 
 def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) -> pd.DataFrame:
-    """Rows are counted by their keys as stored, so that only the few distinct keys need tidying."""
+    """The rows of each experiment, arm, metric and set of covariates. Only the few distinct keys are tidied."""
     table, roles = file.table, file.roles
     keys: dict[str, Column] = {role: roles[role] for role in ("experiment", "arm", "metric") if role in roles}
     keys |= {f"fact{index}": column for index, column in enumerate(covariates.values())}
-    figures, salts = ["count(*) as row_count"], ""
+    figures = ["count(*) as row_count"]
     if file.is_long:
         bottom = table.number(roles["denominator"]) if "denominator" in roles else "1"
         figures += [
             f"count(*) - count({roles['unit'].as_id(TEXT)}) as unnamed",
             f"count_if({bottom} not in (0, 1)) as divides",
         ]
-    elif _saves_hashes(file):
-        figures.append(f"list(hash({roles['unit'].as_id(TEXT)})) as hashes")
-        salts = f"{SALTS},"
     if table.is_text and not is_utf8(table.path):  # DuckDB finds such a fault only in the columns that it reads
         figures += [f"count({column.sql}) as filled{index}" for index, column in enumerate(file.amounts)]
     stored = {
         name: replace(keys[name], sql=f"stored_{name}") for name in ("experiment", "arm", "metric") if name in keys
     }
-    # A key with one value need not be read. If all are constants, only `having` rules out a group of no rows.
-    known = {column: literal(value) for column, value in single_values(db, table).items()}
-    cells = [
-        f"{known.get(key, key.sql)} as {stored[name].sql if name in stored else name}" for name, key in keys.items()
-    ]
+    cells = [f"{key.sql} as {stored[name].sql if name in stored else name}" for name, key in keys.items()]
     # Each use of a macro takes a millisecond to plan, which adds up over many files.
     return db.execute(
-        f"""select * exclude ({", ".join(column.sql for column in stored.values())}), {salts}
+        f"""select * exclude ({", ".join(column.sql for column in stored.values())}),
             experiment is not null and arm is not null as has_keys,
             (experiment = {stored["experiment"].text}) is true as is_tidy_experiment,
             (lower(arm) = {stored["arm"].text}) is true as is_tidy_arm
@@ -128,13 +119,3 @@ def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) ->
             )
         )"""
     ).df()
-
-
-def _saves_hashes(file: UnitFile) -> bool:
-    table = file.table
-    return (
-        table.is_text
-        and "unit" in file.roles
-        and file.rows in (None, "whole")
-        and table.path.stat().st_size < _MOST_BYTES[table.path.suffix == ".gz"]
-    )

@@ -8,6 +8,7 @@ Pair = tuple[str, str]
 
 
 def powers(metric: str, degree: int) -> list[str]:
+    """A metric's terms up to a degree: `mrr`, `mrr^2`, …."""
     return [metric if power == 1 else f"{metric}^{power}" for power in range(1, degree + 1)]
 
 
@@ -28,6 +29,7 @@ def all_terms(kpi: str, candidates: Sequence[str], degree: int) -> dict[str, tup
 
 
 def pair(first: str, second: str) -> Pair:
+    """The key of two terms' covariance, in sorted order."""
     return (first, second) if first <= second else (second, first)
 
 

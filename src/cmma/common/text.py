@@ -36,10 +36,12 @@ def toml_lines(settings: Mapping[str, object]) -> list[str]:
 
 
 def count(number: float, noun: str, plural: str | None = None) -> str:
+    """Such as `1 trial` or `1,200 trials`."""
     return f"{number:,.0f} {noun if number == 1 else plural or noun + 's'}"
 
 
 def listing(names: Iterable[str], most: int = 8, last: str = "and") -> str:
+    """Such as `a, b and 3 more`, with at most `most` names."""
     items = list(names)
     if len(items) > most:
         items = [*items[:most], f"{len(items) - most:,} more"]

@@ -66,6 +66,7 @@ class Config(Section):
 
     @property
     def analysed(self) -> tuple[str, ...]:
+        """The KPI and the candidates."""
         return (self.kpi, *self.candidates)
 
     @property
@@ -83,6 +84,7 @@ class Config(Section):
 
     @property
     def needs_metrics(self) -> bool:
+        """Whether the sources' metrics have to be listed before the config is complete."""
         return bool(self.patterns or self._pending)
 
     @property
@@ -91,6 +93,7 @@ class Config(Section):
         return self._matched or frozenset()
 
     def mapped_metrics(self, source: Source) -> list[str]:
+        """The metrics among the keys of a source's `columns`."""
         return [name for name in source.columns if name not in (*KINDS[source.kind].roles, *self.descriptors)]
 
     @property
@@ -165,6 +168,7 @@ class Config(Section):
         return set(names)
 
     def log_of(self, metric: Metric) -> Source:
+        """The events source that a defined metric reads."""
         logs = [source for source in self.sources if source.kind == "events"]
         found = [log for log in logs if metric.events in (None, log.name)]
         if len(found) != 1:
@@ -181,6 +185,7 @@ class Config(Section):
         return self._folder
 
     def resolve(self, path: str) -> Path:
+        """A path from the config, relative to the config's folder."""
         return self._folder / Path(path).expanduser()
 
     @model_validator(mode="after")

@@ -46,17 +46,22 @@ class Findings:
     outlook: Outlook
 
 
-def assemble(config: Config, found: Findings) -> model.Result:
-    extraction, validation, summary, screening = found.extraction, found.validation, found.summary, found.screening
-    archive, decision = screening.archive, found.decision
+def assemble(config: Config, findings: Findings) -> model.Result:
+    extraction, validation, summary, screening = (
+        findings.extraction,
+        findings.validation,
+        findings.summary,
+        findings.screening,
+    )
+    archive, decision = screening.archive, findings.decision
 
     def rank(assessment: Assessment) -> tuple[int, int, float, str]:
         name, driving = assessment.name, [name for driver in decision.drivers for name in driver.metrics]
         outcome, place = get_args(Outcome).index(decision.standings[name].outcome), [*driving, name].index(name)
         return outcome, place, -round(screening.probability(name) or 0, 6), name
 
-    candidates = {a.name: _candidate(found, a) for a in sorted(found.assessments, key=rank)}
-    stability = evidence.stability(screening, summary.families, found.assessments, decision)
+    candidates = {a.name: _candidate(findings, a) for a in sorted(findings.assessments, key=rank)}
+    stability = evidence.stability(screening, summary.families, findings.assessments, decision)
     drivers, unlisted = causes.drivers(screening, decision), causes.unlisted_cause(screening)
     story = explain.Story(archive, decision, candidates, drivers, unlisted, causes.drift(screening))
     headline, rest = story.in_words()
@@ -105,20 +110,20 @@ def assemble(config: Config, found: Findings) -> model.Result:
         levels={metric: levels.tolist() for metric, levels in screening.levels.items()},
         noise_factor=screening.noise_factor,
         discordant=discordant,
-        forecasts=found.outlook.forecasts,
-        blend=found.outlook.blend,
-        blend_reason=found.outlook.reason,
+        forecasts=findings.outlook.forecasts,
+        blend=findings.outlook.blend,
+        blend_reason=findings.outlook.reason,
         impact=impact,
         impact_reason=impact_reason,
         next_steps=next_steps(summary, screening, decision),
         guardrails=config.guardrails,
-        forecast_warnings=[*(note.message for note in validation.pending.notes), *found.outlook.warnings],
-        baselines={**archive.baselines, **found.outlook.baselines},
+        forecast_warnings=[*(note.message for note in validation.pending.notes), *findings.outlook.warnings],
+        baselines={**archive.baselines, **findings.outlook.baselines},
         lower_is_better=[name for name in (*config.analysed, *config.watched) if name in config.lower_is_better],
         warnings=[
             *caveats,
             *(note.message for note in validation.quality.notes if note.reason not in (*ROUTINE, *PROMINENT)),
-            *found.outlook.warnings,
+            *findings.outlook.warnings,
             *(impact.warnings if impact else ()),
         ],
         caveats=[*caveats, *warnings.assumptions(decision, candidates, archive)],
@@ -144,6 +149,7 @@ def relevance_summary(relevance: Relevance) -> RelevanceSummary:
 
 
 def _rotation_warnings(extraction: Extraction) -> list[str]:
+    """Warnings of experiments that left the sources since the last run."""
     cases = (
         (
             extraction.vanished,
@@ -161,11 +167,16 @@ def _rotation_warnings(extraction: Extraction) -> list[str]:
     ]
 
 
-def _candidate(found: Findings, assessment: Assessment) -> Candidate:
-    summary, archive, name, responses = found.summary, found.screening.archive, assessment.name, assessment.responses
-    rows, level, standing = summary.archive.rows(name), archive.baselines.get(name), found.decision.standings[name]
+def _candidate(findings: Findings, assessment: Assessment) -> Candidate:
+    summary, archive, name, responses = (
+        findings.summary,
+        findings.screening.archive,
+        assessment.name,
+        assessment.responses,
+    )
+    rows, level, standing = summary.archive.rows(name), archive.baselines.get(name), findings.decision.standings[name]
     effects = archive.effect(name)[archive.rows(name)]
-    if found.screening.scale == "absolute":
+    if findings.screening.scale == "absolute":
         effects = summary.archive.effect(name)[archive.rows(name)]
     try:
         paper, paper_reason = _fit([paper_curve(summary.archive, name)], level), None
@@ -174,14 +185,14 @@ def _candidate(found: Findings, assessment: Assessment) -> Candidate:
     lifts = [response.lift for response in responses if response.lift]
     lift = None
     if lifts:
-        lift = _tested(lifts).model_copy(update={"ci": lift_interval(assessment, found.screening.other_scale)})
+        lift = _tested(lifts).model_copy(update={"ci": lift_interval(assessment, findings.screening.other_scale)})
     corrected = [] if archive.noiseless else [response.curve for response in responses]
     comparison, comparison_reason = _comparison(summary, assessment)
-    held, probability = found.decision.held_fixed(name), found.screening.probability(name)
+    held, probability = findings.decision.held_fixed(name), findings.screening.probability(name)
     return Candidate(
         probability=probability,
         outcome=standing.outcome,
-        explanation=explain.standing_in_words(assessment, found.decision, found.screening),
+        explanation=explain.standing_in_words(assessment, findings.decision, findings.screening),
         trials=int(rows.sum()),
         experiments=len(np.unique(archive.experiment[rows])),
         relevant=assessment.relevance.passed,
@@ -219,6 +230,7 @@ def _tested(estimates: Sequence[Estimate]) -> Tested:
 
 
 def _fit(curves: Sequence[Curve], level: float | None) -> FitSummary:
+    """A curve in the result's terms, with intervals that span all assumed noise correlations."""
     fit = curves[0].fit
     at_level = float(elasticity(fit.coef, level)) if level else math.nan
     return FitSummary(
@@ -240,12 +252,13 @@ def _fit(curves: Sequence[Curve], level: float | None) -> FitSummary:
 
 
 def _comparison(summary: Summary, assessment: Assessment) -> tuple[dict[str, Tested] | None, str | None]:
+    """The slopes by the paper's other estimators, or why there are none."""
     if assessment.name not in summary.arms:
         return None, "it needs unit rows, or arms with covariances"
     if not assessment.responses:
         return None, assessment.reason
     try:
-        found = compare_estimators(summary.archive.trials([assessment.name]), summary.arms[assessment.name])
+        slopes = compare_estimators(summary.archive.trials([assessment.name]), summary.arms[assessment.name])
     except NotEstimableError as error:
         return None, str(error)
-    return {name: _tested([estimate]) for name, estimate in found.items()}, None
+    return {name: _tested([estimate]) for name, estimate in slopes.items()}, None

@@ -17,6 +17,7 @@ from cmma.stats.verdict.decision import Decision
 
 
 def drivers(screening: Screening, decision: Decision) -> list[causes.Driver]:
+    """The decision's drivers, with what a typical test gains through each and their exchange rates."""
     if not (screening.model and (slopes := decision.slopes) and decision.drivers):
         return []
     true, level = (
@@ -40,11 +41,12 @@ def drivers(screening: Screening, decision: Decision) -> list[causes.Driver]:
 
 
 def unlisted_cause(screening: Screening) -> causes.UnlistedCause | None:
-    found = screening.model.posterior.unlisted if screening.model else None
-    return causes.UnlistedCause(probability=found[0], near=list(found[1])) if found else None
+    unlisted = screening.model.posterior.unlisted if screening.model else None
+    return causes.UnlistedCause(probability=unlisted[0], near=list(unlisted[1])) if unlisted else None
 
 
 def drift(screening: Screening) -> list[causes.Drift]:
+    """The links that changed, as lifts where baselines allow and else as slopes."""
     rows = []
     for one in screening.drifts:
         weight = None

@@ -30,17 +30,19 @@ def quantity(*estimates: Estimate) -> Quantity:
 def stability(
     screening: Screening, families: NDArray[Any], assessments: Sequence[Assessment], decision: Decision
 ) -> model.Stability | None:
+    """Whether the verdict survives leaving out any one experiment, or None if that can't be tried."""
     if not (screening.model and any(assessment.responses for assessment in assessments)):
         return None
-    found = leave_one_out(screening.archive, screening.model, assessments, decision)
+    refits = leave_one_out(screening.archive, screening.model, assessments, decision)
     flips = [
         model.Flip(experiment=families[number], status=other.status, contenders=list(other.contenders))
-        for number, other in found.flips.items()
+        for number, other in refits.flips.items()
     ]
-    return model.Stability(survives=not flips, screened=len(families), refitted=found.refitted, flips=flips)
+    return model.Stability(survives=not flips, screened=len(families), refitted=refits.refitted, flips=flips)
 
 
 def gather(archive: Archive, families: NDArray[Any], assessment: Assessment) -> Evidence:
+    """A candidate's influence, sensitivity, backtest and usefulness, as far as each can be had."""
     usefulness = _usefulness(archive, assessment)
     if not assessment.responses:
         return Evidence(usefulness=usefulness)
@@ -72,12 +74,12 @@ def _assumption_3(archive: Archive, assessment: Assessment) -> Sensitivity:
         refits.append(Refit(dropped=dropped, value=value, reason=reason))
     agreement = []
     for name in names:
-        found = sensitivity.slopes_by_level(archive, assessment.name, name)
+        by_level = sensitivity.slopes_by_level(archive, assessment.name, name)
         levels = [
             LevelSlope(level=level, trials=trials, slope=quantity(*slopes) if slopes else None)
-            for level, (trials, slopes) in found.levels.items()
+            for level, (trials, slopes) in by_level.levels.items()
         ]
-        agreement.append(Agreement(covariate=name, levels=levels, p_value=found.p_value))
+        agreement.append(Agreement(covariate=name, levels=levels, p_value=by_level.p_value))
     to_zero, to_insignificance = sensitivity.erasing_correlations(archive, assessment)
     return Sensitivity(
         refits=refits,
@@ -94,6 +96,7 @@ def _backtest(archive: Archive, name: str) -> Backtest | None:
 
 
 def held_out(found: proxy.HeldOut) -> Backtest:
+    """A backtest in the result's terms."""
     return Backtest(
         skill=found.skill,
         shipped=found.shipped,
@@ -106,12 +109,12 @@ def held_out(found: proxy.HeldOut) -> Backtest:
 
 def _usefulness(archive: Archive, assessment: Assessment) -> Usefulness | None:
     with suppress(NotEstimableError):
-        found = proxy.movement(archive, assessment.name, relevant=bool(assessment.responses))
+        movement = proxy.movement(archive, assessment.name, relevant=bool(assessment.responses))
         level = abs(archive.baselines.get(assessment.name, 0))
         return Usefulness(
-            detectable=found.detectable,
-            typical_effect=found.typical_effect,
-            typical_effect_relative=found.typical_effect / level if level else None,
-            proxy_correlation=found.proxy_correlation,
+            detectable=movement.detectable,
+            typical_effect=movement.typical_effect,
+            typical_effect_relative=movement.typical_effect / level if level else None,
+            proxy_correlation=movement.proxy_correlation,
         )
     return None

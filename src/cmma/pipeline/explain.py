@@ -19,6 +19,7 @@ _MOST_NAMES = 6
 
 
 def standing_in_words(assessment: Assessment, decision: Decision, screening: Screening) -> str:
+    """The sentence that explains one candidate's outcome."""
     name, kpi, standing = assessment.name, in_prose(screening.archive.kpi), decision.standings[assessment.name]
     rival = in_prose(standing.by) if standing.by else "something that is no candidate"
     alike = [other for one in decision.drivers if name in one.metrics for other in one.metrics if other != name]

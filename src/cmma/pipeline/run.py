@@ -28,6 +28,7 @@ _TREND_RUNS = 104
 
 
 def artifact_prefix(config: Config | None, overrides: Mapping[str, Any]) -> str:
+    """What the keys of a run's artifacts start with."""
     name = config.name if config else Config.model_fields["name"].default
     return f"{name}-ad-hoc" if overrides else name
 
@@ -63,6 +64,7 @@ class Run:
 
     @property
     def artifact_prefix(self) -> str:
+        """What the keys of a run's artifacts start with."""
         return artifact_prefix(self.config, self.overrides)
 
     def report_on(self, result: model.Result, extraction: Extraction) -> Report:
@@ -111,6 +113,7 @@ class Run:
         return self.outbox.waiting({past.id for past in self.history})
 
     def _alerts(self, result: model.Result, vanished: Sequence[str]) -> list[Alert]:
+        """What this run has to tell. An ad-hoc or a first run has nothing."""
         if self.overrides or not self.weekly:
             return []
         now, before, alerts = history.summary_of(result), self.weekly[-1], []
@@ -128,6 +131,7 @@ class Run:
 
 @contextmanager
 def open_run(config: Config, overrides: Mapping[str, Any], notify: Callable[[str], None]) -> Iterator[Run]:
+    """A run that holds the output's lock, with last week's rows copied in."""
     output = Output(config)
     with resource_faults(), output.locked(notify), open_analysis(config, output.scratch) as analysis:
         warehouse = Warehouse(output.warehouse, config.engine.wait_seconds, notify)

@@ -51,7 +51,7 @@ def discordant(summary: Summary, screening: Screening) -> list[Discordant]:
         )
         return f"+{text}" if change > 0 else text
 
-    usable, found = usable_levels(archive), []
+    usable, rows = usable_levels(archive), []
     for trial, outlier in sorted(screening.outliers.items(), key=lambda item: -abs(item[1].t)):
         moves = [
             f"{in_prose(name)} ({shown(name, effect, trial)})"
@@ -71,11 +71,12 @@ def discordant(summary: Summary, screening: Screening) -> list[Discordant]:
                 f"it moved nearly every candidate far, as an outage does, and {in_prose(archive.kpi)} by {measured}"
             )
         experiment, arm = summary.trials.iloc[trial]
-        found.append(Discordant(experiment=experiment, arm=arm, detail=detail))
-    return found
+        rows.append(Discordant(experiment=experiment, arm=arm, detail=detail))
+    return rows
 
 
 def verdict_with_discordant(summary: Summary, screening: Screening) -> OtherVerdict | None:
+    """The verdict if no trial were set aside, or None if none is."""
     if not screening.outliers:
         return None
     plain = screen(summary.archive, screening.scale, robust=False)

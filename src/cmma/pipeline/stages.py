@@ -76,11 +76,13 @@ class Analysis:
         validation = self.validate(extraction)
         summary = self.summarize(validation)
         screening = self.screen(summary)
-        assessments = [self.fit(screening, name, found) for name, found in self.check_relevance(screening).items()]
+        assessments = [
+            self.fit(screening, name, findings) for name, findings in self.check_relevance(screening).items()
+        ]
         decision = self.decide(screening, assessments)
         outlook = self.forecast(validation, summary, screening)
-        found = Findings(extraction, validation, summary, screening, assessments, decision, outlook)
-        return assemble(self.config, found)
+        findings = Findings(extraction, validation, summary, screening, assessments, decision, outlook)
+        return assemble(self.config, findings)
 
 
 @contextmanager

@@ -38,6 +38,7 @@ class Summary:
 
 
 def summarize(db: Connection, config: Config, validation: Validation) -> Summary:
+    """The kept trials as an `Archive`. It also fills the table `effects`."""
     shares = _scale_shares(db, config)
     db.execute(f"truncate effects; insert into effects by name {query('summarize/effects')}")
     db.execute(
@@ -47,10 +48,10 @@ def summarize(db: Connection, config: Config, validation: Validation) -> Summary
     )
     trials = db.execute("from trials order by trial").df()
     names, experiment = np.unique(trials["experiment"].to_numpy(object), return_inverse=True)
-    own = [(term, term) for term in config.terms]
-    effects = _arrays(db, "select *, metric as other_metric from effects", own, ["effect"], len(trials))
-    spreads = _arrays(db, query("summarize/noise"), own, ["null_variance", "control_share"], len(trials))
-    levels = _arrays(db, query("summarize/levels"), own, ["level"], len(trials))["level"]
+    diagonal = [(term, term) for term in config.terms]
+    effects = _arrays(db, "select *, metric as other_metric from effects", diagonal, ["effect"], len(trials))
+    spreads = _arrays(db, query("summarize/noise"), diagonal, ["null_variance", "control_share"], len(trials))
+    levels = _arrays(db, query("summarize/levels"), diagonal, ["level"], len(trials))["level"]
     families, family = _families(trials["experiment"], validation.families) if config.family else (names, None)
     covariates = {name: values[trials["experiment"]] for name, values in validation.covariates.items()}
     day = validation.days[trials["experiment"]].to_numpy(float)
@@ -97,11 +98,11 @@ def _scale_shares(db: Connection, config: Config) -> dict[str, float]:
             continue
         given = "given_covariance is not null or given_effect is not null"
         mine = f"experiment in {literals(experiments)} and ({given})"
-        own = f"from kept_moments where metric = {literal(term)} and other_metric = metric"
+        rows = f"from kept_moments where metric = {literal(term)} and other_metric = metric"
         level = config.baselines.get(term) or scalar(
-            db, f"select avg(mean) from (select avg(mean_control) as mean {own} group by experiment)"
+            db, f"select avg(mean) from (select avg(mean_control) as mean {rows} group by experiment)"
         )
-        if not level and scalar(db, f"select count(*) {own} and not ({mine})"):
+        if not level and scalar(db, f"select count(*) {rows} and not ({mine})"):
             raise InputError(
                 f"{config.label}: some effects on {term} are shares and others are differences. To put them together, "
                 f"give its level: baselines = {toml_value({term: '…'})}."
@@ -150,6 +151,7 @@ def _arrays(
 
 
 def _baselines(db: Connection, config: Config) -> dict[str, float]:
+    """Today's level of each term: as configured, or else from the controls' means."""
     means = db.execute(query("summarize/control_means")).df()
     observed = {term: baseline(rows["mean"].to_numpy()) for term, rows in means.groupby("metric")}
     levels = {}
@@ -165,6 +167,7 @@ def _baselines(db: Connection, config: Config) -> dict[str, float]:
 
 
 def _arms(db: Connection, archive: Archive) -> dict[str, Arms]:
+    """Both arms' counts and covariances, for each candidate that has them in all its trials."""
     kpi, sides = archive.kpi, ("control", "treatment")
     pairs = [(kpi, kpi), *(both for name in archive.candidates for both in (pair(kpi, name), (name, name)))]
     columns = [f"{figure}_{side}" for figure in ("n", "covariance") for side in sides]

@@ -43,8 +43,8 @@ def method_warnings(
             f"{in_prose(archive.kpi)} will look like causation."
         )
     if (families := archive.family_number.max() + 1) < FEWEST_EXPERIMENTS:
-        found = count(families, "experiment") if archive.family is None else count(families, "family", "families")
-        warnings.append(f"There are only {found}; the method is meant for {FEWEST_EXPERIMENTS} or more.")
+        counted = count(families, "experiment") if archive.family is None else count(families, "family", "families")
+        warnings.append(f"There are only {counted}; the method is meant for {FEWEST_EXPERIMENTS} or more.")
     if stability and stability.flips:
         names = listing((flip.experiment for flip in stability.flips), 3, "or")
         warnings.append(
@@ -75,14 +75,14 @@ def method_warnings(
 
 def assumptions(decision: Decision, candidates: Mapping[str, Candidate], archive: Archive) -> list[str]:
     """What the reader has to vouch for."""
-    found = [_assumption_3(decision, candidates, archive)]
+    texts = [_assumption_3(decision, candidates, archive)]
     if decision.contenders:
         kpi, names = in_prose(archive.kpi), listing(map(in_prose, decision.contenders), 5, last="or")
-        found.append(
+        texts.append(
             f"Does {names} happen after {kpi}, as returns and reviews follow a sale? A consequence of {kpi} looks like "
             "a perfect cause, and no test can rule that out. If so, take it off the candidates."
         )
-    return found
+    return texts
 
 
 def _assumption_3(decision: Decision, candidates: Mapping[str, Candidate], archive: Archive) -> str:
@@ -104,6 +104,7 @@ def _assumption_3(decision: Decision, candidates: Mapping[str, Candidate], archi
 
 
 def cap_statements(config: Config) -> list[str]:
+    """For each cap, what it does to the figures, or that it does nothing."""
     return [
         f"In unit rows, {metric} is capped at "
         + (f"each experiment's {cap.quantile} quantile" if cap.quantile else number(cap.value, 6))

@@ -158,7 +158,9 @@ class Forecaster:
 
 
 def _arrays(fit: Part) -> dict[str, Any]:
-    return {key: np.array(value) if isinstance(value, list) else value for key, value in fit}
+    """A stored fit's fields as arrays, under the names that `stats` has for them."""
+    fields = ((key.replace("doubt", "coef_cov"), value) for key, value in fit)
+    return {key: np.array(value) if isinstance(value, list) else value for key, value in fields}
 
 
 def _spanning(predictions: list[Prediction]) -> Prediction:

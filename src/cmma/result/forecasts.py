@@ -63,7 +63,7 @@ class Forecast(Part):
 
 
 class BlendFit(Part):
-    """The fields of `stats.forecast.blend.Blend`, at one assumed noise correlation."""
+    """The fields of `stats.forecast.blend.Blend`. `doubt` is its `coef_cov`."""
 
     mean: list[float]
     covariance: list[list[float]]

@@ -18,6 +18,7 @@ _LEAST_GROWTH = 0.1
 
 
 def summary_of(result: Result) -> RunSummary:
+    """A stored run's line in the history."""
     assert result.run is not None
     return RunSummary(
         id=result.run.id,
@@ -47,16 +48,17 @@ def verdict_changed(now: RunSummary, before: RunSummary) -> bool:
 
 
 def degradations(now: RunSummary, before: RunSummary, vanished: Sequence[str]) -> list[str]:
-    found = []
+    """Sentences on how the data got worse since the run `before`."""
+    sentences = []
     if 2 * before.faulty > before.trials:
         # Most trials lack some metric, as in a wide store, so a new one that does too is no sign of worse data.
         if (lost := (now.faulty - now.trials) - (before.faulty - before.trials)) > 0:
-            found.append(f"Beyond the usual gaps, trials that are lost or newly lack a metric rose by {lost:,}.")
+            sentences.append(f"Beyond the usual gaps, trials that are lost or newly lack a metric rose by {lost:,}.")
     elif now.faulty > before.faulty:
-        found.append(f"Trials with a data fault rose from {before.faulty:,} to {now.faulty:,}.")
+        sentences.append(f"Trials with a data fault rose from {before.faulty:,} to {now.faulty:,}.")
     if vanished:
-        found.append(f"{count(len(vanished), 'experiment')} vanished: {listing(vanished, 5)}.")
-    return found
+        sentences.append(f"{count(len(vanished), 'experiment')} vanished: {listing(vanished, 5)}.")
+    return sentences
 
 
 def changes(now: RunSummary, history: Sequence[RunSummary], added: Sequence[str], vanished: Sequence[str]) -> list[str]:
@@ -64,23 +66,23 @@ def changes(now: RunSummary, history: Sequence[RunSummary], added: Sequence[str]
     if not history:
         return []
     before = history[-1]
-    found = [
+    sentences = [
         f"The verdict changed from {verdict_of(before)} to {verdict_of(now)}."
         if verdict_changed(now, before)
         else "The verdict is the same."
     ]
     if now.kpi != before.kpi:
-        return [*found, f"The KPI changed from {before.kpi} to {now.kpi}."]
+        return [*sentences, f"The KPI changed from {before.kpi} to {now.kpi}."]
     if added:
-        found.append(f"{count(len(added), 'new experiment')}: {listing(added, 5)}.")
+        sentences.append(f"{count(len(added), 'new experiment')}: {listing(added, 5)}.")
     if now.trials != before.trials:
-        found.append(f"The trials analysed went from {before.trials:,} to {now.trials:,}.")
+        sentences.append(f"The trials analysed went from {before.trials:,} to {now.trials:,}.")
     for name in now.contenders[:_MOST_LIFTS]:
         if name in now.lifts and name in before.lifts:
             old, new = (with_interval(run.lifts[name], percent=True) for run in (before, now))
             if old != new:
-                found.append(f"Fitted alone, with nothing held fixed, the lift of {name} went from {old} to {new}.")
-    return found + degradations(now, before, vanished)
+                sentences.append(f"Fitted alone, with nothing held fixed, the lift of {name} went from {old} to {new}.")
+    return sentences + degradations(now, before, vanished)
 
 
 def decision_changes(result: Result, before: Result | None) -> list[str]:

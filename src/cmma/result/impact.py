@@ -59,6 +59,7 @@ class Impact(Total):
 
 
 def add_up(shipped: Sequence[Launch], covariate: str | None, warnings: Sequence[str]) -> Impact:
+    """The total and its breakdowns, from all shipped trials, counted or not."""
     ordered = sorted(shipped, key=lambda one: (one.day or date.min, one.experiment))
     launches = [one for one in ordered if one.effect]
     total = total_of(launches)

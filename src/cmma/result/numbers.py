@@ -17,6 +17,8 @@ def rounded(quantity: Quantity, *, percent: bool = False, scale: float = 1.0) ->
     value, (low, high) = factor * quantity.estimate, sorted(factor * end for end in quantity.ci)
     largest = max(abs(low), abs(high))
     decimals = math.ceil(-math.log10(max(high - low, 1e-5 * largest) / 5)) if largest else 0
+    if percent and largest < 1000:  # 65% must not read as 60%
+        decimals = max(decimals, 0)
     if low * high > 0:  # an interval that excludes zero must not seem to reach it
         decimals = max(decimals, -math.floor(math.log10(2 * min(abs(low), abs(high)) * (1 - 1e-9))))
 
@@ -32,6 +34,7 @@ def rounded(quantity: Quantity, *, percent: bool = False, scale: float = 1.0) ->
 
 
 def number(value: float | None, digits: int = 3) -> str:
+    """To `digits` significant digits, or a dash for None."""
     if value is None:
         return "–"
     return _minus(f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e12 else f"{value:.{digits}g}")

@@ -44,6 +44,8 @@ def exclusion_groups(excluded: Sequence[Exclusion]) -> list[tuple[str, str]]:
 
 
 def loss_warnings(quality: Quality, candidates: Mapping[str, Candidate] | None = None) -> list[str]:
+    """Warnings if over a fifth of the trials are lost, in all or for some candidates."""
+
     def lost(kept: int) -> str:
         return f"{quality.trials - kept:,} of {count(quality.trials, 'trial')} ({percent(1 - kept / quality.trials)})"
 
@@ -161,6 +163,7 @@ def how_to_read_drivers(result: Result) -> str:
 
 
 def as_share(value: Quantity | None, scale: float = 1.0) -> str:
+    """A quantity as a percentage with its interval, or a dash for None."""
     return with_interval(value, percent=True, scale=scale) if value else "–"
 
 
@@ -179,6 +182,7 @@ def in_kpi_terms(value: Quantity | None, forecast: Forecast, result: Result) -> 
 
 
 def forecast_of(forecast: Forecast) -> Quantity | None:
+    """A forecast's estimate and interval, or None if it has a fault."""
     return (
         Quantity(estimate=forecast.estimate, ci=forecast.ci) if forecast.ci and forecast.estimate is not None else None
     )
@@ -191,6 +195,7 @@ def decision_counts(forecasts: Sequence[Forecast]) -> str:
 
 
 def by_urgency(forecasts: Sequence[Forecast]) -> list[Forecast]:
+    """Those to ship, then those to stop, then the rest."""
     return sorted(forecasts, key=lambda one: ("ship", "stop", "wait").index(one.decision))
 
 

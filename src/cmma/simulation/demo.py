@@ -73,7 +73,8 @@ def write_demo(folder: Path, *, experiments: int = 190, typical_arm: int = 15_00
         raise InputError(f"{folder}: this is not empty, and not an earlier demo. Name a new folder.")
     (folder / "units").mkdir(parents=True, exist_ok=True)
     config.write_text(_CONFIG, encoding="utf-8")
-    rng, effects = np.random.default_rng(seed), {}
+    rng = np.random.default_rng(seed)
+    effects: dict[tuple[str, str], float] = {}
     with (folder / "experiments.csv").open("w", newline="") as stream, duckdb.connect() as db:
         writer = csv.writer(stream)
         writer.writerow(["experiment", "team", "planned_split", "start", "end", "shipped"])

@@ -78,6 +78,7 @@ class Study:
 
 
 def run_replicates(scenario: Scenario, seed: int, numbers: range) -> list[Measures]:
+    """The measures of these replicates of a scenario, each from its own seed."""
     with threadpool_limits(1):
         return [scenario.replicate(np.random.default_rng([seed, crc32(scenario.name.encode()), n])) for n in numbers]
 

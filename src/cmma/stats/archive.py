@@ -22,17 +22,17 @@ _FOR_ANY_TRIALS = ("noiseless", "lacks_covariances", "_filled_noise", "_kept_col
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def _remembered(method: Method) -> Method:
+def _memoized(method: Method) -> Method:
     """Each archive works the answer out once for the same arguments, as every fit asks again."""
 
     @wraps(method)
-    def remembering(archive: "Archive", *arguments: Any, **named: Any) -> Any:
-        answers, key = archive._answers, (method.__name__, *arguments, *named.items())
+    def memoizing(archive: "Archive", *arguments: Any, **named: Any) -> Any:
+        answers, key = archive._memo, (method.__name__, *arguments, *named.items())
         if key not in answers:
             answers[key] = method(archive, *arguments, **named)
         return answers[key]
 
-    return cast(Method, remembering)
+    return cast(Method, memoizing)
 
 
 @dataclass(frozen=True)
@@ -82,9 +82,10 @@ class Archive:
         return self.experiment if self.family is None else self.family
 
     def sign(self, metric: str) -> int:
+        """−1 if lower is better, and else 1."""
         return -1 if metric in self.lower_is_better else 1
 
-    @_remembered
+    @_memoized
     def rows(self, *metrics: str) -> Mask:
         """The trials with an effect on the KPI and on each of `metrics`."""
         rows = np.logical_and.reduce(np.isfinite([self.effect(name) for name in (self.kpi, *metrics)]))
@@ -92,9 +93,11 @@ class Archive:
         return rows
 
     def effect(self, term: str) -> Floats:
+        """(K,), all NaN for a term that no trial has."""
         return self.effects.get(term, self._unknown)
 
     def covariance(self, first: str, second: str) -> Floats:
+        """(K,), the sampling covariance of two terms' effects, with NaN where it is not given."""
         return self.noise.get(pair(first, second), self._unknown)
 
     def variance(self, term: str) -> Floats:
@@ -135,17 +138,17 @@ class Archive:
             return (self.noise_correlation,)
         return BRACKET if self.lacks_covariances else BRACKET[:1]
 
-    @_remembered
+    @_memoized
     def why_unrankable(self, name: str) -> str | None:
         """Why no amount of trials would let this candidate be ranked, if there is such a reason."""
-        kpi, own = (self.effect(metric)[self.rows(name)] for metric in (self.kpi, name))
+        kpi, effects = (self.effect(metric)[self.rows(name)] for metric in (self.kpi, name))
         if not kpi.any():
             return "no experiment changes the KPI at all"
-        if np.linalg.norm(residualize(kpi, own[:, None])[0]) < 1e-7 * np.linalg.norm(kpi):
+        if np.linalg.norm(residualize(kpi, effects[:, None])[0]) < 1e-7 * np.linalg.norm(kpi):
             return "it is the KPI under another name or in other units"
         return None
 
-    @_remembered
+    @_memoized
     def known_degree(self, candidate: str, *, with_noise: bool) -> int:
         """The highest power given for all the candidate's trials."""
         rows = self.rows(candidate)
@@ -191,6 +194,7 @@ class Archive:
         return {}
 
     def _filled(self, first: str, second: str, correlation: float) -> Floats:
+        """(K,), two terms' sampling covariance, from the usual or the assumed correlation where it is not given."""
         known = self.covariance(first, second)
         if not (unknown := np.isnan(known)).any():
             return known
@@ -211,8 +215,8 @@ class Archive:
         if (key := np.packbits(rows).tobytes()) not in self._kept_columns:
             self._kept_columns[key] = independent_columns(matrix[rows], self.level(rows))
         kept = self._kept_columns[key]
-        own = matrix[rows]
-        return own if len(kept) == len(names) else own[:, kept], [names[index] for index in kept]
+        design = matrix[rows]
+        return design if len(kept) == len(names) else design[:, kept], [names[index] for index in kept]
 
     @cached_property
     def _kept_columns(self) -> dict[bytes, list[int]]:
@@ -266,7 +270,7 @@ class Archive:
         )
 
     @cached_property
-    def _answers(self) -> dict[tuple[Any, ...], Any]:
+    def _memo(self) -> dict[tuple[Any, ...], Any]:
         return {}
 
     @cached_property
@@ -276,13 +280,14 @@ class Archive:
     @cached_property
     def _many_levels(self) -> tuple[str, NDArray[Any], Ints] | None:
         """The category with the most levels, if they are many: its name, its labels and each trial's number."""
-        found = [
+        categories = [
             (name, *np.unique(v, return_inverse=True)) for name, v in self.covariates.items() if v.dtype.kind != "f"
         ]
-        return max((one for one in found if len(one[1]) > MANY_LEVELS), key=lambda one: len(one[1]), default=None)
+        return max((one for one in categories if len(one[1]) > MANY_LEVELS), key=lambda one: len(one[1]), default=None)
 
     @cached_property
     def _full_design(self) -> tuple[Floats, list[str]]:
+        """The intercept and covariates of all trials, and the columns' names."""
         columns, names = [np.empty((len(self.experiment), 0))], ["intercept"]
         for name, values in self.covariates.items():
             if values.dtype.kind == "f":

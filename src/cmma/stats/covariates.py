@@ -102,6 +102,7 @@ class CovariateFit:
 
     @property
     def predicted(self) -> Floats:
+        """(K, m), the fitted values."""
         return self.intercepts[self._level] + self._rest @ self.slopes
 
     @property
@@ -119,14 +120,16 @@ class CovariateFit:
             + 1 / self.totals[first]
             + self._spread(self._centres[others] - self._centres[first])
         )
-        own = 1 / self.totals[first] + self._spread(self._centres[[first]])
-        return values, np.concatenate([own, (self._root**2).sum(axis=1), gaps])
+        first_variance = 1 / self.totals[first] + self._spread(self._centres[[first]])
+        return values, np.concatenate([first_variance, (self._root**2).sum(axis=1), gaps])
 
     def _means(self, columns: Floats, weights: Floats) -> Floats:
+        """(L, m), each level's weighted means."""
         sums, known = _sums(weights[:, None] * columns, self._level), self.totals[:, None] > 0
         return np.where(known, sums / np.where(known, self.totals[:, None], 1), sums.sum(axis=0) / self.totals.sum())
 
     def _spread(self, directions: Floats) -> Floats:
+        """The variance of the slopes' part in a prediction, for each row of covariates."""
         return ((directions @ self._root) ** 2).sum(axis=1)
 
 
@@ -139,12 +142,12 @@ def _basis_of_many(design: Floats, level: Ints | None) -> Floats | None:
     lengths = np.sqrt(products.diagonal())
     if level is None:
         return None if (root := _inverse_root(products, lengths)) is None else columns @ root
-    own = _unit_in_levels(design[:, 0], level)
-    means = _dense(sparse.csr_array((own, (level, np.arange(len(level))))) @ columns)
+    unit = _unit_in_levels(design[:, 0], level)
+    means = _dense(sparse.csr_array((unit, (level, np.arange(len(level))))) @ columns)
     if (root := _inverse_root(products - means.T @ means, lengths)) is None:
         return None
     basis, shared = columns @ root, (means @ root)[level]
-    shared *= own[:, None]
+    shared *= unit[:, None]
     basis -= shared
     return basis
 
@@ -177,10 +180,12 @@ def _dense(matrix: Floats | sparse.csr_array) -> Floats:
 
 
 def _unit_in_levels(intercept: Floats, level: Ints) -> Floats:
+    """(K,), the intercept column scaled to length 1 within each level."""
     return intercept / np.sqrt(np.bincount(level, intercept**2)[level])
 
 
 def _sums(columns: Floats, level: Ints) -> Floats:
+    """(L, m), each level's sums."""
     if columns.shape[1] > _MANY_COLUMNS:
         return sparse.csr_array((np.ones(len(level)), (level, np.arange(len(level))))) @ columns
     sums = np.empty((level.max() + 1, columns.shape[1]))

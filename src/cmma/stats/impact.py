@@ -57,9 +57,10 @@ def shrink(screening: Screening, chosen: Mask, drivers: Sequence[Sequence[str]])
         log_weights, parts = zip(*_hypotheses(fitted, variance, sound, drivers), strict=True)
         weights, inside = special.softmax(log_weights), is_within[rows]
         kept = [(weight, one) for weight, one in zip(weights, parts, strict=True) if weight > priors.RIDGE]
-        mean[inside] = sum(weight * one.mean for weight, one in kept)[inside]
-        own[inside] = sum(weight * one.variance for weight, one in kept)[inside]
-        routes[inside] = sum(weight * one.routes for weight, one in kept)[inside]
+        for weight, one in kept:
+            mean[inside] += weight * one.mean[inside]
+            own[inside] += weight * one.variance[inside]
+            routes[inside] += weight * one.routes[inside]
         loadings += [
             weight**0.5 * np.column_stack([one.mean - mean, one.loadings]) * inside[:, None] for weight, one in kept
         ]
@@ -154,5 +155,7 @@ class _Regression:
 def compound(effects: Floats, variance: Floats, loadings: Floats) -> tuple[float, float]:
     """The log of the product of 1 + relative `effects` (n,), and its standard error. The rest is as in `Shrunk`."""
     factors = np.maximum(1 + effects, priors.RIDGE)
-    own = np.maximum(variance - np.sum(loadings**2, axis=1), 0)
-    return float(np.log(factors).sum()), float(np.sqrt(own @ factors**-2 + np.sum((loadings.T @ (1 / factors)) ** 2)))
+    unique = np.maximum(variance - np.sum(loadings**2, axis=1), 0)
+    return float(np.log(factors).sum()), float(
+        np.sqrt(unique @ factors**-2 + np.sum((loadings.T @ (1 / factors)) ** 2))
+    )

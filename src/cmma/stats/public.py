@@ -69,6 +69,7 @@ def relevance(
 def _trials(
     effects: ArrayLike, noise: ArrayLike | None, covariates: ArrayLike | None, experiments: ArrayLike | None
 ) -> Trials:
+    """The arguments of `fit` and `relevance` as `Trials`. Raises InputError for one that is at fault."""
     values = _finite("effects", effects)
     if values.ndim != 2 or values.shape[1] < 2:
         raise InputError(f"effects must have the shape (trials, 1 + degree), not {values.shape}")

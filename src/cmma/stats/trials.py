@@ -9,9 +9,9 @@ from scipy import optimize
 
 from cmma.common.errors import NotEstimableError
 from cmma.stats.covariates import ROUNDING, independent_columns
+from cmma.stats.covariates import Floats as Floats
+from cmma.stats.covariates import Ints as Ints
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
 MIN_SPARE_FAMILIES = 4
@@ -104,12 +104,14 @@ class Trials:
         return len(self.families.numbers) - self.covariate_count - self.regressors
 
     def up_to(self, degree: int) -> "Trials":
+        """The regression on the first `degree` regressors alone."""
         if degree >= self.regressors:
             return self
         keep = slice(degree + 1)
         return replace(self, effects=self.effects[:, keep], noise=self.noise[:, keep, keep])
 
     def take(self, rows: Mask) -> "Trials":
+        """These trials alone, without the covariates that they leave redundant."""
         design, level = self.design[rows], None if self.level is None else self.level[rows]
         return Trials(
             self.effects[rows],
@@ -124,6 +126,7 @@ class Trials:
         )
 
     def require_enough(self) -> None:
+        """Raises NotEstimableError unless enough families are left over to estimate a variance."""
         if self.spare_families < MIN_SPARE_FAMILIES:
             have, what = len(self.families.numbers), "experiments" if self.family is None else "families"
             need = max(self.covariate_count, 1) + self.regressors + MIN_SPARE_FAMILIES
@@ -131,6 +134,7 @@ class Trials:
 
 
 def column_scales(values: Floats) -> Floats:
+    """Each column's root mean square, or 1 for a column of zeros."""
     scales = np.sqrt(np.vecdot(values.T, values.T) / len(values))
     return np.where(scales > 0, scales, 1.0)
 
@@ -142,16 +146,16 @@ def weighted_sum(weights: Floats, matrices: Floats) -> Floats:
 
 def whiten(values: Floats, variance: Floats, trials: Trials) -> Floats:
     """Make rows (K, m) uncorrelated with variance 1, given that trials of one experiment share a control."""
-    own = np.sqrt(1 - trials.control_share)
-    scaled = values / (np.sqrt(variance) * own)[:, None]
+    treatment_sd = np.sqrt(1 - trials.control_share)
+    scaled = values / (np.sqrt(variance) * treatment_sd)[:, None]
     # Within an experiment the covariance is now I + uu′, whose inverse root has a closed form.
-    u = np.sqrt(trials.control_share) / own
+    u = np.sqrt(trials.control_share) / treatment_sd
     root = np.sqrt(1 + trials.experiments.sum(u**2)[trials.experiment])
     shared = trials.experiments.sum(u[:, None] * scaled)[trials.experiment]
     return scaled - (u / (root * (1 + root)))[:, None] * shared
 
 
-def without_zeros(variance: Floats) -> Floats:
+def fill_zero_variances(variance: Floats) -> Floats:
     """A trial that shows no variance is not infinitely precise: it weighs as a typical one."""
     least = 1e-14 * max(variance.max(), 0)
     if variance.min() > least:
@@ -160,14 +164,14 @@ def without_zeros(variance: Floats) -> Floats:
     return np.where(positive, variance, np.median(variance[positive]) if positive.any() else 0.0)
 
 
-def noise_with(noise: Floats, contrast: Floats) -> Floats:
+def noise_covariance(noise: Floats, contrast: Floats) -> Floats:
     """(K, T), each term's noise covariance with `contrast` of the terms. `noise @ contrast` would take K products."""
     return (noise.reshape(-1, len(contrast)) @ contrast).reshape(noise.shape[:-1])
 
 
 def residual_noise(noise: Floats, contrast: Floats) -> Floats:
     """(K,), the sampling variance of `contrast` of the terms, with no zeros."""
-    return without_zeros(noise_with(noise, contrast) @ contrast)
+    return fill_zero_variances(noise_covariance(noise, contrast) @ contrast)
 
 
 def paule_mandel(residuals: Floats, variance: Floats, df: float) -> float:
@@ -186,7 +190,7 @@ def paule_mandel(residuals: Floats, variance: Floats, df: float) -> float:
     return float(extra)
 
 
-def likeliest_extra(squares: Floats, variance: Floats, left: Floats) -> float:
+def excess_variance_ml(squares: Floats, variance: Floats, left: Floats) -> float:
     """The extra variance s ≥ 0 by maximum likelihood, where `squares` have the mean `left` · (variance + s)."""
 
     def score(extra: float) -> float:

@@ -98,7 +98,7 @@ def read_moments(db: Connection, rows: str, trials: pd.Index, forecaster: Foreca
     """The forecaster's metrics in these trials, from the query `rows`, which has the columns of `kept_moments`."""
     names = pd.Index(forecaster.metrics)
     wanted = f"metric in {literals(names)} and other_metric in {literals(names)}"
-    found = db.execute(
+    cells = db.execute(
         f"""with kept_moments as (from ({rows}) where {wanted})
         select experiment, arm, metric, other_metric, effect, covariance, mean_control as level,
             least(n_control, n_treatment) as units
@@ -106,13 +106,15 @@ def read_moments(db: Connection, rows: str, trials: pd.Index, forecaster: Foreca
         join ({query("summarize/noise")}) using (experiment, arm, metric, other_metric)
         join ({query("summarize/effects")}) using (experiment, arm, metric)"""
     ).df()
-    found["trial"] = trials.get_indexer(pd.MultiIndex.from_frame(found[["experiment", "arm"]]))
-    found = found[found["trial"] >= 0]
-    trial, first, second = found["trial"], names.get_indexer(found["metric"]), names.get_indexer(found["other_metric"])
-    noise, own = np.full((len(trials), len(names), len(names)), np.nan), first == second
-    noise[trial, first, second] = noise[trial, second, first] = found["covariance"]
+    cells["trial"] = trials.get_indexer(pd.MultiIndex.from_frame(cells[["experiment", "arm"]]))
+    cells = cells[cells["trial"] >= 0]
+    trial, first, second = cells["trial"], names.get_indexer(cells["metric"]), names.get_indexer(cells["other_metric"])
+    noise, is_diagonal = np.full((len(trials), len(names), len(names)), np.nan), first == second
+    noise[trial, first, second] = noise[trial, second, first] = cells["covariance"]
     effects, levels, units = grid = np.full((3, *noise.shape[:2]), np.nan)
-    grid[:, trial[own], first[own]] = found.loc[own, ["effect", "level", "units"]].to_numpy(float).T
+    grid[:, trial[is_diagonal], first[is_diagonal]] = (
+        cells.loc[is_diagonal, ["effect", "level", "units"]].to_numpy(float).T
+    )
     # An effect that is given as a share is taken at the baseline.
     is_share = np.column_stack([trials.get_level_values(0).isin(given_as_share(db, name)) for name in names])
     factors = np.where(is_share, [abs(forecaster.baselines.get(name, 1)) for name in names], 1)
@@ -144,4 +146,5 @@ def _weights(blend: fitted.Blend, metrics: list[str], size: Any, variance: float
 
 
 def _as_lists(fit: fitted.Blend | Ageing) -> dict[str, Any]:
-    return {key: np.asarray(value).tolist() for key, value in asdict(fit).items()}
+    """A fit's fields as a result stores them."""
+    return {key.replace("coef_cov", "doubt"): np.asarray(value).tolist() for key, value in asdict(fit).items()}

@@ -38,6 +38,7 @@ class Outlook:
 def look_ahead(
     db: Connection, config: Config, validation: Validation, summary: Summary, screening: Screening
 ) -> Outlook:
+    """The blend, and a decision for each trial that is running or awaits its KPI."""
     baselines, ages = _guardrail_baselines(db, config), trial_ages(db, validation, summary)
     levels, lower = {**summary.archive.baselines, **baselines}, frozenset(config.lower_is_better)
     forecaster, reason = Forecaster(config.kpi, None, levels, screening.noise_factor, lower, config.guardrails), None
@@ -121,6 +122,7 @@ def _guardrail_baselines(db: Connection, config: Config) -> dict[str, float]:
 
 
 def _age_warnings(blend: Blend | None, forecasts: list[Forecast], validation: Validation) -> list[str]:
+    """A warning if any running test was forecast without its age."""
     running = (one for one in forecasts if validation.times["running"][one.experiment])
     if not (ageless := sorted({str(one.experiment) for one in running if one.ci and one.age is None})):
         return []

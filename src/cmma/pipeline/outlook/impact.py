@@ -1,6 +1,7 @@
 """The impact of the trials that were shipped, in the result's terms."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -60,7 +61,7 @@ def impact_of(validation: Validation, summary: Summary, screening: Screening, de
     return add_up(launches, next(iter(archive.covariates), None), warnings)
 
 
-def _figures(archive: Archive, screening: Screening, decision: Decision, counted: Mask) -> Iterator[dict[str, object]]:
+def _figures(archive: Archive, screening: Screening, decision: Decision, counted: Mask) -> Iterator[dict[str, Any]]:
     """The fields of each `counted` trial's `Launch` that the model gives."""
     if not counted.any():
         return
@@ -101,6 +102,7 @@ def _groups(archive: Archive) -> np.ndarray:
 
 
 def _why_not(validation: Validation, kpi: str, experiment: str, arm: str, is_valid: bool) -> str:
+    """Why a shipped trial is not counted. It `is_valid` if it passed validation."""
     if is_valid:
         return "it is set aside, as the other trials don't predict it"
     rows = validation.exclusions

@@ -33,6 +33,7 @@ class Scenario:
 
 
 def score(name: str, estimate: Estimate, truth: float) -> Measures:
+    """An estimate's error, squared error, coverage and significance, under this name."""
     low, high = estimate.ci
     return {
         f"{name} bias": estimate.value - truth,

@@ -7,17 +7,17 @@ import numpy as np
 from cmma.common.errors import NotEstimableError
 from cmma.stats.covariates import ROUNDING, orthonormal, residualize
 from cmma.stats.estimators.fit import Fit, jackknife_covariance
-from cmma.stats.estimators.leverage import LeverageBound, without_residual
+from cmma.stats.estimators.leverage import LeverageBound, denoised
 from cmma.stats.trials import (
     Floats,
     Ints,
     Trials,
     column_scales,
-    likeliest_extra,
+    excess_variance_ml,
+    fill_zero_variances,
     paule_mandel,
     residual_noise,
     weighted_sum,
-    without_zeros,
 )
 
 _MAX_ROUNDS = 40
@@ -50,55 +50,56 @@ def weighted_moments(trials: Trials, weights: Floats) -> Moments:
     root = np.sqrt(weights)[:, None]
     residuals, basis = residualize(root * trials.effects, root * trials.design, trials.level)
     # The covariate fit absorbs a trial's leverage h of its noise, and more where a control is shared.
-    left = 1 - np.vecdot(basis, basis)
-    mass = float(weights @ left)
+    residual_share = 1 - np.vecdot(basis, basis)
+    mass = float(weights @ residual_share)
     if trials.share_controls:
         loading = np.sqrt(trials.control_share)[:, None] * basis
-        left -= np.vecdot(loading, trials.experiments.sum(loading)[trials.experiment] - loading)
+        residual_share -= np.vecdot(loading, trials.experiments.sum(loading)[trials.experiment] - loading)
     total = residuals.T @ residuals
-    return Moments(residuals, basis, weights, total, total - weighted_sum(left * weights, trials.noise), mass)
+    return Moments(residuals, basis, weights, total, total - weighted_sum(residual_share * weights, trials.noise), mass)
 
 
 def fit_corrected(trials: Trials) -> Fit:
+    """The slopes with sampling noise subtracted, and their jackknife covariance by family."""
     trials.require_enough()
     scales = column_scales(trials.effects)
     unit = replace(trials, effects=trials.effects / scales, noise=trials.noise / np.outer(scales, scales))
-    coef, moments, direct_variance = _iterate(unit)
+    coef, moments, direct_variance = _irls(unit)
     revealed = np.zeros(len(moments.weights))
     if trials.bounded and trials.regressors == 1:
-        coef, revealed = _sharpen(unit, moments, coef)
+        coef, revealed = _liml_adjustment(unit, moments, coef)
     shifts, leverage = _jackknife(unit, moments, coef, revealed)
-    back = scales[0] / scales[1:]
+    to_units = scales[0] / scales[1:]
     return Fit(
-        coef=coef * back,
-        cov=jackknife_covariance(shifts * back, len(trials.families.numbers)),
+        coef=coef * to_units,
+        cov=jackknife_covariance(shifts * to_units, len(trials.families.numbers)),
         df=_degrees_of_freedom(leverage, trials),
-        _shifts=shifts * back,
+        _shifts=shifts * to_units,
         _weights=moments.weights / scales[0] ** 2,
         _direct_variance=direct_variance * float(scales[0]) ** 2,
     )
 
 
-def _iterate(trials: Trials) -> tuple[Floats, Moments, float]:
+def _irls(trials: Trials) -> tuple[Floats, Moments, float]:
     """Alternate between the coefficients and the weights 1 / (b′Σb + σ²), from weighted least squares."""
-    start = without_zeros(trials.noise[:, 0, 0])
+    start = fill_zero_variances(trials.noise[:, 0, 0])
     weights = 1 / start if start.any() else np.ones(len(start))
     moments = weighted_moments(trials, weights)
     raw = weights @ trials.effects[:, 1:] ** 2
-    if np.any(np.diag(moments.total)[1:] <= ROUNDING**2 * raw) or not _definite(moments.total, moments):
+    if np.any(np.diag(moments.total)[1:] <= ROUNDING**2 * raw) or not _is_positive_definite(moments.total, moments):
         raise NotEstimableError("its effects do not vary, or the other terms determine them")
     coef = _solve(moments.total)
     df = len(weights) - trials.covariate_count - trials.regressors
     bound = LeverageBound(trials)
     for _ in range(_MAX_ROUNDS):
         contrast = np.concatenate([[1], -coef])
-        variance = _own_variance(trials, moments, contrast)
+        variance = _residual_variance(trials, moments, contrast)
         direct_variance = paule_mandel(moments.residuals @ contrast / np.sqrt(weights), variance, df)
         before, weights = weights, 1 / (variance + direct_variance)
         if trials.bounded:
             weights = bound.tighten(weights, moments.residuals / np.sqrt(before)[:, None], contrast)
         moments = weighted_moments(trials, weights)
-        if not _definite(moments.signal, moments):
+        if not _is_positive_definite(moments.signal, moments):
             raise NotEstimableError(
                 "sampling noise explains all the variation in its effects (the corrected matrix is not positive "
                 "definite)"
@@ -109,7 +110,7 @@ def _iterate(trials: Trials) -> tuple[Floats, Moments, float]:
     return coef, moments, direct_variance
 
 
-def _own_variance(trials: Trials, moments: Moments, contrast: Floats) -> Floats:
+def _residual_variance(trials: Trials, moments: Moments, contrast: Floats) -> Floats:
     """(K,), each residual's variance but for the direct part that all trials share.
 
     Growth follows this fit's own prediction. Another candidate's may hold the direct effect itself, as a consequence
@@ -118,12 +119,12 @@ def _own_variance(trials: Trials, moments: Moments, contrast: Floats) -> Floats:
     variance = residual_noise(trials.noise, contrast)
     if trials.growth:
         centred = moments.residuals / np.sqrt(moments.weights)[:, None]
-        predicted = without_residual(centred, trials.noise, contrast, 1 / moments.weights)[:, 1:] @ contrast[1:]
+        predicted = denoised(centred, trials.noise, contrast, 1 / moments.weights)[:, 1:] @ contrast[1:]
         variance = variance + trials.growth * predicted**2
     return variance
 
 
-def _sharpen(trials: Trials, moments: Moments, coef: Floats) -> tuple[Floats, Floats]:
+def _liml_adjustment(trials: Trials, moments: Moments, coef: Floats) -> tuple[Floats, Floats]:
     """Subtract the noise that each residual reveals, in place of its expectation, as LIML and RAPS do.
 
     That is far more precise for a noisy candidate, but it leans on the model of the residuals' variance. So it is
@@ -133,23 +134,26 @@ def _sharpen(trials: Trials, moments: Moments, coef: Floats) -> tuple[Floats, Fl
         The slope (1,), and what each trial adds to its numerator (K,).
     """
     weights = moments.weights
-    plain, revealed = coef, np.zeros(len(weights))
-    left, noise = 1 - (moments.basis**2).sum(axis=1), weights[:, None] * trials.noise[:, 1]
+    moment_coef, revealed = coef, np.zeros(len(weights))
+    residual_share, noise = 1 - (moments.basis**2).sum(axis=1), weights[:, None] * trials.noise[:, 1]
     for _ in range(_MAX_ROUNDS):
         contrast = np.concatenate([[1], -coef])
         shared = noise @ contrast
         if coef[0] * noise[:, 0].sum() < 0 or coef[0] * shared.sum() >= 0:
             break
-        variance = _own_variance(trials, moments, contrast)
+        variance = _residual_variance(trials, moments, contrast)
         squares = (moments.residuals @ contrast) ** 2 / weights
-        revealed = shared * (left - squares / (variance + likeliest_extra(squares, variance, left)))
-        before, coef = coef, (coef + plain + revealed.sum() / moments.signal[1, 1]) / 2
+        revealed = shared * (
+            residual_share - squares / (variance + excess_variance_ml(squares, variance, residual_share))
+        )
+        before, coef = coef, (coef + moment_coef + revealed.sum() / moments.signal[1, 1]) / 2
         if np.abs(coef / before - 1).max() < 1e-7:
             break
-    return plain + revealed.sum() / moments.signal[1, 1], revealed
+    return moment_coef + revealed.sum() / moments.signal[1, 1], revealed
 
 
-def _definite(matrix: Floats, moments: Moments) -> bool:
+def _is_positive_definite(matrix: Floats, moments: Moments) -> bool:
+    """Whether the regressors' block of `matrix` is, on the scale of the total moments."""
     if len(moments.total) == 2:  # most fits have one regressor, and then LAPACK's overhead would be all of the time
         return bool((matrix[..., 1, 1] > _SINGULAR * moments.total[1, 1]).all())
     lengths = np.sqrt(moments.total.diagonal()[1:])
@@ -161,6 +165,7 @@ def _definite(matrix: Floats, moments: Moments) -> bool:
 
 
 def _solve(matrix: Floats) -> Floats:
+    """The slopes from cross-products (…, 1 + p, 1 + p) that have the outcome first."""
     if matrix.shape[-1] == 2:
         return matrix[..., 1:, 0] / matrix[..., 1:, 1]
     return np.linalg.solve(matrix[..., 1:, 1:], matrix[..., 1:, :1])[..., 0].astype(float)
@@ -170,16 +175,16 @@ def _jackknife(trials: Trials, moments: Moments, coef: Floats, revealed: Floats)
     """By family number: the shift in the coefficients when it is left out, and its leverage on them."""
     shifts = np.zeros((trials.families.number.max() + 1, trials.regressors))
     for rows in trials.families.blocks:
-        without = moments.signal - _contribution(trials, moments, rows)
+        without = moments.signal - _family_moments(trials, moments, rows)
         without[:, 1, 0] += revealed.sum() - revealed[rows].sum(axis=1)
-        if not _definite(without, moments):
+        if not _is_positive_definite(without, moments):
             raise NotEstimableError("the variation in its effects rests on a single experiment")
         shifts[trials.families.number[rows[:, 0]]] = _solve(without) - coef
     spread = orthonormal(moments.residuals[:, 1:])
     return shifts, trials.families.sum((spread**2).sum(axis=1))
 
 
-def _contribution(trials: Trials, moments: Moments, rows: Ints) -> Floats:
+def _family_moments(trials: Trials, moments: Moments, rows: Ints) -> Floats:
     """What each family in `rows` (families, trials) adds to the signal, its pull on the covariates too."""
     basis, identity = moments.basis[rows], np.eye(rows.shape[1])
     pull = basis @ basis.mT
@@ -194,8 +199,8 @@ def _contribution(trials: Trials, moments: Moments, rows: Ints) -> Floats:
     loading = np.sqrt(trials.control_share[rows])
     same_control = trials.experiment[rows][:, :, None] == trials.experiment[rows][:, None, :]
     correlation = np.maximum(loading[:, :, None] * loading[:, None, :] * same_control, identity)
-    left = (((vectors * free[:, None, :]) @ vectors.mT) * correlation).sum(axis=2)
-    return rotated.mT @ rotated - np.einsum("ea,eaij->eij", left * moments.weights[rows], trials.noise[rows])
+    residual_share = (((vectors * free[:, None, :]) @ vectors.mT) * correlation).sum(axis=2)
+    return rotated.mT @ rotated - np.einsum("ea,eaij->eij", residual_share * moments.weights[rows], trials.noise[rows])
 
 
 def _degrees_of_freedom(leverage: Floats, trials: Trials) -> float:

@@ -12,6 +12,7 @@ ALPHA = 0.05
 
 
 def critical_value(df: float) -> float:
+    """The half-width of a 95% t interval, in standard errors."""
     return float(special.stdtrit(df, 1 - ALPHA / 2))
 
 

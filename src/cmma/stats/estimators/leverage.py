@@ -4,19 +4,19 @@ import numpy as np
 
 from cmma.stats.covariates import orthonormal
 from cmma.stats.estimators.relevance import MIN_STRENGTH
-from cmma.stats.trials import Floats, Trials, noise_with, weighted_sum
+from cmma.stats.trials import Floats, Trials, noise_covariance, weighted_sum
 
 _MOST_STEPS = 12
 _LARGEST_STEP = 0.1
 _CLOSE_ENOUGH = 1.05
 
 
-def without_residual(effects: Floats, noise: Floats, contrast: Floats, variance: Floats) -> Floats:
+def denoised(effects: Floats, noise: Floats, contrast: Floats, variance: Floats) -> Floats:
     """The effects (K, 1 + p) less the noise that their residual reveals.
 
     What is left is independent of the residual, so weights that depend on it add no bias.
     """
-    return effects - noise_with(noise, contrast) * (effects @ contrast / variance)[:, None]
+    return effects - noise_covariance(noise, contrast) * (effects @ contrast / variance)[:, None]
 
 
 class LeverageBound:
@@ -35,19 +35,19 @@ class LeverageBound:
         if self._steps < _MOST_STEPS and self._limit < 1:
             self._steps += 1
             families = self._trials.families
-            moved = without_residual(centred, self._trials.noise, contrast, 1 / weights)[:, 1:]
+            moved = denoised(centred, self._trials.noise, contrast, 1 / weights)[:, 1:]
             basis = orthonormal(np.sqrt(weights * self._shrink)[:, None] * moved)
-            held = families.sum(np.vecdot(basis, basis))[families.number].clip(1e-12, 1 - 1e-9)
-            step = self._limit / (1 - self._limit) * (1 - held) / held
+            leverage = families.sum(np.vecdot(basis, basis))[families.number].clip(1e-12, 1 - 1e-9)
+            step = self._limit / (1 - self._limit) * (1 - leverage) / leverage
             proposed = np.minimum(self._shrink * np.maximum(step, _LARGEST_STEP), 1)
             settled = np.abs(np.log(proposed / self._shrink)).max() < np.log(_CLOSE_ENOUGH)
-            if settled or not self._leaves_signal(weights * proposed, centred):
+            if settled or not self._keeps_relevance(weights * proposed, centred):
                 self._steps = _MOST_STEPS
             else:
                 self._shrink = proposed
         return weights * self._shrink
 
-    def _leaves_signal(self, weights: Floats, centred: Floats) -> bool:
+    def _keeps_relevance(self, weights: Floats, centred: Floats) -> bool:
         """Where a few trials hold all the information, shrinking them further would leave only noise."""
         noise = weighted_sum(weights, self._trials.noise)[1:, 1:]
         total = (weights[:, None] * centred[:, 1:]).T @ centred[:, 1:]

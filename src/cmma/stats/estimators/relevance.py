@@ -78,6 +78,7 @@ def adds_variation(trials: Trials) -> bool:
 
 
 def _cochran(trials: Trials, effects: Floats, variance: Floats, spent: int) -> Relevance:
+    """Cochran's Q test that `effects` vary beyond their `variance`, with `spent` degrees of freedom already used."""
     informative = variance > 1e-14 * variance.max()
     if not informative.all():
         trials, effects, variance = trials.take(informative), effects[informative], variance[informative]

@@ -14,7 +14,7 @@ from cmma.stats.forecast.blend import blend_of
 from cmma.stats.forecast.decide import margin
 from cmma.stats.forecast.predict import predict
 from cmma.stats.model.causes import Model
-from cmma.stats.trials import Floats, Trials, paule_mandel, without_zeros
+from cmma.stats.trials import Floats, Trials, fill_zero_variances, paule_mandel
 
 _Z = 1.96
 _FOLDS = 5
@@ -43,7 +43,7 @@ class HeldOut:
     gain_over_chance: Estimate
 
 
-def _cautious_trials(archive: Archive, name: str) -> Trials:
+def _conservative_trials(archive: Archive, name: str) -> Trials:
     """Where the noise correlation is unknown, the higher assumption flatters the candidate less."""
     trials = archive.trials([name], archive.correlations[-1])
     trials.require_enough()
@@ -54,7 +54,7 @@ def _cautious_trials(archive: Archive, name: str) -> Trials:
 
 def _true_covariance(trials: Trials) -> tuple[Floats, Floats]:
     """The (2, 2) covariance of true effects around their covariate fit, and the weights that gave it."""
-    variance = without_zeros(trials.noise[:, 1, 1])
+    variance = fill_zero_variances(trials.noise[:, 1, 1])
     if not variance.any():
         raise NotEstimableError("it needs standard errors")
     weights = 1 / variance
@@ -65,7 +65,8 @@ def _true_covariance(trials: Trials) -> tuple[Floats, Floats]:
 
 
 def movement(archive: Archive, name: str, *, relevant: bool) -> Movement:
-    given = _cautious_trials(archive, name)
+    """How far and how detectably tests move a candidate, and how well it tracks the KPI."""
+    given = _conservative_trials(archive, name)
     trials = replace(given, design=given.design[:, :1], level=None)
     effects, noise = trials.effects[:, 1], trials.noise[:, 1, 1]
     covariance, weights = _true_covariance(trials)
@@ -80,7 +81,7 @@ def movement(archive: Archive, name: str, *, relevant: bool) -> Movement:
 
 def backtest(archive: Archive, name: str) -> HeldOut:
     """Learn from four fifths of the experiments, and judge on the rest, in turn."""
-    trials = _cautious_trials(archive, name)
+    trials = _conservative_trials(archive, name)
     fold = np.searchsorted(trials.families.numbers, trials.families.number) % _FOLDS
     centred, slope = np.zeros_like(trials.effects), np.zeros(len(fold))
     for held in (fold == index for index in range(_FOLDS)):
@@ -91,7 +92,7 @@ def backtest(archive: Archive, name: str) -> HeldOut:
             trials.effects - CovariateFit(trials.effects, trials.design, trials.level, learning).predicted
         )[held]
         # The best guess from a measured effect shrinks by that trial's own noise.
-        measured = max(covariance[1, 1], 0) + without_zeros(trials.noise[:, 1, 1])[held]
+        measured = max(covariance[1, 1], 0) + fill_zero_variances(trials.noise[:, 1, 1])[held]
         slope[held] = covariance[0, 1] / measured * (covariance[1, 1] > 0)
 
     return _gains(trials, centred[:, 0], archive.sign(archive.kpi), archive.sign(name), _skill(trials, centred, slope))
@@ -122,8 +123,8 @@ def backtest_blend(archive: Archive, model: Model, metrics: list[str], z: float)
 
 def _gains(trials: Trials, centred: Floats, good: int, direction: int, skill: float | None, z: float = _Z) -> HeldOut:
     """`good` and `direction` are the signs of an improvement in the KPI and in the metric that decides."""
-    shipped, leak = _shipping(trials, 1, direction, z)
-    on_kpi, leak_on_kpi = _shipping(trials, 0, good, z)
+    shipped, leak = _ship_probability(trials, 1, direction, z)
+    on_kpi, leak_on_kpi = _ship_probability(trials, 0, good, z)
     return HeldOut(
         skill,
         float(shipped.mean()),
@@ -136,7 +137,7 @@ def _gains(trials: Trials, centred: Floats, good: int, direction: int, skill: fl
 
 def _skill(trials: Trials, centred: Floats, slope: Floats) -> float | None:
     """The share of the variance of true KPI effects that the guesses explain. None if there is hardly any."""
-    kpi, guess, noise = centred[:, 0], slope * centred[:, 1], without_zeros(trials.noise[:, 0, 0])
+    kpi, guess, noise = centred[:, 0], slope * centred[:, 1], fill_zero_variances(trials.noise[:, 0, 0])
     weights = 1 / (noise + paule_mandel(kpi, noise, len(kpi)))
     total = weights @ (kpi**2 - noise)
     if total <= 2 * np.sqrt(2 * np.sum((weights * noise) ** 2)):
@@ -145,19 +146,20 @@ def _skill(trials: Trials, centred: Floats, slope: Floats) -> float | None:
     return min(float(explained / total), 1.0)
 
 
-def _shipping(trials: Trials, metric: int, direction: int, z: float) -> tuple[Floats, Floats]:
+def _ship_probability(trials: Trials, metric: int, direction: int, z: float) -> tuple[Floats, Floats]:
     """Each trial's chance of shipping on a significant gain in `metric`, and the KPI noise that this selects.
 
     Shipping on a noisy figure also picks the KPI noise that comes with it. For a smooth rule, Stein's
     lemma gives that share exactly: the noise covariance times the rule's derivative.
     """
-    se = np.sqrt(without_zeros(trials.noise[:, metric, metric]))
+    se = np.sqrt(fill_zero_variances(trials.noise[:, metric, metric]))
     margin = (direction * trials.effects[:, metric] / se - z * np.hypot(1, _BLUR)) / _BLUR
     density = np.exp(-(np.clip(margin, -40, 40) ** 2) / 2) / np.sqrt(2 * np.pi)
     return special.ndtr(margin), trials.noise[:, 0, metric] * direction * density / (_BLUR * se)
 
 
 def _mean(values: Floats, trials: Trials) -> Estimate:
+    """The mean of `values` (K,), with a standard error that is clustered by family."""
     experiments = len(trials.families.numbers)
     scores = trials.families.sum(values - values.mean())
     se = np.linalg.norm(scores) / len(values) * np.sqrt(experiments / (experiments - 1))

@@ -54,6 +54,7 @@ def levels_of(values: NDArray[Any]) -> dict[str, Mask]:
 
 
 def slopes_by_level(archive: Archive, name: str, covariate: str) -> LevelSlopes:
+    """A candidate's slope within each level of a covariate, and the test that they agree."""
     levels = {}
     for level, rows in levels_of(archive.covariates[covariate]).items():
         part, slopes = archive.only(rows, growth=0.0), []  # growth is around one slope for all
@@ -72,9 +73,9 @@ def _welch(slopes: list[Estimate]) -> float:
     """Welch's test that they estimate one value. Unlike Cochran's, it allows for uncertain standard errors."""
     values, weights, df = np.array([(slope.value, slope.se**-2, slope.df) for slope in slopes]).T
     k, shares = len(slopes), weights / weights.sum()
-    doubt = np.sum((1 - shares) ** 2 / df)
-    statistic = weights @ (values - shares @ values) ** 2 / (k - 1) / (1 + 2 * (k - 2) * doubt / (k**2 - 1))
-    return float(special.fdtrc(k - 1, (k**2 - 1) / (3 * doubt), statistic))
+    correction = np.sum((1 - shares) ** 2 / df)
+    statistic = weights @ (values - shares @ values) ** 2 / (k - 1) / (1 + 2 * (k - 2) * correction / (k**2 - 1))
+    return float(special.fdtrc(k - 1, (k**2 - 1) / (3 * correction), statistic))
 
 
 def erasing_correlations(archive: Archive, assessment: Assessment) -> tuple[float, float]:
@@ -84,7 +85,7 @@ def erasing_correlations(archive: Archive, assessment: Assessment) -> tuple[floa
     on M and u has the fit's variance σ². They then correlate δ·sd(τ) / √(δ²·var(τ) + σ²) with τ.
     The second figure takes the cautious end of both intervals: the slope's, and the Q-profile interval of σ².
     """
-    found = []
+    correlations = []
     for rho, response in zip(archive.correlations, assessment.responses, strict=True):
         fit = response.curve.linear
         trials, contrast = archive.trials([assessment.name], rho), np.array([1, -fit.coef[0]])
@@ -95,8 +96,8 @@ def erasing_correlations(archive: Archive, assessment: Assessment) -> tuple[floa
         most_direct = paule_mandel(residuals, residual_noise(trials.noise, contrast), low_q)
         size = abs(fit.coef[0])
         excess = np.array([size, max(size - critical_value(fit.df) * fit.se[0], 0)]) * spread
-        found.append(excess / np.maximum(np.hypot(excess, np.sqrt([fit._direct_variance, most_direct])), 1e-300))
-    to_zero, to_insignificance = np.min(found, axis=0)
+        correlations.append(excess / np.maximum(np.hypot(excess, np.sqrt([fit._direct_variance, most_direct])), 1e-300))
+    to_zero, to_insignificance = np.min(correlations, axis=0)
     return float(to_zero), float(to_insignificance)
 
 

@@ -36,6 +36,7 @@ class Ageing:
         return cls(age, np.zeros(size), np.eye(size), np.zeros((size, size)), is_young=False)
 
     def in_units(self, units: Floats) -> "Ageing":
+        """The same for metrics that are divided by `units` (m,)."""
         ratios, products = np.outer(1 / units, units), np.outer(units, units)
         return replace(self, offset=self.offset / units, slopes=self.slopes * ratios, novelty=self.novelty / products)
 
@@ -84,6 +85,6 @@ def fit_ageing(blend: Blend, age: float, early: tuple[Floats, Floats], final: tu
         values, vectors = np.linalg.eigh(moments)
         novelty = (vectors * np.maximum(values, 0)) @ vectors.T
     # What is not known of the coefficients acts like more novelty.
-    doubt = np.einsum("kia,iab,kib->i", design, np.linalg.inv(information), design) / len(seen)
-    novelty = novelty + np.diag(np.where(seen.any(axis=0), doubt, 1))
+    coef_variance = np.einsum("kia,iab,kib->i", design, np.linalg.inv(information), design) / len(seen)
+    novelty = novelty + np.diag(np.where(seen.any(axis=0), coef_variance, 1))
     return Ageing(age, coef[:, 0], np.eye(size) + drift, novelty).in_units(1 / units)

@@ -27,7 +27,7 @@ class Blend:
 
     Attributes:
         mean, covariance: (m,) and (m, m), of true effects.
-        doubt: (m, m), the covariance of the estimated intercept and slopes of the KPI on the candidates.
+        coef_cov: (m, m), the covariance of the estimated intercept and slopes of the KPI on the candidates.
         is_linked: Whether the candidates tell anything about the KPI. If not, forecasts use the KPI alone.
         reach: The largest distance of a past trial's effects on the candidates from their mean.
         noise: (m, m), a typical trial's sampling covariance.
@@ -35,7 +35,7 @@ class Blend:
 
     mean: Floats
     covariance: Floats
-    doubt: Floats
+    coef_cov: Floats
     is_linked: bool
     reach: float
     noise: Floats
@@ -84,13 +84,13 @@ def blend_of(archive: Archive, model: Model, metrics: list[str]) -> Blend:
     units = data.units[own[1:]]
     spread, sd = covariance[1:, 1:] / np.outer(units, units), np.sqrt(variances[:, 1:]) / units
     through = np.linalg.pinv(spread, hermitian=True) @ (true.covariance[own[1:], 1:] / units[:, None]) / units[:, None]
-    doubt = linalg.block_diag(true.intercept_variance, through @ slope_cov @ through.T)
+    coef_cov = linalg.block_diag(true.intercept_variance, through @ slope_cov @ through.T)
     effects = np.column_stack([archive.effect(name)[data.rows] for name in metrics])[:, 1:] - true.mean[own[1:]]
     sound = (true.sound > 0.5) & (regression.weight > 0)
     noise = sd[sound, :, None] * correlation[1:, 1:] * sd[sound, None, :]
     centred, noise = standardised(effects[sound] / units, noise, np.ones(len(units)), np.zeros(len(units)))
     reach = np.vecdot(centred, np.linalg.solve(spread + noise, centred[..., None])[..., 0]).max(initial=0) ** 0.5
-    return Blend(true.mean[own], covariance, doubt, is_linked, float(reach), correlation * np.outer(usual, usual))
+    return Blend(true.mean[own], covariance, coef_cov, is_linked, float(reach), correlation * np.outer(usual, usual))
 
 
 def standardised(effects: Floats, noise: Floats, units: Floats, centre: Floats) -> tuple[Floats, Floats]:

@@ -19,6 +19,7 @@ MULTIPLES = (1.2, 1.5, 2, 3, 4, 6, 8, 10, 15, 20)
 
 
 def chance_of_harm(prediction: Prediction, sign: int) -> Floats:
+    """(K,), the posterior probability that the true effect makes the KPI worse."""
     return special.ndtr(-sign * prediction.estimate / prediction.se)
 
 

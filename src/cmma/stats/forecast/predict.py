@@ -58,8 +58,8 @@ def predict(
     precision = np.linalg.inv(total[:, 1:, 1:])
     scores = np.matvec(precision, centred[:, 1:])
     moved = np.column_stack([np.ones(len(effects)), scores @ cross[1:, 1:] * units[1:]])
-    unsure = np.vecdot(moved @ blend.doubt, moved) / units[0] ** 2
-    prior = covariance + unsure[:, None, None] * np.outer(kpi, kpi)
+    model_variance = np.vecdot(moved @ blend.coef_cov, moved) / units[0] ** 2
+    prior = covariance + model_variance[:, None, None] * np.outer(kpi, kpi)
 
     used = seen & (blend.is_linked | (kpi > 0))
     used_noise = standardised(np.where(used, effects, np.nan), noise, units, blend.mean)[1] + aged.novelty
@@ -75,7 +75,7 @@ def predict(
     alone = (given[:, 0] - aged.offset[0]) / slope
     alone_se = np.sqrt(given_noise[:, 0, 0] + aged.novelty[0, 0]) / slope
     has_candidates, through = used[:, 1:].any(axis=1), total[:, 0, 1:] * blend.is_linked
-    rest = total[:, 0, 0] + unsure * slope**2 - np.vecdot(np.matvec(precision, through), through)
+    rest = total[:, 0, 0] + model_variance * slope**2 - np.vecdot(np.matvec(precision, through), through)
     is_surprise = (centred[:, 0] - np.vecdot(through, scores)) ** 2 > _CONTRADICTION**2 * rest
     is_worse = (sign * evidence[0] > z) & (sign * alone < -Z_95 * alone_se)
     limit = np.maximum((_FAR * blend.reach) ** 2, special.chdtri(np.maximum(seen[:, 1:].sum(axis=1), 1), _BY_CHANCE))

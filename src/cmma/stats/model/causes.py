@@ -55,10 +55,13 @@ class Model:
             fit.terms: CauseSet(fit.terms, fit.slopes, fit.cov, one)
             for fit, one in zip(self.fits, evidence, strict=True)
         }
-        quadratic, own = Quadratic.at(self.regression, best.weights, best.temperature), np.array([best.terms], np.intp)
-        if len(wider := extensions(own, self.terms.parent)):
+        quadratic, best_set = (
+            Quadratic.at(self.regression, best.weights, best.temperature),
+            np.array([best.terms], np.intp),
+        )
+        if len(wider := extensions(best_set, self.terms.parent)):
             gains, slopes, cov = quadratic.solve(wider)
-            gains += log_prior(own.size + 1, size) - log_prior(own.size, size) - quadratic.solve(own)[0]
+            gains += log_prior(best_set.size + 1, size) - log_prior(best_set.size, size) - quadratic.solve(best_set)[0]
             for terms, *figures in zip(map(tuple, wider.tolist()), slopes, cov, evidence[0] + gains, strict=True):
                 sets.setdefault(terms, CauseSet(terms, *figures))
         for one in self._noisy_copies(sets[best.terms]):
@@ -82,7 +85,7 @@ class Model:
             own_error = error.diagonal() - 2 * share * error[cause] + share**2 * error[cause, cause]
             may_copy = (np.abs(along) > priors.FOLLOWS_Z) & (reliability < reliability[cause])
             for other in sorted(set(linear[may_copy[linear]].tolist()) - set(best.terms)):
-                own = (covariance[other, other] - share[other] * covariance[cause, other]) / (
+                unique_z = (covariance[other, other] - share[other] * covariance[cause, other]) / (
                     np.sqrt(2 * count) * own_error[other]
                 )
                 terms, factors = list(best.terms), np.ones(len(best.terms))
@@ -90,7 +93,7 @@ class Model:
                 slopes, cov, order = best.slopes * factors, best.cov * np.outer(factors, factors), np.argsort(terms)
                 cov[place, place] += (slopes[place] / along[other]) ** 2
                 yield CauseSet(
-                    tuple(sorted(terms)), slopes[order], cov[np.ix_(order, order)], best.log_evidence - own**2 / 2
+                    tuple(sorted(terms)), slopes[order], cov[np.ix_(order, order)], best.log_evidence - unique_z**2 / 2
                 )
 
     def without(self, trials: Mask, *, afresh: bool = False) -> "Model":

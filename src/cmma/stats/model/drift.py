@@ -82,11 +82,13 @@ def _drift(model: Model, since: float, term: int, fit: SetFit) -> Drift:
         max(model.terms.metrics[term], key=model.posterior.probability),
         model.regression.true.covariance,
     )
-    column, own = model.data.names.index(metric) - 1, np.flatnonzero(np.array(fit.terms) == term)
+    column, places = model.data.names.index(metric) - 1, np.flatnonzero(np.array(fit.terms) == term)
     along = covariance[column] @ model.terms.loadings[:, term] / covariance[column, column]
     earlier, recent = (
         Estimate(
-            float(weights @ fit.slopes[own]), float(weights @ fit.cov[np.ix_(own, own)] @ weights) ** 0.5, model.df
+            float(weights @ fit.slopes[places]),
+            float(weights @ fit.cov[np.ix_(places, places)] @ weights) ** 0.5,
+            model.df,
         )
         for weights in np.tri(2) * along * model.data.units[0] / model.data.units[1 + column]
     )

@@ -40,6 +40,7 @@ class Suspicion:
 
 
 def suspect(data: Observations) -> Suspicion:
+    """What each trial's candidates alone say about its chance of being faulty."""
     linear = np.array([power_of(name) == 1 for name in data.names[1:]])
     effects, seen = data.effects[:, 1:][:, linear], data.seen[:, 1:][:, linear]
     squares = effects**2 / data.usual_variance[:, 1:][:, linear]
@@ -97,4 +98,5 @@ class FaultRates:
 
     @property
     def _otherwise_broken(self) -> Floats:
+        """(n, K), the prior chance that a trial is broken without being an outage."""
         return (1 - self._suspicion.outage) * self._rates[:, self._suspicion.is_odd.astype(int)]

@@ -14,7 +14,7 @@ from cmma.stats.covariates import ROUNDING, CovariateFit
 from cmma.stats.estimators.relevance import supported_degree
 from cmma.stats.model import priors
 from cmma.stats.model.correlations import nearest_correlation, to_correlation
-from cmma.stats.trials import Floats, Groups, Ints, Mask, without_zeros
+from cmma.stats.trials import Floats, Groups, Ints, Mask, fill_zero_variances
 
 MEDIAN_CHI2 = special.chdtri(1, 0.5)
 
@@ -74,7 +74,7 @@ def observe(archive: Archive) -> Observations:
     design, level = archive.design(rows)[0], archive.level(rows)
     effects = np.column_stack([archive.effect(name)[rows] for name in names])
     variance = np.column_stack([archive.variance(name)[rows] for name in names])
-    variance[:, 0] = without_zeros(variance[:, 0])
+    variance[:, 0] = fill_zero_variances(variance[:, 0])
     columns = [_centre(*column, design, level) for column in zip(effects.T, variance.T, strict=True)]
     centred, left, units = (np.array(part).T for part in zip(*columns, strict=True))
     used = units > ROUNDING * np.nanmax(np.abs(effects), axis=0)
@@ -134,6 +134,7 @@ def _robust_variance(centred: Floats) -> float:
 
 
 def _noise_correlation(archive: Archive, names: list[str]) -> Floats:
+    """As in `Observations.correlation`: each trial's own, or one for all with NaN where none is given."""
     identity = np.eye(len(names))
     if archive.lacks_covariances:
         pooled = identity.copy()

@@ -123,7 +123,7 @@ class Posterior:
         weights, size = special.softmax(evidence), len(self.terms.metrics)
         mean, second = np.zeros(size), np.zeros((size, size))
         for index in np.flatnonzero(weights > priors.RIDGE**2):
-            terms, one = list(self._sets[index].terms), self._sets[index]
+            terms, one = list(self.cause_sets[index].terms), self.cause_sets[index]
             mean[terms] += weights[index] * one.slopes
             second[np.ix_(terms, terms)] += weights[index] * (one.cov + np.outer(one.slopes, one.slopes))
         used = np.flatnonzero(second.diagonal() * (with_unlisted | ~self.terms.is_latent))
@@ -131,7 +131,8 @@ class Posterior:
         return loadings @ mean[used], loadings @ (second - np.outer(mean, mean))[np.ix_(used, used)] @ loadings.T
 
     @cached_property
-    def _sets(self) -> list[CauseSet]:
+    def cause_sets(self) -> list[CauseSet]:
+        """The scored sets, and the variants in which a cause only stands in for another."""
         return [variant for one in self.scored for variant in self._stand_ins(one)]
 
     def _stand_ins(self, one: CauseSet) -> Iterator[CauseSet]:
@@ -147,28 +148,30 @@ class Posterior:
 
     @cached_property
     def _log_evidence(self) -> Floats:
-        return np.array([one.log_evidence for one in self._sets])
+        return np.array([one.log_evidence for one in self.cause_sets])
 
     @cached_property
     def _weights(self) -> Floats:
+        """The posterior probability of each of `cause_sets`."""
         return special.softmax(self._log_evidence)
 
     @cached_property
     def _has_term(self) -> Mask:
-        found = np.zeros((len(self._sets), len(self.terms.metrics)), bool)
-        for row, one in zip(found, self._sets, strict=True):
+        has_term = np.zeros((len(self.cause_sets), len(self.terms.metrics)), bool)
+        for row, one in zip(has_term, self.cause_sets, strict=True):
             row[list(one.terms)] = True
-        return found
+        return has_term
 
     @cached_property
     def _has_candidate(self) -> dict[str, Mask]:
-        found = {name: np.zeros(len(self._sets), bool) for name in self.candidates}
+        has_candidate = {name: np.zeros(len(self.cause_sets), bool) for name in self.candidates}
         for term in np.flatnonzero(~self.terms.is_latent):
             for name in self.terms.metrics[term]:
-                found[name] |= self._has_term[:, term]
-        return found
+                has_candidate[name] |= self._has_term[:, term]
+        return has_candidate
 
     def _holds(self, names: Collection[str]) -> Mask:
+        """Which of `cause_sets` have any of these candidates."""
         return np.logical_or.reduce([self._has_candidate[name] for name in names])
 
     @cached_property
@@ -181,6 +184,7 @@ class Posterior:
 
     @cached_property
     def _apart(self) -> Mask:
+        """(p, p), whether too few trials measure both columns."""
         seen = self.data.seen[:, 1:] * 1.0
         together = seen.T @ seen
         return together < np.minimum(np.minimum.outer(*[together.diagonal()] * 2) / 2, priors.FEWEST_TOGETHER)

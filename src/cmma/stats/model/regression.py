@@ -146,6 +146,7 @@ class Regression:
         return np.concatenate([terms, np.stack([rest, rest])], axis=2)
 
     def without(self, trials: Mask) -> "Regression":
+        """The regression in which these trials (K,) have no weight."""
         return replace(self, weight=self.weight * ~trials)
 
     def fit(self, starts: list[Start], weights: Floats, nuisance: Floats) -> list[SetFit]:
@@ -252,8 +253,8 @@ class Regression:
         held = np.pad(loadings, ((0, 0), (0, 0), (0, 1))) - passed[0]
         reach = true.scale**2 * np.vecdot(true.scores @ self.covariance_error, true.scores)
         held = weighted_sum((counted := weights.sum(axis=0) * reach) / (counted.sum() + 1e-300), held)
-        doubt = 2 * held.T @ self.covariance_error @ held * data.weight.sum() / len(self.loadings)
-        return unexplained.reshape(2 * len(shared), -1), doubt.ravel(), reach
+        lambda_error = 2 * held.T @ self.covariance_error @ held * data.weight.sum() / len(self.loadings)
+        return unexplained.reshape(2 * len(shared), -1), lambda_error.ravel(), reach
 
     @cached_property
     def covariance_error(self) -> Floats:

@@ -27,6 +27,7 @@ class VarianceComponents:
         self._sizes[:, 0] = np.maximum(excess, np.median(sampling[:, 1], axis=1) / 5 + priors.RIDGE**2)
 
     def variance(self, sampling: Floats, predicted: Floats, scale: Floats | float) -> Floats:
+        """The residual's squared scale: the four parts added up."""
         direct, factor, growth, large = self._sizes.T[..., None, None]
         return direct + factor * sampling + growth * predicted**2 + large * scale
 

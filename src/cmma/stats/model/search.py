@@ -22,6 +22,7 @@ class Quadratic:
 
     @classmethod
     def at(cls, regression: Regression, weights: Floats, temperature: float = 1.0) -> "Quadratic":
+        """The quadratic approximation of the log likelihood, at these least-squares weights."""
         columns, size = regression.columns(weights).reshape(weights.size, -1), regression.loadings.shape[1]
         products = (weights.ravel() * columns.T) @ columns
         nuisance = products[size:-1]

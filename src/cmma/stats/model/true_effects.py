@@ -100,10 +100,12 @@ def _starting_covariance(effects: Floats, seen: Mask, weight: Floats) -> Floats:
 
 
 def _with_given(learnt: Floats, given: Floats) -> Floats:
+    """The `learnt` correlations with the `given` ones in their places, made positive definite."""
     return nearest_correlation(np.where(np.isnan(given), learnt, given))
 
 
 def _precision(scale: Floats, covariance: Floats, se: Floats, correlation: Floats, jumps: Floats, seen: Mask) -> Floats:
+    """(K, p, p), the inverse covariance of each trial's measured effects, with 0 for cells not seen."""
     total = np.multiply(se[:, :, None], correlation, order="C")
     total *= se[:, None, :]
     diagonal = np.einsum("kii->ki", total)
@@ -127,21 +129,21 @@ def _find_jumps(effects: Floats, seen: Mask, covariance: Floats, precision: Floa
     for _ in range(priors.MOST_JUMPS):
         diagonal = np.maximum(np.einsum("kii->ki", precision), 1e-300)
         squares = scores**2 / diagonal * (jumps[trials] == 0)
-        own = np.arange(len(trials)), squares.argmax(axis=1)
-        rest = np.maximum(np.vecdot(scores, effects[trials]) - squares[own], 0)
+        oddest = np.arange(len(trials)), squares.argmax(axis=1)
+        rest = np.maximum(np.vecdot(scores, effects[trials]) - squares[oddest], 0)
         limit = priors.JUMP_T**2 * (priors.EFFECT_DF + rest) / (priors.EFFECT_DF - 1 + seen[trials].sum(axis=1))
         # Where the other cells are too noisy or empty to show that they did not follow, it is just a large test.
-        along = covariance[own[1]]
+        along = covariance[oddest[1]]
         followed = np.vecdot(along, scores) ** 2 / (np.vecdot(along, (precision @ along[..., None])[..., 0]) + 1e-300)
-        is_alone = (squares[own] > followed + priors.JUMP_LEAD) | (
-            squares[own] > (priors.EXTREME_T / priors.JUMP_T) ** 2 * limit
+        is_alone = (squares[oddest] > followed + priors.JUMP_LEAD) | (
+            squares[oddest] > (priors.EXTREME_T / priors.JUMP_T) ** 2 * limit
         )
-        odd = np.flatnonzero((squares[own] > limit) & is_alone)
-        cells, trials, own = own[1][odd], trials[odd], (odd, own[1][odd])
-        jumps[trials, cells] = extra = (squares[own] - limit[odd]) / diagonal[own]
+        odd = np.flatnonzero((squares[oddest] > limit) & is_alone)
+        cells, trials, oddest = oddest[1][odd], trials[odd], (odd, oddest[1][odd])
+        jumps[trials, cells] = extra = (squares[oddest] - limit[odd]) / diagonal[oddest]
         # Sherman and Morrison's update, for the next oddest cell.
-        column, gain = precision[own], extra / (1 + extra * diagonal[own])
-        scores = scores[odd] - column * (gain * scores[own])[:, None]
+        column, gain = precision[oddest], extra / (1 + extra * diagonal[oddest])
+        scores = scores[odd] - column * (gain * scores[oddest])[:, None]
         precision = precision[odd]
         precision -= column[:, :, None] * (gain[:, None] * column)[:, None, :]
     return jumps

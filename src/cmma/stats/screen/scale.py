@@ -20,7 +20,7 @@ def usable_levels(archive: Archive) -> dict[str, Floats]:
 
     The few trials whose own level is unknown, or can't be told from zero, take the median.
     """
-    found = {}
+    usable = {}
     for metric in archive.metrics:
         rows, baseline = archive.rows(metric), archive.baselines.get(metric, 0)
         if metric in archive.levels and baseline and rows.any():
@@ -31,8 +31,8 @@ def usable_levels(archive: Archive) -> dict[str, Floats]:
                 level = np.where(archive.given_as_share[metric], baseline, level)
                 clear |= rows & archive.given_as_share[metric]
             if clear.sum() >= _MOSTLY * rows.sum():
-                found[metric] = np.where(clear, level, np.median(level[clear]))
-    return found
+                usable[metric] = np.where(clear, level, np.median(level[clear]))
+    return usable
 
 
 def _divisor(archive: Archive, metric: str, variance: Floats) -> Floats:
@@ -66,9 +66,9 @@ def relative(archive: Archive, levels: Mapping[str, Floats]) -> Archive:
             if term != metric and term in baselines and term in archive.levels:
                 # A power's mean over uneven experiments says more about their levels than about its shape.
                 shapes = (_control_level(archive, term) * factors[term])[archive.rows(metric)]
-                own = (_control_level(archive, metric) / levels[metric])[archive.rows(metric)] ** power_of(term)
-                if (known := np.isfinite(shapes) & (own > 0)).any():
-                    baselines[term] = float(np.mean(shapes[known] / own[known]))
+                ratios = (_control_level(archive, metric) / levels[metric])[archive.rows(metric)] ** power_of(term)
+                if (known := np.isfinite(shapes) & (ratios > 0)).any():
+                    baselines[term] = float(np.mean(shapes[known] / ratios[known]))
     return replace(_times(archive, factors), baselines=baselines)
 
 
@@ -82,6 +82,8 @@ def _control_level(archive: Archive, term: str) -> Floats:
 
 
 def _times(archive: Archive, factors: Mapping[str, Floats]) -> Archive:
+    """The archive with each term's effects multiplied by its `factors` (K,), and its noise to match."""
+
     def factor(term: str) -> Floats | float:
         return factors.get(term, 1.0)
 

@@ -74,6 +74,7 @@ class Screening:
 
     @property
     def discordant(self) -> Mask:
+        """(K,), which trials are set aside."""
         return np.isin(np.arange(len(self.archive.experiment)), list(self.outliers))
 
 
@@ -176,6 +177,7 @@ def _choose(options: list[_Option], robust: bool) -> tuple[_Option, _Option | No
 
 
 def _described(option: _Option, archive: Archive, levels: dict[str, Floats], reason: ScaleReason) -> Screening:
+    """A screening on this option's scale, with no model yet."""
     if option.scale == "relative":
         divisors = {metric: metric for metric in levels}
         return Screening(option.archive, "relative", reason, levels=levels, divisors=divisors)
@@ -184,6 +186,7 @@ def _described(option: _Option, archive: Archive, levels: dict[str, Floats], rea
 
 
 def _with_model(screening: Screening, model: Model) -> Screening:
+    """The screening with this model, refitted to the recent trials if a link has drifted."""
     day = screening.archive.day
     if day is None or not (drifts := find_drift(model, day)):
         return replace(screening, model=model, drifts=[])

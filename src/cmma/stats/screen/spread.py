@@ -49,7 +49,7 @@ def fit_spread(squares: Floats, sampling: Floats, predicted: Floats) -> Spread:
 
     def fit(*columns: int) -> tuple[Floats, float]:
         sizes = np.zeros(3)
-        sizes[list(columns)], deviance = _likeliest(squares, sampling, parts[:, columns])
+        sizes[list(columns)], deviance = _fisher_scoring(squares, sampling, parts[:, columns])
         return sizes, deviance
 
     full, noisier = fit(0, 1, 2), fit(0, 1)
@@ -59,7 +59,7 @@ def fit_spread(squares: Floats, sampling: Floats, predicted: Floats) -> Spread:
     return Spread(1 + excess, direct, growth)
 
 
-def _likeliest(squares: Floats, sampling: Floats, parts: Floats) -> tuple[Floats, float]:
+def _fisher_scoring(squares: Floats, sampling: Floats, parts: Floats) -> tuple[Floats, float]:
     """The sizes ≥ 0 of `parts` (K, m) that are added to `sampling`, by Fisher scoring; and the deviance."""
     floor = 1e-12 * squares.mean() + 1e-300
     variance = sampling + np.median(squares) + floor
@@ -67,8 +67,8 @@ def _likeliest(squares: Floats, sampling: Floats, parts: Floats) -> tuple[Floats
     for turn in range(30):
         scaled = parts / variance[:, None]
         lengths = np.linalg.norm(scaled, axis=0) + 1e-300
-        found = optimize.nnls(scaled / lengths, (squares - sampling) / variance)[0] / lengths
-        sizes = (sizes + 2 * found) / 3 if turn else found  # full steps can swing for ever
+        proposed = optimize.nnls(scaled / lengths, (squares - sampling) / variance)[0] / lengths
+        sizes = (sizes + 2 * proposed) / 3 if turn else proposed  # full steps can swing for ever
         before, variance = variance, sampling + parts @ sizes + floor
         if np.abs(variance / before - 1).max() < 0.003:
             break

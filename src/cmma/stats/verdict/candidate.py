@@ -37,10 +37,12 @@ class Assessment:
 
 
 def deciding_estimator(archive: Archive) -> Estimator:
+    """The corrected estimator, or the paper's where there are no standard errors."""
     return fit_paper_with_jackknife if archive.noiseless else fit_corrected
 
 
 def gate(archive: Archive, name: str) -> Relevance:
+    """The relevance condition: whether experiments move this candidate beyond noise."""
     trials = archive.trials([name])
     if archive.noiseless or name not in archive.null_variance:
         return check_relevance(trials)
@@ -81,6 +83,7 @@ def lift_interval(assessment: Assessment, other_scale: Archive | None) -> tuple[
 
 
 def weights_for_lift(archive: Archive, name: str, degree: int) -> Floats:
+    """The weights that turn a fit's coefficients into the lift of a 10% improvement."""
     for term in (archive.kpi, *powers(name, degree)):
         if term not in archive.baselines:
             raise NotEstimableError(f"the level of {term} is unknown; give it under [baselines]")

@@ -63,6 +63,7 @@ class Decision:
         return (lift, sorted(set(ranked) - {name})) if lift and lift.se else None
 
     def agrees_with(self, other: "Decision") -> bool:
+        """Whether two decisions have the same status, and the same winner if there is one."""
         same_winner = self.status != "winner" or self.contenders == other.contenders
         return self.status == other.status and same_winner
 
@@ -75,25 +76,25 @@ def fit_and_decide(archive: Archive, model: Model | None) -> tuple[list[Assessme
 
 def decide(archive: Archive, model: Model | None, assessments: Sequence[Assessment]) -> Decision:
     """A driver counts only if one of its members passes the relevance test."""
-    own = {assessment.name: assessment for assessment in assessments}
-    standings = {name: Standing("not_fitted" if a.relevance.passed else "not_relevant") for name, a in own.items()}
+    by_name = {assessment.name: assessment for assessment in assessments}
+    standings = {name: Standing("not_fitted" if a.relevance.passed else "not_relevant") for name, a in by_name.items()}
     if model is None:
         return Decision("none", (), standings)
     posterior = model.posterior
-    groups = [group for group in posterior.drivers if any(own[name].relevance.passed for name in group)]
+    groups = [group for group in posterior.drivers if any(by_name[name].relevance.passed for name in group)]
     slopes = slopes_held_fixed(archive, model, groups)
     drivers = [Driver(group, posterior.probability(*group), slopes.lift(group)) for group in groups]
     has_lifts = all(driver.lift for driver in drivers)
     drivers.sort(key=lambda one: -one.lift.value if has_lifts and one.lift else -abs(slopes.gain(one.metrics).value))
 
-    linked = holm({name: a.responses[0].benefit.p_value for name, a in own.items() if a.responses})
+    linked = holm({name: a.responses[0].benefit.p_value for name, a in by_name.items() if a.responses})
     causes = [name for group in groups for name in group]
     for name in posterior.candidates:
         if name in causes:
             standings[name] = Standing("harmful" if slopes.benefit([name]).value < 0 else "no_benefit")
         elif name in linked and posterior.probability(name) < 0.5 and (causes or posterior.unlisted):
             standings[name] = Standing("explained_away", _followed(posterior, name, causes))
-        elif own[name].responses:
+        elif by_name[name].responses:
             standings[name] = Standing("no_benefit")
 
     helping = [tuple(name for name in one.metrics if standings[name].outcome != "harmful") for one in drivers]
@@ -102,8 +103,8 @@ def decide(archive: Archive, model: Model | None, assessments: Sequence[Assessme
     standings |= {name: Standing("smaller_lift", helping[0][0]) for group in outdone for name in group}
     leading = [group for group in helping if group not in outdone]
     contenders = [name for group in leading for name in group]
-    ties = {both: _tie_reason(both, leading, posterior, own) for both in combinations(contenders, 2)}
-    if contenders and archive.robust and (rival := _upstream_rival(archive, model, contenders, causes, own)):
+    ties = {both: _tie_reason(both, leading, posterior, by_name) for both in combinations(contenders, 2)}
+    if contenders and archive.robust and (rival := _upstream_rival(archive, model, contenders, causes, by_name)):
         ties[contenders[0], rival] = "upstream"
         contenders.append(rival)
     status: Status = "none" if not contenders else "winner" if tuple(contenders[:2]) in groups and not ties else "tie"
@@ -131,6 +132,7 @@ def _followed(posterior: Posterior, name: str, causes: Collection[str]) -> str |
 def _tie_reason(
     both: tuple[str, str], drivers: Sequence[Group], posterior: Posterior, own: Mapping[str, Assessment]
 ) -> TieReason:
+    """Why a candidate can't be told from the leader."""
     if posterior.are_apart(*both):
         return "not_measured_together"
     if not any(set(both) <= set(group) for group in drivers):

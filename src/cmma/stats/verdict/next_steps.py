@@ -112,8 +112,8 @@ def _experiments(model: Model, question: Question, aim: Aim) -> Step:
         aimed = priors.AIMED_CHANCE if chance >= priors.AIMED_CHANCE else (chance + priors.LEAST_CHANCE) / 2
         rounds = fewest + bisect_left(range(fewest, rounds), aimed, key=lambda count: question.chance(count * each))
         chance = question.chance(rounds * each)
-    own = moves * (data.signs * data.units)[question.columns + 1]
-    return Step("experiment", aim, names, chance, rounds * len(names), dict(zip(names, own.tolist(), strict=True)))
+    in_units = moves * (data.signs * data.units)[question.columns + 1]
+    return Step("experiment", aim, names, chance, rounds * len(names), dict(zip(names, in_units.tolist(), strict=True)))
 
 
 def _backfill(model: Model, question: Question, aim: Aim) -> Step | None:

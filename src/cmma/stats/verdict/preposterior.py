@@ -96,7 +96,7 @@ def pose(model: Model, groups: Sequence[Group], lift_weights: Floats | None = No
     # A follower that is moved alone does not move its unlisted cause. Powers are taken as flat over a test's range.
     is_power = (terms.parent >= 0) & (terms.parent != np.arange(len(terms.parent)))
     loadings = terms.loadings[columns] * ~(terms.is_latent | is_power)
-    sets = sorted(posterior._sets, key=lambda one: one.terms)
+    sets = sorted(posterior.cause_sets, key=lambda one: one.terms)
     weights = special.softmax([one.log_evidence for one in sets])
     is_likely = weights > 1 / priors.OUTCOMES
     likely = [(loadings[:, list(one.terms)], one) for one, kept in zip(sets, is_likely, strict=True) if kept]

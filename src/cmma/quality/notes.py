@@ -4,131 +4,19 @@ from collections.abc import Sequence
 
 from cmma.common.text import count, listing
 from cmma.config import Config
+from cmma.quality.messages import MESSAGES
 from cmma.result.model import Note
 from cmma.result.numbers import percent
 from cmma.store.queries import Connection, column, literals
 
-_SEARCHES = "Searches left out because {}: {{count}} ({{share}})."
-_MESSAGES = {
-    "unit_repeated": "Units dropped from an experiment that lists them more than once: {count}, "
-    "{share} of the units in {experiments}{holders}.",
-    "unit_in_two_arms": "Units dropped from an experiment that has them in two arms: {count}, "
-    "{share} of the units in {experiments}.",
-    "empty_cells_exclude": "Empty cells of {metric}: {count}, in {experiments}. Their trials are excluded for "
-    '{metric}; to keep them, set empty_cells = "zero" or "drop" on the source.',
-    "empty_cells_zero": "Empty cells of {metric} read as 0, as the source sets: {count}, "
-    "{share} of those in {experiments}.",
-    "empty_cells_drop": "Units dropped for an empty cell, as the source sets: {count}, "
-    "{share} of those in {experiments}.",
-    "row_without_id": "Rows left out because they lack an id: {count}, in {files}.",
-    "unit_without_id": (
-        "Rows kept without a check for repeats, because they have no unit id: {count}, in {experiments}."
-    ),
-    "control_row": "Rows of effects left out because their arm is the control: {count}, in {files}.",
-    "dimension_row": "Rows left out because they cover only a slice of the users: {count}, in {files}.",
-    "line_of_text": "Lines below the header passed over because they have one cell only: {count}, in {files}.",
-    "read_as_cp1252": "What is not UTF-8 was read as Windows-1252 in {files}. If names look wrong, set `encoding`.",
-    "growthbook_cuped": "With CUPED on, GrowthBook exports plain means with adjusted standard deviations, which "
-    "understates the noise. Its files don't show this: make sure that CUPED was off.",
-    "row_not_selected": "Rows left out by `where`: {count} ({share}), in {files}.",
-    "file_passed_over": "Files passed over because of `exclude`, or a folder that starts with _: {count} ({files}).",
-    "empty_file": "Files passed over because they have no rows to read: {count} ({files}).",
-    "not_a_metric": (
-        "{metric} is no candidate, though a pattern matches it: it does not look like a metric in {files}. If it is "
-        "one, name it in full."
-    ),
-    "named_after_file": (
-        "Files without an experiment column, each read as one experiment named after it: {count} ({files})."
-    ),
-    "read_as_zero_or_one": "{metric} has no spread, so it is read as the number or share of units that "
-    "did it, in {files}. "
-    "If one unit can count twice, its noise is larger: add a spread.",
-    "read_as_relative": "Effects read as shares of the control's level, as their header or a % sign says: "
-    "{count}, in {files}. "
-    "If they are percentage points, set relative = false on the source.",
-    "lift_read_as_absolute": (
-        "Lifts read as absolute differences: {count}, in {files}. Set relative = true or false on the source."
-    ),
-    "variance_imprecise": "Sums of squares with barely the digits to give a variance: {count}, in "
-    "{files}. Their standard "
-    "errors are rough; export the variance itself.",
-    "identical_rows": "Rows that repeat another and count once: {count}.",
-    "earlier_snapshot": "Rows of earlier snapshots, which serve only to forecast running tests: {count}.",
-    "adjuster_empty": (
-        "Empty cells of {metric} read as 0, which is safe for a metric that only adjusts another: {count} ({share})."
-    ),
-    "row_without_time": "Rows left out because their time is missing or unreadable: {count} ({share}), in {files}.",
-    "exposed_after_end": (
-        "Units left out because their first exposure is after the experiment's end: {count}, in {experiments}."
-    ),
-    "window_incomplete": (
-        "Units left out because their window is not complete, as the source sets: {count}, {share} of those "
-        "in {experiments}."
-    ),
-    "no_end": (
-        "Experiments with no end date: {count} ({experiments}). Their events count up to the end of the log, or of "
-        "window_days, which dilutes the effects. Add an experiments source with an `end` column."
-    ),
-    "days_not_covered": (
-        "Days of an experiment on which the log has no events for {metric}: {count}, in {experiments}. Its effects "
-        "there are too small."
-    ),
-    "history_not_covered": (
-        "Days before an experiment on which the log has no events for {metric}: {count}, in {experiments}. The "
-        "adjustment there removes less noise."
-    ),
-    "event_of_unknown_unit": "Events of units that no experiment has: {count}, in {files}.",
-    "event_value_empty": "Events ignored for {metric}, because their value is empty: {count}.",
-    "event_value_unreadable": (
-        "Events whose value for {metric} is not a number: {count}, in {files}. The trials that they fall in "
-        "are excluded for it."
-    ),
-    "daily_events": (
-        "Events that have a date and no time of day: {count}, in {files}. Dates are compared, so the whole day "
-        "of exposure counts."
-    ),
-    "daily_exposures": (
-        "Exposures that have a date and no time of day: {count}, in {files}. Events count from the start of that day."
-    ),
-    "mixed_time_zones": (
-        "Times with no time zone, read as UTC beside others that have one: {count}, in {files}. Set "
-        "`timezone` on their source."
-    ),
-    "empty_relevance": "Search results read as not relevant, because their relevance is empty: {count} ({share}).",
-    "search_without_id": _SEARCHES.format("an id is missing"),
-    "search_with_unreadable_position": _SEARCHES.format("a position is not a whole number"),
-    "search_with_position_below_1": _SEARCHES.format("a position is 0 or less"),
-    "search_with_repeated_position": _SEARCHES.format("a position is repeated"),
-    "search_with_unreadable_relevance": _SEARCHES.format("a relevance is not a number"),
-    "search_without_time": _SEARCHES.format("their time is missing or unreadable"),
-    "search_of_unknown_unit": _SEARCHES.format("their unit is unknown"),
-}
-# Reading these is the normal case, and no cause for a warning.
-ROUTINE = (
-    "earlier_snapshot",
-    "dimension_row",
-    "control_row",
-    "identical_rows",
-    "row_not_selected",
-    "file_passed_over",
-    "named_after_file",
-    "not_a_metric",
-    "arm_ignored",
-    "adjusted",
-    "adjuster_empty",
-    "event_of_unknown_unit",
-    "window_incomplete",
-)
-# These belong on the report's first screen.
+# The reasons of each rank: the readers', and those that validation words itself.
+ROUTINE = (*(reason for reason in MESSAGES if MESSAGES[reason].rank == "routine"), "arm_ignored", "adjusted")
 PROMINENT = (
+    *(reason for reason in MESSAGES if MESSAGES[reason].rank == "prominent"),
     "missing_pages",
     "unit_differs",
-    "variance_imprecise",
     "denominator_moves",
-    "no_end",
-    "days_not_covered",
     "not_adjusted",
-    "mixed_time_zones",
     "many_in_two_arms",
 )
 
@@ -164,7 +52,7 @@ def read_notes(db: Connection, config: Config) -> list[Note]:
     notes = []
     for reason, metric, affected, total, experiments, files in rows:
         share = affected / total if total else None
-        message = _MESSAGES[reason].format(
+        message = MESSAGES[reason].text.format(
             count=f"{affected:,}",
             share=percent(share),
             metric=metric,

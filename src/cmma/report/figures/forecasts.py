@@ -4,14 +4,14 @@ from cmma.common.text import in_prose
 from cmma.report.blocks import Figure
 from cmma.report.figures.canvas import BLUE, CIRCLE, GREY, INK, Canvas, Style, short
 from cmma.result.model import Result
-from cmma.result.wording import forecast_of
+from cmma.result.wording import by_urgency, forecast_of
 
 _MOST = 20
 
 
 def beside_the_kpi(result: Result) -> Figure | None:
     with_interval = (forecast for forecast in result.forecasts if forecast.ci)
-    if not (shown := sorted(with_interval, key=lambda forecast: not forecast.ship)[:_MOST]):
+    if not (shown := by_urgency(with_interval)[:_MOST]):
         return None
     baseline = abs(result.baselines.get(result.kpi, 0))
     measured, held, shipped = (

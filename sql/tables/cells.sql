@@ -10,8 +10,17 @@ end;
 create macro is_plain(cell) as strlen(cell) = length(cell) and cell >= '!'
 and not ends_with(cell, ' ') and not ends_with(cell, chr(9));
 
--- The same for a column of names, with accents in one form. Finding one plain is ten times faster than trimming it.
-create macro to_id(cell) as case when is_plain(cell) then cell else nfc_normalize(to_name(cell)) end;
+-- A whole number written as 7.0, as pandas does beside empty cells, is the name 7.
+create macro without_zero_decimals(cell) as regexp_replace(cell, '^(-?\d+)\.0+$', '\1');
+
+-- One character is far quicker to look for than two.
+create macro has_point_zero(cell) as contains(cell, '.') and contains(cell, '.0');
+
+-- A cell in a column of names, with accents in one form. Finding one plain is ten times faster than trimming it.
+create macro to_id(cell) as case
+    when is_plain(cell) and not has_point_zero(cell) then cell
+    else without_zero_decimals(nfc_normalize(to_name(cell)))
+end;
 
 -- Only characters that are never trimmed or joined: Latin, Greek, Cyrillic, kana, Chinese and Hangul syllables.
 create macro is_settled(cell) as regexp_full_match(
@@ -20,17 +29,33 @@ create macro is_settled(cell) as regexp_full_match(
 
 -- What `to_id` gives, for the ids of units. It takes longer to plan, and far less time where many are not plain.
 create macro to_unit_id(cell) as case
+    when has_point_zero(cell)
+        then if(regexp_full_match(cell, '-?\d+\.0'), cell[:-3], without_zero_decimals(nfc_normalize(to_name(cell))))
     when is_plain(cell) then cell
     when strlen(cell) = length(cell) and not contains(cell, chr(9)) then nullif(trim(cell), '')
     when is_settled(cell) then cell
     else nfc_normalize(to_name(cell))
 end;
 
--- An id that is joined on. A whole number written as 7.0, as pandas does beside empty cells, is the id 7.
-create macro to_key(cell) as case
-    when is_plain(cell) and not (contains(cell, '.') and ends_with(cell, '.0')) then cell
-    else regexp_replace(to_unit_id(cell), '^(\d+)\.0$', '\1')
-end;
+-- The text under a key of a JSON object, or of a list of keys and values. The lambda has the cell computed only once.
+create macro json_child(cell, name, pointer) as list_transform([ltrim(cell)], lambda parent: case
+    when starts_with(parent, '{') then json_extract_string(parent, pointer)
+    when starts_with(parent, '[') then coalesce(
+        list_filter(
+            json_transform(parent, '[{"key": "text", "value": "text"}]'), lambda pair: pair['key'] = name
+        )[1]['value'],
+        json_extract_string(parent, pointer)
+    )
+end)[1];
+
+-- GA4 wraps each value in an object, with a field for each type.
+create macro json_leaf(cell) as list_transform([cell], lambda leaf: case
+    when starts_with(leaf, '{"') and contains(leaf, '_value"') then list_filter(
+        json_extract_string(leaf, ['string_value', 'int_value', 'double_value', 'float_value']),
+        lambda typed: typed is not null
+    )[1]
+    else leaf
+end)[1];
 
 -- East Asian keyboards type ASCII's characters at full width.
 create macro narrow(cell) as translate(
@@ -40,7 +65,7 @@ create macro narrow(cell) as translate(
 );
 
 -- A name that is only matched, and never shown, so that its case, its width and a full stop don't count.
-create macro to_word(cell) as rtrim(narrow(lower(cell)), '.');
+create macro to_word(cell) as without_zero_decimals(rtrim(narrow(lower(cell)), '.'));
 
 create macro is_missing(cell) as coalesce(
     lower(to_name(cell)) in (
@@ -102,8 +127,14 @@ create macro date_part_at(cell, part) as try_cast(
     regexp_extract(to_name(cell), '^(\d{1,2})[./-](\d{1,2})[./-]\d{2}', ['a', 'b'])[part] as integer
 );
 
+-- DuckDB reads an offset only right after the time. Snowflake, Oracle, Ruby and Go put a space before it.
+create macro with_offset_joined(cell) as regexp_replace(
+    cell, '(:\d\d(?:\.\d+)?) +(?:UTC|GMT)?(Z|[+-]\d\d(?::?\d\d)?)(?: [A-Z]{2,5})?$', '\1\2'
+);
+
 create macro parse_time(cell) as coalesce(
-    try_cast(cell as timestamptz)::timestamp,
+    try_cast(if(cell like '%:% %', with_offset_joined(cell), cell) as timestamptz)::timestamp,
+    try_strptime(cell, ['%Y-%m-%d %I:%M:%S %p %z', '%Y-%m-%d %I:%M %p %z', '%a, %d %b %Y %H:%M:%S %z'])::timestamp,
     try_strptime(replace(cell, ',', ''), [
         '%Y-%m-%d %I:%M %p', '%Y-%m-%d %I:%M:%S %p', '%Y.%m.%d', '%d-%b-%y', '%d-%b-%Y',
         '%d %b %Y', '%d %B %Y', '%b %d %Y', '%B %d %Y', '%a %d %b %Y', '%A %B %d %Y', '%A %d %B %Y',
@@ -113,7 +144,7 @@ create macro parse_time(cell) as coalesce(
 
 -- Whether a time names its zone, or is Unix time.
 create macro has_offset(cell) as regexp_matches(
-    cell, '(?i):\d\d(\.\d+)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?|\w+/\w+)\s*$|^\d{9,}'
+    cell, '(?i):\d\d(\.\d+)?( [ap]m)? *(z|utc|gmt|(utc|gmt)?[+-]\d\d(:?\d\d)?( [a-z]{2,5})?|\w+/\w+)\s*$|^\d{9,}'
 );
 
 -- In seconds, or in thousandths, millionths or billionths of them.

@@ -13,8 +13,10 @@ Roles = dict[str, Column]
 
 
 def hints(source: Source, names: Iterable[str]) -> set[str]:
-    """The names that the header is likely to have."""
-    return {name_key(source.columns.get(role, role)) for role in (*KINDS[source.kind].roles, *names, *source.where)}
+    """The keys of the names that the header is likely to have. A dotted path is also there in full, and by its start."""
+    wanted = {source.columns.get(role, role) for role in (*KINDS[source.kind].roles, *names, *source.where)}
+    paths = {name for name in wanted if "." in name}
+    return {*map(name_key, wanted), *paths, *(name_key(path.partition(".")[0]) for path in paths)}
 
 
 def find_columns(table: Table, source: Source, names: Iterable[str]) -> Roles:

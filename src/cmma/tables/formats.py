@@ -12,13 +12,15 @@ from urllib.parse import unquote
 from uuid import uuid4
 
 import duckdb
+import numpy as np
 import pandas as pd
 
 from cmma.common.errors import EmptyTableError, InputError, is_disk_full
 from cmma.common.text import listing
 from cmma.config import Source
-from cmma.store.queries import Connection, column, identifier, literal
+from cmma.store.queries import Connection, column, identifier
 from cmma.tables import delimited
+from cmma.tables.nested.paths import Shape, json_pointer, without_nan
 from cmma.tables.streams import FALLBACK_ENCODING, detect_encoding, is_gzipped, lines, open_bytes, open_text, unpacked
 from cmma.tables.table import Column, Table, constant
 from cmma.tables.workbook import open_workbook
@@ -42,7 +44,8 @@ def read_file(
     """Open a file and give it to `use`, which must scan it whole. If that fails on text, convert and retry."""
 
     def attempt(table: Table) -> T:
-        return use(table.with_columns(_partitions(label)))
+        table = table.with_columns(_partitions(label))
+        return use(table.with_columns(filter(None, (table.find(hint) for hint in sorted(hints) if "." in hint))))
 
     with _as_input_errors(label):
         with open_bytes(path) as stream:
@@ -50,7 +53,7 @@ def read_file(
         if not head.strip() and path.stat().st_size < 100:
             raise EmptyTableError(f"{label}: there are no rows. Export it again.")
         if head == b"PAR1":
-            return attempt(open_parquet(db, path, label))
+            return attempt(_nan_as_empty(open_parquet(db, path, label)))
         if head == b"PK\x03\x04":
             return attempt(open_workbook(path, label, hints, source.sheet, scratch))
         if head == b"\xd0\xcf\x11\xe0":
@@ -121,8 +124,15 @@ def is_json(path: Path) -> bool:
 def open_parquet(db: Connection, path: Path, label: str) -> Table:
     bare = Table(label, path, "read_parquet", "", ())
     described = db.sql(f"select * from {bare.relation}")
-    columns = zip(described.columns, map(str, described.types), strict=True)
-    return bare.with_columns(Column(name, identifier(name), kind) for name, kind in columns)
+    columns = zip(described.columns, map(Shape.of, described.types), strict=True)
+    return bare.with_columns(
+        Column(name, identifier(name), shape.type, shape if shape.parts else None) for name, shape in columns
+    )
+
+
+def _nan_as_empty(table: Table) -> Table:
+    """Only for a user's file. In our own scratch files, NaN stands for a cell that could not be read."""
+    return replace(table, columns=tuple(replace(c, sql=without_nan(c.sql, c.type)) for c in table.columns))
 
 
 def frame_to_file(db: Connection, frame: Any, label: str, scratch: Path) -> Path:
@@ -130,8 +140,26 @@ def frame_to_file(db: Connection, frame: Any, label: str, scratch: Path) -> Path
         raise InputError(f"{label}: `data` must be a pandas DataFrame, not {type(frame).__name__}.")
     path = scratch / f"{uuid4().hex}.parquet"
     named_index = any(name is not None and name not in frame.columns for name in frame.index.names)
-    db.from_df((frame.reset_index() if named_index else frame).rename(columns=str)).write_parquet(str(path))
+    frame = (frame.reset_index() if named_index else frame).rename(columns=str)
+    for place, kind in enumerate(frame.dtypes):
+        # DuckDB would guess one struct from a sample of the cells, and lose the keys of the others.
+        if pd.api.types.is_object_dtype(kind) and any(map(_is_nested, frame.iloc[:, place].dropna().head(100))):
+            frame.isetitem(place, frame.iloc[:, place].map(_as_json, na_action="ignore"))
+    db.from_df(frame).write_parquet(str(path))
     return path
+
+
+def _is_nested(cell: object) -> bool:
+    return isinstance(cell, dict | list | np.ndarray)
+
+
+def _as_json(cell: object) -> str:
+    def plain(value: object) -> object:
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        return None if value is pd.NA or value is pd.NaT else str(value)
+
+    return cell if isinstance(cell, str) else json.dumps(cell, default=plain)
 
 
 def load_json(path: Path, label: str, encoding: str | None) -> Any:
@@ -160,8 +188,7 @@ def _open_json_lines(db: Connection, path: Path, label: str) -> Table:
     keys = column(db, f"select distinct unnest(json_keys(json)) as key from {bare.relation} order by key")
     if not keys:
         raise duckdb.InvalidInputException("no line holds a JSON object")
-    pointers = {key: literal("/" + key.replace("~", "~0").replace("/", "~1")) for key in keys}
-    columns = (Column(key, f"json_extract_string(json, {pointer})") for key, pointer in pointers.items())
+    columns = (Column(key, f"json_extract_string(json, {json_pointer(key)})") for key in keys)
     return Table(label, path, bare.reader, options, tuple(columns))
 
 

@@ -3,20 +3,24 @@
 import csv
 import re
 from collections.abc import Collection, Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
+import duckdb
+
 from cmma.common.errors import InputError
 from cmma.common.text import name_key, words_of
-from cmma.store.queries import literal
+from cmma.store.queries import OFFLINE, literal
+from cmma.tables.nested.paths import TEXT_TYPES, Shape, follow
 from cmma.tables.streams import open_text
 
 T = TypeVar("T", bound=Hashable)
 TEXT = "VARCHAR"
 _FILE = "file_index"  # DuckDB's name
 _CONSTANT = "constant"
+_PROBED_CELLS = 2048  # one of DuckDB's vectors, which costs no more than one cell
 _INTEGERS = re.compile(r"U?(TINY|SMALL|BIG|HUGE)?INT(EGER)?")
 _FIT_BIGINT = re.compile(r"U?(TINYINT|SMALLINT|INTEGER)|BIGINT")
 _FRACTIONS = re.compile(r"FLOAT|DOUBLE|DECIMAL\(.*\)")
@@ -24,9 +28,12 @@ _FRACTIONS = re.compile(r"FLOAT|DOUBLE|DECIMAL\(.*\)")
 
 @dataclass(frozen=True)
 class Column:
+    """`sql` is an expression. Only a struct, a list or a map has a `shape`."""
+
     name: str
     sql: str
     type: str = TEXT
+    shape: Shape | None = None
 
     @property
     def is_typed_number(self) -> bool:
@@ -59,8 +66,8 @@ class Column:
 
     @property
     def as_key(self) -> str:
-        """The same for an id that is joined on, where the text 7.0 is 7 too."""
-        return self.as_name if self.is_typed_number else f"to_key({self.text})"
+        """The same for an id that is joined on, which is text whatever its type."""
+        return self.as_name if self.is_typed_number else f"to_unit_id({self.text})"
 
 
 def common_id_type(columns: Collection[Column]) -> str:
@@ -95,6 +102,7 @@ class Table:
         notes: Reasons for `read_notes`, on how the file was read.
         keep: SQL for the rows that count, if not all do. `relation` has those, and `scan` all.
         stacked: The files of a stack.
+        holds_json: What has been found out about columns of text, by their SQL.
     """
 
     label: str
@@ -109,6 +117,7 @@ class Table:
     notes: tuple[str, ...] = ()
     keep: str | None = None
     stacked: tuple["Table", ...] = ()
+    holds_json: dict[str, bool] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def files(self) -> tuple["Table", ...]:
@@ -168,7 +177,36 @@ class Table:
         return f"({' and '.join(f'{c.as_name} is null' for c in self.columns if not c.is_constant)})"
 
     def find(self, name: str) -> Column | None:
-        """The column with this name, or else with one that differs only in case and punctuation."""
+        """The column with this name, or with one that differs only in case and punctuation, or at this dotted path."""
+        return self._named(name) or self._at_path(name)
+
+    def _at_path(self, path: str) -> Column | None:
+        steps = path.split(".")
+        for used in range(len(steps) - 1, 0, -1):
+            root = self._named(".".join(steps[:used]))
+            if root is None or not (root.shape or root.type in TEXT_TYPES):
+                continue
+            if not self.reader:
+                raise InputError(
+                    f'{self.label}: "{path}" is a path into the column "{root.name}", and cmma follows paths only in '
+                    "files. Flatten the column in a `query`."
+                )
+            if (root.shape or self._is_json(root)) and (
+                end := follow(root.sql, root.shape or Shape(TEXT), steps[used:])
+            ):
+                return Column(path, *end)
+        return None
+
+    def _is_json(self, column: Column) -> bool:
+        """Whether any of the column's first filled cells is JSON, or it has none."""
+        if column.sql not in self.holds_json:
+            cells = f"select {column.text} as cell from {self.files[0].scan} where cell <> '' limit {_PROBED_CELLS}"
+            with duckdb.connect(config=OFFLINE | {"threads": 1}) as db:
+                (starts,) = db.execute(f"select list(distinct ltrim(cell)[1]) from ({cells})").fetchall()[0]
+            self.holds_json[column.sql] = not starts or "{" in starts or "[" in starts
+        return self.holds_json[column.sql]
+
+    def _named(self, name: str) -> Column | None:
         alike = self._by_key.get(name_key(name), [])
         matches = [column for column in alike if column.name.strip() == name]
         matches = matches or [column for column in alike if words_of(column.name) == words_of(name)] or alike

@@ -21,6 +21,11 @@ class DraftSource:
     settings: dict[str, Any]
     doubts: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def paths(self) -> list[str]:
+        path = self.settings["path"]
+        return [path] if isinstance(path, str) else list(path)
+
     def settle(self, settings: dict[str, Any], why: str) -> bool:
         """Take these settings over. False if that changes nothing."""
         before = dict(self.settings)

@@ -19,13 +19,16 @@ from cmma.pipeline.stages import open_analysis
 from cmma.pipeline.summarize import Summary
 from cmma.quality.labels import is_not_randomised
 from cmma.quality.validate import Validation
+from cmma.result.numbers import percent
 from cmma.sources.context import Hooks
 from cmma.sources.guess.logs import log_name
 from cmma.sources.guess.table import Guess, guess_file
+from cmma.sources.guess.values import shared_id
 from cmma.store.queries import Resources, connect
 from cmma.tables.files import SourceFile, list_files
 
 _SAMPLED_FILES, _MOST_TRIES = 30, 6
+_MOST_IN_TWO_ARMS = 0.25
 _LIKELY_KPI = re.compile(r"revenue|gmv|gms|sales|profit|bookings|spend|amount", re.IGNORECASE)
 _NEXT_LIKELY_KPI = re.compile(r"order|purchase|conver", re.IGNORECASE)
 _CONTROLS = ("control", "ctrl", "baseline", "original", "default", "holdout", "off", "a", "0", "false", "c")
@@ -52,6 +55,7 @@ def write_config(paths: Sequence[str], target: Path, kpi: str | None, sheet: str
         ],
         target,
         sheet,
+        kpi,
     )
     found: dict[str, str] = {}
     for metric in (metric for source in sources for metric in source.guess.metrics):
@@ -60,7 +64,7 @@ def write_config(paths: Sequence[str], target: Path, kpi: str | None, sheet: str
     if len(metrics) < 2:
         left = [f"{name} ({why})" for source in sources for name, why in source.guess.unused.items()]
         raise InputError(
-            f"{place}: cmma needs a KPI and a candidate, and found only {listing(metrics) or 'no metric'}. "
+            f"{place}: cmma needs a KPI and a candidate, and found {f'only {metrics[0]}' if metrics else 'no metric'}. "
             f"Left unused: {listing(left, 20) or 'nothing'}."
         )
     outcome = _try(Draft(_kpi(metrics, kpi, place), kpi is None, metrics, sources), target)
@@ -79,6 +83,7 @@ def _try(draft: Draft, target: Path) -> Outcome:
             config = load_config(tomllib.loads(draft.text), folder=target.resolve().parent)
             with open_analysis(config) as analysis:
                 validation = analysis.validate(analysis.extract(Hooks()))
+                _require_one_arm_each(validation)
                 return Outcome(draft, (validation, analysis.summarize(validation)))
         except InputError as error:
             fault = error
@@ -92,15 +97,26 @@ def _try(draft: Draft, target: Path) -> Outcome:
     return Outcome(draft, None, fault)
 
 
-def _sources(paths: Sequence[str], target: Path, sheet: str | None) -> list[DraftSource]:
+def _require_one_arm_each(validation: Validation) -> None:
+    """Some units cross arms in real tests. Where a large share of them do in most, the roles are wrong."""
+    notes = {note.reason: note for note in validation.quality.notes}
+    crossed, many = notes.get("unit_in_two_arms"), notes.get("many_in_two_arms")
+    if crossed and many and (crossed.share or 0) > _MOST_IN_TWO_ARMS and 2 * many.count > len(validation.times):
+        raise InputError(
+            f"Read like this, {percent(crossed.share)} of the units are in two arms of one experiment. Check which "
+            "columns are the experiment, the arm and the unit."
+        )
+
+
+def _sources(paths: Sequence[str], target: Path, sheet: str | None, kpi: str | None) -> list[DraftSource]:
     """One source for each layout among the files. Where a folder has several, the commonest keeps the folder."""
     source = Source(kind="units", path=tuple(paths), sheet=sheet)
     config = load_config({"kpi": "a", "candidates": ["b"], "sources": [source]}, folder=target.resolve().parent)
     groups: dict[tuple[object, ...], tuple[Guess, list[str]]] = {}
     files = _listed(source, config)
-    guesses = _guesses(files, source)
+    guesses = _guesses(files, source, kpi)
     has_events = any(guess.kind == "events" for _, guess in guesses)
-    if has_events and not any(guess.as_assignments for _, guess in guesses):
+    if has_events and not any(guess.as_assignments or guess.exposures for _, guess in guesses):
         raise InputError(
             f"{next(file.label for file, guess in guesses if guess.kind == 'events')}: this looks like a log of "
             "events. Give `cmma init` the table of assignments too, which has an experiment, an arm, a unit and a "
@@ -116,8 +132,9 @@ def _sources(paths: Sequence[str], target: Path, sheet: str | None) -> list[Draf
         first.definitions = guess.definitions | first.definitions
         if guess is not first:
             first.arms |= {f"{file.label}/{name}": arms for name, arms in guess.arms.items()}
+    _join_on_shared_ids([guess for guess, _ in groups.values()])
     (main, _), *others = sorted(
-        groups.values(), key=lambda group: (group[0].kind in ("experiments", "events"), -len(group[1]))
+        groups.values(), key=lambda group: (group[0].kind in ("experiments", "events", "identities"), -len(group[1]))
     )
     sampled = [file.label for file, _ in guesses]
     places = [_places(labels, sampled, source.path) for _, labels in others]
@@ -129,7 +146,34 @@ def _sources(paths: Sequence[str], target: Path, sheet: str | None) -> list[Draf
         if not set(rest).isdisjoint(file.label for file in _listed(source.model_copy(update={"path": (path,)}), config))
     ]
     drafts = [_draft(main, rest, kept, [glob.escape(place) for place in apart if place not in source.path], sheet)]
-    return drafts + [_draft(guess, labels, own, [], sheet) for (guess, labels), own in zip(others, places, strict=True)]
+    drafts += [_draft(guess, labels, own, [], sheet) for (guess, labels), own in zip(others, places, strict=True)]
+    if any(draft.guess.kind == "assignments" for draft in drafts):
+        return drafts
+    logs = [(draft, draft.guess.exposures) for draft in drafts if draft.guess.exposures]
+    return [
+        _draft(guess, log.labels, log.paths, log.settings.get("exclude", []), sheet) for log, guess in logs
+    ] + drafts
+
+
+def _join_on_shared_ids(guesses: Sequence[Guess]) -> None:
+    """Make the unit of the assignments, and of each log or table of identities, a column whose values they share."""
+    assignments = next((guess for guess in guesses if guess.kind == "assignments"), None)
+    if assignments is None:
+        return
+    for number, log in enumerate(guess for guess in guesses if guess.kind == "events"):
+        settled = assignments.roles["unit"]
+        pairs = shared_id(
+            {name: ids for name, ids in assignments.ids.items() if not number or name == settled}, log.ids
+        )
+        pairs.sort(key=lambda both: both != (settled, log.roles["unit"]))
+        for side, guess in enumerate((assignments, log) if pairs else ()):
+            guess.unused.setdefault(guess.roles["unit"], "another id")
+            guess.roles["unit"] = pairs[0][side]
+            if others := sorted({both[side] for both in pairs} - {pairs[0][side]}):
+                guess.doubts["unit"] = f"The tables share {quoted(others)} too. Which id was randomised?"
+    units = assignments.ids.get(assignments.roles["unit"], set())
+    for guess in (guess for guess in guesses if guess.kind == "identities"):
+        guess.roles["alias"], guess.roles["unit"] = sorted(guess.ids, key=lambda name: len(guess.ids[name] & units))
 
 
 def _places(labels: Sequence[str], sampled: Sequence[str], given: Sequence[str]) -> list[str]:
@@ -151,7 +195,7 @@ def _listed(source: Source, config: Config) -> list[SourceFile]:
         raise InputError(str(error).split(" Paths are")[0]) from None
 
 
-def _guesses(files: Sequence[SourceFile], source: Source) -> list[tuple[SourceFile, Guess]]:
+def _guesses(files: Sequence[SourceFile], source: Source, kpi: str | None) -> list[tuple[SourceFile, Guess]]:
     """Of some files of each family of names, so that experiments.csv is seen among a thousand parts."""
     families: dict[str, list[SourceFile]] = {}
     for file in files:
@@ -165,7 +209,7 @@ def _guesses(files: Sequence[SourceFile], source: Source) -> list[tuple[SourceFi
     with tempfile.TemporaryDirectory() as scratch, connect(Resources(Engine(), Path(scratch))) as db:
         for file in sampled:
             try:
-                found.append((file, guess_file(db, file, source, Path(scratch), is_alone=len(files) < 4)))
+                found.append((file, guess_file(db, file, source, Path(scratch), is_alone=len(files) < 4, kpi=kpi)))
             except EmptyTableError as error:
                 fault = error
     if fault and not found:
@@ -181,15 +225,17 @@ def _draft(guess: Guess, labels: list[str], paths: list[str], exclude: list[str]
         settings["exclude"] = exclude
     if sheet and any(label.lower().endswith(".xlsx") for label in labels):
         settings["sheet"] = sheet
-    doubts = {}
+    if guess.where:
+        settings["where"] = {name: values[0] if len(values) == 1 else values for name, values in guess.where.items()}
+    doubts = {f"columns.{role}": why for role, why in guess.doubts.items()}
     controls, is_sure = _controls(guess.arms)
     if controls and (is_sure or guess.kind != "growthbook"):  # GrowthBook lists its control first
         settings["control"] = controls[0] if len(controls) == 1 else controls
         if not is_sure:
             arms = sorted({arm for names in guess.arms.values() for arm in names})
             doubts["control"] = f"No arm has a usual name of a control. Which of {quoted(arms, 12, 'or')} is it?"
-    if guess.columns:
-        settings["columns"] = guess.columns
+    if columns := guess.columns | {role: guess.roles[role] for role in guess.doubts if role in guess.roles}:
+        settings["columns"] = columns
     return DraftSource(guess, labels, settings, doubts)
 
 

@@ -17,6 +17,7 @@ _ROWS = {
     "experiments": "one experiment",
     "assignments": "one exposure of a unit to an experiment",
     "events": "one event of a unit",
+    "identities": "another id of a unit",
     "growthbook": "one variation in GrowthBook's results",
     "statsig": "one group in Statsig's summary",
 }

@@ -106,11 +106,11 @@ def _assumption_3(decision: Decision, candidates: Mapping[str, Candidate], archi
 def cap_statements(config: Config) -> list[str]:
     """For each cap, what it does to the figures, or that it does nothing."""
     return [
-        f"In unit rows, {metric} is capped at "
+        f"Each unit's {metric} is capped at "
         + (f"each experiment's {cap.quantile} quantile" if cap.quantile else number(cap.value, 6))
         + ", so the figures are about the capped metric."
-        if any(source.kind == "units" for source in config.sources)
-        else f"The cap on {metric} has no effect: caps apply to unit rows, and no source has them."
+        if any(source.kind in ("units", "assignments") for source in config.sources)
+        else f"The cap on {metric} has no effect: caps apply to unit rows and events, and no source has those."
         for metric, cap in config.caps.items()
         if metric in config.recipe.names
     ]

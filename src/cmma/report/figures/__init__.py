@@ -1,4 +1,4 @@
-"""The report's figures, drawn with matplotlib.
+"""The report's figures.
 
 A `Result` goes in, and SVG with its alternative text and caption comes out.
 """

@@ -1,20 +1,41 @@
 """The first rows of a table, and what their values say of each column."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import pandas as pd
 
 from cmma.common.text import name_key, words_of
 from cmma.sources.names import USUAL, names_a_slice, names_a_time
-from cmma.sources.roles import Roles
+from cmma.sources.roles import Roles, usual_columns
 from cmma.sources.units.grain import is_unit_of_several_rows
 from cmma.store.queries import Connection, literals, scalar
 from cmma.tables.table import Column, Table
 
 SAMPLED_ROWS = 50_000
-_CONTROL_WORDS = {"control", "ctrl", "baseline", "original"}
+_CONTROL_WORDS = {"control", "ctrl", "baseline", "original", "placebo"}
 _ID_WORDS = {"id", "uuid", "guid", "uid", "key", "index", "unnamed"}
 _MANY_UNITS = 20
+
+
+def last_part(column: Column) -> str:
+    """A nested column's own name, such as `id` of `user.id`."""
+    return column.name.rpartition(".")[2]
+
+
+def by_header(columns: Sequence[Column], roles: Sequence[str]) -> Roles:
+    """The likeliest column for each role that a header names, or else the last part of one."""
+    shortened = {replace(column, name=last_part(column)): column for column in columns}
+    nested = {role: shortened[column] for role, (column, _) in usual_columns(shortened, roles).items()}
+    return nested | {role: column for role, (column, _) in usual_columns(columns, roles).items()}
+
+
+def names_a_control(labels: pd.Series) -> bool:
+    """Whether a few labels include one such as "control", or both A and B."""
+    values = {value.lower() for value in labels.dropna().unique()[:200]}
+    has_word = any(_CONTROL_WORDS.intersection(words_of(value)) for value in values)
+    return 1 < len(values) < 200 and (values >= {"a", "b"} or has_word)
 
 
 class Sample:
@@ -60,7 +81,8 @@ class Sample:
         """A duration such as time_on_site is a metric. A moment is a date, a day's number, or far from zero."""
         numbers = self.numbers(column)
         if numbers is None:
-            return column.is_typed_time or names_a_time(column.name)
+            is_dated = self.text(column).dropna()[:100].str.match(r"\d{4}-\d\d-\d\d($|[ T]\d\d:)").mean() > 0.9
+            return column.is_typed_time or names_a_time(column.name) or bool(is_dated)
         return name_key(column.name) in USUAL["snapshot"] or (names_a_time(column.name) and numbers.min() > 2e4)
 
     def is_id(self, column: Column, keys: Roles) -> bool:
@@ -97,10 +119,7 @@ class Sample:
         for column in (column for column in self.labels if column not in taken.values()):
             if "experiment" in taken and self.is_constant_within(column, taken["experiment"]):
                 continue  # such as the teams A and B in a list of experiments
-            values = {value.lower() for value in self.text(column).dropna().unique()[:200]}
-            if 1 < len(values) < 200 and (
-                values >= {"a", "b"} or any(_CONTROL_WORDS.intersection(words_of(v)) for v in values)
-            ):
+            if names_a_control(self.text(column)):
                 return column
         return None
 

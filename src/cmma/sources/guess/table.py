@@ -4,15 +4,18 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 from cmma.common.errors import EmptyTableError, InputError
 from cmma.common.text import listing, name_key
 from cmma.config import Config, Source
 from cmma.config.kinds import EXPERIMENT_FACTS
-from cmma.sources.guess.logs import Definitions, propose_metrics, unit_and_time
+from cmma.sources.guess.keys import find_keys
+from cmma.sources.guess.logs import Definitions, event_id, exposure_events, propose_metrics, unit_and_time
 from cmma.sources.guess.metrics import named_in_rows, statsig_name, why_no_metric, wide_parts
 from cmma.sources.guess.sample import Sample
+from cmma.sources.guess.values import Values
 from cmma.sources.names import SIDES, USUAL
 from cmma.sources.roles import Roles, usual_columns
 from cmma.sources.summaries import growthbook, growthbook_json, statsig
@@ -21,6 +24,7 @@ from cmma.sources.summaries.vendors import vendor_columns
 from cmma.store.queries import Connection, column
 from cmma.tables.files import SourceFile
 from cmma.tables.formats import read_file
+from cmma.tables.nested.leaves import flattened
 from cmma.tables.streams import detect_encoding, open_text
 from cmma.tables.table import Column, Table, constant
 
@@ -50,6 +54,10 @@ class Guess:
         unused: Why each other column, or metric, is left out.
         definitions: For a log, the `[metrics.*]` that it proposes.
         as_assignments: Its roles as a table of assignments, if it can be one.
+        exposures: For a log that holds the assignments too, its reading as those.
+        where: What selects the rows of this reading.
+        ids: For a log or assignments, the values of each column that may name the units.
+        doubts: By role, why its column is only the likeliest.
     """
 
     kind: str
@@ -61,8 +69,13 @@ class Guess:
     unused: dict[str, str] = field(default_factory=dict)
     definitions: Definitions = field(default_factory=dict)
     as_assignments: dict[str, str] | None = None
+    exposures: "Guess | None" = None
+    where: dict[str, list[str]] = field(default_factory=dict)
+    ids: dict[str, set[str]] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)
 
     def beside_events(self) -> "Guess":
+        """The reading that fits where another table is a log of events."""
         if self.as_assignments is None:
             return self
         unused = self.unused | dict.fromkeys(self.metrics, "metrics come from the events")
@@ -73,7 +86,9 @@ class Guess:
         return {role: name for role, name in self.roles.items() if name_key(name) != name_key(role)}
 
 
-def guess_file(db: Connection, file: SourceFile, source: Source, scratch: Path, *, is_alone: bool) -> Guess:
+def guess_file(
+    db: Connection, file: SourceFile, source: Source, scratch: Path, *, is_alone: bool, kpi: str | None = None
+) -> Guess:
     """`source` gives the settings to read the file with. Among other files, it may be one experiment's."""
     file = file.local(scratch)
     if file.path.suffix == ".json":
@@ -83,55 +98,80 @@ def guess_file(db: Connection, file: SourceFile, source: Source, scratch: Path, 
             r'"(results|experimentResults)"\s*:', head
         ):
             table = growthbook_json.open_results(file, source, (), scratch)[0]
-            return replace(_guess(Sample(db, table), file, is_alone), unused={}, figures={})
+            return replace(_guess(Sample(db, table), file, is_alone, kpi), unused={}, figures={})
     return read_file(
-        db, file.path, file.label, source, _HINTS, scratch, lambda t: _guess(Sample(db, t), file, is_alone)
+        db, file.path, file.label, source, _HINTS, scratch, lambda t: _guess(Sample(db, t), file, is_alone, kpi)
     )
 
 
-def _guess(sample: Sample, file: SourceFile, is_alone: bool) -> Guess:
+def _guess(sample: Sample, file: SourceFile, is_alone: bool, kpi: str | None) -> Guess:
     table = sample.table
     if not len(sample):
         raise EmptyTableError(f"{table.label}: there are no rows. Export it again.")
     if guess := _vendor(sample):
         return guess
-    keys = {
-        role: c
-        for role, (c, _) in usual_columns(table.columns, ["experiment", "arm", "metric", "other_metric"]).items()
-    }
-    if "arm" not in keys and (arm := sample.likely_arm(keys)) and name_key(arm.name) not in USUAL["control"]:
-        keys["arm"] = arm
-    if keys.keys().isdisjoint(("experiment", "arm")) and (log := unit_and_time(sample, {})) and len(sample) > 1:
-        return _events(sample, log)
+    if (table := flattened(sample.db, table)).columns != sample.table.columns:
+        sample = Sample(sample.db, table)
+    values = Values(sample, [kpi] if kpi else [])
+    keys, doubts = find_keys(values, may_hold_many=is_alone or not file.name, has_arms=partial(_needs_arm, sample))
+    if not keys and len(rest := [c for c in table.columns if not sample.is_time(c)]) == 2 == len(
+        ids := _ids(values, {})
+    ):
+        return Guess("identities", _names(dict(zip(("unit", "alias"), rest, strict=True))), ids=ids)
+    if keys.keys().isdisjoint(("experiment", "arm")) and (log := unit_and_time(values, {})) and len(sample) > 1:
+        return _events(values, log)
     kind, roles, parts = _kind(sample, keys)
     if "experiment" not in roles and (is_alone or not file.name or kind == "experiments"):
         if match := sample.likely_experiment(roles, in_unit_rows=kind == "units"):
             roles = {"experiment": match} | roles
         elif kind == "experiments":
             raise _unrecognised(table)
-    guess = Guess(kind, {role: c.name.strip() for role, c in roles.items()})
+    guess = Guess(kind, _names(roles), doubts=doubts)
     if "experiment" not in roles:
         sample = Sample(sample.db, table.with_columns([constant("experiment", file.name or "")]))
         roles["experiment"] = sample.table.columns[-1]
     if kind in FIGURES:
         guess.figures = _figures(sample.table, guess, parts)
-    _add_metrics(sample, guess, roles, parts)
+    _add_metrics(sample, guess, roles, parts, kpi)
     if kind in ("units", "arms"):
         guess.arms = _arms(sample, roles)
-    if kind == "units" and "metric" not in roles and (log := unit_and_time(sample, keys)):
-        guess.as_assignments = guess.roles | {role: match.name.strip() for role, match in log.items()}
+    if kind == "units" and "metric" not in roles and (log := unit_and_time(values, keys)):
+        guess.as_assignments, guess.ids = guess.roles | _names(log), _ids(values, keys)
+        if (where := exposure_events(values.sample, keys | log)) is not None:
+            exposures = replace(guess.beside_events(), where=where, unused={}, covariates=[])
+            return replace(_events(values, log, keys, where), exposures=exposures)
     return guess
 
 
-def _events(sample: Sample, roles: Roles) -> Guess:
-    definitions, used = propose_metrics(sample, roles, sample.table.label)
-    guess = Guess("events", {role: c.name.strip() for role, c in roles.items()}, metrics=list(definitions))
-    guess.definitions = definitions
-    guess.unused = {
-        name: "not needed"
-        for c in sample.table.columns
-        if (name := c.name.strip()) not in {"", *used, *guess.roles.values()}
-    }
+def _names(roles: Roles) -> dict[str, str]:
+    return {role: column.name.strip() for role, column in roles.items()}
+
+
+def _ids(values: Values, taken: Roles) -> dict[str, set[str]]:
+    return {column.name.strip(): ids for column, ids in values.ids().items() if column not in taken.values()}
+
+
+def _needs_arm(sample: Sample, keys: Roles) -> bool:
+    """Whether a table with these keys can be results only if it has an arm too."""
+    try:
+        kind, roles, _ = _kind(sample, keys)
+    except InputError:
+        return True
+    is_list = {"start", "end"} & roles.keys() or ("experiment" in keys and sample.text(keys["experiment"]).is_unique)
+    return kind == "experiments" and not is_list and any(sample.numbers(c) is not None for c in sample.table.columns)
+
+
+def _events(
+    values: Values, log: Roles, keys: Roles | None = None, exposures: Mapping[str, list[str]] | None = None
+) -> Guess:
+    """The reading as a log. If it holds the assignments too, they have these `keys` and are these `exposures`."""
+    sample, keys = values.sample, keys or {}
+    roles = log | event_id(sample, log)
+    skipped = [kind for kinds in (exposures or {}).values() for kind in kinds]
+    definitions, used = propose_metrics(sample, roles | keys, skipped)
+    guess = Guess("events", _names(roles), metrics=list(definitions), definitions=definitions, ids=_ids(values, keys))
+    used |= {"", *_names(roles | keys).values()}
+    guess.unused = {name: "not needed" for c in sample.table.columns if (name := c.name.strip()) not in used}
     return guess
 
 
@@ -199,7 +239,7 @@ def _figures(table: Table, guess: Guess, parts: Mapping[str, Part]) -> dict[str,
     return {role: name for role, name in headers.items() if role not in guess.roles}
 
 
-def _add_metrics(sample: Sample, guess: Guess, roles: Roles, parts: Mapping[str, Part]) -> None:
+def _add_metrics(sample: Sample, guess: Guess, roles: Roles, parts: Mapping[str, Part], kpi: str | None) -> None:
     guess.metrics = (
         named_in_rows(sample.db, sample.table, roles["metric"].as_name) if "metric" in roles else list(parts)
     )
@@ -213,9 +253,12 @@ def _add_metrics(sample: Sample, guess: Guess, roles: Roles, parts: Mapping[str,
         name = other.name.strip()
         if other in roles.values() or name in guess.figures.values():
             continue
-        reason = (
-            why_no_metric(sample, other, roles) if guess.kind == "units" and "metric" not in roles else "not needed"
-        )
+        is_kpi = bool(kpi) and name_key(name) == name_key(kpi or "")
+        reason: str | None = "not needed"
+        if guess.kind == "units" and "metric" not in roles:
+            reason = None if is_kpi and sample.numbers(other) is not None else why_no_metric(sample, other, roles)
+        elif is_kpi:
+            reason = "its table has no column for the arm" if guess.kind == "experiments" else "it has no figures"
         if reason is None:
             guess.metrics.append(name)
         elif other in sample.labels and _describes_experiments(sample, other, roles["experiment"]):

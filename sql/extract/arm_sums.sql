@@ -1,6 +1,37 @@
 -- One row per arm: its units (n), each metric's empty cells (e), and each term's mean (c). Then the sums, around those
 -- means, of each term (s), of the product of each pair (p), and of each metric's third and fourth powers.
 -- Centring costs a second pass, and keeps the digits that plain sums lose where a mean dwarfs its spread.
+-- `cell` may add a period to the arm. With `clustered`, each cluster is one unit, whose deviation is its units' total.
+-- sqlfluff:templater:jinja:context:clustered:True
+{% set cell = carried | reject("in", ["cluster_id", "loner"]) | list %}
+{% set deviations %}
+    select
+        plain.experiment,
+        {% for metric in metrics %}
+        plain.{{ metric }},
+        {% endfor %}
+        {% for term in centres %}
+        centres.c{{ loop.index0 }},
+        {{ term | replace("units.", "plain.") }} - centres.c{{ loop.index0 }} as d{{ loop.index0 }},
+        {% endfor %}
+        plain.{{ carried | join(", plain.") }}
+    from ({{ units }}) as plain
+    inner join (
+        select
+            pooled.experiment,
+            {% for term in centres %}
+            avg({{ term | replace("units.", "pooled.") }}) as c{{ loop.index0 }},
+            {% endfor %}
+            pooled.{{ cell | join(", pooled.") }}
+        from ({{ units }}) as pooled
+        group by pooled.experiment, pooled.{{ cell | join(", pooled.") }}
+    ) as centres
+        on
+            plain.experiment = centres.experiment
+            {% for key in cell %}
+            and plain.{{ key }} = centres.{{ key }}
+            {% endfor %}
+{% endset %}
 select
     units.experiment,
     {% for metric in metrics %}
@@ -19,28 +50,27 @@ select
     coalesce(sum({{ square }} * {{ square }}), 0) as fourth{{ loop.index0 }},
     {% endfor %}
     {{ "count(units.m0)" if drop else "count(*)" }} as n,
-    units.arm
+    {% if clustered %}
+    sum(units.unit_count) as unit_count,
+    {% endif %}
+    units.{{ cell | join(", units.") }}
+{% if clustered %}
 from (
     select
-        plain.experiment,
+        members.experiment,
         {% for metric in metrics %}
-        plain.{{ metric }},
+        max(members.{{ metric }}) as {{ metric }},
         {% endfor %}
         {% for term in centres %}
-        centres.c{{ loop.index0 }},
-        {{ term | replace("units.", "plain.") }} - centres.c{{ loop.index0 }} as d{{ loop.index0 }},
+        min(members.c{{ loop.index0 }}) as c{{ loop.index0 }},
+        sum(members.d{{ loop.index0 }}) as d{{ loop.index0 }},
         {% endfor %}
-        plain.arm
-    from ({{ units }}) as plain
-    inner join (
-        select
-            pooled.experiment,
-            {% for term in centres %}
-            avg({{ term | replace("units.", "pooled.") }}) as c{{ loop.index0 }},
-            {% endfor %}
-            pooled.arm
-        from ({{ units }}) as pooled
-        group by pooled.experiment, pooled.arm
-    ) as centres on plain.experiment = centres.experiment and plain.arm = centres.arm
+        {{ "count(members.m0)" if drop else "count(*)" }} as unit_count,
+        members.{{ cell | join(", members.") }}
+    from ({{ deviations }}) as members
+    group by members.experiment, members.{{ carried | join(", members.") }}
 ) as units
-group by units.experiment, units.arm
+{% else %}
+from ({{ deviations }}) as units
+{% endif %}
+group by units.experiment, units.{{ cell | join(", units.") }}

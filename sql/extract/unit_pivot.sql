@@ -1,11 +1,14 @@
 -- Unit rows in long form, made wide: one row per unit, or two where one of its metrics is repeated.
+{% set earliest = ["exposure"] + design | default([]) %}
 select
     wide.experiment,
     wide.arm,
     {% for metric in metrics %}
     wide.{{ metric }},
     {% endfor %}
-    wide.exposure,
+    {% for name in earliest %}
+    wide.{{ name }},
+    {% endfor %}
     wide.unit
 from (
     select
@@ -15,7 +18,9 @@ from (
         {% for metric in metrics %}
         max(case when metric = '{{ metric }}' then amount end) as {{ metric }},
         {% endfor %}
-        min(exposure) as exposure,
+        {% for name in earliest %}
+        min({{ name }}) as {{ name }},
+        {% endfor %}
         count(metric)
         {% for metric in metrics %}
         - max(case when metric = '{{ metric }}' then 1 else 0 end)

@@ -14,7 +14,7 @@ select
         as x{{ loop.index0 }},
     {% endif %}
     {% endfor %}
-    unit_values.arm
+    unit_values.{{ carried | join(", unit_values.") }}
 from ({{ unit_values }}) as unit_values
 {% for metric, level in quantiles.items() %}
 {% set amount = "coalesce(pooled.%s, 0)" % metric if metric in zeros else "pooled." ~ metric %}

@@ -9,7 +9,7 @@ select
     unit_rows.{{ metric }},
     {% endif %}
     {% endfor %}
-    unit_rows.arm
+    unit_rows.{{ carried | join(", unit_rows.") }}
 from ({{ unit_rows }}) as unit_rows
 {% if repeated %}
 left join ({{ repeated }}) as repeated_units

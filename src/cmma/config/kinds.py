@@ -14,6 +14,7 @@ KindName = Literal[
     "statsig",
     "assignments",
     "events",
+    "identities",
 ]
 
 
@@ -52,14 +53,15 @@ RATIO_FIGURES = ("denominator_sum", "denominator_sum_squares", "sum_products")
 EFFECT_FIGURES = ("effect", "se", "variance", "margin", *INTERVAL, "statistic", "p_value", "covariance")
 
 KINDS: dict[str, Kind] = {
-    "units": Kind(("experiment", "arm"), ("unit", "exposure", "snapshot", "metric", "value", "denominator")),
+    "units": Kind(("experiment", "arm"), ("unit", "exposure", "snapshot", "metric", "value", "denominator", "cluster")),
     "arms": Kind(("experiment", "arm"), ("metric", "other_metric", "snapshot", *ARM_FIGURES, *RATIO_FIGURES)),
     "comparisons": Kind(("experiment",), ("arm", "metric", "other_metric", "snapshot", *sides(*ARM_FIGURES))),
     "effects": Kind(("experiment",), ("arm", "metric", "other_metric", "snapshot", *EFFECT_FIGURES)),
     "experiments": Kind(("experiment",), EXPERIMENT_FACTS),
     "searches": Kind(("unit", "search", "position"), ("experiment", "time", "relevance")),
-    "assignments": Kind(("experiment", "arm", "unit", "time")),
-    "events": Kind(("unit", "time")),
+    "assignments": Kind(("experiment", "arm", "unit", "time"), ("cluster",)),
+    "events": Kind(("unit", "time"), ("event_id",)),
+    "identities": Kind(("unit", "alias")),
     "growthbook": Kind(),
     "statsig": Kind(),
 }

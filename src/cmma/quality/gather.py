@@ -1,6 +1,7 @@
 """From all that was read to one set of rows for each arm: the tables `analysed_moments` and `analysed_effects`.
 
-`analysed_snapshots` has the snapshots that those two lack. What was read stays as it is, so that the next run can
+`analysed_snapshots` has the snapshots that those two lack, and `analysed_strata` the moments by period.
+What was read stays as it is, so that the next run can
 carry it over whatever its settings.
 """
 
@@ -14,6 +15,8 @@ from cmma.common.text import count, listing, quoted
 from cmma.config import Source
 from cmma.quality.labels import Relabelling, relabel
 from cmma.result.model import Note
+from cmma.sources.design.outside import named_controls
+from cmma.sources.design.strata import CLUSTERS, PERIOD
 from cmma.store.queries import Connection, append, literal, query, scalar
 
 _TABLES = {
@@ -35,12 +38,7 @@ _FALLING = 0.15
 
 def gather_arms(db: Connection, sources: Mapping[str, Source]) -> list[Note]:
     """Fill the three tables, and return notes on the arms and downloads that were merged or left out."""
-    controls = db.execute(
-        "select experiment, list(lower(value)) from experiment_facts where fact = 'control' and value is not "
-        "null group by all"
-    )
-    named = dict(controls.fetchall())
-    changes = relabel(db.execute(query("validate/arm_sightings")).df(), sources, named)
+    changes = relabel(db.execute(query("validate/arm_sightings")).df(), sources, named_controls(db))
     db.execute(
         "create or replace temp table relabelled (experiment text, arm_key text, label text, reason text, arm text)"
     )
@@ -53,6 +51,14 @@ def gather_arms(db: Connection, sources: Mapping[str, Source]) -> list[Note]:
             left join relabelled on rows.experiment = relabelled.experiment and lower(rows.arm) = relabelled.arm_key
             where relabelled.arm is not null or relabelled.reason is null"""
         )
+    is_stratum = f"starts_with(side, '{PERIOD}') or starts_with(side, '{CLUSTERS}')"
+    db.execute(
+        f"""create or replace temp table analysed_strata as
+        select * exclude (side), starts_with(side, '{CLUSTERS}') as counts_clusters,
+            split_part(side, ' ', 2)::bigint as period_start
+        from analysed_snapshots where {is_stratum};
+        delete from analysed_snapshots where {is_stratum}"""
+    )
     # Rows without a file come from units, and an arm's two labels then hold different ones.
     db.execute(
         """create or replace temp table analysed_snapshots as

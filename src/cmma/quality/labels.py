@@ -11,11 +11,8 @@ import pandas as pd
 
 from cmma.common.text import name_key
 from cmma.config import Source
+from cmma.sources.design.outside import is_not_randomised, outside_labels
 
-_NOT_RANDOMISED = re.compile(
-    r"\W*(multiple(exposures?|variants?|variations?|groups?)?|mixed(group|exposure)?|notset|"
-    r"(not|un)(assigned|bucketed|enrolled|allocated)|not(in(the)?(experiment|test)|eligible|exposed)|ineligible|excluded)\W*"
-)
 _TOTAL, _MAYBE_TOTAL = (
     re.compile(r"\W*((grand|sub)?totals?|overall)\W*"),
     re.compile(r"\W*(all\w*|sum|combined|pooled|both)\W*"),
@@ -34,10 +31,6 @@ class Relabelling:
     arm: str | None = None
 
 
-def is_not_randomised(label: str) -> bool:
-    return bool(_NOT_RANDOMISED.fullmatch(name_key(label)))
-
-
 def relabel(
     sightings: pd.DataFrame, sources: Mapping[str, Source], named_controls: Mapping[str, Collection[str]]
 ) -> list[Relabelling]:
@@ -48,13 +41,18 @@ def relabel(
     everywhere = {label.lower() for source in sources.values() for label in source.control}
     ignored = {key: {label.lower() for label in source.ignore_arms} for key, source in sources.items()}
     dropped: dict[tuple[str, str], Relabelling] = {}
-    for row in sightings.drop_duplicates(["source", "experiment", "arm_key"]).itertuples():
+    seen = list(sightings.drop_duplicates(["source", "experiment", "arm_key"]).itertuples())
+    unpaired: dict[str, set[str]] = {}
+    for row in seen:
+        unpaired.setdefault(row.experiment, set()).update([row.arm_key] if row.is_unpaired else [])
+    outside = {name: outside_labels(keys, named_controls.get(name, everywhere)) for name, keys in unpaired.items()}
+    for row in seen:
         is_control = row.arm_key in named_controls.get(row.experiment, everywhere)
         if row.arm_key in ignored.get(row.source, set().union(*ignored.values())):
             reason = "arm_ignored"
         elif _TOTAL.fullmatch(name_key(row.experiment)) or (_TOTAL.fullmatch(name_key(row.arm)) and not is_control):
             reason = "arm_adds_up"
-        elif is_not_randomised(row.arm) and not is_control:
+        elif row.arm_key in outside[row.experiment] or (is_not_randomised(row.arm) and not is_control):
             reason = "arm_not_randomised"
         else:
             continue

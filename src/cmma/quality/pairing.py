@@ -6,19 +6,36 @@ import pandas as pd
 
 from cmma.config import Config
 from cmma.config.recipe import ratio_parts
-from cmma.store.queries import Connection, append, literals, query
+from cmma.store.queries import Connection, append, literals, query, scalar
 
 # Pairing arms holds some text for each of their moments, which DuckDB can't spill.
 _MOMENTS_AT_ONCE = 2_000_000
 
 
-def pair_arms(db: Connection, arms: pd.DataFrame, pairs: int) -> None:
-    """Fill `trial_arms`, from a few whole experiments at a time. Each arm has up to `pairs` moments."""
+def pair_arms(db: Connection, arms: pd.DataFrame, pairs: int, strata: str) -> None:
+    """Fill `trial_arms`, from a few whole experiments at a time, and `trial_periods`.
+
+    Each arm has up to `pairs` moments. `strata` is a query for the rows of `analysed_strata` that go with `arms`.
+    """
     turns = (arms["experiment"].rank(method="min") - 1) * pairs // _MOMENTS_AT_ONCE
     for turn in sorted({0, *turns}):
         create_like(db, "some_arms", arms[turns == turn], "experiment_arms")
         statement = "insert into trial_arms" if turn else "create or replace temp table trial_arms as"
         db.execute(f"{statement} {query('validate/trial_arms')}")
+    create_like(db, "some_arms", arms, "experiment_arms")
+    _pool_periods(db, strata)
+
+
+def _pool_periods(db: Connection, strata: str) -> None:
+    """Where an experiment has periods or clusters, put the figures that allow for them into `trial_arms`."""
+    db.execute(
+        f"""create or replace temp table strata as
+        select * from ({strata}) semi join some_arms using (experiment)
+        where metric in (select term from terms) and other_metric in (select term from terms)"""
+    )
+    db.execute(f"create or replace temp table trial_periods as {query('validate/trial_periods')}")
+    if scalar(db, "select count(*) from strata"):
+        db.execute(f"create or replace temp table trial_arms as {query('validate/pooled_periods')}")
 
 
 def read_terms(config: Config) -> dict[str, tuple[str, int]]:

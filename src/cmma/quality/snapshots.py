@@ -35,7 +35,7 @@ def look_back(db: Connection, config: Config, arms: pd.DataFrame, facts: Mapping
     if scalar(db, "select count(*) from sightings"):
         _choose_snapshots(db, arms, facts)
         _fill_early_moments(db, config, arms, dated)
-    db.execute("drop table analysed_snapshots")
+    db.execute("drop table analysed_snapshots; drop table analysed_strata")
 
 
 def _choose_snapshots(db: Connection, arms: pd.DataFrame, facts: Mapping[str, Fact]) -> None:
@@ -70,7 +70,10 @@ def _fill_early_moments(db: Connection, config: Config, arms: pd.DataFrame, date
     )
     pool(db, "piece is not null", "piece")
     early_arms = arms.merge(looks, on="experiment").drop(columns="experiment").rename(columns={"label": "experiment"})
-    pair_arms(db, early_arms, len(config.recipe.pairs))
+    strata = """select strata.* replace (looks.label as experiment) from analysed_strata as strata
+        join (select distinct experiment, age, label from chosen) as looks
+            on strata.experiment = looks.experiment and strata.snapshot = looks.age"""
+    pair_arms(db, early_arms, len(config.recipe.pairs), strata)
     for step in config.recipe.steps:
         apply_step(db, step)
     set_terms(db, {metric: (metric, 1) for metric in (config.kpi, *config.candidates)})

@@ -31,7 +31,7 @@ from cmma.quality.levels import UNIT_CHECKS, odd_units, unit_sizes
 from cmma.quality.notes import ROUTINE, crossover_notes, heavy_tail_notes, note, page_notes, read_notes
 from cmma.quality.pairing import create_like, pair_arms, read_terms, set_terms
 from cmma.quality.snapshots import look_back
-from cmma.quality.split import SPLIT_CHECKS, split_frame
+from cmma.quality.split import SPLIT_CHECKS, period_sizes, split_frame, split_notes
 from cmma.quality.suite import Check, check_counts, first_faults, run_checks, run_in_parts
 from cmma.result.model import CheckCount, Exclusion, Note, Quality
 from cmma.sources.extract import Extraction
@@ -186,10 +186,11 @@ def _check_trials(
 
     create_like(db, "usable_arms", arms, "experiment_arms")
     set_terms(db, read_terms(config))
-    pair_arms(db, arms, len(config.recipe.pairs))
+    pair_arms(db, arms, len(config.recipe.pairs), "from analysed_strata where snapshot is null")
     notes = derive(db, config)
     set_terms(db, config.terms)
-    splits = split_frame(_sample_sizes(db, config), arms, facts["planned_split"])
+    periods = period_sizes(db)
+    splits = split_frame(_sample_sizes(db, config), periods, arms, facts["planned_split"])
     sizes = unit_sizes(db)
     errors, of_units = odd_units(sizes, other_sizes)
     of_splits = failing("splits", [splits], SPLIT_CHECKS)
@@ -204,7 +205,7 @@ def _check_trials(
     append(db, "exclusions", failed[_COLUMNS[:3]].astype("string"))
     db.execute(f"truncate kept_moments; insert into kept_moments by name {query('validate/kept_moments')}")
     uneven = set(splits["experiment"][splits["uneven"]])
-    notes += [*of_units, *_split_notes(sorted(uneven)), *heavy_tail_notes(db, config)]
+    notes += [*of_units, *split_notes(sorted(uneven), periods), *heavy_tail_notes(db, config)]
     return _Checked(failed, checks, notes, uneven, sizes)
 
 
@@ -297,18 +298,6 @@ def _by_candidate(pairs: pd.DataFrame, config: Config) -> pd.DataFrame:
     metrics = {term: metric for term, (metric, _) in config.terms.items()}
     both = pd.concat([pairs.assign(metric=pairs[side].map(metrics)) for side in ("metric", "other_metric")])
     return both[both["metric"] != config.kpi].sort_values(["experiment", "arm", "metric", "detail"])
-
-
-def _split_notes(uneven: list[str]) -> list[Note]:
-    notes = []
-    if uneven:
-        message = (
-            f"Arms differ in size by more than chance in {count(len(uneven), 'experiment')} ({listing(uneven, 3)}). "
-            "If that was not planned, it is a sample-ratio mismatch. They are kept; give planned_split to have it "
-            "checked."
-        )
-        notes.append(note("uneven_split", uneven, message))
-    return notes
 
 
 def _design_notes(config: Config, names: pd.Index, facts: Mapping[str, Fact], times: pd.DataFrame) -> list[Note]:

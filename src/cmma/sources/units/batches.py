@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from cmma.sources.design.strata import Design
 from cmma.sources.events.searches import SearchScores
 from cmma.sources.units.files import UnitFile, unit_rows
 from cmma.sources.units.moments import MomentPlan
@@ -36,6 +37,7 @@ class Batch:
     resources: Resources
     id_type: str = TEXT
     starts: Mapping[str, int] = field(default_factory=dict)
+    design: Design = field(default_factory=Design)
 
     @property
     def rows(self) -> int:
@@ -49,8 +51,11 @@ class Batch:
 
     def query(self, only: Sequence[str] = (), *, scored: bool = True) -> str:
         """A query for its unit rows, or those of `only` some experiments. `scored` adds the search log's metrics."""
-        rows = unit_rows(self.files, self.aliases, self.condition(only), self.id_type, for_searches=bool(self.searches))
-        return self.searches.join(rows, self.plan.aliases) if self.searches and scored else rows
+        design, condition = self.design.columns, self.condition(only)
+        rows = unit_rows(self.files, self.aliases, condition, self.id_type, design, for_searches=bool(self.searches))
+        if self.searches and scored:
+            return self.searches.join(rows, self.plan.aliases | {f"({name})": name for name in design})
+        return rows
 
     def condition(self, only: Sequence[str] = ()) -> str:
         """SQL for the files' rows that belong to the batch, or to `only` some of its experiments."""

@@ -1,19 +1,25 @@
 """A file of unit rows: its layout, and the SQL that reads it."""
 
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from cmma.common.text import name_key
 from cmma.config import Config, Source
 from cmma.config.recipe import ratio_parts
 from cmma.sources.roles import Roles, find_columns, find_roles, missing_column
-from cmma.sources.snapshots import snapshot_order
+from cmma.sources.snapshots import FIRST_DATE, SECONDS_A_DAY, snapshot_order
 from cmma.store.queries import Connection, literal, query
 from cmma.tables.cells import bad_cell, settle_formats
 from cmma.tables.table import TEXT, Column, Table, select_from
 
 COMBINED = ("additive", "cumulative")
+_EXPOSURE = re.compile(
+    r"(first)?(expos(ure|ed)|assign(ment|ed)|enroll?(ment|ed)|bucket(ing|ed))(at|on|date|day|time|timestamp|ts)"
+    r"|firstexpos(ure|ed)"
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,8 @@ class UnitFile:
         """A file that we wrote ourselves, with tidy keys, and a column for each role and each of `aliases`."""
         columns = {column.name: column for column in table.columns}
         metrics = {metric: columns.pop(alias) for metric, alias in aliases.items()}
+        if "cluster_id" in columns:
+            columns["cluster"] = columns.pop("cluster_id")
         return cls(table, columns, metrics, tidy=("experiment", "arm"), has_keyless_rows=False)
 
     @property
@@ -63,6 +71,18 @@ class UnitFile:
         return "value" in self.roles
 
     @property
+    def design_cells(self) -> dict[str, str]:
+        """SQL for each column that a `Design` may ask for."""
+        roles, day = self.roles, "null::double"
+        if "first_day" in roles:
+            day = roles["first_day"].sql
+        elif time := roles.get("exposure") or roles.get("first_exposure") or roles.get("snapshot"):
+            order = snapshot_order(self.table, time)
+            day = f"floor({order} / if({order} >= {FIRST_DATE}, {SECONDS_A_DAY}, 1))"
+        cluster = roles["cluster"].as_key if "cluster" in roles else "null::text"
+        return {"first_day": f"if(isfinite({day}::double), {day}, null)", "cluster_id": cluster}
+
+    @property
     def keys(self) -> str:
         """SQL for the experiment and the arm. Arms that differ only in case are one arm."""
         experiment, arm = self.roles["experiment"], self.roles["arm"]
@@ -74,16 +94,28 @@ class UnitFile:
 
 def unit_layout(table: Table, source: Source, config: Config) -> UnitFile:
     roles, metrics = find_roles(table, source), find_columns(table, source, config.recipe.metrics)
+    if "cluster" in roles and roles["cluster"] == table.find(source.columns.get("unit", "unit")):
+        roles["unit"] = roles.pop("cluster")
     is_long = {"metric", "value"} <= roles.keys() and roles["value"] not in metrics.values()
     if (is_long or source.rows in COMBINED) and "unit" not in roles:
         raise missing_column(table, "unit", "unit")
     if source.rows != "cumulative":
         roles.pop("snapshot", None)
+    for role in ("exposure", "cluster"):
+        if role not in source.columns and roles.get(role) in metrics.values():
+            del roles[role]
     if not is_long:
         roles = {role: column for role, column in roles.items() if role not in ("metric", "value", "denominator")}
     return UnitFile(
         table, roles, {} if is_long else metrics, rows=source.rows, sums_skip_empty=source.empty_cells == "zero"
     )
+
+
+def usual_exposure(file: UnitFile, covariates: Collection[Column]) -> Column | None:
+    """The one free column that is named like a time of exposure. As `first_exposure`, it only gives periods."""
+    taken = [*file.roles.values(), *file.metrics.values(), *covariates]
+    named = [column for column in file.table.columns if _EXPOSURE.fullmatch(name_key(column.name))]
+    return named[0] if len(named) == 1 and named[0] not in taken else None
 
 
 def first_bad_cells(
@@ -114,17 +146,20 @@ def unit_rows(
     aliases: Mapping[str, str],
     condition: str,
     id_type: str = TEXT,
+    design: Sequence[str] = (),
     *,
     for_searches: bool = False,
 ) -> str:
-    """The files as one query with experiment, arm, unit, exposure and a column for each of `aliases`."""
-    parts = unit_parts(files, aliases, condition, id_type, for_searches=for_searches)
-    return combine_parts(parts, files[0], aliases)
+    """The files as one query with experiment, arm, unit, exposure and a column for each of `aliases` and `design`."""
+    parts = unit_parts(files, aliases, condition, id_type, design, for_searches=for_searches)
+    return combine_parts(parts, files[0], aliases, design)
 
 
-def combine_parts(parts: Mapping[bool, str], file: UnitFile, aliases: Mapping[str, str]) -> str:
+def combine_parts(parts: Mapping[bool, str], file: UnitFile, aliases: Mapping[str, str], design: Sequence[str]) -> str:
     """One query with a row for each unit, from queries like those of `unit_parts`."""
-    units = (one_row_per_unit(rows, file, list(aliases.values()), is_long=is_long) for is_long, rows in parts.items())
+    units = (
+        one_row_per_unit(rows, file, list(aliases.values()), design, is_long=is_long) for is_long, rows in parts.items()
+    )
     return " union all by name ".join(f"({rows})" for rows in units)
 
 
@@ -133,6 +168,7 @@ def unit_parts(
     aliases: Mapping[str, str],
     condition: str,
     id_type: str,
+    design: Sequence[str] = (),
     *,
     for_searches: bool = False,
     dated: bool = False,
@@ -149,6 +185,7 @@ def unit_parts(
             file.keys,
             f"{key} as unit",
             f"{table.time(exposure) if exposure else 'null::timestamp'} as exposure",
+            *(f"{file.design_cells[name]} as {name}" for name in design),
         ]
         if dated or file.rows == "cumulative":
             cells.append(f"{snapshot_order(table, file.roles.get('snapshot'))} as snapshot")
@@ -161,7 +198,7 @@ def unit_parts(
     return {rows is long: f"select * from ({select_from(rows)}) where {condition}" for rows in (wide, long) if rows}
 
 
-def one_row_per_unit(rows: str, file: UnitFile, aliases: list[str], *, is_long: bool) -> str:
+def one_row_per_unit(rows: str, file: UnitFile, aliases: list[str], design: Sequence[str], *, is_long: bool) -> str:
     """A query that combines a unit's days or sessions as its source says, and then makes long rows wide."""
     if file.rows in COMBINED:
         keys, amounts = (["metric"], ["amount"]) if is_long else ([], aliases)
@@ -171,9 +208,10 @@ def one_row_per_unit(rows: str, file: UnitFile, aliases: list[str], *, is_long: 
             additive=file.rows == "additive",
             keys=keys,
             amounts=amounts,
+            design=list(design),
             zero=file.sums_skip_empty,
         )
-    return query("extract/unit_pivot", unit_rows=rows, metrics=aliases) if is_long else rows
+    return query("extract/unit_pivot", unit_rows=rows, metrics=aliases, design=list(design)) if is_long else rows
 
 
 def long_cells(file: UnitFile, name: str, number: Callable[[Column], str], aliases: Mapping[str, str]) -> list[str]:

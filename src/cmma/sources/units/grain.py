@@ -1,5 +1,6 @@
 """Whether rows said to be units really are: they may be sessions, user-days or totals."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,6 +11,8 @@ from cmma.common.errors import AmbiguityError, InputError, ambiguous
 from cmma.common.text import name_key
 from cmma.config import Config, Source
 from cmma.sources.cache import SourceStore
+from cmma.sources.design.clusters import refuse_clusters
+from cmma.sources.design.outside import in_test, outside_arms
 from cmma.sources.names import USUAL, names_a_time
 from cmma.sources.roles import find_columns
 from cmma.sources.snapshots import snapshot_order
@@ -29,13 +32,15 @@ def check_grain(db: Connection, file: UnitFile, sizes: pd.DataFrame, source: Sou
     if source.rows:
         return
     table, roles = replace(file.table, decimal=file.table.decimal or "."), file.roles
-    taken = [*roles.values(), *file.metrics.values(), *find_columns(table, source, config.descriptors).values()]
-    unused = [column for column in table.columns if column not in taken and not column.is_constant][:_MOST_COLUMNS]
+    unused = _unused(file, source, config)
     if "unit" in roles and not unused:
         return
     by_experiment = sizes.groupby("experiment")["row_count"].sum()
     experiment = (by_experiment - _SAMPLE_ROWS).abs().idxmin()
-    others = [*([roles["unit"]] if "unit" in roles else []), *unused]
+    # Where the units or the clusters are named, another column that recurs does not name the units.
+    others = [roles["unit"]] if "unit" in roles else [] if "cluster" in source.columns else unused
+    labels = sizes["arm"][sizes["experiment"] == experiment].str.lower()
+    inside = in_test(outside_arms(((experiment, label) for label in labels), source, {}))
     amounts = [roles["value"]] if file.is_long else list(file.metrics.values())
     time = next((column for column in unused if column.is_typed_time or names_a_time(column.name)), None)
     moment = snapshot_order(table, time)
@@ -45,8 +50,10 @@ def check_grain(db: Connection, file: UnitFile, sizes: pd.DataFrame, source: Sou
     def sample(read: Callable[[Column], str]) -> pd.DataFrame:
         ids = [f"{read(column)} as other{index}" for index, column in enumerate(others)]
         return db.execute(
-            f"""select {", ".join(cells + ids)}, {moment} as moment from {table.relation}
-            where {roles["experiment"].as_name} = {literal(experiment)} limit {_SAMPLE_ROWS}"""
+            f"""select * exclude (experiment) from (
+                select {roles["experiment"].as_name} as experiment, {", ".join(cells + ids)}, {moment} as moment
+                from {table.relation}
+            ) where experiment = {literal(experiment)} and {inside} limit {_SAMPLE_ROWS}"""
         ).df()
 
     if "unit" not in roles and sizes["row_count"].median() <= _FEW_ROWS:
@@ -62,6 +69,64 @@ def check_grain(db: Connection, file: UnitFile, sizes: pd.DataFrame, source: Sou
         if column != time and is_unit_of_several_rows(distinct, distinct[name], is_named=is_named):
             rows = sample(lambda column: column.as_name)
             raise _several_rows_error(file, rows, column, rows[name], time, experiment)
+
+
+def _unused(file: UnitFile, source: Source, config: Config) -> list[Column]:
+    facts = find_columns(file.table, source, config.descriptors)
+    taken = [*file.roles.values(), *file.metrics.values(), *facts.values()]
+    return [column for column in file.table.columns if column not in taken and not column.is_constant][:_MOST_COLUMNS]
+
+
+def check_clusters(
+    run: Callable[[str], pd.DataFrame],
+    name: Callable[[Column], str],
+    value: Callable[[Column], str],
+    relation: str,
+    file: UnitFile,
+    sizes: pd.DataFrame,
+    source: Source,
+    config: Config,
+) -> None:
+    """Raise if an unused column looks like what was randomised, in a sample of experiments from all over `sizes`.
+
+    Args:
+        name, value: Give SQL that reads a column as a name, and as anything that tells its values apart.
+        relation: What follows `from`. It ends in a `where` clause.
+    """
+    roles = file.roles
+    unused = [c for c in _unused(file, source, config) if not (c.is_typed_time or names_a_time(c.name))]
+    if "cluster" in source.columns or not unused:
+        return
+    arms = sizes.groupby(["experiment", sizes["arm"].str.lower()])["row_count"].sum().astype(float)
+    step = math.ceil(arms.clip(upper=_SAMPLE_ROWS / 4).sum() / _SAMPLE_ROWS)
+    experiments = ", ".join(map(literal, arms.index.unique("experiment")[::step]))
+    others = {f"other{index}": column for index, column in enumerate(unused)}
+    cells = [f"{name(roles['experiment'])} as experiment", f"lower({name(roles['arm'])}) as arm"]
+    cells += [f"{value(column)} as {alias}" for alias, column in others.items()]
+    cells += [f"{value(roles['unit'])} as unit"] if "unit" in roles else []
+    sample = run(
+        f"""select * from (
+            select cells.*, row_number() over (partition by experiment, arm order by arm) as ordinal
+            from (select {", ".join(cells)} from {relation}) as cells
+            where experiment in ({experiments}) and {in_test(outside_arms(arms.index, source, {}))}
+        ) as numbered where ordinal <= {_SAMPLE_ROWS // 4}"""
+    ).dropna(subset="arm")
+    # Without a column of units, there is no line that says they were randomised, and `rows` has to say so.
+    ids = (alias for alias in others if not sample.duplicated(["experiment", alias]).any())
+    if "unit" in roles:
+        unit = roles["unit"]
+    elif alias := next((alias for alias in ids if others[alias].name.lower().endswith("id")), None):
+        unit, sample = others.pop(alias), sample.rename(columns={alias: "unit"})
+    else:
+        return
+    refuse_clusters(sample, {alias: c.name for alias, c in others.items()}, file.table.label, source, unit.name)
+
+
+def check_file_clusters(db: Connection, file: UnitFile, sizes: pd.DataFrame, source: Source, config: Config) -> None:
+    relation = f"{file.table.relation} where true"
+    check_clusters(
+        lambda sql: db.execute(sql).df(), lambda c: c.as_name, _hashed, relation, file, sizes, source, config
+    )
 
 
 def _hashed(column: Column) -> str:
@@ -155,6 +220,9 @@ def _several_rows_error(
         only_rises = (steps < 0).sum().sum() < 0.02 * (steps > 0).sum().sum()
         latest = {"rows": "cumulative", "columns": named | {"snapshot": time.name}}
         choices.insert(0 if only_rises else 1, ("they are running totals", latest))
+    if named:
+        clusters = {"columns": {"cluster": unit.name}}
+        choices.append((f'each row is a unit, and "{unit.name}" was randomised (clustered randomisation)', clusters))
     example = ids.value_counts().sort_index().idxmax()
     problem = (
         f'the rows look like user-days or sessions: in experiment {experiment}, "{unit.name}" is {example} in '

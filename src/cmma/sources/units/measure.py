@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from cmma.sources.design.strata import stratify
 from cmma.sources.reading import Reading
 from cmma.sources.scratch import save
 from cmma.sources.units.arm_faults import ArmMetric, finish_arms
@@ -25,11 +26,12 @@ _MAX_DIGITS_LOST = 4
 def measure(batch: Batch) -> Reading:
     """The batch's arm moments and snapshots, with their faults and notes."""
     with job_cursor(batch.resources) as db, reading_of(db, [file.table for file in batch.files]):
-        moments, repeats, missing_ids = _take_moments(db, batch)
+        moments, repeats, missing_ids, strata = _take_moments(db, batch)
         if moments["has_bad_cell"].any() and any(file.unsettled for file in batch.files):
             batch = replace(batch, files=[file.settled(db) for file in batch.files])
-            moments, repeats, missing_ids = _take_moments(db, batch)
+            moments, repeats, missing_ids, strata = _take_moments(db, batch)
         reading = finish_arms(batch.plan, moments, batch.arms, repeats, _bad_cells(batch, moments))
+        reading.extend(strata)
         if batch.aliases and any("snapshot" in file.roles for file in batch.files):
             _add_snapshots(db, replace(batch, plan=batch.plan.linear(batch.aliases), searches=None), reading)
     if batch.searches:
@@ -51,14 +53,22 @@ def measure_looks(db: Connection, units: str, looks: pd.DataFrame, batch: Batch)
         return Reading()
     table = save(db, units, batch.resources.scratch)
     arms = batch.arms.merge(looks[["experiment", "look"]]).assign(experiment=lambda arms: arms.pop("look").astype(str))
-    early = _with_files(db, replace(batch, arms=arms, partial=False), [UnitFile.of_query(table, batch.aliases)])
-    reading = finish_arms(batch.plan, _take_moments(db, early)[0], arms, None, {}) if early.rows else Reading()
+    outside = pd.DataFrame(list(batch.design.outside), columns=["experiment", "arm"], dtype=str).merge(looks)
+    design = replace(batch.design, outside=frozenset(zip(outside["look"].astype(str), outside["arm"], strict=True)))
+    early = replace(batch, arms=arms, partial=False, design=design)
+    early, reading = _with_files(db, early, [UnitFile.of_query(table, batch.aliases)]), Reading()
+    if early.rows:
+        moments, _, _, strata = _take_moments(db, early)
+        reading = finish_arms(batch.plan, moments, arms, None, {})
+        reading.extend(strata)
     table.path.unlink()
     return reading
 
 
-def _take_moments(db: Connection, batch: Batch) -> tuple[pd.DataFrame, pd.DataFrame | None, list[tuple[str, int, int]]]:
-    """The moments; and by experiment, its repeated units and its rows without an id."""
+def _take_moments(
+    db: Connection, batch: Batch
+) -> tuple[pd.DataFrame, pd.DataFrame | None, list[tuple[str, int, int]], Reading]:
+    """The moments; by experiment, its repeated units and its rows without an id; and what `stratify` gives."""
     with _one_row_per_unit(db, batch) as batch:
         plan, (repeated, missing_ids) = batch.plan, check_ids(db, batch)
         moments = plan.moments(sum_units(db, batch, repeated, arm_sizes(db, batch, repeated)))
@@ -66,7 +76,10 @@ def _take_moments(db: Connection, batch: Batch) -> tuple[pd.DataFrame, pd.DataFr
             centred = plan.read_sums(db.execute(plan.sums_sql(batch.query(imprecise), repeated)).df())
             precise = moments[~moments["experiment"].isin(imprecise)]
             moments = pd.concat([precise, plan.moments(centred)], ignore_index=True)
-        return moments, db.execute(repeats_by_experiment(repeated)).df() if repeated else None, missing_ids
+        repeats = db.execute(repeats_by_experiment(repeated)).df() if repeated else None
+        rows, census_rows = batch.query(), batch.query(scored=False)
+        strata = stratify(lambda sql: db.execute(sql).df(), plan, batch.design, rows, repeated, census_rows=census_rows)
+        return moments, repeats, missing_ids, strata
 
 
 @contextmanager

@@ -91,18 +91,24 @@ class MomentPlan:
         """The pairs in as many parts as keep a query under every database's limit on columns."""
         return [range(len(self.pairs))[start : start + _MOST_PAIRS] for start in range(0, len(self.pairs), _MOST_PAIRS)]
 
-    def units(self, unit_rows: str, repeated: str | None, *, by_rank: bool = False) -> str:
+    def units(
+        self, unit_rows: str, repeated: str | None, carried: Sequence[str] = ("arm",), *, by_rank: bool = False
+    ) -> str:
         """A query for the units that count, with each metric as given (m0, m1, …) and as analysed (x0, x1, …).
 
         Args:
             repeated: A query for the units to leave out.
+            carried: The other columns to keep, beside the experiment.
             by_rank: Whether to find quantiles by window functions, which every database has.
         """
         names, drop = list(self.aliases.values()), self.empty_cells == "drop"
         caps = {self.aliases[metric]: cap for metric, cap in self.caps.items()}
         return query(
             "extract/unit_terms",
-            unit_values=query("extract/unit_values", unit_rows=unit_rows, repeated=repeated, metrics=names, drop=drop),
+            unit_values=query(
+                "extract/unit_values", unit_rows=unit_rows, repeated=repeated, metrics=names, drop=drop, carried=carried
+            ),
+            carried=carried,
             metrics=names,
             zeros=[self.aliases[metric] for metric in self.metrics if self.empty_policy(metric) == "zero"],
             by_rank=by_rank,
@@ -111,12 +117,25 @@ class MomentPlan:
         )
 
     def sums_sql(
-        self, unit_rows: str, repeated: str | None, only: range | None = None, *, by_rank: bool = False
+        self,
+        unit_rows: str,
+        repeated: str | None,
+        only: range | None = None,
+        *,
+        by_rank: bool = False,
+        periods: bool = False,
+        clusters: bool = False,
     ) -> str:
-        """A query for one wide row of centred sums per arm. It has `only` some of the pairs, if those are given."""
+        """A query for one wide row of centred sums per arm. It has `only` some of the pairs, if those are given.
+
+        For rows from unit_periods.sql, it may have a row for each of an arm's `periods`, and sum over `clusters`.
+        """
+        carried = ["arm", *(["period_start"] if periods else []), *(["cluster_id", "loner"] if clusters else [])]
         return query(
             "extract/arm_sums",
-            units=self.units(unit_rows, repeated, by_rank=by_rank),
+            units=self.units(unit_rows, repeated, carried, by_rank=by_rank),
+            carried=carried,
+            clustered=clusters,
             metrics=list(self.aliases.values()),
             centres=[" * ".join([f"units.x{self.metrics.index(m)}"] * power) for m, power in self.terms.values()],
             products=[(index, *self.pair_terms[index]) for index in only or range(len(self.pairs))],

@@ -2,7 +2,7 @@
 
 import re
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -12,14 +12,18 @@ from cmma.common.text import quoted
 from cmma.config import Config, Source
 from cmma.sources.candidates import name_candidates
 from cmma.sources.context import Hooks, source_files
+from cmma.sources.design.outside import in_test, outside_arms
+from cmma.sources.design.strata import Design, stratify
 from cmma.sources.reading import Reading
 from cmma.sources.roles import find_columns
 from cmma.sources.selection import condition, where_columns
+from cmma.sources.snapshots import SECONDS_A_DAY
 from cmma.sources.units.arm_faults import arm_spellings, finish_arms
-from cmma.sources.units.files import UnitFile, long_cells, one_row_per_unit, unit_layout
+from cmma.sources.units.files import COMBINED, UnitFile, long_cells, one_row_per_unit, unit_layout, usual_exposure
+from cmma.sources.units.grain import check_clusters
 from cmma.sources.units.moments import MomentPlan
 from cmma.sources.units.repeats import repeats_by_experiment
-from cmma.sources.units.survey import long_offers
+from cmma.sources.units.survey import day_column, long_offers
 from cmma.store.queries import Resources, connect, identifier, query
 from cmma.store.warehouse import create_workspace
 from cmma.tables.database import relation_of
@@ -28,7 +32,10 @@ from cmma.tables.remote import Remote, RemoteCells
 from cmma.tables.table import Column, Table
 
 
-def read_units(remote: Remote, source: Source, config: Config) -> Reading:
+def read_units(
+    remote: Remote, source: Source, config: Config, controls: Mapping[str, Collection[str]] | None = None
+) -> Reading:
+    """The source's moments, facts and notes. `controls` is from `named_controls`."""
     cells = remote.open(source)
     file, keep = unit_layout(cells.table, source, config), selection(cells, source)
     covariates = find_columns(cells.table, source, config.descriptors)
@@ -45,13 +52,51 @@ def read_units(remote: Remote, source: Source, config: Config) -> Reading:
     if not available:
         return reading
     plan = MomentPlan.of(config, source, available)
-    rows = _unit_rows(cells, file, plan, keep)
-    repeated = query("extract/repeated_units", unit_rows=rows) if "unit" in file.roles else None
+    outside = outside_arms(zip(keyed["experiment"], keyed["arm_key"], strict=True), source, controls or {})
+    sizes = keyed.assign(arm=keyed["arm_key"])
+    check_clusters(remote.run, cells.name, cells.name, f"{cells.relation} where {keep}", file, sizes, source, config)
+    design_cells = _design_cells(cells, file, source, covariates.values())
+    design = Design.of(source, design_cells, outside)
+    columns = {"cluster_id" if role == "cluster" else "first_day": sql for role, sql in design_cells.items()}
+    rows = _unit_rows(cells, file, plan, keep, {name: columns[name] for name in design.columns})
+    repeated = (
+        query("extract/repeated_units", unit_rows=rows, in_test=in_test(outside)) if "unit" in file.roles else None
+    )
     repeats = remote.run(repeats_by_experiment(repeated)) if repeated else pd.DataFrame()
     counted = repeats.astype({"units": float, "in_two_arms": float}) if len(repeats) else None
     moments = remote_moments(remote, plan, rows, repeated if len(repeats) else None)
     reading.extend(finish_arms(plan, moments, arm_spellings(keyed.rename(columns={"arm_key": "key"})), counted, {}))
+    reading.extend(remote_strata(remote, plan, design, rows, repeated if len(repeats) else None))
     return reading
+
+
+def _design_cells(cells: RemoteCells, file: UnitFile, source: Source, covariates: Collection[Column]) -> dict[str, str]:
+    """SQL for the cluster and for the first day, by the role that gives each. A column that is no time gives none."""
+    columns = {"cluster": cells.key(file.roles["cluster"])} if "cluster" in file.roles else {}
+    times = {"exposure": file.roles.get("exposure") or usual_exposure(file, covariates)}
+    times["snapshot"] = day_column(file, source, covariates) if file.rows in COMBINED else None
+    for role, time in times.items():
+        try:
+            if time:
+                return columns | {role: f"floor({cells.moment(time)} / {SECONDS_A_DAY * 1e6})"}
+        except InputError:
+            if role == "exposure" and role in source.columns:
+                raise
+    return columns
+
+
+def remote_strata(
+    remote: Remote,
+    plan: MomentPlan,
+    design: Design,
+    rows: str,
+    repeated: str | None,
+    steps: str = "",
+    census_rows: str | None = None,
+) -> Reading:
+    """What `stratify` gives, from sums that the database takes. `steps` is a `with` clause that the queries read."""
+    by_rank = remote.database.dialect != "duckdb"
+    return stratify(remote.run, plan, design, rows, repeated, steps=steps, census_rows=census_rows, by_rank=by_rank)
 
 
 def remote_moments(remote: Remote, plan: MomentPlan, rows: str, repeated: str | None, steps: str = "") -> pd.DataFrame:
@@ -89,6 +134,11 @@ def export_query(config: Config, dialect: str, table: str | None, *, has_unit: b
     source = next((source for source in config.sources if source.kind == "units"), Source(kind="units", path=("-",)))
     if not (table or source.in_database):
         raise InputError(f"{config.label}: no units source has a table or query. Name the table with --table.")
+    if source.columns.get("cluster") not in (None, source.columns.get("unit", "unit")):
+        raise InputError(
+            f"{config.label}: a table of arms can't hold errors by cluster. Let cmma read the database, or export the "
+            "unit rows."
+        )
     if config.patterns:
         config = _with_names(config)
 
@@ -109,7 +159,7 @@ def export_query(config: Config, dialect: str, table: str | None, *, has_unit: b
     metrics = columns(*config.recipe.metrics)
     file = UnitFile(cells.table, roles, metrics, rows=source.rows, sums_skip_empty=source.empty_cells == "zero")
     plan = MomentPlan.of(config, source, config.recipe.metrics)
-    rows = _unit_rows(cells, file, plan, selection(cells, source))
+    rows = _unit_rows(cells, file, plan, selection(cells, source), {})
     repeated = query("extract/repeated_units", unit_rows=rows) if "unit" in roles else None
     relations = {cells.relation: f"{table} as source_rows" if table else relation_of(source)}
     return translate(plan.export_sql(rows, repeated, by_rank=dialect != "duckdb"), dialect, relations, pretty=True)
@@ -130,10 +180,11 @@ def _with_names(config: Config) -> Config:
             ) from None
 
 
-def _unit_rows(cells: RemoteCells, file: UnitFile, plan: MomentPlan, keep: str) -> str:
+def _unit_rows(cells: RemoteCells, file: UnitFile, plan: MomentPlan, keep: str, design: Mapping[str, str]) -> str:
     roles, aliases = file.roles, plan.aliases
     experiment, arm = cells.name(roles["experiment"]), cells.name(roles["arm"])
     keys = [f"{experiment} as experiment", f"lower({arm}) as arm", "0 as exposure"]
+    keys += [f"{sql} as {name}" for name, sql in design.items()]
     if "unit" in roles:
         keys.append(f"{cells.name(roles['unit'])} as unit")
     if file.rows == "cumulative":
@@ -147,7 +198,7 @@ def _unit_rows(cells: RemoteCells, file: UnitFile, plan: MomentPlan, keep: str) 
         where {experiment} is not null and {arm} is not null and {keep}"""
         for cells_sql in selections
     )
-    return one_row_per_unit(rows, file, list(aliases.values()), is_long=file.is_long)
+    return one_row_per_unit(rows, file, list(aliases.values()), list(design), is_long=file.is_long)
 
 
 def _census(cells: RemoteCells, file: UnitFile, covariates: Mapping[str, Column], keep: str) -> str:

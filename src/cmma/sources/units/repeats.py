@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from cmma.sources.design.outside import in_test
 from cmma.sources.units.batches import MOST_ROWS, Batch
 from cmma.store.queries import Connection, query
 
@@ -38,7 +39,8 @@ def check_ids(db: Connection, batch: Batch) -> tuple[str | None, list[tuple[str,
         f"""create or replace temp table suspect_rows as
         select experiment, arm, unit from ({rows}) where {_UNIT_HASH} in (select key from suspects)"""
     )
-    return query("extract/repeated_units", unit_rows="from suspect_rows"), missing_ids
+    repeated = query("extract/repeated_units", unit_rows="from suspect_rows", in_test=in_test(batch.design.outside))
+    return repeated, missing_ids
 
 
 def arm_sizes(db: Connection, batch: Batch, repeated: str | None) -> pd.DataFrame:

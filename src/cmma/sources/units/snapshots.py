@@ -13,13 +13,14 @@ from cmma.sources.units.files import combine_parts, unit_parts
 from cmma.sources.units.moments import MomentPlan
 from cmma.store.queries import Connection, append, query
 
-_KEPT = ["experiment", "arm", "metric", "other_metric", "snapshot", "n", "mean", "covariance", "fault"]
+_KEPT = ["experiment", "arm", "side", "metric", "other_metric", "snapshot", "n", "mean", "covariance", "fault"]
 
 
 @contextmanager
 def younger_units(db: Connection, batch: Batch) -> Iterator[tuple[str, pd.DataFrame, dict[str, float]]]:
     """A query for each unit's totals at each look, the looks, and each experiment's last age, from rows by day."""
-    parts = unit_parts(batch.files, batch.aliases, batch.condition(), batch.id_type, dated=True)
+    design = batch.design.columns
+    parts = unit_parts(batch.files, batch.aliases, batch.condition(), batch.id_type, design, dated=True)
     tables = {is_long: save(db, rows, batch.resources.scratch) for is_long, rows in parts.items()}
     db.execute("create or replace temp table starts (experiment text, start_day double)")
     append(db, "starts", pd.DataFrame(batch.starts.items(), columns=["experiment", "start_day"]))
@@ -37,21 +38,27 @@ def younger_units(db: Connection, batch: Batch) -> Iterator[tuple[str, pd.DataFr
         for is_long, table in tables.items()
     }
     last_ages = dict(db.execute("select distinct experiment, last_age from unit_ages").fetchall())
-    yield combine_parts(days, batch.files[0], batch.aliases), db.execute("from looks").df(), last_ages
+    yield combine_parts(days, batch.files[0], batch.aliases, design), db.execute("from looks").df(), last_ages
     for table in tables.values():
         table.path.unlink()
+
+
+def _final_moments(reading: Reading) -> list[pd.DataFrame]:
+    """The moments of whole arms, and those by period, that are of no earlier age."""
+    by_period = (rows for rows in reading.rows.get("arm_snapshots", ()) if "snapshot" not in rows)
+    return [*reading.rows.get("arm_moments", ()), *by_period]
 
 
 def add_looks(reading: Reading, of_looks: Reading, looks: pd.DataFrame) -> None:
     """Keep the moments of `looks` (look, experiment, age) as snapshots of their experiments."""
     names = looks.assign(look=looks["look"].astype(str), snapshot=looks["age"])
-    for moments in of_looks.rows.get("arm_moments", ()):
+    for moments in _final_moments(of_looks):
         reading.add("arm_snapshots", moments.rename(columns={"experiment": "look"}).merge(names).filter(_KEPT))
 
 
 def add_latest(reading: Reading, ages: Mapping[str, float], plan: MomentPlan) -> None:
     """Add the reading's moments, as far as `plan` has their terms, as each experiment's last snapshot."""
-    for moments in reading.rows.get("arm_moments", ()):
+    for moments in _final_moments(reading):
         is_wanted = moments["metric"].isin(plan.terms) & moments["other_metric"].isin(plan.terms)
         rows = moments[is_wanted & moments["experiment"].isin(ages)]
         reading.add("arm_snapshots", rows.assign(snapshot=rows["experiment"].map(ages)).filter(_KEPT))

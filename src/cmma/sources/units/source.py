@@ -11,6 +11,8 @@ from cmma.common.errors import InputError
 from cmma.config import Config, Source
 from cmma.sources.cache import SourceStore, offered
 from cmma.sources.context import Hooks, read_table
+from cmma.sources.design.outside import named_controls, outside_arms
+from cmma.sources.design.strata import Design
 from cmma.sources.events.searches import SearchScores
 from cmma.sources.facts import FactCache
 from cmma.sources.reading import Reading
@@ -18,7 +20,7 @@ from cmma.sources.snapshots import start_days
 from cmma.sources.units.arm_faults import arm_spellings
 from cmma.sources.units.batches import BATCH_ROWS, ROWS_A_MOMENT, Batch, group_experiments
 from cmma.sources.units.files import COMBINED, UnitFile, file_arms
-from cmma.sources.units.grain import check_grain
+from cmma.sources.units.grain import check_file_clusters, check_grain
 from cmma.sources.units.measure import measure
 from cmma.sources.units.moments import MomentPlan
 from cmma.sources.units.survey import survey
@@ -51,6 +53,7 @@ def _survey_files(job: _SurveyJob) -> list[tuple[UnitFile | None, Reading]]:
             largest, arms = max(surveyed, key=lambda pair: median(arm["row_count"] for arm in pair[1]))
             with reading_of(db, [largest.table]):
                 check_grain(db, largest, pd.DataFrame(arms), job.source, job.config)
+                check_file_clusters(db, largest, pd.DataFrame(arms), job.source, job.config)
         return results
 
 
@@ -154,6 +157,7 @@ class UnitSource:
         plan, spellings = MomentPlan.of(self.store.config, self.store.source, metrics), arm_spellings(arms)
         moments = spellings["experiment"].value_counts() * len(plan.pairs)
         load = {name: count + ROWS_A_MOMENT * moments[name] for name, count in rows.items()}
+        controls = named_controls(self.store.db)
         for experiments in group_experiments(files, load, BATCH_ROWS):
             labels = sorted(set().union(*(files[name] for name in experiments)))
             counted = arms[arms["experiment"].isin(experiments)]
@@ -163,4 +167,9 @@ class UnitSource:
             opened = [self.opened[label] for label in labels]
             ids = [file.roles["unit"] for file in opened if "unit" in file.roles]
             id_type = TEXT if searches else common_id_type(ids)
-            yield Batch(opened, in_batch, sizes, is_partial, plan, searches, self.resources, id_type, self.starts)
+            source, roles = self.store.source, {role: c for file in opened for role, c in file.roles.items()}
+            outside = outside_arms(zip(sizes["experiment"], sizes["arm"], strict=True), source, controls)
+            design = Design.of(source, roles, outside)
+            yield Batch(
+                opened, in_batch, sizes, is_partial, plan, searches, self.resources, id_type, self.starts, design
+            )

@@ -15,7 +15,7 @@ from cmma.config.recipe import ratio_parts
 from cmma.sources.facts import FactCache, read_facts_of_rows
 from cmma.sources.reading import Reading
 from cmma.sources.roles import find_columns, find_roles
-from cmma.sources.units.files import UnitFile, unit_layout
+from cmma.sources.units.files import UnitFile, unit_layout, usual_exposure
 from cmma.store.queries import Connection, scalar
 from cmma.tables.cells import settle_formats
 from cmma.tables.streams import is_utf8
@@ -26,8 +26,8 @@ _DAYS = {name_key(name) for name in ("date", "day", "ds", "dt", "event_date", "a
 
 def survey(
     db: Connection, table: Table, source: Source, config: Config, scratch: Path, fact_cache: FactCache
-) -> tuple[UnitFile, Reading]:
-    """The file's layout, and a reading of its arms and its facts."""
+) -> tuple[UnitFile | None, Reading]:
+    """The file's layout if it has any arms, and a reading of its arms and its facts."""
     file = unit_layout(table, source, config)
     roles, covariates = file.roles, find_columns(table, source, config.descriptors)
     times = [roles["snapshot"]] if "snapshot" in roles else []
@@ -37,6 +37,7 @@ def survey(
     is_settled = bool(table.has_semicolons or source.decimal or "denominator" in roles)
     table = settle_formats(db, table, source, file.amounts if is_settled else [], times)
     file = replace(file, table=table, unsettled=None if is_settled else source)
+    file = _with_exposure(db, file, source, covariates.values())
     if source.rows == "additive":
         file = _with_date(db, file, source, covariates.values())
 
@@ -44,6 +45,11 @@ def survey(
     keyed = census if (has_keys := census["has_keys"].to_numpy()).all() else census[has_keys]
     if keyed.empty:
         filled = scalar(db, f"select count(*) from {table.relation} where not {table.is_blank}")
+        if filled and any(roles[role].is_constant and roles[role].sql == "null" for role in ("experiment", "arm")):
+            # A partition for the rows that have no such key.
+            reading = Reading(why_empty=f"{table.label}: there are no rows with an experiment and an arm.")
+            reading.note("row_without_id", filled, filled)
+            return None, reading
         raise (InputError if filled else EmptyTableError)(
             f"{table.label}: there are no rows with an experiment and an arm. Export it again."
         )
@@ -65,17 +71,35 @@ def survey(
     return replace(file, tidy=tidy, has_keyless_rows=len(keyed) < len(census)), reading
 
 
+def _with_exposure(db: Connection, file: UnitFile, source: Source, covariates: Collection[Column]) -> UnitFile:
+    """The file with the order of its exposures' dates found out. Unless mapped, they are used only if that is clear."""
+    if exposure := file.roles.get("exposure"):
+        try:
+            return replace(file, table=settle_formats(db, file.table, source, [], [exposure]))
+        except InputError:
+            if "exposure" in source.columns:
+                raise
+    elif exposure := usual_exposure(file, covariates):
+        with suppress(InputError):
+            table = settle_formats(db, file.table, source, [], [exposure])
+            return replace(file, table=table, roles=file.roles | {"first_exposure": exposure})
+    return file
+
+
 def _with_date(db: Connection, file: UnitFile, source: Source, covariates: Collection[Column]) -> UnitFile:
     """The file with a snapshot role, if one column clearly has it. Totals need none, so nothing is refused."""
+    if day := day_column(file, source, covariates):
+        with suppress(InputError):
+            table = settle_formats(db, file.table, source, [], [day])
+            return replace(file, table=table, roles=file.roles | {"snapshot": day})
+    return file
+
+
+def day_column(file: UnitFile, source: Source, covariates: Collection[Column]) -> Column | None:
+    """The column that dates a unit's several rows: the one with the role, or else the only one that is named so."""
     taken = [*file.roles.values(), *file.metrics.values(), *covariates]
     dates = [column for column in file.table.columns if name_key(column.name) in _DAYS and column not in taken]
-    if named := find_roles(file.table, source).get("snapshot"):
-        dates = [named]
-    if len(dates) == 1:
-        with suppress(InputError):
-            table = settle_formats(db, file.table, source, [], dates)
-            return replace(file, table=table, roles=file.roles | {"snapshot": dates[0]})
-    return file
+    return find_roles(file.table, source).get("snapshot") or (dates[0] if len(dates) == 1 else None)
 
 
 def long_offers(census: pd.DataFrame, label: str, config: Config) -> list[str]:

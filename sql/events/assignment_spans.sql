@@ -1,4 +1,4 @@
--- One row per arm as it is spelt, and value of `keys`, such as its file and covariates:
+-- One row per arm as it is spelt, day, and value of `keys`, such as its file and covariates:
 -- how many assignments it has, and from when to when.
 select
     {% for name in keys %}
@@ -19,5 +19,6 @@ group by
     {% for name in keys %}
     assignments.{{ name }},
     {% endfor %}
+    floor(assignments.moment / 86400000000),
     assignments.experiment,
     assignments.label

@@ -1,10 +1,16 @@
 -- One row per file and day of a log: its events, those with a time of day, and those whose unit is not among `units`.
--- For each metric, also the events that count, and the `faults`: values that are empty or no number.
+-- For each metric, also the events that count, the unknown among them, and the `faults`: values that are empty or no
+-- number. For each of `ticks`, the events whose time is a multiple of it.
 select
     dated.place,
     dated.day_number,
     {% for value in values %}
     {{ "sum" if value in flags else "count" }}(dated.{{ value }}) as matched_{{ value }},
+    {{ "sum" if value in flags else "count" }}(case when known.unit is null then dated.{{ value }} end)
+        as unknown_{{ value }},
+    {% endfor %}
+    {% for tick in ticks %}
+    sum(case when dated.moment % {{ tick }} = 0 then 1 else 0 end) as on_{{ tick }},
     {% endfor %}
     {% for fault in faults %}
     sum(dated.{{ fault }}) as {{ fault }},

@@ -16,7 +16,7 @@ from cmma.common.text import listing, name_key, quoted
 from cmma.config.kinds import KINDS
 from cmma.config.recipe import Recipe, make_recipe, ratio_parts
 from cmma.config.references import Reference, expand, hint, is_pattern
-from cmma.config.sections import Alerts, Cap, Engine, Label, Metric, Name, Names, Schedule, Section, Source
+from cmma.config.sections import Alerts, Cap, Engine, Ids, Label, Metric, Name, Names, Schedule, Section, Source
 
 
 def candidate_limit(kinds: Iterable[str]) -> int:
@@ -43,7 +43,7 @@ class Config(Section):
     )
     since: date | None = None
     until: date | None = None
-    leave_out: Names = ()
+    leave_out: Ids = ()
     keep_vanished: bool = False
     metrics: dict[Name, Metric] = Field(default_factory=dict)
     name: str = Field(default="cmma", pattern=r"^[a-z0-9]+(-[a-z0-9]+)*$", max_length=40)
@@ -211,6 +211,8 @@ class Config(Section):
             raise ValueError("report_url must start with http:// or https://, and have no credentials, query or spaces")
         if ("assignments" in kinds) != ("events" in kinds):
             raise ValueError('the kinds "assignments" and "events" go together; add the other')
+        if "identities" in kinds and "events" not in kinds:
+            raise ValueError('the kind "identities" joins events to assignments; add those, or leave it out')
         if "events" in kinds and not (self.recipe.events or self.patterns):
             raise ValueError(
                 "no metric is made from the events; define the KPI and the candidates under [metrics.NAME]"

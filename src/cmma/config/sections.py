@@ -26,6 +26,15 @@ Name = Annotated[str, Field(min_length=1)]
 # What is compared with cells, whose accents are all put in one form.
 Label = Annotated[Name, AfterValidator(lambda text: unicodedata.normalize("NFC", text))]
 Names = Annotated[tuple[Label, ...], BeforeValidator(lambda v: [v] if isinstance(v, str | int) else v)]
+
+
+def as_cell(name: str) -> str:
+    """A name as it is read from a cell, where 7.0 is 7."""
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", name)
+
+
+# Names of arms and experiments.
+Ids = Annotated[Names, AfterValidator(lambda names: tuple(map(as_cell, names)))]
 Paths = Annotated[
     tuple[Name, ...],
     BeforeValidator(lambda v: [str(p) for p in (v if isinstance(v, list | tuple) else [v])]),
@@ -81,10 +90,10 @@ class Source(Section):
     url_secret: Name | None = None
     table: Name | None = None
     query: Name | None = None
-    control: Names = ("control",)
+    control: Ids = ("control",)
     columns: dict[str, Name] = Field(default_factory=dict)
     where: Where = Field(default_factory=dict)
-    ignore_arms: Names = ()
+    ignore_arms: Ids = ()
     exclude: Paths = ()
     rows: Literal["whole", "additive", "cumulative"] | None = None
     relative: bool | None = None
@@ -96,6 +105,9 @@ class Source(Section):
     date_order: Literal["day-first", "month-first"] | None = None
     timezone: _Zone | None = None
     complete_windows: bool = False
+    duplicates: Literal["drop", "keep"] | None = None
+    bad_times: Literal["drop"] | None = None
+    unknown_units: Literal["ignore"] | None = None
     encoding: Name | None = None
     sheet: Name | None = None
     cutoff: int = Field(default=48, ge=1)
@@ -135,6 +147,10 @@ class Source(Section):
             )
         if self.complete_windows and self.kind != "assignments":
             raise ValueError("complete_windows belongs on the assignments source")
+        if (self.duplicates or self.unknown_units) and self.kind != "events":
+            raise ValueError("duplicates and unknown_units belong on an events source")
+        if self.bad_times and self.kind not in ("assignments", "events", "searches"):
+            raise ValueError("bad_times is for assignments, events and searches")
         if self.encoding:
             try:
                 codecs.lookup(self.encoding)
@@ -154,10 +170,11 @@ class Metric(Section):
     adjust_days: float | None = Field(default=None, gt=0, le=36_500)
     adjust_by: Name | None = None
     ratio: tuple[Name, Name] | None = None
+    one_currency: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not self.aggregate and (self.events or self.where or self.value or self.window_days):
+        if not self.aggregate and (self.events or self.where or self.value or self.window_days or self.one_currency):
             raise ValueError("a metric from events needs an aggregate: sum, count, any, max or distinct")
         if self.aggregate and self.ratio:
             raise ValueError("give either aggregate or ratio")

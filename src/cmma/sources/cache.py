@@ -22,10 +22,14 @@ _MOST_HELD = 500_000
 def source_id(source: Source, config: Config, extra: object = None) -> str:
     """A digest of the settings that change how a file is read.
 
-    Labels of arms are applied later, at validation.
+    In summaries, labels of arms are applied later, at validation.
     """
-    ignored = {"ignore_arms", "exclude"} if source.kind == "effects" else {"ignore_arms", "exclude", "control"}
+    ignored = {"exclude"}
+    if source.kind not in ("units", "assignments"):
+        ignored |= {"ignore_arms"} if source.kind == "effects" else {"ignore_arms", "control"}
     settings = [__version__, source.model_dump(mode="json", exclude=ignored), extra]
+    # A file offers a path into its nested cells only if that was asked for.
+    settings += sorted(name for name in (*config.recipe.metrics, *config.descriptors) if "." in name)
     if source.kind == "units":
         caps = {metric: cap.model_dump() for metric, cap in config.caps.items()}
         # Which units are dropped depends on all the metrics.
@@ -85,6 +89,12 @@ class SourceStore:
 
     def carry_all(self) -> None:
         self._carry("true")
+
+    def clear(self) -> None:
+        """Forget what has been flushed or carried, so as to read the source again."""
+        for table in ROW_TABLES:
+            self.db.execute(f"delete from {table} where source = ?", [self.id])
+        self.carried = set()
 
     def rows(self, table: str) -> pd.DataFrame:
         """Those that belong to its files, as far as they are flushed."""
@@ -146,7 +156,7 @@ class SourceStore:
             return needs | {
                 json.dumps(both) for both in pairs if all(config.recipe.terms[t][0] in metrics for t in both)
             }
-        if source.kind in ("experiments", "searches", "assignments", "events"):
+        if source.kind in ("experiments", "searches", "assignments", "events", "identities"):
             return needs
         # A wide file names a metric as part of a header, such as gmv_mean.
         wanted = {*offered(config.recipe.terms, offers, source)}

@@ -19,7 +19,7 @@ from cmma.tables.files import SourceFile
 from cmma.tables.table import Column
 from cmma.tables.workbook import cell_text
 
-_WITHOUT_METRICS = ("experiments", "assignments", "events")
+_WITHOUT_METRICS = ("experiments", "assignments", "events", "identities")
 
 
 def name_candidates(

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from uuid import uuid4
 
 import pandas as pd
@@ -13,8 +13,9 @@ from cmma.config import Config, Source
 from cmma.sources.cache import SourceStore, source_id
 from cmma.sources.candidates import name_candidates
 from cmma.sources.context import Hooks, read_table, source_files
+from cmma.sources.design.outside import named_controls
 from cmma.sources.events import searches
-from cmma.sources.events.files import EventFiles
+from cmma.sources.events.files import EventFiles, read_aliases
 from cmma.sources.events.join import experiment_ends
 from cmma.sources.events.rows import plan_logs
 from cmma.sources.reading import Reading
@@ -30,7 +31,7 @@ from cmma.store.warehouse import READ_TABLES
 from cmma.tables.database import open_database
 from cmma.tables.files import SourceFile, unchanged
 
-_RAW = ("assignments", "events")
+_RAW = ("assignments", "events", "identities")
 
 
 @dataclass(frozen=True)
@@ -207,18 +208,23 @@ class _Extractor:
             search_log = next(other for other in config.sources if other.kind == "searches")
             plans.append((searches.plan_as_events(search_log, {m: plan.aliases[m] for m in ranking}), search_log))
         # What a log gives depends on the assignments only in which of its units are known.
-        logs = [(log, self._new_store(origin, [repr(log.values), source_id(source, config)])) for log, origin in plans]
+        identities = [other for other in config.sources if other.kind == "identities"]
+        joined = [(source_id(other, config), [f.stamp for f in files.get(id(other), ())]) for other in identities]
+        logs = [
+            (log, self._new_store(origin, [repr(log.values), source_id(source, config), joined]))
+            for log, origin in plans
+        ]
         store = self._new_store(source, [repr(plan), [(repr(log.aggregates), log_store.id) for log, log_store in logs]])
         if id(source) not in files:
             from cmma.sources.events.database import join_in_database  # loads sqlglot
             from cmma.tables.remote import Remote
 
             with open_database(source, config, self.hooks.read_secret) as database:
-                join_in_database(Remote(database), store, plan, logs)
+                join_in_database(Remote(database), store, plan, logs, identities)
             self.files_read |= {log_store.id: 1 for log_store in (store, *(log_store for _, log_store in logs))}
             return
         with in_any_order(self.db):
-            reader = EventFiles(store, files[id(source)], self.resources, self.hooks)
+            reader = EventFiles(store, files[id(source)], self.resources, self.hooks, self._aliases)
             self.files_read |= reader.read(
                 plan, [(log, log_store, files[id(log_store.source)]) for log, log_store in logs]
             )
@@ -228,13 +234,19 @@ class _Extractor:
             if log_store.source.kind == "searches"
         }
 
+    @cached_property
+    def _aliases(self) -> str | None:
+        sources = [(self._new_store(s), self._files(s)) for s in self.config.sources if s.kind == "identities"]
+        self.files_read |= {store.id: len(files) for store, files in sources}
+        return read_aliases(sources, self.resources) if sources else None
+
     def _read_unit_table(self, source: Source) -> None:
         from cmma.sources.units.pushdown import read_units  # loads sqlglot
         from cmma.tables.remote import Remote
 
         store = self._new_store(source)
         with open_database(source, self.config, self.hooks.read_secret) as database:
-            reading = read_units(Remote(database), source, self.config)
+            reading = read_units(Remote(database), source, self.config, named_controls(self.db))
         store.add(reading, SourceFile(source.location, self.resources.scratch, uuid4().hex))
         self.files_read[store.id] = 1
         store.close()

@@ -7,6 +7,7 @@ from dataclasses import replace
 from cmma.common.errors import EmptyTableError, InputError
 from cmma.common.text import listing, suggestion
 from cmma.config import Source
+from cmma.config.sections import as_cell
 from cmma.sources.reading import Reading
 from cmma.sources.roles import usual_columns
 from cmma.store.queries import Connection, column, literal
@@ -77,4 +78,4 @@ def _spellings(value: object) -> list[str]:
         return ["true", "t", "yes", "1"] if value else ["false", "f", "no", "0"]
     if isinstance(value, int | float) and value == int(value):
         return [str(int(value)), f"{int(value)}.0"]
-    return [unicodedata.normalize("NFC", str(value)).strip().lower()]
+    return [as_cell(unicodedata.normalize("NFC", str(value)).strip().lower())]

@@ -6,6 +6,10 @@ MESSAGES = {
     "row_without_time": Message(
         "Rows left out because their time is missing or unreadable: {count} ({share}), in {files}."
     ),
+    "stray_time": Message("Rows left out because their time lies far outside the rest: {count}, in {files}."),
+    "exposed_before_start": Message(
+        "Units left out because they were exposed only before the experiment's start: {count}, in {experiments}."
+    ),
     "exposed_after_end": Message(
         "Units left out because their first exposure is after the experiment's end: {count}, in {experiments}."
     ),
@@ -29,6 +33,20 @@ MESSAGES = {
         "adjustment there removes less noise."
     ),
     "event_of_unknown_unit": Message("Events of units that no experiment has: {count}, in {files}.", "routine"),
+    "events_match_few_units": Message(
+        "Events for {metric} that match no unit: {count} ({share}), which is far more than for other metrics. If they "
+        'carry another id, add an identities source; if not, set unknown_units = "ignore" on the log.',
+        "prominent",
+    ),
+    "alias_of_several_units": Message(
+        "Aliases that are not joined, because each belongs to several units: {count} ({share}), in {files}. To join "
+        "several devices to one account, make the account the `unit`.",
+        "prominent",
+    ),
+    "event_repeated": Message("Copies of events that were left out: {count}, in {files}."),
+    "identical_events": Message(
+        "Events that are identical to another, and count, since chance explains so few: {count}.", "routine"
+    ),
     "event_value_empty": Message("Events ignored for {metric}, because their value is empty: {count}."),
     "event_value_unreadable": Message(
         "Events whose value for {metric} is not a number: {count}, in {files}. The trials that they fall in are "

@@ -6,10 +6,13 @@ from functools import cached_property, partial
 
 import pandas as pd
 
-from cmma.common.errors import InputError
 from cmma.sources.cache import SourceStore
 from cmma.sources.context import map_locally, read_table
-from cmma.sources.events.rows import assignment_rows
+from cmma.sources.design.outside import Arms
+from cmma.sources.design.strata import Design
+from cmma.sources.events.cleaning.clusters import notice_clusters, unused_columns
+from cmma.sources.events.join import Bounds
+from cmma.sources.events.rows import assignment_rows, named
 from cmma.sources.events.spans import add_assignment_spans
 from cmma.sources.events.staging import (
     FINGERPRINT,
@@ -38,12 +41,13 @@ class AssignmentFiles:
     store: SourceStore
     files: Sequence[SourceFile]
     resources: Resources
+    aliases: str | None = None
     opened: dict[int, FileCells] = field(default_factory=dict)
     staged: list[str] = field(default_factory=list)
     fact_cache: FactCache = field(default_factory=dict)
 
-    def survey(self) -> pd.DataFrame:
-        """The source's rows of `file_spans`, after reading the files that have changed."""
+    def survey(self) -> None:
+        """Fill the source's rows of `file_spans`, by reading the files that have changed."""
         store = self.store
         reusable = store.reusable(self.files)
         store.carry_files(reusable)
@@ -56,27 +60,43 @@ class AssignmentFiles:
         for place, reading in readings.items():
             store.add(reading, self.files[place])
         store.flush()
-        if (spans := store.rows("file_spans")).empty:
-            raise InputError(f"{store.source.location}: there are no assignments with a time.")
-        return spans
 
     @cached_property
     def rows(self) -> str:
-        """A relation of every assignment: experiment, arm, unit as its fingerprint, moment in UTC, and id_bytes."""
+        """Every assignment: experiment, arm, unit as its fingerprint, moment in UTC, cluster_id and id_bytes."""
         filled = [place for place, file in enumerate(self.files) if self.store.offers[file.label]]
         read = self._open([place for place in filled if place not in self.opened])
         self._stage({place: self.opened[place] for place in read})
         return f"({' union all '.join(self.staged)})"
 
     @cached_property
+    def design(self) -> Design:
+        assert self.rows
+        roles = {role: c for cells in self.opened.values() for role, c in find_roles(cells.table, cells.source).items()}
+        return Design.of(self.store.source, roles, dated=True)
+
+    @cached_property
     def units(self) -> KnownUnits:
         db, rows = self.store.db, self.rows
-        ids = (f"select unit from ({_rows(alike)})" for alike in by_layout(self.opened))
+        ids = (f"select unit from ({self._rows(alike)})" for alike in by_layout(self.opened))
         return KnownUnits(
             save(db, f"select distinct unit from {rows} where unit is not null", self.resources.scratch).relation,
             f"({' union all '.join(ids)})",
-            scalar(db, f"select coalesce(min(id_bytes), 0) from {rows}"),
+            0 if self.aliases else scalar(db, f"select coalesce(min(id_bytes), 0) from {rows}"),
         )
+
+    def notice_clusters(self, bounds: Mapping[str, Bounds], outside: Arms) -> None:
+        """Raise if a column that has no role seems to be what these experiments randomised."""
+        db, source = self.store.db, self.store.source
+        for cells, keep, _ in map(one_scan, by_layout(self.opened)):
+            if others := unused_columns(cells, source, self.store.config):
+                # Hashes are grouped many times faster than text.
+                hashes = {name: f"nullif(hash({c.as_name}), hash(null))" for name, c in others.items()}
+                rows = assignment_rows(cells, find_roles(cells.table, source), hashes, keep, aliases=self.aliases)
+                rows = (
+                    f"select * replace ({FINGERPRINT} as unit, {in_utc('moment', cells.zone)} as moment) from ({rows})"
+                )
+                notice_clusters(rows, others, bounds, outside, cells, source, lambda sql: db.execute(sql).df())
 
     def _open(self, places: Sequence[int]) -> dict[int, Reading]:
         def open_one(place: int) -> tuple[FileCells | None, Reading]:
@@ -93,7 +113,7 @@ class AssignmentFiles:
 
     def _stage(self, files: Mapping[int, FileCells]) -> list[tuple[Mapping[int, FileCells], str]]:
         def select(alike: Mapping[int, FileCells]) -> str:
-            rows = _rows(alike, list(self._facts(alike[min(alike)]).values()))
+            rows = self._rows(alike, list(self._facts(alike[min(alike)]).values()))
             return f"""select * exclude (arm) replace (if(unit is null, null, {FINGERPRINT}) as unit),
                 strlen(unit)::integer as id_bytes from ({rows})"""
 
@@ -102,7 +122,7 @@ class AssignmentFiles:
             chunks.append((chunk, staged := stage(self.store.db, chunk, select(chunk), self.resources.scratch)))
             moment = in_utc("moment", chunk[min(chunk)].zone)
             self.staged.append(
-                f"select experiment, lower(label) as arm, unit, {moment} as moment, id_bytes from {staged}"
+                f"select experiment, lower(label) as arm, unit, {moment} as moment, cluster_id, id_bytes from {staged}"
             )
         return chunks
 
@@ -112,14 +132,19 @@ class AssignmentFiles:
     def _add_census(self, census: pd.DataFrame, readings: dict[int, Reading], place: int) -> None:
         cells, reading = self.opened[place], readings[place]
         table, rows = cells.table, census[census["place"] == place]
-        keyed = add_assignment_spans(rows, table.label, reading, has_zone=cells.has_zone or bool(cells.zone))
         with job_cursor(self.resources) as db:
+            keyed = add_assignment_spans(
+                rows, cells, cells.source, reading, lambda sql: db.execute(sql).df(), has_zone=cells.knows_zone
+            )
             facts = read_facts_of_rows(
                 db, keyed, table, cells.source, self._facts(cells), self.resources.scratch, self.fact_cache
             )
         reading.add("experiment_facts", facts)
 
-
-def _rows(alike: Mapping[int, FileCells], facts: Sequence[Column] = ()) -> str:
-    cells, keep, place = one_scan(alike)
-    return assignment_rows(cells, find_roles(cells.table, cells.source), facts, keep, place)
+    def _rows(self, alike: Mapping[int, FileCells], facts: Sequence[Column] = ()) -> str:
+        cells, keep, place = one_scan(alike)
+        roles = find_roles(cells.table, cells.source)
+        cluster = roles["cluster"].as_key if "cluster" in roles else "null::text"
+        return assignment_rows(
+            cells, roles, named(cells, "fact", facts) | {"cluster_id": cluster}, keep, place, self.aliases
+        )

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from cmma.common.limits import AGES
+from cmma.sources.design.strata import Design
 from cmma.sources.events.calendar import Need, mark_needs, note_fates
-from cmma.sources.events.join import DAY, Log, ends_query, join_events
+from cmma.sources.events.join import DAY, Bounds, Log, ends_query, join_events
 from cmma.sources.reading import Reading
 from cmma.sources.scratch import save
 from cmma.sources.units.batches import Batch
@@ -31,6 +32,7 @@ class Group:
     arms: pd.DataFrame
     plan: MomentPlan
     resources: Resources
+    design: Design
 
 
 def group_by_days(needs: Mapping[str, Need]) -> Iterator[dict[str, Need]]:
@@ -56,18 +58,29 @@ def measure_group(group: Group) -> Reading:
     arm = _as_enum("arm", set(group.arms["arm"]))
     assignments = f"select * from {group.assignments} where experiment in {literals(needs)}"
     assignments = f"select * replace ({experiment}, {arm}) from ({assignments})"
+    ends = ends_query({name: need.bounds for name, need in needs.items()})
     exposures = query(
         "events/exposures",
         assignments=assignments,
-        ends=f"select * replace ({experiment}) from ({ends_query({name: need.ends for name, need in needs.items()})})",
+        clustered="cluster_id" in group.design.columns,
+        ends=f"select * replace ({experiment}) from ({ends})",
     )
     with job_cursor(group.resources) as db:
         db.execute(f"create temp table exposures as {exposures}")
         counts = db.execute("select experiment, arm, fate, count(*) as units from exposures group by all").df()
-        table = save(db, _units(logs), group.resources.scratch)
+        table = save(db, _units(logs, group.design), group.resources.scratch)
     counts = counts.astype({"experiment": str, "arm": str})
     sizes = counts[counts["fate"] == "kept"].rename(columns={"units": "row_count"})
-    batch = Batch([UnitFile.of_query(table, plan.aliases)], group.arms, sizes, False, plan, None, group.resources)
+    batch = Batch(
+        [UnitFile.of_query(table, plan.aliases)],
+        group.arms,
+        sizes,
+        False,
+        plan,
+        None,
+        group.resources,
+        design=group.design,
+    )
     reading = measure(batch)
     table.path.unlink()
     note_fates(counts.groupby(["experiment", "fate"], as_index=False)["units"].sum(), reading)
@@ -76,10 +89,10 @@ def measure_group(group: Group) -> Reading:
     return reading
 
 
-def _units(logs: Sequence[Log]) -> str:
+def _units(logs: Sequence[Log], design: Design) -> str:
     """The unit rows of the table `exposures`."""
     windows = "select rowid as place, * from exposures where fate = 'kept'"
-    return join_events(windows, logs, ["experiment", "arm"], ["place"])
+    return join_events(windows, logs, ["experiment", "arm", *design.columns], ["place"])
 
 
 def _add_snapshots(
@@ -88,7 +101,13 @@ def _add_snapshots(
     """Measure each experiment as if it had ended at each of the AGES that it has passed."""
     add_latest(reading, {name: need.age for name, need in needs.items()}, batch.plan)
     looks = pd.DataFrame(
-        {"experiment": name, "age": age, "ended": (ended := need.origin + age * DAY), "last_start": ended - need.window}
+        need.bounds._asdict()
+        | {
+            "experiment": name,
+            "age": age,
+            "ended": (ended := need.bounds.origin + age * DAY),
+            "last_start": ended - need.window,
+        }
         for name, need in needs.items()
         for age in AGES
         if age < need.age
@@ -99,12 +118,13 @@ def _add_snapshots(
         "events/exposures",
         assignments=f"""select assignments.* replace (looks.look as experiment) from ({assignments}) as assignments
             join looks on assignments.experiment = looks.experiment and assignments.moment < looks.ended""",
-        ends="select look as experiment, ended, last_start from looks",
+        clustered="cluster_id" in batch.design.columns,
+        ends=f"select look as experiment, {', '.join(Bounds._fields)} from looks",
     )
     with job_cursor(batch.resources) as db:
         db.register("looks", looks)
         db.execute(f"create temp table exposures as {exposures}")
-        add_looks(reading, measure_looks(db, _units(logs), looks, batch), looks)
+        add_looks(reading, measure_looks(db, _units(logs, batch.design), looks, batch), looks)
 
 
 def _as_enum(column: str, names: Collection[str]) -> str:

@@ -2,12 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from cmma.config.recipe import FromEvents
 from cmma.sources.snapshots import start_days
+from cmma.sources.vanished import KEPT
 from cmma.store.queries import Connection, literal, query
 
 DAY = 86_400_000_000
+# What clocks count in, each a multiple of the last.
+TICKS = (1_000, 1_000_000, 60_000_000, 3_600_000_000, DAY)
 NEVER = 4 * 10**18
 _FUNCTIONS = {"count": "sum", "any": "max", "distinct": "count"}
 _MOST_UNIONS = 200
@@ -45,12 +51,16 @@ class Aggregate:
 
 @dataclass(frozen=True)
 class Log:
-    """`rows` is a query with a moment, the metrics' values, and the columns `on` which it is joined."""
+    """`rows` is a query with a moment, the metrics' values, and the columns `on` which it is joined.
+
+    `latest` names the column with the last moment at which an event may have happened, if its clock is coarse.
+    """
 
     name: str
     rows: str
     metrics: Sequence[Aggregate]
     on: Sequence[str] = ("unit",)
+    latest: str = "moment"
 
     @property
     def matches(self) -> str:
@@ -59,6 +69,28 @@ class Log:
     @property
     def start(self) -> int:
         return min(metric.start for metric in self.metrics)
+
+
+class Bounds(NamedTuple):
+    """One experiment's row of `ends` in exposures.sql.
+
+    Attributes:
+        origin: When its first day began.
+        begun, ended: Exposures count from the one, and up to the other.
+        last_start: The last exposure that leaves room for a complete window.
+        earliest, latest: Times outside these are strays.
+    """
+
+    origin: int
+    begun: int
+    ended: int
+    last_start: int
+    earliest: int
+    latest: int
+
+
+def day_text(day: int) -> str:
+    return str(np.datetime64(int(day), "D"))
 
 
 def join_events(
@@ -73,13 +105,38 @@ def _equal(left: str, right: str, columns: Sequence[str]) -> str:
 
 
 def experiment_ends(db: Connection, zone: str | None = None) -> dict[str, int]:
-    """Each experiment's end. One without a time of day includes that day, in this time zone."""
-    next_day = f"epoch_us(timezone({literal(zone or 'UTC')}, epoch_ms((1000 * (number + 86400))::bigint)))"
-    ends = db.execute(
-        f"""select experiment, max(if(number % 86400 = 0, {next_day}, (number * 1e6)::bigint))
-        from experiment_facts where fact = 'end' and isfinite(number) group by all order by all"""
+    """Each experiment's end. A date includes that day."""
+    return dict(
+        db.execute(
+            f"select experiment, max(moment) from ({_moments('end', zone, DAY)}) group by 1 order by 1"
+        ).fetchall()
     )
-    return dict(ends.fetchall())
+
+
+def experiment_beginnings(db: Connection, zone: str | None = None) -> dict[str, int]:
+    """The moment at which each experiment starts, where the sources give just one."""
+    starts = f"select experiment, min(moment) from ({_moments('start', zone, 0)}) group by 1"
+    return dict(db.execute(f"{starts} having min(moment) = max(moment)").fetchall())
+
+
+def _moments(fact: str, zone: str | None, after_date: int) -> str:
+    """A query for each `moment` of a fact. One that names no zone is in this one.
+
+    pandas and spreadsheets store a date as midnight. So that is a time only with a zone, or beside other times of day.
+    """
+    local = f"timezone({literal(zone or 'UTC')}, make_timestamp(micros + if(is_date, {after_date}, 0)))"
+    return f"""select experiment, if(is_instant, micros, epoch_us({local})) as moment
+    from (
+        select experiment, (number * 1e6)::bigint as micros, is_instant,
+            number % 86400 = 0 and not (
+                contains(value, ':') and bool_and(contains(value, ':')) over files
+                and avg((number % 86400 <> 0)::integer) over files >= 0.5
+            ) as is_date
+        from (
+            select *, has_offset(value) and (contains(value, ':') or number % 86400 <> 0) as is_instant
+            from experiment_facts where fact = {literal(fact)} and abs(number) < 1e12 and source <> {literal(KEPT)}
+        ) window files as (partition by source, file)
+    )"""
 
 
 def experiment_starts(db: Connection, zone: str | None = None) -> dict[str, int]:
@@ -92,9 +149,10 @@ def experiment_starts(db: Connection, zone: str | None = None) -> dict[str, int]
     return dict(zip(days, midnights.fetchall()[0][0], strict=True))
 
 
-def ends_query(ends: Mapping[str, tuple[int, int]]) -> str:
-    """Each experiment's `ended` and `last_start` as a query. It is nested, as SQLite takes few unions in a row."""
-    rows = [f"select {literal(name)} as experiment, {a} as ended, {b} as last_start" for name, (a, b) in ends.items()]
+def ends_query(ends: Mapping[str, Sequence[int]], columns: Sequence[str] = Bounds._fields) -> str:
+    """These `columns` of each experiment as a query. It is nested, as SQLite takes few unions in a row."""
+    cells = {name: ", ".join(map("{} as {}".format, row, columns)) for name, row in ends.items()}
+    rows = [f"select {literal(name)} as experiment, {row}" for name, row in cells.items()]
     return " union all ".join(
         f"select * from ({' union all '.join(rows[start : start + _MOST_UNIONS])}) as some_ends"
         for start in range(0, len(rows), _MOST_UNIONS)

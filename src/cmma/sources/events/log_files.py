@@ -8,14 +8,18 @@ from functools import cached_property, partial
 import pandas as pd
 
 from cmma.common.errors import InputError
+from cmma.common.text import name_key
 from cmma.sources.cache import SourceStore
 from cmma.sources.context import read_table
 from cmma.sources.events import searches
 from cmma.sources.events.assignment_files import AssignmentFiles
-from cmma.sources.events.calendar import LogDays
+from cmma.sources.events.calendar import LogDays, Schedule
+from cmma.sources.events.cleaning.currencies import find_currencies, require_one_currency
+from cmma.sources.events.cleaning.duplicates import event_id_column, is_copied_whole, other_columns, without_copies
+from cmma.sources.events.cleaning.overlaps import DailyCopies
 from cmma.sources.events.join import DAY, Log
 from cmma.sources.events.rows import LogPlan, event_rows
-from cmma.sources.events.spans import add_event_days, unmatched
+from cmma.sources.events.spans import add_event_days, add_tally, add_unknown, tallies, unmatched
 from cmma.sources.events.staging import (
     FINGERPRINT,
     FileCells,
@@ -29,7 +33,7 @@ from cmma.sources.events.staging import (
 from cmma.sources.events.units import ids_differ
 from cmma.sources.reading import Reading
 from cmma.sources.roles import find_roles
-from cmma.store.queries import Resources, literal, literals, scalar
+from cmma.store.queries import Resources, column, literal, literals, records, scalar
 from cmma.tables.files import SourceFile
 from cmma.tables.table import Table
 
@@ -39,7 +43,10 @@ _MANY_UNKNOWN = 0.25
 
 @dataclass
 class LogFiles:
-    """Call `survey`, then `stage` for the files that experiments need, then `finish`."""
+    """Call `survey`, and then `stage` for the files that experiments need.
+
+    An event's first copy may be in any file, so a log whose copies are dropped `is_read_whole` or not at all.
+    """
 
     plan: LogPlan
     store: SourceStore
@@ -48,73 +55,105 @@ class LogFiles:
     assignments: AssignmentFiles
     opened: dict[int, FileCells] = field(default_factory=dict)
     staged: list[str] = field(default_factory=list)
+    staged_places: set[int] = field(default_factory=set)
+    is_read_whole: bool = False
+    drops_identical: bool = False
 
     @property
     def files_read(self) -> int:
         return len(self.opened)
 
-    def survey(self) -> LogDays:
-        store = self.store
+    def survey(self, schedule: Schedule, *, units_changed: bool) -> LogDays:
+        store, self.drops_identical = self.store, self.plan.source.duplicates == "drop"
         reusable = store.reusable(self.files)
-        store.carry_files(reusable)
         readings = {place: self._open(place) for place, file in enumerate(self.files) if file.label not in reusable}
-        for chunk in in_chunks(self.opened):
-            census = self._census(self._stage(chunk))
-            for place, days in census.groupby("place"):
-                cells = self.opened[place]
-                add_event_days(
-                    days, cells.table.label, self.plan, readings[place], has_zone=cells.has_zone or bool(cells.zone)
-                )
-            totals = census.groupby("place")[["unknown", "row_count"]].sum()
-            if odd := list(totals.index[totals["unknown"] > _MANY_UNKNOWN * totals["row_count"]]):
-                self.assignments.units.require_ids_alike(store.db, [self.opened[place] for place in odd])
-        for place, reading in readings.items():
-            store.add(reading, self.files[place])
-        store.flush()
-        days = LogDays(self.plan, store.rows("file_spans"))
-        for name, _ in self.plan.values.values():
-            if name not in days.by_metric:
-                self._open(0)
-                raise unmatched(self.plan, name, self.opened.get(0), lambda sql: store.db.execute(sql).df())
+        before = store.db.execute("from previous.file_spans where source = ?", [store.id]).df()
+        marks = tallies(before, "read whole")
+        has_ids = any(cells.event_id for cells in self.opened.values())
+        if len(marks) and not (readings or units_changed or set(marks["file"]) - reusable):
+            self.is_read_whole, self.drops_identical = True, bool((marks["label"] == "identical").any())
+        elif len(marks) or has_ids or self.drops_identical:
+            readings |= {place: self._open(place) for place in range(len(self.files)) if place not in readings}
+            self.is_read_whole = self.drops_identical or any(cells.event_id for cells in self.opened.values())
+        days = self._take_census(readings, schedule, units_changed=units_changed)
+        copies = DailyCopies(store, days, self.files, before, self._staged_rows, self.drops_identical)
+        if is_copied_whole(copies.tallies.values()) and not self.drops_identical:
+            store.clear()
+            self.is_read_whole = self.drops_identical = True
+            self.staged, self.staged_places = [], set()
+            days = self._take_census({place: self._open(place) for place in range(len(self.files))}, schedule)
+            copies = DailyCopies(store, days, self.files, before, self._staged_rows, self.drops_identical)
         days.require_no_copies()
+        copies.check()
+        require_one_currency(self.plan, tallies(days.tallies, "currency"))
+        self._require_known_units(days)
         return days
 
     def stage(self, name: str, days: LogDays, needed: Collection[str]) -> Log:
-        wanted = [place for place, file in enumerate(self.files) if file.label in needed and place not in self.opened]
-        for place in wanted:
-            self._open(place)
-        for chunk in in_chunks({place: self.opened[place] for place in wanted}):
-            self._stage(chunk)
+        # The join needs the columns, even if no file has the experiments' days.
+        rows = self._staged_rows(needed or [self.files[self._first_with_rows()].label])
         # An event that has only a date is taken to be at its very end, so that the day of exposure counts.
         dated = [place for place, cells in self.opened.items() if cells.table.label in days.dated_files]
         local = [place for place, cells in self.opened.items() if cells.zone]
-        moment = f"if(place in {dated}, moment + {DAY - 1}, moment)" if dated else "moment"
-        if local:
-            moment = f"if(place in {local}, {in_utc(moment, self.plan.source.timezone)}, {moment})"
-        if not self.staged:  # the join needs the columns, even if no file has the experiments' days
-            first = self._first_with_rows()
-            self._stage({first: self.opened[first]})
-        rows = " union all ".join(f"select * replace ({moment} as moment) from {staged}" for staged in self.staged)
-        return Log(name, rows, list(self.plan.aggregates.values()))
+        if dated:
+            rows = f"(select * replace (if(place in {dated}, moment + {DAY - 1}, moment) as moment) from {rows})"
+        in_zone = f"if(place in {local}, {in_utc('moment', self.plan.source.timezone)}, moment)"
+        return days.as_log(name, f"from {rows}", in_zone if local else "moment")
 
-    def finish(self, days: LogDays, *, units_changed: bool) -> None:
-        """Count the events of unknown units anew if the assignments have changed, and require some to be known."""
-        db, store, mine = self.store.db, self.store, f"source = {literal(self.store.id)}"
-        if units_changed:
-            carried = [place for place, file in enumerate(self.files) if file.label in store.carried]
-            labels = literals(self.files[place].label for place in carried)
-            db.execute(f"delete from read_notes where {mine} and reason = 'event_of_unknown_unit' and file in {labels}")
-            for place in set(carried) - self.opened.keys():
-                self._open(place)
-            for chunk in in_chunks({place: self.opened[place] for place in carried}):
-                strangers = f"({self._select(chunk)}) anti join {self.assignments.units.fingerprints} using (unit)"
-                for place, unknown in db.execute(f"select place, count(*) from {strangers} group by 1").fetchall():
-                    reading = Reading(store.offers[self.files[place].label])
-                    reading.note("event_of_unknown_unit", unknown)
-                    store.add(reading, self.files[place])
-        store.close()
-        unknown = scalar(db, f"select sum(affected) from read_notes where {mine} and reason = 'event_of_unknown_unit'")
-        if (unknown or 0) >= days.whole["row_count"].sum():
+    def _take_census(self, readings: dict[int, Reading], schedule: Schedule, *, units_changed: bool = False) -> LogDays:
+        """Count the events of the files that have `readings`, and carry the others over."""
+        store, fresh = self.store, {place: self.opened[place] for place in readings if place in self.opened}
+        carried = [place for place in range(len(self.files)) if place not in readings]
+        store.carry_files([self.files[place].label for place in carried])
+        for place, copies in self._stage(fresh).items():
+            readings[place].note("event_repeated", copies)
+        for census in map(self._census, self.staged):
+            for place, rows in census.groupby("place"):
+                cells = self.opened[place]
+                add_event_days(rows, cells, self.plan, readings[place], self._run, has_zone=cells.knows_zone)
+            totals = census.groupby("place")[["unknown", "row_count"]].sum()
+            if odd := list(totals.index[totals["unknown"] > _MANY_UNKNOWN * totals["row_count"]]):
+                self.assignments.units.require_ids_alike(store.db, [self.opened[place] for place in odd])
+        self._add_tallies(fresh, readings)
+        for place, reading in readings.items():
+            store.add(reading, self.files[place])
+        if units_changed and carried:
+            self._count_unknown(carried)
+        store.flush()
+        days = LogDays(self.plan, store.rows("file_spans"), schedule)
+        for name, _ in self.plan.values.values():
+            if name not in days.by_metric:
+                self._open(0)
+                raise unmatched(self.plan, name, self.opened.get(0), self._run)
+        return days
+
+    def _add_tallies(self, files: Mapping[int, FileCells], readings: Mapping[int, Reading]) -> None:
+        for place, cells in files.items():
+            add_tally(readings[place], "mixed zones", cells.is_mixed)
+            add_tally(readings[place], "read whole", self.is_read_whole, label="identical" * self.drops_identical)
+        for chunk in (chunk for alike in by_layout(files) for chunk in in_chunks(alike)):
+            cells, keep, place_sql = one_scan(chunk)
+            for place, metric, name, code in find_currencies(cells, self.plan, keep, place_sql, self._run):
+                add_tally(readings[place], "currency", 1, metric, f"{code}\t{name}")
+
+    def _count_unknown(self, places: Sequence[int]) -> None:
+        """Count the events of unknown units anew, in files that are carried over while the assignments have changed."""
+        db, store = self.store.db, self.store
+        theirs = f"source = {literal(store.id)} and file in {literals(self.files[place].label for place in places)}"
+        db.execute(f"delete from read_notes where {theirs} and reason = 'event_of_unknown_unit'")
+        db.execute(f"delete from file_spans where {theirs} and digest = 'unknown:'")
+        for chunk in in_chunks(self._opened_at(places)):
+            for place, rows in self._census(self._as_numbers(f"({self._select(chunk)})")).groupby("place"):
+                add_unknown(records(rows), self.plan, reading := Reading(store.offers[self.files[place].label]))
+                store.add(reading, self.files[place])
+
+    def _require_known_units(self, days: LogDays) -> None:
+        db, store = self.store.db, self.store
+        notes = f"from read_notes where source = {literal(store.id)} and reason = 'event_of_unknown_unit'"
+        if (
+            sum(column(db, f"select affected {notes}"))
+            >= days.whole["row_count"].sum() + days.strays["row_count"].sum()
+        ):
             cells = self.opened[self._first_with_rows()]
             theirs = scalar(
                 db, f"select min({find_roles(cells.table, cells.source)['unit'].as_name}) from {cells.relation}"
@@ -125,12 +164,16 @@ class LogFiles:
 
     def _first_with_rows(self) -> int:
         place = next(place for place, file in enumerate(self.files) if self.store.offers[file.label])
-        self._open(place)
+        self._opened_at([place])
         return place
+
+    def _run(self, sql: str) -> pd.DataFrame:
+        return self.store.db.execute(sql).df()
 
     def _open(self, place: int) -> Reading:
         def look(table: Table) -> tuple[FileCells, Reading]:
-            return open_cells(store.db, table, store.source, self.plan.amounts(table)), Reading.of(table)
+            cells = open_cells(store.db, table, store.source, self.plan.amounts(table))
+            return replace(cells, event_id=event_id_column(cells, store.source, self._run)), Reading.of(table)
 
         store = self.store
         cells, reading = read_table(store.db, self.files[place], store.source, store.config, self.resources, look)
@@ -138,22 +181,61 @@ class LogFiles:
             self.opened[place] = cells
         return reading
 
+    def _opened_at(self, places: Collection[int]) -> dict[int, FileCells]:
+        for place in places:
+            if place not in self.opened:
+                self._open(place)
+        return {place: self.opened[place] for place in places if place in self.opened}
+
+    def _staged_rows(self, labels: Collection[str]) -> str:
+        """A relation with the events of these files, and of any others that have been staged."""
+        wanted = {place for place, file in enumerate(self.files) if self.is_read_whole or file.label in labels}
+        self._stage(self._opened_at(sorted(wanted - self.staged_places)))
+        return f"({' union all '.join(f'from {staged}' for staged in self.staged)})"
+
     @property
     def _flags(self) -> list[str]:
         return [*self.plan.flags, *self.plan.empties]
 
+    def _as_numbers(self, events: str) -> str:
+        flags = ", ".join(f"{name}::integer as {name}" for name in self._flags)
+        return f"(select * replace ({flags}) from {events})" if flags else events
+
     def _select(self, files: Mapping[int, FileCells]) -> str:
         """The events with each unit's fingerprint. Flags are written and joined fastest as booleans."""
-        scans, shortest = map(one_scan, by_layout(files)), self.assignments.units.shortest
-        rows = (event_rows(replace(cells, shortest_id=shortest), self.plan, *more) for cells, *more in scans)
+        rows = []
+        for cells, keep, place in map(one_scan, by_layout(files)):
+            # A sum does not depend on the order of the columns, nor on those that are empty.
+            hashes = "".join(
+                f" + if({c.sql} is null, 0, hash({literal(name_key(c.name))}, {c.text}) >> 40)"
+                for c in other_columns(cells.table, self.plan)
+                if self.plan.source.duplicates != "keep"
+            )
+            own_id = FINGERPRINT.replace("unit", "id")
+            event_id = (
+                f"list_transform([{cells.event_id.as_key}], lambda id: if(id is null, null, {own_id}))[1]"
+                if cells.event_id
+                else "null::ubigint"
+            )
+            more = {"content": f"((0::ubigint{hashes}) % {2**31})::integer", "event_id": event_id}
+            cells = replace(cells, shortest_id=self.assignments.units.shortest)
+            rows.append(event_rows(cells, self.plan, more, keep, place, self.assignments.aliases))
         flags = "".join(f", {name} = 1 as {name}" for name in self._flags)
-        return f"select * replace ({FINGERPRINT} as unit{flags}) from ({' union all '.join(rows)})"
+        return (
+            f"select * replace (if(unit is null, null, {FINGERPRINT}) as unit{flags}) from ({' union all '.join(rows)})"
+        )
 
-    def _stage(self, files: Mapping[int, FileCells]) -> str:
-        saved = stage(self.store.db, files, self._select(files), self.resources.scratch)
-        flags = ", ".join(f"{name}::integer as {name}" for name in self._flags)
-        self.staged.append(f"(select * replace ({flags}) from {saved})" if flags else saved)
-        return self.staged[-1]
+    def _stage(self, files: Mapping[int, FileCells]) -> dict[int, int]:
+        """Add the files' events to `staged`, and return how many copies each file loses."""
+        db, scratch, copies = self.store.db, self.resources.scratch, {}
+        parts = [stage(db, chunk, self._select(chunk), scratch) for chunk in in_chunks(files)]
+        if parts and self.is_read_whole:
+            rows, labels = f"({' union all '.join(f'from {part}' for part in parts)})", [f.label for f in self.files]
+            rows, copies = without_copies(db, rows, self.plan, labels, scratch, identical=self.drops_identical)
+            parts = [rows]
+        self.staged += map(self._as_numbers, parts)
+        self.staged_places |= set(files)
+        return copies
 
     def _census(self, staged: str) -> pd.DataFrame:
         plan = self.plan
@@ -165,7 +247,7 @@ class LogFiles:
             [*plan.empties, *(f"odd_{value}" for value in amounts)],
             digest=f"(hash(dated.unit, hash(moment, {', '.join(plan.values)})) >> 33)::integer",
         )
-        return self.store.db.execute(census).df()
+        return self._run(census)
 
 
 class SearchFiles(LogFiles):

@@ -1,13 +1,13 @@
 """Tables of assignments and of events as portable SQL, whether they are files or stay in a database."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from cmma.common.errors import InputError
 from cmma.common.text import listing, suggestion
 from cmma.config import Config, Metric, Source
-from cmma.sources.events.join import Aggregate
+from cmma.sources.events.join import TICKS, Aggregate
 from cmma.sources.roles import Roles, find_roles
 from cmma.sources.selection import condition, where_columns
 from cmma.store.queries import query
@@ -47,7 +47,7 @@ class LogPlan:
 
     def census(self, events: str, units: str, faults: Sequence[str], digest: str | None = None) -> str:
         """The query event_days.sql. Only files have a `digest`, and so that also means that DuckDB will run it."""
-        columns = {"values": self.values, "flags": self.flags, "faults": faults}
+        columns = {"values": self.values, "flags": self.flags, "faults": faults, "ticks": TICKS[:-1]}
         return query(
             "events/event_days", events=events, units=units, digest=digest or 0, in_duckdb=bool(digest), **columns
         )
@@ -83,17 +83,45 @@ def plan_logs(config: Config, aliases: Mapping[str, str]) -> list[LogPlan]:
     return plans
 
 
-def assignment_rows(cells: Cells, roles: Roles, facts: Sequence[Column], keep: str, place: str = "0") -> str:
-    """A query for place, experiment, arm in lower case, its label, unit, moment, and fact0, fact1, …."""
+def assignment_rows(
+    cells: Cells, roles: Roles, more: Mapping[str, str], keep: str, place: str = "0", aliases: str | None = None
+) -> str:
+    """A query for place, experiment, arm in lower case, its label, unit, moment, and the SQL in `more` by its name.
+
+    `aliases` is from `settle_aliases`.
+    """
     arm = cells.name(roles["arm"])
-    more = "".join(f", {cells.name(column)} as fact{index}" for index, column in enumerate(facts))
-    return f"""select {place} as place, {cells.name(roles["experiment"])} as experiment, lower({arm}) as arm,
-        {arm} as label, {cells.key(roles["unit"])} as unit, {cells.moment(roles["time"])} as moment{more}
-        from {cells.relation} where {keep}"""
+    columns = {"place": place, "experiment": cells.name(roles["experiment"]), "arm": f"lower({arm})", "label": arm}
+    columns |= {"moment": cells.moment(roles["time"]), **more}
+    unit, join = _through(aliases)
+    return f"""select {unit} as unit, {", ".join(columns)} from (
+        select {cells.key(roles["unit"])} as unit, {", ".join(f"{sql} as {name}" for name, sql in columns.items())}
+        from {cells.relation} where {keep}
+    ) as cells {join}"""
 
 
-def event_rows(cells: Cells, plan: LogPlan, keep: str, place: str = "0") -> str:
-    """A query for the events that some metric counts: place, unit, moment, each value, and whether it was empty."""
+def named(cells: Cells, prefix: str, columns: Iterable[Column]) -> dict[str, str]:
+    """SQL for each column as a name, under the prefix and its number."""
+    return {f"{prefix}{index}": cells.name(column) for index, column in enumerate(columns)}
+
+
+def _through(aliases: str | None) -> tuple[str, str]:
+    """SQL for the unit of the table `cells`, and the join that it needs."""
+    if not aliases:
+        return "unit", ""
+    return (
+        "coalesce(aliases.known_id, cells.unit)",
+        f"left join ({aliases}) as aliases on cells.unit = aliases.other_id",
+    )
+
+
+def event_rows(
+    cells: Cells, plan: LogPlan, more: Mapping[str, str], keep: str, place: str = "0", aliases: str | None = None
+) -> str:
+    """A query for the events that some metric counts: place, unit, moment, each value, and whether it was empty.
+
+    `more` and `aliases` are as for `assignment_rows`.
+    """
     roles, columns = find_roles(cells.table, plan.source), plan.value_columns(cells.table)
     inputs: dict[str, str] = {}
 
@@ -113,8 +141,10 @@ def event_rows(cells: Cells, plan: LogPlan, keep: str, place: str = "0") -> str:
             selected.append(f"case when {test} then {cell} end as {value}")
         if value in columns:
             selected.append(f"case when {cell} is null and {test} then 1 else 0 end as empty_{value}")
-    return f"""select place, unit, moment, {", ".join(selected)} from (
+    unit, join = _through(aliases)
+    return f"""select place, {unit} as unit, moment, {", ".join([*selected, *more])} from (
         select {place} as place, {cells.key(roles["unit"])} as unit, {cells.moment(roles["time"])} as moment
             {"".join(f", {sql} as {alias}" for sql, alias in inputs.items())}
+            {"".join(f", {sql} as {name}" for name, sql in more.items())}
         from {cells.relation} where {keep}
-    ) as cells where ({") or (".join(tests)})"""
+    ) as cells {join} where ({") or (".join(tests)})"""

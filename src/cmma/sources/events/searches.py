@@ -7,14 +7,16 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 from uuid import uuid4
 
 from cmma.common.errors import EmptyTableError, InputError
 from cmma.config import Config, Metric, Source
 from cmma.sources.events.calendar import Gap, find_gap, mark_gaps
+from cmma.sources.events.cleaning.clocks import survey_zones
 from cmma.sources.events.join import DAY, Aggregate, Log, ends_query, experiment_ends, join_events
 from cmma.sources.events.rows import LogPlan
-from cmma.sources.events.staging import FileCells, carries_zone
+from cmma.sources.events.staging import FileCells
 from cmma.sources.reading import Reading
 from cmma.sources.roles import Roles, find_roles, missing_column
 from cmma.sources.scratch import save
@@ -153,14 +155,18 @@ def plan_as_events(source: Source, aliases: Mapping[str, str]) -> LogPlan:
     for index, (metric, alias) in enumerate(aliases.items()):
         values[f"v{index}"] = (metric, Metric(aggregate="sum", value=f"score{index}"))
         means[metric] = Aggregate(alias, "avg", f"v{index}")
-    return LogPlan(Source(kind="events", path=("-",), timezone=source.timezone), values, means)
+    settled: dict[str, Any] = {"duplicates": "keep", "unknown_units": "ignore", "bad_times": source.bad_times}
+    return LogPlan(Source(kind="events", path=("-",), timezone=source.timezone, **settled), values, means)
 
 
 def as_events(
     db: Connection, logs: Sequence[LogFile], scores: SearchScores, source: Source, plan: LogPlan
 ) -> FileCells:
     """An event for each search. One that the log repeats for several experiments counts once."""
-    zoned = {carries_zone(db, log.table, log.roles["time"]): log.table.label for log in logs}
+    zoned = {}
+    for log in logs:
+        has_zone, is_mixed = survey_zones(db, log.table, log.roles["time"], source)
+        zoned |= dict.fromkeys([True, False] if is_mixed else [has_zone], log.table.label)
     if len(zoned) > 1 and source.timezone:
         raise InputError(
             f"{zoned[True]} has times with a zone, and {zoned[False]} has times without. "
@@ -201,7 +207,7 @@ def for_units(
     reading.note("search_of_unknown_unit", unknown, total)
     if not ends:
         return scores
-    ended = ends_query({experiment: (end, end) for experiment, end in ends.items()})
+    ended = ends_query({experiment: [end] for experiment, end in ends.items()}, ["ended"])
     return replace(scores, ends=ended, gaps=_gaps(db, valid, known, ends) if total else {})
 
 

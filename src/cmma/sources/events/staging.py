@@ -1,11 +1,12 @@
 """Files of assignments and events, parsed once into scratch files in which each unit's id is a number."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cmma.common.errors import EmptyTableError
 from cmma.config import Source
+from cmma.sources.events.cleaning.clocks import survey_zones
 from cmma.sources.roles import find_roles
 from cmma.sources.scratch import save
 from cmma.store.queries import Connection, literal, scalar
@@ -23,6 +24,8 @@ FINGERPRINT = "hash(hash(unit), hash(concat('four', unit)))"
 class FileCells:
     """`has_zone` says whether its times carry a time zone. Those that don't are in the source's.
 
+    It `is_mixed` if only some do. `event_id` tells its events apart.
+
     `others` are files of the same layout, to be read in the same scan. `shortest_id` is that of the assignments.
     """
 
@@ -31,6 +34,8 @@ class FileCells:
     has_zone: bool
     others: tuple[Table, ...] = ()
     shortest_id: int = 0
+    is_mixed: bool = False
+    event_id: Column | None = None
 
     @property
     def relation(self) -> str:
@@ -51,7 +56,14 @@ class FileCells:
 
     def moment(self, column: Column) -> str:
         """By the file's own clock, which keeps a date at midnight. `in_utc` converts it."""
-        return f"epoch_us({self.table.time(column)})"
+        moment = f"epoch_us({self.table.time(column)})"
+        if self.is_mixed and self.source.timezone:
+            return f"if(has_offset({column.text}), {moment}, {in_utc(moment, self.source.timezone)})"
+        return moment
+
+    @property
+    def knows_zone(self) -> bool:
+        return bool(self.source.timezone) or (self.has_zone and not self.is_mixed)
 
     @property
     def zone(self) -> str | None:
@@ -65,14 +77,8 @@ def open_cells(db: Connection, table: Table, source: Source, amounts: Sequence[C
     if not scalar(db, f"select count(*){counts} from {table.relation}"):
         raise EmptyTableError(f"{table.label}: there are no rows. Export it again.")
     table = settle_formats(db, table, source, amounts, [time])
-    return FileCells(table, source, carries_zone(db, table, time))
-
-
-def carries_zone(db: Connection, table: Table, time: Column) -> bool:
-    if time.is_typed_time:
-        return "TIME ZONE" in time.type
-    sample = f"select {time.text} as cell from {table.relation} where cell is not null limit 1"
-    return bool(scalar(db, f"select bool_or(has_offset(cell)) from ({sample})"))
+    has_zone, is_mixed = survey_zones(db, table, time, source)
+    return FileCells(table, source, has_zone, is_mixed=is_mixed)
 
 
 def stage(db: Connection, files: Mapping[int, FileCells], sql: str, scratch: Path) -> str:
@@ -94,10 +100,10 @@ def in_chunks(files: Mapping[int, FileCells]) -> list[dict[int, FileCells]]:
 
 
 def by_layout(files: Mapping[int, FileCells]) -> list[dict[int, FileCells]]:
-    alike: dict[tuple[Table, bool], dict[int, FileCells]] = {}
+    alike: dict[Hashable, dict[int, FileCells]] = {}
     for place, cells in files.items():
         layout = replace(cells.table, label="", path=Path(), notes=())
-        alike.setdefault((layout, cells.has_zone), {})[place] = cells
+        alike.setdefault((layout, cells.has_zone, cells.is_mixed, cells.event_id), {})[place] = cells
     return list(alike.values())
 
 

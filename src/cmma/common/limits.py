@@ -7,6 +7,10 @@ COVARIATE_LEVELS = 500
 TRIALS = 20_000
 LINE_BYTES = 1_000_000
 WORKBOOK_BYTES = 1_000_000_000
+# A document that is loaded whole. A page of GrowthBook's results has a few megabytes.
+JSON_BYTES = 100_000_000
+# Logs in JSON unpack to tens of times their size, and one record repeated to a thousand.
+JSON_UNPACKED_TIMES = 300
 
 # Under this many experiments nothing is refused, but every verdict comes with a warning.
 FEWEST_EXPERIMENTS = 30

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import combinations
 
@@ -99,6 +99,12 @@ _SLICES = {
     "locale",
     "cohort",
 }
+_RATIOS = {
+    *("hr", "or", "rr", "irr", "ahr", "aor", "expcoef", "relativerisk", "incidencerateratio"),
+    *(f"{of}ratio{s}" for of in ("hazard", "odds", "risk", "rate") for s in ("", "s")),
+}
+_OF_RATIOS = {"hr", "or", "rr", "irr", "ahr", "aor", "hazard", "odds", "risk", "ratio"}
+_ADJUSTED = {"adj", "adjusted", "crude", "unadjusted", "estimate", "est"}
 _QUANTILES = (0.005, 0.025, 0.05, 0.1)
 _LIKE_A_SPREAD = re.compile(
     r"\b(se|sd|sem|std\w*|sigma|err|errors?|var|variance|dev|deviation|ci\d*|conf\w*|interval|credible|lower|upper|lwr|"
@@ -115,6 +121,7 @@ class Meaning:
     level: float | None = None
     is_relative: bool = False
     in_percent: bool = False
+    is_ratio: bool = False
 
 
 def meaning(header: str, roles: Sequence[str]) -> Meaning | None:
@@ -125,6 +132,8 @@ def meaning(header: str, roles: Sequence[str]) -> Meaning | None:
     for role in roles:
         if name_key("".join(words)) in USUAL.get(role, ()):
             return Meaning(role, USUAL[role].index(name_key("".join(words))))
+    if "effect" in roles and (of_ratio := _of_ratio(words)):
+        return of_ratio
     if "ci_lower" in roles and (end := _interval(header, words)):
         return end
     marks = _RELATIVE.intersection(words)
@@ -138,7 +147,7 @@ def meaning(header: str, roles: Sequence[str]) -> Meaning | None:
 
 def relative_marks(header: str) -> Meaning:
     """Whether the header of an effect, whatever it is, says that it is a share, and in percent."""
-    marks = _RELATIVE.intersection(words_of(header))
+    marks = set() if _of_ratio(words_of(header)) else _RELATIVE.intersection(words_of(header))
     is_points = bool({"points", "point", "pp", "pts"}.intersection(words_of(header)))
     return Meaning("effect", 0, None, bool(marks) and not is_points, bool(marks & _PERCENT))
 
@@ -179,6 +188,20 @@ def stems_of(header: str) -> Mapping[str, str]:
     for start, end in combinations(range(len(words) + 1), 2):
         stems.setdefault(name_key("".join(words[start:end])), " ".join([*words[:start], *words[end:]]))
     return stems
+
+
+def _of_ratio(words: list[str]) -> Meaning | None:
+    """Such as `HR`, `adjusted_odds_ratio`, `log_hr`, `OR_lower` or `HR (95% CI)`. A plain effect is likelier."""
+    name, last = "".join(word for word in words if word not in _ADJUSTED), len(USUAL["effect"])
+    if name in _RATIOS:
+        return Meaning("effect", last, is_ratio=True)
+    if re.sub(r"^(log|ln)", "", name) in _RATIOS:
+        return Meaning("effect", last + 1)
+    if _OF_RATIOS.isdisjoint(words):
+        return None
+    rest = [word for word in words if word not in _OF_RATIOS | _ADJUSTED]
+    end = _interval(" ".join(rest), rest)
+    return end and replace(end, rank=1, is_ratio=True)
 
 
 def _sided(words: list[str], roles: Sequence[str]) -> Meaning | None:

@@ -10,10 +10,14 @@ from cmma.sources.names import Meaning, meaning
 from cmma.tables.table import Column, Table
 
 Roles = dict[str, Column]
+STATSIG_RAW = (
+    'this is Statsig\'s raw export, in two files. Read *_first_exposures.csv as kind = "assignments", and '
+    '*_user_metrics.csv as kind = "events", as docs/platforms.md shows.'
+)
 
 
 def hints(source: Source, names: Iterable[str]) -> set[str]:
-    """The keys of the names that the header is likely to have. A dotted path is also there in full, and by its start."""
+    """The keys of the names that the header is likely to have, and each dotted path in full."""
     wanted = {source.columns.get(role, role) for role in (*KINDS[source.kind].roles, *names, *source.where)}
     paths = {name for name in wanted if "." in name}
     return {*map(name_key, wanted), *paths, *(name_key(path.partition(".")[0]) for path in paths)}
@@ -50,6 +54,8 @@ def usual_columns(columns: Iterable[Column], roles: Sequence[str]) -> dict[str, 
 
 
 def missing_column(table: Table, name: str, role: str) -> InputError:
+    if role == name == "arm" and table.find("pst_ds") and not usual_columns(table.columns, ["arm"]):
+        return InputError(f"{table.label}: it names no arm, as {STATSIG_RAW}")
     names = [column.name for column in table.columns]
     likely = usual_columns(table.columns, [role, role.replace("_treatment", "_control")]).get(role)
     guess = likely[0].name.strip() if likely else "…"

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
+from uuid import uuid4
 
 from filelock import FileLock, Timeout
 
@@ -97,8 +98,12 @@ class Output:
             draft.symlink_to(Path("runs") / run_id, target_is_directory=True)
         except OSError:
             shutil.copytree(self.run_folder(run_id), draft)
-        if os.path.lexists(self.latest) and not (self.latest.is_symlink() and draft.is_symlink()):
-            self.latest.replace(self.staging / "replaced")
+        if self.latest.is_symlink() and draft.is_symlink():
+            with suppress(PermissionError):  # Windows puts no link to a folder in the place of another
+                draft.replace(self.latest)
+                return
+        if os.path.lexists(self.latest):
+            self.latest.replace(self.staging / f"replaced-{uuid4().hex}")
         draft.replace(self.latest)
 
     def _clear(self) -> None:

@@ -1,6 +1,8 @@
 """Objects in s3://, gs:// and the like, through fsspec. Each store's own library finds its credentials."""
 
+import os
 import re
+import shutil
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -24,7 +26,12 @@ def list_objects(pattern: str) -> dict[str, str]:
     if "://" not in folder:
         raise InputError(f"{pattern}: name the bucket in full. A glob may only follow it.")
     store, root = _open(folder)
-    objects = _with_retries(pattern, "listed", lambda: store.find(root, detail=True))
+
+    def find() -> Any:
+        found = store.find(root, detail=True)  # for a single file, adlfs gives a list of its name
+        return found if isinstance(found, Mapping) else {name: store.info(name) for name in found}
+
+    objects = _with_retries(pattern, "listed", find)
     stamps = {
         folder + name.removeprefix(root): _stamp(info) for name, info in objects.items() if info["type"] == "file"
     }
@@ -32,7 +39,22 @@ def list_objects(pattern: str) -> dict[str, str]:
     return {label: stamp for label, stamp in stamps.items() if matches(label)}
 
 
+def names_in(folder: str) -> list[str]:
+    """The names directly in a folder. One that is not there, or that we may not list, has none."""
+    store, root = _open(folder)
+    try:
+        return list(_with_retries(folder, "listed", lambda: store.ls(root, detail=False)))
+    except InputError:
+        return []
+
+
 def download(label: str, stamp: str, target: Path) -> None:
+    size, free = int(stamp.partition(":")[0]), shutil.disk_usage(target.parent).free
+    if size > free / 2:  # as much again is left for what is converted or spilled
+        raise InputError(
+            f"{label}: its {size / 1e6:,.0f} MB need twice that of free disk, and {free / 1e6:,.0f} MB are left. "
+            "Downloads are kept until the run ends. Set `spill` under [engine] to a folder on a larger disk."
+        )
     store, name = _open(label)
     draft = target.with_name(uuid4().hex)
 
@@ -49,12 +71,13 @@ def download(label: str, stamp: str, target: Path) -> None:
 def _open(url: str) -> tuple[Any, str]:
     from fsspec.core import url_to_fs
 
+    extra, options = BUCKET_EXTRAS[url.partition(":")[0]], {"use_listings_cache": False}
+    if extra == "azure":  # older versions of adlfs look for no credentials unless they are told to
+        options["anon"] = os.environ.get("AZURE_STORAGE_ANON", "").lower() in ("true", "t", "1")
     try:
-        return _with_retries(url, "opened", lambda: url_to_fs(url, use_listings_cache=False))
+        return _with_retries(url, "opened", lambda: url_to_fs(url, **options))
     except ImportError:
-        raise InputError(
-            f'{url}: this needs an extra: pip install ".[{BUCKET_EXTRAS[url.partition(":")[0]]}]".'
-        ) from None
+        raise InputError(f'{url}: this needs an extra: pip install ".[{extra}]".') from None
 
 
 def _with_retries(place: str, what: str, ask: Callable[[], T]) -> T:

@@ -1,9 +1,10 @@
 """Running a query in the user's database, read-only, with the password kept out of every message."""
 
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import quote, quote_plus
 
@@ -33,10 +34,14 @@ _REFUSALS = ("authentication failed", "does not exist", "access denied", "permis
 
 @dataclass(frozen=True)
 class Database:
-    """`dialect` is sqlglot's name. `rows` runs a query and yields the column names, then each row."""
+    """`dialect` is sqlglot's name. `rows` runs a query and yields the column names, then each row.
+
+    `types` has the driver's type code of each column of the latest query, where it gives them.
+    """
 
     dialect: str
     rows: Callable[[str], Iterator[Sequence[Any]]]
+    types: dict[str, object] = field(default_factory=dict)
 
     def frame(self, sql: str) -> pd.DataFrame:
         header, *rows = self.rows(sql)
@@ -60,8 +65,10 @@ def open_database(source: Source, config: Config, read_secret: SecretReader | No
 
 @contextmanager
 def _duckdb_file(source: Source, config: Config) -> Iterator[Database]:
+    types: dict[str, object] = {}
+
     def rows(sql: str) -> Iterator[Sequence[Any]]:
-        yield [column[0] for column in db.execute(sql).description]
+        yield _header(db.execute(sql).description, types)
         while chunk := db.fetchmany(_CHUNK_ROWS):
             yield from chunk
 
@@ -71,7 +78,7 @@ def _duckdb_file(source: Source, config: Config) -> Iterator[Database]:
     try:
         with duckdb.connect(path, read_only=True, config=OFFLINE) as db:
             db.execute("set enable_progress_bar = false")
-            yield Database("duckdb", rows)
+            yield Database("duckdb", rows, types)
     except duckdb.Error as error:
         fault = PassingError if is_locked(error) else InputError
         raise fault(f"{source.location}: {str(error).splitlines()[0]}") from None
@@ -93,11 +100,13 @@ def _server(url_text: str, location: str) -> Iterator[Database]:
         options |= {"postgresql_readonly": True, "isolation_level": "REPEATABLE READ"}
         url = url.update_query_dict({"connect_timeout": "20", **url.query})
 
+    types: dict[str, object] = {}
+
     def rows(sql: str) -> Iterator[Sequence[Any]]:
         result = connection.exec_driver_sql(sql)
         # The driver's names, since a dialect such as Snowflake's lower-cases them, and ours are quoted.
         described = getattr(result.cursor, "description", None)
-        yield [column[0] for column in described] if described else list(result.keys())
+        yield _header(described or [(name, None) for name in list(result.keys())], types)
         for chunk in result.partitions(_CHUNK_ROWS):
             yield from chunk
 
@@ -109,13 +118,13 @@ def _server(url_text: str, location: str) -> Iterator[Database]:
             connection.execution_options(**options)
             if backend == "postgresql":
                 connection.exec_driver_sql(_POSTGRES_PLANS).close()
-            yield Database(_SQLGLOT_NAMES.get(backend, backend), rows)
+            yield Database(_SQLGLOT_NAMES.get(backend, backend), rows, types)
             return
     except (ImportError, sqlalchemy.exc.NoSuchModuleError):
         extra = ' For PostgreSQL: pip install ".[postgres]".' if backend == "postgresql" else ""
         raise InputError(f"{location}: the driver for {url.drivername} is not installed.{extra}") from None
     except sqlalchemy.exc.SQLAlchemyError as error:
-        text = str(getattr(error, "orig", None) or error).strip().splitlines()[0]
+        text = _cause(str(getattr(error, "orig", None) or error))
         dropped = getattr(error, "connection_invalidated", False)
         passing = dropped or not (connected or any(refusal in text.lower() for refusal in _REFUSALS))
     hidden = [
@@ -127,6 +136,19 @@ def _server(url_text: str, location: str) -> Iterator[Database]:
             text = text.replace(form, "***")
     # Raised out here, the error carries no link to the driver's own.
     raise (PassingError if passing else InputError)(f"{location}: {text}")
+
+
+def _header(description: Sequence[Sequence[Any]], types: dict[str, object]) -> list[str]:
+    """The names in a cursor's description. Their type codes replace those in `types`."""
+    types.clear()
+    types.update((column[0], column[1]) for column in description)
+    return [column[0] for column in description]
+
+
+def _cause(message: str) -> str:
+    """An error's first line, and its second where the first only announces it, as Snowflake's does."""
+    first, *rest = (line.strip() for line in message.strip().splitlines() or [""])
+    return " ".join([first, *rest[:1]]) if re.search(r":$|compilation error", first) else first
 
 
 def select_all(source: Source) -> str:

@@ -1,7 +1,8 @@
 """Writing our portable SQL for one database, and what each database needs said in its own way.
 
-Portable SQL is DuckDB's, with three functions of our own: `cmma_exact(text)` compares byte by byte,
-`cmma_number(cell)` reads a cell of any type, and `cmma_micros(time)` gives Unix microseconds.
+Portable SQL is DuckDB's, with four functions of our own: `cmma_exact(text)` compares byte by byte,
+`cmma_number(cell)` reads a cell of any type, and `cmma_micros(time)` gives Unix microseconds, as does
+`cmma_zoned_micros(time)` for a time that carries its zone.
 """
 
 import re
@@ -26,6 +27,7 @@ class Dialect:
     exact: str = "$x"
     number: str | None = None
     micros: str | None = None
+    zoned_micros: str | None = None
     ending: str = ""
 
 
@@ -38,7 +40,11 @@ _SPARK = Dialect(
     number=f"case when trim(cast($x as string)) <> '' then coalesce(try_cast($x as double), {POISON}) end",
     micros="unix_micros(cast($x as timestamp))",
 )
-_TRINO = Dialect(micros="cast(to_unixtime(cast($x as timestamp(6))) * 1000000 as bigint)")
+# A plain timestamp would be taken in the session's zone, which the client sets to the machine's.
+_TRINO = Dialect(
+    micros="cast(to_unixtime(with_timezone(cast($x as timestamp(6)), 'UTC')) * 1000000 as bigint)",
+    zoned_micros="cast(to_unixtime($x) * 1000000 as bigint)",
+)
 _DIALECTS = {
     "duckdb": Dialect(micros="epoch_us($x)"),
     "postgres": _POSTGRES,
@@ -62,11 +68,49 @@ _DIALECTS = {
     ),
     "spark": _SPARK,
     "databricks": _SPARK,
-    "snowflake": Dialect(micros="date_part(epoch_microsecond, to_timestamp($x))"),
+    "snowflake": Dialect(
+        micros="date_part(epoch_microsecond, to_timestamp_ntz($x))", zoned_micros="date_part(epoch_microsecond, $x)"
+    ),
     "bigquery": Dialect(micros="unix_micros(cast($x as timestamp))"),
     "trino": _TRINO,
     "athena": _TRINO,
 }
+
+
+# What a column holds, by the name of its type.
+_KINDS = {
+    "boolean": r"bool(ean)?",
+    "zoned time": r"timestamp(\(\d+\))? with time zone",
+    "time": r"date(32)?|datetime(64)?(\(.*\))?|timestamp(_\w+|\(\d+\))?",
+    "number": r"u?(tiny|small|big|huge)?int(eger|\d+)?|float\d*|double|real|(decimal|(big)?numeric)(\(.*\))?",
+    "text": r"string|(var)?char(\(\d+\))?",
+}
+_POSTGRES_CODES = {
+    "boolean": (16,),
+    "zoned time": (1184,),
+    "time": (1082, 1114),
+    "number": (20, 21, 23, 700, 701, 1700),
+    "text": (25, 1042, 1043),
+}
+# These drivers give a number for a type.
+_CODES = {
+    "postgres": _POSTGRES_CODES,
+    "redshift": _POSTGRES_CODES,
+    "snowflake": {"boolean": (13,), "zoned time": (6, 7), "time": (3, 8), "number": (0, 1), "text": (2,)},
+}
+
+
+def kind_of_type(code: object, dialect: str) -> str | None:
+    """One of `_KINDS` for a driver's type code, or None if it does not tell."""
+    if isinstance(code, int):
+        return next((kind for kind, codes in _CODES.get(dialect, {}).items() if code in codes), None)
+    name = re.sub(r"^nullable\((.*)\)$", r"\1", str(code).lower())
+    return next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, name)), None)
+
+
+def poisons_text(dialect: str) -> bool:
+    """Whether `cmma_number` gives POISON for text that is no number. Other databases raise an error themselves."""
+    return POISON in (_DIALECTS.get(dialect, Dialect()).number or "")
 
 
 def known_dialect(name: str) -> str:
@@ -98,7 +142,7 @@ def translate(sql: str, dialect: str, relations: Mapping[str, str], *, pretty: b
             if (name := call.name.lower().removeprefix("cmma_")) == call.name.lower():
                 continue
             (argument,) = call.expressions
-            if template := getattr(overrides, name):
+            if template := getattr(overrides, name) or getattr(overrides, name.removeprefix("zoned_")):
                 call.replace(exp.Var(this=template.replace("$x", write(argument))))
             elif name == "number":
                 call.replace(exp.cast(argument, "double"))

@@ -14,6 +14,8 @@ from cmma.common.errors import InputError, changed_meanwhile
 from cmma.config import Config, Source
 from cmma.config.sections import is_bucket
 from cmma.tables.buckets import download, list_objects
+from cmma.tables.lakes.delta import LOG
+from cmma.tables.lakes.folders import without_stale_files
 
 SUFFIXES = {".csv", ".tsv", ".txt", ".parquet", ".pq", ".jsonl", ".ndjson", ".json", ".xlsx", ".gz"}
 
@@ -72,11 +74,12 @@ def list_files(source: Source, config: Config) -> Listing:
             labels = [label for label in labels if ours.isdisjoint(config.resolve(label).parents)]
         if not labels:
             raise InputError(f"{pattern}: no file matches. Paths are relative to {config.label}.")
-        for label in labels:
-            if is_hidden(label, pattern) or any(_matches(label, unwanted) for unwanted in source.exclude):
-                passed_over.append(label)
-            else:
-                labels_by_path.setdefault(config.resolve(label).resolve(), label)
+        unwanted = {
+            label for label in labels if is_hidden(label, pattern) or any(_matches(label, x) for x in source.exclude)
+        }
+        passed_over += [label for label in labels if label in unwanted and LOG not in Path(label).parts]
+        for label in without_stale_files(labels, unwanted, pattern, config.folder):
+            labels_by_path.setdefault(config.resolve(label).resolve(), label)
     if not labels_by_path:
         raise InputError(f"{source.location}: every file is excluded, or in a folder that starts with _.")
     labels = sorted(labels_by_path.values())

@@ -20,16 +20,15 @@ from cmma.common.text import listing
 from cmma.config import Source
 from cmma.store.queries import Connection, column, identifier
 from cmma.tables import delimited
+from cmma.tables.nested.documents import as_json_lines
 from cmma.tables.nested.paths import Shape, json_pointer, without_nan
-from cmma.tables.streams import FALLBACK_ENCODING, detect_encoding, is_gzipped, lines, open_bytes, open_text, unpacked
+from cmma.tables.streams import FALLBACK_ENCODING, detect_encoding, is_gzipped, open_bytes, unpacked
 from cmma.tables.table import Column, Table, constant
 from cmma.tables.workbook import open_workbook
 
 T = TypeVar("T")
 # The last is for threads that disagree on where a row of CSV starts.
 _SCAN_FAULTS = (duckdb.InvalidInputException, duckdb.ConversionException, duckdb.NotImplementedException)
-# White space, byte-order marks, and the zeros of UTF-16.
-_BEFORE_JSON = b" \t\r\n\xef\xbb\xbf\xfe\xff\0"
 
 
 def read_file(
@@ -60,7 +59,7 @@ def read_file(
             raise InputError(f"{label}: this is an old or locked Excel file. Save it as xlsx or CSV.")
         as_json = is_json(path)
         if is_gzipped(path):
-            path = unpacked(path, scratch)
+            path = unpacked(path, scratch, label if as_json else None)
         try:
             clean = (
                 _open_json_lines(db, path, label)
@@ -73,7 +72,7 @@ def read_file(
             pass
         if as_json:
             encoding = detect_encoding(path, source.encoding)
-            table = _open_json_lines(db, _tidy_json(path, label, encoding, scratch), label)
+            table = _open_json_lines(db, as_json_lines(path, label, encoding, scratch), label)
             return attempt(replace(table, notes=("read_as_cp1252",) if encoding == FALLBACK_ENCODING else ()))
         return attempt(delimited.convert(path, label, hints, source.encoding, scratch))
 
@@ -162,17 +161,6 @@ def _as_json(cell: object) -> str:
     return cell if isinstance(cell, str) else json.dumps(cell, default=plain)
 
 
-def load_json(path: Path, label: str, encoding: str | None) -> Any:
-    encoding = detect_encoding(path, encoding)
-    with open_text(path, encoding) as stream:
-        try:
-            return json.load(stream)
-        except UnicodeError:
-            raise InputError(f"{label}: the text is not {encoding}. Set `encoding` on its source.") from None
-        except json.JSONDecodeError as error:
-            raise InputError(f"{label}, line {error.lineno}: this is not valid JSON: {error.msg}.") from None
-
-
 def _partitions(label: str) -> list[Column]:
     """Columns from Hive-style folders such as `experiment=e1/`."""
     folders = (part.partition("=") for part in Path(label).parent.parts if "=" in part)
@@ -190,22 +178,3 @@ def _open_json_lines(db: Connection, path: Path, label: str) -> Table:
         raise duckdb.InvalidInputException("no line holds a JSON object")
     columns = (Column(key, f"json_extract_string(json, {json_pointer(key)})") for key in keys)
     return Table(label, path, bare.reader, options, tuple(columns))
-
-
-def _tidy_json(path: Path, label: str, encoding: str, scratch: Path) -> Path:
-    """Rewrite JSON Lines in another encoding, or one array of records, as plain JSON Lines."""
-    tidy = scratch / f"{uuid4().hex}.jsonl"
-    with open_bytes(path) as stream:
-        is_array = stream.read(4096).lstrip(_BEFORE_JSON).startswith(b"[")
-    records = map(json.dumps, load_json(path, label, encoding)) if is_array else lines(path, label, encoding)
-    number = 0
-    with tidy.open("w", encoding="utf-8") as stream:
-        for number, record in enumerate(records, 1):
-            try:
-                json.loads(record.strip() or "{}")
-            except json.JSONDecodeError as error:
-                raise InputError(f"{label}, line {number:,}: this is not a JSON record: {error.msg}.") from None
-            stream.write(record.strip() + "\n")
-    if not number:
-        raise EmptyTableError(f"{label}: there are no rows. Export it again.")
-    return tidy

@@ -85,17 +85,30 @@ def is_utf8(path: Path) -> bool:
     return True
 
 
-def unpacked(path: Path, scratch: Path) -> Path:
+def unpacked(path: Path, scratch: Path, json_label: str | None = None) -> Path:
     """A gzip file's content, with its checksum verified, which DuckDB does not do.
 
     Where the disk is nearly full, this is the file itself, and every scan has to unpack it anew.
+    JSON, which has a `json_label`, is refused if it unpacks hugely.
     """
     disk = shutil.disk_usage(scratch)
     has_room = disk.free - _UNPACKED_TIMES * path.stat().st_size > _SPARE_DISK * disk.total
     copy = scratch / f"{uuid4().hex}.unpacked" if has_room else Path(os.devnull)
     with open_bytes(path) as stream, copy.open("wb") as target:
-        shutil.copyfileobj(stream, target, _BLOCK_BYTES)
+        while block := stream.read(_BLOCK_BYTES):
+            target.write(block)
+            if json_label:
+                require_modest_unpacking(path, json_label, stream.tell())
     return copy if has_room else path
+
+
+def require_modest_unpacking(path: Path, label: str, size: int) -> None:
+    """Raise if `size` bytes of JSON are far more than a file this small would hold."""
+    if size > limits.LINE_BYTES and size > limits.JSON_UNPACKED_TIMES * path.stat().st_size:
+        raise InputError(
+            f"{label}: unpacks to over {limits.JSON_UNPACKED_TIMES} times its size, as no real export does. "
+            "If it is the right file, unpack it first."
+        )
 
 
 def lines(path: Path, label: str, encoding: str, errors: str = "strict") -> Iterator[str]:

@@ -28,16 +28,38 @@ def open_workbook(path: Path, label: str, hints: Collection[str], sheet: str | N
     try:
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
-        if size > limits.WORKBOOK_BYTES:
-            raise InputError(
-                f"{label}: unpacks to {size:,} bytes; the limit is {limits.WORKBOOK_BYTES:,}. Export it as CSV."
-            )
+            if size > limits.WORKBOOK_BYTES:
+                raise InputError(
+                    f"{label}: unpacks to {size:,} bytes; the limit is {limits.WORKBOOK_BYTES:,}. Export it as CSV."
+                )
+            _require_short_cells(archive, label)
         with _ONE_AT_A_TIME, path.open("rb") as stream, warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # about styles and other parts that we don't read
             with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book:
                 return _convert(_choose_sheet(book, label, hints, sheet), label, hints, scratch)
     except (zipfile.BadZipFile, KeyError, ParseError):
         raise InputError(f"{label}: this is not a whole xlsx workbook. Save it again, or as CSV.") from None
+
+
+def _require_short_cells(archive: zipfile.ZipFile, label: str) -> None:
+    """Look for a long stretch of XML without a tag, as openpyxl would first build all of it in memory."""
+    for name in archive.namelist():
+        if name.endswith(".xml") and ("worksheets/" in name or "sharedStrings" in name):
+            with archive.open(name) as stream:
+                while len(block := stream.read(limits.LINE_BYTES)) == limits.LINE_BYTES:
+                    if b"<" not in block:
+                        raise _too_long(f"{label}: a cell")
+
+
+def _short(rows: Iterator[list[str]], label: str) -> Iterator[list[str]]:
+    for number, row in enumerate(rows, 1):
+        if sum(map(len, row)) > limits.LINE_BYTES:
+            raise _too_long(f"{label}: row {number:,}")
+        yield row
+
+
+def _too_long(what: str) -> InputError:
+    return InputError(f"{what} is longer than the limit of {limits.LINE_BYTES:,} characters. Shorten or remove it.")
 
 
 def _choose_sheet(book: Any, label: str, hints: Collection[str], name: str | None) -> Any:
@@ -67,7 +89,7 @@ def _convert(sheet: Any, label: str, hints: Collection[str], scratch: Path) -> T
     # Cells to the right of the header belong to no column. Below it, a cell merged sideways is a remark, not data.
     downwards = [area for area in merged if area.min_col == area.max_col]
     rows = ((row + [""] * width)[:width] for row in _unmerged(_rows(sheet), downwards))
-    return write_table(rows, label, scratch, header_row, header[:width])
+    return write_table(_short(rows, label), label, scratch, header_row, header[:width])
 
 
 def _merged_ranges(sheet: Any) -> list[Any]:

@@ -18,6 +18,14 @@ MESSAGES = {
         "With CUPED on, GrowthBook exports plain means with adjusted standard deviations, which understates the "
         "noise. Its files don't show this: make sure that CUPED was off."
     ),
+    "growthbook_report": Message(
+        "GrowthBook's reports passed over, as they may cover only a segment or some days: {count}, in {files}.",
+        "routine",
+    ),
+    "read_as_log": Message(
+        "{metric} is given as a ratio, such as a hazard or odds ratio, so its log is the effect, in {files}. A slope "
+        "with it is on the log scale."
+    ),
     "row_not_selected": Message("Rows left out by `where`: {count} ({share}), in {files}.", "routine"),
     "file_passed_over": Message(
         "Files passed over because of `exclude`, or a folder that starts with _: {count} ({files}).", "routine"

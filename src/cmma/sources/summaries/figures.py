@@ -9,6 +9,7 @@ from scipy import special
 from cmma.common.errors import InputError, ambiguous
 from cmma.common.text import quoted, words_of
 from cmma.config import Source
+from cmma.config.kinds import INTERVAL
 from cmma.sources.names import relative_marks
 from cmma.sources.summaries.cells import Cells, Readings
 from cmma.sources.summaries.layout import has_spread
@@ -22,6 +23,8 @@ _SPREADS = {
 }
 _RATES = {"rate", "cvr", "ctr", "cr", "conversion", "proportion"}
 _LOST = "variance_lost"
+# Fewer intervals than this could lean one way by rounding alone.
+_FEWEST_RATIOS = 10
 
 
 class _Figures:
@@ -88,6 +91,8 @@ class _Figures:
 
 def effect_figures(cells: Cells, source: Source, readings: Readings) -> pd.DataFrame:
     """The columns effect and covariance. Facts in `readings` mark effects that are shares of the control's level."""
+    if source.relative is None:
+        _take_logs(cells, readings)
     given, rows = _Figures(cells, "", source), cells.rows
     variance = given.squared_error(given["effect"]).fillna(given["variance"])
     has_spreads = cells.file.isin(cells.file[variance > 0])
@@ -119,6 +124,35 @@ def effect_figures(cells: Cells, source: Source, readings: Readings) -> pd.DataF
     elif source.relative is None and {"lift", "uplift"}.intersection(words_of(column.name)):
         readings.note("lift_read_as_absolute", cells.file[given.is_diagonal])
     return effects
+
+
+def _take_logs(cells: Cells, readings: Readings) -> None:
+    """Replace ratios and the ends of their intervals by their logs, and note it."""
+    rows, columns = cells.rows, cells.part.figures
+    if "effect" not in columns:
+        return
+    is_ratio = (rows["metric"] == rows["other_metric"]) & (cells.part.is_ratio or _are_log_symmetric(cells))
+    for role in (role for role in ("effect", *INTERVAL) if role in columns and is_ratio.any()):
+        cells.flag(is_ratio & (rows[role] <= 0), columns[role], ("unreadable_value", "is no ratio, as it has no log"))
+        rows[role] = rows[role].mask(is_ratio, np.log(rows[role].where(rows[role] > 0)))
+    for (file, metric), count in rows[is_ratio].groupby(["file", "metric"])["effect"].count().items():
+        readings[file].note("read_as_log", count, metric=metric)
+
+
+def _are_log_symmetric(cells: Cells) -> pd.Series:
+    """By row, whether its metric's intervals are a ratio's: all positive, and even about the estimate only in logs."""
+    rows = cells.rows
+    if "ci_lower" not in rows:
+        return pd.Series(False, rows.index)
+    effect, low, high = rows["effect"], rows["ci_lower"], rows["ci_upper"]
+    off_geometric, off_arithmetic = (effect - np.sqrt((low * high).abs())).abs(), (effect - (low + high) / 2).abs()
+    signs = pd.DataFrame({"geometric": off_geometric, "arithmetic": off_arithmetic, "low": low})
+    alike = signs.groupby([rows["file"], rows["metric"]])
+    return (
+        (alike["low"].transform("count") >= _FEWEST_RATIOS)
+        & (alike["low"].transform("min") > 0)
+        & (alike["geometric"].transform("sum") < alike["arithmetic"].transform("sum") / 2)
+    )
 
 
 def _require_signs_alike(given: _Figures, effect_has_sign: bool) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from cmma.config import Config, Source
 from cmma.sources.reading import Reading
 from cmma.sources.summaries.vendors import read_whole_population, vendor_columns
-from cmma.store.queries import Connection, literals
+from cmma.store.queries import Connection, literals, scalar
 from cmma.tables.table import Column, Table, constant
 
 COLUMNS = {"metric": "metric", "arm": "variation", "n": "users", "mean": "perUserValue", "sd": "perUserValueStdDev"}
@@ -31,8 +31,14 @@ def read_growthbook(db: Connection, table: Table, source: Source, config: Config
     if dimension := _dimension(table, columns["metric"], config):
         whole = f"coalesce(lower({dimension.as_name}), '') in {literals(WHOLE)}"
         mend = f'it is split by "{dimension.name}". Export the results with no dimension'
+    is_json = "problem" in columns
+    if is_json and not scalar(db, f"select count(*) from {table.relation}"):  # its page still has to be counted
+        why = "only reports, which have settings of their own" if "growthbook_report" in table.notes else "no results"
+        reading = Reading(why_empty=f"{table.label}: it has {why}. Export the experiments' standard results.")
+        reading.note("empty_file", 1)
+        return reading
     reading = read_whole_population(db, table, columns, source, config, whole, mend)
-    reading.note("growthbook_cuped", 1)
+    reading.note("growthbook_cuped", not is_json)
     # Its control is the first variation, whatever that is called. Validation falls back on this.
     numbered = f"""select row_number() over () as place, {columns["experiment"].as_name} as experiment,
         {columns["arm"].as_name} as arm from {table.relation}"""

@@ -14,7 +14,7 @@ from cmma.sources.reading import Reading
 from cmma.sources.summaries.growthbook import COLUMNS
 from cmma.tables.delimited import write_table
 from cmma.tables.files import SourceFile
-from cmma.tables.formats import load_json
+from cmma.tables.nested.documents import json_errors, load_json
 from cmma.tables.table import Table
 from cmma.tables.workbook import cell_text
 
@@ -42,16 +42,17 @@ def open_results(file: SourceFile, source: Source, metrics: Collection[str], scr
     document, pages = load_json(file.path, file.label, source.encoding), Reading()
     reader = _Reader(file.label, {metric.lower() for metric in metrics}, source.ratio_metrics)
     try:
-        results = _results(_with_numbers(document))
+        with json_errors(file.label, source.encoding):
+            every = _results(_with_numbers(document))
+        results = _of_experiments(every)
         rows = [list(map(cell_text, row)) for result in results for row in reader.rows(result)]
-        if isinstance(document, dict) and document.get("total"):
-            pages.note(
-                "page" if document.get("hasMore") else "last_page",
-                document.get("count") or len(results),
-                document["total"],
-            )
-        elif isinstance(document, dict) and document.get("hasMore"):
-            pages.note("page", len(results))
+        for response in document if isinstance(document, list) else [document]:
+            if isinstance(response, dict) and (response.get("total") or response.get("hasMore")):
+                reason = "page" if response.get("hasMore") else "last_page"
+                pages.note(reason, _page_size(response), response.get("total") or 0)
+        notes = ["growthbook_report" for result in every if result.get("type") == "report"]
+        if any(_cuped(result) is None for result in results):
+            notes.append("growthbook_cuped")
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         if isinstance(error, InputError):
             raise
@@ -60,7 +61,35 @@ def open_results(file: SourceFile, source: Source, metrics: Collection[str], scr
             "/experiments/results or /experiments/:id/results."
         ) from None
     header = ["dimension", "experiment", "phase", *COLUMNS.values(), "cmma_problem"]
-    return write_table([header, *rows], file.label, scratch), pages
+    return replace(write_table([header, *rows], file.label, scratch), notes=tuple(notes)), pages
+
+
+def _page_size(response: Any) -> int:
+    """How many of the `total` a page covers. Its `count` leaves out the experiments that have no results yet."""
+    if response.get("total") and response.get("limit") and "offset" in response:
+        return int(max(0, min(response["limit"], response["total"] - response["offset"])))
+    return int(response.get("count") or len(_results(response)))
+
+
+def _of_experiments(results: Sequence[Any]) -> list[Any]:
+    """Without reports, which have settings of their own, and without the slices of a snapshot that is there whole."""
+    results = [result for result in results if result.get("type") != "report"]
+    whole = {result.get("snapshotId") for result in results if _split(result) == "none"} - {None}
+    return [result for result in results if _split(result) == "none" or result.get("snapshotId") not in whole]
+
+
+def _split(result: Any) -> str:
+    return (result.get("dimension") or {}).get("type") or "none"
+
+
+def _cuped(result: Any, metric_id: str | None = None) -> bool | None:
+    """Whether CUPED was on for a result, and for this metric of it; None where the file does not say."""
+    settings = result.get("settings") or {}
+    if not (is_on := settings.get("regressionAdjustmentEnabled")):
+        return is_on
+    metrics = (metric for role in ("goals", "secondaryMetrics", "guardrails") for metric in settings.get(role) or ())
+    effective = next((m.get("effectiveSettings") for m in metrics if m.get("metricId") == metric_id), None)
+    return bool((effective or {}).get("regressionAdjustmentEnabled", True))
 
 
 def _with_numbers(part: Any, key: str = "") -> Any:
@@ -99,11 +128,13 @@ class _Reader:
         snapshot = (
             float(result.get("phase") or 0) * _SECONDS_A_PHASE + moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
         )
-        split = (result.get("dimension") or {}).get("type") or "none"
+        if result.get("type") == "exploratory":  # it may cover only some metrics, so any standard one outranks it
+            snapshot -= _SECONDS_A_PHASE / 2
+        split = _split(result)
         parts = [
             (
                 part.get("dimension") or part.get("dimensionValue") or "",
-                [arm for metric in part["metrics"] for arm in self._arms(metric)],
+                [arm for metric in part["metrics"] for arm in self._arms(result, metric)],
             )
             for part in result["results"]
         ]
@@ -124,21 +155,27 @@ class _Reader:
         metrics = (m for part in result["results"] for m in part["metrics"] if self._name(m).lower() in self.wanted)
         return not any(self._is_ratio(metric) for metric in metrics)
 
-    def _arms(self, metric: Any) -> list[_Arm]:
+    def _arms(self, result: Any, metric: Any) -> list[_Arm]:
         name, arms = self._name(metric), []
         is_ratio = name.lower() in self.wanted and self._is_ratio(metric)
-        for arm in metric["variations"]:
+        for arm in sorted(metric["variations"], key=lambda arm: arm.get("variationIndex") or 0):
             analysis = _analysis(arm)
             n = arm.get("users") if is_ratio else _averaged_over(arm)
             arms.append(
                 _Arm(
                     name,
-                    arm.get("variationName") or arm["variationId"],
+                    arm.get("variationName") or arm.get("variationId") or str(arm["variationKey"]),
                     n,
                     analysis.get("mean"),
                     analysis.get("stddev"),
                 )
             )
+        if _cuped(result, metric["metricId"]):
+            problem = (
+                f"{name} was analysed with CUPED (regressionAdjustmentEnabled), so its stddev understates the noise of "
+                "its mean. Turn CUPED off, update the results, and export them again"
+            )
+            return [replace(arm, problem=problem) for arm in arms]
         # What failed to compute is written as 0. A true 0 stands beside arms in which the event is rare too.
         is_rare = any(arm.mean and arm.sd and arm.n and abs(arm.mean) < 5 * arm.sd / math.sqrt(arm.n) for arm in arms)
         problem = f"{name} has a mean and a stddev of 0, which GrowthBook writes for a metric that failed"

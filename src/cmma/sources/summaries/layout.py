@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from cmma.common.errors import ambiguous
+from cmma.common.errors import InputError, ambiguous
 from cmma.common.text import name_key, quoted
 from cmma.config import Config, Source
 from cmma.config.kinds import ARM_FIGURES, EFFECT_FIGURES, INTERVAL, RATIO_FIGURES, sides
@@ -16,6 +16,8 @@ SUFFIXES = {"arms": [""], "comparisons": ["_control", "_treatment"], "effects": 
 # The ways to give a spread, the most direct first.
 _ARM_SPREADS = (("variance",), ("sd",), ("se",), ("sum_squares",), ("se_squared",), INTERVAL, ("margin",))
 _EFFECT_SPREADS = (("se",), ("variance",), INTERVAL, ("margin",), ("statistic",), ("p_value",))
+# Programs differ on whether the standard error beside a ratio is its own or its log's. These leave no doubt.
+_RATIO_SPREADS = (INTERVAL, ("statistic",), ("p_value",))
 # These may stand side by side, each filled in some rows.
 _SIDE_BY_SIDE = {"variance", "sd", "se", "sum_squares"}
 
@@ -24,12 +26,14 @@ _SIDE_BY_SIDE = {"variance", "sd", "se", "sum_squares"}
 class Part:
     """One reading of every row: the column that names its metric, and its figures by role.
 
-    `confidence` is the level of its intervals, if their headers give one.
+    `confidence` is the level of its intervals, if their headers give one. `is_ratio` says that the effect's header
+    names a ratio, such as a hazard ratio.
     """
 
     metric: Column
     figures: Roles
     confidence: float | None = None
+    is_ratio: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,10 @@ def find_layout(table: Table, source: Source, config: Config) -> Layout:
     taken = [*roles.values(), *find_columns(table, source, config.descriptors).values()]
     free = [column for column in table.columns if column not in taken]
     if "metric" in roles:
-        parts = [_with_spread(table, source, Part(roles["metric"], figures), free, "other_metric" in keys)]
+        part = Part(roles["metric"], figures)
+        if kind == "effects":
+            part = _with_ratio(part, source, [figures["effect"]] if "effect" in figures else free)
+        parts = [_with_spread(table, source, part, free, "other_metric" in keys)]
     else:
         counts = {role: c for role, c in figures.items() if role.split("_")[0] == "n"}
         counts = {role: c for role, (c, _) in usual_columns(free, [f"n{s}" for s in SUFFIXES[kind]]).items()} | counts
@@ -98,15 +105,31 @@ def wide_part(
     if plain := next((column for column in of_metric if not column.name), None):
         figures.setdefault("effect" if kind == "effects" else "sum" if "sum_squares" in usual else "mean", plain)
     named = {role: by_sql.get(column.sql, column) for role, column in figures.items()}
-    part = _with_spread(
-        table, source, Part(constant(metric, metric), named), [c for c in of_metric if c not in figures.values()], False
-    )
+    part = Part(constant(metric, metric), named)
+    if kind == "effects":
+        part = _with_ratio(part, source, of_metric)
+    part = _with_spread(table, source, part, [c for c in of_metric if c not in figures.values()], False)
     return replace(
         part,
         figures={
             role: replace(c, name=by_sql[c.sql].name) if c.sql in by_sql else c for role, c in part.figures.items()
         },
     )
+
+
+def _with_ratio(part: Part, source: Source, columns: Sequence[Column]) -> Part:
+    """The part with a ratio as its effect, if that is the likeliest effect among the columns."""
+    usual = usual_columns(columns, EFFECT_FIGURES)
+    column, header = usual.get("effect") or usual.get("interval") or (None, None)
+    if not (column and header and header.is_ratio) or source.relative is not None:
+        return part
+    if header.role == "interval":  # such as 0.82 (0.70-0.96)
+        before = rf"nullif(regexp_extract({column.text}, '^([^(\[]*)[(\[]', 1), '')"
+        figures = {role: _interval_end(column, place) for place, role in enumerate(INTERVAL, 1)}
+        return Part(
+            part.metric, part.figures | figures | {"effect": Column(column.name, f"trim({before})")}, None, True
+        )
+    return Part(part.metric, part.figures | {"effect": column}, None, True)
 
 
 def _with_spread(table: Table, source: Source, part: Part, free: Sequence[Column], has_partner: bool) -> Part:
@@ -119,6 +142,8 @@ def _with_spread(table: Table, source: Source, part: Part, free: Sequence[Column
         alike = alike or list(free)
     usual = usual_columns(alike, FIGURES[kind])
     spreads = _EFFECT_SPREADS if kind == "effects" else _ARM_SPREADS
+    if part.is_ratio:
+        spreads = (*_RATIO_SPREADS, *(option for option in spreads if option not in _RATIO_SPREADS))
     for suffix in SUFFIXES[kind]:
         offered = {role: column for role, (column, _) in usual.items() if role != "p_value"}
         if both := offered.get(f"interval{suffix}"):
@@ -140,7 +165,7 @@ def _with_spread(table: Table, source: Source, part: Part, free: Sequence[Column
         if f"sum{suffix}" not in figures:
             options = [option for option in options if f"sum_squares{suffix}" not in option]
         mapped = [option for option in options if option[0] in source.columns]
-        whole = [option for option in options if given.keys() >= set(option)]
+        whole = [option for option in options if given.keys() >= set(option) and not part.is_ratio]
         if direct := [
             option for option in whole if kind != "effects" and option[0].removesuffix(suffix) in _SIDE_BY_SIDE
         ]:
@@ -155,7 +180,13 @@ def _with_spread(table: Table, source: Source, part: Part, free: Sequence[Column
         _require_figures(
             table, kind, figures, [c for c in (*free, *part.figures.values()) if c not in figures.values()]
         )
-    return Part(part.metric, figures, confidence)
+    if part.is_ratio and (unclear := [figures[role].name for role in ("se", "variance", "margin") if role in figures]):
+        raise InputError(
+            f'{table.label}: "{figures["effect"].name}" is a ratio, and "{unclear[0]}" could be the spread of the '
+            "ratio or of its log. Map its interval as ci_lower and ci_upper, or give the log as the effect. If it is "
+            "no ratio, set relative = false on the source."
+        )
+    return Part(part.metric, figures, confidence, part.is_ratio)
 
 
 def _has_centre(figures: Roles) -> bool:
@@ -198,9 +229,10 @@ def _require_figures(table: Table, kind: str, figures: Roles, unused: Sequence[C
 
 
 def _interval_end(both: Column, place: int) -> Column:
-    """One end of an interval in a single cell, such as `[0.1, 0.3]` or `0,1 to 0,3`."""
+    """One end of an interval in a single cell, such as `[0.1, 0.3]`, `0,1 to 0,3` or `0.8 (0.7-0.9)`."""
     gap = "';| to |, '"
-    cell = f"trim({both.text}, '[]() ')"
+    bracketed = rf"regexp_replace({both.text}, '^[^(\[]*[(\[]', '')"
+    cell = rf"regexp_replace(trim({bracketed}, '[]() '), '^([\d.,]+) ?[-–] ?([\d.,]+)$', '\1;\2')"
     return Column(
         both.name, f"trim(string_split_regex({cell}, if(regexp_matches({cell}, {gap}), {gap}, ','))[{place}])"
     )

@@ -4,6 +4,7 @@ from cmma.common.errors import InputError
 from cmma.common.text import quoted
 from cmma.config import Config, Source
 from cmma.sources.reading import Reading
+from cmma.sources.roles import STATSIG_RAW
 from cmma.sources.summaries.vendors import read_whole_population, vendor_columns
 from cmma.store.queries import Connection, column, literal, literals
 from cmma.tables.table import Column, Table
@@ -22,7 +23,22 @@ HEADERS = tuple(name for names in (*EXPERIMENT.values(), *GATE.values()) for nam
 TOPLINE = "!statsig_topline"
 
 
+def top_line(db: Connection, table: Table, source: Source, config: Config) -> Table:
+    """Statsig's raw metrics without their slices, which repeat what the top line holds. Other tables are unchanged."""
+    if source.kind not in ("units", "events") or not (dimension := table.find("metric_dimension")):
+        return table
+    tested = [*source.where, *(name for metric in config.metrics.values() for name in getattr(metric, "where", ()))]
+    is_whole = f"lower({dimension.as_name}) = {literal(TOPLINE)}"
+    if dimension in map(table.find, tested) or not column(
+        db, f"select 1 from {table.relation} where {is_whole} limit 1"
+    ):
+        return table
+    return table.only(is_whole)
+
+
 def read_statsig(db: Connection, table: Table, source: Source, config: Config) -> Reading:
+    if table.find("unit_id") and not table.find("units"):
+        raise InputError(f"{table.label}: {STATSIG_RAW}")
     columns = vendor_columns(table, GATE if table.find("test_units") else EXPERIMENT, "Statsig")
     whole = f"coalesce(lower({columns['dimension'].as_name}) = {literal(TOPLINE)}, false)"
     if typed := typed_name(table):

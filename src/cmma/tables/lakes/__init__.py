@@ -1,0 +1,1 @@
+"""Lake tables, whose folders also hold files that are no longer part of them."""

@@ -1,0 +1,161 @@
+"""Lake tables, whose folders hold more than their rows, and stores that answer in their own way."""
+
+import json
+import shutil
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import duckdb
+import fsspec
+import numpy as np
+import pandas as pd
+import pytest
+from deltalake import DeltaTable, write_deltalake
+from fsspec.implementations.local import LocalFileSystem
+from reading import read
+
+from cmma.common.errors import InputError
+from cmma.config import load_config
+from cmma.store.output import Output
+from cmma.tables import buckets
+
+UNIT = np.arange(120)
+DAY = pd.DataFrame(
+    {
+        "experiment": [f"e {unit % 3}/x" for unit in UNIT],
+        "arm": np.where(UNIT % 2, "b", "control"),
+        "unit": UNIT,
+        "gmv": 1.0 + UNIT % 2 + UNIT // 6 % 2,
+        "mrr": UNIT // 6 % 5,
+    }
+)
+
+
+def effects(path, **settings):
+    source = {"kind": "units", "path": str(path), "rows": "additive", **settings}
+    return read(source, candidates=["mrr"]).archive.effect("gmv").tolist()
+
+
+@pytest.fixture
+def lake(tmp_path):
+    """Two days, each with an effect of 1, after an overwrite and a compaction."""
+    for mode in ("append", "overwrite", "append"):
+        write_deltalake(tmp_path / "lake", duckdb.from_df(DAY), mode=mode, partition_by=["experiment"])
+    table = DeltaTable(tmp_path / "lake")
+    table.create_checkpoint()
+    table.optimize.compact()
+    return tmp_path / "lake"
+
+
+def commit(lake, *actions):
+    version = DeltaTable(lake).version() + 1
+    (lake / "_delta_log" / f"{version:020}.json").write_text("\n".join(map(json.dumps, actions)))
+
+
+def protocol(*features):
+    versions = {"minReaderVersion": 3, "minWriterVersion": 7}
+    return {"protocol": versions | {"readerFeatures": features, "writerFeatures": features}}
+
+
+def last_action(lake, kind):
+    lines = (line for path in sorted(lake.glob("_delta_log/*.json")) for line in path.read_text().splitlines())
+    return [action[kind] for action in map(json.loads, lines) if kind in action][-1]
+
+
+@pytest.mark.parametrize(("pattern", "trials"), [("", 3), ("..", 3), ("**/*.parquet", 3), ("experiment=e%200*/*", 1)])
+def test_only_a_delta_tables_current_files_are_read(lake, pattern, trials):
+    assert effects(lake / pattern) == pytest.approx([2] * trials)
+
+
+def test_deletion_vectors_are_refused_once_they_are_used(lake):
+    commit(lake, protocol("deletionVectors"))
+    assert effects(lake) == pytest.approx([2] * 3)
+    vector = {"storageType": "u", "pathOrInlineDv": "vBn[lx{q8@P<9BNH/isA", "sizeInBytes": 36, "cardinality": 2}
+    added = last_action(lake, "add")
+    removed = {"path": added["path"], "dataChange": True}
+    commit(lake, {"remove": removed}, {"add": added | {"deletionVector": vector | {"offset": 1}}})
+    with pytest.raises(InputError, match=r"deletion vectors.*PURGE"):
+        effects(lake)
+
+
+def test_column_mapping_is_refused(lake):
+    metadata = last_action(lake, "metaData")
+    schema = json.loads(metadata["schemaString"])
+    for place, field in enumerate(schema["fields"], 1):
+        field["metadata"] = {"delta.columnMapping.id": place, "delta.columnMapping.physicalName": field["name"]}
+    settings = {"delta.columnMapping.mode": "name", "delta.columnMapping.maxColumnId": "5"}
+    metadata |= {"schemaString": json.dumps(schema), "configuration": settings}
+    commit(lake, protocol("columnMapping"), {"metaData": metadata})
+    with pytest.raises(InputError, match="column mapping"):
+        effects(lake)
+
+
+def test_a_delta_table_that_lacks_a_file_or_the_extra_is_refused(lake, monkeypatch):
+    Path(DeltaTable(lake).file_uris()[0]).unlink()
+    with pytest.raises(InputError, match=r"the Delta log names part-.*not found"):
+        effects(lake)
+    monkeypatch.setitem(sys.modules, "deltalake", None)
+    with pytest.raises(InputError, match=r"\[delta\]"):
+        effects(lake)
+
+
+@pytest.mark.parametrize("pattern", ["", "data/*.parquet", "data"])
+@pytest.mark.parametrize(("name", "marker"), [("Iceberg", "metadata/v1.metadata.json"), ("Hudi", ".hoodie/x")])
+def test_other_lake_tables_are_refused_by_name(tmp_path, name, marker, pattern):
+    for file in (marker, "data/0.parquet"):
+        (tmp_path / file).parent.mkdir()
+        duckdb.from_df(DAY).write_parquet(str(tmp_path / file))
+    with pytest.raises(InputError, match=f"Apache {name} table"):
+        effects(tmp_path / pattern)
+
+
+@pytest.fixture
+def azure(tmp_path, monkeypatch):
+    """A stand-in for adlfs, with `tmp_path` as the container az://lab. Gives the options of each opening."""
+    openings = []
+
+    class Store(LocalFileSystem):
+        def find(self, path, **options):
+            return [path] if self.isfile(path) else super().find(path, **options)
+
+    def url_to_fs(url, **options):
+        openings.append(options)
+        return Store(), url.replace("az://lab", str(tmp_path))
+
+    monkeypatch.setattr(fsspec.core, "url_to_fs", url_to_fs)
+    monkeypatch.delenv("AZURE_STORAGE_ANON", raising=False)
+    return openings
+
+
+def test_one_file_in_azure_is_read_with_credentials(tmp_path, azure):
+    DAY.to_csv(tmp_path / "day.csv", index=False)
+    assert effects("az://lab/day.csv") == pytest.approx([1] * 3)
+    assert {options["anon"] for options in azure} == {False}
+
+
+@pytest.mark.parametrize("pattern", ["", "/*/*.parquet"])
+def test_a_delta_table_in_a_bucket_is_read_from_its_log(lake, azure, pattern):
+    assert effects(f"az://lab/lake{pattern}") == pytest.approx([2] * 3)
+
+
+def test_a_download_that_would_fill_the_disk_is_not_started(tmp_path, azure, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=10**9))
+    with pytest.raises(InputError, match=r"900 MB.*`spill`"):
+        buckets.download("az://lab/day.csv", f"{9 * 10**8}:tag", tmp_path / "copy")
+    assert not azure
+
+
+def test_the_latest_link_moves_where_one_link_cannot_replace_another(tmp_path, monkeypatch):
+    def as_on_windows(draft, target, replace=Path.replace):
+        if target.is_symlink():
+            raise PermissionError(5, "Access is denied")
+        return replace(draft, target)
+
+    sources = [{"kind": "units", "path": "-"}]
+    output = Output(load_config({"kpi": "gmv", "candidates": ["mrr"], "output": str(tmp_path), "sources": sources}))
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    for run in "abc":
+        output.write_run(run, {"name": run})
+        output.point_latest_at(run)
+        assert (output.latest / "name").read_text() == run

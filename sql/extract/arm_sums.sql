@@ -2,36 +2,9 @@
 -- means, of each term (s), of the product of each pair (p), and of each metric's third and fourth powers.
 -- Centring costs a second pass, and keeps the digits that plain sums lose where a mean dwarfs its spread.
 -- `cell` may add a period to the arm. With `clustered`, each cluster is one unit, whose deviation is its units' total.
+-- sqlfluff:templater:jinja:context:deviations:select * from unit_table
 -- sqlfluff:templater:jinja:context:clustered:True
 {% set cell = carried | reject("in", ["cluster_id", "loner"]) | list %}
-{% set deviations %}
-    select
-        plain.experiment,
-        {% for metric in metrics %}
-        plain.{{ metric }},
-        {% endfor %}
-        {% for term in centres %}
-        centres.c{{ loop.index0 }},
-        {{ term | replace("units.", "plain.") }} - centres.c{{ loop.index0 }} as d{{ loop.index0 }},
-        {% endfor %}
-        plain.{{ carried | join(", plain.") }}
-    from ({{ units }}) as plain
-    inner join (
-        select
-            pooled.experiment,
-            {% for term in centres %}
-            avg({{ term | replace("units.", "pooled.") }}) as c{{ loop.index0 }},
-            {% endfor %}
-            pooled.{{ cell | join(", pooled.") }}
-        from ({{ units }}) as pooled
-        group by pooled.experiment, pooled.{{ cell | join(", pooled.") }}
-    ) as centres
-        on
-            plain.experiment = centres.experiment
-            {% for key in cell %}
-            and plain.{{ key }} = centres.{{ key }}
-            {% endfor %}
-{% endset %}
 select
     units.experiment,
     {% for metric in metrics %}

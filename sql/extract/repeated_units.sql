@@ -1,5 +1,6 @@
 -- One row per unit that an experiment has more than once, in one arm or in several.
 -- `in_test` leaves out the rows of arms that are not in the test.
+-- sqlfluff:templater:jinja:context:in_test:arm <> 'false'
 select
     experiment,
     unit,

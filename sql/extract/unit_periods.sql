@@ -42,7 +42,7 @@ left join (
 {% endif %}
 inner join ({{ periods }}) as periods on units.experiment = periods.experiment
 where
-    {% if dated %}
-    coalesce({{ days }}, {{ undated }}) between periods.period_start and periods.period_stop - 1 and
-    {% endif %}
     {{ "coalesce(clusters.in_two_arms, 0) = 0" if clustered else "1 = 1" }}
+    {% if dated %}
+    and coalesce({{ days }}, {{ undated }}) between periods.period_start and periods.period_stop - 1
+    {% endif %}

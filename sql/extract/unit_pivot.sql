@@ -1,5 +1,6 @@
 -- Unit rows in long form, made wide: one row per unit, or two where one of its metrics is repeated.
-{% set earliest = ["exposure"] + design | default([]) %}
+-- sqlfluff:templater:jinja:context:design:first_day
+{% set earliest = ["exposure"] + design.split() %}
 select
     wide.experiment,
     wide.arm,

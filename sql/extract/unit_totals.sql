@@ -1,7 +1,9 @@
 -- One row per unit and arm (and metric, in long form), from several rows for each, such as days or sessions.
 -- Additive rows are summed. Of cumulative rows the latest counts, once however often it was downloaded.
 -- A row without a unit id stays as it is.
-{% set design = design | default([]) %}
+-- `design` names more columns, of which a unit keeps its least value.
+-- sqlfluff:templater:jinja:context:design:first_day
+{% set design = design.split() %}
 {% set columns = ["experiment", "arm", "unit"] + keys + amounts + design + ["exposure"] %}
 {% if additive %}
 select

@@ -104,7 +104,7 @@ def test_a_trial_is_dated_by_its_start_or_else_its_end():
     )
     effects = source("effects", as_effects(UNITS))
     found = read(effects, source("experiments", dates))
-    np.testing.assert_array_equal(found.archive.day, [10, 10, 20, 21, np.nan, np.nan, np.nan, 22, *[np.nan] * 7])
-    assert not found.reasons
+    np.testing.assert_array_equal(found.archive.day, [10, 10, 20, 21, np.nan, np.nan, 22, *[np.nan] * 7])
+    assert found.reasons == {("e03", None, None): "still_running"}
     assert [note.count for note in found.notes("unclear_start")] == [3]
     assert read(effects).archive.day is None

@@ -144,13 +144,13 @@ def test_a_bad_cell_in_unit_rows_is_located(units, tmp_path, text, reason):
     assert f'units.csv, row {row}, column "mrr": "{text}"' in result.excluded[0]["detail"]
 
 
-def test_nan_in_parquet_is_not_hidden_by_a_cap_or_a_setting(units, tmp_path):
+def test_infinity_in_parquet_is_not_hidden_by_a_cap_or_a_setting(units, tmp_path):
     path = tmp_path / "units.parquet"
     duckdb.from_df(units).query(
-        "u", "select * replace (if(experiment = 'e01' and unit = 3, 'nan', gmv)::double as gmv) from u"
+        "u", "select * replace (if(experiment = 'e01' and unit = 3, 'inf', gmv)::double as gmv) from u"
     ).write_parquet(str(path))
     result = analyze(source("units", path, empty_cells="zero"), caps={"gmv": 25})
-    assert reasons(result) == {("e01", "b", "gmv"): "missing_value"}
+    assert reasons(result) == {("e01", "b", "gmv"): "infinite_value"}
 
 
 @pytest.mark.slow

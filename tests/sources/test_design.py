@@ -13,7 +13,7 @@ from cmma.common.errors import InputError
 from cmma.config import load_config
 from cmma.pipeline.stages import open_analysis
 from cmma.sources.context import Hooks
-from cmma.sources.design.clusters import lies_within_arms
+from cmma.sources.design.clusters import groupings
 from cmma.sources.design.outside import outside_labels
 from cmma.sources.design.periods import find_periods
 
@@ -212,7 +212,7 @@ def test_user_days_give_periods_and_snapshots(tmp_path, shape):
 
 
 @pytest.mark.parametrize(
-    ("place", "size", "settings"), [("csv", 2, {}), ("csv", 90, {"rows": "whole"}), ("duckdb", 9, {})]
+    ("place", "size", "settings"), [("csv", 2, {}), ("csv", 90, {"rows": "whole"}), ("sqlite", 9, {})]
 )
 def test_a_clustered_column_is_asked_about(tmp_path, place, size, settings):
     rows = world(np.random.default_rng(6), "e", draws=1800 // size, size=size)
@@ -222,6 +222,17 @@ def test_a_clustered_column_is_asked_about(tmp_path, place, size, settings):
     _, kept, _ = run(source | {"columns": {"cluster": "unit"}})
     if size == 2:
         assert figures(kept, "e", "b") == expected(rows.assign(exposure=0), "b")
+
+
+def test_stray_units_do_not_hide_clusters(tmp_path):
+    rows = world(np.random.default_rng(6), "e", draws=20, size=200)
+    rows["arm"] = rows["arm"].mask(rows["unit"] % 50 == 0, rows["arm"].map({"b": "control", "control": "b"}))
+    with pytest.raises(InputError, match="clustered randomisation"):
+        run(units(rows, tmp_path))
+    read, kept, _ = run(units(rows, tmp_path, columns={"cluster": "company"}))
+    assert kept.empty
+    assert set(read.reasons.values()) == {"too_few_units"}
+    assert read.notes("many_in_two_arms")
 
 
 def test_a_column_named_cluster_counts_only_within_arms(tmp_path):
@@ -281,8 +292,12 @@ def test_chance_makes_neither_periods_nor_clusters():
     rng = np.random.default_rng(10)
     steady = (rng.multinomial(rng.poisson(rate, 28), [0.6, 0.3, 0.1]) for rate in [3, 30, 3000, 3e6] * 500)
     assert sum(len(find_periods(counts.astype(float))) > 1 for counts in steady) <= 4
-    arms = pd.Series(rng.integers(0, 2, 400))
-    assert not any(lies_within_arms(pd.Series(rng.integers(0, values, 400)), arms) for values in [3, 50, 5000] * 100)
+    rows = pd.DataFrame({"experiment": np.arange(200_000) // 400, "arm": rng.random(200_000) < 0.2})
+    rows = rows.assign(**{f"of{values}": rng.integers(0, values, len(rows)) for values in (3, 50, 500, 5000)})
+    with duckdb.connect() as db:
+        db.register("units", rows)
+        by_column = groupings(lambda sql: db.execute(sql).df(), "from units", rows.columns[2:], has_unit=False)
+    assert not any(grouping.is_within_arms for grouping in by_column.values())
     paused = np.array([[500.0, 500]] * 6 + [[1000, 0]] + [[500, 500]] * 6)
     assert find_periods(paused) == [0, 6, 7]
 

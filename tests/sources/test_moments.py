@@ -139,7 +139,7 @@ def test_a_constant_has_no_variance_at_all():
 
 
 @pytest.mark.parametrize("active", [50, 10])
-def test_empty_cells_are_told_from_nan_in_any_of_many_metrics(tmp_path, active):
+def test_empty_cells_are_told_from_infinity_in_any_of_many_metrics(tmp_path, active):
     names = [f"metric{index:02}" for index in range(40)]
     units = unit_rows(2, 50)
     units[names] = np.random.default_rng(0).random((len(units), len(names)))
@@ -147,8 +147,8 @@ def test_empty_cells_are_told_from_nan_in_any_of_many_metrics(tmp_path, active):
     for count, name in enumerate([names[0], names[30], names[31], names[39]], 1):
         units.loc[: count - 1, name] = np.nan
     with duckdb.connect() as db:
-        nan = "if(experiment = 'e01' and unit = 3, 'nan', metric39) as metric39"
-        db.from_df(units).select(f"* replace ({nan})").write_parquet(str(tmp_path / "units.parquet"))
+        infinite = "if(experiment = 'e01' and unit = 3, 'inf', metric39) as metric39"
+        db.from_df(units).select(f"* replace ({infinite})").write_parquet(str(tmp_path / "units.parquet"))
     found = extracted(source("units", tmp_path), candidates=names, max_degree=1).dropna(subset="fault")
     empty = found[found.fault == "empty_cells"]
     assert dict(zip(empty.metric, empty.detail.str[:7], strict=True)) == {

@@ -96,7 +96,8 @@ def crossover_notes(db: Connection) -> list[Note]:
     experiments = column(
         db,
         f"""select distinct experiment from read_notes
-        where reason = 'unit_in_two_arms' and affected > greatest({_MANY_CROSSOVERS} * total, {_FEWEST_CROSSOVERS})""",
+        where reason in ('unit_in_two_arms', 'cluster_in_two_arms')
+            and affected > greatest({_MANY_CROSSOVERS} * total, {_FEWEST_CROSSOVERS})""",
     )
     message = (
         f"Over {_MANY_CROSSOVERS:.0%} of the units were in two arms, and were dropped, in "

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from cmma.common.text import count, listing
+from cmma.config.sections import as_cell
 from cmma.quality.experiments import Fact
 from cmma.quality.notes import note
 from cmma.quality.suite import Check, absent, between
@@ -18,7 +19,6 @@ from cmma.store.queries import Connection
 LEVEL = 0.001
 # A ramp changes an arm's odds at least this much. A smaller step away from the plan is more likely a loss of units.
 _RAMP_ODDS = 2
-_WHOLE = re.compile(r"^(-?\d+)\.0+$")
 _FORMS = '0.5, "even", "50/25/25" (control first) or "control=50, b=25, c=25"'
 
 SPLIT_CHECKS = [
@@ -145,7 +145,7 @@ def _treated_share(text: str, arms: Sequence[str], arm: str) -> float:
         if re.fullmatch(r"[\d.%\s]+([/:,;|-][\d.%\s]+)+", text):
             weights = dict(zip(arms, map(float, re.findall(r"[\d.]+", text)), strict=True))
         else:
-            weights = {_WHOLE.sub(r"\1", name.strip(" {\"'")): float(weight) for name, weight in named}
+            weights = {as_cell(name.strip(" {\"'")): float(weight) for name, weight in named}
         return weights[arm] / (weights[arm] + weights[arms[0]])
     except (KeyError, ValueError, ZeroDivisionError):
         return np.nan

@@ -1,19 +1,20 @@
 """Whether an experiment was randomised by the values of a column, such as a company, and not by its units."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 
 from cmma.common.errors import ambiguous
 from cmma.config import Source
+from cmma.store.queries import query
 
-# A few clusters land in two arms even so, as a few units do.
-_MOST_SPLIT = 0.1
-# Chance must be ruled out for every column of every experiment, so this is the log of a very small probability.
-_EVIDENCE = 25
+# Some units stray from their cluster's arm. This share of the disagreement that chance gives allows for 5% of them.
+_MOST_DISAGREEMENT = 0.2
+# Chance has to be ruled out for every column of every experiment, which it is where it would split so many pairs.
+_FEWEST_EXPECTED = 30
 
 
 @dataclass(frozen=True)
@@ -21,68 +22,87 @@ class Grouping:
     """How a column groups one experiment's units, beside what randomising each unit alone would give.
 
     Attributes:
-        shared, split: The values that several units share, and those of them that are in two arms.
-        expected: How many would be in two arms by chance.
-        evidence: Minus the log of the chance that the others are each in one arm.
+        arm_units: The units of each arm.
+        groups, units: The values that several units share, and those units.
+        agreeing: The sum, over those units, of the share of a unit's fellows that are in its arm.
     """
 
-    arms: int
-    shared: float
-    split: float
-    expected: float
-    evidence: float
+    arm_units: NDArray[np.number]
+    groups: float
+    units: float
+    agreeing: float
 
-    @classmethod
-    def of(cls, sizes: ArrayLike, is_split: ArrayLike, times: ArrayLike, arm_units: ArrayLike) -> "Grouping":
-        """From groups of `sizes` units, each of which occurs `times`, and the units of each arm."""
-        size, split, count, units = (np.asarray(values, float) for values in (sizes, is_split, times, arm_units))
-        in_one_arm = np.maximum(((units / units.sum()) ** size[:, None]).sum(axis=1), np.finfo(float).tiny)
-        evidence = -(count * (1 - split)) @ np.log(in_one_arm)
-        return cls(len(units), count @ (size > 1), count @ split, count @ (1 - in_one_arm), evidence)
+    @property
+    def chance(self) -> float:
+        """The probability that two units that were randomised alone are in different arms."""
+        return float(1 - np.square(self.arm_units / np.sum(self.arm_units)).sum())
 
     @property
     def is_within_arms(self) -> bool:
         """Whether the data alone show clusters. A column with a value or two for each arm only describes the arms."""
-        is_whole = self.split <= _MOST_SPLIT * self.expected
-        return bool(is_whole and self.shared > 2 * self.arms and self.evidence > _EVIDENCE)
+        return bool(
+            self.units - self.agreeing <= _MOST_DISAGREEMENT * self.chance * self.units
+            and self.groups > 2 * len(self.arm_units)
+            and self.chance * (self.units - self.groups) >= _FEWEST_EXPECTED
+        )
 
     @property
     def is_across_arms(self) -> bool:
         """Whether the data are nearer to units that were randomised alone than to clusters."""
-        return bool(self.split > self.expected / 2)
+        return bool(self.units - self.agreeing > self.chance * self.units / 2)
 
 
-def lies_within_arms(values: pd.Series, arms: pd.Series) -> bool:
-    """Whether each value lies wholly in one arm, beyond chance. Both have a row for each unit of one experiment."""
-    known = values.notna().to_numpy()
-    value, arm = pd.factorize(values[known])[0], pd.factorize(arms[known])[0]
-    if not len(value) or value.max() + 1 == len(value):
-        return False
-    some_arm = np.zeros(value.max() + 1, int)
-    some_arm[value] = arm
-    sizes, is_split = np.bincount(value), np.bincount(value, arm != some_arm[value]) > 0
-    return Grouping.of(sizes, is_split, np.ones(len(sizes)), np.bincount(arm)).is_within_arms
+def groupings(
+    run: Callable[[str], pd.DataFrame], units: str, columns: Collection[str], *, has_unit: bool = True
+) -> dict[tuple[str, str], Grouping]:
+    """By experiment and column, for the portable query `units`, which has an experiment, an arm and `columns`."""
+    counts = run(query("extract/unit_groups", units=units, columns=" ".join(columns), has_unit=has_unit))
+    figures = counts[["unit_count", "shared", "sharing", "agreeing"]].to_numpy(float)
+    return {
+        (experiment, name): Grouping(figures[rows, 0], *figures[rows, 1:].sum(axis=0))
+        for (experiment, name), rows in sorted(counts.groupby(["experiment", "column_name"]).indices.items())
+        if figures[rows, 0].any()
+    }
 
 
-def refuse_clusters(sample: pd.DataFrame, others: Mapping[str, str], label: str, source: Source, unit: str) -> None:
-    """Raise if a column seems to be what was randomised, unless the source says what was.
+def refuse_clusters(
+    run: Callable[[str], pd.DataFrame],
+    units: str,
+    others: Mapping[str, str],
+    label: str,
+    source: Source,
+    unit: str | None,
+) -> None:
+    """Raise if a column seems to be what was randomised, unless the source says what was. Only counts are fetched.
 
     Args:
-        sample: Rows with an experiment, an arm, a unit and each of `others`.
-        others: By their names in the sample, the names of the columns that have no role.
+        run: Gives the result of portable SQL.
+        units: A query for an experiment, an arm, each of `others`, and a unit if there is a column of those.
+        others: By their names in that query, the names of the columns that have no role.
         unit: The name of the column of units.
     """
     if "cluster" in source.columns or not others:
         return
-    units = sample[sample["unit"].isna() | ~sample.duplicated(["experiment", "unit"])]
-    for experiment, rows in units.groupby("experiment"):
-        if within := [name for name in others if lies_within_arms(rows[name], rows["arm"])]:
-            # A company's size lies within arms as well as its id does.
-            name = min(within, key=lambda name: (not others[name].lower().endswith("id"), rows[name].nunique()))
-            raise ambiguous(
-                label,
-                f"this looks like clustered randomisation: in experiment {experiment}, the units that share a "
-                f'"{others[name]}" are in the same arm. Errors that took them as independent would be too small',
-                (f'"{others[name]}" was randomised', {"columns": source.columns | {"cluster": others[name]}}),
-                ("each unit was randomised alone", {"columns": source.columns | {"unit": unit, "cluster": unit}}),
-            )
+    by_column = groupings(run, units, others, has_unit=bool(unit))
+    ids = {name for name in others if others[name].lower().endswith("id")}
+    unique = ids - {name for (_, name), grouping in by_column.items() if grouping.groups}
+    # With no column of units, no line could say that they were randomised, and `rows` has to say it.
+    unit = unit or min((others[name] for name in unique), default=None)
+    if not unit or not (within := [key for key, grouping in by_column.items() if grouping.is_within_arms]):
+        return
+    # A company's size lies within arms as well as its id does.
+    experiment, name = min(within, key=lambda key: (key[1] not in ids, key[0], round(by_column[key].groups)))
+    column = others[name]
+    choices: list[tuple[str, Mapping[str, object]]] = [
+        (f'"{column}" was randomised', {"columns": source.columns | {"cluster": column}}),
+        ("each unit was randomised alone", {"columns": source.columns | {"unit": unit, "cluster": unit}}),
+    ]
+    if source.kind == "units" and not source.rows:
+        summed = {"rows": "additive", "columns": source.columns | {"unit": column}}
+        choices.append(("the rows are its days or sessions, to be added up", summed))
+    raise ambiguous(
+        label,
+        f'this looks like clustered randomisation: in experiment {experiment}, the units that share a "{column}" are '
+        "in the same arm. Errors that took them as independent would be too small",
+        *choices,
+    )

@@ -19,6 +19,7 @@ from cmma.sources.reading import Reading
 from cmma.sources.units.moments import MomentPlan
 from cmma.store.queries import literal, query
 
+Census = dict[str, pd.DataFrame]
 PERIOD, CLUSTERS = "period ", "clusters "
 # Units whose day is unknown are a period of their own, before any other.
 UNDATED = -(10**9)
@@ -82,15 +83,20 @@ def stratify(
     reading = Reading()
     if not design.columns:
         return reading
-    shape = {"repeated": repeated, "dated": bool(design.days), "in_test": in_test(design.outside), "undated": UNDATED}
+    shape = {"dated": bool(design.days), "in_test": in_test(design.outside), "undated": UNDATED}
+    everyone = query("extract/unit_members", unit_rows=census_rows or rows, repeated=repeated, experiments=None)
 
-    def census(*, clustered: bool) -> dict[str, pd.DataFrame]:
-        counts = run(steps + query("extract/unit_census", unit_rows=census_rows or rows, clustered=clustered, **shape))
+    def census(*, clustered: bool) -> Census:
+        counts = run(steps + query("extract/unit_census", members=everyone, clustered=clustered, **shape))
         counts = counts.astype(dict.fromkeys(counts.columns.drop(["experiment", "arm"]), float))
         return {str(experiment): its_counts for experiment, its_counts in counts.groupby("experiment")}
 
-    by_cluster = _clustered(census(clustered=True), design, reading) if design.clusters else {}
-    by_unit = census(clustered=False) if design.days else {}
+    by_unit = census(clustered=False)
+    by_cluster = _clustered(census(clustered=True), by_unit, design, reading) if design.clusters else {}
+    for name, counts in by_cluster.items():
+        if not counts["draws"].any():  # validation has to learn that no cluster is left
+            nothing = {"metric": plan.metrics, "other_metric": plan.metrics, "side": f"{CLUSTERS}{UNDATED}", "n": 0.0}
+            reading.add("arm_snapshots", pd.DataFrame(nothing).assign(experiment=name, arm=counts["arm"].min()))
     for clustered, experiments in ((True, by_cluster), (False, by_unit)):
         starts = {
             name: days
@@ -121,22 +127,19 @@ def stratify(
     return reading
 
 
-def _clustered(census: Mapping[str, pd.DataFrame], design: Design, reading: Reading) -> dict[str, pd.DataFrame]:
-    """The census of each experiment that was randomised by cluster, without its clusters in two arms."""
+def _clustered(census: Census, of_units: Census, design: Design, reading: Reading) -> Census:
+    """The census of each experiment that was randomised by cluster."""
     clustered = {}
     for experiment, counts in census.items():
-        groups = counts[counts["is_loner"] == 0]
-        if not (groups["units_each"] > 1).any():
+        if not counts["shared"].any():
             continue
-        units, is_split = groups["units_each"] * groups["draws"], groups["in_two_arms"] > 0
-        # The arm of a cluster that is in two is only the first by name, so there the arms are taken to be even.
-        arm_units = units[~is_split].groupby(groups["arm"]).sum()
-        if len(arm_units) < 2 or units[is_split].sum() > arm_units.sum():
-            arm_units = pd.Series([1, 1])
-        grouping = Grouping.of(groups["units_each"], is_split, groups["draws"], arm_units)
+        arm_units = of_units[experiment].groupby("arm")["draws"].sum().to_numpy()
+        grouping = Grouping(arm_units, *counts[["shared", "sharing", "agreeing"]].sum())
         if grouping.is_within_arms or (design.clusters == "mapped" and not grouping.is_across_arms):
-            clustered[experiment] = counts[counts["in_two_arms"] == 0]
-            reading.note("cluster_in_two_arms", grouping.split, counts["draws"].sum(), experiment)
+            clustered[experiment] = counts.assign(draws=counts["draws"] * (1 - counts["in_two_arms"]))
+            reading.note(
+                "cluster_in_two_arms", counts["draws"] @ counts["in_two_arms"], counts["draws"].sum(), experiment
+            )
             reading.note("clustered" if design.clusters == "mapped" else "clustered_by_name", 1, 0, experiment)
         elif design.clusters == "mapped":
             reading.note("not_clustered", 1, 0, experiment)
@@ -169,6 +172,8 @@ def _periods_query(starts: Mapping[str, list[int]]) -> str:
 
 def _add_moments(sums: list[pd.DataFrame], plan: MomentPlan, reading: Reading, *, clustered: bool) -> None:
     """Add the moments of each arm and period. With clusters, a covariance over n is still that of the two means."""
+    if sums[0].empty:
+        return
     wide = pd.concat([some.set_index(["experiment", "arm", "period_start"]) for some in sums], axis=1)
     wide = wide.loc[:, ~wide.columns.duplicated()].copy().reset_index()
     moments = plan.moments(plan.read_sums(wide)).drop(columns=["empty", "has_bad_cell", "concentration"])

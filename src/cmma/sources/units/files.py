@@ -9,6 +9,7 @@ import pandas as pd
 from cmma.common.text import name_key
 from cmma.config import Config, Source
 from cmma.config.recipe import ratio_parts
+from cmma.config.sections import as_cell
 from cmma.sources.roles import Roles, find_columns, find_roles, missing_column
 from cmma.sources.snapshots import FIRST_DATE, SECONDS_A_DAY, snapshot_order
 from cmma.store.queries import Connection, literal, query
@@ -125,7 +126,7 @@ def first_bad_cells(
     cell = file.roles["value"] if file.is_long else file.metrics.get(metric)
     if cell is None:
         return {}
-    right = f"lower({file.roles['metric'].as_name}) = lower({literal(metric)})" if file.is_long else "true"
+    right = f"lower({file.roles['metric'].as_name}) = lower({literal(as_cell(metric))})" if file.is_long else "true"
     first_cells = db.execute(
         f"""select experiment, arm, min(ordinal), arg_min(cell, ordinal) from (
             select row_number() over () as ordinal, {file.keys}, {cell.text} as cell,
@@ -208,10 +209,10 @@ def one_row_per_unit(rows: str, file: UnitFile, aliases: list[str], design: Sequ
             additive=file.rows == "additive",
             keys=keys,
             amounts=amounts,
-            design=list(design),
+            design=" ".join(design),
             zero=file.sums_skip_empty,
         )
-    return query("extract/unit_pivot", unit_rows=rows, metrics=aliases, design=list(design)) if is_long else rows
+    return query("extract/unit_pivot", unit_rows=rows, metrics=aliases, design=" ".join(design)) if is_long else rows
 
 
 def long_cells(file: UnitFile, name: str, number: Callable[[Column], str], aliases: Mapping[str, str]) -> list[str]:
@@ -229,7 +230,9 @@ def long_cells(file: UnitFile, name: str, number: Callable[[Column], str], alias
     selections = []
     for role, names in by_role.items():
         if role == "value" or (names and role in file.roles):
-            cases = " ".join(f"when lower({literal(metric)}) then '{alias}'" for metric, alias in names.items())
+            cases = " ".join(
+                f"when lower({literal(as_cell(metric))}) then '{alias}'" for metric, alias in names.items()
+            )
             metric = f"case lower({name}) {cases} end" if names else "null"
             selections.append(f"{metric} as metric, {number(file.roles[role])} as amount")
     return selections

@@ -104,22 +104,13 @@ def check_clusters(
     cells = [f"{name(roles['experiment'])} as experiment", f"lower({name(roles['arm'])}) as arm"]
     cells += [f"{value(column)} as {alias}" for alias, column in others.items()]
     cells += [f"{value(roles['unit'])} as unit"] if "unit" in roles else []
-    sample = run(
-        f"""select * from (
-            select cells.*, row_number() over (partition by experiment, arm order by arm) as ordinal
-            from (select {", ".join(cells)} from {relation}) as cells
-            where experiment in ({experiments}) and {in_test(outside_arms(arms.index, source, {}))}
-        ) as numbered where ordinal <= {_SAMPLE_ROWS // 4}"""
-    ).dropna(subset="arm")
-    # Without a column of units, there is no line that says they were randomised, and `rows` has to say so.
-    ids = (alias for alias in others if not sample.duplicated(["experiment", alias]).any())
-    if "unit" in roles:
-        unit = roles["unit"]
-    elif alias := next((alias for alias in ids if others[alias].name.lower().endswith("id")), None):
-        unit, sample = others.pop(alias), sample.rename(columns={alias: "unit"})
-    else:
-        return
-    refuse_clusters(sample, {alias: c.name for alias, c in others.items()}, file.table.label, source, unit.name)
+    sample = f"""select * from (
+        select cells.*, row_number() over (partition by experiment, arm order by arm) as ordinal
+        from (select {", ".join(cells)} from {relation}) as cells
+        where experiment in ({experiments}) and {in_test(outside_arms(arms.index, source, {}))}
+    ) as numbered where ordinal <= {_SAMPLE_ROWS // 4}"""
+    names, unit = {alias: column.name for alias, column in others.items()}, roles.get("unit")
+    refuse_clusters(run, sample, names, file.table.label, source, unit.name if unit else None)
 
 
 def check_file_clusters(db: Connection, file: UnitFile, sizes: pd.DataFrame, source: Source, config: Config) -> None:

@@ -131,13 +131,14 @@ class MomentPlan:
         For rows from unit_periods.sql, it may have a row for each of an arm's `periods`, and sum over `clusters`.
         """
         carried = ["arm", *(["period_start"] if periods else []), *(["cluster_id", "loner"] if clusters else [])]
+        centres = [" * ".join([f"units.x{self.metrics.index(m)}"] * power) for m, power in self.terms.values()]
+        columns = {"carried": carried, "metrics": list(self.aliases.values()), "centres": centres}
+        units = self.units(unit_rows, repeated, carried, by_rank=by_rank)
         return query(
             "extract/arm_sums",
-            units=self.units(unit_rows, repeated, carried, by_rank=by_rank),
-            carried=carried,
+            deviations=query("extract/unit_deviations", units=units, **columns),
             clustered=clusters,
-            metrics=list(self.aliases.values()),
-            centres=[" * ".join([f"units.x{self.metrics.index(m)}"] * power) for m, power in self.terms.values()],
+            **columns,
             products=[(index, *self.pair_terms[index]) for index in only or range(len(self.pairs))],
             linear=[list(self.terms).index(metric) for metric in self.metrics],
             drop=self.empty_cells == "drop",

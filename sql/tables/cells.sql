@@ -13,12 +13,12 @@ and not ends_with(cell, ' ') and not ends_with(cell, chr(9));
 -- A whole number written as 7.0, as pandas does beside empty cells, is the name 7.
 create macro without_zero_decimals(cell) as regexp_replace(cell, '^(-?\d+)\.0+$', '\1');
 
--- One character is far quicker to look for than two.
-create macro has_point_zero(cell) as contains(cell, '.') and contains(cell, '.0');
+-- A quick test that nearly all other ids fail.
+create macro may_be_float(cell) as ends_with(cell, '0') and contains(cell, '.');
 
 -- A cell in a column of names, with accents in one form. Finding one plain is ten times faster than trimming it.
 create macro to_id(cell) as case
-    when is_plain(cell) and not has_point_zero(cell) then cell
+    when is_plain(cell) and not may_be_float(cell) then cell
     else without_zero_decimals(nfc_normalize(to_name(cell)))
 end;
 
@@ -29,9 +29,9 @@ create macro is_settled(cell) as regexp_full_match(
 
 -- What `to_id` gives, for the ids of units. It takes longer to plan, and far less time where many are not plain.
 create macro to_unit_id(cell) as case
-    when has_point_zero(cell)
+    when is_plain(cell) and not may_be_float(cell) then cell
+    when contains(cell, '.0')
         then if(regexp_full_match(cell, '-?\d+\.0'), cell[:-3], without_zero_decimals(nfc_normalize(to_name(cell))))
-    when is_plain(cell) then cell
     when strlen(cell) = length(cell) and not contains(cell, chr(9)) then nullif(trim(cell), '')
     when is_settled(cell) then cell
     else nfc_normalize(to_name(cell))
@@ -50,10 +50,11 @@ end)[1];
 
 -- GA4 wraps each value in an object, with a field for each type.
 create macro json_leaf(cell) as list_transform([cell], lambda leaf: case
-    when starts_with(leaf, '{"') and contains(leaf, '_value"') then list_filter(
-        json_extract_string(leaf, ['string_value', 'int_value', 'double_value', 'float_value']),
-        lambda typed: typed is not null
-    )[1]
+    when starts_with(leaf, '{"') and contains(leaf, '_value"')
+        then list_filter(
+            json_extract_string(leaf, ['string_value', 'int_value', 'double_value', 'float_value']),
+            lambda typed: typed is not null
+        )[1]
     else leaf
 end)[1];
 

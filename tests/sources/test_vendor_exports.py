@@ -80,20 +80,23 @@ def test_drafts_do_not_make_a_download_incomplete(tmp_path, offsets, is_whole):
 
 @pytest.fixture
 def statsig_raw(tmp_path):
-    """Two days of one experiment, with an effect of 1 on each. Each top line is followed by a slice that repeats it."""
+    """Two experiments that share users, with an effect of 1 on each of two days. A slice repeats each top line."""
     unit = np.arange(60)
     exposures = {"unit_id": unit, "name": "e1", "experiment_group": np.where(unit % 2, "Test", "Control")}
     exposures |= {"first_exposure_utc": "2026-03-01 20:00:00", "first_exposure_pst_date": "2026-03-01"}
     pd.DataFrame(exposures).to_csv(tmp_path / "e1_first_exposures.csv", index=False)
-    pd.concat(
+    days = pd.concat(
         pd.DataFrame({"pst_ds": day, "unit_id": unit, "metric_name": name, "metric_dimension": part}).assign(
             metric_value=values
         )
         for day in ("2026-03-01", "2026-03-02")
         for name, values in (("gmv", 1 + unit % 2 + unit // 2 % 3), ("mrr", unit // 2 % 5))
         for part in ("!statsig_topline", "ios")
-    ).to_csv(tmp_path / "e1_user_metrics.csv", index=False)
-    return str(tmp_path / "e1_first_exposures.csv"), str(tmp_path / "e1_user_metrics.csv")
+    )
+    days.to_csv(tmp_path / "e1_user_metrics.csv", index=False)
+    pd.DataFrame(exposures | {"name": "e2"})[:30].to_csv(tmp_path / "e2_first_exposures.csv", index=False)
+    days[days["unit_id"] < 30].to_csv(tmp_path / "e2_user_metrics.csv", index=False)
+    return str(tmp_path / "*_first_exposures.csv"), str(tmp_path / "*_user_metrics.csv")
 
 
 @pytest.mark.parametrize("where", [{"metric_dimension": "!statsig_topline"}, {}])
@@ -109,7 +112,7 @@ def test_statsigs_raw_export_is_joined_without_its_slices(statsig_raw, where):
             for name in ("gmv", "mrr")
         },
     )
-    assert got.archive.effect("gmv") == pytest.approx([2])
+    assert got.archive.effect("gmv") == pytest.approx([2, 2])
 
 
 @pytest.mark.parametrize("kind", ["units", "statsig"])

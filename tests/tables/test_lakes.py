@@ -68,6 +68,14 @@ def test_only_a_delta_tables_current_files_are_read(lake, pattern, trials):
     assert effects(lake / pattern) == pytest.approx([2] * trials)
 
 
+def test_summaries_without_an_experiment_are_counted_and_left_out(tmp_path):
+    rows = pd.DataFrame({"experiment": ["a", "a", "b", "b", None], "metric": ["gmv", "mrr"] * 2 + ["gmv"]})
+    write_deltalake(tmp_path, duckdb.from_df(rows.assign(effect=1.0, se=0.5)), partition_by=["experiment"])
+    got = read({"kind": "effects", "path": str(tmp_path)}, candidates=["mrr"])
+    assert got.archive.effect("gmv").tolist() == [1, 1]
+    assert [note.count for note in got.notes("row_without_id")] == [1]
+
+
 def test_deletion_vectors_are_refused_once_they_are_used(lake):
     commit(lake, protocol("deletionVectors"))
     assert effects(lake) == pytest.approx([2] * 3)

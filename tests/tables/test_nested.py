@@ -46,6 +46,13 @@ def test_a_whole_number_is_one_name_however_it_is_written(db):
         assert db.execute(f"select {cell.as_name}, {cell.as_key}, {cell.as_id(TEXT)}").fetchall()[0] == (name,) * 3
 
 
+def test_a_config_may_still_write_a_whole_number_as_a_float():
+    rows = pd.concat([units().assign(version=2.0), units().assign(version=3.0), units().assign(version=2.0, arm=2)])
+    rows = rows.assign(unit=range(len(rows))).astype(float).astype(str)
+    source = {"kind": "units", "data": rows, "control": "0.0", "ignore_arms": ["2.0"], "where": {"version": "2.0"}}
+    assert effects(source, leave_out=["1.0"]) == pytest.approx([1, 1])
+
+
 @pytest.mark.parametrize("control", ["0", "0.0"])
 def test_days_whose_keys_are_floats_add_up_with_those_whose_keys_are_not(tmp_path, control):
     units().assign(date="2026-01-01").to_csv(tmp_path / "1.csv", index=False)

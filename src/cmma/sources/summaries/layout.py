@@ -141,7 +141,7 @@ def _with_spread(table: Table, source: Source, part: Part, free: Sequence[Column
     if is_relative and not any(name_key(column.name) in USUAL["effect"] for column in free):
         alike = alike or list(free)
     usual = usual_columns(alike, FIGURES[kind])
-    spreads = _EFFECT_SPREADS if kind == "effects" else _ARM_SPREADS
+    spreads: Sequence[Sequence[str]] = _EFFECT_SPREADS if kind == "effects" else _ARM_SPREADS
     if part.is_ratio:
         spreads = (*_RATIO_SPREADS, *(option for option in spreads if option not in _RATIO_SPREADS))
     for suffix in SUFFIXES[kind]:

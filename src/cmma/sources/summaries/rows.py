@@ -16,7 +16,7 @@ from cmma.sources.summaries.cells import KEYS, Cells, Readings
 from cmma.sources.summaries.conflicts import settle_conflicts
 from cmma.sources.summaries.figures import arm_figures, denominators, effect_figures
 from cmma.sources.summaries.layout import SUFFIXES, Layout, find_layout
-from cmma.store.queries import Connection
+from cmma.store.queries import Connection, scalar
 from cmma.tables.cells import settle_formats
 from cmma.tables.table import Column, Table
 
@@ -25,6 +25,8 @@ _MOSTLY_WITHOUT_IDS = 0.4
 
 def read_experiments(db: Connection, table: Table, source: Source, config: Config) -> Readings:
     roles = find_roles(table, source)
+    if lost := _null_partition(db, table, roles):
+        return lost
     facts = find_columns(table, source, config.descriptors) | {r: roles[r] for r in EXPERIMENT_FACTS if r in roles}
     numbers = [column for fact, column in facts.items() if fact not in (*DATES, "control", "shipped")]
     table = settle_formats(db, table, source, numbers, [facts[fact] for fact in DATES if fact in facts])
@@ -39,6 +41,8 @@ def read_summaries(
 ) -> Readings:
     """A reading of the config's metrics for each file of the table. A vendor's reader gives its own `layout`."""
     layout = layout or find_layout(table, source, config)
+    if lost := _null_partition(db, table, layout.keys | ({"metric": layout.parts[0].metric} if layout.parts else {})):
+        return lost
     keys, descriptors = layout.keys, find_columns(table, source, config.descriptors)
     snapshots = [keys["snapshot"]] if "snapshot" in keys else []
     figures = [column for part in layout.parts for column in part.figures.values()]
@@ -66,6 +70,18 @@ def read_summaries(
             _add_arms(cells, SUFFIXES[layout.kind], source, config.kpi, readings)
     _add_facts(db, table, keys["experiment"], descriptors, readings)
     return readings
+
+
+def _null_partition(db: Connection, table: Table, roles: Roles) -> Readings | None:
+    """The reading of a file in the folder where Spark puts the rows that lack an id, or None for any other file."""
+    lacking = [role for role in ("experiment", "arm", "metric") if role in roles and roles[role].sql == "null"]
+    if not lacking:
+        return None
+    table.agreed(range(len(table.files)))
+    reading = Reading(why_empty=f"{table.label}: no row has its {listing(lacking)}. Export it again.")
+    rows = scalar(db, f"select count(*) from {table.relation}")
+    reading.note("row_without_id", rows, rows)
+    return Readings([reading])
 
 
 def _add_facts(db: Connection, table: Table, experiment: Column, facts: Roles, readings: Readings) -> None:

@@ -21,12 +21,17 @@ GATE = _COMMON | {
 }
 HEADERS = tuple(name for names in (*EXPERIMENT.values(), *GATE.values()) for name in names.split())
 TOPLINE = "!statsig_topline"
+_RAW_KEYS = ("pst_ds", "unit_id", "metric_type", "metric_name", "metric_dimension")
 
 
 def top_line(db: Connection, table: Table, source: Source, config: Config) -> Table:
     """Statsig's raw metrics without their slices, which repeat what the top line holds. Other tables are unchanged."""
     if source.kind not in ("units", "events") or not (dimension := table.find("metric_dimension")):
         return table
+    if source.kind == "events" and table.find("pst_ds") and table.find("unit_id"):
+        # The export of each experiment that a unit was in has that unit's days.
+        keys = ", ".join(key.as_name for key in map(table.find, _RAW_KEYS) if key)
+        table = table.with_columns([Column("event_id", f"concat_ws('|', {keys})")])
     tested = [*source.where, *(name for metric in config.metrics.values() for name in getattr(metric, "where", ()))]
     is_whole = f"lower({dimension.as_name}) = {literal(TOPLINE)}"
     if dimension in map(table.find, tested) or not column(

@@ -14,8 +14,10 @@ import sqlalchemy
 import cmma
 from cmma.cli import main
 from helpers import (
+    DAY,
     DEFINED,
     METRICS,
+    START,
     analyze,
     assert_close,
     assert_same_effects,
@@ -37,6 +39,26 @@ def awkward_units():
     return units.assign(arm=units.arm.replace("control", " Control"), bought=units.gmv > 20, gmv=units.gmv + 1e6)
 
 
+def rough_tables():
+    """A ramp by company with a flag's `false`, and a log with copies, in which orders carry an account's id."""
+    assignments, log, _ = raw_tables(experiments=2, users=400, events=2000)
+    company = assignments.unit.str[2:].astype(int)
+    day = (assignments.time - START).dt.days
+    assignments = assignments.assign(
+        company=company,
+        time=assignments.time + (5 + 4 * (assignments.experiment == "e1") + company % 7 - day) * DAY,
+        arm=np.where(company // 7 % 10 < np.where(company % 7 < 4, 1, 7), "b", "control"),
+    )
+    log = log.assign(event_id=log.index, unit=log.unit.mask(log.event == "order", "account " + log.unit))
+    return {
+        "rough_exposures": pd.concat([assignments, assignments[::3].assign(arm="false")], ignore_index=True),
+        "rough_events": pd.concat(
+            [log, log[::4].assign(time=(log.time + DAY).mask(log.index == 0))], ignore_index=True
+        ),
+        "accounts": assignments[["unit"]].assign(account="account " + assignments.unit),
+    }
+
+
 @cache
 def tables():
     assignments, log, _ = raw_tables(experiments=3, users=120, events=3000)
@@ -46,6 +68,7 @@ def tables():
         "units": awkward_units(),
         "exposures": assignments,
         "happenings": log,
+        **rough_tables(),
         "wide_units": few.join(many),
         "text_units": few.assign(mrr=(1000 * few.gmv).map("{:,.2f}".format), ndcg=few.gmv.astype(str)),
     }
@@ -112,8 +135,25 @@ class SameAsFiles:
         )
         assert_same_effects(result, expected, rtol=1e-7)
         assert [(n.reason, n.count) for n in result.quality.notes] == [
-            (n.reason, n.count) for n in expected.quality.notes
+            (n.reason, n.count) for n in expected.quality.notes if n.reason != "identical_events"
         ]
+
+    def test_rough_logs_are_cleaned_there(self, database):
+        def run(place):
+            ends = raw_tables(experiments=2)[2]
+            return analyze(
+                {"kind": "assignments", "columns": {"cluster": "company"}, **place("rough_exposures")},
+                {"kind": "events", "duplicates": "drop", **place("rough_events")},
+                {"kind": "identities", "columns": {"alias": "account"}, **place("accounts")},
+                source("experiments", ends.assign(start=ends.end - 6 * DAY)),
+                metrics=DEFINED,
+                candidates=["clicks"],
+                max_degree=1,
+            )
+
+        result = run(lambda name: {"table": name, **database[1]})
+        assert_same_effects(result, run(lambda name: {"data": tables()[name]}), rtol=1e-7)
+        assert {"clustered", "split_changed", "event_repeated"} <= {note.reason for note in result.quality.notes}
 
     def test_the_printed_query_gives_a_source_with_full_covariances(self, database, tmp_path, capsys):
         names = ["mrr", "ndcg", "bought"]

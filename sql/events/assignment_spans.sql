@@ -11,14 +11,13 @@ select
     count(assignments.moment) as dated,
     min(assignments.moment) as first_moment,
     max(assignments.moment) as last_moment,
-    sum(case when assignments.moment = floor(assignments.moment / 86400000000) * 86400000000 then 0 else 1 end)
-        as timed,
+    sum(case when assignments.moment % 86400000000 = 0 then 0 else 1 end) as timed,
     sum({{ digest }}) as digest
 from ({{ assignments }}) as assignments
 group by
     {% for name in keys %}
     assignments.{{ name }},
     {% endfor %}
-    floor(assignments.moment / 86400000000),
+    case when assignments.moment is not null then floor(assignments.moment / 86400000000) end,
     assignments.experiment,
     assignments.label

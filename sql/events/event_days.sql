@@ -25,7 +25,7 @@ from (
         {% if in_duckdb %}
         (events.moment // 86400000000)::integer as day_number
         {% else %}
-        floor(events.moment / 86400000000) as day_number
+        case when events.moment is not null then floor(events.moment / 86400000000) end as day_number
         {% endif %}
     from ({{ events }}) as events
 ) as dated

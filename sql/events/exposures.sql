@@ -7,7 +7,8 @@ select
     min(assignments.counted_arm) as arm,
     min(assignments.since_start) as started,
     min(assignments.ended) as ended,
-    cast(floor((min(assignments.since_start) - min(assignments.origin)) / 86400000000) as integer) as first_day,
+    cast(floor(coalesce(min(assignments.since_start) - min(assignments.origin), 0) / 86400000000) as integer)
+        as first_day,
     {% if clustered %}
     min(case when assignments.counted_arm is not null then assignments.cluster_id end) as cluster_id,
     {% endif %}

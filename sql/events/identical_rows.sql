@@ -17,8 +17,9 @@ from (
             {{ event_type }} as event_type,
             floor(events.moment / {{ 2 * tick }}) as pair_of_ticks
         from ({{ events }}) as events
+        where events.moment is not null
     ) as alike
-    where alike.event_type > 0 and alike.unit is not null and alike.moment is not null
+    where alike.event_type > 0 and alike.unit is not null
     group by alike.event_type, alike.pair_of_ticks, alike.{{ columns | join(", alike.") }}
 ) as pairs
 group by pairs.event_type

@@ -21,8 +21,8 @@ left join (
         {% else %}
         {{ metric.function }}({{ metric.modifier }}case
             when
-                events.{{ log.latest }} >= spans.started + {{ metric.start }}
-                and events.{{ log.latest }} < spans.started + {{ metric.stop }}
+                events.{{ log.latest or "moment" }} >= spans.started + {{ metric.start }}
+                and events.{{ log.latest or "moment" }} < spans.started + {{ metric.stop }}
                 then events.{{ metric.value }}
         end) as {{ metric.name }},
         {% endif %}
@@ -30,7 +30,7 @@ left join (
         spans.{{ identity | join(", spans.") }}
     from ({{ log.rows }}) as events
     inner join ({{ windows }}) as spans on {{ log.matches }}
-    where events.{{ log.latest }} >= spans.started + {{ log.start }} and events.moment < spans.ended
+    where events.{{ log.latest or "moment" }} >= spans.started + {{ log.start }} and events.moment < spans.ended
     group by spans.{{ identity | join(", spans.") }}
 ) as {{ log.name }} on {{ log_keys[loop.index0] }}
 {% endfor %}

@@ -69,7 +69,8 @@ def read_table(
 
     def selected(table: Table) -> tuple[T, Reading]:
         before = Reading()
-        opened, reading = use(select_rows(db, named_after_file(table, file, source), source.where, before))
+        table = statsig.top_line(db, named_after_file(table, file, source), source, config)
+        opened, reading = use(select_rows(db, table, source.where, before))
         reading.extend(before)
         return opened, reading
 

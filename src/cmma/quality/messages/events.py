@@ -4,7 +4,8 @@ from cmma.quality.messages.message import Message
 
 MESSAGES = {
     "row_without_time": Message(
-        "Rows left out because their time is missing or unreadable: {count} ({share}), in {files}."
+        "Rows left out because their time is missing or unreadable, such as {experiments}: {count} ({share}), in "
+        "{files}."
     ),
     "stray_time": Message("Rows left out because their time lies far outside the rest: {count}, in {files}."),
     "exposed_before_start": Message(

@@ -260,7 +260,7 @@ def note_fates(fates: pd.DataFrame, reading: Reading) -> None:
 
 def source_notes(schedule: Schedule, logs: Sequence[LogDays]) -> pd.DataFrame:
     """Rows for `read_notes`, on the tables as a whole. Stops if a metric's events match too few units."""
-    matches = {}
+    matches: dict[str, Matches] = {}
     for log in logs:
         unknown = tallies(log.tallies, "unknown").groupby("metric")["row_count"].sum()
         matches |= {name: Matches(log.plan.source, n, n - unknown.get(name, 0)) for name, n in log.events.items()}

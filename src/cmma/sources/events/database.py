@@ -129,7 +129,7 @@ class _RemoteLog:
         if days.dated_files:
             rows = f"select unit, moment + {DAY - 1} as moment, {', '.join(plan.values)} from ({rows}) as dated"
         elif not (plan.source.duplicates or has_ids):
-            store.add(self._count_identical(days))
+            self._refuse_identical(days)
         store.close()
         return days, days.as_log(name, rows)
 
@@ -187,16 +187,14 @@ class _RemoteLog:
         alike = ["moment", *plan.values, *others] if drops else []
         return query("events/first_copies", events=rows, alike=alike), bool(event_id)
 
-    def _count_identical(self, days: LogDays) -> Reading:
+    def _refuse_identical(self, days: LogDays) -> None:
         """Stop if more rows are identical than chance explains. The other columns are read only if that may be so."""
-        reading, plan, run = Reading(), self.plan, self.remote.run
+        plan, run = self.plan, self.remote.run
         copies, day = count_in_database(self._rows({}), plan, days.finest_step, [], run)
-        if copies and (others := self._others):
+        if day is not None and (others := self._others):
             copies, day = count_in_database(self._rows(others), plan, days.finest_step, list(others), run)
         if day is not None:
             raise too_many_copies(plan.source.location, copies, day)
-        reading.note("identical_events", copies)
-        return reading
 
 
 def _needed_days(schedule: Schedule, plan: LogPlan) -> list[tuple[int, int]]:

@@ -60,7 +60,7 @@ class Log:
     rows: str
     metrics: Sequence[Aggregate]
     on: Sequence[str] = ("unit",)
-    latest: str = "moment"
+    latest: str | None = None
 
     @property
     def matches(self) -> str:

@@ -227,7 +227,8 @@ class LogFiles:
 
     def _stage(self, files: Mapping[int, FileCells]) -> dict[int, int]:
         """Add the files' events to `staged`, and return how many copies each file loses."""
-        db, scratch, copies = self.store.db, self.resources.scratch, {}
+        db, scratch = self.store.db, self.resources.scratch
+        copies: dict[int, int] = {}
         parts = [stage(db, chunk, self._select(chunk), scratch) for chunk in in_chunks(files)]
         if parts and self.is_read_whole:
             rows, labels = f"({' union all '.join(f'from {part}' for part in parts)})", [f.label for f in self.files]

@@ -163,7 +163,7 @@ def as_events(
     db: Connection, logs: Sequence[LogFile], scores: SearchScores, source: Source, plan: LogPlan
 ) -> FileCells:
     """An event for each search. One that the log repeats for several experiments counts once."""
-    zoned = {}
+    zoned: dict[bool, str] = {}
     for log in logs:
         has_zone, is_mixed = survey_zones(db, log.table, log.roles["time"], source)
         zoned |= dict.fromkeys([True, False] if is_mixed else [has_zone], log.table.label)

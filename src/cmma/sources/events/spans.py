@@ -23,6 +23,7 @@ from cmma.store.queries import records
 
 Row = dict[str, Any]
 Run = Callable[[str], pd.DataFrame]
+_EMPTY = "an empty cell"
 
 
 def add_assignment_spans(
@@ -37,7 +38,7 @@ def add_assignment_spans(
     reading.note("row_without_id", total - _sum(keyed, "named"), total)
     undated = _sum(keyed, "row_count") - _sum(keyed, "dated")
     _require_times(undated, _sum(keyed, "row_count"), "rows", cells, source, run)
-    reading.note("row_without_time", undated, total)
+    _note_undated(undated, total, cells, source, reading, run)
     for (experiment, arm), rows in _grouped(keyed, "experiment", "label").items():
         reading.add_row("file_arms", experiment=experiment, arm=arm, row_count=_sum(rows, "row_count"))
     for row in keyed:
@@ -60,7 +61,7 @@ def add_event_days(
     everything = records(census)
     days, total = [row for row in everything if pd.notna(row["day_number"])], _sum(everything, "row_count")
     _require_times(total - _sum(days, "row_count"), total, "rows", cells, plan.source, run)
-    reading.note("row_without_time", total - _sum(days, "row_count"), total)
+    _note_undated(total - _sum(days, "row_count"), total, cells, plan.source, reading, run)
     add_unknown(everything, plan, reading)
     for day in days:
         start = int(day["day_number"]) * DAY
@@ -118,16 +119,25 @@ def _require_times(lost: int, total: int, what: str, cells: Cells, source: Sourc
     is_most = lost > total / 2 and what == "rows"
     if not (is_most or (are_many(lost, total) and not source.bad_times)):
         return
-    time = find_roles(cells.table, source)["time"]
-    cell = run(f"select max({cells.name(time)}) as cell from {cells.relation} where {cells.moment(time)} is null")[
-        "cell"
-    ][0]
-    example = f'such as "{cell[:60]}"' if pd.notna(cell) else "as their cell is empty"
     mend = 'Correct them, or set bad_times = "drop" on the source to leave them out.'
     raise InputError(
-        f"{cells.table.label}: {lost:,} of {total:,} {what} have no time that can be read, {example}. "
-        + (f'Is `time` the right column? Write "{time.name}" as in 2026-03-01T10:00:00Z.' if is_most else mend)
+        f"{cells.table.label}: {lost:,} of {total:,} {what} have no time that can be read, such as "
+        f"{_unreadable_time(cells, source, run)}. "
+        + ("Is `time` the right column? Write it as in 2026-03-01T10:00:00Z." if is_most else mend)
     )
+
+
+def _note_undated(lost: int, total: int, cells: Cells, source: Source, reading: Reading, run: Run) -> None:
+    if lost:
+        # A note has no place for an example but that of its experiment. A database is spared the scan for one.
+        example = _unreadable_time(cells, source, run) if cells.table.reader else _EMPTY
+        reading.note("row_without_time", lost, total, example)
+
+
+def _unreadable_time(cells: Cells, source: Source, run: Run) -> str:
+    time = find_roles(cells.table, source)["time"]
+    found = run(f"select max({cells.name(time)}) as cell from {cells.relation} where {cells.moment(time)} is null")
+    return f'"{cell[:60]}"' if pd.notna(cell := found["cell"][0]) else _EMPTY
 
 
 def _sum(rows: Iterable[Row], name: str) -> int:

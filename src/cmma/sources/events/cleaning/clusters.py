@@ -5,14 +5,14 @@ from collections.abc import Callable, Mapping
 import pandas as pd
 
 from cmma.config import Config, Source
-from cmma.sources.design.clusters import Grouping, refuse_clusters
+from cmma.sources.design.clusters import refuse_clusters
 from cmma.sources.design.outside import Arms, in_test
 from cmma.sources.events.join import Bounds, ends_query
 from cmma.sources.events.rows import Cells
 from cmma.sources.names import names_a_time
 from cmma.sources.roles import find_columns, find_roles
 from cmma.sources.selection import where_columns
-from cmma.store.queries import literal, query
+from cmma.store.queries import query
 from cmma.tables.table import Column
 
 
@@ -37,13 +37,5 @@ def notice_clusters(
     """Raise if one of `others` lies within the arms of an experiment. `rows` is from `assignment_rows`."""
     assignments = f"select * from ({rows}) as assignments where {in_test(outside)}"
     units = query("events/unit_columns", assignments=assignments, ends=ends_query(bounds), columns=list(others))
-    groups = run(query("events/value_groups", units=units, columns=list(others)))
-    groups = groups.astype(dict.fromkeys(["units_each", "is_split", "times"], float))
-    for experiment, its_groups in groups.groupby("experiment"):
-        arm_units = its_groups.loc[its_groups["name"] == "arm", ["units_each", "times"]]
-        arms = arm_units["units_each"].repeat(arm_units["times"].astype(int))
-        by_column = its_groups[its_groups["name"] != "arm"].groupby("name")
-        if any(Grouping.of(g["units_each"], g["is_split"], g["times"], arms).is_within_arms for _, g in by_column):
-            sample = run(f"select * from ({units}) as units where experiment = {literal(experiment)}")
-            names = {alias: column.name for alias, column in others.items()}
-            refuse_clusters(sample, names, cells.table.label, source, find_roles(cells.table, source)["unit"].name)
+    names = {alias: column.name for alias, column in others.items()}
+    refuse_clusters(run, units, names, cells.table.label, source, find_roles(cells.table, source)["unit"].name)

@@ -122,7 +122,7 @@ def event_type(plan: LogPlan) -> str:
 def tally_days(db: Connection, staged: str, plan: LogPlan, days: pd.Series, tick: int, *alike: str) -> dict[int, Tally]:
     """Count the rows that agree in their unit, values and the columns `alike`. `days` has the rows of each day."""
     row = f"hash(unit, hash({', '.join([*plan.values, *alike])})) >> {65 - _ROW_BITS}"
-    tallies = {}
+    tallies: dict[int, Tally] = {}
     for batch in _batches(days):
         # With the time added to a hash, sorting brings copies and neighbours next to each other.
         slot = f"(moment // {DAY} - {batch[0]}) * {_TYPES} + {event_type(plan)}"

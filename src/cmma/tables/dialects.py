@@ -1,8 +1,8 @@
 """Writing our portable SQL for one database, and what each database needs said in its own way.
 
-Portable SQL is DuckDB's, with four functions of our own: `cmma_exact(text)` compares byte by byte,
-`cmma_number(cell)` reads a cell of any type, and `cmma_micros(time)` gives Unix microseconds, as does
-`cmma_zoned_micros(time)` for a time that carries its zone.
+Portable SQL is DuckDB's, with five functions of our own: `cmma_exact(text)` compares byte by byte,
+`cmma_number(cell)` reads a cell of any type, `cmma_is_whole(text)` tests for a whole number written as 7.0, and
+`cmma_micros(time)` gives Unix microseconds, as does `cmma_zoned_micros(time)` for a time that carries its zone.
 """
 
 import re
@@ -18,6 +18,7 @@ from cmma.common.text import suggestion
 # No real figure is this large, and its square overflows. So a cell that is no number can't pass for one.
 POISON = "1e300"
 _PLAIN_NUMBER = "'^ *[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)? *$'"
+_WHOLE = "^-?[0-9]+[.]0+$"
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Dialect:
     number: str | None = None
     micros: str | None = None
     zoned_micros: str | None = None
+    is_whole: str | None = None
     ending: str = ""
 
 
@@ -52,13 +54,19 @@ _DIALECTS = {
     "sqlite": Dialect(
         number=f"case when cast($x as numeric) = $x then cast($x as real) when trim($x) <> '' then {POISON} end",
         micros="cast(round((julianday($x) - 2440587.5) * 86400000) as integer) * 1000",
+        is_whole="$x glob '*[0-9].0*' and rtrim(ltrim($x, '-0123456789'), '0') = '.'",
     ),
     "mysql": Dialect(
         exact="(convert($x using utf8mb4) collate utf8mb4_bin)",
         number=f"case when $x regexp {_PLAIN_NUMBER} then cast($x as double) when trim($x) <> '' then {POISON} end",
         micros="timestampdiff(microsecond, '1970-01-01', $x)",
+        is_whole=f"$x regexp '{_WHOLE}'",
     ),
-    "tsql": Dialect(exact="($x collate Latin1_General_100_BIN2)", micros="datediff_big(microsecond, '1970-01-01', $x)"),
+    "tsql": Dialect(
+        exact="($x collate Latin1_General_100_BIN2)",
+        micros="datediff_big(microsecond, '1970-01-01', $x)",
+        is_whole="$x like '%[0-9].0%' and $x not like '%[^-0-9.]%' and $x not like '%.%[^0]%'",
+    ),
     # By default, an alias replaces a column of its name in the rest of its select, and an outer join gives 0 for null.
     "clickhouse": Dialect(
         number="case when trim(toString($x)) <> '' then "
@@ -144,6 +152,8 @@ def translate(sql: str, dialect: str, relations: Mapping[str, str], *, pretty: b
             (argument,) = call.expressions
             if template := getattr(overrides, name) or getattr(overrides, name.removeprefix("zoned_")):
                 call.replace(exp.Var(this=template.replace("$x", write(argument))))
+            elif name == "is_whole":
+                call.replace(exp.RegexpLike(this=argument, expression=exp.Literal.string(_WHOLE)))
             elif name == "number":
                 call.replace(exp.cast(argument, "double"))
             else:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
 from pathlib import Path
-from string import digits
 from typing import Any
 
 import pandas as pd
@@ -62,13 +61,11 @@ class RemoteCells:
     _probed: dict[tuple[str, str], Any] = field(default_factory=dict, compare=False)
 
     def name(self, column: Column) -> str:
-        """Trimmed text, in which 7.0 is 7. Not every database has regular expressions."""
+        """Trimmed text, in which 7.0 is 7."""
         if self.remote and self.remote.database.dialect == "redshift" and self.kind(column) == "boolean":
             return f"case when {column.sql} then 'true' when not {column.sql} then 'false' end"  # it has no such cast
-        text = without_digits = f"trim(cast({column.sql} as varchar))"
-        for digit in digits:
-            without_digits = f"replace({without_digits}, '{digit}', '')"
-        is_whole = f"{text} like '%_.0%' and replace({text}, '0', '') like '%.' and {without_digits} in ('.', '-.')"
+        text = f"trim(cast({column.sql} as varchar))"
+        is_whole = f"strpos({text}, '.0') > 0 and cmma_is_whole({text})"  # the first test is far quicker
         whole = f"substring({text}, 1, strpos({text}, '.') - 1)"
         return f"cmma_exact(case when {is_whole} then {whole} else nullif({text}, '') end)"
 

@@ -24,10 +24,14 @@ def without_stale_files(labels: Sequence[str], unwanted: Collection[str], patter
     if list(paths.values()) == [whole]:
         return list(paths)
 
+    with_logs = {label.partition(f"/{LOG}/")[0] for label in labels if f"/{LOG}/" in label}
+
     @cache
     def table_at(place: str) -> tuple[str, str] | None:
         """The format and the root of the table that a folder is, or lies in."""
-        for name, (marker, sign) in _MARKERS.items():
+        # In a bucket each look is a request, so one partition of many is not taken for a table of its own.
+        is_partition = is_bucket(place) and "=" in posixpath.basename(place) and place not in with_logs
+        for name, (marker, sign) in () if is_partition else _MARKERS.items():
             if any(sign in entry for entry in _names_in(posixpath.join(place, marker))):
                 return name, place
         parent = posixpath.dirname(place)

@@ -16,6 +16,7 @@ from cmma.sources.context import Hooks
 from cmma.sources.design.clusters import groupings
 from cmma.sources.design.outside import outside_labels
 from cmma.sources.design.periods import find_periods
+from helpers import stored_run
 
 # Each arm's weight in the first and in the second week.
 SPLITS = {
@@ -135,6 +136,34 @@ def test_arms_are_compared_within_periods(tmp_path, place):
     idle = [("closed", "2026-03-08"), ("late", "2026-03-01")]
     alone = sum(((worlds[name]["exposure"] == day) & (worlds[name]["arm"] == "control")).sum() for name, day in idle)
     assert read.notes("no_comparison")[0].count == alone
+
+
+def test_a_number_is_a_day_of_exposure_only_if_mapped(tmp_path):
+    rows = stepped(world(np.random.default_rng(1), "e", "up"))
+    rows["exposure"] = rows["exposure"].dt.day
+    _, kept, _ = run(units(rows, tmp_path))
+    assert figures(kept, "e", "b") == expected(rows.assign(exposure=0), "b")
+    _, kept, _ = run(units(rows, tmp_path, columns={"exposure": "exposure"}))
+    assert figures(kept, "e", "b") == expected(rows, "b")
+
+
+@pytest.mark.slow
+def test_periods_and_clusters_are_carried_from_week_to_week(tmp_path):
+    rng = np.random.default_rng(12)
+    worlds = {name: stepped(world(rng, name, "up", 400, 3)) for name in ("gone", "same")}
+    for name, rows in worlds.items():
+        rows.to_csv(tmp_path / f"{name}.csv", index=False)
+    config = tmp_path / "cmma.toml"
+    config.write_text(
+        'kpi = "gmv"\ncandidates = ["clicks"]\nkeep_vanished = true\n'
+        '[[sources]]\nkind = "units"\npath = "*.csv"\ncolumns = { cluster = "company" }\n'
+    )
+    stored_run(config)
+    (tmp_path / "gone.csv").unlink()
+    result = stored_run(config)
+    assert result.run.files_read == 0
+    effects = {row["experiment"]: [row["effect"], row["se"] ** 2] for row in result.effects if row["metric"] == "gmv"}
+    assert effects == {name: expected(rows, "b", by="company") for name, rows in worlds.items()}
 
 
 def test_a_loss_of_units_is_no_ramp(tmp_path):

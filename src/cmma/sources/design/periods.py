@@ -10,6 +10,8 @@ Counts = NDArray[np.float64]
 _LEVEL = 0.001
 # Once the allocation is known to have changed, a needless cut costs next to nothing, and a missed one leaves a bias.
 _LATER_LEVEL = 0.05
+# A variance from fewer units than this is too rough to be worth a cut that may be needless.
+_FEWEST = 5
 # A treatment can itself move a unit's first day of activity, but hardly so far that an arm's odds change by half.
 _CLEAR_CHANGE = 1.5
 
@@ -27,8 +29,10 @@ def find_periods(counts: Counts, *, by_activity: bool = False, only_certain: boo
     starts, unsettled = [0, cut], [(0, cut), (cut, len(counts))]
     while unsettled:
         first, stop = unsettled.pop()
-        cut, p_value = _best_cut(counts[first:stop])
-        if cut and p_value < (_LEVEL / (stop - first - 1) if only_certain else _LATER_LEVEL):
+        part = counts[first:stop]
+        cut, p_value = _best_cut(part)
+        is_certain = p_value * (len(part) - 1) < _LEVEL
+        if cut and (is_certain or (not only_certain and p_value < _LATER_LEVEL and _is_harmless(part, cut))):
             starts.append(first + cut)
             unsettled += [(first, first + cut), (first + cut, stop)]
     return sorted(starts)
@@ -54,6 +58,12 @@ def _log_likelihood(counts: Counts) -> Counts:
     """Of each row, under the multinomial distribution that fits it best."""
     total = counts.sum(axis=-1)
     return np.asarray(special.xlogy(counts, counts).sum(axis=-1) - special.xlogy(total, total))
+
+
+def _is_harmless(counts: Counts, cut: int) -> bool:
+    """Whether each arm that has units keeps enough of them on both sides of the cut to be compared there."""
+    fewer = np.minimum(counts[:cut].sum(axis=0), counts[cut:].sum(axis=0))
+    return bool((fewer[counts.any(axis=0)] >= _FEWEST).all())
 
 
 def _is_clear(counts: Counts, cut: int) -> bool:

@@ -42,6 +42,7 @@ class UnitFile:
     rows: str | None = None
     sums_skip_empty: bool = False
     unsettled: Source | None = None
+    exposure_is_mapped: bool = False
 
     @classmethod
     def of_query(cls, table: Table, aliases: Mapping[str, str]) -> "UnitFile":
@@ -79,7 +80,9 @@ class UnitFile:
             day = roles["first_day"].sql
         elif time := roles.get("exposure") or roles.get("first_exposure") or roles.get("snapshot"):
             order = snapshot_order(self.table, time)
-            day = f"floor({order} / if({order} >= {FIRST_DATE}, {SECONDS_A_DAY}, 1))"
+            # A number in a column that is only named like an exposure may count the exposures.
+            number = order if self.exposure_is_mapped or time == roles.get("snapshot") else "null"
+            day = f"floor(if({order} >= {FIRST_DATE}, {order} / {SECONDS_A_DAY}, {number}))"
         cluster = roles["cluster"].as_key if "cluster" in roles else "null::text"
         return {"first_day": f"if(isfinite({day}::double), {day}, null)", "cluster_id": cluster}
 
@@ -108,7 +111,12 @@ def unit_layout(table: Table, source: Source, config: Config) -> UnitFile:
     if not is_long:
         roles = {role: column for role, column in roles.items() if role not in ("metric", "value", "denominator")}
     return UnitFile(
-        table, roles, {} if is_long else metrics, rows=source.rows, sums_skip_empty=source.empty_cells == "zero"
+        table,
+        roles,
+        {} if is_long else metrics,
+        rows=source.rows,
+        sums_skip_empty=source.empty_cells == "zero",
+        exposure_is_mapped="exposure" in source.columns,
     )
 
 

@@ -3,9 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from cmma.common.errors import ambiguous
 from cmma.config import Source
@@ -22,27 +20,23 @@ class Grouping:
     """How a column groups one experiment's units, beside what randomising each unit alone would give.
 
     Attributes:
-        arm_units: The units of each arm.
+        chance: The probability that two units that were randomised alone are in different arms.
         groups, units: The values that several units share, and those units.
         agreeing: The sum, over those units, of the share of a unit's fellows that are in its arm.
     """
 
-    arm_units: NDArray[np.number]
+    arms: float
+    chance: float
     groups: float
     units: float
     agreeing: float
-
-    @property
-    def chance(self) -> float:
-        """The probability that two units that were randomised alone are in different arms."""
-        return float(1 - np.square(self.arm_units / np.sum(self.arm_units)).sum())
 
     @property
     def is_within_arms(self) -> bool:
         """Whether the data alone show clusters. A column with a value or two for each arm only describes the arms."""
         return bool(
             self.units - self.agreeing <= _MOST_DISAGREEMENT * self.chance * self.units
-            and self.groups > 2 * len(self.arm_units)
+            and self.groups > 2 * self.arms
             and self.chance * (self.units - self.groups) >= _FEWEST_EXPECTED
         )
 
@@ -57,12 +51,9 @@ def groupings(
 ) -> dict[tuple[str, str], Grouping]:
     """By experiment and column, for the portable query `units`, which has an experiment, an arm and `columns`."""
     counts = run(query("extract/unit_groups", units=units, columns=" ".join(columns), has_unit=has_unit))
-    figures = counts[["unit_count", "shared", "sharing", "agreeing"]].to_numpy(float)
-    return {
-        (experiment, name): Grouping(figures[rows, 0], *figures[rows, 1:].sum(axis=0))
-        for (experiment, name), rows in sorted(counts.groupby(["experiment", "column_name"]).indices.items())
-        if figures[rows, 0].any()
-    }
+    figures = counts[["arms", "chance", "shared", "sharing", "agreeing"]].to_numpy(float)
+    keys = zip(counts["experiment"], counts["column_name"], strict=True)
+    return {key: Grouping(*row) for key, row in zip(keys, figures, strict=True)}
 
 
 def refuse_clusters(
@@ -91,7 +82,7 @@ def refuse_clusters(
     if not unit or not (within := [key for key, grouping in by_column.items() if grouping.is_within_arms]):
         return
     # A company's size lies within arms as well as its id does.
-    experiment, name = min(within, key=lambda key: (key[1] not in ids, key[0], round(by_column[key].groups)))
+    experiment, name = min(within, key=lambda key: (key[1] not in ids, key[0], round(by_column[key].groups), key))
     column = others[name]
     choices: list[tuple[str, Mapping[str, object]]] = [
         (f'"{column}" was randomised', {"columns": source.columns | {"cluster": column}}),

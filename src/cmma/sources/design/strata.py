@@ -134,7 +134,8 @@ def _clustered(census: Census, of_units: Census, design: Design, reading: Readin
         if not counts["shared"].any():
             continue
         arm_units = of_units[experiment].groupby("arm")["draws"].sum().to_numpy()
-        grouping = Grouping(arm_units, *counts[["shared", "sharing", "agreeing"]].sum())
+        chance = 1 - np.square(arm_units / arm_units.sum()).sum()
+        grouping = Grouping(len(arm_units), chance, *counts[["shared", "sharing", "agreeing"]].sum())
         if grouping.is_within_arms or (design.clusters == "mapped" and not grouping.is_across_arms):
             clustered[experiment] = counts.assign(draws=counts["draws"] * (1 - counts["in_two_arms"]))
             reading.note(

@@ -1,6 +1,7 @@
 -- One row per file and day of a log: its events, those with a time of day, and those whose unit is not among `units`.
 -- For each metric, also the events that count, the unknown among them, and the `faults`: values that are empty or no
 -- number. For each of `ticks`, the events whose time is a multiple of it.
+-- sqlfluff:templater:jinja:context:ticks:x
 select
     dated.place,
     dated.day_number,

@@ -1,6 +1,7 @@
 -- One row per experiment and unit: its arm, its first exposure, and why it is left out, if it is.
 -- Times are microseconds. An assignment before the start or after the end, such as a roll-out's, does not count.
 -- `ends` has each experiment's `Bounds`.
+-- sqlfluff:templater:jinja:context:clustered:True
 select
     assignments.experiment,
     assignments.unit,

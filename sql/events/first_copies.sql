@@ -1,11 +1,11 @@
--- The rows of `events` without the later copies of each `event_id`, and of each value of `alike` where there is no id.
+-- The rows of `events` without the later copies of each `event_id`, and of each value of `keys` where there is no id.
 select ranked.*
 from (
     select
         events.*,
         row_number() over (
             partition by
-                {% for name in alike %}
+                {% for name in keys %}
                 case when events.event_id is null then events.{{ name }} end,
                 {% endfor %}
                 events.unit,
@@ -14,4 +14,4 @@ from (
         ) as copy_number
     from ({{ events }}) as events
 ) as ranked
-where ranked.copy_number = 1{{ "" if alike else " or ranked.event_id is null" }}
+where ranked.copy_number = 1{{ "" if keys else " or ranked.event_id is null" }}

@@ -1,5 +1,7 @@
--- One row per type of event: the rows that repeat another in time and in `columns`, and the first day that has one.
+-- One row per type of event: the rows that repeat another in time and in `keys`, and the first day that has one.
 -- Their neighbours repeat another in the next tick of the clock. Half of those lie in the same pair of ticks.
+-- sqlfluff:templater:jinja:context:tick:1000
+-- sqlfluff:templater:jinja:context:event_type:1
 select
     pairs.event_type,
     sum(pairs.copies) as copies,
@@ -20,6 +22,6 @@ from (
         where events.moment is not null
     ) as alike
     where alike.event_type > 0 and alike.unit is not null
-    group by alike.event_type, alike.pair_of_ticks, alike.{{ columns | join(", alike.") }}
+    group by alike.event_type, alike.pair_of_ticks, alike.{{ keys | join(", alike.") }}
 ) as pairs
 group by pairs.event_type

@@ -1,6 +1,6 @@
--- One row per experiment and unit that is in just one arm while it runs, with a value of each of `columns`.
+-- One row per experiment and unit that is in just one arm while it runs, with a value of each of `keys`.
 select
-    {% for name in columns %}
+    {% for name in keys %}
     min(assignments.{{ name }}) as {{ name }},
     {% endfor %}
     assignments.experiment,

@@ -1,4 +1,5 @@
 -- Copy into the workspace what the last run had and the sources no longer give.
+-- An older release may have stored as 7.0 the name that is now read as 7.
 
 -- An experiment that spans files, and has lost units with a file, is taken whole from the last run.
 create or replace temp table shrunk as
@@ -60,13 +61,24 @@ where metric = other_metric;
 {% for table in ["arm_moments", "given_effects", "arm_snapshots"] %}
 insert into {{ table }}
 select old_rows.* replace ({{ kept }} as source)
-from previous.{{ table }} as old_rows
+from (
+    select * replace (without_zero_decimals(experiment) as experiment, without_zero_decimals(arm) as arm)
+    from previous.{{ table }}
+) as old_rows
 anti join fresh as firsts on old_rows.experiment = firsts.experiment and old_rows.metric = firsts.metric
 anti join fresh as seconds on old_rows.experiment = seconds.experiment and old_rows.other_metric = seconds.metric;
 
 {% endfor %}
 insert into experiment_facts
 select old_rows.* replace ({{ kept }} as source)
-from previous.experiment_facts as old_rows
+from (
+    select
+        old_facts.* replace (
+            without_zero_decimals(old_facts.experiment) as experiment,
+            if(old_facts.fact in ('control', 'shipped'), without_zero_decimals(old_facts.value), old_facts.value)
+                as value
+        )
+    from previous.experiment_facts as old_facts
+) as old_rows
 anti join experiment_facts
     on old_rows.experiment = experiment_facts.experiment and old_rows.fact = experiment_facts.fact;

@@ -101,15 +101,18 @@ class AssignmentFiles:
     def _open(self, places: Sequence[int]) -> dict[int, Reading]:
         def open_one(place: int) -> tuple[FileCells | None, Reading]:
             def look(table: Table) -> tuple[FileCells, Reading]:
-                return open_cells(db, table, source), Reading.of(table)
+                return open_cells(db, table, source, self.opened), Reading.of(table)
 
             with job_cursor(self.resources) as db:
                 return read_table(db, self.files[place], source, self.store.config, self.resources, look)
 
         source = self.store.source
-        results = dict(zip(places, map_locally(open_one, places), strict=True))
-        self.opened |= {place: cells for place, (cells, _) in results.items() if cells}
-        return {place: reading for place, (_, reading) in results.items()}
+        readings: dict[int, Reading] = {}
+        for some in (places[:1], places[1:]):  # the first file answers some questions for the others
+            results = dict(zip(some, map_locally(open_one, some), strict=True))
+            self.opened |= {place: cells for place, (cells, _) in results.items() if cells}
+            readings |= {place: reading for place, (_, reading) in results.items()}
+        return readings
 
     def _stage(self, files: Mapping[int, FileCells]) -> list[tuple[Mapping[int, FileCells], str]]:
         def select(alike: Mapping[int, FileCells]) -> str:

@@ -117,6 +117,12 @@ class LogDays:
         return [tick for tick in ticks if tick < DAY or at_midnight > strays["row_count"].sum()]
 
     @property
+    def _is_uniform(self) -> bool:
+        on_tick = tallies(self.tallies, "tick").groupby("label")["row_count"].sum()
+        is_single = len(self.ticks) == 1 and not self.dated_files and self.strays.empty
+        return is_single and on_tick.get(str(self.ticks[0])) == self.whole["row_count"].sum()
+
+    @property
     def finest_step(self) -> int:
         """The least time between two events that every clock of the log can show, other than one of dates."""
         return max((tick for tick in self.ticks if tick < DAY), default=1)
@@ -126,7 +132,7 @@ class LogDays:
         first, last = self.digests.index[0] * DAY, (self.digests.index[-1] + 1) * DAY
         usual = f"where moment >= {first} and moment < {last}" if len(self.strays) else ""
         values = ", ".join(self.plan.values)
-        rest = rest_of_tick(self.ticks)
+        rest = rest_of_tick(self.ticks, is_uniform=self._is_uniform)
         rows = f"select unit, {moment} as moment, {rest} as rest, {values} from ({rows}) as logged {usual}"
         rows = f"select unit, moment, moment + rest as latest, {values} from ({rows}) as timed"
         return Log(name, rows, list(self.plan.aggregates.values()), latest="latest")

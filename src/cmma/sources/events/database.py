@@ -185,7 +185,7 @@ class _RemoteLog:
             if not (copies["copies"][0] or drops):
                 return rows, True
         alike = ["moment", *plan.values, *others] if drops else []
-        return query("events/first_copies", events=rows, alike=alike), bool(event_id)
+        return query("events/first_copies", events=rows, keys=alike), bool(event_id)
 
     def _refuse_identical(self, days: LogDays) -> None:
         """Stop if more rows are identical than chance explains. The other columns are read only if that may be so."""

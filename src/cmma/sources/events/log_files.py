@@ -172,7 +172,7 @@ class LogFiles:
 
     def _open(self, place: int) -> Reading:
         def look(table: Table) -> tuple[FileCells, Reading]:
-            cells = open_cells(store.db, table, store.source, self.plan.amounts(table))
+            cells = open_cells(store.db, table, store.source, self.opened, self.plan.amounts(table))
             return replace(cells, event_id=event_id_column(cells, store.source, self._run)), Reading.of(table)
 
         store = self.store
@@ -205,31 +205,39 @@ class LogFiles:
         """The events with each unit's fingerprint. Flags are written and joined fastest as booleans."""
         rows = []
         for cells, keep, place in map(one_scan, by_layout(files)):
-            # A sum does not depend on the order of the columns, nor on those that are empty.
-            hashes = "".join(
-                f" + if({c.sql} is null, 0, hash({literal(name_key(c.name))}, {c.text}) >> 40)"
-                for c in other_columns(cells.table, self.plan)
-                if self.plan.source.duplicates != "keep"
-            )
-            own_id = FINGERPRINT.replace("unit", "id")
-            event_id = (
-                f"list_transform([{cells.event_id.as_key}], lambda id: if(id is null, null, {own_id}))[1]"
-                if cells.event_id
-                else "null::ubigint"
-            )
-            more = {"content": f"((0::ubigint{hashes}) % {2**31})::integer", "event_id": event_id}
+            more = self._marks(cells)
             cells = replace(cells, shortest_id=self.assignments.units.shortest)
             rows.append(event_rows(cells, self.plan, more, keep, place, self.assignments.aliases))
         flags = "".join(f", {name} = 1 as {name}" for name in self._flags)
-        return (
-            f"select * replace (if(unit is null, null, {FINGERPRINT}) as unit{flags}) from ({' union all '.join(rows)})"
-        )
+        events = " union all by name ".join(rows)
+        return f"select * replace (if(unit is null, null, {FINGERPRINT}) as unit{flags}) from ({events})"
+
+    def _marks(self, cells: FileCells) -> dict[str, str]:
+        """SQL for hashes of the `event_id` and of the other `content`, as far as the file has them."""
+        marks = {}
+        if self.plan.source.duplicates != "keep" and (others := other_columns(cells.table, self.plan)):
+            # A sum does not depend on the order of the columns, nor on those that are empty.
+            hashes = (f"if({c.sql} is null, 0, hash({literal(name_key(c.name))}, {c.text}) >> 40)" for c in others)
+            marks["content"] = f"(({' + '.join(hashes)}) % {2**31})::integer"
+        if cells.event_id:
+            fingerprint = f"if(unit is null, null, {FINGERPRINT})".replace("unit", "id")
+            marks["event_id"] = f"list_transform([{cells.event_id.as_key}], lambda id: {fingerprint})[1]"
+        return marks
+
+    def _save(self, files: Mapping[int, FileCells]) -> str:
+        """A relation of the files' events. Marks that no file has are not written, as that takes time."""
+        saved = stage(self.store.db, files, self._select(files), self.resources.scratch)
+        has = {name for alike in by_layout(files) for name in self._marks(alike[min(alike)])}
+        content = "coalesce(content, 0)" if "content" in has else "0"
+        event_id = "event_id" if "event_id" in has else "null::ubigint"
+        others = f"* exclude ({', '.join(has)})" if has else "*"
+        return f"(select {others}, {content} as content, {event_id} as event_id from {saved})"
 
     def _stage(self, files: Mapping[int, FileCells]) -> dict[int, int]:
         """Add the files' events to `staged`, and return how many copies each file loses."""
         db, scratch = self.store.db, self.resources.scratch
         copies: dict[int, int] = {}
-        parts = [stage(db, chunk, self._select(chunk), scratch) for chunk in in_chunks(files)]
+        parts = [self._save(chunk) for chunk in in_chunks(files)]
         if parts and self.is_read_whole:
             rows, labels = f"({' union all '.join(f'from {part}' for part in parts)})", [f.label for f in self.files]
             rows, copies = without_copies(db, rows, self.plan, labels, scratch, identical=self.drops_identical)

@@ -70,13 +70,20 @@ class FileCells:
         return None if self.has_zone else self.source.timezone
 
 
-def open_cells(db: Connection, table: Table, source: Source, amounts: Sequence[Column] = ()) -> FileCells:
+def open_cells(
+    db: Connection, table: Table, source: Source, opened: Mapping[int, FileCells], amounts: Sequence[Column] = ()
+) -> FileCells:
+    """`opened` has other files of the source."""
     time = find_roles(table, source)["time"]
     # A fault in text has to show now, while the file can still be converted.
     counts = "".join(f", count({column.sql})" for column in table.columns if table.is_text)
     if not scalar(db, f"select count(*){counts} from {table.relation}"):
         raise EmptyTableError(f"{table.label}: there are no rows. Export it again.")
     table = settle_formats(db, table, source, amounts, [time])
+    # Without a `timezone`, the zone of a typed time only decides a warning, which is worth no query for each file.
+    like = next(iter(opened.values()), None)
+    if like and time.is_typed_time and not source.timezone and time in like.table.columns:
+        return FileCells(table, source, like.has_zone)
     has_zone, is_mixed = survey_zones(db, table, time, source)
     return FileCells(table, source, has_zone, is_mixed=is_mixed)
 

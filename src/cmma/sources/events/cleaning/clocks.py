@@ -25,8 +25,10 @@ def ticks_in_use(on_tick: Mapping[int, int]) -> list[int]:
     ]
 
 
-def rest_of_tick(ticks: Sequence[int]) -> str:
-    """SQL for how much later than its `moment` an event may have happened."""
+def rest_of_tick(ticks: Sequence[int], *, is_uniform: bool) -> str:
+    """SQL for how much later than its `moment` an event may have happened. `is_uniform` if all lie on the one tick."""
+    if is_uniform:
+        return str(ticks[0] - 1)
     cases = "".join(f" when moment % {tick} = 0 then {tick - 1}" for tick in reversed(ticks))
     return f"case{cases} else 0 end" if ticks else "0"
 

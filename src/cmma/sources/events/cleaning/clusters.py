@@ -36,6 +36,6 @@ def notice_clusters(
 ) -> None:
     """Raise if one of `others` lies within the arms of an experiment. `rows` is from `assignment_rows`."""
     assignments = f"select * from ({rows}) as assignments where {in_test(outside)}"
-    units = query("events/unit_columns", assignments=assignments, ends=ends_query(bounds), columns=list(others))
+    units = query("events/unit_columns", assignments=assignments, ends=ends_query(bounds), keys=list(others))
     names = {alias: column.name for alias, column in others.items()}
     refuse_clusters(run, units, names, cells.table.label, source, find_roles(cells.table, source)["unit"].name)

@@ -67,7 +67,10 @@ def event_id_column(cells: Cells, source: Source, run: Callable[[str], pd.DataFr
 def other_columns(table: Table, plan: LogPlan) -> list[Column]:
     """The columns that can tell two events apart, besides the unit, the time and the amounts."""
     roles = find_roles(table, plan.source)
-    read = {roles["unit"], roles["time"], *plan.amounts(table)}
+    read: set[Column | None] = {roles["unit"], roles["time"], *plan.amounts(table)}
+    # Where every metric takes one value of a column, the metrics that count an event already say which it has.
+    wheres = [metric.where for _, metric in plan.values.values()]
+    read |= {table.find(name) for name in wheres[0] if all(len(where.get(name, ())) == 1 for where in wheres)}
     # pandas writes its index without a header, and a second export numbers its rows anew.
     named = (c for c in table.columns if c.name.strip() and not c.name.startswith(("Unnamed: ", "__index_level_")))
     return [column for column in named if column not in read and not column.is_constant]
@@ -204,7 +207,7 @@ def count_in_database(
 ) -> tuple[int, int | None]:
     """The identical rows of the query `rows` that have a time of day, and a day with some if they are beyond chance."""
     columns = ["unit", *plan.values, *alike]
-    types = run(query("events/identical_rows", events=rows, columns=columns, event_type=event_type(plan), tick=tick))
+    types = run(query("events/identical_rows", events=rows, keys=columns, event_type=event_type(plan), tick=tick))
     odd = (int(row.day_number) for row in types.itertuples() if _beyond_chance(row.copies, row.neighbours))
     return int(types["copies"].sum()), next(odd, None)
 

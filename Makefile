@@ -38,7 +38,8 @@ bench: $(UV)
 	$(SYNC) --group bench --extra dask
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
-soak: install
+soak: $(UV)
+	$(SYNC) --group test
 	$(BIN)/python benchmarks/soak.py $(ARGS)
 
 docs: $(UV)

@@ -2,10 +2,12 @@
 
 After every run, faulted or not: the warehouse opens, latest/ is a complete run, and no finished run is lost. Each run
 that finishes equals a fresh analysis. At the end, every change of the verdict has been delivered as an alert.
+Every second lane keeps its state in a bucket, on a moto server on loopback.
 """
 
 import argparse
 import json
+import logging
 import multiprocessing
 import os
 import random
@@ -37,6 +39,7 @@ from cmma.config import load_config
 from cmma.pipeline.run import open_run, past_runs
 from cmma.result.history import verdict_changed
 from cmma.sources.context import Hooks
+from cmma.store.output import Output
 from cmma.tasks.support.environment import prepare_prefect
 
 FAULTS = {"SIGKILL": 26, "full disk": 8, "overlap": 6, "changing file": 10}
@@ -46,6 +49,7 @@ candidates = ["mrr"]
 max_degree = 1
 keep_runs = 20
 name = "{name}"
+output = "{output}"
 alerts.block = "custom-webhook/{name}"
 sources = [{{ kind = "units", path = "units" }}]
 """
@@ -61,7 +65,10 @@ class Lane:
         self.fresh: cmma.Result | None = None
         self.seconds = {False: 1.0, True: 5.0}
         (folder / "units").mkdir(parents=True)
-        self.config.write_text(CONFIG.format(name=folder.name))
+        self.config.write_text(
+            CONFIG.format(name=folder.name, output=f"s3://soak/{folder.name}" if seed % 2 else "out")
+        )
+        self.output = Output(load_config(self.config))
         for number in range(12):
             self.write(number, linked=True)
 
@@ -87,8 +94,10 @@ class Lane:
         elif fault == "changing file":
             self.while_changing()
         elif fault == "overlap":
-            for child in [self.start(in_flow), self.start(in_flow)]:
-                self.record(self.outcome(child, in_flow), in_flow)
+            ids = [self.outcome(child, in_flow) for child in [self.start(in_flow), self.start(in_flow)]]
+            assert any(ids)
+            for run_id in ids:  # in a bucket, the later of the two stops with a message
+                self.record(run_id, in_flow, may_fail=self.output.in_bucket)
         elif fault == "full disk":
             self.record(
                 self.outcome(self.start(in_flow, room=int(10 ** self.rng.uniform(2, 6.5))), None),
@@ -149,20 +158,21 @@ class Lane:
 
     def record(self, run_id: str | None, in_flow: bool, *, may_fail: bool = False) -> None:
         assert run_id or may_fail
+        self.tally["with state in a bucket"] += self.output.in_bucket
         self.tally.update(["runs", "finished" if run_id else "stopped", *(["through the flow"] if in_flow else [])])
         if run_id:
             self.finished.add(run_id)
             self.fresh = self.fresh or cmma.analyze(self.config)
-            found = cmma.load_result(self.folder / "cmma-output" / "runs" / run_id)
+            found = cmma.load_result(self.output.where(run_id))
             assert (found.verdict.headline, found.excluded) == (self.fresh.verdict.headline, self.fresh.excluded)
             pd.testing.assert_frame_equal(found.effects_table(), self.fresh.effects_table(), rtol=1e-9)
 
     def require_whole(self) -> None:
-        output = self.folder / "cmma-output"
-        latest = cmma.load_result(output / "latest")
-        assert (output / "latest" / "report.html").read_text().endswith("</html>")
-        assert len((output / "latest" / "effects.csv").read_text().splitlines()) == 1 + len(latest.effects)
-        with duckdb.connect(output / "warehouse.duckdb", read_only=True) as db:
+        output = self.output
+        latest = cmma.load_result(output.where(None))
+        assert output.read("latest/report.html").endswith(b"</html>")
+        assert len(output.read("latest/effects.csv").splitlines()) == 1 + len(latest.effects)
+        with output.opened(), duckdb.connect(output.warehouse, read_only=True) as db:
             runs, with_moments = (
                 {row[0] for row in db.sql(f"select run_id from {t}").fetchall()} for t in ("runs", "run_moments")
             )
@@ -213,8 +223,11 @@ def child(
     elif kill:
         store = Run.store
         Run.store = lambda *arguments: arm() or store(*arguments)
-    with suppress(*([BlockedError] if room else [])):
+    try:
         pipe.send(run(config, in_flow))
+    except BlockedError as error:
+        if not (room or "Another run committed" in str(error)):
+            raise
     os._exit(0)
 
 
@@ -249,6 +262,23 @@ def soak(folder: Path, seed: int, runs: int, flows: int) -> Counter[str]:
 
 
 @contextmanager
+def bucket_server() -> Iterator[None]:
+    from moto.server import ThreadedMotoServer
+
+    logging.getLogger("werkzeug").setLevel(logging.CRITICAL)
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    url = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    settings = {"ENDPOINT_URL": url, "ACCESS_KEY_ID": "id", "SECRET_ACCESS_KEY": "key", "EC2_METADATA_DISABLED": "true"}
+    os.environ |= {f"AWS_{name}": value for name, value in (settings | {"DEFAULT_REGION": "us-east-1"}).items()}
+    httpx.put(f"{url}/soak").raise_for_status()
+    try:
+        yield
+    finally:
+        server.stop()
+
+
+@contextmanager
 def prefect_server(home: Path) -> Iterator[None]:
     with socket.create_server(("127.0.0.1", 0)) as listener:
         port = listener.getsockname()[1]
@@ -277,6 +307,7 @@ if __name__ == "__main__":
     each = [-(-total // options.lanes) for total in (options.runs, options.flows)]
     with (
         tempfile.TemporaryDirectory() as scratch,
+        bucket_server(),
         prefect_server(Path(scratch, "prefect")),
         ProcessPoolExecutor(options.lanes, multiprocessing.get_context("spawn")) as pool,
     ):

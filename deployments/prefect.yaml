@@ -3,7 +3,7 @@
 #   export CMMA_CONFIG=/absolute/path/to/cmma.toml
 #   prefect --no-prompt deploy --all --prefect-file deployments/prefect.yaml
 #
-# Workers need cmma installed, and the config, its sources and its output folder at those paths.
+# Workers need cmma installed, and the config at that path. Without a lasting disk, keep its sources and its output in a bucket.
 name: cmma
 pull: []
 
@@ -26,4 +26,7 @@ deployments:
 
   - <<: *north_star
     name: ad-hoc
+    parameters:
+      config: "{{ $CMMA_CONFIG }}"
+      ad_hoc: true
     description: Try another KPI, candidates or experiments with a custom run. The weekly verdict stays as it is.

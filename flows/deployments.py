@@ -26,7 +26,7 @@ def serve_deployments(path: Path) -> None:
         north_star.to_deployment(
             deployment_name(config, kind),
             schedule=Cron(config.schedule.cron, timezone=config.schedule.timezone) if kind == "weekly" else None,
-            parameters={"config": str(path.resolve())},
+            parameters={"config": str(path.resolve()), "ad_hoc": kind == "ad-hoc"},
             description=description,
             tags=[config.name],  # by which the alerts know a run that crashes before it starts
             entrypoint_type=EntrypointType.MODULE_PATH,

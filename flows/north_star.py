@@ -1,30 +1,39 @@
 """The main job: from experiment results to a north-star report."""
 
+from contextlib import suppress
 from datetime import UTC, date, datetime
 
 from prefect import State, flow
 from prefect.runtime import flow_run
 
-from cmma.common.errors import KNOWN_FAULTS
+from cmma.common.errors import KNOWN_FAULTS, InputError
 from cmma.config import chosen_overrides, load_config
 from cmma.pipeline.assemble import Findings
 from cmma.pipeline.run import artifact_prefix, open_run
+from cmma.store.failures import record_failure
+from cmma.store.output import Output
 from cmma.tasks.alert import deliver_alerts, tell_of_failure, watch_this_run
 from cmma.tasks.decide import decide_verdict, weigh_evidence
 from cmma.tasks.extract import extract_sources
 from cmma.tasks.fit import check_relevance, fit_candidates
 from cmma.tasks.forecast import forecast_tests
-from cmma.tasks.publish import fail, publish_report, store_run
+from cmma.tasks.publish import fail, log_outcome, publish_report, store_run
 from cmma.tasks.screen import screen_trials
 from cmma.tasks.summarize import summarize_effects
-from cmma.tasks.support.stage import announce
+from cmma.tasks.support.runs import drop_known_tracebacks, is_of_ad_hoc_deployment, lost_state_warning, typed_name
+from cmma.tasks.support.stage import announce, warn
 from cmma.tasks.validate import validate_data
 
 
 def _run_name() -> str:
-    overrides = chosen_overrides(flow_run.parameters)
-    kind = f"ad-hoc analysis ({', '.join(overrides)})" if overrides else "weekly analysis"
-    return f"{kind} {datetime.now(UTC):%Y-%m-%d}"
+    parameters, overrides = flow_run.parameters, {}
+    with suppress(InputError):  # the run itself will say so
+        overrides = chosen_overrides(parameters)
+    kind = (
+        "ad-hoc analysis" if overrides or parameters.get("ad_hoc") or is_of_ad_hoc_deployment() else "weekly analysis"
+    )
+    keys = f" ({', '.join(overrides)})" if overrides else ""
+    return typed_name() or f"{kind}{keys} {datetime.now(UTC):%Y-%m-%d}"
 
 
 @flow(name="north-star", flow_run_name=_run_name, persist_result=False)
@@ -36,6 +45,8 @@ def north_star(
     since: date | None = None,
     until: date | None = None,
     leave_out: list[str] | None = None,
+    no_covariates: bool = False,
+    ad_hoc: bool = False,
 ) -> str | State[None]:
     """Find the candidate metric that causes the KPI to rise. Overriding the config makes the run ad hoc.
 
@@ -43,20 +54,28 @@ def north_star(
         config: The path of cmma.toml, on the machine that runs the flow.
         kpi: Another KPI than the config's.
         candidates: Other candidate metrics than the config's.
-        covariates: Other covariates than the config's. An empty list means none.
+        covariates: Other covariates than the config's.
         since: Use only experiments that started on or after this day.
         until: Use only experiments that ended on or before this day.
-        leave_out: Ids of experiments to leave out.
+        leave_out: Experiments to leave out, or single trials such as exp-088/b.
+        no_covariates: Use no covariates. An empty list of them says the same, but a form drops that.
+        ad_hoc: Leave the weekly verdict as it is, even without an override.
 
     Returns:
         The run's folder, for `cmma.load_result`.
     """
-    overrides = chosen_overrides(locals())
-    settings, extraction = None, None
+    parameters, ad_hoc = dict(locals()), ad_hoc or is_of_ad_hoc_deployment()
+    settings, extraction, overrides = None, None, {}
+    drop_known_tracebacks()
     try:
+        overrides = chosen_overrides(parameters)
+        ad_hoc = ad_hoc or bool(overrides)
         settings = load_config(config, overrides)
         watch_this_run(settings)
-        with open_run(settings, overrides, announce) as run:
+        with open_run(settings, overrides, announce, ad_hoc=ad_hoc) as run:
+            if not run.weekly and (warning := lost_state_warning(settings)):
+                run.warnings.append(warning)
+                warn(warning)
             deliver_alerts(run)  # any that an earlier run left
             extraction = extract_sources(run)
             validation = validate_data(run, extraction)
@@ -70,9 +89,12 @@ def north_star(
             report = weigh_evidence(run, found)
             folder = store_run(run, report, extraction)
             publish_report(run, report)
+            log_outcome(run, report.result)
             return folder
     except Exception as error:
+        if settings:
+            record_failure(Output(settings), error, overrides, ad_hoc=ad_hoc)
         tell_of_failure(settings, error)
         if not isinstance(error, KNOWN_FAULTS):
             raise
-        return fail(error, None if extraction else artifact_prefix(settings, overrides))
+        return fail(error, None if extraction else artifact_prefix(settings, ad_hoc=ad_hoc))

@@ -17,7 +17,7 @@ from prefect.exceptions import PrefectException
 from prefect.schedules import Cron
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
-from cmma.common.errors import BlockedError, InputError
+from cmma.common.errors import KNOWN_FAULTS, BlockedError, InputError
 from cmma.config import load_config
 from cmma.flows.deployments import deployment_name
 from cmma.report.site import serving_reports
@@ -38,7 +38,7 @@ def serve(path: Path, port: int, report_port: int | None, say: Callable[[str], N
         raise InputError(
             f'{path}, schedule, cron: "{config.schedule.cron}" is not a cron line such as "0 7 * * 1".'
         ) from None
-    log_path = config.resolve(config.output) / "serve.log"
+    log_path = Output(config).serve_log
     log_path.parent.mkdir(parents=True, exist_ok=True)
     settings = get_current_settings()
     api, ui = settings.api.url, settings.ui_url
@@ -69,7 +69,7 @@ def serve(path: Path, port: int, report_port: int | None, say: Callable[[str], N
         require_server()
         try:
             alerts.set_up(config)
-        except InputError as error:  # the block may have to be made in this very UI
+        except KNOWN_FAULTS as error:  # the block may have to be made in this very UI
             say(f"Alerts are not set up yet, and the next run tries again. {error}")
         command = ["cmma.flows.deployments", str(path.resolve())]
         processes["runner"] = running.enter_context(_started(command, {"PREFECT_API_URL": api}, log))

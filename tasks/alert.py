@@ -11,7 +11,7 @@ from cmma.config import Config
 from cmma.pipeline.run import Run
 from cmma.store.output import Output
 from cmma.tasks.support import alerts
-from cmma.tasks.support.stage import announce
+from cmma.tasks.support.stage import announce, warn
 
 _SUBJECTS = {
     "cmma.verdict.changed": "the verdict changed",
@@ -26,8 +26,8 @@ def watch_this_run(config: Config) -> None:
         return
     try:
         alerts.set_up(config)
-    except KNOWN_FAULTS as error:
-        announce(f"Alerts are not set up: {error}")
+    except Exception as error:
+        warn(f"Alerts are not set up: {error if isinstance(error, KNOWN_FAULTS) else type(error).__name__}")
     if config.name not in flow_run.tags:
         announce(f'A crash of this run would go unheard. Give its deployment the tag "{config.name}".')
 
@@ -48,7 +48,7 @@ def deliver_alerts(run: Run) -> None:
 
 def mark_finished(run: Run) -> None:
     """The run is stored by now, so it must not fail because the server missed this."""
-    if run.config.alerts and not run.overrides:
+    if run.config.alerts and not run.ad_hoc:
         try:
             alerts.emit(run.config, alerts.FINISHED, {"run": run.id})
         except KNOWN_FAULTS as error:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from prefect import State
+from prefect import State, get_run_logger
 from prefect.states import Failed
 
 from cmma.pipeline.run import Run
@@ -11,6 +11,8 @@ from cmma.report.blocks import Link
 from cmma.report.markdown import escape
 from cmma.report.model import Report
 from cmma.report.sections.record import unread_quality
+from cmma.result.model import Result
+from cmma.result.wording import by_urgency
 from cmma.sources.extract import Extraction
 from cmma.tasks.alert import deliver_alerts, mark_finished
 from cmma.tasks.support.stage import announce, publish, stage
@@ -44,6 +46,13 @@ def publish_report(run: Run, report: Report) -> None:
         *report.all_candidates,
     )
     mark_finished(run)
+
+
+def log_outcome(run: Run, result: Result) -> None:
+    """What an operator looks for at the end of a run's log."""
+    decisions = (f"{one.experiment}/{one.arm}: {one.decision}. {one.why}" for one in by_urgency(result.forecasts))
+    for line in (result.verdict.headline, *decisions, f"Report: {run.output.report_link(run.id)}"):
+        get_run_logger().info("%s", line)
 
 
 def fail(error: Exception, prefix: str | None) -> State[None]:

@@ -12,7 +12,7 @@ import pytest
 import cmma
 from cmma.cli import main
 from cmma.cli.parser import build_parser
-from cmma.config import Alerts, Config, Engine, Metric, Schedule, Source, load_config
+from cmma.config import Alerts, Config, Engine, Metric, Quality, Schedule, Source, load_config
 from cmma.result.candidates import Candidate
 from cmma.sources.guess.table import guess_file
 from cmma.store.queries import Resources, connect
@@ -90,7 +90,10 @@ def test_the_example_of_covariances(tmp_path):
 
 @pytest.mark.parametrize(
     ("page", "models"),
-    [("configuration", [Config, Source, Metric, Schedule, Alerts, Engine]), ("results", [cmma.Result, Candidate])],
+    [
+        ("configuration", [Config, Source, Metric, Schedule, Alerts, Engine, Quality]),
+        ("results", [cmma.Result, Candidate]),
+    ],
 )
 def test_every_key_is_documented(page, models):
     text = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
@@ -106,7 +109,8 @@ def test_the_reference_names_no_key_that_the_config_lacks():
         for key in re.findall(r"`(.*?)`", cell)
     }
     assert (
-        named - {key for model in (Config, Source, Metric, Schedule, Alerts, Engine) for key in model.model_fields}
+        named
+        - {key for model in (Config, Source, Metric, Schedule, Alerts, Engine, Quality) for key in model.model_fields}
         == set()
     )
 

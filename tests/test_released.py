@@ -102,7 +102,7 @@ def start_stored_deployment(server, config):
 
 
 def what_runs_leave(server, folder):
-    """A weekly run, one whose verdict and data are worse, an ad-hoc run and the study."""
+    """An ad-hoc run of the stored deployment, a weekly one, one whose verdict and data are worse, and the study."""
 
     def events():
         query = {"filter": {"event": {"prefix": ["cmma."]}, "resource": {"id": ["cmma.pinned"]}}}
@@ -110,10 +110,11 @@ def what_runs_leave(server, folder):
 
     units = unit_rows()
     config = project(folder, units, top='name = "pinned"')
-    assert artifacts(server, start_stored_deployment(server, config))
+    assert "pinned-ad-hoc-verdict" in artifacts(server, start_stored_deployment(server, config))
+    assert main(["run", str(config)]) == 0
     project(folder, units.assign(gmv=np.random.default_rng(0).normal(20, 1, len(units))), top='name = "pinned"')
     write(units[units.experiment == "e01"].assign(arm="b"), folder / "units" / "e01.parquet")
-    for arguments in (["run", config], ["run", config, "--leave-out", "e02"], ["simulate", "--replicates", "4"]):
+    for arguments in (["run", config], ["simulate", "--replicates", "4"]):
         assert main(list(map(str, arguments))) == 0
     for event in wait_for(lambda: len(events()) >= 2 and events(), "the events"):
         yield from (f"the event {event['event']} has {key}" for key in event["payload"])

@@ -1,5 +1,6 @@
 """The Python interface. What takes seconds to load is imported by the function that needs it."""
 
+import errno
 import json
 from collections.abc import Mapping
 from datetime import date
@@ -117,10 +118,10 @@ def analyze(config: Any = "cmma.toml", /, **settings: Any) -> Result:
 
 
 def load_result(path: str | Path = "cmma-output/latest") -> Result:
-    """Read a result.json, or the one in a run's folder."""
-    file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
+    """Read a result.json, or the one in a run's folder, which may be in a bucket."""
+    file: Path | str = Path(path) / "result.json" if Path(path).is_dir() else path
     try:
-        document = json.loads(file.read_bytes())
+        document = json.loads(_from_bucket(str(file)) if "://" in str(file) else Path(file).read_bytes())
         if document["schema_version"] > model.SCHEMA_VERSION:
             raise InputError(f"{file}: a newer release wrote this result. Upgrade cmma.")
         return Result.model_validate(document)
@@ -128,3 +129,17 @@ def load_result(path: str | Path = "cmma-output/latest") -> Result:
         raise InputError(f"{file}: can't be read: {error.strerror}. `cmma run` writes a result.") from None
     except (json.JSONDecodeError, UnicodeDecodeError, ValidationError, KeyError, TypeError):
         raise InputError(f"{file}: this is not a result.json that cmma wrote.") from None
+
+
+def _from_bucket(url: str) -> bytes:
+    """An output's `latest` is whatever its newest commit says."""
+    from cmma.config.sections import is_bucket
+    from cmma.store.bucket import Bucket
+
+    if not is_bucket(url):
+        raise InputError("a result's URL has to be in a bucket, such as s3://bucket/cmma/latest, without credentials.")
+    folder, _, name = (url if url.endswith(".json") else f"{url.rstrip('/')}/result.json").rpartition("/")
+    output = folder.removesuffix("/latest")
+    if (text := Bucket(output).get(name) if output == folder else Bucket(output).read(f"latest/{name}")) is None:
+        raise FileNotFoundError(errno.ENOENT, "there is no such object")
+    return text

@@ -5,25 +5,25 @@ before it could read its config, crashed, or never started.
 """
 
 import time
-from datetime import UTC, datetime, timedelta
-from itertools import pairwise
+from datetime import timedelta
 from typing import Any
 
-from cronsim import CronSim, CronSimError
+import httpx
 from prefect import get_client
 from prefect.automations import AutomationCore, EventTrigger, Posture, SendNotification
 from prefect.blocks.abstract import NotificationBlock
 from prefect.blocks.core import Block
 from prefect.events import Event, Resource
 from prefect.events.clients import get_events_client
+from prefect.exceptions import PrefectException
 from prefect.utilities.asyncutils import run_coro_as_sync
 
 from cmma.common.errors import BlockedError, InputError
 from cmma.config import Alerts, Config
+from cmma.config.schedule import longest_wait
 from cmma.store.output import Output
 
 FINISHED, _ARMED = "cmma.weekly-run.finished", "cmma.alerts.armed"
-_USUAL_GRACE = timedelta(hours=6)
 # The server answers before it has loaded a new automation, has no way to say when it has, and misses events until then.
 _LOADING_SECONDS = 2
 
@@ -58,6 +58,17 @@ def notify(config: Config, subject: str, text: str, link: str) -> None:
 
 def set_up(config: Config) -> None:
     """Make the server's automations for this config what it asks for, however often this is called."""
+    try:
+        _set_up(config)
+    except (httpx.HTTPError, PrefectException) as error:
+        status = f", HTTP {error.response.status_code}" if isinstance(error, httpx.HTTPStatusError) else ""
+        raise BlockedError(
+            f"The Prefect server did not take the automations ({type(error).__name__}{status}). On Prefect Cloud, "
+            "managing them is a permission of its own."
+        ) from None
+
+
+def _set_up(config: Config) -> None:
     wanted = _automations(config, config.alerts) if config.alerts else {}
     with get_client(sync_client=True) as client:
         for name in _names(config):
@@ -89,7 +100,7 @@ def _automations(config: Config, alerts: Alerts) -> dict[str, AutomationCore]:
         {"prefect.resource.role": "tag", "prefect.resource.id": f"prefect.tag.{config.name}"},
     ]
     stopped = EventTrigger(expect={"prefect.flow-run.Failed", "prefect.flow-run.Crashed"}, match_related=ours)
-    within = _longest_wait(config, alerts)
+    within = longest_wait(config)
     overdue = EventTrigger(
         match={"prefect.resource.id": f"cmma.{config.name}"},
         after={FINISHED, _ARMED},
@@ -121,20 +132,13 @@ def _same(one: AutomationCore, other: AutomationCore) -> bool:
     )
 
 
-def _longest_wait(config: Config, alerts: Alerts) -> timedelta:
-    try:
-        times = CronSim(config.schedule.cron, datetime(2024, 1, 1, tzinfo=UTC))
-        gap = max(after - before for before, after in pairwise([next(times) for _ in range(400)]))
-    except (CronSimError, StopIteration):
-        raise InputError(f'{config.label}, schedule, cron: "{config.schedule.cron}" is not a cron line.') from None
-    return gap + (timedelta(hours=alerts.overdue_hours) if alerts.overdue_hours else min(_USUAL_GRACE, gap))
-
-
 def _block(alerts: Alerts) -> NotificationBlock:
     try:
         block = Block.load(alerts.block)
     except ValueError:
         raise InputError(f'alerts, block: Prefect has no block "{alerts.block}". Create it under Blocks.') from None
+    except Exception as error:  # its class may not be installed, or the server may refuse it
+        raise BlockedError(f'The block "{alerts.block}" can\'t be loaded ({type(error).__name__}).') from None
     if not isinstance(block, NotificationBlock):
         raise InputError(f'alerts, block: "{alerts.block}" is no notification block, such as a Slack webhook.')
     return block

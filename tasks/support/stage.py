@@ -1,20 +1,24 @@
 """What every task shares: its options, its log and its artifacts."""
 
 import logging
+import time
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+import httpx
 from prefect import Task, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import task_run
 
+from cmma.common.errors import BlockedError
 from cmma.report.blocks import Section
 from cmma.report.markdown import render_markdown
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_PAUSES = (1.0, 5.0, 20.0)
 
 # The task runs that this process has started, which a temporary server must record before it stops.
 started_task_runs: set[str] = set()
@@ -41,5 +45,21 @@ def announce(message: str) -> None:
     logging.getLogger("cmma.progress").info("%s", message)
 
 
+def warn(message: str) -> None:
+    get_run_logger().warning("%s", message)
+    logging.getLogger("cmma.progress").info("%s", message)
+
+
 def publish(prefix: str, description: str, *sections: Section) -> None:
-    create_markdown_artifact(render_markdown(*sections), key=f"{prefix}-{sections[0].key}", description=description)
+    """Create the artifact of these sections, trying again if the server does not take it."""
+    key, text = f"{prefix}-{sections[0].key}", render_markdown(*sections)
+    for pause in (*_PAUSES, None):
+        try:
+            create_markdown_artifact(text, key=key, description=description)
+            return
+        except httpx.HTTPError as error:
+            if pause is None:
+                raise BlockedError(
+                    f"The Prefect server did not take the artifact {key} ({type(error).__name__})."
+                ) from None
+            time.sleep(pause)

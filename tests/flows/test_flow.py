@@ -1,11 +1,13 @@
 """The flows against a real Prefect server: tasks, artifacts, events, failures and work pools."""
 
-import json
 import os
+import re
 
+import httpx
 import numpy as np
 import pytest
 from report.stores import metric_store
+from s3 import serving_s3
 
 import cmma
 from cmma.cli import main
@@ -21,7 +23,9 @@ from helpers import (
     post,
     project,
     serving,
+    stored_run,
     task_names,
+    unit_rows,
     wait_for,
     write,
 )
@@ -45,6 +49,10 @@ KEYS = ["verdict", "forecasts", "impact", "data-quality", "relevance", "candidat
 
 def last_run(server):
     return api(server, "flow_runs", sort="START_TIME_DESC", flow_runs={"start_time": {"is_null_": False}})[0]
+
+
+def log_of(server, run):
+    return [line["message"] for line in api(server, "logs", logs={"flow_run_id": {"any_": [run["id"]]}})]
 
 
 def test_a_run_has_named_tasks_keyed_artifacts_and_files(connected, tmp_path, capsys, monkeypatch):
@@ -95,6 +103,7 @@ def test_overrides_from_flags_and_from_python_make_a_run_ad_hoc(connected, tmp_p
     assert all(key.startswith("cmma-ad-hoc-") for key in artifacts(connected, run["id"]))
     result = cmma.load_result(north_star(str(config), kpi="mrr", leave_out=[]))
     assert (result.run.overrides, list(result.candidates)) == ({"kpi": "mrr"}, ["ndcg"])
+    assert cmma.load_result(north_star(str(config), no_covariates=True)).covariates == {}
     assert not (tmp_path / "cmma-output" / "latest").exists()
 
 
@@ -136,27 +145,69 @@ def test_events_tell_of_a_changed_verdict_and_of_worse_data(connected, units, tm
     assert "The verdict changed" in artifacts(connected, last_run(connected)["id"])["shop-verdict"]
 
 
-def test_a_process_worker_runs_the_deployments_of_prefect_yaml(connected, tmp_path, browser):
+def test_a_process_worker_runs_the_deployments_of_prefect_yaml_with_its_state_in_a_bucket(connected, tmp_path, browser):
     def prefect(*arguments):
         return command(
             "--no-prompt", *arguments, module="prefect", cwd=tmp_path, env=os.environ | {"CMMA_CONFIG": str(config)}
         )
 
-    config = project(tmp_path)
+    config = project(tmp_path, top='output = "s3://lab/pool"')
     post(connected, "work_pools/", name="cmma", type="process")
     prefect("deploy", "--all", "--prefect-file", ROOT / "deployments" / "prefect.yaml")
     deployments = {deployment["name"]: deployment for deployment in api(connected, "deployments")}
     assert [one["schedule"]["cron"] for one in deployments["weekly"]["schedules"]] == ["0 7 * * 1"]
     form = deployments["ad-hoc"]["parameter_openapi_schema"]["properties"]
-    assert all(form[name]["description"] for name in ("kpi", "candidates", "covariates", "since", "until", "leave_out"))
+    assert all(entry["description"] for entry in form.values())
 
-    prefect("deployment", "run", "north-star/ad-hoc", "--param", f"candidates={json.dumps(['mrr'])}")
-    with serving(config, os.environ, "--reports-only", "--report-port", free_port(), line="Reports: "):
+    start = f"deployments/{deployments['ad-hoc']['id']}/create_flow_run"
+    plain, typo = post(connected, start, name="my-try"), post(connected, start, parameters={"candidates": ["mmr"]})
+    with serving_s3(), serving(config, os.environ, "--reports-only", "--report-port", free_port(), line="Reports: "):
+        weekly = stored_run(config)
         prefect("worker", "start", "--pool", "cmma", "--type", "process", "--install-policy", "never", "--run-once")
-        assert last_run(connected)["state_type"] == "COMPLETED"
+        plain, typo = (api(connected, "flow_runs", flow_runs={"id": {"any_": [run["id"]]}})[0] for run in (plain, typo))
+        assert (plain["state_type"], plain["name"]) == ("COMPLETED", "my-try")
         assert "ad-hoc run" in click_through(browser, connected, "cmma-ad-hoc-verdict").title()
-    (folder,) = (tmp_path / "cmma-output" / "runs").iterdir()
-    assert list(cmma.load_result(folder).candidates) == ["mrr"]
+        assert cmma.load_result("s3://lab/pool/latest") == weekly
+    assert (typo["state_type"], typo["name"].startswith("ad-hoc analysis (candidates)")) == ("FAILED", True)
+    assert "the override of candidates" in typo["state"]["message"]
+    assert "Traceback" not in "".join(log_of(connected, typo))
+    log = "\n".join(log_of(connected, plain))
+    assert re.search(r"Steer by mrr.*\nReport: http\S+/report.html\nFinished", log)
+
+
+def test_a_first_run_that_the_server_knows_better_warns_of_lost_state(connected, tmp_path):
+    from cmma.flows.north_star import north_star
+
+    units = unit_rows(experiments=8, units=30)
+    first, second = (
+        cmma.load_result(north_star(str(project(tmp_path / worker, units, top='name = "diskless"')))) for worker in "ab"
+    )
+    assert (first.run.warnings, "state is being lost" in second.run.warnings[0]) == ([], True)
+    assert "state is being lost" in artifacts(connected, last_run(connected)["id"])["diskless-verdict"]
+
+
+def test_faults_in_alerts_and_in_publishing_do_not_cost_the_analysis(connected, tmp_path, monkeypatch):
+    from prefect.blocks.core import UnknownBlockType
+
+    from cmma.flows.north_star import north_star
+    from cmma.tasks.support import stage
+
+    def unknown(*_):
+        raise UnknownBlockType("its class is not installed")
+
+    def flaky(*arguments, key, create=stage.create_markdown_artifact, tried=[], **named):  # noqa: B006
+        tried.append(key)
+        if tried.count(key) == 1:
+            raise httpx.ConnectError("down")
+        return create(*arguments, key=key, **named)
+
+    monkeypatch.setattr("cmma.tasks.support.alerts.Block.load", unknown)
+    monkeypatch.setattr(stage, "create_markdown_artifact", flaky)
+    monkeypatch.setattr(stage, "_PAUSES", (0,))
+    north_star(str(project(tmp_path, unit_rows(experiments=8, units=30), top='alerts.block = "slack-webhook/ours"')))
+    run = last_run(connected)
+    assert "cmma-verdict" in artifacts(connected, run["id"])
+    wait_for(lambda: any("UnknownBlockType" in line for line in log_of(connected, run)), "the warning")
 
 
 def test_a_server_that_is_down_is_named_without_its_password(connected, tmp_path):

@@ -2,11 +2,14 @@
 
 import http.client
 import shutil
+from datetime import timedelta
 
 import pytest
 
+import cmma
 from cmma.config import load_config
 from cmma.report import site
+from cmma.store.failures import record_failure
 from cmma.store.output import Output
 from helpers import free_port, project, stored_run, unit_rows
 
@@ -35,7 +38,7 @@ def test_the_index_and_the_runs_files(served, monkeypatch):
     ask, run, output = served
     for name in ("report.html", "result.json", "effects.csv"):
         assert ask(f"/runs/{run}/{name}") == ask(f"/latest/{name}") == (200, (output.latest / name).read_bytes())
-    assert ask("/")[1].count(b"/report.html") == 2
+    assert ask("/")[1].count(b"/report.html") == 3
     monkeypatch.setattr(site, "_RUNS_A_PAGE", 1)
     assert f"?before={run}".encode() in ask("/")[1]
     assert b"runs/20200101-000000-0000/report.html" in ask(f"/?before={run}")[1]
@@ -53,3 +56,17 @@ def test_nothing_else_is_served(served):
     paths += [f"/runs/{run}/cmma.toml", f"/recovery/{run}/summary.json", "/runs/20200101-000000-0000/effects.csv"]
     assert {ask(path)[0] for path in paths} == {404}
     assert (ask("/latest/report.html", "PUT")[0], ask("/", Host="other.example")[0]) == (501, 403)
+
+
+def test_the_index_shows_failures_overrides_changes_and_a_late_run(tmp_path, monkeypatch):
+    config = project(tmp_path, unit_rows(experiments=8, units=30))
+    output = Output(load_config(config))
+    stored_run(config), stored_run(config, covariates=[], leave_out=["e01"])
+    record_failure(output, cmma.InputError("<b>no such column</b>"), {}, ad_hoc=False)
+    record_failure(output, KeyError("s3cret"), {}, ad_hoc=False)
+    page = site.index_page(output)
+    for words in ("covariates = none; leave_out = e01", "&lt;b&gt;no such column", "The verdict", 'href="latest/'):
+        assert words in page
+    assert ("s3cret" in page, "overdue" in page) == (False, False)
+    monkeypatch.setattr(site, "longest_wait", lambda _: timedelta(0))
+    assert "overdue" in site.index_page(output)

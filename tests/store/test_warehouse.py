@@ -193,3 +193,48 @@ def test_one_run_makes_all_that_release_0_1_0_stored_recoverable(version_1, tmp_
     path.unlink()
     assert main(["history", str(version_1), "--repair"]) == 0
     assert contents(path) == before
+
+
+def test_an_output_belongs_to_one_name(tmp_path, capsys):
+    config = project(tmp_path, unit_rows(experiments=8, units=30), top='name = "shop"')
+    first = stored_run(config)
+    (other := tmp_path / "other.toml").write_text(config.read_text().replace('"shop"', '"blog"'))
+    with pytest.raises(cmma.InputError, match=r'runs of "shop".*output = "blog-output"'):
+        stored_run(other)
+    assert [main([command, str(other)]) for command in ("forecast", "history")] == [2, 2]
+    assert main(["history", str(other), "--take-over"]) == 0
+    assert [past.id for past in stored_run(other).run.history] == [first.run.id]
+    assert main(["history", str(config)]) == 2
+
+
+@pytest.mark.parametrize("is_marked", [True, False])
+def test_a_repair_does_not_bring_back_a_run_that_never_committed(tmp_path, monkeypatch, is_marked):
+    """Earlier releases did not mark such a run. A later run's history then shows it."""
+
+    def killed(*_):
+        raise KeyboardInterrupt
+
+    config, output = project(tmp_path, unit_rows(experiments=8, units=30)), tmp_path / "cmma-output"
+    committed = [stored_run(config).run.id]
+    monkeypatch.setattr(warehouse.Warehouse, "commit", killed)
+    with pytest.raises(KeyboardInterrupt):
+        stored_run(config)
+    monkeypatch.undo()
+    if not is_marked:
+        shutil.rmtree(output / "pending")
+        committed.append(stored_run(config).run.id)
+    (output / "warehouse.duckdb").unlink()
+    assert main(["history", str(config), "--repair"]) == 0
+    assert cmma.load_result(output / "latest").run.id == committed[-1]
+    assert [past.id for past in stored_run(config).run.history] == committed
+
+
+def test_a_kept_experiment_that_was_stored_as_a_float_counts_once(tmp_path):
+    units = unit_rows(experiments=8, units=30).assign(experiment=lambda rows: rows.experiment.str[-1])
+    first = stored_run(config := project(tmp_path, units, top="keep_vanished = true"))
+    with duckdb.connect(tmp_path / "cmma-output" / "warehouse.duckdb") as db:
+        for table in ("arm_moments", "file_arms", "experiment_facts"):
+            db.execute(f"update {table} set experiment = experiment || '.0'")
+    shutil.rmtree(tmp_path / "units")
+    project(tmp_path, units[units.experiment != "7"], top="keep_vanished = true")
+    assert_same_effects(stored_run(config), first)

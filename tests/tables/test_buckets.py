@@ -1,64 +1,26 @@
 """S3, against a moto server on loopback."""
 
-import logging
-from threading import Thread
-
-import botocore.session
-import fsspec
 import pytest
-from moto.server import create_backend_app
-from werkzeug.serving import make_server
+from s3 import SECRET, serving_s3
 
 import cmma
 from cmma.cli import main
 from cmma.common.errors import PassingError
-from cmma.tables import buckets
 from helpers import analyze, as_effects, assert_same_effects, note, source, stored_run, unit_rows
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("buckets")]
-SECRET, UNITS = "s3cret-Key", unit_rows(experiments=10, units=30)
-
-
-class Store:
-    """Records each request, and can spoil those that `spoils` picks: by an HTTP status, or by hanging up."""
-
-    def __init__(self):
-        self.moto, self.requests, self.spoils = create_backend_app("s3"), [], None
-
-    def __call__(self, environ, respond):
-        self.requests.append(line := f"{environ['REQUEST_METHOD']} {environ['PATH_INFO']}?{environ['QUERY_STRING']}")
-        if (how := self.spoils and self.spoils(line)) == "hang up":
-            environ["werkzeug.socket"].shutdown(2)
-            raise ConnectionError
-        if how:
-            respond(how, [("Content-Type", "application/xml")])
-            return [f"<Error><Code>AccessDenied</Code><Message>No, {SECRET}</Message></Error>".encode()]
-        return self.moto(environ, respond)
+UNITS = unit_rows(experiments=10, units=30)
 
 
 @pytest.fixture(scope="module")
 def bucket():
     """Ten experiments in key=value folders, of which half are listed after a thousand other objects."""
-    logging.getLogger("werkzeug").setLevel(logging.CRITICAL)
-    server = make_server("127.0.0.1", 0, store := Store(), threaded=True)
-    Thread(target=server.serve_forever, daemon=True).start()
-    settings = {"ENDPOINT_URL": f"http://127.0.0.1:{server.port}", "ACCESS_KEY_ID": "id", "SECRET_ACCESS_KEY": SECRET}
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in (
-            settings | {"DEFAULT_REGION": "us-east-1", "EC2_METADATA_DISABLED": "true", "MAX_ATTEMPTS": "1"}
-        ).items():
-            patch.setenv(f"AWS_{name}", value)
-        patch.setattr(buckets, "_PAUSES", (0.01, 0.01))
-        patch.setattr(fsspec.get_filesystem_class("s3"), "retries", 1)
-        client = botocore.session.get_session().create_client("s3")
-        client.create_bucket(Bucket="lab")
-        store.put = lambda key, text: client.put_object(Bucket="lab", Key=key, Body=text.encode())
+    with serving_s3() as store:
         for name, rows in UNITS.groupby("experiment"):
             store.put(f"exports/experiment={name}/part-0.csv", rows.drop(columns="experiment").to_csv(index=False))
         for number in range(1000):
             store.put(f"exports/experiment=e04/_temporary/{number}.csv", "x")
         yield store
-    server.shutdown()
 
 
 @pytest.fixture

@@ -14,6 +14,7 @@ from cmma.config import chosen_overrides, load_config
 from cmma.result.model import Result
 from cmma.result.numbers import number, percent, with_interval
 from cmma.result.wording import OUTCOMES, as_share, forecast_rows
+from cmma.store.output import Output
 from cmma.tasks.support.environment import prepare_prefect
 
 if TYPE_CHECKING:
@@ -196,7 +197,8 @@ def simulate(options: Namespace) -> None:
     print(tables, end="")
 
 
-def _run_flow(path: Path, overrides: dict[str, Any]) -> tuple[Result, Path]:
+def _run_flow(path: Path, overrides: dict[str, Any]) -> tuple[Result, str]:
+    """The run's result, and where its report is."""
     config = load_config(path, overrides)  # a fault here should not have to wait for Prefect
     prepare_prefect(quiet=True)
     with terminal.progress("Starting the flow"):
@@ -204,16 +206,17 @@ def _run_flow(path: Path, overrides: dict[str, Any]) -> tuple[Result, Path]:
         from cmma.flows.local import run_here
         from cmma.flows.north_star import north_star
 
-        folder = Path(run_here(north_star, config.name, config=str(path), **overrides))
-    shown = folder if overrides else config.resolve(config.output) / "latest"
-    return load_result(folder), shown / "report.html"
+        folder = run_here(north_star, config.name, config=str(path), **overrides)
+    return load_result(folder), f"{folder if overrides else Output(config).where(None)}/report.html"
 
 
 def _latest(path: Path) -> "api.Result":
     from cmma.api import load_result
 
-    config = load_config(path)
-    return load_result(config.resolve(config.output) / "latest" / "result.json")
+    output = Output(load_config(path))
+    result = load_result(f"{output.where(None)}/result.json")
+    output.require_owner(result.provenance.config.get("name"))
+    return result
 
 
 def _hooks() -> "Hooks":

@@ -17,10 +17,10 @@ from cmma.config import Config, Engine, Source, load_config
 from cmma.config.sections import is_bucket
 from cmma.pipeline.stages import open_analysis
 from cmma.pipeline.summarize import Summary
-from cmma.quality.labels import is_not_randomised
 from cmma.quality.validate import Validation
 from cmma.result.numbers import percent
 from cmma.sources.context import Hooks
+from cmma.sources.design.outside import is_not_randomised
 from cmma.sources.guess.logs import log_name
 from cmma.sources.guess.table import Guess, guess_file
 from cmma.sources.guess.values import shared_id

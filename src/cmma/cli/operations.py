@@ -48,15 +48,23 @@ def alerts(options: Namespace) -> None:
 
 
 def history(options: Namespace) -> None:
-    from cmma.pipeline.run import past_runs, rebuild
+    from cmma.pipeline.run import move_to_bucket, past_runs, rebuild, take_over
     from cmma.result.history import verdict_of
 
     config = load_config(options.config)
     if options.repair:
         _repair(config)
         return
+    if options.take_over:
+        take_over(config, _notify)
+        say(f'The output now belongs to "{config.name}".')
+        return
+    if options.move_from:
+        moved = count(move_to_bucket(config, options.move_from, _notify), "run")
+        say(f"{config.output} now has all of {options.move_from}, with {moved}. That folder is no longer used.")
+        return
     if options.rebuild:
-        say(f"Report: {rebuild(config, options.rebuild, _notify) / 'report.html'}")
+        say(f"Report: {rebuild(config, options.rebuild, _notify)}/report.html")
         return
     runs = [past for past in past_runs(config, _notify) if options.all or not past.ad_hoc]
     rows = [

@@ -69,6 +69,9 @@ def build_parser() -> ArgumentParser:
     history.add_argument("--rebuild", metavar="RUN", help="write that run's files again, from the warehouse")
     history.add_argument("--repair", action="store_true", help="rebuild a damaged or missing warehouse")
 
+    history.add_argument("--take-over", action="store_true", help="make the output belong to this config's name")
+    history.add_argument("--move-from", type=Path, metavar="FOLDER", help="copy that output into the config's bucket")
+
     plan = add("plan", "estimate what changes in candidates do to the KPI, from the latest run")
     plan.add_argument("--candidate", help="the metric of a --change that names none; default: the north star")
     plan.add_argument(

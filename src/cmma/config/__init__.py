@@ -5,6 +5,17 @@ A path or a mapping goes in, and a frozen, validated `Config` comes out.
 
 from cmma.config.load import chosen_overrides, load_config
 from cmma.config.model import Config
-from cmma.config.sections import Alerts, Cap, Engine, Metric, Schedule, Source
+from cmma.config.sections import Alerts, Cap, Engine, Metric, Quality, Schedule, Source
 
-__all__ = ["Alerts", "Cap", "Config", "Engine", "Metric", "Schedule", "Source", "chosen_overrides", "load_config"]
+__all__ = [
+    "Alerts",
+    "Cap",
+    "Config",
+    "Engine",
+    "Metric",
+    "Quality",
+    "Schedule",
+    "Source",
+    "chosen_overrides",
+    "load_config",
+]

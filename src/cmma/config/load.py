@@ -14,7 +14,7 @@ from cmma.common.text import suggestion
 from cmma.config.kinds import KINDS
 from cmma.config.model import Config
 from cmma.config.references import Reference
-from cmma.config.sections import Alerts, Cap, Engine, Metric, Schedule, Source
+from cmma.config.sections import Alerts, Cap, Engine, Metric, Quality, Schedule, Source
 
 
 def load_config(
@@ -33,14 +33,19 @@ def load_config(
     if overrides:
         # Overrides may leave out a metric that other keys still name, so references are not checked again.
         candidates = [name for name in loaded.candidates if name != str(overrides.get("kpi"))]
-        changed = _validate({**settings, "candidates": candidates, **overrides}, f"{label} with overrides")
+        changed = _validate({**settings, "candidates": candidates, **overrides}, "the overrides")
         loaded = changed.model_copy(update={"leave_out": tuple(sorted({*loaded.leave_out, *changed.leave_out}))})
     loaded._folder, loaded._label, loaded._pending = folder, label, pending
+    loaded._overrides = dict(overrides or {})
     return loaded if loaded.needs_metrics else loaded.with_directions()
 
 
 def chosen_overrides(parameters: Mapping[str, Any]) -> dict[str, Any]:
     """The parameters that override the config. A form leaves fields empty, and only no covariates is a choice."""
+    if parameters.get("no_covariates"):
+        if parameters.get("covariates"):
+            raise InputError("the overrides: give either covariates or no_covariates.")
+        parameters = {**parameters, "covariates": []}
     chosen = {key: parameters.get(key) for key in ("kpi", "candidates", "covariates", "since", "until", "leave_out")}
     return {
         key: value.isoformat() if isinstance(value, date) else value
@@ -79,6 +84,7 @@ def _validate(settings: dict[str, Any], label: str) -> Config:
             "caps": Cap,
             "metrics": Metric,
             "alerts": Alerts,
+            "quality": Quality,
         }
         section = sections.get(fault["loc"][0], Config) if len(fault["loc"]) > 1 else Config
         key = str(fault["loc"][-1])

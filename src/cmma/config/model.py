@@ -1,11 +1,11 @@
 """The top-level keys of cmma.toml, and what must hold among its tables."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import date
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -16,7 +16,22 @@ from cmma.common.text import listing, name_key, quoted
 from cmma.config.kinds import KINDS
 from cmma.config.recipe import Recipe, make_recipe, ratio_parts
 from cmma.config.references import Reference, expand, hint, is_pattern
-from cmma.config.sections import Alerts, Cap, Engine, Ids, Label, Metric, Name, Names, Schedule, Section, Source
+from cmma.config.sections import (
+    WEB_ADDRESS,
+    Alerts,
+    Cap,
+    Engine,
+    Ids,
+    Label,
+    Metric,
+    Name,
+    Names,
+    Quality,
+    Schedule,
+    Section,
+    Source,
+    is_bucket,
+)
 
 
 def candidate_limit(kinds: Iterable[str]) -> int:
@@ -51,6 +66,7 @@ class Config(Section):
     report_url: str | None = None
     alerts: Alerts | None = None
     schedule: Schedule = Schedule()
+    quality: Quality = Quality()
     engine: Engine = Engine()
     sources: tuple[Source, ...] = Field(min_length=1)
 
@@ -59,10 +75,16 @@ class Config(Section):
     # What can be checked only against the sources' metrics.
     _pending: tuple[Reference, ...] = ()
     _matched: frozenset[str] | None = None
+    _overrides: Mapping[str, Any] = {}
 
     @property
     def label(self) -> str:
         return self._label
+
+    def overriding(self, name: str) -> str | None:
+        """The key of the override that gives this name, if one does."""
+        given = ((key, value if isinstance(value, list | tuple) else [value]) for key, value in self._overrides.items())
+        return next((key for key, values in given if name in map(str, values)), None)
 
     @property
     def analysed(self) -> tuple[str, ...]:
@@ -135,8 +157,9 @@ class Config(Section):
         eligible = [m for m in metrics if m not in others and name_key(m) not in adjusters and metric_of(m) == m]
         chosen = {entry: expand(entry, eligible) for entry in self.patterns}
         if entry := next((entry for entry, names in chosen.items() if not names), None):
+            place = "the override of" if self.overriding(entry) else f"{self.label},"
             raise InputError(
-                f'{self.label}, candidates: "{entry}" matches no metric that can be a candidate.'
+                f'{place} candidates: "{entry}" matches no metric that can be a candidate.'
                 f"{hint(entry, eligible, 'The sources have')}"
             )
         candidates = dict.fromkeys(name for entry in self.candidates for name in chosen.get(entry, [entry]))
@@ -205,9 +228,14 @@ class Config(Section):
             )
         if power := next((name for name in (*self.analysed, *self.watched) if re.search(r"\^\d$", name)), None):
             raise ValueError(f'"{power}" is how a power is named; name the metric itself')
+        if "://" in self.output and not is_bucket(self.output):
+            raise ValueError(
+                f'output can\'t be kept in "{self.output.partition("://")[0]}://" like this. Give a folder, or a '
+                "bucket such as s3://bucket/cmma without credentials"
+            )
         if self.since and self.until and self.since > self.until:
             raise ValueError("since lies after until")
-        if self.report_url and not re.fullmatch(r"https?://[^\s@?#<>{}\\]+", self.report_url):
+        if self.report_url and not re.fullmatch(WEB_ADDRESS, self.report_url):
             raise ValueError("report_url must start with http:// or https://, and have no credentials, query or spaces")
         if ("assignments" in kinds) != ("events" in kinds):
             raise ValueError('the kinds "assignments" and "events" go together; add the other')

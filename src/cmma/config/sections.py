@@ -65,6 +65,9 @@ _Zone = Annotated[Name, AfterValidator(_known_zone)]
 BUCKET_EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs", "az": "azure", "abfs": "azure", "abfss": "azure"}
 
 
+WEB_ADDRESS = r"https?://[^\s@?#<>{}\\]+"
+
+
 def is_bucket(path: str) -> bool:
     """Whether a path is in object storage, and carries neither a password nor a signature."""
     scheme, _, rest = path.partition("://")
@@ -88,6 +91,8 @@ class Source(Section):
     data: Any = Field(default=None, exclude=True, repr=False)
     url_env: Name | None = None
     url_secret: Name | None = None
+    api: Name | None = None
+    key_env: Name | None = None
     table: Name | None = None
     query: Name | None = None
     control: Ids = ("control",)
@@ -123,13 +128,21 @@ class Source(Section):
         """Where the source is, in words that are safe to show and store."""
         if self.data is not None:
             return f"the {self.kind} DataFrame"
+        if self.api:
+            return self.api.rstrip("/")
         place = ", ".join(self.path) or (f"${self.url_env}" if self.url_env else f"secret {self.url_secret}")
         return f"{self.table or 'a query'} in {place}" if self.in_database else place
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if sum(map(bool, (self.path, self.url_env, self.url_secret, self.data is not None))) != 1:
-            raise ValueError("give exactly one of path, url_env and url_secret")
+        if sum(map(bool, (self.path, self.url_env, self.url_secret, self.api, self.data is not None))) != 1:
+            raise ValueError("give exactly one of path, url_env, url_secret and api")
+        if (self.api or self.key_env) and not (self.api and self.key_env and self.kind == "growthbook"):
+            raise ValueError('api and key_env go together, on a source of the kind "growthbook"')
+        if self.api and not re.fullmatch(WEB_ADDRESS, self.api):
+            raise ValueError("api must start with http:// or https://, and have no credentials, query or spaces")
+        if self.key_env and (not self.key_env.isidentifier() or self.key_env.startswith("secret_")):
+            raise ValueError("key_env is the name of an environment variable, and not the key itself")
         places = [path for path in self.path if self.in_database or not is_bucket(path)]
         if any("://" in text for text in (*places, self.url_env or "", self.url_secret or "")):
             raise ValueError(
@@ -206,6 +219,10 @@ class Schedule(Section):
 class Alerts(Section):
     block: str = Field(pattern=r"^[a-z0-9-]+/[a-z0-9-]+$")
     overdue_hours: float | None = Field(default=None, gt=0)
+
+
+class Quality(Section):
+    suite: Name | None = None
 
 
 class Engine(Section):

@@ -11,14 +11,16 @@ from uuid import uuid4
 
 import duckdb
 
-from cmma.common.errors import DamagedError
+from cmma.common.errors import DamagedError, InputError
 from cmma.config import Config
 from cmma.pipeline.stages import Analysis, open_analysis, resource_faults
+from cmma.report.expectations import expectation_files
 from cmma.report.files import run_files
 from cmma.report.model import Report
 from cmma.result import history, model
 from cmma.sources.extract import Extraction
 from cmma.store import recovery
+from cmma.store.bucket import OWNER
 from cmma.store.outbox import Alert, Outbox
 from cmma.store.output import Output
 from cmma.store.queries import OFFLINE
@@ -27,25 +29,28 @@ from cmma.store.warehouse import Warehouse, record_run
 _TREND_RUNS = 104
 
 
-def artifact_prefix(config: Config | None, overrides: Mapping[str, Any]) -> str:
+def artifact_prefix(config: Config | None, *, ad_hoc: bool) -> str:
     """What the keys of a run's artifacts start with."""
     name = config.name if config else Config.model_fields["name"].default
-    return f"{name}-ad-hoc" if overrides else name
+    return f"{name}-ad-hoc" if ad_hoc else name
 
 
 class Run:
-    """A run with overrides is ad hoc: it is recorded, and replaces nothing."""
+    """An `ad_hoc` run is recorded, and replaces nothing. `warnings` are about the run, and not about its data."""
 
-    def __init__(self, analysis: Analysis, output: Output, warehouse: Warehouse, overrides: Mapping[str, Any]) -> None:
-        self.analysis, self.output, self.warehouse, self.overrides = (
-            analysis,
-            output,
-            warehouse,
-            dict(overrides),
-        )
-        self.started = datetime.now(UTC)
+    def __init__(
+        self, analysis: Analysis, output: Output, warehouse: Warehouse, overrides: Mapping[str, Any], *, ad_hoc: bool
+    ) -> None:
+        self.analysis, self.output, self.warehouse = analysis, output, warehouse
+        self.overrides, self.ad_hoc, self.started = dict(overrides), ad_hoc, datetime.now(UTC)
         self.id = f"{self.started:%Y%m%d-%H%M%S}-{uuid4().hex[:4]}"
         self.history, self.outbox = warehouse.history(analysis.db), Outbox(output)
+        self.warnings: list[str] = []
+        for mark in output.pending.glob("*"):  # of runs that were killed while they were being stored
+            if mark.name in {past.id for past in self.history}:
+                mark.unlink()
+            else:
+                output.discard(mark.name)
         recovery.save_missing(analysis.db, output, warehouse, self.history)
 
     @property
@@ -65,18 +70,19 @@ class Run:
     @property
     def artifact_prefix(self) -> str:
         """What the keys of a run's artifacts start with."""
-        return artifact_prefix(self.config, self.overrides)
+        return artifact_prefix(self.config, ad_hoc=self.ad_hoc)
 
     def report_on(self, result: model.Result, extraction: Extraction) -> Report:
         """Place the result among past runs, and lay it out."""
         record = model.Run(
             id=self.id,
             started=self.started,
-            ad_hoc=bool(self.overrides),
+            ad_hoc=self.ad_hoc,
             overrides=self.overrides,
             files_read=sum(extraction.files_read.values()),
             changes=[],
-            history=self.weekly[-_TREND_RUNS:],
+            history=[past.model_copy(update={"changes": []}) for past in self.weekly[-_TREND_RUNS:]],
+            warnings=self.warnings,
         )
         now = history.summary_of(result.model_copy(update={"run": record}))
         changes = history.changes(now, self.weekly, extraction.added, extraction.vanished)
@@ -84,29 +90,32 @@ class Run:
         tracks = history.track_record(result, self.before, self.started.date())
         return Report(result.model_copy(update={"run": record, "track_record": tracks}))
 
-    def store(self, report: Report, vanished: Sequence[str] = ()) -> Path:
-        """Each step leaves a complete run behind, so a crash between them loses nothing, and no alert."""
+    def store(self, report: Report, vanished: Sequence[str] = ()) -> Path | str:
+        """The run's lasting folder. Each step leaves a complete run behind, so a crash loses nothing, and no alert."""
         db, output, summary = self.analysis.db, self.output, history.summary_of(report.result)
         record_run(db, "runs", report.result, summary)
         db.execute("insert into run_moments select ?, * from kept_moments", [self.id])
-        folder = output.write_run(self.id, run_files(report))
         try:
-            recovery.save(db, output, summary, "memory.main", with_current=not self.overrides)
+            output.pending.mkdir(exist_ok=True)
+            (output.pending / self.id).touch()
+            _write_files(output, self.id, report)
+            recovery.save(db, output, summary, "memory.main", with_current=not self.ad_hoc)
             self.outbox.add(self._alerts(report.result, vanished))
             self.warehouse.commit(db, summary)
         except Exception:
-            for unfinished in (folder, output.recovery / self.id):
-                shutil.rmtree(unfinished, ignore_errors=True)
+            output.discard(self.id)
             raise
+        (output.pending / self.id).unlink()
         self.history.append(summary)
-        if not self.overrides:
+        if not self.ad_hoc:
             output.point_latest_at(self.id)
             recovery.drop_outdated(output, self.id)
         if keep := self.config.keep_runs:
             output.prune(
                 {past.id for past in (*self.history[-keep:], *self.weekly[-1:])} | {output.latest.resolve().name}
             )
-        return folder
+        output.commit(None if self.ad_hoc else self.id)
+        return output.where(self.id)
 
     def waiting_alerts(self) -> list[Alert]:
         """This run's, and those that an earlier one did not live to deliver."""
@@ -114,10 +123,10 @@ class Run:
 
     def _alerts(self, result: model.Result, vanished: Sequence[str]) -> list[Alert]:
         """What this run has to tell. An ad-hoc or a first run has nothing."""
-        if self.overrides or not self.weekly:
+        if self.ad_hoc or not self.weekly:
             return []
         now, before, alerts = history.summary_of(result), self.weekly[-1], []
-        common = {"kpi": now.kpi, "run": self.id, "folder": str(self.output.run_folder(self.id))}
+        common = {"kpi": now.kpi, "run": self.id, "folder": str(self.output.where(self.id))}
         common["report"] = self.output.report_link(self.id)
         if history.verdict_changed(now, before):
             verdicts = {"before": history.verdict_of(before), "now": history.verdict_of(now)}
@@ -129,34 +138,83 @@ class Run:
         return alerts
 
 
+def _write_files(output: Output, run_id: str, report: Report) -> None:
+    output.write_run(run_id, run_files(report))
+    if not (output.quality / run_id).exists() and (files := expectation_files(report.result)):
+        output.write_run(run_id, files, output.quality)
+
+
+def _warehouse(output: Output, notify: Callable[[str], None]) -> Warehouse:
+    return Warehouse(output.warehouse, output.config.engine.wait_seconds, notify)
+
+
 @contextmanager
-def open_run(config: Config, overrides: Mapping[str, Any], notify: Callable[[str], None]) -> Iterator[Run]:
-    """A run that holds the output's lock, with last week's rows copied in."""
+def open_run(
+    config: Config, overrides: Mapping[str, Any], notify: Callable[[str], None], *, ad_hoc: bool = False
+) -> Iterator[Run]:
+    """A run that holds the output's lock, with last week's rows copied in. Any override makes it ad hoc."""
     output = Output(config)
     with resource_faults(), output.locked(notify), open_analysis(config, output.scratch) as analysis:
-        warehouse = Warehouse(output.warehouse, config.engine.wait_seconds, notify)
+        if output.in_bucket and not output.warehouse.exists() and (stray := config.resolve(config.output)).is_dir():
+            raise InputError(
+                f"{output.location} has no runs, and an earlier release kept them in the local folder {stray}. "
+                f"Bring them along with `cmma history --move-from {stray}`, or delete that folder."
+            )
+        warehouse = _warehouse(output, notify)
+        output.require_owner(warehouse.last_name(analysis.db))
         warehouse.prepare(analysis.db)
-        yield Run(analysis, output, warehouse, overrides)
+        yield Run(analysis, output, warehouse, overrides, ad_hoc=ad_hoc or bool(overrides))
 
 
 def past_runs(config: Config, notify: Callable[[str], None]) -> list[model.RunSummary]:
-    with duckdb.connect(config=OFFLINE) as db:
-        return Warehouse(Output(config).warehouse, config.engine.wait_seconds, notify).history(db)
+    output = Output(config)
+    with output.opened(), duckdb.connect(config=OFFLINE) as db:
+        output.require_owner((warehouse := _warehouse(output, notify)).last_name(db))
+        return warehouse.history(db)
 
 
-def rebuild(config: Config, run_id: str, notify: Callable[[str], None]) -> Path:
-    """Write a past run's files again from its stored result."""
+def rebuild(config: Config, run_id: str, notify: Callable[[str], None]) -> Path | str:
+    """Write a past run's files again from its stored result, and give their folder."""
     output = Output(config)
     with resource_faults(), output.locked(notify), duckdb.connect(config=OFFLINE) as db:
-        result = Warehouse(output.warehouse, config.engine.wait_seconds, notify).result(db, run_id)
-        return output.write_run(run_id, run_files(Report(result)))
+        _write_files(output, run_id, Report(_warehouse(output, notify).result(db, run_id)))
+        output.commit()
+    return output.where(run_id)
+
+
+def take_over(config: Config, notify: Callable[[str], None]) -> None:
+    """Make the output belong to this config's name."""
+    output = Output(config)
+    with resource_faults(), output.locked(notify):
+        if not output.warehouse.exists():
+            raise InputError(f"{output.location} has no runs to take over.")
+        (output.folder / OWNER).write_text(config.name, encoding="utf-8")
+        output.commit()
+
+
+def move_to_bucket(config: Config, folder: Path, notify: Callable[[str], None]) -> int:
+    """Copy a local output into the config's empty bucket, in one commit. Returns the number of its runs."""
+    target, source = Output(config), Output(config.model_copy(update={"output": str(folder.resolve())}))
+    if not (target.in_bucket and source.warehouse.exists()):
+        raise InputError(
+            f"--move-from takes an output folder with a warehouse, and a bucket as `output` in {config.label}."
+        )
+    with resource_faults(), source.locked(notify), target.locked(notify), duckdb.connect(config=OFFLINE) as db:
+        if target.warehouse.exists():
+            raise InputError(f"{target.location} has runs already, and is left as it is. Choose an empty folder there.")
+        runs = _warehouse(source, notify).history(db)
+        shutil.copytree(
+            source.folder, target.folder, ignore=shutil.ignore_patterns(".lock*", "latest"), dirs_exist_ok=True
+        )
+        target.commit(_latest_with_files(runs, target))
+    return len(runs)
 
 
 def repair(config: Config, notify: Callable[[str], None]) -> recovery.Repair | None:
     """Rebuild the warehouse from the runs' folders. None if it is sound, or if there has been no run."""
     output = Output(config)
-    warehouse = Warehouse(output.warehouse, config.engine.wait_seconds, notify)
-    with resource_faults(), output.locked(notify):
+    with resource_faults(), output.locked(notify, wholly=True):
+        warehouse = _warehouse(output, notify)
         with suppress(DamagedError), duckdb.connect(config=OFFLINE) as db:
             warehouse.history(db)
             if output.warehouse.exists():
@@ -164,6 +222,14 @@ def repair(config: Config, notify: Callable[[str], None]) -> recovery.Repair | N
             return None
         with duckdb.connect(config=OFFLINE) as db:
             done = recovery.repair(db, output, warehouse)
-        if weekly := [run.id for run in done.runs if not run.ad_hoc and output.run_folder(run.id).exists()]:
-            output.point_latest_at(weekly[-1])
+        if latest := _latest_with_files(done.runs, output):
+            output.point_latest_at(latest)
+        if output.in_bucket and isinstance(done.aside, Path):
+            output.bucket.put(done.aside.name, done.aside.read_bytes())
+            done.aside = f"{output.location}/{done.aside.name}"
+        output.commit(latest)
         return done
+
+
+def _latest_with_files(runs: Sequence[model.RunSummary], output: Output) -> str | None:
+    return next((run.id for run in reversed(runs) if not run.ad_hoc and output.run_folder(run.id).exists()), None)

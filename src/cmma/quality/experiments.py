@@ -98,7 +98,7 @@ def experiment_days(facts: Mapping[str, Fact]) -> pd.Series:
 def timeline(facts: Mapping[str, Fact], with_kpi: Collection[str], today: date) -> pd.DataFrame:
     """By experiment: its `start` and `end`, its `age` in days, and whether each of these holds.
 
-    - `running`: It ends after today, or its end is still empty.
+    - `running`: It ends after today, its end is still empty, or its platform says so.
     - `endless`: It has no end, though the sources give ends, and is taken as ended.
     - `lacks_kpi`: It is not among those `with_kpi`.
     - `awaiting`: It has ended, and its KPI seems yet to come.
@@ -112,6 +112,7 @@ def timeline(facts: Mapping[str, Fact], with_kpi: Collection[str], today: date) 
     running = (
         (end > now) | (no_end & (now - start <= _LONGEST_RUN * day)) | (undated & (undated.mean() <= _MOST_UNDATED))
     )
+    running |= no_end & facts["is_running"].text.notna()
     lacks_kpi, last = pd.Series(~start.index.isin(with_kpi), start.index), end.fillna(start).mask(running)
     since = lacks_kpi.groupby(last).agg(["sum", "size"])[::-1].cumsum()
     columns = {

@@ -1,9 +1,12 @@
 """What was left out or read in a special way without costing a trial, in words and with counts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
 
 from cmma.common.text import count, listing
 from cmma.config import Config
+from cmma.quality.experiments import MISSING_OR_LEVEL, Fact
 from cmma.quality.messages import MESSAGES
 from cmma.result.model import Note
 from cmma.result.numbers import percent
@@ -126,6 +129,32 @@ def heavy_tail_notes(db: Connection, config: Config) -> list[Note]:
         for metric, experiments in rows
         if metric not in config.caps
     ]
+
+
+def design_notes(config: Config, names: pd.Index, facts: Mapping[str, Fact], times: pd.DataFrame) -> list[Note]:
+    """Notes on doubtful dates, names and levels.
+
+    `times` is the timeline of the experiments that are used.
+    """
+    notes = []
+    if endless := list(times.index[times["endless"]]):
+        message = (
+            f"There is no end for {count(len(endless), 'experiment')} ({listing(endless, 3)}). They are taken as "
+            "ended. If one is still running, give it a planned end."
+        )
+        notes.append(note("taken_as_ended", endless, message))
+    start = facts["start"]
+    if not (config.since or config.until) and (unclear := list(names[start.text.notna() & start.sole_number.isna()])):
+        message = (
+            f"The start is no date, or is given as several, in {count(len(unclear), 'experiment')} "
+            f"({listing(unclear, 3)}). They are kept, and dated by their end if they have one."
+        )
+        notes.append(note("unclear_start", unclear, message))
+    for name in config.covariates:
+        if odd := [text for text in facts[name].text.dropna() if text.lower() in MISSING_OR_LEVEL]:
+            message = f'"{odd[0]}" counts as a level of {name}. If it means unknown, leave the cell empty.'
+            notes.append(note("level_like_missing", odd, message))
+    return notes
 
 
 def note(reason: str, items: Sequence[str], message: str, metric: str | None = None) -> Note:

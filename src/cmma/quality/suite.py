@@ -53,7 +53,7 @@ def between(column: str, low: float | None = None, high: float | None = None) ->
 def run_suite(name: str, frame: pd.DataFrame, checks: Sequence[Check]) -> tuple[pd.DataFrame, list[CheckCount]]:
     """The `first_faults` of the failing rows, and each check's count."""
     failures = run_checks(name, frame, checks)
-    return first_faults(frame, failures), check_counts(frame, failures)
+    return first_faults(frame, failures), check_counts(name, frame, failures)
 
 
 def run_checks(name: str, frame: pd.DataFrame, checks: Sequence[Check]) -> Failures:
@@ -75,8 +75,18 @@ def first_faults(frame: pd.DataFrame, failures: Failures) -> pd.DataFrame:
     return frame.take(list(faults)).assign(reason=reasons, detail=details)
 
 
-def check_counts(frame: pd.DataFrame, failures: Failures) -> list[CheckCount]:
-    return [CheckCount(expectation=check.description, checked=len(frame), failed=len(rows)) for check, rows in failures]
+def check_counts(name: str, frame: pd.DataFrame, failures: Failures) -> list[CheckCount]:
+    return [
+        CheckCount(
+            expectation=check.description,
+            checked=len(frame),
+            failed=len(rows),
+            suite=name,
+            type=check.expectation[0],
+            kwargs=dict(check.expectation[1]),
+        )
+        for check, rows in failures
+    ]
 
 
 def run_in_parts(
@@ -85,11 +95,7 @@ def run_in_parts(
     """`run_suite` on rows that may be too many to hold at once. There is at least one frame."""
     rows, counts = zip(*(run_suite(name, frame, checks) for frame in frames), strict=True)
     totals = [
-        CheckCount(
-            expectation=parts[0].expectation,
-            checked=sum(part.checked for part in parts),
-            failed=sum(part.failed for part in parts),
-        )
+        parts[0].model_copy(update={key: sum(getattr(part, key) for part in parts) for key in ("checked", "failed")})
         for parts in zip(*counts, strict=True)
     ]
     return pd.concat(rows, ignore_index=True), totals
@@ -108,10 +114,10 @@ def _failing_rows(name: str, frame: pd.DataFrame, checks: Sequence[Check]) -> li
     failures: list[list[int]] = [[] for _ in checks]
     for places in alike.values():
         first = checks[places[0]]
-        values = pd.concat([frame[checks[place].column] for place in places], ignore_index=True)
-        if _validate(values, first, "BOOLEAN_ONLY").success:
+        values = pd.concat([frame[checks[place].column] for place in places], ignore_index=True).to_frame(first.column)
+        if validate_frame(values, *first.expectation, "BOOLEAN_ONLY").success:
             continue
-        outcome = _validate(values, first, "COMPLETE")
+        outcome = validate_frame(values, *first.expectation, "COMPLETE")
         unexpected = outcome.result.get("unexpected_index_list")
         # A check that crashed has no count, and must not pass for clean data.
         if not unexpected or outcome.result.get("unexpected_count") != len(unexpected):
@@ -122,8 +128,8 @@ def _failing_rows(name: str, frame: pd.DataFrame, checks: Sequence[Check]) -> li
     return failures
 
 
-def _validate(values: pd.Series, check: Check, result_format: str) -> Any:
-    """Great Expectations' result for the check's expectation on `values`, from an engine that no other call shares.
+def validate_frame(frame: pd.DataFrame, kind: str, settings: Mapping[str, Any], result_format: str) -> Any:
+    """Great Expectations' result for one expectation, from an engine that no other call shares.
 
     A data context would add nothing but its stores, which take longer to set up than a small suite takes to run.
     """
@@ -137,9 +143,8 @@ def _validate(values: pd.Series, check: Check, result_format: str) -> Any:
             return False
 
     logging.getLogger("great_expectations").setLevel(logging.ERROR)
-    kind, settings = check.expectation
     options = {"result_format": {"result_format": result_format, "return_unexpected_index_query": False}}
     with _ONE_AT_A_TIME:
-        validator = QuietValidator(PandasExecutionEngine(), batches=[Batch(data=values.to_frame(check.column))])
+        validator = QuietValidator(PandasExecutionEngine(), batches=[Batch(data=frame)])
         (outcome,) = validator.graph_validate([ExpectationConfiguration(kind, dict(settings))], options)
     return outcome

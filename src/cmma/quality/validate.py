@@ -8,7 +8,7 @@ import pandas as pd
 
 from cmma.common import limits
 from cmma.common.errors import InputError
-from cmma.common.text import count, listing
+from cmma.common.text import listing
 from cmma.config import Config
 from cmma.config.recipe import make_recipe
 from cmma.quality.arms import ARM_CHECKS, COVARIANCE_CHECKS
@@ -28,11 +28,13 @@ from cmma.quality.experiments import (
 )
 from cmma.quality.gather import gather_arms
 from cmma.quality.levels import UNIT_CHECKS, odd_units, unit_sizes
-from cmma.quality.notes import ROUTINE, crossover_notes, heavy_tail_notes, note, page_notes, read_notes
+from cmma.quality.notes import ROUTINE, crossover_notes, design_notes, heavy_tail_notes, page_notes, read_notes
 from cmma.quality.pairing import create_like, pair_arms, read_terms, set_terms
 from cmma.quality.snapshots import look_back
 from cmma.quality.split import SPLIT_CHECKS, period_sizes, split_frame, split_notes
 from cmma.quality.suite import Check, check_counts, first_faults, run_checks, run_in_parts
+from cmma.quality.team.leave_out import left_out_trials, unknown_names
+from cmma.quality.team.suite import team_faults, trials_table
 from cmma.result.model import CheckCount, Exclusion, Note, Quality
 from cmma.sources.extract import Extraction
 from cmma.sources.vanished import KEPT
@@ -119,14 +121,15 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
     gathered = gather_arms(db, extraction.sources)
     arms = _experiment_arms(db, config, extraction)
     names = pd.Index(sorted(set(arms["experiment"])), name="experiment")
-    facts = load_facts(db, [*config.descriptors, "start", "end", "planned_split"], names)
+    facts = load_facts(db, [*config.descriptors, "start", "end", "planned_split", "is_running"], names)
     covariates = {name: covariate_values(name, facts[name], config) for name in config.covariates}
     times = timeline(facts, _with_kpi(db, config), today())
     experiments, suite = experiment_suite(arms, facts, config, times)
     failures = run_checks("experiments", experiments, suite)
     whole = first_faults(experiments, failures)
+    unknown = unknown_names(config, arms)
     ended = _check_trials(db, config, arms[~arms["experiment"].isin(whole["experiment"])], facts)
-    in_trials, checks = ended.exclusions, [*check_counts(experiments, failures), *ended.counts]
+    in_trials, checks = ended.exclusions, [*check_counts("experiments", experiments, failures), *ended.counts]
     waiting = whole["experiment"][whole["reason"].isin(PENDING_REASONS)]
     if_ended = first_faults(experiments, [failure for failure in failures if failure[0].reason not in PENDING_REASONS])
     pending = _check_pending(db, config.with_watched(), arms[arms["experiment"].isin(waiting)], facts, if_ended, ended)
@@ -135,10 +138,12 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
     trials = experiments["treatments"].where(experiments["controls"] == 1, experiments["arms"] - 1)
     trials = trials.clip(lower=1).set_axis(experiments["experiment"])
     by_choice = whole["reason"].isin(SELECTION_REASONS)
+    is_left_out = in_trials["reason"] == "left_out"
     quality = Quality(
-        trials=trials.drop(whole["experiment"][by_choice]).sum(),
+        trials=trials.drop(whole["experiment"][by_choice]).sum() - is_left_out.sum(),
         kept=scalar(db, f"select count(*) from ({query('summarize/effects')}) where metric = {literal(config.kpi)}"),
-        faulty=trials[whole["experiment"][~by_choice]].sum() + len(in_trials.drop_duplicates(_COLUMNS[:2])),
+        faulty=trials[whole["experiment"][~by_choice]].sum()
+        + len(in_trials[~is_left_out].drop_duplicates(_COLUMNS[:2])),
         checks=checks,
         notes=[
             *read_notes(db, config),
@@ -147,7 +152,8 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
             *pending.notes,
             *page_notes(db),
             *crossover_notes(db),
-            *_design_notes(config, names, facts, times.drop(whole["experiment"])),
+            *unknown,
+            *design_notes(config, names, facts, times.drop(whole["experiment"])),
         ],
     )
     look_back(db, config, arms, facts)
@@ -200,13 +206,24 @@ def _check_trials(
     failed = pd.concat(
         [of_splits, of_arms.assign(metric=of_arms["base_metric"]), of_sizes, _by_candidate(of_pairs, config)]
     )
-    failed = failed.reindex(columns=_COLUMNS).drop_duplicates(_COLUMNS[:3])
-    db.execute("create or replace temp table exclusions (experiment text, arm text, metric text)")
-    append(db, "exclusions", failed[_COLUMNS[:3]].astype("string"))
-    db.execute(f"truncate kept_moments; insert into kept_moments by name {query('validate/kept_moments')}")
+    named = left_out_trials(config, arms)
+    is_named = pd.MultiIndex.from_frame(failed[_COLUMNS[:2]]).isin(pd.MultiIndex.from_frame(named[_COLUMNS[:2]]))
+    failed = _keep_the_rest(db, named, failed[~is_named])
+    if config.quality.suite:
+        of_team, counts = team_faults(trials_table(db, config, facts), config, is_archive=other_sizes is None)
+        failed, checks = _keep_the_rest(db, failed, of_team), [*checks, *counts]
     uneven = set(splits["experiment"][splits["uneven"]])
     notes += [*of_units, *split_notes(sorted(uneven), periods), *heavy_tail_notes(db, config)]
     return _Checked(failed, checks, notes, uneven, sizes)
+
+
+def _keep_the_rest(db: Connection, *faults: pd.DataFrame) -> pd.DataFrame:
+    """Fill `kept_moments` with what none of these faults touches. Returns them as exclusions."""
+    failed = pd.concat(faults).reindex(columns=_COLUMNS).drop_duplicates(_COLUMNS[:3])
+    db.execute("create or replace temp table exclusions (experiment text, arm text, metric text)")
+    append(db, "exclusions", failed[_COLUMNS[:3]].astype("string"))
+    db.execute(f"truncate kept_moments; insert into kept_moments by name {query('validate/kept_moments')}")
+    return failed
 
 
 def _check_pending(
@@ -232,6 +249,7 @@ def _check_pending(
     )
     is_treatment = ~arms["is_control"].fillna(False)
     shown = arms[is_treatment | ~is_treatment.groupby(arms["experiment"]).transform("any")]
+    shown = shown.drop(left_out_trials(config, shown).index)
     return Pending(
         list(zip(shown["experiment"], shown["arm"], strict=True)),
         pd.concat([failed.reindex(columns=_COLUMNS), checked.exclusions]).astype("string"),
@@ -298,31 +316,3 @@ def _by_candidate(pairs: pd.DataFrame, config: Config) -> pd.DataFrame:
     metrics = {term: metric for term, (metric, _) in config.terms.items()}
     both = pd.concat([pairs.assign(metric=pairs[side].map(metrics)) for side in ("metric", "other_metric")])
     return both[both["metric"] != config.kpi].sort_values(["experiment", "arm", "metric", "detail"])
-
-
-def _design_notes(config: Config, names: pd.Index, facts: Mapping[str, Fact], times: pd.DataFrame) -> list[Note]:
-    """Notes on doubtful dates, names and levels.
-
-    `times` is the timeline of the experiments that are used.
-    """
-    notes = []
-    if endless := list(times.index[times["endless"]]):
-        message = (
-            f"There is no end for {count(len(endless), 'experiment')} ({listing(endless, 3)}). They are taken as "
-            "ended. If one is still running, give it a planned end."
-        )
-        notes.append(note("taken_as_ended", endless, message))
-    if unknown := [name for name in config.leave_out if name not in names]:
-        notes.append(note("unknown_experiment", unknown, f"leave_out names {listing(unknown)}, which no source has."))
-    start = facts["start"]
-    if not (config.since or config.until) and (unclear := list(names[start.text.notna() & start.sole_number.isna()])):
-        message = (
-            f"The start is no date, or is given as several, in {count(len(unclear), 'experiment')} "
-            f"({listing(unclear, 3)}). They are kept, and dated by their end if they have one."
-        )
-        notes.append(note("unclear_start", unclear, message))
-    for name in config.covariates:
-        if odd := [text for text in facts[name].text.dropna() if text.lower() in MISSING_OR_LEVEL]:
-            message = f'"{odd[0]}" counts as a level of {name}. If it means unknown, leave the cell empty.'
-            notes.append(note("level_like_missing", odd, message))
-    return notes

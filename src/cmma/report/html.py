@@ -9,6 +9,8 @@ from cmma.report.model import Report
 from cmma.report.sections.summary import answer
 from cmma.result.history import verdict_of
 from cmma.result.model import Result, RunSummary
+from cmma.result.wording import overrides_in_words
+from cmma.store.failures import Failure
 
 
 @cache
@@ -29,6 +31,13 @@ def render_fragment(result: Result) -> str:
     return _templates().get_template("blocks.html").render(blocks=answer(result).blocks)
 
 
-def render_index(runs: Sequence[RunSummary], older: str | None) -> str:
+def render_index(
+    runs: Sequence[RunSummary | Failure], older: str | None, latest: RunSummary | None, *, is_overdue: bool
+) -> str:
     """`older` is the id before which the next page starts, if there is one."""
-    return _templates().get_template("index.html").render(rows=[(run, verdict_of(run)) for run in runs], older=older)
+    helpers = {"verdict_of": verdict_of, "overrides_in_words": overrides_in_words}
+    return (
+        _templates()
+        .get_template("index.html")
+        .render(runs=runs, older=older, latest=latest, is_overdue=is_overdue, **helpers)
+    )

@@ -2,17 +2,20 @@
 
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
-from cmma.common.errors import BlockedError
+from cmma.common.errors import KNOWN_FAULTS, BlockedError, InputError
+from cmma.config.schedule import longest_wait
 from cmma.report.html import render_index
 from cmma.result.history import summary_of
 from cmma.result.model import Result, RunSummary
+from cmma.store.failures import failure_ids, read_failure
 from cmma.store.output import Output
 
 _RUN_ID = r"\d{8}-\d{6}-[0-9a-f]{4}"
@@ -43,18 +46,31 @@ def serving_reports(output: Output, port: int | None, usual_port: int) -> Iterat
 
 
 def index_page(output: Output, before: str | None = None) -> str:
-    """The newest runs. It reads their folders, and never the warehouse, which a reader would block."""
-    names = sorted((path.name for path in output.runs.glob("*") if re.fullmatch(_RUN_ID, path.name)), reverse=True)
+    """The newest runs, failed ones too. It reads their folders, and never the warehouse, which a reader would block."""
+    stored, read = _run_ids(output), output.bucket.get if output.in_bucket else output.read
+    names = sorted((name for name in {*stored, *failure_ids(output)} if re.fullmatch(_RUN_ID, name)), reverse=True)
     names = [name for name in names if not before or name < before]
-    runs = filter(None, (_summary(output, name) for name in names[:_RUNS_A_PAGE]))
-    return render_index(list(runs), names[_RUNS_A_PAGE - 1] if len(names) > _RUNS_A_PAGE else None)
+    runs = (_summary(read, name) if name in stored else read_failure(output, name) for name in names[:_RUNS_A_PAGE])
+    summaries = (_summary(read, name) for name in sorted(stored, reverse=True))
+    latest = next((run for run in summaries if run and not run.ad_hoc), None)
+    is_overdue = False
+    with suppress(InputError):  # a bad schedule is for `cmma serve` to name
+        is_overdue = bool(latest and datetime.now(UTC) - latest.started > longest_wait(output.config))
+    older = names[_RUNS_A_PAGE - 1] if len(names) > _RUNS_A_PAGE else None
+    return render_index([run for run in runs if run], older, latest, is_overdue=is_overdue)
 
 
-def _summary(output: Output, name: str) -> RunSummary | None:
-    with suppress(OSError, ValueError):
-        return RunSummary.model_validate_json((output.recovery / name / "summary.json").read_bytes())
-    with suppress(OSError, ValueError):
-        result = Result.model_validate_json((output.run_folder(name) / "result.json").read_bytes())
+def _run_ids(output: Output) -> set[str]:
+    if output.in_bucket:
+        return {path.split("/")[1] for path in output.bucket.manifest().objects if path.startswith("runs/")}
+    return {path.name for path in output.runs.glob("*") if not (output.pending / path.name).exists()}
+
+
+def _summary(read: Callable[[str], bytes | None], name: str) -> RunSummary | None:
+    with suppress(ValueError):
+        return RunSummary.model_validate_json(read(f"recovery/{name}/summary.json") or b"")
+    with suppress(ValueError):
+        result = Result.model_validate_json(read(f"runs/{name}/result.json") or b"")
         return summary_of(result) if result.run else None
     return None
 
@@ -62,6 +78,8 @@ def _summary(output: Output, name: str) -> RunSummary | None:
 def _run_file(output: Output, path: str) -> bytes | None:
     if not (match := re.fullmatch(rf"/(latest|runs/{_RUN_ID})/({'|'.join(map(re.escape, _TYPES))})", path)):
         return None
+    if output.in_bucket:
+        return output.read(path[1:])
     file = (output.folder / match[1] / match[2]).resolve()
     # A link must not lead out of the runs. `latest` is a copy where links can't be made.
     is_own = file.parent.parent == output.runs.resolve() or file.parent == output.folder.resolve() / "latest"
@@ -75,6 +93,12 @@ def _handler(output: Output) -> type[BaseHTTPRequestHandler]:
         timeout = 30
 
         def do_GET(self) -> None:
+            try:
+                self._answer()
+            except KNOWN_FAULTS as error:  # of a bucket
+                self.send_error(HTTPStatus.BAD_GATEWAY, explain=str(error))
+
+        def _answer(self) -> None:
             path, _, query = self.path.partition("?")
             host = re.sub(r":\d+$", "", self.headers.get("Host", "")).lower()
             # Another site could point its own name at this machine, and read the reports through a browser.

@@ -25,6 +25,7 @@ def summary_of(result: Result) -> RunSummary:
         started=result.run.started,
         ad_hoc=result.run.ad_hoc,
         overrides=result.run.overrides,
+        changes=result.run.changes,
         kpi=result.kpi,
         status=result.verdict.status,
         north_star=result.verdict.north_star,

@@ -81,9 +81,14 @@ class Discordant(TypedDict):
 
 
 class CheckCount(Part):
+    """`type` and `kwargs` are the expectation's, as Great Expectations has them."""
+
     expectation: str
     checked: int
     failed: int
+    suite: str | None = None
+    type: str | None = None
+    kwargs: dict[str, Any] = {}
 
 
 class Note(Part):
@@ -130,6 +135,7 @@ class RunSummary(Part):
     trials: int
     faulty: int
     lifts: dict[str, Quantity]
+    changes: list[str] = []
 
 
 class Run(Part):
@@ -140,6 +146,7 @@ class Run(Part):
     files_read: int
     changes: list[str]
     history: list[RunSummary]
+    warnings: list[str] = []
 
 
 class Plan(Part):

@@ -1,7 +1,8 @@
 """Wording that the terminal shares with the report."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from cmma.common.text import count, in_prose, listing
 from cmma.result.candidates import Candidate
@@ -194,7 +195,7 @@ def decision_counts(forecasts: Sequence[Forecast]) -> str:
     return f"Of {count(len(forecasts), 'open trial')}: {told}."
 
 
-def by_urgency(forecasts: Sequence[Forecast]) -> list[Forecast]:
+def by_urgency(forecasts: Iterable[Forecast]) -> list[Forecast]:
     """Those to ship, then those to stop, then the rest."""
     return sorted(forecasts, key=lambda one: ("ship", "stop", "wait").index(one.decision))
 
@@ -234,3 +235,11 @@ def impact_in_words(impact: Impact, kpi: str) -> str:
         f"The {launches} changed {in_prose(kpi)} by {as_share(impact)}. The raw total of the measured effects is "
         f"{percent(impact.raw)}."
     )
+
+
+def overrides_in_words(overrides: Mapping[str, Any]) -> str:
+    """Such as `kpi = orders; covariates = none`."""
+    shown = (
+        f"{key} = {listing(value) or 'none' if isinstance(value, list) else value}" for key, value in overrides.items()
+    )
+    return "; ".join(shown) or "no overrides"

@@ -12,7 +12,7 @@ from cmma.config import Config, Source
 from cmma.sources.reading import Reading
 from cmma.sources.roles import hints
 from cmma.sources.selection import named_after_file, select_rows
-from cmma.sources.summaries import growthbook, growthbook_json, statsig
+from cmma.sources.summaries import growthbook, growthbook_api, growthbook_json, statsig
 from cmma.store.queries import Connection, Resources
 from cmma.tables.database import SecretReader, open_database, select_all
 from cmma.tables.delimited import write_table
@@ -45,9 +45,11 @@ class Hooks:
 
 
 def source_files(db: Connection, source: Source, config: Config, resources: Resources, hooks: Hooks) -> Listing:
-    """The source's files. A DataFrame or a database's rows become a scratch file, which never looks unchanged."""
+    """The source's files. A DataFrame, or a database's or an API's answer, is a scratch file that looks new."""
     if source.data is not None:
         path = frame_to_file(db, source.data, source.location, resources.scratch)
+    elif source.api:
+        path = growthbook_api.download(source, resources.scratch)
     elif source.in_database:
         with open_database(source, config, hooks.read_secret) as database:
             rows = ([cell_text(value) for value in row] for row in database.rows(select_all(source)))
@@ -83,6 +85,8 @@ def read_table(
             table, pages = growthbook_json.open_results(file, source, config.recipe.metrics, resources.scratch)
             opened, reading = selected(table)
             reading.extend(pages)
+            if source.api:
+                reading.add("experiment_facts", growthbook_api.downloaded_facts(file.path))
             return opened, reading
         return read_file(db, file.path, file.label, source, expected, resources.scratch, selected)
     except EmptyTableError as error:

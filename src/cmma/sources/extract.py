@@ -61,6 +61,12 @@ def extract(db: Connection, config: Config, resources: Resources, hooks: Hooks) 
     extractor = _Extractor(db, config, resources, hooks)
     extractor.run()
     config = extractor.config
+    if pulled := [key for key, store in extractor.stores.items() if store.source.api]:  # a team's own facts overrule
+        db.execute(
+            f"""delete from experiment_facts where source in {literals(pulled)} and (experiment, fact) in (
+                select experiment, fact from experiment_facts
+                where source not in {literals(pulled)} and value is not null)"""
+        )
     kept = keep_vanished(db, config.kpi) if config.keep_vanished else []
     stores = extractor.stores.values()
     _require_names(db, config, list(stores))
@@ -263,4 +269,5 @@ def _require_names(db: Connection, config: Config, stores: list[SourceStore]) ->
             places = listing(store.source.location for store in stores)
             what = "column" if name in config.descriptors else "column or metric"
             hint = suggestion(name, known) or f" They have {listing(known, 30)}."
-            raise InputError(f'{places}: there is no {what} "{name}", which {config.label} names.{hint}')
+            asker = f"the override of {key}" if (key := config.overriding(name)) else config.label
+            raise InputError(f'{places}: there is no {what} "{name}", which {asker} names.{hint}')

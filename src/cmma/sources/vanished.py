@@ -10,7 +10,8 @@ def experiments_only_in(db: Connection, schema: str, other: str) -> list[str]:
 
     The schemas are `main`, this run, and `previous`.
     """
-    experiments = "select experiment from {0}.arm_moments union select experiment from {0}.given_effects"
+    tables = "select experiment from {0}.arm_moments union select experiment from {0}.given_effects"
+    experiments = f"select without_zero_decimals(experiment) from ({tables})"
     return column(db, f"({experiments.format(schema)}) except ({experiments.format(other)}) order by all")
 
 

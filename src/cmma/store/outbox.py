@@ -28,7 +28,7 @@ class Outbox:
 
     def waiting(self, committed: Collection[str]) -> list[Alert]:
         """The oldest first. An alert of a run that was never committed is dropped: the next run raises it anew."""
-        paths = sorted(self.output.outbox.glob("*.json"), key=lambda path: path.stat().st_mtime_ns)
+        paths = sorted(self.output.outbox.glob("*.json"), key=lambda path: (path.stat().st_mtime_ns, path.name))
         alerts = [Alert(**json.loads(path.read_bytes())) for path in paths]
         for alert in alerts:
             if alert.payload["run"] not in committed:
@@ -37,6 +37,8 @@ class Outbox:
 
     def remove(self, alert: Alert) -> None:
         self._path(alert).unlink()
+        if self.output.in_bucket:
+            self.output.bucket.remove([f"outbox/{self._path(alert).name}"])
 
     def _path(self, alert: Alert) -> Path:
         return self.output.outbox / f"{alert.payload['run']}-{alert.event}.json"

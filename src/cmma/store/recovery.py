@@ -17,7 +17,7 @@ from cmma.common.errors import is_disk_full
 from cmma.result.history import summary_of
 from cmma.result.model import Result, RunSummary
 from cmma.store.output import Output
-from cmma.store.queries import Connection, append, literal, scalar
+from cmma.store.queries import Connection, append, column, literal, literals, scalar
 from cmma.store.warehouse import CURRENT_TABLES, RUN_TABLES, Warehouse, record_run
 
 _CURRENT = "current"
@@ -34,7 +34,7 @@ class Repair:
         current_lost: The last weekly run's result, if what that run had read is not back.
     """
 
-    aside: Path | None = None
+    aside: Path | str | None = None
     runs: list[RunSummary] = field(default_factory=list)
     without_moments: list[str] = field(default_factory=list)
     lost: list[str] = field(default_factory=list)
@@ -75,9 +75,20 @@ def repair(db: Connection, output: Output, warehouse: Warehouse) -> Repair:
     done, draft = Repair(), warehouse.create(db)
     db.execute(f"attach {literal(draft)} as store (type duckdb)")
     names = sorted({folder.name for parent in (output.recovery, output.runs) for folder in parent.glob("[0-9]*")})
+    names = [name for name in names if not (output.pending / name).exists()]
     for name in names:
         if _load(db, "runs", output.recovery / name) or _load_result(db, output.run_folder(name)):
             _load(db, "run_moments", output.recovery / name)
+    # Earlier releases left no sign of a killed run, but the history of the next weekly run lacks it.
+    killed = column(
+        db,
+        """select run_id from (
+            select run_id, lead(result ->> '$.run.history[*].id') over (order by started) as known
+            from store.runs where not ad_hoc
+        ) where not list_contains(known, run_id)""",
+    )
+    for table in RUN_TABLES if killed else ():
+        db.execute(f"delete from store.{table} where run_id in {literals(killed)}")
     rows = db.execute(
         """select summary, run_id not in (select run_id from store.run_moments), result -> '$.run.history[*].id'
         from store.runs order by started"""
@@ -85,7 +96,7 @@ def repair(db: Connection, output: Output, warehouse: Warehouse) -> Repair:
     done.runs = [RunSummary.model_validate_json(row[0]) for row in rows]
     done.without_moments = [run.id for run, row in zip(done.runs, rows, strict=True) if row[1]]
     mentioned = {name.strip('"') for row in rows for name in row[2]}
-    done.lost = sorted({*names, *mentioned} - {run.id for run in done.runs})
+    done.lost = sorted({*names, *mentioned} - {run.id for run in done.runs} - set(killed))
     if weekly := [run for run in done.runs if not run.ad_hoc]:
         done.current_lost = _load_current(db, output, weekly[-1].id)
     db.execute("checkpoint store; detach store")

@@ -113,17 +113,22 @@ class Warehouse:
         """Every run, the oldest first."""
         return [RunSummary.model_validate_json(text) for text in self._from_runs(db, "summary", "true")]
 
+    def last_name(self, db: Connection) -> str | None:
+        """The `name` in the config of the last weekly run, or else of the last run."""
+        names = self._from_runs(db, "coalesce(config ->> 'name', 'cmma')", "true", order="not ad_hoc, started")
+        return names[-1] if names else None
+
     def result(self, db: Connection, run_id: str) -> Result:
         if not (stored := self._from_runs(db, "result", f"run_id = {literal(run_id)}")):
             raise InputError(f'{self.path}: there is no run "{run_id}". `cmma history --all` lists them.')
         return Result.model_validate_json(stored[0])
 
-    def _from_runs(self, db: Connection, name: str, condition: str) -> list[str]:
+    def _from_runs(self, db: Connection, name: str, condition: str, order: str = "started") -> list[str]:
         if not self._exists():
             return []
         self.verify(db)
         with self.attached(db, read_only=True):  # every format has this table
-            rows = db.execute(f"select {name} from store.runs where {condition} order by started").fetchall()
+            rows = db.execute(f"select {name} from store.runs where {condition} order by {order}").fetchall()
         return [row[0] for row in rows]
 
     def _exists(self) -> bool:

@@ -1,20 +1,14 @@
 """Objects in s3://, gs:// and the like, through fsspec. Each store's own library finds its credentials."""
 
-import os
 import re
 import shutil
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 from uuid import uuid4
 
-from cmma.common.errors import InputError, PassingError, changed_meanwhile, is_disk_full
-from cmma.config.sections import BUCKET_EXTRAS
-
-T = TypeVar("T")
-_PAUSES = (0.5, 2.0)
-_DENIED = re.compile(r"permission|credential|forbidden|denied|authenticat|authoriz|\b40[13]\b", re.IGNORECASE)
+from cmma.common.errors import InputError, changed_meanwhile
+from cmma.store.objects import open_store, with_retries
 
 
 def list_objects(pattern: str) -> dict[str, str]:
@@ -25,13 +19,13 @@ def list_objects(pattern: str) -> dict[str, str]:
     folder = (pattern[: pattern.rindex("/", 0, wild.start())] if wild else pattern).rstrip("/")
     if "://" not in folder:
         raise InputError(f"{pattern}: name the bucket in full. A glob may only follow it.")
-    store, root = _open(folder)
+    store, root = open_store(folder)
 
     def find() -> Any:
         found = store.find(root, detail=True)  # for a single file, adlfs gives a list of its name
         return found if isinstance(found, Mapping) else {name: store.info(name) for name in found}
 
-    objects = _with_retries(pattern, "listed", find)
+    objects = with_retries(pattern, "listed", find)
     stamps = {
         folder + name.removeprefix(root): _stamp(info) for name, info in objects.items() if info["type"] == "file"
     }
@@ -41,9 +35,9 @@ def list_objects(pattern: str) -> dict[str, str]:
 
 def names_in(folder: str) -> list[str]:
     """The names directly in a folder. One that is not there, or that we may not list, has none."""
-    store, root = _open(folder)
+    store, root = open_store(folder)
     try:
-        return list(_with_retries(folder, "listed", lambda: store.ls(root, detail=False)))
+        return list(with_retries(folder, "listed", lambda: store.ls(root, detail=False)))
     except InputError:
         return []
 
@@ -55,7 +49,7 @@ def download(label: str, stamp: str, target: Path) -> None:
             f"{label}: its {size / 1e6:,.0f} MB need twice that of free disk, and {free / 1e6:,.0f} MB are left. "
             "Downloads are kept until the run ends. Set `spill` under [engine] to a folder on a larger disk."
         )
-    store, name = _open(label)
+    store, name = open_store(label)
     draft = target.with_name(uuid4().hex)
 
     def fetch() -> Any:
@@ -63,43 +57,9 @@ def download(label: str, stamp: str, target: Path) -> None:
         store.invalidate_cache()
         return store.info(name)
 
-    if _stamp(_with_retries(label, "read", fetch)) != stamp:
+    if _stamp(with_retries(label, "read", fetch)) != stamp:
         raise changed_meanwhile(label)
     draft.replace(target)
-
-
-def _open(url: str) -> tuple[Any, str]:
-    from fsspec.core import url_to_fs
-
-    extra, options = BUCKET_EXTRAS[url.partition(":")[0]], {"use_listings_cache": False}
-    if extra == "azure":  # older versions of adlfs look for no credentials unless they are told to
-        options["anon"] = os.environ.get("AZURE_STORAGE_ANON", "").lower() in ("true", "t", "1")
-    try:
-        return _with_retries(url, "opened", lambda: url_to_fs(url, **options))
-    except ImportError:
-        raise InputError(f'{url}: this needs an extra: pip install ".[{extra}]".') from None
-
-
-def _with_retries(place: str, what: str, ask: Callable[[], T]) -> T:
-    """Try again after a dropped connection. Only an error's kind is passed on, as its text may hold a signature."""
-    for pause in (*_PAUSES, None):
-        try:
-            return ask()
-        except Exception as error:
-            if isinstance(error, ImportError) or is_disk_full(error):
-                raise
-            kind, is_denied = (
-                type(error).__name__,
-                _DENIED.search(f"{type(error).__name__} {error}".replace(place.partition("://")[2], "")),
-            )
-        if is_denied:
-            raise InputError(f"{place}: can't be {what}, as access is denied ({kind}). Check the store's credentials.")
-        if kind == "FileNotFoundError":
-            fault = PassingError if what == "read" else InputError
-            raise fault(f"{place}: can't be {what}, as there is no such bucket or object.")
-        if pause:
-            time.sleep(pause)
-    raise PassingError(f"{place}: can't be {what}, as the store does not answer properly ({kind}).")
 
 
 def _stamp(info: Mapping[str, Any]) -> str:

@@ -15,6 +15,7 @@ from cmma.result.wording import (
     featured,
     how_to_read_drivers,
     loss_warnings,
+    overrides_in_words,
     the_rest,
 )
 
@@ -25,11 +26,9 @@ def answer(result: Result) -> Section:
     if rest := verdict.explanation.removeprefix(verdict.headline).strip():
         blocks.append(Text(rest))
     if result.run and result.run.ad_hoc:
-        shown = (
-            f"{key} = {listing(value) or 'none' if isinstance(value, list) else value}"
-            for key, value in result.run.overrides.items()
-        )
-        blocks.append(Text(f"An ad-hoc run, with {'; '.join(shown)}. It does not replace the weekly verdict.", "aside"))
+        shown = overrides_in_words(result.run.overrides)
+        blocks.append(Text(f"An ad-hoc run, with {shown}. It does not replace the weekly verdict.", "aside"))
+    blocks += [Text(text, "alert") for text in (result.run.warnings if result.run else ())]
     if result.next_steps:
         blocks += [Heading("What to do next"), Bullets.of([step.detail for step in result.next_steps])]
     if result.drivers:

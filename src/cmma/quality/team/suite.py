@@ -1,0 +1,96 @@
+"""The table of trials that docs/data-quality.md describes, and the rows of it that fail the team's suite."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from cmma.common.errors import InputError
+from cmma.common.text import listing, suggestion
+from cmma.config import Config
+from cmma.quality.experiments import Fact
+from cmma.quality.suite import validate_frame
+from cmma.result.model import CheckCount
+from cmma.store.queries import Connection, literal, query
+
+_FIGURES = ("effect", "se", "control", "treatment")
+
+
+def trials_table(db: Connection, config: Config, facts: Mapping[str, Fact]) -> pd.DataFrame:
+    """A row for each trial in `kept_moments`."""
+    cells = db.execute(
+        f"""select experiment, arm, metric, effect, se, mean_control as control, mean_treatment as treatment
+        from kept_moments join ({query("summarize/effects")}) using (experiment, arm, metric)
+        where metric = other_metric"""
+    ).df()
+    wide = cells.pivot(index=["experiment", "arm"], columns="metric", values=list(_FIGURES))
+    wide = wide.reindex(columns=[(figure, metric) for metric in config.analysed for figure in _FIGURES]).astype(float)
+    wide.columns = [f"{metric}_{figure}" for figure, metric in wide.columns]
+    of_kpi = f"metric = other_metric and metric = {literal(config.kpi)}"
+    sizes = db.execute(f"select experiment, arm, n_control, n_treatment from kept_moments where {of_kpi}")
+    table = wide.reset_index().merge(sizes.df(), "left", ["experiment", "arm"])
+    for name in ("start", "end"):
+        table[name] = pd.to_datetime(table["experiment"].map(facts[name].number), unit="s", errors="coerce")
+    for name in config.descriptors:
+        table[name] = table["experiment"].map(
+            facts[name].number if facts[name].number.notna().any() else facts[name].text
+        )
+    return table
+
+
+def team_faults(table: pd.DataFrame, config: Config, *, is_archive: bool) -> tuple[pd.DataFrame, list[CheckCount]]:
+    """The trials that fail, with their `reason` and `detail`, and each expectation's count.
+
+    An expectation of a whole column names no trial, so its failure stops the run. It applies only if this `is_archive`.
+    """
+    label, faults, counts = config.quality.suite, [], []
+    for entry in _expectations(config) if len(table) else ():
+        kind, settings = entry["type"], entry["kwargs"]
+        columns = [settings[key] for key in ("column", "column_A", "column_B") if key in settings]
+        if unknown := next((name for name in (*columns, *settings.get("column_list", ())) if name not in table), None):
+            hint = suggestion(unknown, list(table)) or f" It has {listing(table, 20)}."
+            raise InputError(f'{label}: the table of trials has no column "{unknown}".{hint}')
+        description = entry.get("description") or f"{kind}({listing(map(str, columns))})"
+        try:
+            outcome = validate_frame(table, kind, settings, "COMPLETE")
+        except Exception as error:
+            raise InputError(f"{label}: {description} can't be run: {str(error).strip().splitlines()[0]}") from None
+        if not outcome.success and not outcome.result:
+            raise InputError(f"{label}: {description} did not run. Check its arguments against the table of trials.")
+        rows = [] if outcome.success else outcome.result.get("unexpected_index_list") or []
+        if not (outcome.success or rows) and is_archive:
+            raise InputError(
+                f"{label}: the archive as a whole fails {description}, with {outcome.result.get('observed_value')}. "
+                "Mend the data, or change the suite."
+            )
+        details = [", ".join(f"{name} is {table[name][row]}" for name in columns) for row in rows]
+        faults.append(
+            table.loc[rows, ["experiment", "arm"]].assign(
+                reason="failed_expectation",
+                detail=[f"it fails {description}{': ' * bool(text)}{text}" for text in details],
+            )
+        )
+        counts.append(
+            CheckCount(
+                expectation=description, checked=len(table), failed=len(rows), suite="team", type=kind, kwargs=settings
+            )
+        )
+    return pd.concat(faults) if faults else pd.DataFrame(columns=["experiment", "arm", "reason", "detail"]), counts
+
+
+def _expectations(config: Config) -> list[dict[str, Any]]:
+    """From a suite's JSON, as Great Expectations 1.x or 0.x saves it."""
+    label = str(config.quality.suite)
+    try:
+        entries = json.loads(config.resolve(label).read_bytes())["expectations"]
+        return [
+            entry | {"type": entry.get("type") or entry["expectation_type"], "kwargs": dict(entry["kwargs"])}
+            for entry in entries
+        ]
+    except OSError as error:
+        raise InputError(f"{label}: can't be read: {error.strerror}. Paths are relative to {config.label}.") from None
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise InputError(
+            f"{label}: this is not a Great Expectations suite. Save one with its `to_json_dict()`."
+        ) from None

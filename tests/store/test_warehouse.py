@@ -188,7 +188,7 @@ def test_a_repair_from_the_folders_of_release_0_1_0_says_what_is_lost(version_1,
 
 
 def test_one_run_makes_all_that_release_0_1_0_stored_recoverable(version_1, tmp_path):
-    stored_run(version_1, leave_out=["none"])
+    stored_run(version_1, leave_out=["e01"])
     before = contents(path := tmp_path / "cmma-output" / "warehouse.duckdb")
     path.unlink()
     assert main(["history", str(version_1), "--repair"]) == 0

@@ -82,6 +82,16 @@ class Result(model.Result):
             raise InputError("since lies after until.")
         return between(self.impact, first, last)
 
+    def to_html(self, path: str | Path | None = None) -> str:
+        """The report, as one page that needs no network. It is also written to `path`, if that is given."""
+        from cmma.report.html import render_html
+        from cmma.report.model import Report
+
+        page = render_html(Report(self))
+        if path is not None:
+            Path(path).write_text(page, encoding="utf-8")
+        return page
+
     def _repr_html_(self) -> str:
         from cmma.report.html import render_fragment
 

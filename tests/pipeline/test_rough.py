@@ -1,6 +1,5 @@
 """Rough archives through every stage: what the result and the report say of them."""
 
-import base64
 import re
 
 import numpy as np
@@ -65,8 +64,10 @@ def test_the_first_screen_and_the_figures_show_what_was_done(rough):
     first_screen = page.split("</section>")[0]
     for words in ("set aside: e07/b", "the verdict would be", "shares of each experiment", "happen after gmv"):
         assert words in first_screen
-    figures = [base64.b64decode(svg).decode() for svg in re.findall(r'base64,([^"]+)', page.split("<details>")[0])]
-    assert ["others held fixed" in figures[0], "set aside" in figures[1], len(figures)] == [True, True, 2]
+    figures = re.findall(r"<svg.*?</svg>", page.split("<details>")[0])
+    assert ["others held fixed" in figures[1], "set aside" in figures[2], len(figures)] == [True, True, 3]
+    assert 'href="#discordant"' in first_screen
+    assert not re.search("held fixed|relevance|F = ", first_screen.partition("<section")[2])
 
 
 def test_robust_false_on_the_absolute_scale_gives_the_own_fits_of_the_first_release():
@@ -86,7 +87,7 @@ def test_the_verdict_gives_both_lifts_where_they_differ():
     units["ndcg"] -= 6
     result = analyze(source("units", units.assign(gmv=units.gmv + 1.5 * units.ndcg)), covariates=["team"], max_degree=1)
     winner, level = result.candidates["mrr"], result.baselines["gmv"]
-    assert "with the other candidates held fixed" in result.verdict.explanation
+    assert "if the other metrics stay as they are" in result.verdict.explanation
     assert with_interval(winner.lift_held_fixed, percent=True) in result.verdict.headline
     assert winner.lift_held_fixed.ci[0] < 0.1 * 3 * 5 / level < winner.lift_held_fixed.ci[1] < winner.lift.ci[0]
 

@@ -12,9 +12,10 @@ from cmma.report.blocks import Figures, Table
 from cmma.report.html import render_html
 from cmma.report.markdown import escape, render_markdown
 from cmma.report.model import Report
-from cmma.result.history import changes, degradations
-from cmma.result.model import Quantity, RunSummary
+from cmma.result.history import changes, degradations, other_changes
+from cmma.result.model import Note, Quantity, RunSummary
 from cmma.result.numbers import with_interval
+from cmma.result.wording import grouped
 from helpers import ROOT
 
 
@@ -35,7 +36,10 @@ def columns(section):
 def test_the_first_screen_prices_a_trade_off(trade_off):
     answer = Report(trade_off).answer
     drivers = columns(answer)
-    assert (drivers["Driver"], drivers["Holds a cause"]) == (("clicks", "latency"), ("over 99%", "over 99%"))
+    assert (drivers["Metric"], drivers["Chance that it is a cause"]) == (
+        ("clicks", "latency"),
+        ("over 99%", "over 99%"),
+    )
     one, rate = (cell.partition("%")[0] for cell in drivers["Exchange rate"])
     assert (one, float(rate)) == ("1", pytest.approx(0.5, abs=0.05))
     assert f"making latency worse by 1% cancels an improvement of {rate}% in clicks" in render_markdown(answer)
@@ -52,8 +56,9 @@ def test_the_ranking_and_the_figure_lead_with_the_lift_held_fixed(trade_off):
     assert first(report.ranking, Table).rows[0] == ("clicks", "winner", "over 99%", held, alone, "150")
     assert (
         f"lifts: clicks, others held fixed, {held}; clicks, alone, {alone};"
-        in first(report.answer, Figures).figures[0].alt
+        in first(report.ranking, Figures).figures[0].alt
     )
+    assert f"gains: clicks, {held}; latency" in first(report.answer, Figures).figures[0].alt
     assert "The chance that it is a cause is over 99%." in render_markdown(report.candidates[0])
 
 
@@ -78,7 +83,7 @@ def test_the_terminal_shows_drivers_and_probabilities(trade_off, capsys):
 def test_a_drift_and_an_unlisted_cause_are_told_once_on_the_first_screen(store, candidates, key):
     result = analyze_store(metric_store(**store), candidates)
     assert getattr(result, key)
-    opening, _, rest = render_markdown(Report(result).answer).partition("| Driver |")
+    opening, _, rest = render_markdown(Report(result).answer).partition("| Metric |")
     told = escape(result.verdict.explanation.rpartition(". ")[2])  # these findings come last
     assert (opening.count(told), rest.count(told)) == (1, 0)
 
@@ -136,3 +141,17 @@ def test_the_usual_gaps_of_new_trials_are_not_worse_data(before, now, is_worse):
 
 def test_the_history_says_which_lift_it_follows():
     assert changes(weekly(9, 0, 0.04), [weekly(9, 0)], [], [])[-1].startswith("Fitted alone")
+
+
+def test_a_winner_that_left_the_config_is_named_as_the_cause(trade_off):
+    said = other_changes(analyze_store(metric_store(), ["latency"]), trade_off)
+    assert said[0].startswith("The last verdict named clicks, which the candidates no longer include")
+    assert said[1:] == ["The config changed in candidates."]
+    assert other_changes(trade_off, trade_off) == []
+
+
+@pytest.mark.parametrize(("metrics", "messages"), [(2, 2), (50, 1)])
+def test_the_same_note_on_many_metrics_is_one_warning(metrics, messages):
+    notes = [Note(reason="heavy", metric=f"m{n}", count=1, share=None, message=f"m{n}.") for n in range(metrics)]
+    assert len(grouped(notes)) == messages
+    assert "m1" in " ".join(grouped(notes))

@@ -1,6 +1,5 @@
 """What people see: the report in a real browser, its Markdown and its CSV."""
 
-import base64
 import csv
 import io
 import re
@@ -42,13 +41,44 @@ def test_the_report_opens_with_no_error_and_no_request(odd, browser, tmp_path, w
     page.goto(path.as_uri())
     assert seen == []
     assert page.inner_text("h1").startswith(f"Steer by {NAMES['mrr']}: improving it 10% raises {NAMES['gmv']} by")
-    assert page.locator("b, i, script").count() == 0
-    pictures = page.eval_on_selector_all("img", "all => all.map(img => img.naturalWidth > 0 && img.alt.length > 20)")
-    assert pictures == [True] * 9
-    assert page.locator("img:visible").count() == 2
+    assert [page.locator(tags).count() for tags in ("b, i", "script")] == [0, 1]
+    assert page.eval_on_selector_all("svg", "all => all.map(svg => svg.ariaLabel.length > 20)") == [True] * 10
+    assert page.locator("svg:visible").count() == 3
     page.click("text=Candidate: m|rr")
-    assert page.locator("img:visible").count() >= 5
+    assert page.locator("svg:visible").count() >= 6
     assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def test_a_trial_can_be_looked_up_sorted_and_reached_from_its_point(odd, browser, tmp_path):
+    odd.result.to_html(path := tmp_path / "report.html")
+    page, effects = browser.new_page(color_scheme="dark"), odd.result.effects_table()
+    page.goto(path.as_uri())
+    assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(20, 20, 20)"
+    page.click("nav >> text=Experiments")
+    names = page.locator(".lookup tbody tr:visible td:first-child")
+    page.fill("input", "E04")
+    assert names.all_inner_texts() == ["=e04/b", "=e04/c"]
+    page.fill("input", "")
+    page.dblclick(f".lookup button:has-text('on {NAMES['gmv']}')")
+    best = effects[effects.metric == NAMES["gmv"]].nlargest(1, "effect").iloc[0]
+    assert names.first.inner_text() == f"{best.experiment}/{best.arm}"
+    page.fill("input", "no such trial")
+    page.locator("#trials svg a").first.focus()
+    page.keyboard.press("ArrowRight")
+    second = effects[effects.metric == NAMES["mrr"]].nsmallest(2, "effect").iloc[1]
+    assert page.inner_text("#trials output") == f"{second.experiment}/{second.arm}"
+    page.keyboard.press("Enter")
+    assert page.locator("tr:target:visible td").first.inner_text() == f"{second.experiment}/{second.arm}"
+
+
+def test_the_report_reads_whole_without_its_script(odd, browser, tmp_path):
+    odd.result.to_html(path := tmp_path / "report.html")
+    page = browser.new_page(java_script_enabled=False)
+    page.goto(path.as_uri())
+    page.click("summary >> text=Experiments")
+    assert page.locator(".lookup tbody tr:visible").count() == odd.result.quality.trials
+    assert "Left out: " in page.inner_text(".lookup tr:has-text('=e01')")
+    assert not page.locator("input").is_visible()
 
 
 def test_names_stay_text_in_markdown(odd):
@@ -59,12 +89,12 @@ def test_names_stay_text_in_markdown(odd):
     assert not {"b", "i", "em", "a", "script"} & {element.tag for element in page.iter()}
     assert [row[0].text for row in page.findall("table/tbody")[1]] == [NAMES["mrr"], NAMES["ndcg"]]
     assert page.find("table/tbody/tr/td").text == NAMES["mrr"]
-    assert len(page.findall(".//img")) == 9
+    assert len(page.findall(".//img")) == 10
 
 
 def test_names_stay_text_in_figures(odd):
-    figures = re.findall(r"base64,([^\"]+)", run_files(odd)["report.html"])
-    labels = {text for svg in figures for text in ElementTree.fromstring(base64.b64decode(svg)).itertext()}
+    figures = re.findall(r"<svg.*?</svg>", run_files(odd)["report.html"])
+    labels = {text for svg in figures for text in ElementTree.fromstring(svg).itertext()}
     assert {NAMES["mrr"], NAMES["ndcg"], f"effect on {NAMES['gmv']}", "_$a^$", "設計"} <= labels
 
 

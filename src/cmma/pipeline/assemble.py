@@ -20,7 +20,7 @@ from cmma.quality.notes import PROMINENT, ROUTINE
 from cmma.quality.validate import Validation
 from cmma.result import model
 from cmma.result.candidates import Candidate, FitSummary, RelevanceSummary, Response, Tested, Wald
-from cmma.result.wording import loss_warnings
+from cmma.result.wording import grouped, loss_warnings
 from cmma.sources.extract import Extraction
 from cmma.stats.estimators.comparison import compare_estimators
 from cmma.stats.estimators.degree import Curve
@@ -76,7 +76,7 @@ def assemble(config: Config, findings: Findings) -> model.Result:
     )
     caveats = [
         *loss_warnings(validation.quality, candidates),
-        *(note.message for note in validation.quality.notes if note.reason in PROMINENT),
+        *grouped(note for note in validation.quality.notes if note.reason in PROMINENT),
         *screened.screen_warnings(screening, discordant, with_them),
         *warnings.method_warnings(decision, candidates, stability, archive),
         *_rotation_warnings(extraction),
@@ -122,7 +122,7 @@ def assemble(config: Config, findings: Findings) -> model.Result:
         lower_is_better=[name for name in (*config.analysed, *config.watched) if name in config.lower_is_better],
         warnings=[
             *caveats,
-            *(note.message for note in validation.quality.notes if note.reason not in (*ROUTINE, *PROMINENT)),
+            *grouped(note for note in validation.quality.notes if note.reason not in (*ROUTINE, *PROMINENT)),
             *findings.outlook.warnings,
             *(impact.warnings if impact else ()),
         ],

@@ -26,7 +26,7 @@ def standing_in_words(assessment: Assessment, decision: Decision, screening: Scr
     if standing.outcome == "harmful":
         others = f", or {_names(alike, 'or')} in its place," if alike else ""
         return (
-            f"With the other candidates held fixed, improving it{others} makes "
+            f"If the other metrics stay as they are, improving it{others} makes "
             f"{kpi} worse. If lower is better for it, list it in lower_is_better."
         )
     if standing.outcome in ("no_benefit", "explained_away") and any(one.metric == name for one in screening.drifts):
@@ -35,11 +35,11 @@ def standing_in_words(assessment: Assessment, decision: Decision, screening: Scr
     return {
         "winner": "The north star.",
         "contender": "In the tie: the data don't rule it out.",
-        "smaller_lift": f"It is {'in ' * bool(alike)}a driver too, with a clearly smaller lift than {rival}.",
+        "smaller_lift": f"It is {'in ' * bool(alike)}a driver too, and gains clearly less than {rival}.",
         "explained_away": f"It moves along with {rival}, which explains away its link to {kpi}.",
-        "no_benefit": f"No clear benefit to {kpi}, with the other candidates held fixed.",
+        "no_benefit": f"No clear benefit to {kpi}, if the other metrics stay as they are.",
         "not_fitted": f"It can't be fitted: {reason}.",
-        "not_relevant": f"It fails the relevance condition: {assessment.reason}.",
+        "not_relevant": f"It can't be judged: {reason.partition(' (F = ')[0]}.",
     }[standing.outcome]
 
 
@@ -90,7 +90,7 @@ class Story:
         alone = candidate.lift if candidate.held_fixed and not self.drift else None
         if lift and alone and not (alone.ci[0] < lift.value < alone.ci[1] or lift.ci[0] < alone.estimate < lift.ci[1]):
             yield (
-                f"That lift is with the other candidates held fixed. With all that moved along with {in_prose(name)} "
+                f"That is if the other metrics stay as they are. With all that moved along with {in_prose(name)} "
                 f"in past tests, it is {with_interval(alone, percent=True)}."
             )
         yield f"The chance that {in_prose(name)} is a cause is {chance(candidate.probability)}."
@@ -113,7 +113,7 @@ class Story:
         is_pair = len(tie.metrics) == 2
         return {
             "both_drivers": f"{'Both are drivers' if is_pair else f'There are several drivers among {names}'}, and the "
-            "data can't say which has the larger lift. Improving any driver helps.",
+            "data can't say which gains more. Improving any driver helps.",
             "not_moved_apart": f"Past experiments moved {names} as one, or too nearly so to say which is the cause. "
             "Experiments that move one without the others would settle it.",
             "not_measured_together": f"No test, or too few, measured {'both ' * is_pair}{names}, so one may only "

@@ -86,7 +86,8 @@ class Run:
         )
         now = history.summary_of(result.model_copy(update={"run": record}))
         changes = history.changes(now, self.weekly, extraction.added, extraction.vanished)
-        record = record.model_copy(update={"changes": changes + history.decision_changes(result, self.before)})
+        changes += history.other_changes(result, self.before) + history.decision_changes(result, self.before)
+        record = record.model_copy(update={"changes": changes})
         tracks = history.track_record(result, self.before, self.started.date())
         return Report(result.model_copy(update={"run": record, "track_record": tracks}))
 

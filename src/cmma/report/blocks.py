@@ -1,6 +1,7 @@
 """What a report is made of. Every string is plain text; each renderer escapes it for its own format."""
 
 import base64
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -18,10 +19,11 @@ class Heading:
 
 @dataclass(frozen=True)
 class Text:
-    """An `aside` explains how to read what is near it; an `alert` must not be missed."""
+    """An `aside` explains how to read what is near it; an `alert` must not be missed. `see` is a section's key."""
 
     text: str
     tone: str = ""
+    see: str | None = None
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,12 @@ class Bullets:
 
 @dataclass(frozen=True)
 class Table:
-    """`align` has an l or an r for each column."""
+    """`align` has an l or an r for each column. One table of a page `is_lookup`, to be searched and sorted."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     align: str
+    is_lookup: bool = False
 
     @classmethod
     def of(cls, columns: Mapping[str, Sequence[str]], *, left: int) -> "Table":
@@ -51,17 +54,10 @@ class Table:
 
 @dataclass(frozen=True)
 class Link:
-    """For artifacts. The page itself links to nothing."""
+    """For artifacts."""
 
     text: str
     url: str
-
-
-@dataclass(frozen=True)
-class Code:
-    """Lines to be copied as they are."""
-
-    lines: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -72,7 +68,9 @@ class Figure:
 
     @property
     def uri(self) -> str:
-        return "data:image/svg+xml;base64," + base64.b64encode(self.svg.encode()).decode()
+        """The picture alone, without the points that a page links."""
+        picture = re.sub(r' data-points="[^"]*"', "", self.svg)
+        return "data:image/svg+xml;base64," + base64.b64encode(picture.encode()).decode()
 
 
 @dataclass(frozen=True)
@@ -80,7 +78,7 @@ class Figures:
     figures: Sequence[Figure]
 
 
-Block = Headline | Heading | Text | Bullets | Table | Link | Code | Figures
+Block = Headline | Heading | Text | Bullets | Table | Link | Figures
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 def run_files(report: Report) -> dict[str, str]:
     result = report.result
     return {
-        "report.html": render_html(report),
+        "report.html": render_html(report, is_stored=True),
         "result.json": result.to_json(),
         "effects.csv": effects_csv(result),
     }

@@ -1,10 +1,17 @@
 """A report as one HTML file that needs no network."""
 
-from collections.abc import Sequence
-from functools import cache
+import base64
+import hashlib
+import re
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
+from importlib.resources import files
+from itertools import count
 
 import jinja2
+from markupsafe import Markup
 
+from cmma.report.blocks import Figure
 from cmma.report.model import Report
 from cmma.report.sections.summary import answer
 from cmma.result.history import verdict_of
@@ -22,13 +29,36 @@ def _templates() -> jinja2.Environment:
     return environment
 
 
-def render_html(report: Report) -> str:
-    return _templates().get_template("page.html").render(report=report)
+def render_html(report: Report, *, is_stored: bool = False) -> str:
+    """A page that `is_stored` links to the files beside it."""
+    script = files("cmma.report").joinpath("page.js").read_text(encoding="utf-8")
+    return (
+        _templates()
+        .get_template("page.html")
+        .render(
+            report=report,
+            titles={section.key: section.title for section in report.sections},
+            draw=partial(_inline, count()),
+            script=Markup(script),
+            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+            is_stored=is_stored,
+        )
+    )
 
 
 def render_fragment(result: Result) -> str:
-    """The first screen, for a notebook."""
-    return _templates().get_template("blocks.html").render(blocks=answer(result).blocks)
+    """The first screen, for a notebook. Its figures are images, whose ids can't clash with those of another cell."""
+
+    def draw(figure: Figure) -> Markup:
+        return Markup('<img src="{}" alt="{}">').format(figure.uri, figure.alt)
+
+    return _templates().get_template("blocks.html").render(blocks=answer(result).blocks, titles={}, draw=draw)
+
+
+def _inline(numbers: Iterator[int], figure: Figure) -> Markup:
+    """The SVG, with ids that are unique on the page. Its text has its quotes escaped, so only attributes match."""
+    svg = re.sub(r'(id="|="url\(#)m', rf"\g<1>f{next(numbers)}m", figure.svg)
+    return Markup('<svg role="group" aria-label="{}"').format(figure.alt) + Markup(svg.removeprefix("<svg"))
 
 
 def render_index(

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from urllib.parse import quote
 
-from cmma.report.blocks import Block, Bullets, Code, Figures, Heading, Headline, Link, Section, Table
+from cmma.report.blocks import Block, Bullets, Figures, Heading, Headline, Link, Section, Table
 
 
 def escape(text: str) -> str:
@@ -34,8 +34,6 @@ def _block(block: Block) -> str:
         return "\n".join([_row(map(escape, block.header)), rule, *(_row(map(escape, row)) for row in block.rows)])
     if isinstance(block, Link):
         return f"**[{escape(block.text)}]({quote(block.url, safe=':/%')})**"
-    if isinstance(block, Code):  # no text can end an indented block, as it could a fenced one
-        return "\n".join(f"    {' '.join(line.split())}" for line in block.lines)
     if isinstance(block, Figures):
         return "\n\n".join(f"![{escape(f.alt)}]({f.uri})\n\n{escape(f.caption)}" for f in block.figures)
     return f"> **Warning:** {escape(block.text)}" if block.tone == "alert" else escape(block.text)

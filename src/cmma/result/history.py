@@ -13,6 +13,10 @@ from cmma.result.parts import Quantity
 from cmma.result.wording import forecast_of
 
 _MOST_LIFTS = 6
+_ANALYSIS_KEYS = (
+    *("candidates", "covariates", "lower_is_better", "max_degree", "scale", "robust", "ship_z", "guardrails"),
+    *("family", "noise_correlation", "baselines", "caps", "since", "until", "leave_out"),
+)
 # The later units have to add this share to the precision before they are an outcome of their own.
 _LEAST_GROWTH = 0.1
 
@@ -37,6 +41,7 @@ def summary_of(result: Result) -> RunSummary:
             for name, candidate in result.candidates.items()
             if candidate.lift
         },
+        lifts_held_fixed={name: one.lift_held_fixed for name, one in result.candidates.items() if one.lift_held_fixed},
     )
 
 
@@ -77,13 +82,30 @@ def changes(now: RunSummary, history: Sequence[RunSummary], added: Sequence[str]
     if added:
         sentences.append(f"{count(len(added), 'new experiment')}: {listing(added, 5)}.")
     if now.trials != before.trials:
-        sentences.append(f"The trials analysed went from {before.trials:,} to {now.trials:,}.")
+        sentences.append(f"The trials that pass the checks went from {before.trials:,} to {now.trials:,}.")
     for name in now.contenders[:_MOST_LIFTS]:
-        if name in now.lifts and name in before.lifts:
-            old, new = (with_interval(run.lifts[name], percent=True) for run in (before, now))
-            if old != new:
-                sentences.append(f"Fitted alone, with nothing held fixed, the lift of {name} went from {old} to {new}.")
+        is_held = name in now.lifts_held_fixed and name in before.lifts_held_fixed
+        lifts = [(run.lifts_held_fixed if is_held else run.lifts).get(name) for run in (before, now)]
+        old, new = (lift and with_interval(lift, percent=True) for lift in lifts)
+        if old and new and old != new:
+            sentences.append(f"{'The' if is_held else 'Fitted alone, the'} gain from {name} went from {old} to {new}.")
     return sentences + degradations(now, before, vanished)
+
+
+def other_changes(result: Result, before: Result | None) -> list[str]:
+    """Changes of the config, which may be why the verdict changed, and decisions that no longer stand."""
+    if before is None:
+        return []
+    sentences, old, new = [], before.provenance.config, result.provenance.config
+    if gone := [name for name in before.verdict.contenders if name not in result.candidates]:
+        sentences.append(f"The last verdict named {listing(gone, 5)}, which the candidates no longer include.")
+    if keys := [key for key in _ANALYSIS_KEYS if key in old and old[key] != new.get(key)]:
+        sentences.append(f"The config changed in {listing(keys)}.")
+    still_open = {(one.experiment, one.arm) for one in result.forecasts}
+    if closed := [one for one in before.forecasts if one.ship and (one.experiment, one.arm) not in still_open]:
+        names = listing((f"{one.experiment}/{one.arm}" for one in closed), 5)
+        sentences.append(f"The last run said to ship {names}, which this run no longer counts as open.")
+    return sentences
 
 
 def decision_changes(result: Result, before: Result | None) -> list[str]:

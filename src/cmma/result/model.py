@@ -136,6 +136,7 @@ class RunSummary(Part):
     faulty: int
     lifts: dict[str, Quantity]
     changes: list[str] = []
+    lifts_held_fixed: dict[str, Quantity] = {}
 
 
 class Run(Part):

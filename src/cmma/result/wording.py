@@ -8,11 +8,11 @@ from cmma.common.text import count, in_prose, listing
 from cmma.result.candidates import Candidate
 from cmma.result.forecasts import Forecast
 from cmma.result.impact import Impact
-from cmma.result.model import Discordant, Exclusion, OtherVerdict, Quality, Result
+from cmma.result.model import Discordant, Exclusion, Note, OtherVerdict, Quality, Result
 from cmma.result.numbers import chance, number, percent, rounded, with_interval
 from cmma.result.parts import Quantity
 
-_EXAMPLES = 6
+_EXAMPLES, _FEWEST_GROUPED = 6, 3
 _MANY_LOST = 0.2
 # Up to this many candidates are each shown in full. Of more, only the drivers are, with the likeliest few others.
 MOST_FEATURED, _LIKELIEST = 20, 5
@@ -44,6 +44,21 @@ def exclusion_groups(excluded: Sequence[Exclusion]) -> list[tuple[str, str]]:
     return groups
 
 
+def grouped(notes: Iterable[Note]) -> list[str]:
+    """The notes' messages. Where many metrics have the same note, the first one's stands for all."""
+    by_reason: dict[str, list[Note]] = {}
+    for note in notes:
+        by_reason.setdefault(note.reason, []).append(note)
+    messages = []
+    for first, *rest in by_reason.values():
+        if len(rest) >= _FEWEST_GROUPED and all(note.metric for note in rest):
+            names = listing(dict.fromkeys(note.metric or "" for note in rest), _EXAMPLES)
+            messages.append(f"{first.message} The notes on data quality say the like of {names}.")
+        else:
+            messages += [note.message for note in (first, *rest)]
+    return messages
+
+
 def loss_warnings(quality: Quality, candidates: Mapping[str, Candidate] | None = None) -> list[str]:
     """Warnings if over a fifth of the trials are lost, in all or for some candidates."""
 
@@ -71,13 +86,14 @@ def discordant_warning(discordant: Sequence[Discordant], with_them: OtherVerdict
     names = listing(map(in_prose, with_them.contenders))
     verdict = {"winner": f"steer by {names}", "tie": f"a tie ({names})", "none": "no north star"}[with_them.status]
     if with_them.lift:
-        verdict += f", with a lift of {with_interval(with_them.lift, percent=True)}"
+        verdict += f", for a gain of {with_interval(with_them.lift, percent=True)}"
     trials = listing((f"{row['experiment']}/{row['arm']}" for row in discordant), _EXAMPLES)
     is_one = len(discordant) == 1
     return (
         f"{count(len(discordant), 'trial')} that the others don't predict {'is' if is_one else 'are'} set aside: "
         f"{trials}. With {'it' if is_one else 'them'}, the verdict would be: {verdict}. Such a trial may be an "
-        "outage, a logging change or a discount, or it may show that a metric can be gamed. Only a person can tell."
+        "outage, a logging change or a discount, so ask its owners what happened. If it was one of those, the verdict "
+        "stands. If it was a sound test, a metric can be gamed, so look into that before you steer by it."
     )
 
 
@@ -157,10 +173,9 @@ def how_to_read_drivers(result: Result) -> str:
                 move = f"{'cutting' if driver.metrics[0] in result.lower_is_better else 'raising'} {own} by 1%"
             return f"An exchange rate prices a trade-off: for {kpi}, {move} cancels an improvement of {size} in {base}."
     if group := next((one for one in result.drivers if len(one.metrics) > 1), None):
-        lift = "; its lift is that of improving them all by 10%" if group.lift else ""
+        lift = "; its gain is that of improving them all by 10%" if group.lift else ""
         return f"In a driver of several metrics, the data can't say which one causes {kpi}{lift}."
-    lift = ", and its lift is the gain from improving it by 10%" if first.lift else ""
-    return f"A driver very likely causes {kpi}{lift}."
+    return f"A metric in this table is a driver: it very likely causes {kpi}."
 
 
 def as_share(value: Quantity | None, scale: float = 1.0) -> str:

@@ -4,7 +4,7 @@ A report has up to 80 small figures, and a plotting library takes a tenth of a s
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from html import escape
 
@@ -86,6 +86,7 @@ class Canvas:
         # A coordinate of None spans the axes.
         self._marks: list[tuple[np.ndarray | None, np.ndarray | None, Style, bool]] = []
         self._legend: list[list[tuple[Style, str]]] = []
+        self._links: list[tuple[int, float, float]] = []
 
     def plot(self, x: ArrayLike | None, y: ArrayLike | None, style: Style, *, filled: bool = False) -> Style:
         """Draw points, or the shape that they enclose. With `x` or `y` None, draw a rule across the axes."""
@@ -93,6 +94,10 @@ class Canvas:
             (None if x is None else self.x.include(x), None if y is None else self.y.include(y), style, filled)
         )
         return style
+
+    def link(self, x: ArrayLike, y: ArrayLike, rows: Iterable[int]) -> None:
+        """On a page, let these points lead to their rows in the table of experiments."""
+        self._links += zip(rows, np.asarray(x).tolist(), np.asarray(y).tolist(), strict=True)
 
     def band(self, x: ArrayLike, intervals: ArrayLike, colour: str, opacity: float) -> None:
         """Shade between the ends of an interval at each `x`."""
@@ -149,6 +154,11 @@ class Canvas:
                 points = across(np.asarray(x)), down(np.asarray(y))
             yield _shape(np.column_stack(points), style, markers, filled=filled)
         yield _shape(np.array([[left, top], [left, bottom], [right, bottom]]), Style(GREY, 0.8), markers)
+        if self._links:
+            rows, xs, ys = np.array(sorted(self._links, key=lambda link: link[1])).T
+            places = zip(rows.tolist(), across(xs).tolist(), down(ys).tolist(), strict=True)
+            listed = ",".join(f"{row:.0f} {x:.0f} {y:.0f}" for row, x, y in places)
+            yield f'<g data-points="{listed}"/>'
         for tick, text in x_ticks.items():
             yield f'<path d="M{across(tick):.1f} {bottom:.1f}v3.5" stroke="#000" stroke-width=".8"/>'
             yield _text(text, float(across(tick)), bottom + 14, 'text-anchor="middle"')

@@ -1,4 +1,4 @@
-"""The first figure: each candidate's lift with the others held fixed, beside its lift alone."""
+"""The candidates' lifts: as the verdict has them, for the first screen, and beside their lifts alone."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,6 +20,21 @@ class _Row:
     colour: str
     held_fixed: Quantity | None
     alone: Quantity | None
+
+
+def gains(result: Result) -> Figure | None:
+    """The lifts held fixed alone, as a lift alone can put a bystander ahead of the cause."""
+    if not (lifts := [(row, row.held_fixed) for row in _rows(result) if row.held_fixed]):
+        return forest(result)
+    page = Canvas(0.6 + 0.27 * max(len(lifts), 2))
+    page.plot(0, None, Style(GREY, 0.8))
+    for place, (row, lift) in enumerate(lifts):
+        page.interval(lift.ci, lift.estimate, place, _mark(row.colour, is_faint=False))
+    page.rows([short(row.label) for row, _ in lifts])
+    page.label(f"gain in {short(in_prose(result.kpi), 16)} from a 10% improvement", x_percent=True)
+    values = "; ".join(f"{row.label}, {with_interval(lift, percent=True)}" for row, lift in lifts)
+    caption = "What improving one metric gains if the others stay as they are. The truth very likely lies on the line."
+    return page.finish(f"Forest plot of gains: {values}.", caption)
 
 
 def forest(result: Result) -> Figure | None:

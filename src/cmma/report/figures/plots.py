@@ -99,6 +99,7 @@ def scatter(result: Result, name: str, points: pd.DataFrame) -> Figure | None:
     page = Canvas(3.5)
     x, y = points["x"].to_numpy(), points["y"].to_numpy()
     sizes = np.round(4 * np.sqrt(precision.to_numpy() * (4 if len(points) > _CROWDED else 14))) / 4
+    page.link(x, y, points["row"])
     entries = []
     for (level, rows), colour, marker in zip(_by_level(points), PALETTE, MARKERS, strict=False):
         style = Style(colour, 0, marker=marker, size=6)
@@ -138,6 +139,7 @@ def _mark_discordant(page: Canvas, aside: pd.DataFrame) -> tuple[Style, str]:
     """A jump of 30% would squeeze every other trial into a dot, so the axes keep their range."""
     page.x.limits, page.y.limits = page.x.span(), page.y.span()
     x, y = aside["x"].clip(*page.x.limits), aside["y"].clip(*page.y.limits)
+    page.link(x, y, aside["row"])
     return page.plot(x, y, Style(RED, 0, marker=CROSS, size=7, outline=1.8)), "set aside"
 
 
@@ -173,23 +175,26 @@ def spread(name: str, points: pd.DataFrame, covariate: str | None, *, as_share: 
 
 
 def trend(runs: Sequence[RunSummary]) -> Figure | None:
-    names = list(runs[-1].lifts)[: len(PALETTE)]
+    """Of the lifts that the verdict goes by. Runs of earlier releases have only lifts alone, which never mix in."""
+    is_held = bool(runs[-1].lifts_held_fixed)
+    by_run = [run.lifts_held_fixed if is_held else run.lifts for run in runs]
+    names = list(by_run[-1])[: len(PALETTE)]
     if not names:
         return None
     page = Canvas()
     entries = []
     for name, colour, marker in zip(names, PALETTE, MARKERS, strict=False):
-        x, lifts = zip(*((i, run.lifts[name]) for i, run in enumerate(runs) if name in run.lifts), strict=True)
+        x, lifts = zip(*((i, known[name]) for i, known in enumerate(by_run) if name in known), strict=True)
         page.band(x, [lift.ci for lift in lifts], colour, 0.12)
         line = page.plot(x, [lift.estimate for lift in lifts], Style(colour, marker=marker, size=4))
         entries.append((line, name))
     ticks = np.unique(np.linspace(0, len(runs) - 1, 4).round().astype(int))
     page.x.ticks = {tick: f"{runs[tick].started:%Y-%m-%d}" for tick in ticks}
     page.legend(entries)
-    page.label("", "lift alone", y_percent=True)
+    kind = "held fixed" if is_held else "alone"
+    page.label("", f"lift {kind}", y_percent=True)
     return page.finish(
-        f"Lifts alone over the last {len(runs)} weekly runs.",
-        "The leading candidates' lifts, each fitted alone, run by run.",
+        f"Lifts {kind} over the last {len(runs)} weekly runs.", f"The leading candidates' lifts {kind}, run by run."
     )
 
 

@@ -8,6 +8,7 @@ from cmma.result.model import Result
 from cmma.stats.evidence.sensitivity import levels_of
 
 OTHER = "all others"
+Trial = tuple[str, str]
 
 
 def unit_of(result: Result, metric: str) -> float:
@@ -27,7 +28,8 @@ class TrialPoints:
             )
             self._by_metric[metric] = rows.assign(effect=rows["effect"] / rows["mean"], se=rows["se"] / rows["mean"])
         aside = [(row["experiment"], row["arm"]) for row in result.discordant]
-        self._kpi = self._by_metric[result.kpi].assign(discordant=trials.isin(aside))
+        self._kpi = self._by_metric[result.kpi].assign(discordant=trials.isin(aside), row=np.arange(len(trials)))
+        self.trials: list[Trial] = trials.tolist()
         self.covariate = next(iter(result.covariates), None)
         self._level: dict[str, str] = {}
         if self.covariate:
@@ -38,8 +40,13 @@ class TrialPoints:
             experiments = np.array(list(known), dtype=object)
             self._level = {name: level for level in levels if level in shown for name in experiments[levels[level]]}
 
+    def effects(self, metric: str) -> dict[Trial, float]:
+        if (rows := self._by_metric.get(metric)) is None:
+            return {}
+        return dict(zip(zip(rows["experiment"], rows["arm"], strict=True), rows["effect"].tolist(), strict=True))
+
     def of(self, name: str) -> pd.DataFrame:
-        """The columns x and x_se for the candidate, y and y_se for the KPI, level and discordant."""
+        """The columns x and x_se for the candidate, y and y_se for the KPI, level, discordant, and row in `trials`."""
         effects = self._by_metric.get(name, self._by_metric[self._kpi["metric"].iloc[0]][:0]).rename(
             columns={"effect": "x", "se": "x_se"}
         )

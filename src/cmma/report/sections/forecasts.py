@@ -24,6 +24,8 @@ _LISTED = 30
 def forecasts(result: Result) -> Section:
     if not result.forecasts:
         text = "No test is running. A test gets a forecast while its `end` in an experiments source is after today."
+        if any(result.provenance.config.get(key) for key in ("since", "until")):
+            text = "No running test lies within this run's dates, which `since` and `until` set."
         return Section("forecasts", "Running tests", [Text(text)])
     blocks: list[Block] = [
         Text(decision_counts(result.forecasts)),

@@ -65,13 +65,13 @@ def trend(result: Result) -> list[Section]:
     runs = list(result.run.history)
     if not result.run.ad_hoc:
         runs.append(summary_of(result))
-    blocks: list[Block] = [Bullets.of(result.run.changes)]
+    blocks: list[Block] = []
     comparable = [run for run in runs if run.kpi == result.kpi]
     if len(comparable) > 1 and (figure := plots.trend(comparable)):
         blocks.append(Figures([figure]))
     rows = [[f"{run.started:%Y-%m-%d %H:%M}", verdict_of(run), f"{run.trials:,}"] for run in runs[::-1][:_LISTED_RUNS]]
-    blocks.append(Table(["Weekly run (UTC)", "Verdict", "Trials"], rows, "llr"))
-    return [Section("trend", "Since the last weekly run", blocks)]
+    blocks.append(Table(["Weekly run (UTC)", "Verdict", "Trials that passed the checks"], rows, "llr"))
+    return [Section("trend", "Past weekly runs", blocks)]
 
 
 def provenance(result: Result) -> Section:

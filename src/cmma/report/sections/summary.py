@@ -1,10 +1,10 @@
 """The sections about all candidates: the answer, the ranking and the relevance condition."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from cmma.common.text import count, in_prose, listing
 from cmma.report.blocks import Block, Bullets, Figure, Figures, Heading, Headline, Section, Table, Text
-from cmma.report.figures.forest import forest
+from cmma.report.figures.forest import forest, gains
 from cmma.result.candidates import RelevanceSummary
 from cmma.result.model import Result, Stability
 from cmma.result.numbers import number, p_value, percent
@@ -19,26 +19,40 @@ from cmma.result.wording import (
     the_rest,
 )
 
+# For the first screen, which does without the terms of the details.
+_PLAIN = {
+    "Driver": "Metric",
+    "Holds a cause": "Chance that it is a cause",
+    "Lift held fixed": "Gain if 10% better",
+    "Lift": "Gain if 10% better",
+}
+_MOST_NAMES = 5
+
 
 def answer(result: Result) -> Section:
-    verdict = result.verdict
+    verdict, run = result.verdict, result.run
     blocks: list[Block] = [Headline(verdict.headline, verdict.status)]
-    if rest := verdict.explanation.removeprefix(verdict.headline).strip():
-        blocks.append(Text(rest))
-    if result.run and result.run.ad_hoc:
-        shown = overrides_in_words(result.run.overrides)
+    rest = verdict.explanation.removeprefix(verdict.headline).strip()
+    if "% (" in verdict.headline:
+        rest += " Figures in brackets are 95% intervals: the truth very likely lies between them."
+    blocks += [Text(rest.strip())] if rest else []
+    if run and run.ad_hoc:
+        shown = overrides_in_words(run.overrides)
         blocks.append(Text(f"An ad-hoc run, with {shown}. It does not replace the weekly verdict.", "aside"))
-    blocks += [Text(text, "alert") for text in (result.run.warnings if result.run else ())]
-    if result.next_steps:
-        blocks += [Heading("What to do next"), Bullets.of([step.detail for step in result.next_steps])]
-    if result.drivers:
-        blocks += [Table.of(driver_columns(result), left=1), Text(how_to_read_drivers(result), "aside")]
-    alerts = loss_warnings(result.quality, result.candidates)
-    alerts += [text for text in result.caveats if result.estimator == "paper" and "no standard errors" in text]
+    blocks += [Text(text, "alert") for text in (run.warnings if run else ())]
+    if steps := [*_to_act_on(result), *(step.detail for step in result.next_steps)]:
+        blocks += [Heading("What to do next"), Bullets.of(steps)]
+    if run and run.changes:
+        blocks += [Heading("Since the last weekly run"), Bullets.of(run.changes)]
+    alerts: dict[str, str | None] = dict.fromkeys(loss_warnings(result.quality, result.candidates), "data-quality")
+    alerts |= {text: None for text in result.caveats if result.estimator == "paper" and "no standard errors" in text}
     if verdict.with_discordant:
-        alerts.append(discordant_warning(result.discordant, verdict.with_discordant))
-    blocks += [Text(text, "alert") for text in alerts]
-    if figure := forest(result):
+        alerts[discordant_warning(result.discordant, verdict.with_discordant)] = "discordant"
+    blocks += [Text(text, "alert", see) for text, see in alerts.items()]
+    if result.drivers:
+        columns = {_PLAIN.get(title, title): cells for title, cells in driver_columns(result).items()}
+        blocks += [Table.of(columns, left=1), Text(how_to_read_drivers(result), "aside")]
+    if figure := gains(result):
         blocks.append(Figures([figure]))
     others = [
         (name, result.candidates[name].explanation) for name in featured(result) if name not in verdict.contenders
@@ -48,17 +62,33 @@ def answer(result: Result) -> Section:
     if others:
         blocks += [Heading("Why not the others" if verdict.contenders else "The candidates"), Bullets(others)]
     caveats = [text for text in result.caveats if text not in alerts]
-    quality = result.quality
-    lost = f"; {quality.trials - quality.kept:,} more had data faults" if quality.kept < quality.trials else ""
-    used = count(quality.kept - len(result.discordant), "trial")
-    caveats.append(f"This rests on {used}{lost}. {result.scale_reason}".strip())
+    caveats.append(f"{_basis(result)} {result.scale_reason}".strip())
     blocks += [Heading("Keep in mind"), Bullets.of(caveats)]
     return Section("verdict", "Verdict", blocks)
+
+
+def _to_act_on(result: Result) -> Iterator[str]:
+    for decision in ("ship", "stop"):
+        if names := [f"{one.experiment}/{one.arm}" for one in result.forecasts if one.decision == decision]:
+            yield f"{decision.capitalize()} {listing(names, _MOST_NAMES)}."
+
+
+def _basis(result: Result) -> str:
+    """The trials behind the verdict, in counts that add up to those of the other sections."""
+    quality, aside = result.quality, len(result.discordant)
+    lost = quality.trials - quality.kept
+    parts = [f"This rests on {count(quality.kept - aside, 'trial')}"]
+    parts += [f"{aside:,} more passed the checks and {'was' if aside == 1 else 'were'} set aside"] * bool(aside)
+    parts += [f"{lost:,} more had data faults"] * bool(lost)
+    partly = quality.faulty - lost
+    return "; ".join(parts) + "." + f" Of those that passed, {partly:,} lost some other metric." * (partly > 0)
 
 
 def ranking(result: Result) -> Section:
     names = featured(result)
     blocks = _ranks(result, names)
+    if any(result.candidates[name].lift_held_fixed for name in names) and (figure := forest(result)):
+        blocks.append(Figures([figure]))
     if result.verdict.stability:
         blocks.append(Text(_stability(result.verdict.stability)))
     return Section("ranking", "Ranking", [*blocks, *_usefulness(result, names)])

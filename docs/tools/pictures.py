@@ -43,6 +43,8 @@ def photograph(demo: str, winner: str, tie: str) -> None:
     shots = [
         ("report", demo, "verdict"),
         ("winner", winner, "verdict"),
+        ("bystander", winner, "ranking"),
+        ("trade-off", demo, "ranking"),
         ("forecasts", winner, "forecasts"),
         ("tie", tie, "verdict"),
     ]

@@ -30,16 +30,23 @@ def one_test(name: str, on_mrr: float, on_ndcg: float, users: int) -> pd.DataFra
     return pd.DataFrame(columns)
 
 
+def looks_like_a_win(test: pd.DataFrame) -> bool:
+    """The shop ships a test whose revenue is significantly up."""
+    arms = test.groupby("variant")["revenue"]
+    return arms.mean()["b"] - arms.mean()["control"] > 1.96 * np.hypot(*arms.sem())
+
+
 if __name__ == "__main__":
-    users, ends = [], {}
+    users, ends, shipped = [], {}, {}
     for number in range(ENDED):
         name = f"test-{number + 1:03}"
         users.append(one_test(name, rng.normal(0, 0.05), 0 if number < EARLY else rng.normal(0, 0.03), 6000))
         ends[name] = date(2024, 1, 7) + timedelta(weeks=number * 52 // EARLY if number < EARLY else 52 + number // 3)
+        shipped[name] = "b" if looks_like_a_win(users[-1]) else ""
     for name, on_mrr in RUNNING.items():
         users.append(one_test(name, on_mrr, 0, 4000))
         ends[name] = date.today() + timedelta(days=9)
     (folder := Path("tutorial-data")).mkdir(exist_ok=True)
     pd.concat(users).to_csv(folder / "users.csv", index=False)
-    pd.DataFrame({"test_id": list(ends), "end": list(ends.values())}).to_csv(folder / "tests.csv", index=False)
+    pd.DataFrame({"end": ends, "shipped": shipped}).to_csv(folder / "tests.csv", index_label="test_id")
     print(f"Wrote simulated users.csv and tests.csv to {folder}")

@@ -68,7 +68,7 @@ def test_a_config_change_redoes_only_what_it_affects(units, tmp_path):
     steps = [
         ('["team"]', '["team"]\nlower_is_better = ["ndcg"]', 0),
         ('["team"]', '["weeks"]', 1),
-        ('kind = "units"', 'kind = "units"\ncontrol = "b"', 0),
+        ('kind = "units"', 'kind = "units"\ncontrol = "b"', 24),  # periods and outside arms go by the control
         ('kpi = "gmv"', 'kpi = "gmv"\nmax_degree = 2', 0),
         ("max_degree = 2", "max_degree = 3", 24),
         ('kpi = "gmv"', 'kpi = "gmv"\ncaps = { gmv = 25 }', 24),

@@ -3,6 +3,8 @@
 import re
 from datetime import UTC, datetime
 
+import numpy as np
+import pandas as pd
 import pytest
 from report.stores import analyze_store, metric_store
 
@@ -16,7 +18,7 @@ from cmma.result.history import changes, degradations, other_changes
 from cmma.result.model import Note, Quantity, RunSummary
 from cmma.result.numbers import with_interval
 from cmma.result.wording import grouped
-from helpers import ROOT
+from helpers import ROOT, analyze, source
 
 
 @pytest.fixture(scope="module")
@@ -155,3 +157,21 @@ def test_the_same_note_on_many_metrics_is_one_warning(metrics, messages):
     notes = [Note(reason="heavy", metric=f"m{n}", count=1, share=None, message=f"m{n}.") for n in range(metrics)]
     assert len(grouped(notes)) == messages
     assert "m1" in " ".join(grouped(notes))
+
+
+def test_corrected_effects_are_nearer_to_the_truth_and_gaps_are_mapped():
+    rng, names = np.random.default_rng(0), [f"e{number:03}" for number in range(120)]
+    moved = rng.normal(size=120)
+    measured = {"gmv": (2 * moved, 2.0), "mrr": (moved, 0.2), "ndcg": (rng.normal(size=120), 0.2)}
+    rows = pd.concat(
+        pd.DataFrame({"experiment": names, "metric": metric, "effect": rng.normal(true, se), "se": se})
+        for metric, (true, se) in measured.items()
+    )[:-70]
+    result = analyze(source("effects", rows), noise_correlation=0)
+    corrected = pd.DataFrame(result.corrected_effects).set_index("experiment").loc[names]
+    errors = corrected.effect - 2 * moved
+    assert errors.std() < 0.7
+    assert (errors.abs() < 1.96 * corrected.se).mean() > 0.9
+    report = Report(result)
+    assert columns(report.experiments)["Remarks"][49:51] == ("", "It lacks ndcg.")
+    assert "ndcg (50), " in first(*report.gaps, Figures).figures[0].alt.replace(" and", ",")

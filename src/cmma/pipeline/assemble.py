@@ -14,7 +14,7 @@ from cmma.config import Config
 from cmma.pipeline import causes, evidence, explain, screened, warnings
 from cmma.pipeline.next_steps import next_steps
 from cmma.pipeline.outlook.forecast import Outlook
-from cmma.pipeline.outlook.impact import impact_of
+from cmma.pipeline.outlook.impact import corrected_effects, impact_of
 from cmma.pipeline.summarize import Summary
 from cmma.quality.notes import PROMINENT, ROUTINE
 from cmma.quality.validate import Validation
@@ -115,6 +115,7 @@ def assemble(config: Config, findings: Findings) -> model.Result:
         blend_reason=findings.outlook.reason,
         impact=impact,
         impact_reason=impact_reason,
+        corrected_effects=corrected_effects(summary, screening),
         next_steps=next_steps(summary, screening, decision),
         guardrails=config.guardrails,
         forecast_warnings=[*(note.message for note in validation.pending.notes), *findings.outlook.warnings],

@@ -6,7 +6,7 @@ from cmma.report.figures import plots
 from cmma.report.figures.points import TrialPoints
 from cmma.report.sections import forecasts, impact, record, summary
 from cmma.report.sections.candidate import candidate_section
-from cmma.report.sections.experiments import experiments
+from cmma.report.sections.experiments import experiments, gaps
 from cmma.result.model import Result
 from cmma.result.wording import featured
 
@@ -27,6 +27,7 @@ class Report:
         self.leaders = summary.leaders(result, scatters)
         self.candidates = [candidate_section(result, name, points, scatters[name]) for name in scatters]
         self.experiments = experiments(result, points)
+        self.gaps = gaps(result, points)
         self.quality = record.data_quality(result.quality, result.excluded)
         self.discordant = record.discordant(result)
         self.trend = record.trend(result)
@@ -54,14 +55,8 @@ class Report:
         """What is there for checking the verdict."""
         checks = [*self.discordant, *self.all_candidates, self.relevance, *self.candidates, self.quality]
         launches = self.impact_breakdown if self.result.impact else [self.impact]
-        return [
-            self.experiments,
-            *self.trend,
-            *launches,
-            *self.behind_forecasts,
-            *checks,
-            record.provenance(self.result),
-        ]
+        weekly = [*self.trend, *launches, *self.behind_forecasts]
+        return [self.experiments, *self.gaps, *weekly, *checks, record.provenance(self.result)]
 
     @property
     def sections(self) -> list[Section]:

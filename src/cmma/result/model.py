@@ -62,6 +62,15 @@ class Effect(TypedDict):
     se: float | None
 
 
+class CorrectedEffect(TypedDict):
+    """A trial's true effect on the KPI, given all that is known. On the relative scale, it is at the baseline."""
+
+    experiment: str
+    arm: str
+    effect: float
+    se: float
+
+
 class Exclusion(TypedDict):
     """A null arm stands for all the experiment's trials, and a null metric for all metrics."""
 
@@ -199,6 +208,7 @@ class Result(Part):
     impact: Impact | None = Field(default=None, repr=False)
     impact_reason: str | None = Field(default=None, repr=False)
     next_steps: list[NextStep] = []
+    corrected_effects: list[CorrectedEffect] = Field(default=[], repr=False)
     forecast_warnings: list[str] = Field(default=[], repr=False)
 
     def to_dict(self) -> dict[str, Any]:

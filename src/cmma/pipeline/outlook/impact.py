@@ -11,6 +11,7 @@ from cmma.common.text import in_prose, listing
 from cmma.pipeline.summarize import Summary
 from cmma.quality.validate import Validation
 from cmma.result.impact import Impact, Launch, add_up
+from cmma.result.model import CorrectedEffect
 from cmma.result.numbers import number
 from cmma.result.parts import Quantity
 from cmma.stats.archive import Archive
@@ -19,6 +20,7 @@ from cmma.stats.screen.scale import usable_levels
 from cmma.stats.screen.screening import Screening
 from cmma.stats.trials import Floats, Mask
 from cmma.stats.verdict.decision import Decision
+from cmma.store.queries import records
 
 # Few teams ship a third of their experiments. An archive in which this share was shipped is likely to lack the rest.
 _MOSTLY_SHIPPED = 0.8
@@ -59,6 +61,18 @@ def impact_of(validation: Validation, summary: Summary, screening: Screening, de
             "this total is still too high. Add the tests that were not shipped."
         )
     return add_up(launches, next(iter(archive.covariates), None), warnings)
+
+
+def corrected_effects(summary: Summary, screening: Screening) -> list[CorrectedEffect]:
+    """For every trial that the model has, and has not set aside."""
+    if summary.archive.noiseless or screening.model is None:
+        return []
+    sound = screening.model.data.rows & ~screening.discordant
+    try:
+        shrunk = shrink(screening, sound, [])
+    except (NotEstimableError, np.linalg.LinAlgError):
+        return []
+    return records(summary.trials[sound][["experiment", "arm"]].assign(effect=shrunk.mean, se=shrunk.variance**0.5))
 
 
 def _figures(archive: Archive, screening: Screening, decision: Decision, counted: Mask) -> Iterator[dict[str, Any]]:

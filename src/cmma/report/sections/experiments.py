@@ -1,13 +1,17 @@
-"""The table in which any trial can be looked up."""
+"""The table in which any trial can be looked up, and the map of which trials have which metrics."""
 
 from collections import defaultdict
 
+import numpy as np
+
 from cmma.common.text import listing
-from cmma.report.blocks import Section, Table, Text
-from cmma.report.figures.points import Trial, TrialPoints
-from cmma.result.model import Result
-from cmma.result.numbers import number, percent
-from cmma.result.wording import as_share, featured, forecast_of, in_kpi_terms
+from cmma.report.blocks import Figures, Section, Table, Text
+from cmma.report.figures.coverage import coverage
+from cmma.report.figures.points import Trial, TrialPoints, unit_of
+from cmma.result.model import CorrectedEffect, Result
+from cmma.result.numbers import number, percent, with_interval
+from cmma.result.parts import Quantity
+from cmma.result.wording import featured, forecast_of, in_kpi_terms
 
 _MOST_METRICS, _MOST_GAPS = 4, 3
 
@@ -35,9 +39,21 @@ def experiments(result: Result, points: TrialPoints) -> Section:
     table = Table.of({**columns, **cells, "Remarks": notes}, left=2)
     text = "A trial is one treatment arm against its control. Effects are as measured, and as the figures show them."
     if corrected:
-        text += " A launch or an open test also has a corrected effect, which allows for the luck in its measurement."
+        text += " A corrected effect allows for luck, by the trial's other metrics and all other tests."
     lookup = Table(table.header, table.rows, f"{table.align[:-1]}l", is_lookup=True)
     return Section("experiments", "Experiments", [Text(text, "aside"), lookup])
+
+
+def gaps(result: Result, points: TrialPoints) -> list[Section]:
+    """One section, or none if every trial has every candidate."""
+    names = list(dict.fromkeys([*featured(result), *result.candidates]))
+    has = np.array([[trial in known for trial in points.trials] for known in map(points.effects, names)])
+    labels = [experiment for experiment, _ in points.trials]
+    return (
+        []
+        if has.all()
+        else [Section("gaps", "Which tests have which metrics", [Figures([coverage(names, labels, has)])])]
+    )
 
 
 def _remarks(result: Result) -> dict[Trial, list[str]]:
@@ -64,8 +80,11 @@ def _remarks(result: Result) -> dict[Trial, list[str]]:
 
 
 def _corrected(result: Result) -> dict[Trial, str]:
-    launches = result.impact.launches if result.impact else []
+    def shown(row: CorrectedEffect) -> str:
+        effect = Quantity.around(row["effect"], row["se"])
+        return with_interval(effect, percent=result.kpi in result.levels, scale=1 / unit_of(result, result.kpi))
+
     return {
-        **{(one.experiment, one.arm): as_share(one.effect) for one in launches},
+        **{(row["experiment"], row["arm"]): shown(row) for row in result.corrected_effects},
         **{(one.experiment, one.arm): in_kpi_terms(forecast_of(one), one, result) for one in result.forecasts},
     }

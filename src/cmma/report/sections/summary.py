@@ -33,7 +33,7 @@ def answer(result: Result) -> Section:
     verdict, run = result.verdict, result.run
     blocks: list[Block] = [Headline(verdict.headline, verdict.status)]
     rest = verdict.explanation.removeprefix(verdict.headline).strip()
-    if "% (" in verdict.headline:
+    if result.drivers:
         rest += " Figures in brackets are 95% intervals: the truth very likely lies between them."
     blocks += [Text(rest.strip())] if rest else []
     if run and run.ad_hoc:
@@ -61,7 +61,8 @@ def answer(result: Result) -> Section:
         others.append(("", f"{summary} They are listed under All candidates."))
     if others:
         blocks += [Heading("Why not the others" if verdict.contenders else "The candidates"), Bullets(others)]
-    caveats = [text for text in result.caveats if text not in alerts]
+    told = tuple(text.partition(". ")[0] for text in alerts)  # an earlier release may have ended them otherwise
+    caveats = [text for text in result.caveats if not text.startswith(told)]
     caveats.append(f"{_basis(result)} {result.scale_reason}".strip())
     blocks += [Heading("Keep in mind"), Bullets.of(caveats)]
     return Section("verdict", "Verdict", blocks)

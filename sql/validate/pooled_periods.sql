@@ -62,6 +62,7 @@ select
         if(pooled_n is null, mean, pooled_mean) as mean,
         if(pooled_n is null, covariance, pooled_covariance) as covariance,
         if(is_uncompared, 'too_few_units', fault) as fault,
-        if(is_uncompared, 'it and the control lack two ' || draws || ' each to compare in any one period', detail) as detail
+        if(is_uncompared, 'it and the control lack two ' || draws || ' each to compare in any one period', detail)
+            as detail
     )
 from joined

@@ -8,6 +8,7 @@ from cmma.common.text import listing
 from cmma.report.blocks import Figures, Section, Table, Text
 from cmma.report.figures.coverage import coverage
 from cmma.report.figures.points import Trial, TrialPoints, unit_of
+from cmma.result.forecasts import Forecast
 from cmma.result.model import CorrectedEffect, Result
 from cmma.result.numbers import number, percent, with_interval
 from cmma.result.parts import Quantity
@@ -22,7 +23,7 @@ def experiments(result: Result, points: TrialPoints) -> Section:
     trials = list(dict.fromkeys([*points.trials, *remarks]))
     aside = {(row["experiment"], row["arm"]) for row in result.discordant}
     status = {
-        **{(one.experiment, one.arm): f"open: {one.decision}" for one in result.forecasts},
+        **{_trial(one): f"open: {one.decision}" for one in result.forecasts},
         **{trial: "set aside" if trial in aside else "used" for trial in points.trials},
     }
     columns = {
@@ -61,7 +62,7 @@ def _remarks(result: Result) -> dict[Trial, list[str]]:
     remarks: dict[Trial, list[str]] = defaultdict(list)
     lacking: dict[Trial, list[str]] = defaultdict(list)
     for one in result.forecasts:
-        remarks[one.experiment, one.arm].append(one.why)
+        remarks[_trial(one)].append(one.why)
     decided = {one.experiment for one in result.forecasts}
     for row in result.excluded:
         trial, metric = (row["experiment"], row["arm"] or ""), row["metric"]
@@ -86,5 +87,9 @@ def _corrected(result: Result) -> dict[Trial, str]:
 
     return {
         **{(row["experiment"], row["arm"]): shown(row) for row in result.corrected_effects},
-        **{(one.experiment, one.arm): in_kpi_terms(forecast_of(one), one, result) for one in result.forecasts},
+        **{_trial(one): in_kpi_terms(forecast_of(one), one, result) for one in result.forecasts},
     }
+
+
+def _trial(forecast: Forecast) -> Trial:
+    return forecast.experiment or "", forecast.arm or ""

@@ -300,7 +300,9 @@ def click_through(browser, server, key):
     page = browser.new_page()
     page.goto(f"{server}/v2/artifacts/artifact/{artifact['id']}")
     assert (
-        page.get_by_alt_text("Forest plot").evaluate("img => img.decode().then(() => img.naturalWidth)", timeout=90_000)
+        page.get_by_alt_text("plot of gains").evaluate(
+            "img => img.decode().then(() => img.naturalWidth)", timeout=90_000
+        )
         > 0
     )
     link = page.get_by_role("link", name="Open the full report")

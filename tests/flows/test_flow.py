@@ -74,7 +74,7 @@ def test_a_run_has_named_tasks_keyed_artifacts_and_files(connected, tmp_path, ca
     bars = api(connected, "artifacts", artifacts={"flow_run_id": {"any_": [run["id"]]}, "type": {"any_": ["progress"]}})
     assert [bar["data"] for bar in bars] == [100]
     assert "| mrr | passes |" in published["cmma-relevance"]
-    assert "| Driver | Holds a cause |" in published["cmma-verdict"]
+    assert "| Metric | Chance that it is a cause |" in published["cmma-verdict"]
 
 
 def test_many_candidates_share_a_task_and_only_the_leading_ones_get_artifacts(connected, tmp_path, capsys):

@@ -47,6 +47,9 @@ def test_the_report_opens_with_no_error_and_no_request(odd, browser, tmp_path, w
     page.click("text=Candidate: m|rr")
     assert page.locator("svg:visible").count() >= 6
     assert page.evaluate("document.documentElement.scrollWidth") <= width
+    page.set_viewport_size({"width": 680, "height": 800})  # A4, within its margins
+    page.emulate_media(media="print")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 680
 
 
 def test_a_trial_can_be_looked_up_sorted_and_reached_from_its_point(odd, browser, tmp_path):

@@ -9,7 +9,7 @@ from cmma.common.text import count, listing
 from cmma.result.forecasts import Track
 from cmma.result.model import Result, RunSummary
 from cmma.result.numbers import with_interval
-from cmma.result.parts import Quantity
+from cmma.result.parts import Quantity, standard_error
 from cmma.result.wording import forecast_of
 
 _MOST_LIFTS = 6
@@ -144,19 +144,17 @@ def _with_outcome(track: Track, final: Quantity, level: float | None) -> Track:
     growth = abs(level / forecast.level) if level and forecast.level else 1.0
     later, agrees = None, None
     if (early := forecast.measured) and (expected := forecast_of(forecast)):
-        first, whole = (growth * _se(early)) ** -2, _se(final) ** -2
+        first, whole = (growth * standard_error(early)) ** -2, standard_error(final) ** -2
         if whole > (1 + _LEAST_GROWTH) * first:
             effect = (whole * final.estimate - first * growth * early.estimate) / (whole - first)
             later = Quantity.around(effect / growth, (whole - first) ** -0.5 / growth)
-            agrees = abs(later.estimate - expected.estimate) <= Z_95 * math.hypot(_se(later), _se(expected))
+            agrees = abs(later.estimate - expected.estimate) <= Z_95 * math.hypot(
+                standard_error(later), standard_error(expected)
+            )
     return Track(
         made=track.made,
         forecast=forecast,
-        final=Quantity.around(final.estimate / growth, _se(final) / growth),
+        final=Quantity.around(final.estimate / growth, standard_error(final) / growth),
         later=later,
         agrees=agrees,
     )
-
-
-def _se(quantity: Quantity) -> float:
-    return (quantity.ci[1] - quantity.ci[0]) / (2 * Z_95)

@@ -7,7 +7,7 @@ from datetime import date
 import numpy as np
 
 from cmma.common.limits import Z_95
-from cmma.result.parts import Part, Quantity
+from cmma.result.parts import Part, Quantity, standard_error
 from cmma.stats.impact import compound
 
 
@@ -81,7 +81,7 @@ def add_up(shipped: Sequence[Launch], covariate: str | None, warnings: Sequence[
 def total_of(launches: Sequence[Launch]) -> Total:
     """Of launches that are all counted."""
     effects = [one.effect for one in launches if one.effect]
-    variances = np.array([((one.ci[1] - one.ci[0]) / (2 * Z_95)) ** 2 for one in effects])
+    variances = np.array([standard_error(one) ** 2 for one in effects])
     loadings = np.array([one.loadings for one in launches]) if launches else np.zeros((0, 1))
     log, se = compound(np.array([one.estimate for one in effects]), variances, loadings)
     return Total(

@@ -31,3 +31,8 @@ class Backtest(Part):
     gain: Quantity
     gain_on_kpi: Quantity
     gain_over_chance: Quantity
+
+
+def standard_error(quantity: Quantity) -> float:
+    """Of a quantity whose interval is a normal one, as `Quantity.around` gives."""
+    return (quantity.ci[1] - quantity.ci[0]) / (2 * Z_95)

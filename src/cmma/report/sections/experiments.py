@@ -1,6 +1,7 @@
 """The table in which any trial can be looked up, and the map of which trials have which metrics."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,18 +31,16 @@ def experiments(result: Result, points: TrialPoints) -> Section:
         "Trial": [f"{experiment}/{arm}" if arm else experiment for experiment, arm in trials],
         "Status": [status.get(trial, "left out") for trial in trials],
     }
-    cells = {}
     for metric in (result.kpi, *featured(result)[:_MOST_METRICS]):
         effects, is_share = points.effects(metric), metric in result.levels
-        cells[f"Effect on {metric}"] = [(percent if is_share else number)(effects.get(trial)) for trial in trials]
-    if corrected:
-        cells[f"Corrected, on {result.kpi}"] = [corrected.get(trial, "–") for trial in trials]
-    notes = [" ".join(remarks.get(trial, ())) for trial in trials]
-    table = Table.of({**columns, **cells, "Remarks": notes}, left=2)
+        columns[f"Effect on {metric}"] = [(percent if is_share else number)(effects.get(trial)) for trial in trials]
     text = "A trial is one treatment arm against its control. Effects are as measured, and as the figures show them."
     if corrected:
+        columns[f"Corrected, on {result.kpi}"] = [corrected.get(trial, "–") for trial in trials]
         text += " A corrected effect allows for luck, by the trial's other metrics and all other tests."
-    lookup = Table(table.header, table.rows, f"{table.align[:-1]}l", is_lookup=True)
+    columns["Remarks"] = [" ".join(remarks.get(trial, ())) for trial in trials]
+    table = Table.of(columns, left=2)
+    lookup = replace(table, align=f"{table.align[:-1]}l", is_lookup=True)
     return Section("experiments", "Experiments", [Text(text, "aside"), lookup])
 
 
@@ -49,12 +48,10 @@ def gaps(result: Result, points: TrialPoints) -> list[Section]:
     """One section, or none if every trial has every candidate."""
     names = list(dict.fromkeys([*featured(result), *result.candidates]))
     has = np.array([[trial in known for trial in points.trials] for known in map(points.effects, names)])
-    labels = [experiment for experiment, _ in points.trials]
-    return (
-        []
-        if has.all()
-        else [Section("gaps", "Which tests have which metrics", [Figures([coverage(names, labels, has)])])]
-    )
+    if has.all():
+        return []
+    figure = coverage(names, [experiment for experiment, _ in points.trials], has)
+    return [Section("gaps", "Which tests have which metrics", [Figures([figure])])]
 
 
 def _remarks(result: Result) -> dict[Trial, list[str]]:

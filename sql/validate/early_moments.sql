@@ -1,36 +1,14 @@
 -- One row per rung, trial and pair of sound terms, from the snapshots that `trial_arms` holds as experiments.
 -- A term is sound if both its sides are, and the trial's final result has it.
+-- sqlfluff:templater:jinja:context:side_by_side:from kept_moments
 with cells as (
     select
         chosen.rung,
         chosen.age,
-        chosen.experiment,
-        trial_arms.arm,
-        trial_arms.metric,
-        trial_arms.other_metric,
-        min(trial_arms.n) filter (where trial_arms.side = 'control') as n_control,
-        min(trial_arms.n) filter (where trial_arms.side = 'treatment') as n_treatment,
-        min(trial_arms.mean) filter (where trial_arms.side = 'control') as mean_control,
-        min(trial_arms.mean) filter (where trial_arms.side = 'treatment') as mean_treatment,
-        min(trial_arms.covariance) filter (where trial_arms.side = 'control') as covariance_control,
-        min(trial_arms.covariance) filter (where trial_arms.side = 'treatment') as covariance_treatment,
-        min(trial_arms.mean) filter (where trial_arms.side = 'effect') as given_effect,
-        min(trial_arms.covariance) filter (where trial_arms.side = 'effect') as given_covariance
-    from trial_arms
-    inner join chosen on trial_arms.experiment = chosen.label and trial_arms.arm = chosen.arm
-    group by chosen.rung, chosen.age, chosen.experiment, trial_arms.arm, trial_arms.metric, trial_arms.other_metric
-    having
-        (bool_or(trial_arms.side = 'effect') or count(*) = 2)
-        and bool_and(coalesce(
-            trial_arms.fault is null and not trial_arms.conflicts and isfinite(trial_arms.covariance) and (
-                trial_arms.metric <> trial_arms.other_metric
-                or (
-                    isfinite(trial_arms.mean) and trial_arms.covariance > 0
-                    and (trial_arms.side = 'effect' or (trial_arms.n >= 2 and isfinite(trial_arms.n)))
-                )
-            ),
-            false
-        ))
+        pairs.* replace (chosen.experiment as experiment)
+    from ({{ side_by_side }}) as pairs
+    inner join chosen on pairs.experiment = chosen.label and pairs.arm = chosen.arm
+    where coalesce(pairs.given_covariance, pairs.covariance_control + pairs.covariance_treatment) is not null
 ),
 
 sound as (

@@ -17,7 +17,8 @@ from cmma.quality.labels import Relabelling, relabel
 from cmma.result.model import Note
 from cmma.sources.design.outside import named_controls
 from cmma.sources.design.strata import CLUSTERS, PERIOD
-from cmma.store.queries import Connection, append, literal, query, scalar
+from cmma.sources.vanished import adds_up
+from cmma.store.queries import Connection, append, column, literal, literals, query, scalar
 
 _TABLES = {
     "analysed_moments": "arm_moments",
@@ -72,19 +73,16 @@ def gather_arms(db: Connection, sources: Mapping[str, Source]) -> list[Note]:
         for reason in _MESSAGES
         if (its_changes := [change for change in changes if change.reason == reason])
     ]
+    of_units = [key for key, source in sources.items() if source.kind in ("units", "assignments")]
+    if any(change.arm for change in changes):
+        is_renamed = "experiment in (select experiment from relabelled where arm is not null)"
+        pool(db, f"(file is null or source in {literals(of_units)}) and {is_renamed}", "label")
+    has_rows = column(db, "select distinct source from analysed_moments where file is not null")
     for key, source in sources.items():
-        of_source = f"source = {literal(key)}"
-        if source.kind in ("units", "assignments"):
-            if any(change.arm for change in changes):
-                pool(
-                    db,
-                    f"{of_source} and experiment in (select experiment from relabelled where arm is not null)",
-                    "label",
-                )
-        elif source.rows == "additive" and source.kind != "effects":
-            _pool_periods(db, of_source)
-        else:
-            notes += _settle_downloads(db, of_source, source)
+        if key in has_rows and adds_up(source):
+            _pool_periods(db, f"source = {literal(key)}")
+        elif key in has_rows and key not in of_units:
+            notes += _settle_downloads(db, f"source = {literal(key)}", source)
     db.execute("alter table analysed_moments drop column label; alter table analysed_effects drop column label")
     return notes
 

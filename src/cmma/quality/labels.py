@@ -48,7 +48,7 @@ def relabel(
     outside = {name: outside_labels(keys, named_controls.get(name, everywhere)) for name, keys in unpaired.items()}
     for row in seen:
         is_control = row.arm_key in named_controls.get(row.experiment, everywhere)
-        if row.arm_key in ignored.get(row.source, set().union(*ignored.values())):
+        if row.arm_key in ignored[row.source]:
             reason = "arm_ignored"
         elif _TOTAL.fullmatch(name_key(row.experiment)) or (_TOTAL.fullmatch(name_key(row.arm)) and not is_control):
             reason = "arm_adds_up"
@@ -67,7 +67,7 @@ def relabel(
     for experiment, arms in experiments.items():
         for key in _total_arms(arms):
             more.append(Relabelling(experiment, key, arms.pop(key)[0].arm, "arm_adds_up"))
-        more += _renamed(experiment, arms, named_controls.get(experiment, everywhere), sources)
+        more += _renamed(experiment, arms, named_controls.get(experiment, everywhere))
     return [*dropped.values(), *more]
 
 
@@ -89,9 +89,7 @@ def _total_arms(arms: Arms) -> list[str]:
     return []
 
 
-def _renamed(
-    experiment: str, arms: Arms, controls: Collection[str], sources: Mapping[str, Source]
-) -> Iterator[Relabelling]:
+def _renamed(experiment: str, arms: Arms, controls: Collection[str]) -> Iterator[Relabelling]:
     """The labels of an experiment that are other names of its arms.
 
     Two labels are one arm only if they never stand side by side. The control's label is kept, or else the later.
@@ -106,7 +104,7 @@ def _renamed(
             continue
         same = _PREFIX.sub("", plain[old]) == _PREFIX.sub("", plain[new]) or _same_results(arms[old][-1], arms[new][-1])
         if {old, new} == set(treatments):
-            same = same or _share_the_control(arms, places, old, new, sources)
+            same = same or _share_the_control(arms, places, old, new)
         if same or _is_successor(arms, old, new):
             drop, keep = (new, old) if old in controls and new not in controls else (old, new)
             gone.add(drop)
@@ -119,19 +117,13 @@ def _same_results(first: Any, second: Any) -> bool:
     return bool(same and np.count_nonzero(means) > 1 and not abs(first.n - second.n) > 0)
 
 
-def _share_the_control(
-    arms: Arms, places: Mapping[str, set[tuple[str, float]]], old: str, new: str, sources: Mapping[str, Source]
-) -> bool:
+def _share_the_control(arms: Arms, places: Mapping[str, set[tuple[str, float]]], old: str, new: str) -> bool:
     """Whether an experiment's only two treatments are given for different metrics, or in different files of units."""
     metrics = [{metric for row in arms[key] for metric in row.metrics} for key in (old, new)]
     if metrics[0].isdisjoint(metrics[1]):
         return True
     first, second = arms[old][0], arms[new][0]
-    in_units = (
-        first.source == second.source
-        and first.source in sources
-        and sources[first.source].kind in ("units", "assignments")
-    )
+    in_units = first.source == second.source and pd.isna(first.file)
     control = set().union(*(seen for key, seen in places.items() if key not in (old, new)))
     return in_units and control == places[old] | places[new]
 

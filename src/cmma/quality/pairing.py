@@ -38,6 +38,11 @@ def _pool_periods(db: Connection, strata: str) -> None:
         db.execute(f"create or replace temp table trial_arms as {query('validate/pooled_periods')}")
 
 
+def side_by_side(sides: str) -> str:
+    """A query in the layout of `kept_moments`, from the rows of `trial_arms` that the query named `sides` picks."""
+    return query("validate/side_by_side", sides=query(f"validate/{sides}"))
+
+
 def read_terms(config: Config) -> dict[str, tuple[str, int]]:
     """The terms that are read, each with its metric and power.
 

@@ -9,7 +9,7 @@ from cmma.config import Config
 from cmma.quality.derived import apply_step
 from cmma.quality.experiments import Fact
 from cmma.quality.gather import pool
-from cmma.quality.pairing import create_like, pair_arms, set_terms
+from cmma.quality.pairing import create_like, pair_arms, set_terms, side_by_side
 from cmma.sources.snapshots import FIRST_DATE, SECONDS_A_DAY, nearest_to_rungs
 from cmma.store.queries import Connection, append, column, literals, query, scalar
 
@@ -77,4 +77,5 @@ def _fill_early_moments(db: Connection, config: Config, arms: pd.DataFrame, date
     for step in config.recipe.steps:
         apply_step(db, step)
     set_terms(db, {metric: (metric, 1) for metric in (config.kpi, *config.candidates)})
-    db.execute(f"insert into early_moments by name from ({query('validate/early_moments')}) order by all")
+    early = query("validate/early_moments", side_by_side=side_by_side("sound_sides"))
+    db.execute(f"insert into early_moments by name from ({early}) order by all")

@@ -9,7 +9,7 @@ import pandas as pd
 from cmma.common import limits
 from cmma.common.errors import InputError
 from cmma.common.text import listing
-from cmma.config import Config
+from cmma.config import Config, Source
 from cmma.config.recipe import make_recipe
 from cmma.quality.arms import ARM_CHECKS, COVARIANCE_CHECKS
 from cmma.quality.derived import derive
@@ -29,7 +29,7 @@ from cmma.quality.experiments import (
 from cmma.quality.gather import gather_arms
 from cmma.quality.levels import UNIT_CHECKS, odd_units, unit_sizes
 from cmma.quality.notes import ROUTINE, crossover_notes, design_notes, heavy_tail_notes, page_notes, read_notes
-from cmma.quality.pairing import create_like, pair_arms, read_terms, set_terms
+from cmma.quality.pairing import create_like, pair_arms, read_terms, set_terms, side_by_side
 from cmma.quality.snapshots import look_back
 from cmma.quality.split import SPLIT_CHECKS, period_sizes, split_frame, split_notes
 from cmma.quality.suite import Check, check_counts, first_faults, run_checks, run_in_parts
@@ -37,7 +37,7 @@ from cmma.quality.team.leave_out import left_out_trials, unknown_names
 from cmma.quality.team.suite import team_faults, trials_table
 from cmma.result.model import CheckCount, Exclusion, Note, Quality
 from cmma.sources.extract import Extraction
-from cmma.sources.vanished import KEPT
+from cmma.sources.vanished import kept_sources
 from cmma.store.queries import Connection, append, column, frames, literal, literals, query, records, scalar
 
 _COLUMNS = list(Exclusion.__annotations__)
@@ -118,8 +118,9 @@ class Validation:
 def validate(db: Connection, config: Config, extraction: Extraction) -> Validation:
     """Fill `kept_moments`, and say what was excluded and why."""
     set_terms(db, read_terms(config))
-    gathered = gather_arms(db, extraction.sources)
-    arms = _experiment_arms(db, config, extraction)
+    sources = {**extraction.sources, **kept_sources(extraction.sources.values())}
+    gathered = gather_arms(db, sources)
+    arms = _experiment_arms(db, config, sources)
     names = pd.Index(sorted(set(arms["experiment"])), name="experiment")
     facts = load_facts(db, [*config.descriptors, "start", "end", "planned_split", "is_running"], names)
     covariates = {name: covariate_values(name, facts[name], config) for name in config.covariates}
@@ -222,7 +223,7 @@ def _keep_the_rest(db: Connection, *faults: pd.DataFrame) -> pd.DataFrame:
     failed = pd.concat(faults).reindex(columns=_COLUMNS).drop_duplicates(_COLUMNS[:3])
     db.execute("create or replace temp table exclusions (experiment text, arm text, metric text)")
     append(db, "exclusions", failed[_COLUMNS[:3]].astype("string"))
-    db.execute(f"truncate kept_moments; insert into kept_moments by name {query('validate/kept_moments')}")
+    db.execute(f"truncate kept_moments; insert into kept_moments by name {side_by_side('kept_sides')}")
     return failed
 
 
@@ -277,10 +278,9 @@ def _with_kpi(db: Connection, config: Config) -> list[str]:
     )
 
 
-def _experiment_arms(db: Connection, config: Config, extraction: Extraction) -> pd.DataFrame:
+def _experiment_arms(db: Connection, config: Config, sources: Mapping[str, Source]) -> pd.DataFrame:
     """Each experiment's arms, and which is the control. They are also left in the table `experiment_arms`."""
-    labels = {key: [label.lower() for label in source.control] for key, source in extraction.sources.items()}
-    labels[KEPT] = sorted({label for known in labels.values() for label in known})
+    labels = {key: [label.lower() for label in source.control] for key, source in sources.items()}
     db.execute("create or replace temp table control_labels (source text, labels text[])")
     db.executemany(
         "insert into control_labels values (?, [to_word(label) for label in ?::text[]])", list(labels.items())

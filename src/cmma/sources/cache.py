@@ -12,6 +12,7 @@ from cmma.common.version import __version__
 from cmma.config import Config, Source
 from cmma.sources.names import stem_key, stems_of
 from cmma.sources.reading import Reading
+from cmma.sources.vanished import ADDITIVE, adds_up
 from cmma.store.queries import Connection, append, literal, literals
 from cmma.store.warehouse import ROW_TABLES
 from cmma.tables.files import SourceFile
@@ -37,7 +38,8 @@ def source_id(source: Source, config: Config, extra: object = None) -> str:
         settings.append(sorted(config.recipe.adjusters))
     if source.kind in ("growthbook", "statsig"):  # the config decides which of its names a metric goes by
         settings.append(sorted(config.recipe.metrics))
-    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
+    return ADDITIVE + digest if adds_up(source) else digest
 
 
 def offered(names: Iterable[str], offers: Iterable[str], source: Source) -> list[str]:

@@ -67,7 +67,7 @@ def extract(db: Connection, config: Config, resources: Resources, hooks: Hooks) 
                 select experiment, fact from experiment_facts
                 where source not in {literals(pulled)} and value is not null)"""
         )
-    kept = keep_vanished(db, config.kpi) if config.keep_vanished else []
+    kept = keep_vanished(db, config) if config.keep_vanished else []
     stores = extractor.stores.values()
     _require_names(db, config, list(stores))
     return Extraction(

@@ -75,7 +75,7 @@ def list_files(source: Source, config: Config) -> Listing:
         if not labels:
             raise InputError(f"{pattern}: no file matches. Paths are relative to {config.label}.")
         unwanted = {
-            label for label in labels if is_hidden(label, pattern) or any(_matches(label, x) for x in source.exclude)
+            label for label in labels if is_hidden(label, pattern) or any(matches(label, x) for x in source.exclude)
         }
         passed_over += [label for label in labels if label in unwanted and LOG not in Path(label).parts]
         for label in without_stale_files(labels, unwanted, pattern, config.folder):
@@ -123,7 +123,7 @@ def is_hidden(label: str, pattern: str) -> bool:
     return any(part[0] == "_" and "=" not in part and part not in named for part in Path(label).parent.parts)
 
 
-def _matches(label: str, pattern: str) -> bool:
+def matches(label: str, pattern: str) -> bool:
     """Whether the glob matches the file or a folder above it, from any depth on."""
     path, bare = "/" + Path(label).as_posix(), Path(pattern).as_posix().removeprefix("**/").lstrip("/")
     return any(fnmatchcase(path, f"*/{form}{end}") for form in (bare, bare.replace("/**/", "/")) for end in ("", "/*"))

@@ -100,7 +100,7 @@ def test_shared_noise_makes_no_cause_where_the_correlation_is_unknown():
     arms = source("arms", as_arms(units))
     unknown = analyze(arms, candidates=["mrr"])
     assert (unknown.verdict.status, unknown.verdict.north_star) == ("none", None)
-    assert "the covariances between metrics" in unknown.verdict.explanation
+    assert "a row for each user" in unknown.verdict.explanation
     at = {rho: analyze(arms, candidates=["mrr"], noise_correlation=rho) for rho in (0, 0.9)}
     assert [result.verdict.status for result in at.values()] == ["winner", "none"]
     (estimate, low, high), at_0 = lifts(unknown)["mrr"], lifts(at[0])["mrr"]

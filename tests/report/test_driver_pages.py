@@ -1,5 +1,6 @@
 """What the report, the terminal and the history show of the model of causes."""
 
+import html
 import re
 from datetime import UTC, datetime
 
@@ -90,6 +91,36 @@ def test_a_drift_and_an_unlisted_cause_are_told_once_on_the_first_screen(store, 
     assert (opening.count(told), rest.count(told)) == (1, 0)
 
 
+@pytest.mark.parametrize(
+    ("store", "candidates", "settings"),
+    [
+        ({}, ["*"], {}),
+        ({}, ["clicks"], {"lower_is_better": [], "noise_correlation": 0.2}),
+        ({}, ["other0"], {"lower_is_better": []}),
+        ({"tests": 20, "followers": 1}, ["*"], {}),
+        ({"stops": True}, ["*"], {}),
+        ({"followers": 4}, ["follower*", "latency"], {}),
+    ],
+)
+def test_the_first_screen_is_in_plain_words_and_its_warnings_lead_somewhere(store, candidates, settings):
+    result = analyze_store(metric_store(**store), candidates, **settings)
+    page = render_html(Report(result))
+    first_screen = page.partition("<section")[2].partition("</section>")[0]
+    assert not re.findall(r"(?i)\blifts?\b|held fixed|relevance|\b[Fp] = |slope|\bfit(?:ted)?\b", first_screen)
+    items = re.findall("<li>(.*?)</li>", html.unescape(first_screen))
+    warned = [item for item in items if item.startswith(tuple(result.warnings))]
+    assert warned
+    for item in warned:
+        (key,) = re.findall('href="#(.*?)"', item)
+        assert f'<section id="{key}">' in page
+
+
+def test_the_first_figure_of_a_lone_candidate_has_the_headlines_gain():
+    result = analyze_store(metric_store(), ["clicks"], lower_is_better=[])
+    gain = re.search(r"gmv by (.*?\))", result.verdict.headline)[1]
+    assert first(Report(result).answer, Figures).figures[0].alt == f"Forest plot of gains: clicks, {gain}."
+
+
 def test_of_many_candidates_the_leading_ones_get_figures_and_all_get_a_row():
     result = analyze_store(metric_store(others=28))
     report = Report(result)
@@ -142,7 +173,7 @@ def test_the_usual_gaps_of_new_trials_are_not_worse_data(before, now, is_worse):
 
 
 def test_the_history_says_which_lift_it_follows():
-    assert changes(weekly(9, 0, 0.04), [weekly(9, 0)], [], [])[-1].startswith("Fitted alone")
+    assert changes(weekly(9, 0, 0.04), [weekly(9, 0)], [], [])[-1].startswith("Taken alone")
 
 
 def test_a_winner_that_left_the_config_is_named_as_the_cause(trade_off):

@@ -35,7 +35,8 @@ def standing_in_words(assessment: Assessment, decision: Decision, screening: Scr
     return {
         "winner": "The north star.",
         "contender": "In the tie: the data don't rule it out.",
-        "smaller_lift": f"It is {'in ' * bool(alike)}a driver too, and gains clearly less than {rival}.",
+        "smaller_lift": f"It{', or a metric that moves with it,' * bool(alike)} is a cause too, and gains clearly "
+        f"less than {rival}.",
         "explained_away": f"It moves along with {rival}, which explains away its link to {kpi}.",
         "no_benefit": f"No clear benefit to {kpi}, if the other metrics stay as they are.",
         "not_fitted": f"It can't be fitted: {reason}.",
@@ -105,7 +106,7 @@ class Story:
         yield from map(self._tie_reason, causes.ties(self.decision))
         if len(self.drivers) > 1 and (name := next((d.metrics[0] for d in self.drivers if not d.lift), None)):
             why = self.candidates[name].lift_reason or "there is none"
-            yield f"Ranking drivers needs lifts, and for {in_prose(name)} {why}."
+            yield f"Their gains can't be compared, because for {in_prose(name)} {why}."
         yield from self._covariances()
 
     def _tie_reason(self, tie: Tie) -> str:
@@ -139,15 +140,13 @@ class Story:
 
     def _covariances(self) -> Iterator[str]:
         if len(self.archive.correlations) > 1:
-            yield "Unit rows, or the covariances between metrics, would also narrow the intervals."
+            yield "Data with a row for each user would also make the answer surer."
 
     def _changes(self) -> Iterator[str]:
         for one in self.drift:
             earlier, recent = (with_interval(value, percent=one.is_lift) for value in (one.earlier, one.recent))
-            yield (
-                f"The {'lift' if one.is_lift else 'slope'} of {in_prose(one.metric)} was {earlier} before about "
-                f"{one.since}, and has been {recent} since."
-            )
+            what = f"The gain from a {IMPROVEMENT:.0%} improvement in" if one.is_lift else "The effect of one unit of"
+            yield f"{what} {in_prose(one.metric)} was {earlier} before about {one.since}, and has been {recent} since."
 
     def _unlisted(self) -> Iterator[str]:
         if self.unlisted:

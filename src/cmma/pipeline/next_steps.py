@@ -108,19 +108,19 @@ class _Advice:
     def _either(self) -> str:
         step, slopes = self.step, self.decision.slopes
         groups = [driver.metrics for driver in self.decision.drivers if set(driver.metrics) <= set(step.metrics)]
-        choices = [f"the driver ({_names(group, 'or')})" if len(group) > 1 else in_prose(group[0]) for group in groups]
+        choices = [f"the group ({_names(group, 'or')})" if len(group) > 1 else in_prose(group[0]) for group in groups]
         if step.aim == "cause":
             choices = list(map(in_prose, step.metrics))
         which = f"{'either' if len(choices) == 2 else 'any of'} {listing(choices, _MOST_NAMES, 'or')}"
         if step.aim == "no_lifts":
-            return f"Steer by {which}, or give the metrics' levels under [baselines] so that their lifts can be ranked."
+            return f"Steer by {which}, or give the metrics' levels under [baselines] so that their gains can be ranked."
         futile = f"even {step.tests} large tests aimed at it have {self._odds} of showing {self._finding}"
         if (step.chance or 0) >= priors.LEAST_CHANCE:
             futile = f"it would take {step.tests} large tests aimed at it to show {self._finding}"
         if step.aim == "cause":
             return f"Steer by {which} and check that they keep moving together, as {futile}."
         if len(groups) == 2 and slopes and (lead := slopes.lift(*groups)):
-            futile += f", and their lifts differ by {with_interval(quantity(lead), percent=True)}"
+            futile += f", and their gains differ by {with_interval(quantity(lead), percent=True)}"
         return f"Steer by {which}, as {futile}."
 
     @property

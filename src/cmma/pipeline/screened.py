@@ -32,7 +32,7 @@ def scale_in_words(screening: Screening) -> str:
     }[screening.scale_reason]
     text = f"Effects are compared {what}, {why}."
     if screening.other_scale:
-        text += " The interval of each lift alone spans both scales."
+        text += " A candidate's figures by itself allow for both."
     if screening.levels and (rest := [name for name in screening.archive.candidates if name not in screening.levels]):
         text += (
             f" Those on {listing(map(in_prose, rest))} stay absolute, for want of levels that are clearly of one sign."
@@ -93,12 +93,13 @@ def screen_warnings(screening: Screening, aside: Sequence[Discordant], with_them
     warnings = [discordant_warning(aside, with_them)] if with_them else []
     if screening.noise_factor > 1:
         warnings.append(
-            f"Trials scatter as if their variances were {screening.noise_factor:.1f} times what the sources state, and "
-            "the fits allow for that. Look for sessions counted as users, tests stopped early, or tests left out."
+            f"Trials scatter as if their noise had {screening.noise_factor:.1f} times the variance that the sources "
+            "state, and cmma allows for that. Look for sessions counted as users, tests stopped early, or tests left "
+            "out."
         )
     if screening.winners_only:
         warnings.append(
             "The archive seems to hold only significant tests, which makes shared noise look like causation. "
-            "The model allows for that, but lifts may still be off. Add the flat tests too."
+            "cmma allows for that, but the gains may still be off. Add the flat tests too."
         )
     return warnings

@@ -7,7 +7,7 @@ from cmma.common.text import count, in_prose, listing
 from cmma.config import Config
 from cmma.result.candidates import Candidate
 from cmma.result.model import Stability
-from cmma.result.numbers import number, p_value, percent
+from cmma.result.numbers import number, percent
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.fit import ALPHA
 from cmma.stats.lift import IMPROVEMENT
@@ -21,35 +21,38 @@ def method_warnings(
     warnings = []
     if archive.noiseless:
         warnings.append(
-            f"The sources give no standard errors for {in_prose(archive.kpi)}, so the verdict, like the paper's "
-            "estimator, mistakes shared sampling noise for causation, and the relevance condition is untested. Supply "
-            "standard errors before acting on it."
+            f"The sources give no standard errors for {in_prose(archive.kpi)}, so cmma can't tell noise from real "
+            "effects, and noise that two metrics share will look like causation. Supply standard errors before acting "
+            "on the verdict."
         )
     elif len(archive.correlations) > 1:
-        low, high = archive.correlations
         warnings.append(
-            "The sources lack covariances between metrics, so the verdict learns them from the tests. A lift fitted "
-            f"alone assumes a noise correlation of {low:g}, and its interval also allows for one of {high:g}."
+            "The sources lack covariances, which say how much noise two metrics share, so cmma estimates that from the "
+            "tests and is less sure. If you can, supply them, or a row for each user."
         )
     elif archive.lacks_covariances:
         warnings.append(
-            f"Where sources give no covariance, the noise correlation is {archive.correlations[0]:g}, as configured."
+            "Where the sources don't say how much noise two metrics share, cmma trusts the config's "
+            f"noise_correlation = {archive.correlations[0]:g}. Check it against a test that has a row for each user."
         )
     exact = [name for name in archive.candidates if archive.rows(name).any() and not archive.has_noise(name)]
     if exact and not archive.noiseless:
         warnings.append(
             f"There is no standard error above 0 for {listing(map(in_prose, exact), 5)}, so "
             f"{'it is' if len(exact) == 1 else 'each is'} taken as exact. Any noise that such a candidate shares with "
-            f"{in_prose(archive.kpi)} will look like causation."
+            f"{in_prose(archive.kpi)} will look like causation, so supply its standard errors if it has any."
         )
     if (families := archive.family_number.max() + 1) < FEWEST_EXPERIMENTS:
         counted = count(families, "experiment") if archive.family is None else count(families, "family", "families")
-        warnings.append(f"There are only {counted}; the method is meant for {FEWEST_EXPERIMENTS} or more.")
+        warnings.append(
+            f"There are only {counted}; the method is meant for {FEWEST_EXPERIMENTS} or more. Add older tests if you "
+            "have any."
+        )
     if stability and stability.flips:
         names = listing((flip.experiment for flip in stability.flips), 3, "or")
         warnings.append(
             f"The verdict is fragile: it changes if {'experiment ' if archive.family is None else ''}{names} is left "
-            "out."
+            "out. Check that those results are sound."
         )
     reach = {
         name: max(map(abs, candidate.effect_range)) / abs(archive.baselines[name])
@@ -60,15 +63,17 @@ def method_warnings(
         f"{in_prose(name)} by more than {percent(most)}" for name, most in reach.items() if most < IMPROVEMENT
     ]:
         moved = listing(short, 5, last="or")
-        warnings.append(f"A {IMPROVEMENT:.0%} improvement is an extrapolation: no experiment in the fit moved {moved}.")
+        warnings.append(
+            f"A {IMPROVEMENT:.0%} improvement is an extrapolation: no test behind the verdict moved {moved}. Plan with "
+            "smaller changes."
+        )
     for name in decision.contenders:
         sensitivity = candidates[name].evidence.sensitivity
         for by in sensitivity.agreement if sensitivity else ():
             if by.p_value is not None and by.p_value < ALPHA:
-                shown = p_value(by.p_value)
                 warnings.append(
-                    f"The slope of {in_prose(name)} differs by {by.covariate} (p "
-                    f"{shown if '<' in shown else '= ' + shown})."
+                    f"What {in_prose(name)} is worth differs by {by.covariate}, so check the figure for your own "
+                    f"{by.covariate}."
                 )
     return warnings
 
@@ -97,10 +102,12 @@ def _assumption_3(decision: Decision, candidates: Mapping[str, Candidate], archi
     sensitivity = candidates[name].evidence.sensitivity if name else None
     if name and sensitivity and (erasing := sensitivity.erasing_correlation_for_significance) > 0:
         text += (
-            f" A correlation of {erasing:.2f} between the two would put the benefit of {in_prose(name)} in doubt. "
-            "So would an unlisted cause that it merely follows."
+            f" On a scale from 0 to 1, a link of {erasing:.2f} between the two would put the benefit of "
+            f"{in_prose(name)} in doubt. So would an unlisted cause that it merely follows."
         )
-    return text if archive.covariates else f"{text} Covariates, such as the team, would make it more plausible."
+    if archive.covariates:
+        return text
+    return f"{text} To make it safer, list what describes a test, such as its team, under covariates."
 
 
 def cap_statements(config: Config) -> list[str]:

@@ -3,7 +3,7 @@
 import base64
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -28,13 +28,14 @@ class Text:
 
 @dataclass(frozen=True)
 class Bullets:
-    """Each item is a lead in bold, which may be empty, and its text."""
+    """Each item is a lead in bold, which may be empty, and its text. `see` has a section's key for some texts."""
 
     items: Sequence[tuple[str, str]]
+    see: Mapping[str, str | None] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, texts: Sequence[str]) -> "Bullets":
-        return cls([("", text) for text in texts])
+    def of(cls, texts: Sequence[str] | Mapping[str, str | None]) -> "Bullets":
+        return cls([("", text) for text in texts], texts if isinstance(texts, Mapping) else {})
 
 
 @dataclass(frozen=True)

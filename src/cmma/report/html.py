@@ -13,7 +13,7 @@ from markupsafe import Markup
 
 from cmma.report.blocks import Figure
 from cmma.report.model import Report
-from cmma.report.sections.summary import answer
+from cmma.report.sections.answer import answer
 from cmma.result.history import verdict_of
 from cmma.result.model import Result, RunSummary
 from cmma.result.wording import overrides_in_words

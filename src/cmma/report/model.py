@@ -5,6 +5,7 @@ from cmma.report.blocks import Section
 from cmma.report.figures import plots
 from cmma.report.figures.points import TrialPoints
 from cmma.report.sections import forecasts, impact, record, summary
+from cmma.report.sections.answer import answer
 from cmma.report.sections.candidate import candidate_section
 from cmma.report.sections.experiments import experiments, gaps
 from cmma.result.model import Result
@@ -19,7 +20,7 @@ class Report:
         if run:
             self.title += f" · {'ad-hoc run of ' if run.ad_hoc else ''}{run.started:%Y-%m-%d}"
         points = TrialPoints(result)
-        self.answer = summary.answer(result)
+        self.answer = answer(result)
         self.ranking = summary.ranking(result)
         self.all_candidates = summary.all_candidates(result)
         self.relevance = summary.relevance({name: c.relevance for name, c in result.candidates.items()})

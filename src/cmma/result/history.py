@@ -88,7 +88,7 @@ def changes(now: RunSummary, history: Sequence[RunSummary], added: Sequence[str]
         lifts = [(run.lifts_held_fixed if is_held else run.lifts).get(name) for run in (before, now)]
         old, new = (lift and with_interval(lift, percent=True) for lift in lifts)
         if old and new and old != new:
-            sentences.append(f"{'The' if is_held else 'Fitted alone, the'} gain from {name} went from {old} to {new}.")
+            sentences.append(f"{'The' if is_held else 'Taken alone, the'} gain from {name} went from {old} to {new}.")
     return sentences + degradations(now, before, vanished)
 
 

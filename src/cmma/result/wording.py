@@ -173,9 +173,9 @@ def how_to_read_drivers(result: Result) -> str:
                 move = f"{'cutting' if driver.metrics[0] in result.lower_is_better else 'raising'} {own} by 1%"
             return f"An exchange rate prices a trade-off: for {kpi}, {move} cancels an improvement of {size} in {base}."
     if group := next((one for one in result.drivers if len(one.metrics) > 1), None):
-        lift = "; its gain is that of improving them all by 10%" if group.lift else ""
-        return f"In a driver of several metrics, the data can't say which one causes {kpi}{lift}."
-    return f"A metric in this table is a driver: it very likely causes {kpi}."
+        lift = "; the gain is that of improving them all by 10%" if group.lift else ""
+        return f"In a row of several metrics, the data can't say which one causes {kpi}{lift}."
+    return f"A metric in this table very likely causes {kpi}."
 
 
 def as_share(value: Quantity | None, scale: float = 1.0) -> str:

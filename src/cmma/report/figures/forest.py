@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from cmma.common.text import in_prose, listing
 from cmma.report.blocks import Figure
 from cmma.report.figures.canvas import BLUE, CIRCLE, GREY, INK, ORANGE, Canvas, Style, short
+from cmma.result.causes import Driver
 from cmma.result.model import Result
 from cmma.result.numbers import with_interval
 from cmma.result.parts import Quantity
 from cmma.result.wording import featured, holds_others_fixed, the_rest
 
 _FAINT = 0.55
+_COLOURS = {"winner": BLUE, "contender": ORANGE}
 
 
 @dataclass(frozen=True)
@@ -23,9 +25,15 @@ class _Row:
 
 
 def gains(result: Result) -> Figure | None:
-    """The lifts held fixed alone, as a lift alone can put a bystander ahead of the cause."""
-    if not (lifts := [(row, row.held_fixed) for row in _rows(result) if row.held_fixed]):
-        return forest(result)
+    """The verdict's own lifts. A lift alone can put a bystander ahead of the cause, so it is the last resort."""
+    rows, how = list(_rows(result)), "if the others stay as they are"
+    lifts = [(row, row.held_fixed) for row in rows if row.held_fixed]
+    if not lifts:
+        lifts = [(_driver_row(result, one), one.lift) for one in result.drivers if one.lift]
+    if not lifts:
+        lifts, how = [(row, row.alone) for row in rows if row.alone], "with whatever moves along with it"
+    if not lifts:
+        return None
     page = Canvas(0.6 + 0.27 * max(len(lifts), 2))
     page.plot(0, None, Style(GREY, 0.8))
     for place, (row, lift) in enumerate(lifts):
@@ -33,7 +41,7 @@ def gains(result: Result) -> Figure | None:
     page.rows([short(row.label) for row, _ in lifts])
     page.label(f"gain in {short(in_prose(result.kpi), 16)} from a 10% improvement", x_percent=True)
     values = "; ".join(f"{row.label}, {with_interval(lift, percent=True)}" for row, lift in lifts)
-    caption = "What improving one metric gains if the others stay as they are. The truth very likely lies on the line."
+    caption = f"What improving one metric gains, {how}. The truth very likely lies on the line."
     return page.finish(f"Forest plot of gains: {values}.", caption)
 
 
@@ -65,10 +73,15 @@ def _rows(result: Result) -> Iterator[_Row]:
     driver_of = {name: driver for driver in result.drivers for name in driver.metrics}
     for name in featured(result):
         candidate, driver = result.candidates[name], driver_of.get(name)
-        colour = {"winner": BLUE, "contender": ORANGE}.get(candidate.outcome, INK if driver else GREY)
         if driver and len(driver.metrics) > 1 and name == driver.metrics[0] and holds_others_fixed(result):
-            yield _Row(listing(driver.metrics, 2 if len(driver.metrics) == 2 else 1), colour, driver.lift, None)
+            yield _driver_row(result, driver)
+        colour = _COLOURS.get(candidate.outcome, INK if driver else GREY)
         yield _Row(name, colour, candidate.lift_held_fixed, candidate.lift)
+
+
+def _driver_row(result: Result, driver: Driver) -> _Row:
+    colour = _COLOURS.get(result.candidates[driver.metrics[0]].outcome, INK)
+    return _Row(listing(driver.metrics, 2 if len(driver.metrics) == 2 else 1), colour, driver.lift, None)
 
 
 def _mark(colour: str, *, is_faint: bool) -> Style:

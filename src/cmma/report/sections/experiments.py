@@ -15,7 +15,7 @@ from cmma.result.numbers import number, percent, with_interval
 from cmma.result.parts import Quantity
 from cmma.result.wording import featured, forecast_of, in_kpi_terms
 
-_MOST_METRICS, _MOST_GAPS = 4, 3
+_MOST_METRICS, _MOST_GAPS = 7, 3
 
 
 def experiments(result: Result, points: TrialPoints) -> Section:
@@ -35,6 +35,8 @@ def experiments(result: Result, points: TrialPoints) -> Section:
         effects, is_share = points.effects(metric), metric in result.levels
         columns[f"Effect on {metric}"] = [(percent if is_share else number)(effects.get(trial)) for trial in trials]
     text = "A trial is one treatment arm against its control. Effects are as measured, and as the figures show them."
+    if len(result.candidates) > _MOST_METRICS:
+        text += " The leading candidates are here, and effects.csv has them all."
     if corrected:
         columns[f"Corrected, on {result.kpi}"] = [corrected.get(trial, "–") for trial in trials]
         text += " A corrected effect allows for luck, by the trial's other metrics and all other tests."

@@ -1,88 +1,14 @@
-"""The sections about all candidates: the answer, the ranking and the relevance condition."""
+"""The sections about all candidates: the ranking and the relevance condition."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
-from cmma.common.text import count, in_prose, listing
-from cmma.report.blocks import Block, Bullets, Figure, Figures, Heading, Headline, Section, Table, Text
-from cmma.report.figures.forest import forest, gains
+from cmma.common.text import in_prose, listing
+from cmma.report.blocks import Block, Bullets, Figure, Figures, Heading, Section, Table, Text
+from cmma.report.figures.forest import forest
 from cmma.result.candidates import RelevanceSummary
 from cmma.result.model import Result, Stability
 from cmma.result.numbers import number, p_value, percent
-from cmma.result.wording import (
-    candidate_columns,
-    discordant_warning,
-    driver_columns,
-    featured,
-    how_to_read_drivers,
-    loss_warnings,
-    overrides_in_words,
-    the_rest,
-)
-
-# For the first screen, which does without the terms of the details.
-_PLAIN = {
-    "Driver": "Metric",
-    "Holds a cause": "Chance that it is a cause",
-    "Lift held fixed": "Gain if 10% better",
-    "Lift": "Gain if 10% better",
-}
-_MOST_NAMES = 5
-
-
-def answer(result: Result) -> Section:
-    verdict, run = result.verdict, result.run
-    blocks: list[Block] = [Headline(verdict.headline, verdict.status)]
-    rest = verdict.explanation.removeprefix(verdict.headline).strip()
-    if result.drivers:
-        rest += " Figures in brackets are 95% intervals: the truth very likely lies between them."
-    blocks += [Text(rest.strip())] if rest else []
-    if run and run.ad_hoc:
-        shown = overrides_in_words(run.overrides)
-        blocks.append(Text(f"An ad-hoc run, with {shown}. It does not replace the weekly verdict.", "aside"))
-    blocks += [Text(text, "alert") for text in (run.warnings if run else ())]
-    if steps := [*_to_act_on(result), *(step.detail for step in result.next_steps)]:
-        blocks += [Heading("What to do next"), Bullets.of(steps)]
-    if run and run.changes:
-        blocks += [Heading("Since the last weekly run"), Bullets.of(run.changes)]
-    alerts: dict[str, str | None] = dict.fromkeys(loss_warnings(result.quality, result.candidates), "data-quality")
-    alerts |= {text: None for text in result.caveats if result.estimator == "paper" and "no standard errors" in text}
-    if verdict.with_discordant:
-        alerts[discordant_warning(result.discordant, verdict.with_discordant)] = "discordant"
-    blocks += [Text(text, "alert", see) for text, see in alerts.items()]
-    if result.drivers:
-        columns = {_PLAIN.get(title, title): cells for title, cells in driver_columns(result).items()}
-        blocks += [Table.of(columns, left=1), Text(how_to_read_drivers(result), "aside")]
-    if figure := gains(result):
-        blocks.append(Figures([figure]))
-    others = [
-        (name, result.candidates[name].explanation) for name in featured(result) if name not in verdict.contenders
-    ]
-    if summary := the_rest(result):
-        others.append(("", f"{summary} They are listed under All candidates."))
-    if others:
-        blocks += [Heading("Why not the others" if verdict.contenders else "The candidates"), Bullets(others)]
-    told = tuple(text.partition(". ")[0] for text in alerts)  # an earlier release may have ended them otherwise
-    caveats = [text for text in result.caveats if not text.startswith(told)]
-    caveats.append(f"{_basis(result)} {result.scale_reason}".strip())
-    blocks += [Heading("Keep in mind"), Bullets.of(caveats)]
-    return Section("verdict", "Verdict", blocks)
-
-
-def _to_act_on(result: Result) -> Iterator[str]:
-    for decision in ("ship", "stop"):
-        if names := [f"{one.experiment}/{one.arm}" for one in result.forecasts if one.decision == decision]:
-            yield f"{decision.capitalize()} {listing(names, _MOST_NAMES)}."
-
-
-def _basis(result: Result) -> str:
-    """The trials behind the verdict, in counts that add up to those of the other sections."""
-    quality, aside = result.quality, len(result.discordant)
-    lost = quality.trials - quality.kept
-    parts = [f"This rests on {count(quality.kept - aside, 'trial')}"]
-    parts += [f"{aside:,} more passed the checks and {'was' if aside == 1 else 'were'} set aside"] * bool(aside)
-    parts += [f"{lost:,} more had data faults"] * bool(lost)
-    partly = quality.faulty - lost
-    return "; ".join(parts) + "." + f" Of those that passed, {partly:,} lost some other metric." * (partly > 0)
+from cmma.result.wording import candidate_columns, featured, the_rest
 
 
 def ranking(result: Result) -> Section:
@@ -117,6 +43,9 @@ def _ranks(result: Result, names: Sequence[str]) -> list[Block]:
         )
     if "Lift held fixed" in columns and result.slopes:
         notes.append("Outcomes and plans go by the lift with the other candidates held fixed.")
+    if responses := next((one.responses for one in result.candidates.values() if len(one.responses) > 1), None):
+        low, high = (one.noise_correlation for one in responses)
+        notes.append(f"A lift alone assumes a noise correlation of {low:g}, and its interval also allows for {high:g}.")
     counted = ", and those set aside are counted" if result.discordant else ""
     notes.append(f"A trial is one treatment arm against its control{counted}.")
     return [Table.of(columns, left=2), Text(" ".join(notes), "aside")]

@@ -129,4 +129,7 @@ def _age_warnings(blend: Blend | None, forecasts: list[Forecast], validation: Va
     cause = "too few past tests have snapshots"
     if blend and blend.ages:
         cause = f"there is no start or snapshot for {listing(ageless, 3)}"
-    return [f"A test's age is not allowed for, as {cause}. An early effect may be novelty that fades."]
+    return [
+        f"A test's age is not allowed for, as {cause}. An early effect may be novelty that fades, so let a young "
+        "test run its planned time."
+    ]

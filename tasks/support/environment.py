@@ -1,7 +1,9 @@
-"""Settings that Prefect reads from the environment when it is first imported."""
+"""What a command tells Prefect, in a module that does not import it: settings that it reads once, and a tag."""
 
 import os
 
+# The demo has the default name, and its runs must not pass for the history of a user's first project.
+DEMO_TAG = "cmma-demo"
 _DEFAULTS = {
     # Nothing calls home.
     "DO_NOT_TRACK": "1",

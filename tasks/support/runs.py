@@ -6,10 +6,12 @@ from contextlib import suppress
 from coolname.data import config as vocabulary
 from prefect import get_client
 from prefect.client.schemas.filters import ArtifactFilter
+from prefect.client.schemas.sorting import ArtifactSort
 from prefect.runtime import deployment, flow_run
 
 from cmma.common.errors import KNOWN_FAULTS
 from cmma.config import Config
+from cmma.tasks.support.environment import DEMO_TAG
 
 
 def is_of_ad_hoc_deployment() -> bool:
@@ -29,11 +31,13 @@ def lost_state_warning(config: Config) -> str | None:
     """For an output without weekly runs: a warning if the server has the verdict of an earlier one under this name."""
     keys = ArtifactFilter.model_validate({"key": {"any_": [f"{config.name}-verdict"]}})
     with suppress(Exception), get_client(sync_client=True) as client:  # not knowing must not cost the analysis
-        if client.read_artifacts(artifact_filter=keys, limit=1):
+        last = client.read_artifacts(artifact_filter=keys, sort=ArtifactSort.CREATED_DESC, limit=1)
+        run_id = last[0].flow_run_id if last else None
+        if run_id and DEMO_TAG not in (*flow_run.tags, *client.read_flow_run(run_id).tags):
             return (
-                f'The Prefect server knows an earlier weekly run of "{config.name}", and {config.output} has none, so '
-                "state is being lost: this run has no history, and can raise no alert. On workers without a lasting "
-                "disk, set `output` to a bucket. If this is another project, give it its own `name`."
+                f'The Prefect server knows an earlier weekly run of "{config.name}", and {config.output} has none. '
+                "If that was another project, give this one its own `name`. Otherwise state is being lost: this run "
+                "has no history, and can raise no alert. On workers without a lasting disk, set `output` to a bucket."
             )
     return None
 

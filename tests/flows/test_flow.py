@@ -186,6 +186,17 @@ def test_a_first_run_that_the_server_knows_better_warns_of_lost_state(connected,
     assert "state is being lost" in artifacts(connected, last_run(connected)["id"])["diskless-verdict"]
 
 
+def test_a_first_run_after_the_demo_has_lost_nothing(connected, tmp_path):
+    from cmma.flows.local import run_here
+    from cmma.flows.north_star import north_star
+    from cmma.tasks.support.environment import DEMO_TAG
+
+    units = unit_rows(experiments=8, units=30)
+    for folder, tags in (("demo", [DEMO_TAG]), ("own", []), ("demo-again", [DEMO_TAG])):
+        config = project(tmp_path / folder, units, top='name = "newcomer"')
+        assert cmma.load_result(run_here(north_star, *tags, config=str(config))).run.warnings == []
+
+
 def test_faults_in_alerts_and_in_publishing_do_not_cost_the_analysis(connected, tmp_path, monkeypatch):
     from prefect.blocks.core import UnknownBlockType
 

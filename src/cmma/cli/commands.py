@@ -15,7 +15,7 @@ from cmma.result.model import Result
 from cmma.result.numbers import number, percent, with_interval
 from cmma.result.wording import OUTCOMES, as_share, forecast_rows
 from cmma.store.output import Output
-from cmma.tasks.support.environment import prepare_prefect
+from cmma.tasks.support.environment import DEMO_TAG, prepare_prefect
 
 if TYPE_CHECKING:
     from cmma import api
@@ -27,7 +27,7 @@ def demo(options: Namespace) -> None:
 
     with terminal.progress(f"Simulating a marketplace's experiments in {options.folder}"):
         truth = write_demo(options.folder)
-    result, report = _run_flow(options.folder / "cmma.toml", {})
+    result, report = _run_flow(options.folder / "cmma.toml", {}, DEMO_TAG)
     terminal.show_result(result)
     say("\nThe planted truth, beside what the flow found in the data alone:\n", "bold")
     rows = [
@@ -197,7 +197,7 @@ def simulate(options: Namespace) -> None:
     print(tables, end="")
 
 
-def _run_flow(path: Path, overrides: dict[str, Any]) -> tuple[Result, str]:
+def _run_flow(path: Path, overrides: dict[str, Any], *tags: str) -> tuple[Result, str]:
     """The run's result, and where its report is."""
     config = load_config(path, overrides)  # a fault here should not have to wait for Prefect
     prepare_prefect(quiet=True)
@@ -206,7 +206,7 @@ def _run_flow(path: Path, overrides: dict[str, Any]) -> tuple[Result, str]:
         from cmma.flows.local import run_here
         from cmma.flows.north_star import north_star
 
-        folder = run_here(north_star, config.name, config=str(path), **overrides)
+        folder = run_here(north_star, config.name, *tags, config=str(path), **overrides)
     return load_result(folder), f"{folder if overrides else Output(config).where(None)}/report.html"
 
 

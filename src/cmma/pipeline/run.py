@@ -86,7 +86,8 @@ class Run:
         )
         now = history.summary_of(result.model_copy(update={"run": record}))
         changes = history.changes(now, self.weekly, extraction.added, extraction.vanished)
-        changes += history.other_changes(result, self.before) + history.decision_changes(result, self.before)
+        changes[1:1] = history.other_changes(result, self.before)  # the likely causes, next to the verdict's line
+        changes += history.decision_changes(result, self.before)
         record = record.model_copy(update={"changes": changes})
         tracks = history.track_record(result, self.before, self.started.date())
         return Report(result.model_copy(update={"run": record, "track_record": tracks}))

@@ -49,6 +49,11 @@ def verdict_of(run: RunSummary) -> str:
     return {"winner": f"winner: {run.north_star}", "tie": f"tie: {listing(run.contenders)}", "none": "none"}[run.status]
 
 
+def _in_words(run: RunSummary) -> str:
+    tie = f"a tie between {listing(run.contenders)}"
+    return {"winner": f'"steer by {run.north_star}"', "tie": tie, "none": "no north star"}[run.status]
+
+
 def verdict_changed(now: RunSummary, before: RunSummary) -> bool:
     return (now.kpi, now.status, set(now.contenders)) != (before.kpi, before.status, set(before.contenders))
 
@@ -68,12 +73,12 @@ def degradations(now: RunSummary, before: RunSummary, vanished: Sequence[str]) -
 
 
 def changes(now: RunSummary, history: Sequence[RunSummary], added: Sequence[str], vanished: Sequence[str]) -> list[str]:
-    """Since the last weekly run, in words. `added` and `vanished` name experiments."""
+    """Since the last weekly run, in words, starting with the verdict. `added` and `vanished` name experiments."""
     if not history:
         return []
     before = history[-1]
     sentences = [
-        f"The verdict changed from {verdict_of(before)} to {verdict_of(now)}."
+        f"The verdict changed from {_in_words(before)} to {_in_words(now)}."
         if verdict_changed(now, before)
         else "The verdict is the same."
     ]

@@ -41,10 +41,12 @@ def answer(result: Result) -> Section:
         blocks += [Heading("Since the last weekly run"), Bullets.of(run.changes)]
     alerts = _alerts(result)
     blocks += [Text(text, "alert", see) for text, see in alerts.items()]
+    figure = gains(result)
+    blocks += [Heading("What each metric is worth")] if result.drivers or figure else []
     if result.drivers:
         columns = {_PLAIN.get(title, title): cells for title, cells in driver_columns(result).items()}
         blocks += [Table.of(columns, left=1), Text(how_to_read_drivers(result), "aside")]
-    if figure := gains(result):
+    if figure:
         blocks.append(Figures([figure]))
     if (others := _others(result)).items:
         blocks += [Heading("Why not the others" if verdict.contenders else "The candidates"), others]

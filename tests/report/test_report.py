@@ -61,6 +61,8 @@ def test_a_trial_can_be_looked_up_sorted_and_reached_from_its_point(odd, browser
     names = page.locator(".lookup tbody tr:visible td:first-child")
     page.fill("input", "E04")
     assert names.all_inner_texts() == ["=e04/b", "=e04/c"]
+    page.fill("input", page.locator(".lookup tbody tr:visible td.r").first.inner_text())
+    assert names.count() == 0  # figures are not searched
     page.fill("input", "")
     page.dblclick(f".lookup button:has-text('on {NAMES['gmv']}')")
     best = effects[effects.metric == NAMES["gmv"]].nlargest(1, "effect").iloc[0]

@@ -4,10 +4,11 @@ const rows = [...table.tBodies[0].rows];
 const search = document.querySelector("input[type=search]");
 const found = document.querySelector("#found");
 
+// Only the cells of text are searched, as a number in a name would also be found in other trials' effects.
 function filter() {
   const words = search.value.toLowerCase().split(/\s+/);
   for (const row of rows) {
-    const text = [...row.cells].map((cell) => cell.textContent.toLowerCase()).join(" ");
+    const text = [...row.querySelectorAll(".l")].map((cell) => cell.textContent.toLowerCase()).join(" ");
     row.hidden = !words.every((word) => text.includes(word));
   }
   found.textContent = `${rows.filter((row) => !row.hidden).length} of ${rows.length} rows`;

@@ -105,4 +105,4 @@ def _basis(result: Result) -> str:
     parts += [f"{aside:,} more passed the checks and {'was' if aside == 1 else 'were'} set aside"] * bool(aside)
     parts += [f"{lost:,} more had data faults"] * bool(lost)
     partly = quality.faulty - lost
-    return "; ".join(parts) + "." + f" Of those that passed, {partly:,} lost some other metric." * (partly > 0)
+    return "; ".join(parts) + "." + f" Of those that passed, {partly:,} can't be used for every metric." * (partly > 0)

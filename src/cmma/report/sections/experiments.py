@@ -34,11 +34,12 @@ def experiments(result: Result, points: TrialPoints) -> Section:
     for metric in (result.kpi, *featured(result)[:_MOST_METRICS]):
         effects, is_share = points.effects(metric), metric in result.levels
         columns[f"Effect on {metric}"] = [(percent if is_share else number)(effects.get(trial)) for trial in trials]
+        if corrected and metric == result.kpi:
+            columns[f"Corrected, on {metric}"] = [corrected.get(trial, "–") for trial in trials]
     text = "A trial is one treatment arm against its control. Effects are as measured, and as the figures show them."
     if len(result.candidates) > _MOST_METRICS:
         text += " The leading candidates are here, and effects.csv has them all."
     if corrected:
-        columns[f"Corrected, on {result.kpi}"] = [corrected.get(trial, "–") for trial in trials]
         text += " A corrected effect allows for luck, by the trial's other metrics and all other tests."
     columns["Remarks"] = [" ".join(remarks.get(trial, ())) for trial in trials]
     table = Table.of(columns, left=2)

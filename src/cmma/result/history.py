@@ -10,7 +10,7 @@ from cmma.result.forecasts import Track
 from cmma.result.model import Result, RunSummary
 from cmma.result.numbers import with_interval
 from cmma.result.parts import Quantity, standard_error
-from cmma.result.wording import forecast_of
+from cmma.result.wording import forecast_of, verdict_in_words
 
 _MOST_LIFTS = 6
 _ANALYSIS_KEYS = (
@@ -49,11 +49,6 @@ def verdict_of(run: RunSummary) -> str:
     return {"winner": f"winner: {run.north_star}", "tie": f"tie: {listing(run.contenders)}", "none": "none"}[run.status]
 
 
-def _in_words(run: RunSummary) -> str:
-    tie = f"a tie between {listing(run.contenders)}"
-    return {"winner": f'"steer by {run.north_star}"', "tie": tie, "none": "no north star"}[run.status]
-
-
 def verdict_changed(now: RunSummary, before: RunSummary) -> bool:
     return (now.kpi, now.status, set(now.contenders)) != (before.kpi, before.status, set(before.contenders))
 
@@ -77,8 +72,9 @@ def changes(now: RunSummary, history: Sequence[RunSummary], added: Sequence[str]
     if not history:
         return []
     before = history[-1]
+    was, has_become = (verdict_in_words(run.status, run.contenders) for run in (before, now))
     sentences = [
-        f"The verdict changed from {_in_words(before)} to {_in_words(now)}."
+        f'The verdict changed from "{was}" to "{has_become}".'
         if verdict_changed(now, before)
         else "The verdict is the same."
     ]

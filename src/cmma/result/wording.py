@@ -82,9 +82,13 @@ def loss_warnings(quality: Quality, candidates: Mapping[str, Candidate] | None =
     ]
 
 
+def verdict_in_words(status: str, contenders: Sequence[str]) -> str:
+    names = listing(map(in_prose, contenders))
+    return {"winner": f"steer by {names}", "tie": f"a tie ({names})", "none": "no north star"}[status]
+
+
 def discordant_warning(discordant: Sequence[Discordant], with_them: OtherVerdict) -> str:
-    names = listing(map(in_prose, with_them.contenders))
-    verdict = {"winner": f"steer by {names}", "tie": f"a tie ({names})", "none": "no north star"}[with_them.status]
+    verdict = verdict_in_words(with_them.status, with_them.contenders)
     if with_them.lift:
         verdict += f", for a gain of {with_interval(with_them.lift, percent=True)}"
     trials = listing((f"{row['experiment']}/{row['arm']}" for row in discordant), _EXAMPLES)

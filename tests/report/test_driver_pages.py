@@ -16,7 +16,8 @@ from cmma.report.html import render_html
 from cmma.report.markdown import escape, render_markdown
 from cmma.report.model import Report
 from cmma.result.history import changes, degradations, other_changes
-from cmma.result.model import Note, Quantity, RunSummary
+from cmma.result.model import Quantity, RunSummary
+from cmma.result.notices import Note
 from cmma.result.numbers import with_interval
 from cmma.result.wording import grouped
 from helpers import ROOT, analyze, source

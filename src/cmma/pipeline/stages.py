@@ -8,7 +8,7 @@ from pathlib import Path
 import duckdb
 from threadpoolctl import threadpool_limits
 
-from cmma.common.errors import BlockedError, InputError, NotEstimableError, RatiosFoundError, is_disk_full
+from cmma.common.errors import BlockedError, InputError, NotEstimableError, is_disk_full
 from cmma.config import Config
 from cmma.pipeline.assemble import Findings, assemble
 from cmma.pipeline.outlook.forecast import Outlook, look_ahead
@@ -33,16 +33,9 @@ class Analysis:
 
     def extract(self, hooks: Hooks) -> Extraction:
         """Read the sources. From here on, `config.candidates` has names in place of any patterns."""
-        while True:
-            try:
-                extraction = extract(self.db, self.config, self.resources, hooks)
-            except RatiosFoundError as found:
-                if any(self.config.metrics[name].ratio for name in self.config.metrics.keys() & found.names):
-                    raise
-                self.config = self.config.with_ratios(found.names)
-            else:
-                self.config = extraction.config
-                return extraction
+        extraction = extract(self.db, self.config, self.resources, hooks)
+        self.config = extraction.config
+        return extraction
 
     def validate(self, extraction: Extraction) -> Validation:
         return validate(self.db, self.config, extraction)

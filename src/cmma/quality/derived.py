@@ -9,7 +9,7 @@ from scipy import special
 from cmma.common.text import count, in_prose
 from cmma.config import Config
 from cmma.config.recipe import Step, ratio_parts
-from cmma.result.model import Note
+from cmma.result.notices import Note
 from cmma.result.numbers import percent
 from cmma.store.queries import Connection, append, literals, query
 

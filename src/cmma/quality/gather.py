@@ -14,7 +14,7 @@ from cmma.common.errors import ambiguous
 from cmma.common.text import count, listing, quoted
 from cmma.config import Source
 from cmma.quality.labels import Relabelling, relabel
-from cmma.result.model import Note
+from cmma.result.notices import Note
 from cmma.sources.design.outside import named_controls
 from cmma.sources.design.strata import CLUSTERS, PERIOD
 from cmma.sources.vanished import adds_up

@@ -6,7 +6,7 @@ import pandas as pd
 from cmma.common.text import count, listing
 from cmma.quality.notes import note
 from cmma.quality.suite import Check, absent
-from cmma.result.model import Note
+from cmma.result.notices import Note
 from cmma.result.numbers import number
 from cmma.store.queries import Connection
 

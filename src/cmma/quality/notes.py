@@ -7,15 +7,14 @@ import pandas as pd
 from cmma.common.text import count, listing
 from cmma.config import Config
 from cmma.quality.experiments import MISSING_OR_LEVEL, Fact
-from cmma.quality.messages import MESSAGES
-from cmma.result.model import Note
-from cmma.result.numbers import percent
+from cmma.result import notices
+from cmma.result.notices import TEMPLATES, Note
 from cmma.store.queries import Connection, column, literals
 
 # The reasons of each rank: the readers', and those that validation words itself.
-ROUTINE = (*(reason for reason in MESSAGES if MESSAGES[reason].rank == "routine"), "arm_ignored", "adjusted")
+ROUTINE = (*(reason for reason in TEMPLATES if TEMPLATES[reason].rank == "routine"), "arm_ignored", "adjusted")
 PROMINENT = (
-    *(reason for reason in MESSAGES if MESSAGES[reason].rank == "prominent"),
+    *(reason for reason in TEMPLATES if TEMPLATES[reason].rank == "prominent"),
     "missing_pages",
     "unit_differs",
     "denominator_moves",
@@ -55,15 +54,10 @@ def read_notes(db: Connection, config: Config) -> list[Note]:
     notes = []
     for reason, metric, affected, total, experiments, files in rows:
         share = affected / total if total else None
-        message = MESSAGES[reason].text.format(
-            count=f"{affected:,}",
-            share=percent(share),
-            metric=metric,
-            experiments=_some(experiments),
-            files=_some(files),
-            holders=_files_with(db, experiments) if reason == "unit_repeated" else "",
+        holders = _files_with(db, experiments) if reason == "unit_repeated" else ""
+        notes.append(
+            notices.note(reason, affected, metric, share, experiments=experiments, files=files, holders=holders)
         )
-        notes.append(Note(reason=reason, metric=metric, count=affected, share=share, message=message))
     return notes
 
 

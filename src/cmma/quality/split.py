@@ -12,7 +12,7 @@ from cmma.config.sections import as_cell
 from cmma.quality.experiments import Fact
 from cmma.quality.notes import note
 from cmma.quality.suite import Check, absent, between
-from cmma.result.model import Note
+from cmma.result.notices import Note
 from cmma.sources.design.periods import find_periods
 from cmma.store.queries import Connection
 

@@ -35,7 +35,8 @@ from cmma.quality.split import SPLIT_CHECKS, period_sizes, split_frame, split_no
 from cmma.quality.suite import Check, check_counts, first_faults, run_checks, run_in_parts
 from cmma.quality.team.leave_out import left_out_trials, unknown_names
 from cmma.quality.team.suite import team_faults, trials_table
-from cmma.result.model import CheckCount, Exclusion, Note, Quality
+from cmma.result.model import CheckCount, Exclusion, Quality
+from cmma.result.notices import Note
 from cmma.sources.extract import Extraction
 from cmma.sources.vanished import kept_sources
 from cmma.store.queries import Connection, append, column, frames, literal, literals, query, records, scalar

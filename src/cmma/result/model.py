@@ -11,6 +11,7 @@ from cmma.result.candidates import Candidate
 from cmma.result.causes import Drift, Driver, NextStep, Slopes, Tie, UnlistedCause
 from cmma.result.forecasts import Blend, Forecast, Track
 from cmma.result.impact import Impact
+from cmma.result.notices import Note
 from cmma.result.parts import Part, Quantity
 
 if TYPE_CHECKING:
@@ -98,14 +99,6 @@ class CheckCount(Part):
     suite: str | None = None
     type: str | None = None
     kwargs: dict[str, Any] = {}
-
-
-class Note(Part):
-    reason: str
-    metric: str | None
-    count: int
-    share: float | None
-    message: str
 
 
 class Quality(Part):

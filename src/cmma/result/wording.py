@@ -8,7 +8,8 @@ from cmma.common.text import count, in_prose, listing
 from cmma.result.candidates import Candidate
 from cmma.result.forecasts import Forecast
 from cmma.result.impact import Impact
-from cmma.result.model import Discordant, Exclusion, Note, OtherVerdict, Quality, Result
+from cmma.result.model import Discordant, Exclusion, OtherVerdict, Quality, Result
+from cmma.result.notices import Note
 from cmma.result.numbers import chance, number, percent, rounded, with_interval
 from cmma.result.parts import Quantity
 

@@ -6,7 +6,7 @@ from cmma.common.errors import InputError
 from cmma.common.text import listing, suggestion
 from cmma.config import Config
 from cmma.quality.notes import note
-from cmma.result.model import Note
+from cmma.result.notices import Note
 
 
 def left_out_trials(config: Config, arms: pd.DataFrame) -> pd.DataFrame:

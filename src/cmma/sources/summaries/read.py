@@ -1,0 +1,21 @@
+"""Reading a source of summaries or of facts about experiments."""
+
+from cmma.config import Source
+from cmma.sources.extractor import Extractor
+from cmma.sources.summaries.files import read_files
+from cmma.sources.summaries.mix_ups import check_spreads
+from cmma.tables.files import SourceFile
+
+
+def read_summaries(extractor: Extractor, source: Source, files: list[SourceFile]) -> None:
+    store = extractor.new_store(source)
+    reusable = store.reusable(files)
+    store.carry_files(reusable)
+    stale = [file for file in files if file.label not in reusable]
+    readings = read_files(extractor.db, stale, source, extractor.config, extractor.resources)
+    for done, (file, reading) in enumerate(zip(stale, readings, strict=True), 1):
+        store.add(reading, file)
+        extractor.hooks.progress(done / len(stale), f"Reading {source.location}")
+    extractor.files_read[store.id] = len(stale)
+    store.close()
+    check_spreads(extractor.db, store)

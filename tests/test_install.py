@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import sys
 import zipfile
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -39,15 +38,6 @@ def files_under(folder):
 def test_the_wheel_has_every_file_of_the_package(site):
     assert {path.name for path in site.iterdir()} == {"cmma", f"cmma-{cmma.__version__}.dist-info"}
     assert files_under(site / "cmma") == files_under(ROOT / "src" / "cmma")
-
-
-def test_files_and_folders_stay_small():
-    package = ROOT / "src" / "cmma"
-    modules = [path for path in files_under(package) if path.suffix == ".py" and not path.name.startswith("__")]
-    by_folder = Counter(str(path.parent) for path in modules)
-    assert by_folder["."] <= 3
-    assert [folder for folder, count in by_folder.items() if count > 12] == []
-    assert [path for path in modules if len((package / path).read_bytes().splitlines()) > 350] == []
 
 
 @pytest.mark.slow

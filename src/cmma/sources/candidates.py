@@ -8,9 +8,9 @@ from cmma.config import Config, Source
 from cmma.sources.cache import SourceStore, source_id
 from cmma.sources.context import Hooks, read_table
 from cmma.sources.events.searches import MEASURES
+from cmma.sources.extracted import ExtractedRows
 from cmma.sources.guess.offered import MetricFinder
 from cmma.sources.guess.sample import SAMPLED_ROWS, Sample
-from cmma.sources.reading import Reading
 from cmma.sources.units.files import unit_layout
 from cmma.store.queries import Connection, Resources
 from cmma.tables.database import open_database
@@ -56,9 +56,14 @@ def _in_files(finder: MetricFinder, files: Sequence[SourceFile], resources: Reso
         if file.label not in reusable:
             # What else reading notes is left to extraction, which would count it a second time.
             offer, _ = read_table(
-                finder.db, file, finder.source, finder.config, resources, lambda t: (finder.in_table(t), Reading())
+                finder.db,
+                file,
+                finder.source,
+                finder.config,
+                resources,
+                lambda t: (finder.in_table(t), ExtractedRows()),
             )
-            store.add(offer or Reading(), file)
+            store.add(offer or ExtractedRows(), file)
     store.close()
     return store.offers.values()
 
@@ -82,10 +87,10 @@ def _in_database(finder: MetricFinder, resources: Resources, hooks: Hooks) -> It
 
         if metric := unit_layout(cells.table, source, finder.config).roles.get("metric"):
             names = remote.run(f"select distinct {cells.name(metric)} as metric {rows}")["metric"]
-            reading = Reading(names.dropna().tolist())
+            extracted = ExtractedRows(names.dropna().tolist())
         else:
-            reading = finder.in_unit_columns(cells.table, sample)
-    store.add(reading, SourceFile(source.location, resources.scratch, ""))
+            extracted = finder.in_unit_columns(cells.table, sample)
+    store.add(extracted, SourceFile(source.location, resources.scratch, ""))
     store.close()
     return store.offers.values()
 

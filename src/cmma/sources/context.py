@@ -9,7 +9,7 @@ from uuid import uuid4
 from cmma.common.errors import EmptyTableError
 from cmma.common.text import name_key
 from cmma.config import Config, Source
-from cmma.sources.reading import Reading
+from cmma.sources.extracted import ExtractedRows
 from cmma.sources.roles import hints
 from cmma.sources.selection import named_after_file, select_rows
 from cmma.sources.summaries import growthbook, growthbook_api, growthbook_json, statsig
@@ -65,16 +65,16 @@ def read_table(
     source: Source,
     config: Config,
     resources: Resources,
-    use: Callable[[Table], tuple[T, Reading]],
-) -> tuple[T | None, Reading]:
+    use: Callable[[Table], tuple[T, ExtractedRows]],
+) -> tuple[T | None, ExtractedRows]:
     """Open a file, select its rows, and give it to `use`. A file without rows gives None, and says why."""
 
-    def selected(table: Table) -> tuple[T, Reading]:
-        before = Reading()
+    def selected(table: Table) -> tuple[T, ExtractedRows]:
+        before = ExtractedRows()
         table = statsig.top_line(db, named_after_file(table, file, source), source, config)
-        opened, reading = use(select_rows(db, table, source.where, before))
-        reading.extend(before)
-        return opened, reading
+        opened, extracted = use(select_rows(db, table, source.where, before))
+        extracted.extend(before)
+        return opened, extracted
 
     file = file.local(resources.scratch)
     expected = hints(source, (*config.recipe.metrics, *config.descriptors))
@@ -83,13 +83,13 @@ def read_table(
     try:
         if source.kind == "growthbook" and is_json(file.path):
             table, pages = growthbook_json.open_results(file, source, config.recipe.metrics, resources.scratch)
-            opened, reading = selected(table)
-            reading.extend(pages)
+            opened, extracted = selected(table)
+            extracted.extend(pages)
             if source.api:
-                reading.add("experiment_facts", growthbook_api.downloaded_facts(file.path))
-            return opened, reading
+                extracted.add("experiment_facts", growthbook_api.downloaded_facts(file.path))
+            return opened, extracted
         return read_file(db, file.path, file.label, source, expected, resources.scratch, selected)
     except EmptyTableError as error:
-        reading = Reading(why_empty=str(error))
-        reading.note("empty_file", 1)
-        return None, reading
+        extracted = ExtractedRows(why_empty=str(error))
+        extracted.note("empty_file", 1)
+        return None, extracted

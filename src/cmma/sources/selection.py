@@ -8,7 +8,7 @@ from cmma.common.errors import EmptyTableError, InputError
 from cmma.common.text import listing, suggestion
 from cmma.config import Source
 from cmma.config.sections import as_cell
-from cmma.sources.reading import Reading
+from cmma.sources.extracted import ExtractedRows
 from cmma.sources.roles import usual_columns
 from cmma.store.queries import Connection, column, literal
 from cmma.tables.files import SourceFile
@@ -55,7 +55,7 @@ def condition(cells: Mapping[str, str], where: Where) -> str:
     return " and ".join(tests) or "1 = 1"
 
 
-def select_rows(db: Connection, table: Table, where: Where, reading: Reading) -> Table:
+def select_rows(db: Connection, table: Table, where: Where, extracted: ExtractedRows) -> Table:
     """The table with only the rows that `where` keeps. The rest are counted in `reading`."""
     if not where:
         return table
@@ -69,7 +69,7 @@ def select_rows(db: Connection, table: Table, where: Where, reading: Reading) ->
             values = column(db, f"select distinct {tested.as_name} from {table.relation} order by all limit 8")
             offers.append(f"{name} has {listing(filter(None, values)) or 'nothing'}")
         raise EmptyTableError(f"{table.label}: no row meets `where`: {'; '.join(offers)}.")
-    reading.note("row_not_selected", total - kept, total)
+    extracted.note("row_not_selected", total - kept, total)
     return table.only(keep)
 
 

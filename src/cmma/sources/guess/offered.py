@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 from cmma.config import Config, Source
 from cmma.config.references import is_pattern, matching
+from cmma.sources.extracted import ExtractedRows
 from cmma.sources.guess.metrics import named_in_rows, statsig_name, why_no_metric, wide_parts
 from cmma.sources.guess.sample import Sample
 from cmma.sources.names import meaning, stem_key
-from cmma.sources.reading import Reading
 from cmma.sources.roles import Roles, find_columns, find_roles
 from cmma.sources.selection import where_columns
 from cmma.sources.summaries import growthbook, statsig
@@ -32,10 +32,10 @@ class MetricFinder:
     config: Config
     is_metric: dict[str, bool] = field(default_factory=dict)
 
-    def in_table(self, table: Table) -> Reading:
+    def in_table(self, table: Table) -> ExtractedRows:
         """A reading that offers the metrics, and notes the columns that a pattern matches and that are none."""
         if name := self.metric_column(table):
-            return Reading(named_in_rows(self.db, table, name))
+            return ExtractedRows(named_in_rows(self.db, table, name))
         if self.source.kind != "units":
             return self._in_wide_summaries(table)
 
@@ -55,7 +55,7 @@ class MetricFinder:
         roles = unit_layout(table, source, self.config).roles if source.kind == "units" else find_roles(table, source)
         return roles["metric"].as_name if "metric" in roles else None
 
-    def in_unit_columns(self, table: Table, sampler: Sampler) -> Reading:
+    def in_unit_columns(self, table: Table, sampler: Sampler) -> ExtractedRows:
         roles = unit_layout(table, self.source, self.config).roles
         named = find_columns(table, self.source, self.config.recipe.metrics)
         mapped = find_columns(table, self.source, self._mapped)
@@ -78,7 +78,7 @@ class MetricFinder:
         numbers = sample.numbers(sampled)
         return numbers is not None and not (numbers.count() > 50 and numbers.min() == numbers.max() != 0)
 
-    def _in_wide_summaries(self, table: Table) -> Reading:
+    def _in_wide_summaries(self, table: Table) -> ExtractedRows:
         source, sample = self.source, Sample(self.db, table)
         roles = find_roles(table, source)
         free = self._free(table, {role: roles[role] for role in _KEYS if role in roles})
@@ -115,11 +115,11 @@ class MetricFinder:
         taken = {*roles.values(), *described.values(), *where_columns(table, self.source.where).values()}
         return [column for column in table.columns if column not in taken and column.name.strip()]
 
-    def _reading(self, metrics: Sequence[str], others: Sequence[Column]) -> Reading:
-        reading, names = Reading(list(metrics)), [column.name.strip() for column in others]
+    def _reading(self, metrics: Sequence[str], others: Sequence[Column]) -> ExtractedRows:
+        extracted, names = ExtractedRows(list(metrics)), [column.name.strip() for column in others]
         for name in sorted({name for pattern in self.config.patterns for name in matching(pattern, names)}):
-            reading.note("not_a_metric", 1, metric=name)
-        return reading
+            extracted.note("not_a_metric", 1, metric=name)
+        return extracted
 
 
 def _in_sample(sample: Sample, column: Column) -> Column:

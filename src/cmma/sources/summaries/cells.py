@@ -7,7 +7,7 @@ from typing import cast
 
 import pandas as pd
 
-from cmma.sources.reading import Reading
+from cmma.sources.extracted import ExtractedRows
 from cmma.sources.roles import Roles
 from cmma.sources.snapshots import snapshot_order
 from cmma.sources.summaries.layout import Part
@@ -18,7 +18,7 @@ from cmma.tables.table import Column, Table
 KEYS = ["file", "experiment", "arm", "metric", "other_metric", "snapshot"]
 
 
-class Readings(list[Reading]):
+class RowsByFile(list[ExtractedRows]):
     """A reading for each of a table's files."""
 
     def add(self, table: str, rows: pd.DataFrame) -> None:

@@ -8,8 +8,8 @@ import pandas as pd
 from cmma.common.errors import ambiguous
 from cmma.common.text import name_key, quoted
 from cmma.config import Source
+from cmma.sources.extracted import ExtractedRows
 from cmma.sources.names import USUAL, looks_like_a_spread, names_a_slice, names_a_time
-from cmma.sources.reading import Reading
 from cmma.sources.summaries.cells import KEYS, Cells
 from cmma.tables.table import Column
 
@@ -18,7 +18,7 @@ _WHOLE = {"", "all", "(all)", "__all__", "total", "overall", "all users", "every
 _MANY = 0.2
 
 
-def settle_conflicts(cells: Cells, unused: Sequence[Column], source: Source, reading: Reading) -> None:
+def settle_conflicts(cells: Cells, unused: Sequence[Column], source: Source, extracted: ExtractedRows) -> None:
     """Keep the rows about the whole population, where there are such. Name the column in which any others differ."""
     if (conflicting := _conflicting(cells)).empty:
         return
@@ -35,7 +35,7 @@ def settle_conflicts(cells: Cells, unused: Sequence[Column], source: Source, rea
     if slicing:
         whole = is_whole[slicing].all(axis=1)
         slices = whole.index[~whole & whole.groupby(conflicting).transform("any")]
-        reading.note("dimension_row", len(slices), len(cells.rows))
+        extracted.note("dimension_row", len(slices), len(cells.rows))
         cells.rows = cells.rows.drop(slices)
         conflicting = _conflicting(cells)
     if conflicting.empty or source.rows == "additive" or texts.columns.empty:

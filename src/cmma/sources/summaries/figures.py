@@ -11,7 +11,7 @@ from cmma.common.text import quoted, words_of
 from cmma.config import Source
 from cmma.config.kinds import INTERVAL
 from cmma.sources.names import relative_marks
-from cmma.sources.summaries.cells import Cells, Readings
+from cmma.sources.summaries.cells import Cells, RowsByFile
 from cmma.sources.summaries.layout import has_spread
 
 _SPREADS = {
@@ -89,10 +89,10 @@ class _Figures:
         )
 
 
-def effect_figures(cells: Cells, source: Source, readings: Readings) -> pd.DataFrame:
+def effect_figures(cells: Cells, source: Source, by_file: RowsByFile) -> pd.DataFrame:
     """The columns effect and covariance. Facts in `readings` mark effects that are shares of the control's level."""
     if source.relative is None:
-        _take_logs(cells, readings)
+        _take_logs(cells, by_file)
     given, rows = _Figures(cells, "", source), cells.rows
     variance = given.squared_error(given["effect"]).fillna(given["variance"])
     has_spreads = cells.file.isin(cells.file[variance > 0])
@@ -118,15 +118,15 @@ def effect_figures(cells: Cells, source: Source, readings: Readings) -> pd.DataF
     if source.relative or (source.relative is None and (marks.is_relative or has_sign)):
         _require_signs_alike(given, has_sign)
         shares = rows[given.is_diagonal][["file", "experiment", "metric"]].drop_duplicates()
-        readings.add("experiment_facts", shares.rename(columns={"metric": "value"}).assign(fact="relative"))
+        by_file.add("experiment_facts", shares.rename(columns={"metric": "value"}).assign(fact="relative"))
         if source.relative is None:
-            readings.note("read_as_relative", cells.file[given.is_diagonal])
+            by_file.note("read_as_relative", cells.file[given.is_diagonal])
     elif source.relative is None and {"lift", "uplift"}.intersection(words_of(column.name)):
-        readings.note("lift_read_as_absolute", cells.file[given.is_diagonal])
+        by_file.note("lift_read_as_absolute", cells.file[given.is_diagonal])
     return effects
 
 
-def _take_logs(cells: Cells, readings: Readings) -> None:
+def _take_logs(cells: Cells, by_file: RowsByFile) -> None:
     """Replace ratios and the ends of their intervals by their logs, and note it."""
     rows, columns = cells.rows, cells.part.figures
     if "effect" not in columns:
@@ -136,7 +136,7 @@ def _take_logs(cells: Cells, readings: Readings) -> None:
         cells.flag(is_ratio & (rows[role] <= 0), columns[role], ("unreadable_value", "is no ratio, as it has no log"))
         rows[role] = rows[role].mask(is_ratio, np.log(rows[role].where(rows[role] > 0)))
     for (file, metric), count in rows[is_ratio].groupby(["file", "metric"])["effect"].count().items():
-        readings[file].note("read_as_log", count, metric=metric)
+        by_file[file].note("read_as_log", count, metric=metric)
 
 
 def _are_log_symmetric(cells: Cells) -> pd.Series:
@@ -171,20 +171,20 @@ def _require_signs_alike(given: _Figures, effect_has_sign: bool) -> None:
             )
 
 
-def arm_figures(cells: Cells, suffix: str, source: Source, kpi: str, readings: Readings) -> pd.DataFrame:
+def arm_figures(cells: Cells, suffix: str, source: Source, kpi: str, by_file: RowsByFile) -> pd.DataFrame:
     """The columns n, mean and covariance."""
     given = _Figures(cells, suffix, source)
     n = given["n"]
     mean = given["mean"].fillna(given["sum"] / n.where(n != 0))
     if "n" in given.columns and not has_spread(cells.part.figures, "arms", suffix):
-        mean, variance = _without_spread(given, kpi, readings)
+        mean, variance = _without_spread(given, kpi, by_file)
     else:
         variance = given["variance"].fillna(given["sd"] ** 2).fillna(n * given.squared_error(mean))
         # A metric that takes one value in an arm has a whole or a short mean; 0.0312 with no spread was rounded.
         if (is_zero := variance == 0).any():
             given.flag_zero_spread(is_zero & _means_differ(cells, mean, 0.5) & (mean.round(2) != mean))
         if "sum_squares" in given.columns:
-            variance = variance.fillna(_variance_from_sums(given, mean, variance.isna(), readings))
+            variance = variance.fillna(_variance_from_sums(given, mean, variance.isna(), by_file))
     if (is_ratio := given["denominator_sum"].fillna(0) != 0).any():
         ratio, of_ratio = _ratio(given, is_ratio)
         mean, variance = mean.mask(is_ratio, ratio), variance.mask(is_ratio, of_ratio)
@@ -206,7 +206,7 @@ def _means_differ(cells: Cells, mean: pd.Series, by_under: float) -> pd.Series:
     return (gap > 1e-13 * mean.abs()) & (gap < by_under * mean.abs())
 
 
-def _variance_from_sums(given: _Figures, mean: pd.Series, needed: pd.Series, readings: Readings) -> pd.Series:
+def _variance_from_sums(given: _Figures, mean: pd.Series, needed: pd.Series, by_file: RowsByFile) -> pd.Series:
     """The variance from a sum and a sum of squares. Where it is `needed`, rows with too few digits get a fault."""
     n, squares, column = given["n"], given["sum_squares"], given.columns["sum_squares"]
     spread = squares - given["sum"] ** 2 / n.where(n != 0)
@@ -223,7 +223,7 @@ def _variance_from_sums(given: _Figures, mean: pd.Series, needed: pd.Series, rea
         (_LOST, "has too few digits to give a variance. Export the variance itself"),
     )
     given.cells.flag(needed & (spread < 0), column, ("negative_variance", "is less than its sum and count allow"))
-    readings.note("variance_imprecise", given.cells.file[needed & (spread >= error) & (spread < 100 * error)])
+    by_file.note("variance_imprecise", given.cells.file[needed & (spread >= error) & (spread < 100 * error)])
     return spread.mask(is_constant, 0) / (n - 1).where(n != 1)
 
 
@@ -238,7 +238,7 @@ def as_rate(values: pd.Series, n: pd.Series, name: str) -> pd.Series | None:
     return values if words & _RATES and known.between(0, 1).all() else None
 
 
-def _without_spread(given: _Figures, kpi: str, readings: Readings) -> tuple[pd.Series, pd.Series]:
+def _without_spread(given: _Figures, kpi: str, by_file: RowsByFile) -> tuple[pd.Series, pd.Series]:
     """The mean and variance of a count of the units that did something, or their share, as the KPI has to be.
 
     Any other metric keeps its mean, and has no variance.
@@ -250,7 +250,7 @@ def _without_spread(given: _Figures, kpi: str, readings: Readings) -> tuple[pd.S
     for (file, metric), group in rows[["file", "metric"]].assign(value=values, n=n).groupby(["file", "metric"]):
         if (shares := as_rate(group["value"], group["n"], f"{metric} {column.name}")) is not None:
             rate[group.index] = shares
-            readings[cast(int, file)].note("read_as_zero_or_one", group["value"].count(), metric=str(metric))
+            by_file[cast(int, file)].note("read_as_zero_or_one", group["value"].count(), metric=str(metric))
         elif metric == kpi:
             raise InputError(
                 f"{given.cells.table.label}: these are summaries of arms, and {metric} has no spread beside "

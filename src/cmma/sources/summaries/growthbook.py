@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from cmma.config import Config, Source
-from cmma.sources.reading import Reading
+from cmma.sources.extracted import ExtractedRows
 from cmma.sources.summaries.vendors import read_whole_population, vendor_columns
 from cmma.store.queries import Connection, literals, scalar
 from cmma.tables.table import Column, Table, constant
@@ -14,7 +14,7 @@ WHOLE = ("", "all")
 _NOT_DIMENSIONS = ("", "unnamed: 0", "index", "experiment", *(name.lower() for name in COLUMNS.values()))
 
 
-def read_growthbook(db: Connection, table: Table, source: Source, config: Config, name: str | None) -> Reading:
+def read_growthbook(db: Connection, table: Table, source: Source, config: Config, name: str | None) -> ExtractedRows:
     """`name` is the experiment's, for a table that does not say."""
     columns = vendor_columns(table, COLUMNS, "GrowthBook")
     columns["sd"] = Column(
@@ -34,19 +34,19 @@ def read_growthbook(db: Connection, table: Table, source: Source, config: Config
     is_json = "problem" in columns
     if is_json and not scalar(db, f"select count(*) from {table.relation}"):  # its page still has to be counted
         why = "only reports, which have settings of their own" if "growthbook_report" in table.notes else "no results"
-        reading = Reading(why_empty=f"{table.label}: it has {why}. Export the experiments' standard results.")
-        reading.note("empty_file", 1)
-        return reading
-    reading = read_whole_population(db, table, columns, source, config, whole, mend)
-    reading.note("growthbook_cuped", not is_json)
+        extracted = ExtractedRows(why_empty=f"{table.label}: it has {why}. Export the experiments' standard results.")
+        extracted.note("empty_file", 1)
+        return extracted
+    extracted = read_whole_population(db, table, columns, source, config, whole, mend)
+    extracted.note("growthbook_cuped", not is_json)
     # Its control is the first variation, whatever that is called. Validation falls back on this.
     numbered = f"""select row_number() over () as place, {columns["experiment"].as_name} as experiment,
         {columns["arm"].as_name} as arm from {table.relation}"""
     firsts = (
         f"select experiment, 'first_arm' as fact, arg_min(arm, place) as value from ({numbered}) group by experiment"
     )
-    reading.add("experiment_facts", db.execute(firsts).df().dropna())
-    return reading
+    extracted.add("experiment_facts", db.execute(firsts).df().dropna())
+    return extracted
 
 
 def _dimension(table: Table, metric: Column, config: Config) -> Column | None:

@@ -10,7 +10,7 @@ from typing import Any
 
 from cmma.common.errors import InputError, ambiguous
 from cmma.config import Source
-from cmma.sources.reading import Reading
+from cmma.sources.extracted import ExtractedRows
 from cmma.sources.summaries.growthbook import COLUMNS
 from cmma.tables.delimited import write_table
 from cmma.tables.files import SourceFile
@@ -37,9 +37,11 @@ class _Arm:
     problem: str | None = None
 
 
-def open_results(file: SourceFile, source: Source, metrics: Collection[str], scratch: Path) -> tuple[Table, Reading]:
+def open_results(
+    file: SourceFile, source: Source, metrics: Collection[str], scratch: Path
+) -> tuple[Table, ExtractedRows]:
     """The table, and a note if the file is one page of several. A metric goes by its id if `metrics` has that."""
-    document, pages = load_json(file.path, file.label, source.encoding), Reading()
+    document, pages = load_json(file.path, file.label, source.encoding), ExtractedRows()
     reader = _Reader(file.label, {metric.lower() for metric in metrics}, source.ratio_metrics)
     try:
         with json_errors(file.label, source.encoding):

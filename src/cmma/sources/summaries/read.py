@@ -12,9 +12,9 @@ def read_summaries(extractor: Extractor, source: Source, files: list[SourceFile]
     reusable = store.reusable(files)
     store.carry_files(reusable)
     stale = [file for file in files if file.label not in reusable]
-    readings = read_files(extractor.db, stale, source, extractor.config, extractor.resources)
-    for done, (file, reading) in enumerate(zip(stale, readings, strict=True), 1):
-        store.add(reading, file)
+    by_file = read_files(extractor.db, stale, source, extractor.config, extractor.resources)
+    for done, (file, extracted) in enumerate(zip(stale, by_file, strict=True), 1):
+        store.add(extracted, file)
         extractor.hooks.progress(done / len(stale), f"Reading {source.location}")
     extractor.files_read[store.id] = len(stale)
     store.close()

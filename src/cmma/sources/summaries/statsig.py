@@ -3,7 +3,7 @@
 from cmma.common.errors import InputError
 from cmma.common.text import quoted
 from cmma.config import Config, Source
-from cmma.sources.reading import Reading
+from cmma.sources.extracted import ExtractedRows
 from cmma.sources.roles import STATSIG_RAW
 from cmma.sources.summaries.vendors import read_whole_population, vendor_columns
 from cmma.store.queries import Connection, column, literal, literals
@@ -41,7 +41,7 @@ def top_line(db: Connection, table: Table, source: Source, config: Config) -> Ta
     return table.only(is_whole)
 
 
-def read_statsig(db: Connection, table: Table, source: Source, config: Config) -> Reading:
+def read_statsig(db: Connection, table: Table, source: Source, config: Config) -> ExtractedRows:
     if table.find("unit_id") and not table.find("units"):
         raise InputError(f"{table.label}: {STATSIG_RAW}")
     columns = vendor_columns(table, GATE if table.find("test_units") else EXPERIMENT, "Statsig")

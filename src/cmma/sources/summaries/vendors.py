@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from cmma.common.errors import InputError
 from cmma.config import Config, Source
-from cmma.sources.reading import Reading
+from cmma.sources.extracted import ExtractedRows
 from cmma.sources.roles import Roles
 from cmma.sources.summaries.layout import FIGURES, Layout, Part
 from cmma.sources.summaries.rows import read_summaries
@@ -26,7 +26,7 @@ def vendor_columns(table: Table, names: Mapping[str, str], vendor: str) -> Roles
 
 def read_whole_population(
     db: Connection, table: Table, columns: Roles, source: Source, config: Config, whole: str, mend: str
-) -> Reading:
+) -> ExtractedRows:
     """Read the rows that meet `whole`, and count the rest. `mend` is for a file that has only slices."""
     filled = f"{columns['metric'].as_name} is not null"
     counts = f"select count(*), count(*) filter (where not {whole}) from {table.relation} where {filled}"
@@ -37,6 +37,6 @@ def read_whole_population(
     keys: Roles = {role: columns[role] for role in ("experiment", "arm", "snapshot", "problem") if role in columns}
     part = Part(columns["metric"], {role: column for role, column in columns.items() if role in FIGURES[kind]})
     unused = [column for column in table.columns if column.name not in {used.name for used in columns.values()}]
-    (reading,) = read_summaries(db, table.only(whole), source, config, Layout(kind, keys, [part], unused))
-    reading.note("dimension_row", slices, total)
-    return reading
+    (extracted,) = read_summaries(db, table.only(whole), source, config, Layout(kind, keys, [part], unused))
+    extracted.note("dimension_row", slices, total)
+    return extracted

@@ -18,7 +18,7 @@ from cmma.common import limits
 from cmma.config import Engine
 from cmma.store.queries import Resources, connect
 from cmma.tables import delimited, streams
-from helpers import METRICS, analyze, as_arms, as_effects, assert_same_effects, note, reasons, source, unit_rows, write
+from helpers import METRICS, analyze, as_arms, as_effects, assert_same_effects, reasons, source, unit_rows, write
 
 IDS = ["007", "7", "1e5", "100000", "NA", "café", "it's", "a,b;c"]
 
@@ -58,7 +58,7 @@ def messy_file(rows, path, rng):
         text = "".join(
             json.dumps(dict(zip(table[0], row, strict=True)), ensure_ascii=False) + "\n" for row in table[1:]
         )
-        return path.with_suffix(".jsonl").write_bytes(text.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16"])))
+        return path.with_suffix(".jsonl").write_bytes(text.encode(rng.choice(["utf-8", "utf-8-sig"])))
     if rng.random() < 0.4:
         table.insert(rng.randrange(1, len(table)), rng.choice([[], [""] * len(table[0])]))
     if rng.random() < 0.4:
@@ -71,7 +71,7 @@ def messy_file(rows, path, rng):
     stream, delimiter, end = io.StringIO(), rng.choice(",;\t|"), rng.choice(["\n", "\r\n", "\r"])
     stream.write(f"sep={delimiter}{end}" * (rng.random() < 0.2))
     csv.writer(stream, delimiter=delimiter, lineterminator=end).writerows(table)
-    data = stream.getvalue().encode(rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]))
+    data = stream.getvalue().encode(rng.choice(["utf-8", "utf-8-sig"]))
     return path.with_suffix(f".{form}").write_bytes(gzip.compress(data) if form == "gz" else data)
 
 
@@ -110,9 +110,7 @@ def test_an_odd_line_far_into_a_file_is_handled(units, tmp_path):
     units.loc[units.experiment == "e23", "experiment"] = "é23"
     path = tmp_path / "units.csv"
     path.write_bytes(units.to_csv(index=False).replace("\ne22", "\r\ne22").encode("cp1252"))
-    result = analyze(source("units", path), max_degree=1)
-    assert_same_effects(result, as_effects(units))
-    assert "Windows-1252" in note(result, "read_as_cp1252").message
+    assert_same_effects(analyze(source("units", path, encoding="cp1252"), max_degree=1), as_effects(units))
 
 
 @pytest.mark.parametrize("lookalike", ["e01,b,u9,1,2,3,hello", '"e01","b","u9","1","2","3","hello"'])
@@ -243,19 +241,12 @@ def test_a_damaged_page_of_parquet_names_its_file(units, tmp_path, unused):
 def test_gzip_is_read_and_verified_with_or_without_room_to_unpack_it(units, tmp_path, monkeypatch, spare_disk):
     monkeypatch.setattr(streams, "_SPARE_DISK", spare_disk)
     path = write(units, tmp_path / "a.csv.gz")
-    assert (streams.unpacked(path, tmp_path) == path) == spare_disk
+    assert (streams.as_utf8(path, "a", None, tmp_path, is_json=False) == path) == spare_disk
     assert_same_effects(analyze(source("units", path), max_degree=1), as_effects(units))
     packed = path.read_bytes()
     path.write_bytes(packed[:-8] + bytes(4) + packed[-4:])
     with pytest.raises(cmma.InputError, match="gzip file is damaged"):
         analyze(source("units", path))
-
-
-def test_a_late_sign_in_an_older_encoding_is_found_among_numbers(units, tmp_path):
-    priced = units.astype({"gmv": str})
-    priced.loc[len(units) - 1, "gmv"] += " €"
-    priced.to_csv(tmp_path / "a.csv", index=False, encoding="cp1252")
-    assert_same_effects(analyze(source("units", tmp_path / "a.csv"), max_degree=1), as_effects(units))
 
 
 def test_a_file_that_lacks_a_column_of_its_fellows(units, tmp_path):
@@ -308,19 +299,6 @@ def test_the_quick_ways_to_tidy_an_id_agree_with_unicodedata(tmp_path):
             assert quick == (unicodedata.normalize("NFC", text.strip(" \t\xa0\ufeff")) or None), ascii(text)
 
 
-@pytest.mark.parametrize("suffix", ["csv", "jsonl"])
-def test_rows_in_an_older_encoding_do_not_garble_the_others(units, tmp_path, suffix):
-    effects = as_effects(units).replace({"arm": {"b": "crème"}}).round(6)
-    text = effects.to_json(orient="records", lines=True, force_ascii=False)
-    if suffix == "csv":
-        text = effects.to_csv(index=False)
-    lines = [line.encode(["utf-8", "cp1252"][number % 2]) for number, line in enumerate(text.splitlines(True))]
-    (path := tmp_path / f"effects.{suffix}").write_bytes(b"".join(lines))
-    result = analyze(source("effects", path))
-    assert_same_effects(result, effects)
-    assert path.name in note(result, "read_as_cp1252").message
-
-
 def test_full_width_characters_and_a_full_stop_change_no_number_metric_or_control(units, tmp_path):
     def widen(cell):
         return "".join(chr(ord(character) + 0xFEE0) for character in str(cell))
@@ -332,13 +310,3 @@ def test_full_width_characters_and_a_full_stop_change_no_number_metric_or_contro
     for experiment, label in (("e01", "Control."), ("e02", widen("control"))):
         arms.loc[(arms.experiment == experiment) & (arms.arm == "control"), "arm"] = label
     assert_same_effects(analyze(source("arms", write(arms, tmp_path / "arms.csv"))), as_effects(units))
-
-
-@pytest.mark.parametrize(
-    ("content", "expected"),
-    [(b"abcdefgh", True), (b"abc\xc3\xa9fgh", True), (b"abc\xc3defg\xa9", False), (b"abcdefg\xc3", False)],
-)
-def test_utf8_is_judged_across_blocks(content, expected, tmp_path, monkeypatch):
-    monkeypatch.setattr(streams, "_BLOCK_BYTES", 4)
-    (tmp_path / "text").write_bytes(content)
-    assert streams.is_utf8(tmp_path / "text") == expected

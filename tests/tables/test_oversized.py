@@ -47,11 +47,11 @@ def test_an_array_is_read_through_a_window(tmp_path, monkeypatch, indent):
     monkeypatch.setattr(limits, "LINE_BYTES", 70)
     records = [{"unit": unit, "name": "],[" * (unit % 7)} for unit in range(200)]
     (path := tmp_path / "a.json").write_text(text := json.dumps(records, indent=indent))
-    assert list(map(json.loads, as_json_lines(path, "a", "utf-8", tmp_path).read_text().splitlines())) == records
+    assert list(map(json.loads, as_json_lines(path, "a", tmp_path).read_text().splitlines())) == records
     for damaged in (text[:-1], text[:-9], text + "[]", text.replace("},", "}", 1)):
         path.write_text(damaged)
         with pytest.raises(InputError, match="not valid JSON"):
-            as_json_lines(path, "a", "utf-8", tmp_path)
+            as_json_lines(path, "a", tmp_path)
 
 
 @pytest.mark.parametrize("length", [limits.LINE_BYTES + 1, 5 * limits.LINE_BYTES])

@@ -67,7 +67,7 @@ def init(options: Namespace) -> None:
     from cmma.cli.init import write_config
     from cmma.cli.init_report import show_outcome
 
-    outcome = write_config(options.path, options.config, options.kpi, options.sheet)
+    outcome = write_config(options.path, options.config, options.kpi, options.sheet, options.encoding)
     show_outcome(outcome, options.config)
     if outcome.fault:
         raise InputError(f"{options.config} does not work yet. {outcome.fault}")
@@ -182,9 +182,13 @@ def impact(options: Namespace) -> None:
 
 
 def sql(options: Namespace) -> None:
+    from cmma.sources.candidates import with_named_candidates
     from cmma.sources.units.pushdown import export_query
 
-    print(export_query(load_config(options.config), options.dialect, options.table, has_unit=not options.no_unit))
+    config = load_config(options.config)
+    if config.patterns:
+        config = with_named_candidates(config)
+    print(export_query(config, options.dialect, options.table, has_unit=not options.no_unit))
 
 
 def simulate(options: Namespace) -> None:

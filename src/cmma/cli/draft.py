@@ -92,7 +92,7 @@ def _source_lines(source: DraftSource) -> list[str]:
     def marked(key: str, line: str) -> list[str]:
         if key in source.doubts:
             return [f"# {' '.join(source.doubts[key].split())}", f"{line}  {CHECK}"]
-        return [line if key in ("path", "exclude", "sheet", "name") else f"{line}  # GUESS"]
+        return [line if key in ("path", "exclude", "sheet", "encoding", "name") else f"{line}  # GUESS"]
 
     plain = {key: value for key, value in source.settings.items() if key != "columns"}
     lines = [text for key, line in zip(plain, toml_lines(plain), strict=True) for text in marked(key, line)]

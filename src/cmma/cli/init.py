@@ -43,7 +43,9 @@ class Outcome:
     fault: InputError | None = None
 
 
-def write_config(paths: Sequence[str], target: Path, kpi: str | None, sheet: str | None) -> Outcome:
+def write_config(
+    paths: Sequence[str], target: Path, kpi: str | None, sheet: str | None, encoding: str | None
+) -> Outcome:
     if os.path.lexists(target):
         raise InputError(f"{target}: this exists already, and is never overwritten. Move it, or use --config.")
     sources = _sources(
@@ -54,7 +56,7 @@ def write_config(paths: Sequence[str], target: Path, kpi: str | None, sheet: str
             for path in paths
         ],
         target,
-        sheet,
+        {"sheet": sheet, "encoding": encoding},
         kpi,
     )
     found: dict[str, str] = {}
@@ -108,10 +110,11 @@ def _require_one_arm_each(validation: Validation) -> None:
         )
 
 
-def _sources(paths: Sequence[str], target: Path, sheet: str | None, kpi: str | None) -> list[DraftSource]:
+def _sources(paths: Sequence[str], target: Path, given: dict[str, Any], kpi: str | None) -> list[DraftSource]:
     """One source for each layout among the files. Where a folder has several, the commonest keeps the folder."""
-    source = Source(kind="units", path=tuple(paths), sheet=sheet)
-    config = load_config({"kpi": "a", "candidates": ["b"], "sources": [source]}, folder=target.resolve().parent)
+    settings = {"kpi": "a", "candidates": ["b"], "sources": [{"kind": "units", "path": paths, **given}]}
+    config = load_config(settings, folder=target.resolve().parent)
+    source = config.sources[0]
     groups: dict[tuple[object, ...], tuple[Guess, list[str]]] = {}
     files = _listed(source, config)
     guesses = _guesses(files, source, kpi)
@@ -145,13 +148,13 @@ def _sources(paths: Sequence[str], target: Path, sheet: str | None, kpi: str | N
         for path in source.path
         if not set(rest).isdisjoint(file.label for file in _listed(source.model_copy(update={"path": (path,)}), config))
     ]
-    drafts = [_draft(main, rest, kept, [glob.escape(place) for place in apart if place not in source.path], sheet)]
-    drafts += [_draft(guess, labels, own, [], sheet) for (guess, labels), own in zip(others, places, strict=True)]
+    drafts = [_draft(main, rest, kept, [glob.escape(place) for place in apart if place not in source.path], source)]
+    drafts += [_draft(guess, labels, own, [], source) for (guess, labels), own in zip(others, places, strict=True)]
     if any(draft.guess.kind == "assignments" for draft in drafts):
         return drafts
     logs = [(draft, draft.guess.exposures) for draft in drafts if draft.guess.exposures]
     return [
-        _draft(guess, log.labels, log.paths, log.settings.get("exclude", []), sheet) for log, guess in logs
+        _draft(guess, log.labels, log.paths, log.settings.get("exclude", []), source) for log, guess in logs
     ] + drafts
 
 
@@ -217,14 +220,16 @@ def _guesses(files: Sequence[SourceFile], source: Source, kpi: str | None) -> li
     return found
 
 
-def _draft(guess: Guess, labels: list[str], paths: list[str], exclude: list[str], sheet: str | None) -> DraftSource:
+def _draft(guess: Guess, labels: list[str], paths: list[str], exclude: list[str], given: Source) -> DraftSource:
     settings: dict[str, Any] = {"kind": guess.kind, "path": paths[0] if len(paths) == 1 else paths}
     if guess.kind == "events":
         settings["name"] = log_name(labels[0])
     if exclude:
         settings["exclude"] = exclude
-    if sheet and any(label.lower().endswith(".xlsx") for label in labels):
-        settings["sheet"] = sheet
+    if given.sheet and any(label.lower().endswith(".xlsx") for label in labels):
+        settings["sheet"] = given.sheet
+    if given.encoding:
+        settings["encoding"] = given.encoding
     if guess.where:
         settings["where"] = {name: values[0] if len(values) == 1 else values for name, values in guess.where.items()}
     doubts = {f"columns.{role}": why for role, why in guess.doubts.items()}

@@ -47,6 +47,7 @@ def build_parser() -> ArgumentParser:
     init.add_argument("path", nargs="+", help="files, folders or quoted globs: results, and any list of experiments")
     init.add_argument("--kpi", help="the metric that the business cares about")
     init.add_argument("--sheet", help="the sheet of a workbook")
+    init.add_argument("--encoding", help="of text that is not UTF-8, such as cp1252 or utf-16")
     init.add_argument("--config", type=Path, default=Path("cmma.toml"), help="where to write; default: cmma.toml")
 
     add("check", "validate a config and its sources, and show what was read")

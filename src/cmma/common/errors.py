@@ -1,6 +1,7 @@
 """The ways a run or a fit can fail that are not bugs."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from cmma.common.text import toml_lines
@@ -12,6 +13,18 @@ class InputError(ValueError):
 
 class EmptyTableError(InputError):
     """A file has no rows to read. Among other files, it is passed over with a note."""
+
+
+def no_rows(label: str) -> EmptyTableError:
+    return EmptyTableError(f"{label}: there are no rows. Export it again.")
+
+
+def read_utf8(path: Path, label: str) -> str:
+    """A file of settings, which has no source to name another encoding."""
+    try:
+        return path.read_text(encoding="utf-8-sig")
+    except UnicodeDecodeError:
+        raise InputError(f"{label}: this is not UTF-8 text. Save it as UTF-8.") from None
 
 
 class AmbiguityError(InputError):

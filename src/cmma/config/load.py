@@ -8,10 +8,9 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from cmma.common.errors import InputError
+from cmma.common.errors import InputError, read_utf8
 from cmma.common.terms import all_terms, metric_of
 from cmma.common.text import suggestion
-from cmma.config.kinds import KINDS
 from cmma.config.model import Config
 from cmma.config.references import Reference
 from cmma.config.sections import Alerts, Cap, Engine, Metric, Quality, Schedule, Source
@@ -56,14 +55,11 @@ def chosen_overrides(parameters: Mapping[str, Any]) -> dict[str, Any]:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        raw = path.read_bytes()
-        return tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        return tomllib.loads(read_utf8(path, str(path)))
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. `cmma init DATA_FILE` writes a config.") from None
     except OSError as error:
         raise InputError(f"{path}: can't be read: {error.strerror}.") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: this is not UTF-8 text. Save the config as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: this is not valid TOML: {error}.") from None
 
@@ -110,9 +106,8 @@ def _check_references(config: Config, label: str) -> tuple[Reference, ...]:
     adjusting = [name for name, own in config.metrics.items() if not (own.aggregate or own.ratio)]
     references.append(("metrics", adjusting, [*config.analysed, *config.watched]))
     for number, source in enumerate(config.sources, 1):
-        known = [*KINDS[source.kind].roles, *config.descriptors]
-        if source.kind in ("units", "arms", "comparisons", "effects"):
-            known += metrics
+        roles = source.traits.roles
+        known = [*roles, *config.descriptors, *(metrics if "metric" in roles else ())]
         references.append((f"sources #{number}, columns", list(source.columns), known))
     pending, patterns = [], config.patterns
     for place, names, known in references:

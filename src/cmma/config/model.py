@@ -36,7 +36,7 @@ from cmma.config.sections import (
 
 def candidate_limit(kinds: Iterable[str]) -> int:
     """The most candidates that sources of these kinds may have."""
-    return limits.CANDIDATES if {"units", "assignments"}.isdisjoint(kinds) else limits.UNIT_CANDIDATES
+    return limits.UNIT_CANDIDATES if any(KINDS[kind].has_units for kind in kinds) else limits.CANDIDATES
 
 
 class Config(Section):
@@ -114,9 +114,12 @@ class Config(Section):
         """The candidates that came by a pattern alone."""
         return self._matched or frozenset()
 
+    def sources_of(self, *kinds: str) -> list[Source]:
+        return [source for source in self.sources if source.kind in kinds]
+
     def mapped_metrics(self, source: Source) -> list[str]:
         """The metrics among the keys of a source's `columns`."""
-        return [name for name in source.columns if name not in (*KINDS[source.kind].roles, *self.descriptors)]
+        return [name for name in source.columns if name not in (*source.traits.roles, *self.descriptors)]
 
     @property
     def descriptors(self) -> tuple[str, ...]:
@@ -192,7 +195,7 @@ class Config(Section):
 
     def log_of(self, metric: Metric) -> Source:
         """The events source that a defined metric reads."""
-        logs = [source for source in self.sources if source.kind == "events"]
+        logs = self.sources_of("events")
         found = [log for log in logs if metric.events in (None, log.name)]
         if len(found) != 1:
             names = quoted(filter(None, (log.name for log in logs)), last="or")
@@ -245,9 +248,9 @@ class Config(Section):
             raise ValueError(
                 "no metric is made from the events; define the KPI and the candidates under [metrics.NAME]"
             )
-        if "searches" in kinds and not {"units", "assignments"} & set(kinds):
+        if "searches" in kinds and not any(source.traits.has_units for source in self.sources):
             raise ValueError('a search log is joined to a source of the kind "units" or "assignments"; add one')
-        if "units" in kinds and any(source.kind == "searches" and source.timezone for source in self.sources):
+        if "units" in kinds and any(source.timezone for source in self.sources_of("searches")):
             raise ValueError(
                 "a search log that is joined to unit rows takes no timezone; write its times as theirs are"
             )

@@ -1,6 +1,5 @@
 """The tables of cmma.toml: sources, defined metrics, caps, the schedule, alerts and the engine."""
 
-import codecs
 import re
 import unicodedata
 from datetime import date
@@ -20,7 +19,7 @@ from pydantic import (
 )
 
 from cmma.common.text import suggestion
-from cmma.config.kinds import KindName
+from cmma.config.kinds import KINDS, Kind, KindName
 
 Name = Annotated[str, Field(min_length=1)]
 # What is compared with cells, whose accents are all put in one form.
@@ -120,6 +119,10 @@ class Source(Section):
     min_relevance: float | None = Field(default=None, gt=0)
 
     @property
+    def traits(self) -> Kind:
+        return KINDS[self.kind]
+
+    @property
     def in_database(self) -> bool:
         return bool(self.table or self.query)
 
@@ -154,7 +157,7 @@ class Source(Section):
             raise ValueError("a database source needs either table or query")
         if self.in_database and (len(self.path) > 1 or self.data is not None):
             raise ValueError("table and query go with one DuckDB file, url_env or url_secret")
-        if self.timezone and (self.in_database or self.kind not in ("assignments", "events", "searches")):
+        if self.timezone and (self.in_database or "time" not in self.traits.roles):
             raise ValueError(
                 "timezone is for assignments, events and searches in files; in a database, convert times in a query"
             )
@@ -162,11 +165,11 @@ class Source(Section):
             raise ValueError("complete_windows belongs on the assignments source")
         if (self.duplicates or self.unknown_units) and self.kind != "events":
             raise ValueError("duplicates and unknown_units belong on an events source")
-        if self.bad_times and self.kind not in ("assignments", "events", "searches"):
+        if self.bad_times and "time" not in self.traits.roles:
             raise ValueError("bad_times is for assignments, events and searches")
         if self.encoding:
             try:
-                codecs.lookup(self.encoding)
+                "a".encode(self.encoding)
             except LookupError:
                 raise ValueError(f'there is no encoding "{self.encoding}"; try "utf-8" or "cp1252"') from None
         return self

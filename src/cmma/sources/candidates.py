@@ -1,18 +1,22 @@
 """From the patterns among a config's candidates to the names of the metrics that its sources have."""
 
+import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 
-from cmma.common.text import name_key
+from cmma.common.errors import InputError, PassingError
+from cmma.common.text import name_key, quoted
 from cmma.config import Config, Source
 from cmma.sources.cache import SourceStore, source_id
-from cmma.sources.context import Hooks, read_table
+from cmma.sources.context import Hooks, read_table, source_files
 from cmma.sources.events.searches import MEASURES
 from cmma.sources.extracted import ExtractedRows
 from cmma.sources.guess.offered import MetricFinder
 from cmma.sources.guess.sample import SAMPLED_ROWS, Sample
 from cmma.sources.units.files import unit_layout
-from cmma.store.queries import Connection, Resources
+from cmma.store.queries import Connection, Resources, connect
+from cmma.store.warehouse import create_workspace
 from cmma.tables.database import open_database
 from cmma.tables.delimited import write_table
 from cmma.tables.files import SourceFile
@@ -38,6 +42,22 @@ def name_candidates(
         elif source.kind not in _WITHOUT_METRICS:
             offers += _in_files(finder, files(source), resources)
     return config.with_metrics(_one_spelling_each(offers, config))
+
+
+def with_named_candidates(config: Config) -> Config:
+    """The same outside a run, for the query that `cmma sql` prints."""
+    hooks = Hooks()
+    with tempfile.TemporaryDirectory() as scratch, connect(resources := Resources(config.engine, Path(scratch))) as db:
+        create_workspace(db)
+        try:
+            return name_candidates(
+                db, config, resources, hooks, lambda source: source_files(db, source, config, resources, hooks).files
+            )
+        except (InputError, PassingError) as error:
+            raise InputError(
+                f"{error} The query needs the metrics that {quoted(config.patterns)} matches. If cmma can't read the "
+                "source, name the candidates in full, and map a name that holds a * under `columns`."
+            ) from None
 
 
 def _store(finder: MetricFinder) -> SourceStore:

@@ -78,7 +78,7 @@ def read_table(
 
     file = file.local(resources.scratch)
     expected = hints(source, (*config.recipe.metrics, *config.descriptors))
-    if source.kind in ("growthbook", "statsig"):
+    if source.traits.is_vendor:
         expected |= {name_key(name) for name in (*growthbook.COLUMNS.values(), *statsig.HEADERS)}
     try:
         if source.kind == "growthbook" and is_json(file.path):

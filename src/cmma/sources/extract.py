@@ -43,20 +43,9 @@ class Extraction:
 
 
 def extract(db: Connection, config: Config, resources: Resources, hooks: Hooks) -> Extraction:
-    while True:
-        try:
-            return _extract(db, config, resources, hooks)
-        except RatiosFoundError as found:
-            if any(config.metrics[name].ratio for name in config.metrics.keys() & found.names):
-                raise
-            config = config.with_ratios(found.names)
-
-
-def _extract(db: Connection, config: Config, resources: Resources, hooks: Hooks) -> Extraction:
-    for table in READ_TABLES:  # a retry starts afresh
-        db.execute(f"truncate {table}")
-    extractor = Extractor(db, config, resources, hooks)
-    _read_sources(extractor)
+    # Only the rows of an export show that a metric is a ratio. Then every source is asked for its two parts.
+    while ratios := _read_sources(extractor := Extractor(db, config, resources, hooks)):
+        config = config.with_ratios(ratios)
     config = extractor.config
     if pulled := [key for key, store in extractor.stores.items() if store.source.api]:  # a team's own facts overrule
         db.execute(
@@ -78,35 +67,31 @@ def _extract(db: Connection, config: Config, resources: Resources, hooks: Hooks)
     )
 
 
-def _read_sources(extractor: Extractor) -> None:
-    extractor.config = name_candidates(
-        extractor.db, extractor.config, extractor.resources, extractor.hooks, extractor.files
-    )
-    sources = extractor.config.sources
-    places = {
-        (source.path, source.url_env, source.url_secret) if source.in_database else None
-        for source in sources
-        if source.kind in _RAW
-    }
-    stay = ("units", *_RAW) if len(places) == 1 and not ranking_for_assignments(extractor) else ("units",)
-    remote = [source for source in sources if source.in_database and source.kind in stay]
-    listed = [(s, extractor.files(s)) for s in sources if not any(s is other for other in remote)]
-    on_disk = [file for source, files in listed for file in files if source.path and not source.in_database]
-    used = literals(file.label for file in on_disk)
+def _read_sources(extractor: Extractor) -> list[str]:
+    """Fill the workspace afresh, or else return the metrics that have turned out to be ratios."""
+    db = extractor.db
+    for table in READ_TABLES:
+        db.execute(f"truncate {table}")
+    extractor.config = name_candidates(db, extractor.config, extractor.resources, extractor.hooks, extractor.files)
+    sources = [source for source in extractor.config.sources if source.path and not source.in_database]
+    files = [file for source in sources for file in extractor.files(source)]
     # One source may pass a file over for another.
-    extractor.db.execute(f"delete from read_notes where file in {used} and reason = 'file_passed_over'")
-    with unchanged(on_disk):
-        # Joining a log needs the experiments' ends, so summaries come first.
-        for source, files in listed:
-            if source.kind not in ("units", "searches", *_RAW):
-                read_summaries(extractor, source, files)
-        log = next(((source, files) for source, files in listed if source.kind == "searches"), None)
-        if extractor.has_units:
-            read_unit_files(extractor, [(source, files) for source, files in listed if source.kind == "units"], log)
-        read_assignments(extractor, {id(other): files for other, files in listed})
-    for source in remote:
-        if source.kind == "units":
-            read_unit_table(extractor, source)
+    used = literals(file.label for file in files)
+    db.execute(f"delete from read_notes where file in {used} and reason = 'file_passed_over'")
+    with unchanged(files):
+        read_summaries(extractor)  # first, as joining a log needs the experiments' ends
+        if ratios := read_units(extractor):
+            return ratios
+        _read_assignments(extractor)
+    return []
+
+
+def _read_assignments(extractor: Extractor) -> None:
+    sources = extractor.config.sources_of(*_RAW)
+    places = {(s.path, s.url_env, s.url_secret) if s.in_database else None for s in sources}
+    stay = len(places) == 1 and not ranking_for_assignments(extractor)
+    listed = [s for s in sources if not (stay and s.in_database)] + extractor.config.sources_of("searches")
+    read_assignments(extractor, {id(source): extractor.files(source) for source in listed})
 
 
 def _require_names(db: Connection, config: Config, stores: list[SourceStore]) -> None:
@@ -121,3 +106,16 @@ def _require_names(db: Connection, config: Config, stores: list[SourceStore]) ->
             hint = suggestion(name, known) or f" They have {listing(known, 30)}."
             asker = f"the override of {key}" if (key := config.overriding(name)) else config.label
             raise InputError(f'{places}: there is no {what} "{name}", which {asker} names.{hint}')
+
+
+def read_units(extractor: Extractor) -> list[str]:
+    sources = extractor.config.sources_of("units")
+    log = next(((source, extractor.files(source)) for source in extractor.config.sources_of("searches")), None)
+    try:
+        if sources:
+            read_unit_files(extractor, [(s, extractor.files(s)) for s in sources if not s.in_database], log)
+        for source in (source for source in sources if source.in_database):
+            read_unit_table(extractor, source)
+    except RatiosFoundError as found:
+        return found.names
+    return []

@@ -19,7 +19,7 @@ class Extractor:
         self.read_as_one: dict[str, int] = {}
         self.listed: dict[int, list[SourceFile]] = {}
         # A search log serves the unit rows if there are any, and else the assignments.
-        self.has_units = any(source.kind == "units" for source in config.sources)
+        self.has_units = bool(config.sources_of("units"))
 
     def files(self, source: Source) -> list[SourceFile]:
         """The source's files. They are listed once, so that a database is asked once."""

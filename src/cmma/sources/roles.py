@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from cmma.common.errors import AmbiguityError, InputError
 from cmma.common.text import listing, name_key, suggestion, toml_value
 from cmma.config import Source
-from cmma.config.kinds import KINDS
 from cmma.sources.names import Meaning, meaning
 from cmma.tables.table import Column, Table
 
@@ -18,7 +17,7 @@ STATSIG_RAW = (
 
 def hints(source: Source, names: Iterable[str]) -> set[str]:
     """The keys of the names that the header is likely to have, and each dotted path in full."""
-    wanted = {source.columns.get(role, role) for role in (*KINDS[source.kind].roles, *names, *source.where)}
+    wanted = {source.columns.get(role, role) for role in (*source.traits.roles, *names, *source.where)}
     paths = {name for name in wanted if "." in name}
     return {*map(name_key, wanted), *paths, *(name_key(path.partition(".")[0]) for path in paths)}
 
@@ -35,7 +34,7 @@ def find_columns(table: Table, source: Source, names: Iterable[str]) -> Roles:
 
 
 def find_roles(table: Table, source: Source) -> Roles:
-    kind = KINDS[source.kind]
+    kind = source.traits
     roles = find_columns(table, source, kind.roles)
     # A column that the config gives to one role does not also play the role that it is named after.
     claimed = {column for role, column in roles.items() if role in source.columns}

@@ -15,7 +15,6 @@ from cmma.tables.files import SourceFile
 from cmma.tables.table import Column, Table, constant
 
 Where = Mapping[str, Sequence[object]]
-_NAMED_BY_FILE = ("units", "arms", "comparisons", "effects", "assignments")
 
 
 def named_after_file(table: Table, file: SourceFile, source: Source) -> Table:
@@ -23,7 +22,7 @@ def named_after_file(table: Table, file: SourceFile, source: Source) -> Table:
 
     Only where no column looks like the experiment's: that one should be mapped, not passed over.
     """
-    if source.kind in _NAMED_BY_FILE and file.name and "experiment" not in source.columns:
+    if "arm" in source.traits.roles and file.name and "experiment" not in source.columns:
         others = [heading for heading in table.columns if heading.name.strip() not in source.columns.values()]
         if not usual_columns(others, ["experiment"]):
             return replace(

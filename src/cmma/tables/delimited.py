@@ -8,40 +8,31 @@ from pathlib import Path
 from uuid import uuid4
 
 from cmma.common import limits
-from cmma.common.errors import EmptyTableError, InputError
+from cmma.common.errors import InputError, no_rows
 from cmma.store.queries import literal
-from cmma.tables.headers import HEADER_SEARCH_ROWS, find_header, header_score, stacked_header
-from cmma.tables.streams import FALLBACK_ENCODING, detect_encoding, is_gzipped, lines, marked_encoding
+from cmma.tables.headers import HEADER_SEARCH_ROWS, header_score, stacked_header
+from cmma.tables.streams import is_gzipped, lines
 from cmma.tables.table import Column, Table
 
 _DELIMITERS = ",;\t|"
 
+csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
 
-def open_clean(path: Path, label: str, hints: Collection[str], encoding: str | None) -> Table | None:
+
+def open_clean(path: Path, label: str, hints: Collection[str]) -> Table | None:
     """The file as it is, if its first lines look clean. A later line may still make a scan fail."""
-    if (marked_encoding(path) or encoding or "utf-8") not in ("utf-8", "utf-8-sig"):
+    head, delimiter, row = _layout(path, label, hints)
+    rows = _split(head, delimiter)
+    if row > 0 or len(rows[0]) < 2 or stacked_header(rows) or any(f'{delimiter} "' in line for line in head):
         return None
-    head = list(islice(lines(path, label, "utf-8-sig", "replace"), HEADER_SEARCH_ROWS))
-    delimiter, row, header = _layout(head, label, hints)
-    if (
-        row > 0
-        or len(header) < 2
-        or stacked_header(_split(head, delimiter))
-        or any("\ufffd" in line or f'{delimiter} "' in line for line in head)
-    ):
-        return None
-    return _table(path, label, header, delimiter)
+    return _table(path, label, rows[0], delimiter)
 
 
-def convert(path: Path, label: str, hints: Collection[str], setting: str | None, scratch: Path) -> Table:
-    """A clean UTF-8 copy of the file, without its titles."""
-    encoding = detect_encoding(path, setting)
-    head = list(islice(lines(path, label, encoding), HEADER_SEARCH_ROWS))
-    delimiter, row, _ = _layout(head, label, hints)
+def convert(path: Path, label: str, hints: Collection[str], scratch: Path) -> Table:
+    """A clean copy of the file, without its titles."""
+    head, delimiter, row = _layout(path, label, hints)
     row, header = stacked_header(_split(head, delimiter)) or (row, None)
-    table = write_table(_records(lines(path, label, encoding), label, delimiter, row), label, scratch, row, header)
-    if encoding == FALLBACK_ENCODING:
-        table = replace(table, notes=(*table.notes, "read_as_cp1252"))
+    table = write_table(_records(lines(path, label), label, delimiter, row), label, scratch, row, header)
     return replace(table, has_semicolons=delimiter == ";")
 
 
@@ -81,7 +72,7 @@ def write_table(
                 writer.writerow(cells[: len(header)])
                 has_line_breaks = has_line_breaks or "\n" in (text := "".join(cells)) or "\r" in text
     if not header:
-        raise EmptyTableError(f"{label}: there are no rows. Export it again.")
+        raise no_rows(label)
     table = _table(path, label, header, ",")
     # Threads that start in the middle of a file can take the lines of a cell for rows.
     options = f"{table.options}, parallel = false" if has_line_breaks else table.options
@@ -105,19 +96,19 @@ def _split(head: list[str], delimiter: str) -> list[list[str]]:
     return [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in head]
 
 
-def _layout(head: list[str], label: str, hints: Collection[str]) -> tuple[str, int, list[str]]:
-    """The delimiter, and the header's line index and cells."""
+def _layout(path: Path, label: str, hints: Collection[str]) -> tuple[list[str], str, int]:
+    """The first lines, the delimiter, and the index of the header's line."""
+    head = list(islice(lines(path, label), HEADER_SEARCH_ROWS))
     if not any(line.strip() for line in head):
-        raise EmptyTableError(f"{label}: there are no rows. Export it again.")
-    if any("\0" in line for line in head):
-        raise InputError(f"{label}: this is not text. cmma reads CSV, TSV, Parquet, JSON Lines and xlsx.")
+        raise no_rows(label)
     declared = head[0].strip('"\r\n')
-    layouts = []
-    for delimiter in declared[4] if declared.lower().startswith("sep=") and declared[4:] else _DELIMITERS:
-        rows = _split(head, delimiter)
-        row = find_header(rows, hints)
-        layouts.append((delimiter, row, rows[row]))
-    return max(layouts, key=lambda layout: header_score(layout[2], hints))
+    delimiters = declared[4] if declared.lower().startswith("sep=") and declared[4:] else _DELIMITERS
+    scores = {
+        (delimiter, row): header_score(cells, hints)
+        for delimiter in delimiters
+        for row, cells in enumerate(_split(head, delimiter))
+    }
+    return head, *max(scores, key=scores.__getitem__)
 
 
 def _table(path: Path, label: str, header: Sequence[str], delimiter: str) -> Table:

@@ -1,10 +1,9 @@
 """Opening a file of any format as a `Table`."""
 
-import gzip
 import json
-import zlib
+from collections import deque
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,14 +14,14 @@ import duckdb
 import numpy as np
 import pandas as pd
 
-from cmma.common.errors import EmptyTableError, InputError, is_disk_full
+from cmma.common.errors import InputError, is_disk_full, no_rows
 from cmma.common.text import listing
 from cmma.config import Source
 from cmma.store.queries import Connection, column, identifier
 from cmma.tables import delimited
 from cmma.tables.nested.documents import as_json_lines
 from cmma.tables.nested.paths import Shape, json_pointer, without_nan
-from cmma.tables.streams import FALLBACK_ENCODING, detect_encoding, is_gzipped, open_bytes, unpacked
+from cmma.tables.streams import as_utf8, first_bytes, is_gzipped, lines
 from cmma.tables.table import Column, Table, constant
 from cmma.tables.workbook import open_workbook
 
@@ -40,17 +39,16 @@ def read_file(
     scratch: Path,
     use: Callable[[Table], T],
 ) -> T:
-    """Open a file and give it to `use`, which must scan it whole. If that fails on text, convert and retry."""
+    """Open a file and give it to `use`, which must scan every cell of text. If that fails, tidy the text and retry."""
 
     def attempt(table: Table) -> T:
         table = table.with_columns(_partitions(label))
         return use(table.with_columns(filter(None, (table.find(hint) for hint in sorted(hints) if "." in hint))))
 
+    head = first_bytes(path, label, 4)
     with _as_input_errors(label):
-        with open_bytes(path) as stream:
-            head = stream.read(4)
         if not head.strip() and path.stat().st_size < 100:
-            raise EmptyTableError(f"{label}: there are no rows. Export it again.")
+            raise no_rows(label)
         if head == b"PAR1":
             return attempt(_nan_as_empty(open_parquet(db, path, label)))
         if head == b"PK\x03\x04":
@@ -58,23 +56,19 @@ def read_file(
         if head == b"\xd0\xcf\x11\xe0":
             raise InputError(f"{label}: this is an old or locked Excel file. Save it as xlsx or CSV.")
         as_json = is_json(path)
-        if is_gzipped(path):
-            path = unpacked(path, scratch, label if as_json else None)
-        try:
-            clean = (
-                _open_json_lines(db, path, label)
-                if as_json
-                else delimited.open_clean(path, label, hints, source.encoding)
-            )
-            if clean:
+        path = as_utf8(path, label, source.encoding, scratch, is_json=as_json)
+        with suppress(*_SCAN_FAULTS):
+            if clean := _open_json_lines(db, path, label) if as_json else delimited.open_clean(path, label, hints):
                 return attempt(clean)
-        except _SCAN_FAULTS:
-            pass
         if as_json:
-            encoding = detect_encoding(path, source.encoding)
-            table = _open_json_lines(db, as_json_lines(path, label, encoding, scratch), label)
-            return attempt(replace(table, notes=("read_as_cp1252",) if encoding == FALLBACK_ENCODING else ()))
-        return attempt(delimited.convert(path, label, hints, source.encoding, scratch))
+            return attempt(_open_json_lines(db, as_json_lines(path, label, scratch), label))
+        return attempt(delimited.convert(path, label, hints, scratch))
+
+
+def check_text(table: Table) -> str:
+    """SQL for an aggregate that makes a scan of CSV read every column, as DuckDB checks the UTF-8 only of those."""
+    cells = ", ".join(column.text for column in table.columns if not column.is_constant) if table.delimiter else "1"
+    return f"count(coalesce({cells}))"
 
 
 @contextmanager
@@ -84,7 +78,9 @@ def reading_of(db: Connection, tables: Sequence[Table]) -> Iterator[None]:
         yield
     except duckdb.Error as error:
         if _is_damage(error):
-            for table in tables:
+            for table in (file for stacked in tables for file in stacked.files):
+                if table.delimiter:
+                    deque(lines(table.path, table.label), maxlen=0)
                 with _as_input_errors(table.label):
                     db.execute(f"select max(hash(columns(*))) from {table.scan}").fetchall()
         with _as_input_errors(listing((table.label for table in tables), 3, "or")):
@@ -93,13 +89,9 @@ def reading_of(db: Connection, tables: Sequence[Table]) -> Iterator[None]:
 
 @contextmanager
 def _as_input_errors(label: str) -> Iterator[None]:
-    """Turn the errors of a damaged or unreadable file into an InputError that names it."""
+    """Turn DuckDB's error on a damaged file into an InputError that names it."""
     try:
         yield
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise InputError(f"{label}: this gzip file is damaged or cut short. Export it again.") from None
-    except (PermissionError, FileNotFoundError) as error:
-        raise InputError(f"{label}: can't be read: {error.strerror}.") from None
     except duckdb.Error as error:
         if not _is_damage(error):
             raise

@@ -37,10 +37,6 @@ def header_score(cells: Sequence[str], hints: Collection[str]) -> tuple[int, int
     return named, len(filled)
 
 
-def find_header(rows: Sequence[Sequence[str]], hints: Collection[str]) -> int:
-    return max(range(len(rows)), key=lambda index: header_score(rows[index], hints))
-
-
 def stacked_header(rows: Sequence[Sequence[str]]) -> tuple[int, list[str]] | None:
     """The last row and the joined names of a header with metrics above statistics, as pandas writes a grouped table."""
     for index in range(1, len(rows) - 1):

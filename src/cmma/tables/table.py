@@ -246,7 +246,7 @@ class Table:
         if self.delimiter is None:
             return {ordinal: ordinal for ordinal in wanted}
         rows_by_ordinal: dict[int, int] = {}
-        with open_text(self.path, "utf-8", errors="replace") as stream:
+        with open_text(self.path, self.label) as stream:
             filled = (row for row, cells in enumerate(csv.reader(stream, delimiter=self.delimiter), 1) if cells)
             for ordinal, row in zip(range(max(wanted, default=0) + 1), filled, strict=False):
                 if ordinal in wanted:

@@ -15,7 +15,7 @@ from cmma.common import limits
 from cmma.common.errors import InputError
 from cmma.common.text import listing
 from cmma.tables.delimited import write_table
-from cmma.tables.headers import HEADER_SEARCH_ROWS, find_header, header_score, stacked_header
+from cmma.tables.headers import HEADER_SEARCH_ROWS, header_score, stacked_header
 from cmma.tables.table import Table
 
 # Threads share the filters of warnings, so two that set and restore them could leave ours in place.
@@ -81,7 +81,8 @@ def _convert(sheet: Any, label: str, hints: Collection[str], scratch: Path) -> T
     merged = _merged_ranges(sheet)
     head = list(islice(_unmerged(_rows(sheet), merged), HEADER_SEARCH_ROWS)) or [[]]
     longest = max(map(len, head))
-    plain = find_header(_head(sheet) or [[]], hints)
+    scores = [header_score(row, hints) for row in _head(sheet) or [[]]]
+    plain = scores.index(max(scores))
     header_row, header = stacked_header([row + [""] * (longest - len(row)) for row in head]) or (plain, head[plain])
     width = len(header)
     while width and not header[width - 1].strip():

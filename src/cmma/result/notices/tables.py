@@ -13,9 +13,6 @@ TEMPLATES = {
     "line_of_text": Template(
         "Lines below the header passed over because they have one cell only: {count:,}, in {files:some}."
     ),
-    "read_as_cp1252": Template(
-        "What is not UTF-8 was read as Windows-1252 in {files:some}. If names look wrong, set `encoding`."
-    ),
     "growthbook_cuped": Template(
         "With CUPED on, GrowthBook exports plain means with adjusted standard deviations, which understates the "
         "noise. Its files don't show this: make sure that CUPED was off."

@@ -25,7 +25,7 @@ from cmma.store.queries import Connection, column
 from cmma.tables.files import SourceFile
 from cmma.tables.formats import read_file
 from cmma.tables.nested.leaves import flattened
-from cmma.tables.streams import detect_encoding, open_text
+from cmma.tables.streams import as_utf8, first_bytes
 from cmma.tables.table import Column, Table, constant
 
 _MOST_LEVELS = 30
@@ -92,10 +92,9 @@ def guess_file(
     """`source` gives the settings to read the file with. Among other files, it may be one experiment's."""
     file = file.local(scratch)
     if file.path.suffix == ".json":
-        with open_text(file.path, detect_encoding(file.path, source.encoding), "replace") as stream:
-            head = stream.read(1 << 16)
-        if re.search(r'"(experimentResults|experimentId|result)"\s*:', head) and re.search(
-            r'"(results|experimentResults)"\s*:', head
+        head = first_bytes(as_utf8(file.path, file.label, source.encoding, scratch, is_json=True), file.label, 1 << 16)
+        if all(
+            re.search(rb'"(experimentResults|%s)"\s*:' % keys, head) for keys in (b"experimentId|result", b"results")
         ):
             table = growthbook_json.open_results(file, source, (), scratch)[0]
             return replace(_guess(Sample(db, table), file, is_alone, kpi), unused={}, figures={})

@@ -42,10 +42,9 @@ def read_growthbook(db: Connection, table: Table, source: Source, config: Config
     # Its control is the first variation, whatever that is called. Validation falls back on this.
     numbered = f"""select row_number() over () as place, {columns["experiment"].as_name} as experiment,
         {columns["arm"].as_name} as arm from {table.relation}"""
-    firsts = (
-        f"select experiment, 'first_arm' as fact, arg_min(arm, place) as value from ({numbered}) group by experiment"
-    )
-    extracted.add("experiment_facts", db.execute(firsts).df().dropna())
+    firsts = db.execute(f"select experiment, arg_min(arm, place) as value from ({numbered}) group by experiment").df()
+    extracted.add("experiment_facts", firsts.dropna().assign(fact="first_arm"))
+    extracted.add("experiment_facts", firsts.dropna().assign(fact="has_phases", value="true"))  # they are no ages
     return extracted
 
 

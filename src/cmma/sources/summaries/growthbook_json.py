@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,7 +13,7 @@ from cmma.sources.extracted import ExtractedRows
 from cmma.sources.summaries.growthbook import COLUMNS
 from cmma.tables.delimited import write_table
 from cmma.tables.files import SourceFile
-from cmma.tables.nested.documents import json_errors, load_json
+from cmma.tables.nested.documents import load_json, refusing_depth
 from cmma.tables.table import Table
 from cmma.tables.workbook import cell_text
 
@@ -41,11 +40,11 @@ def open_results(
     file: SourceFile, source: Source, metrics: Collection[str], scratch: Path
 ) -> tuple[Table, ExtractedRows]:
     """The table, and a note if the file is one page of several. A metric goes by its id if `metrics` has that."""
-    document, pages = load_json(file.path, file.label, source.encoding), ExtractedRows()
+    document, pages = load_json(file.path, file.label, source.encoding, scratch, _with_numbers), ExtractedRows()
     reader = _Reader(file.label, {metric.lower() for metric in metrics}, source.ratio_metrics)
     try:
-        with json_errors(file.label, source.encoding):
-            every = _results(_with_numbers(document))
+        with refusing_depth(file.label):
+            every = _results(document)
         results = _of_experiments(every)
         rows = [list(map(cell_text, row)) for result in results for row in reader.rows(result)]
         for response in document if isinstance(document, list) else [document]:
@@ -94,17 +93,14 @@ def _cuped(result: Any, metric_id: str | None = None) -> bool | None:
     return bool((effective or {}).get("regressionAdjustmentEnabled", True))
 
 
-def _with_numbers(part: Any, key: str = "") -> Any:
+def _with_numbers(fields: dict[str, Any]) -> dict[str, Any]:
     """Figures that were saved as text become numbers, or null if they are none."""
-    if isinstance(part, dict):
-        return {name: _with_numbers(value, name) for name, value in part.items()}
-    if isinstance(part, list):
-        return [_with_numbers(value) for value in part]
-    if key in _FIGURES and isinstance(part, str):
-        with suppress(ValueError):
-            return float(part)
-        return None
-    return part
+    for name in (name for name in _FIGURES if isinstance(fields.get(name), str)):
+        try:
+            fields[name] = float(fields[name])
+        except ValueError:
+            fields[name] = None
+    return fields
 
 
 def _results(document: Any) -> list[Any]:

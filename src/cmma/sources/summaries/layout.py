@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 from cmma.common.errors import InputError, ambiguous
 from cmma.common.text import name_key, quoted
 from cmma.config import Config, Source
-from cmma.config.kinds import ARM_FIGURES, EFFECT_FIGURES, INTERVAL, RATIO_FIGURES, sides
+from cmma.config.kinds import INTERVAL, KINDS, RATIO_FIGURES
 from cmma.sources.names import USUAL, looks_like_a_spread, meaning, relative_marks, without_metric
 from cmma.sources.roles import Roles, find_columns, find_roles, missing_column, usual_columns
 from cmma.tables.table import Column, Table, constant
 
-FIGURES = {"arms": (*ARM_FIGURES, *RATIO_FIGURES), "comparisons": sides(*ARM_FIGURES), "effects": EFFECT_FIGURES}
+FIGURES = {name: kind.figures for name, kind in KINDS.items() if kind.figures}
 SUFFIXES = {"arms": [""], "comparisons": ["_control", "_treatment"], "effects": [""]}
 # The ways to give a spread, the most direct first.
 _ARM_SPREADS = (("variance",), ("sd",), ("se",), ("sum_squares",), ("se_squared",), INTERVAL, ("margin",))
@@ -119,7 +119,7 @@ def wide_part(
 
 def _with_ratio(part: Part, source: Source, columns: Sequence[Column]) -> Part:
     """The part with a ratio as its effect, if that is the likeliest effect among the columns."""
-    usual = usual_columns(columns, EFFECT_FIGURES)
+    usual = usual_columns(columns, FIGURES["effects"])
     column, header = usual.get("effect") or usual.get("interval") or (None, None)
     if not (column and header and header.is_ratio) or source.relative is not None:
         return part

@@ -2,7 +2,6 @@
 
 from cmma.common.errors import InputError, ambiguous
 from cmma.common.text import quoted
-from cmma.config.kinds import sides
 from cmma.sources.cache import SourceStore
 from cmma.sources.roles import usual_columns
 from cmma.store.queries import Connection, literal, query
@@ -15,7 +14,7 @@ _LIKE_NOISE, _LEVELS_LIKE_NOISE, _TOO_STILL = 0.5, 0.25, 0.05
 def check_spreads(db: Connection, store: SourceStore) -> None:
     """Raise if the means' scatter shows that a source's spreads are of the other kind."""
     source = store.source
-    if source.kind not in ("arms", "comparisons") or source.spread_checked:
+    if not source.traits.figures or source.traits.gives_effects or source.spread_checked:
         return
     scatter = db.execute(query("extract/arm_scatter", source=literal(store.id))).df()
     if len(scatter) < 2:
@@ -30,7 +29,7 @@ def check_spreads(db: Connection, store: SourceStore) -> None:
         return
     headers = [Column(name, name) for name in sorted({name for names in store.offers.values() for name in names})]
     for role, other in swaps.items():
-        roles = sides(role) if source.kind == "comparisons" else (role,)
+        roles = [role + suffix for suffix in source.traits.suffixes]
         usual = {name: column.name for name, (column, _) in usual_columns(headers, roles).items()} | source.columns
         if usual.keys() >= set(roles):
             raise ambiguous(

@@ -7,7 +7,13 @@ from cmma.sources.summaries.mix_ups import check_spreads
 from cmma.tables.files import SourceFile
 
 
-def read_summaries(extractor: Extractor, source: Source, files: list[SourceFile]) -> None:
+def read_summaries(extractor: Extractor) -> None:
+    for source in extractor.config.sources:
+        if source.traits.is_summary:
+            _read_source(extractor, source, extractor.files(source))
+
+
+def _read_source(extractor: Extractor, source: Source, files: list[SourceFile]) -> None:
     store = extractor.new_store(source)
     reusable = store.reusable(files)
     store.carry_files(reusable)

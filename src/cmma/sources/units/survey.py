@@ -18,7 +18,7 @@ from cmma.sources.roles import find_columns, find_roles
 from cmma.sources.units.files import UnitFile, unit_layout, usual_exposure
 from cmma.store.queries import Connection, scalar
 from cmma.tables.cells import settle_formats
-from cmma.tables.streams import is_utf8
+from cmma.tables.formats import check_text
 from cmma.tables.table import TEXT, Column, Table
 
 _DAYS = {name_key(name) for name in ("date", "day", "ds", "dt", "event_date", "activity_date", "snapshot_date")}
@@ -125,8 +125,7 @@ def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) ->
             f"count(*) - count({roles['unit'].as_id(TEXT)}) as unnamed",
             f"count_if({bottom} not in (0, 1)) as divides",
         ]
-    if table.is_text and not is_utf8(table.path):  # DuckDB finds such a fault only in the columns that it reads
-        figures += [f"count({column.sql}) as filled{index}" for index, column in enumerate(file.amounts)]
+    figures.append(f"{check_text(table)} as checked")
     stored = {
         name: replace(keys[name], sql=f"stored_{name}") for name in ("experiment", "arm", "metric") if name in keys
     }

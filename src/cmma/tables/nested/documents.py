@@ -1,57 +1,51 @@
 """Files of JSON: one document, an array of records, or a record on each line."""
 
+import codecs
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 from uuid import uuid4
 
 from cmma.common import limits
-from cmma.common.errors import EmptyTableError, InputError
-from cmma.tables.streams import detect_encoding, lines, open_bytes, open_text, require_modest_unpacking
+from cmma.common.errors import InputError, no_rows
+from cmma.tables.streams import as_utf8, first_bytes, lines, open_text
 
-# White space, byte-order marks, and the zeros of UTF-16.
-_BEFORE_JSON = b" \t\r\n\xef\xbb\xbf\xfe\xff\0"
 _SPACE = re.compile(r"\s*")
 
 
-def load_json(path: Path, label: str, encoding: str | None) -> Any:
-    """A whole document, which takes many times its size in memory."""
-    with open_bytes(path) as stream:
-        size = len(stream.read(limits.JSON_BYTES + 1))
-    require_modest_unpacking(path, label, size)
-    if size > limits.JSON_BYTES:
+def load_json(path: Path, label: str, encoding: str | None, scratch: Path, each_object: Callable[[Any], Any]) -> Any:
+    """A whole document, which takes many times its size in memory. Its objects pass through `each_object`."""
+    with open_text(as_utf8(path, label, encoding, scratch, is_json=True), label) as stream:
+        text = stream.read(limits.JSON_BYTES + 1)
+    if len(text) > limits.JSON_BYTES:
         raise InputError(f"{label}: this JSON is over the limit of {limits.JSON_BYTES:,} bytes. Save it in pages.")
-    encoding = detect_encoding(path, encoding)
-    with open_text(path, encoding) as text, json_errors(label, encoding):
-        try:
-            return json.load(text)
-        except json.JSONDecodeError as error:
-            raise InputError(f"{label}, line {error.lineno}: this is not valid JSON: {error.msg}.") from None
+    try:
+        with refusing_depth(label):
+            return json.loads(text, object_hook=each_object)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{label}, line {error.lineno}: this is not valid JSON: {error.msg}.") from None
 
 
 @contextmanager
-def json_errors(label: str, encoding: str | None) -> Iterator[None]:
+def refusing_depth(label: str) -> Iterator[None]:
     try:
         yield
-    except UnicodeError:
-        raise InputError(f"{label}: the text is not {encoding}. Set `encoding` on its source.") from None
     except RecursionError:
         raise InputError(f"{label}: this JSON is nested hundreds of levels deep. Is it the right file?") from None
 
 
-def as_json_lines(path: Path, label: str, encoding: str, scratch: Path) -> Path:
-    """Rewrite JSON Lines in another encoding, or one array of records, as plain JSON Lines."""
+def as_json_lines(path: Path, label: str, scratch: Path) -> Path:
+    """Rewrite one array of records, or JSON Lines that DuckDB can't scan, as plain JSON Lines. A fault is named."""
     tidy = scratch / f"{uuid4().hex}.jsonl"
-    with open_bytes(path) as stream:
-        is_array = stream.read(4096).lstrip(_BEFORE_JSON).startswith(b"[")
-    with tidy.open("w", encoding="utf-8") as target, open_text(path, encoding) as text, json_errors(label, encoding):
-        records = _array_items(text, label) if is_array else _checked(lines(path, label, encoding), label)
+    is_array = first_bytes(path, label).removeprefix(codecs.BOM_UTF8).lstrip().startswith(b"[")
+    with tidy.open("w", encoding="utf-8") as target, open_text(path, label) as text, refusing_depth(label):
+        records = _array_items(text, label) if is_array else _checked(lines(path, label), label)
         target.writelines(f"{record}\n" for record in records)
     if not tidy.stat().st_size:
-        raise EmptyTableError(f"{label}: there are no rows. Export it again.")
+        raise no_rows(label)
     return tidy
 
 
@@ -66,30 +60,30 @@ def _checked(records: Iterator[str], label: str) -> Iterator[str]:
 
 def _array_items(stream: IO[str], label: str) -> Iterator[str]:
     """Each item of an array on one line. Only a window of the text is held, which a record has to fit."""
-    decoder, text, place, lines_before, marks = json.JSONDecoder(), "", 0, 0, "["
+    decoder, text, position, lines_before, marks = json.JSONDecoder(), "", 0, 0, "["
     try:
         while True:
-            if len(text) - place < limits.LINE_BYTES and (more := stream.read(limits.LINE_BYTES)):
-                lines_before += text.count("\n", 0, place)
-                text, place = text[place:] + more, 0
-            place = _after_space(text, place)
-            if not (mark := text[place : place + 1]) or mark not in marks:
-                raise json.JSONDecodeError("Expecting ',' delimiter", text, place)
-            place, marks = _after_space(text, place + 1), ",]"
+            if len(text) - position < limits.LINE_BYTES and (more := stream.read(limits.LINE_BYTES)):
+                lines_before += text.count("\n", 0, position)
+                text, position = text[position:] + more, 0
+            position = _after_space(text, position)
+            if not (mark := text[position : position + 1]) or mark not in marks:
+                raise json.JSONDecodeError("Expecting ',' delimiter", text, position)
+            position, marks = _after_space(text, position + 1), ",]"
             if mark == "]":
                 break
-            if mark == "," or not text.startswith("]", place):
-                item, place = decoder.raw_decode(text, place)
+            if mark == "," or not text.startswith("]", position):
+                item, position = decoder.raw_decode(text, position)
                 yield json.dumps(item)
-        if place < len(text):
-            raise json.JSONDecodeError("Extra data", text, place)
+        if position < len(text):
+            raise json.JSONDecodeError("Extra data", text, position)
     except json.JSONDecodeError as error:
-        too_long = len(text) - place >= limits.LINE_BYTES
+        too_long = len(text) - position >= limits.LINE_BYTES
         raise InputError(
             f"{label}, line {lines_before + error.lineno}: this is not valid JSON: {error.msg}."
             + (f" Or else a record is over the limit of {limits.LINE_BYTES:,} characters." if too_long else "")
         ) from None
 
 
-def _after_space(text: str, place: int) -> int:
-    return match.end() if (match := _SPACE.match(text, place)) else place
+def _after_space(text: str, position: int) -> int:
+    return match.end() if (match := _SPACE.match(text, position)) else position

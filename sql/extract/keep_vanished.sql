@@ -1,19 +1,10 @@
 -- Copy into the workspace what the last run had and the sources no longer give.
--- An older release may have stored as 7.0 the name that is now read as 7.
 -- sqlfluff:templater:jinja:context:marker:null
 
--- Rows that add up stay marked so by their source. Where an older release did not, their files tell.
+-- Rows that add up stay marked so by their source.
 {% for table in ["arm_moments", "given_effects", "arm_snapshots", "file_arms"] %}
 create or replace temp view old_{{ table }} as
-select
-    * replace (
-        if(
-            starts_with(source, {{ marker }}) or file in (select additive_files.file from additive_files),
-            {{ marker }} || {{ kept }}, {{ kept }}
-        ) as source,
-        without_zero_decimals(experiment) as experiment,
-        without_zero_decimals(arm) as arm
-    )
+select * replace (if(starts_with(source, {{ marker }}), {{ marker }} || {{ kept }}, {{ kept }}) as source)
 from previous.{{ table }};
 
 {% endfor %}
@@ -24,7 +15,7 @@ with lost_a_part as (
     from old_file_arms as old_arms
     where old_arms.file not in (select source_files.file from source_files)
     union
-    select without_zero_decimals(experiment) as experiment
+    select experiment
     from previous.arm_moments
     where source = {{ kept }} and file is null
     union
@@ -98,14 +89,6 @@ semi join arm_moments
 
 insert into experiment_facts
 select old_rows.* replace ({{ kept }} as source)
-from (
-    select
-        old_facts.* replace (
-            without_zero_decimals(old_facts.experiment) as experiment,
-            if(old_facts.fact in ('control', 'shipped'), without_zero_decimals(old_facts.value), old_facts.value)
-                as value
-        )
-    from previous.experiment_facts as old_facts
-) as old_rows
+from previous.experiment_facts as old_rows
 anti join experiment_facts
     on old_rows.experiment = experiment_facts.experiment and old_rows.fact = experiment_facts.fact;

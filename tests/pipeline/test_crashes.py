@@ -16,7 +16,7 @@ import pytest
 import cmma
 from cmma.common.errors import BlockedError
 from cmma.config import load_config
-from cmma.store import warehouse
+from cmma.store import migration
 from cmma.store.output import Output
 from helpers import ROOT, assert_close, assert_same_effects, findings, project, stored_run, unit_rows, wait_for, write
 
@@ -139,7 +139,7 @@ def test_overlapping_runs_queue_and_a_killed_flow_frees_the_lock(config, last_we
 
 
 def migrate_until_killed(config):
-    real = warehouse._transaction
+    real = migration.transaction
 
     @contextmanager
     def dying(db):
@@ -147,7 +147,7 @@ def migrate_until_killed(config):
             yield
             os.kill(os.getpid(), signal.SIGKILL)
 
-    warehouse._transaction = dying
+    migration.transaction = dying
     stored_run(config)
 
 

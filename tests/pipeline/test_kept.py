@@ -1,9 +1,5 @@
 """With keep_vanished, an experiment whose export has gone gives the effects that it gave before."""
 
-import shutil
-
-import duckdb
-import numpy as np
 import pytest
 
 import cmma
@@ -64,24 +60,3 @@ def test_an_experiment_whose_first_days_rotate_away_keeps_them(tmp_path):
         assert_same_effects(stored_run(config), first)
     export(tmp_path / "days", days, unit_rows(10, seed=1))
     assert_same_effects(stored_run(config), cmma.analyze(config))
-
-
-def test_days_that_an_earlier_release_kept_are_added_up(tmp_path):
-    export(tmp_path / "days", days, unit_rows(10))
-    first = stored_run(config := configure(tmp_path, ADDITIVE, "days/*/*.csv"))
-    shutil.rmtree(tmp_path / "days" / "e01")
-    with duckdb.connect(tmp_path / "cmma-output" / "warehouse.duckdb") as db:
-        db.execute("update arm_moments set source = 'kept' where experiment = 'e01'")
-    assert_same_effects(stored_run(config), first)
-
-
-def test_an_experiment_that_was_stored_as_a_decimal_and_loses_a_file_stays_whole(tmp_path):
-    units = unit_rows(10).assign(experiment=lambda rows: rows.experiment.str[-1])
-    export(tmp_path / "units", lambda rows: dict(list(rows.groupby(np.arange(len(rows)) % 2))), units)
-    first = stored_run(config := configure(tmp_path, 'kind = "units"', "units"))
-    (tmp_path / "units" / "7" / "1.csv").unlink()
-    with duckdb.connect(tmp_path / "cmma-output" / "warehouse.duckdb") as db:
-        for table in ("arm_moments", "file_arms"):
-            db.execute(f"update {table} set experiment = '7.0' where experiment = '7'")
-        db.execute("update source_files set stamp = 'older'")
-    assert_same_effects(stored_run(config), first)

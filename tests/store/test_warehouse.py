@@ -11,9 +11,9 @@ import pytest
 import cmma
 from cmma.cli import main
 from cmma.common.errors import BlockedError
-from cmma.store import warehouse
+from cmma.store import migration, warehouse
 from cmma.store.queries import query
-from helpers import ROOT, assert_same_effects, project, stored_run, unit_rows
+from helpers import ROOT, as_arms, assert_same_effects, project, stored_run, unit_rows, write
 
 
 @pytest.fixture
@@ -55,21 +55,14 @@ def test_a_stored_warehouse_with_a_recovery_folder_opens_whole(tmp_path, version
 @pytest.mark.parametrize("fails", [False, True])
 def test_a_migration_runs_whole_or_not_at_all(version_1, tmp_path, monkeypatch, fails):
     ending = "select error('halfway')" if fails else ""
-    real = warehouse.Warehouse._migrate
-
-    def migrate(self, db):
-        with monkeypatch.context() as patch:
-            patch.setattr(warehouse, "query", lambda name: query(name) + ending)
-            real(self, db)
-
-    monkeypatch.setattr(warehouse.Warehouse, "_migrate", migrate)
+    monkeypatch.setattr(migration, "query", lambda name, **values: query(name, **values) + ending * bool(values))
     if fails:
         with pytest.raises(duckdb.Error, match="halfway"):
             stored_run(version_1)
     else:
         stored_run(version_1)
     with duckdb.connect(tmp_path / "cmma-output" / "warehouse.duckdb", read_only=True) as db:
-        assert db.sql("from warehouse").fetchall() == [(1 if fails else 3,)]
+        assert db.sql("from warehouse").fetchall() == [(1 if fails else 4,)]
         assert (("file_spans",) in db.sql("show tables").fetchall()) != fails
 
 
@@ -221,7 +214,10 @@ def test_a_repair_does_not_bring_back_a_run_that_never_committed(tmp_path, monke
         stored_run(config)
     monkeypatch.undo()
     if not is_marked:
-        shutil.rmtree(output / "pending")
+        (mark,) = (output / "pending").iterdir()
+        mark.unlink()
+        row = output / "recovery" / mark.name / "runs.parquet"
+        duckdb.execute(f"copy (select * replace ('0.4.0' as version) from '{row}') to '{row}'")
         committed.append(stored_run(config).run.id)
     (output / "warehouse.duckdb").unlink()
     assert main(["history", str(config), "--repair"]) == 0
@@ -229,12 +225,31 @@ def test_a_repair_does_not_bring_back_a_run_that_never_committed(tmp_path, monke
     assert [past.id for past in stored_run(config).run.history] == committed
 
 
-def test_a_kept_experiment_that_was_stored_as_a_float_counts_once(tmp_path):
+def test_rows_as_earlier_releases_wrote_them_are_brought_up_to_date(tmp_path):
+    """Names were stored as 7.0, and rows that add up were not marked so. Experiments 5 to 7 then lose files."""
     units = unit_rows(experiments=8, units=30).assign(experiment=lambda rows: rows.experiment.str[-1])
-    first = stored_run(config := project(tmp_path, units, top="keep_vanished = true"))
-    with duckdb.connect(tmp_path / "cmma-output" / "warehouse.duckdb") as db:
-        for table in ("arm_moments", "file_arms", "experiment_facts"):
-            db.execute(f"update {table} set experiment = experiment || '.0'")
-    shutil.rmtree(tmp_path / "units")
-    project(tmp_path, units[units.experiment != "7"], top="keep_vanished = true")
+    for (name, day), rows in units.groupby(["experiment", units.unit % 2]):
+        if name in "56":
+            write(as_arms(rows).assign(snapshot=day + 1), tmp_path / "days" / name / f"{day}.csv")
+        else:
+            write(rows, tmp_path / "units" / f"{name}-{day}.parquet")
+    (config := tmp_path / "cmma.toml").write_text(
+        """kpi = "gmv"
+        candidates = ["mrr"]
+        max_degree = 1
+        keep_vanished = true
+        sources = [{ kind = "units", path = "units" }, { kind = "arms", rows = "additive", path = "days/*/*.csv" }]"""
+    )
+    first = stored_run(config)
+    with duckdb.connect(path := tmp_path / "cmma-output" / "warehouse.duckdb") as db:
+        for table in ("arm_moments", "file_arms"):
+            db.execute(f"update {table} set experiment = experiment || '.0', source = replace(source, 'additive ', '')")
+        db.execute("insert into experiment_facts values ('old', 'old.csv', '4.0', 'first_arm', 'control', null)")
+        db.execute("update source_files set stamp = 'older'; update warehouse set schema_version = 3")
+        db.execute("alter table read_notes drop column example")
+    shutil.rmtree(tmp_path / "days" / "5")
+    for name in ("4-0", "4-1", "7-1"):
+        (tmp_path / "units" / f"{name}.parquet").unlink()
     assert_same_effects(stored_run(config), first)
+    with duckdb.connect(path, read_only=True) as db:
+        assert db.sql("select experiment from experiment_facts where fact = 'has_phases'").fetchall() == [("4",)]

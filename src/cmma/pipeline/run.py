@@ -21,9 +21,11 @@ from cmma.result import history, model
 from cmma.sources.extract import Extraction
 from cmma.store import recovery
 from cmma.store.bucket import OWNER
+from cmma.store.migration import upgrade
 from cmma.store.outbox import Alert, Outbox
 from cmma.store.output import Output
 from cmma.store.queries import OFFLINE
+from cmma.store.repair import Repair, repair_warehouse
 from cmma.store.warehouse import Warehouse, record_run
 
 _TREND_RUNS = 104
@@ -51,7 +53,6 @@ class Run:
                 mark.unlink()
             else:
                 output.discard(mark.name)
-        recovery.save_missing(analysis.db, output, warehouse, self.history)
 
     @property
     def weekly(self) -> list[model.RunSummary]:
@@ -164,6 +165,7 @@ def open_run(
             )
         warehouse = _warehouse(output, notify)
         output.require_owner(warehouse.last_name(analysis.db))
+        upgrade(analysis.db, output, warehouse)
         warehouse.prepare(analysis.db)
         yield Run(analysis, output, warehouse, overrides, ad_hoc=ad_hoc or bool(overrides))
 
@@ -212,7 +214,7 @@ def move_to_bucket(config: Config, folder: Path, notify: Callable[[str], None]) 
     return len(runs)
 
 
-def repair(config: Config, notify: Callable[[str], None]) -> recovery.Repair | None:
+def repair(config: Config, notify: Callable[[str], None]) -> Repair | None:
     """Rebuild the warehouse from the runs' folders. None if it is sound, or if there has been no run."""
     output = Output(config)
     with resource_faults(), output.locked(notify, wholly=True):
@@ -223,7 +225,7 @@ def repair(config: Config, notify: Callable[[str], None]) -> recovery.Repair | N
                 warehouse.verify(db, wholly=True)
             return None
         with duckdb.connect(config=OFFLINE) as db:
-            done = recovery.repair(db, output, warehouse)
+            done = repair_warehouse(db, output, warehouse)
         if latest := _latest_with_files(done.runs, output):
             output.point_latest_at(latest)
         if output.in_bucket and isinstance(done.aside, Path):

@@ -3,8 +3,7 @@
 from collections.abc import Collection
 
 from cmma.config import Config, Source
-from cmma.store.queries import Connection, column, literal, literals, query
-from cmma.tables.files import matches
+from cmma.store.queries import Connection, column, literal, query
 
 KEPT = "kept"
 # It starts the id of a source of summaries that add up, and so still marks its rows once the source is gone.
@@ -33,17 +32,12 @@ def experiments_only_in(db: Connection, schema: str, other: str) -> list[str]:
 
     The schemas are `main`, this run, and `previous`.
     """
-    tables = "select experiment from {0}.arm_moments union select experiment from {0}.given_effects"
-    experiments = f"select without_zero_decimals(experiment) from ({tables})"
+    experiments = "select experiment from {0}.arm_moments union select experiment from {0}.given_effects"
     return column(db, f"({experiments.format(schema)}) except ({experiments.format(other)}) order by all")
 
 
 def keep_vanished(db: Connection, config: Config) -> list[str]:
     """Bring back what has rotated out of the sources. Returns the experiments whose KPI comes from there."""
-    places = [place for source in filter(adds_up, config.sources) for place in (source.location, *source.path)]
-    files = column(db, "select distinct file from previous.arm_moments where file is not null")
-    additive = [file for file in files if any(file == place or matches(file, place) for place in places)]
-    db.execute(f"create or replace temp table additive_files as select unnest({literals(additive)}) as file")
     db.execute(query("extract/keep_vanished", kept=literal(KEPT), marker=literal(ADDITIVE)))
     kept = " union ".join(
         f"select experiment from {table} where ends_with(source, {literal(KEPT)}) and metric = {literal(config.kpi)}"

@@ -1,4 +1,4 @@
-"""The warehouse file: opening, migrating, reading and committing to it. Its tables are public.
+"""The warehouse file: opening, reading and committing to it. Its tables are public.
 
 A run works in an in-memory database with the same tables. It holds the file only for a moment at each end:
 to copy what the last run read, and to commit in one transaction.
@@ -6,7 +6,7 @@ to copy what the last run read, and to commit in one transaction.
 
 import re
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,9 +17,9 @@ from cmma.common.errors import BlockedError, DamagedError, InputError, is_disk_f
 from cmma.result.model import Result, RunSummary
 from cmma.store.queries import Connection, column, identifier, is_locked, literal, query, scalar
 
-SCHEMA_VERSION = 3
-# The name of the file under sql/ that takes a warehouse from each version to the next.
-MIGRATIONS: Mapping[int, str] = {1: "store/format_2", 2: "store/format_3"}
+# The files under sql/ that make each format from the one before it.
+FORMATS = ("store/schema", "store/format_2", "store/format_3", "store/format_4")
+SCHEMA_VERSION = len(FORMATS)
 
 _QUICKLY_READ = 20_000_000
 _SIGNS_OF_DAMAGE = (duckdb.IOException, duckdb.SerializationException, duckdb.InternalException, duckdb.FatalException)
@@ -41,8 +41,8 @@ RUN_TABLES = ("runs", "run_moments")
 CURRENT_TABLES = (*READ_TABLES, "kept_moments", "effects")
 
 
-def _create_tables(db: Connection) -> None:
-    for name in ("store/schema", *MIGRATIONS.values()):
+def _create_tables(db: Connection, version: int = SCHEMA_VERSION) -> None:
+    for name in FORMATS[:version]:
         db.execute(query(name))
 
 
@@ -79,12 +79,11 @@ class Warehouse:
     _is_read_through: bool = field(default=False, init=False)
 
     def prepare(self, db: Connection) -> None:
-        """Create or migrate the file, and copy what the last run read into the workspace `db`."""
+        """Create the file if need be, and copy what the last run read into the workspace `db`."""
         if not self._exists():
             self.create(db).replace(self.path)
         self.verify(db)  # refuses a newer or damaged one before anything can write to it
         with self.attached(db, read_only=False):
-            self._migrate(db)
             for table in READ_TABLES:
                 db.execute(f"insert into previous.{table} from store.{table}")
 
@@ -103,7 +102,7 @@ class Warehouse:
         overrides replaces the current tables."""
         if self.path.stat().st_size >= _QUICKLY_READ:  # tidying up would rewrite every earlier result, each time
             db.execute("set max_vacuum_tasks = 0")
-        with self.attached(db, read_only=False), _transaction(db):
+        with self.attached(db, read_only=False), transaction(db):
             for table in () if summary.ad_hoc else CURRENT_TABLES:
                 db.execute(f"delete from store.{table}; insert into store.{table} from memory.main.{table}")
             for table in RUN_TABLES:
@@ -147,7 +146,7 @@ class Warehouse:
             f"it from the runs' folders. The sign of it: {cause}."
         )
 
-    def create(self, db: Connection) -> Path:
+    def create(self, db: Connection, version: int = SCHEMA_VERSION) -> Path:
         """An empty warehouse under another name, for the caller to move into place."""
         draft = self.path.with_name(".warehouse.draft")
         leftovers = [draft, Path(f"{draft}.wal")]
@@ -157,8 +156,8 @@ class Warehouse:
             leftover.unlink(missing_ok=True)
         # The older storage format lets DuckDB 1.x open the file too.
         db.execute(f"attach {literal(draft)} as store (storage_version 'v1.0.0'); use store")
-        _create_tables(db)
-        db.execute(f"insert into warehouse values ({SCHEMA_VERSION}); checkpoint store; use memory; detach store")
+        _create_tables(db, version)
+        db.execute(f"insert into warehouse values ({version}); checkpoint store; use memory; detach store")
         return draft
 
     def _version(self, db: Connection) -> int:
@@ -172,16 +171,6 @@ class Warehouse:
                 f"{SCHEMA_VERSION}). It was left untouched. Upgrade cmma, or set another `output`."
             )
         return version
-
-    def _migrate(self, db: Connection) -> None:
-        for version in range(self._version(db), SCHEMA_VERSION):
-            db.execute("use store")
-            try:
-                with _transaction(db):
-                    db.execute(query(MIGRATIONS[version]))
-                    db.execute(f"update warehouse set schema_version = {version + 1}")
-            finally:
-                db.execute("use memory")
 
     @contextmanager
     def attached(self, db: Connection, *, read_only: bool) -> Iterator[None]:
@@ -228,12 +217,12 @@ class Warehouse:
 
 
 @contextmanager
-def _transaction(db: Connection) -> Iterator[None]:
+def transaction(db: Connection) -> Iterator[None]:
     db.execute("begin")
     try:
         yield
         db.execute("commit")
     except BaseException:
         with suppress(duckdb.Error):
-            db.execute("rollback")
+            db.execute("rollback; use memory")
         raise

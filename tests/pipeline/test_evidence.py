@@ -62,8 +62,8 @@ def test_the_screen_agrees_with_refitting_without_every_experiment():
             for e in range(50)
             if not decision.agrees_with(fit_and_decide(archive, model.without(archive.experiment == e))[1])
         }
-        found = leave_one_out(archive, model, assessments, decision)
-        assert set(found.flips) <= flips
+        found = leave_one_out(archive, model, assessments, decision, [str(e) for e in range(50)])
+        assert {int(flip.experiment) for flip in found.flips} <= flips
         assert bool(found.flips) == bool(flips)
         fragile.append(bool(flips))
     assert 0 < sum(fragile) < 16
@@ -129,10 +129,10 @@ def test_shared_noise_does_not_flatter_a_decoy():
         gains.append(found.gain_over_chance)
         skills.append(found.skill or 0)
         unaware = replace(archive, noise={**archive.noise, ("kpi", "m"): np.zeros(190)})
-        blind.append(backtest(unaware, "m").gain_over_chance.positive)
-    values = [gain.value for gain in gains]
+        blind.append(backtest(unaware, "m").gain_over_chance.ci[0] > 0)
+    values = [gain.estimate for gain in gains]
     assert abs(np.mean(values)) < 3 * np.std(values) / 10
-    assert np.mean([gain.positive for gain in gains]) <= 0.06
+    assert np.mean([gain.ci[0] > 0 for gain in gains]) <= 0.06
     assert np.mean(skills) < 0.01
     assert np.mean(blind) > 0.5
 

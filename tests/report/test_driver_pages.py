@@ -17,9 +17,8 @@ from cmma.report.markdown import escape, render_markdown
 from cmma.report.model import Report
 from cmma.result.history import changes, degradations, other_changes
 from cmma.result.model import Quantity, RunSummary
-from cmma.result.notices import Note
+from cmma.result.notices import Note, from_notes
 from cmma.result.numbers import with_interval
-from cmma.result.wording import grouped
 from helpers import ROOT, analyze, source
 
 
@@ -186,9 +185,9 @@ def test_a_winner_that_left_the_config_is_named_as_the_cause(trade_off):
 
 @pytest.mark.parametrize(("metrics", "messages"), [(2, 2), (50, 1)])
 def test_the_same_note_on_many_metrics_is_one_warning(metrics, messages):
-    notes = [Note(reason="heavy", metric=f"m{n}", count=1, share=None, message=f"m{n}.") for n in range(metrics)]
-    assert len(grouped(notes)) == messages
-    assert "m1" in " ".join(grouped(notes))
+    notes = [Note(reason="heavy_tails", metric=f"m{n}", count=1, share=None, message=f"m{n}.") for n in range(metrics)]
+    assert len(from_notes(notes, "warning")) == messages
+    assert "m1" in " ".join(notice.message for notice in from_notes(notes, "warning"))
 
 
 def test_corrected_effects_are_nearer_to_the_truth_and_gaps_are_mapped():

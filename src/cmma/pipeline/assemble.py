@@ -1,34 +1,27 @@
 """Putting what the stages found into a `Result`."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import get_args
 
-import numpy as np
-
-from cmma.common.errors import NotEstimableError
-from cmma.common.text import count, listing
 from cmma.common.version import __version__
 from cmma.config import Config
-from cmma.pipeline import causes, evidence, explain, screened, warnings
+from cmma.pipeline import causes, explain, notices, screened
 from cmma.pipeline.next_steps import next_steps
 from cmma.pipeline.outlook.forecast import Outlook
-from cmma.pipeline.outlook.impact import corrected_effects, impact_of
+from cmma.pipeline.outlook.impact import look_back
+from cmma.pipeline.own_fit import own_fit
 from cmma.pipeline.summarize import Summary
-from cmma.quality.notes import PROMINENT, ROUTINE
 from cmma.quality.validate import Validation
 from cmma.result import model
-from cmma.result.candidates import Candidate, FitSummary, RelevanceSummary, Response, Tested, Wald
-from cmma.result.wording import grouped, loss_warnings
+from cmma.result.candidates import Candidate, OwnFit
+from cmma.result.notices import Notice, from_notes, lost_trials
 from cmma.sources.extract import Extraction
-from cmma.stats.estimators.comparison import compare_estimators
-from cmma.stats.estimators.degree import Curve
-from cmma.stats.estimators.fit import Estimate, combine
+from cmma.stats.estimators.fit import spanning
 from cmma.stats.estimators.relevance import Relevance
-from cmma.stats.lift import elasticity
+from cmma.stats.evidence.stability import leave_one_out
 from cmma.stats.screen.screening import Screening
-from cmma.stats.verdict.candidate import Assessment, lift_interval, paper_curve
+from cmma.stats.verdict.candidate import Assessment
 from cmma.stats.verdict.decision import Decision, Outcome
 from cmma.store.queries import records
 
@@ -44,61 +37,33 @@ class Findings:
     assessments: Sequence[Assessment]
     decision: Decision
     outlook: Outlook
+    own_fits: Mapping[str, OwnFit] | None = None
 
 
 def assemble(config: Config, findings: Findings) -> model.Result:
-    extraction, validation, summary, screening = (
-        findings.extraction,
-        findings.validation,
-        findings.summary,
-        findings.screening,
-    )
-    archive, decision = screening.archive, findings.decision
-
-    def rank(assessment: Assessment) -> tuple[int, int, float, str]:
-        name, driving = assessment.name, [name for driver in decision.drivers for name in driver.metrics]
-        outcome, place = get_args(Outcome).index(decision.standings[name].outcome), [*driving, name].index(name)
-        return outcome, place, -round(screening.probability(name) or 0, 6), name
-
-    candidates = {a.name: _candidate(findings, a) for a in sorted(findings.assessments, key=rank)}
-    stability = evidence.stability(screening, summary.families, findings.assessments, decision)
-    drivers, unlisted = causes.drivers(screening, decision), causes.unlisted_cause(screening)
-    story = explain.Story(archive, decision, candidates, drivers, unlisted, causes.drift(screening))
-    headline, rest = story.in_words()
-    if lost := {name: validation.why_lost(name) for name in candidates if name not in validation.metrics_kept}:
-        for name, why in lost.items():
-            candidates[name] = candidates[name].model_copy(update={"explanation": f"It has lost all its trials. {why}"})
-        if decision.status == "none":
-            headline, rest = explain.lost_candidates(lost, config.kpi)
-    discordant, with_them = (
-        screened.discordant(summary, screening),
-        screened.verdict_with_discordant(summary, screening),
-    )
-    caveats = [
-        *loss_warnings(validation.quality, candidates),
-        *grouped(note for note in validation.quality.notes if note.reason in PROMINENT),
-        *screened.screen_warnings(screening, discordant, with_them),
-        *warnings.method_warnings(decision, candidates, stability, archive),
-        *_rotation_warnings(extraction),
-        *warnings.cap_statements(config),
+    extraction, validation, outlook = findings.extraction, findings.validation, findings.outlook
+    summary, screening, decision = findings.summary, findings.screening, findings.decision
+    archive, candidates = screening.archive, _candidates(findings)
+    story = explain.Story.of(screening, decision, candidates)
+    verdict, discordant = _verdict(findings, story), screened.discordant(summary, screening)
+    past = look_back(validation, summary, screening, decision)
+    trials = {name: candidate.trials for name, candidate in candidates.items()}
+    told = [
+        *lost_trials(validation.quality.trials, validation.quality.kept, trials),
+        *from_notes(validation.quality.notes, "prominent"),
+        *notices.on_screening(screening, discordant, verdict),
+        *notices.on_archive(archive),
+        *notices.on_verdict(verdict, candidates, archive),
+        *notices.on_sources(config, extraction),
+        *from_notes(validation.quality.notes, "warning"),
+        *(Notice(code="age", values={}, rank="warning", section=None, message=text) for text in outlook.warnings),
+        *past.notices,
+        *notices.assumptions(decision, candidates, archive),
     ]
-    try:
-        impact, impact_reason = impact_of(validation, summary, screening, decision), None
-    except (NotEstimableError, np.linalg.LinAlgError) as error:
-        impact, impact_reason = None, str(error)
     owners = summary.trials["experiment"]
     return model.Result(
         kpi=config.kpi,
-        verdict=model.Verdict(
-            status=decision.status,
-            north_star=decision.contenders[0] if decision.status == "winner" else None,
-            contenders=list(decision.contenders),
-            headline=headline,
-            explanation=f"{headline} {rest}".strip(),
-            stability=stability,
-            with_discordant=with_them,
-            ties=causes.ties(decision),
-        ),
+        verdict=verdict,
         candidates=candidates,
         drivers=story.drivers,
         unlisted_cause=story.unlisted,
@@ -110,24 +75,20 @@ def assemble(config: Config, findings: Findings) -> model.Result:
         levels={metric: levels.tolist() for metric, levels in screening.levels.items()},
         noise_factor=screening.noise_factor,
         discordant=discordant,
-        forecasts=findings.outlook.forecasts,
-        blend=findings.outlook.blend,
-        blend_reason=findings.outlook.reason,
-        impact=impact,
-        impact_reason=impact_reason,
-        corrected_effects=corrected_effects(summary, screening),
+        forecasts=outlook.forecasts,
+        blend=outlook.blend,
+        blend_reason=outlook.reason,
+        impact=past.impact,
+        impact_reason=past.impact_reason,
+        corrected_effects=past.corrected_effects,
         next_steps=next_steps(summary, screening, decision),
         guardrails=config.guardrails,
-        forecast_warnings=[*(note.message for note in validation.pending.notes), *findings.outlook.warnings],
-        baselines={**archive.baselines, **findings.outlook.baselines},
+        forecast_warnings=[*(note.message for note in validation.pending.notes), *outlook.warnings],
+        baselines={**archive.baselines, **outlook.baselines},
         lower_is_better=[name for name in (*config.analysed, *config.watched) if name in config.lower_is_better],
-        warnings=[
-            *caveats,
-            *grouped(note for note in validation.quality.notes if note.reason not in (*ROUTINE, *PROMINENT)),
-            *findings.outlook.warnings,
-            *(impact.warnings if impact else ()),
-        ],
-        caveats=[*caveats, *warnings.assumptions(decision, candidates, archive)],
+        notices=told,
+        warnings=[notice.message for notice in told if notice.rank != "assumption"],
+        caveats=[notice.message for notice in told if notice.rank != "warning"],
         quality=validation.quality,
         excluded=validation.excluded,
         effects=records(summary.effects),
@@ -145,121 +106,53 @@ def assemble(config: Config, findings: Findings) -> model.Result:
     )
 
 
-def relevance_summary(relevance: Relevance) -> RelevanceSummary:
-    return RelevanceSummary.model_validate(relevance, from_attributes=True)
+def relevance_summary(relevance: Relevance) -> Relevance:
+    return relevance
 
 
-def _rotation_warnings(extraction: Extraction) -> list[str]:
-    """Warnings of experiments that left the sources since the last run."""
-    cases = (
-        (
-            extraction.vanished,
-            "vanished from the sources since the last run",
-            "To keep such ones, set keep_vanished = true.",
-        ),
-        (
-            extraction.kept,
-            "kept from the warehouse after leaving the sources",
-            "Later changes to how sources are read don't reach them.",
-        ),
+def _candidates(findings: Findings) -> dict[str, Candidate]:
+    """The best first."""
+    screening, decision, validation = findings.screening, findings.decision, findings.validation
+    driving = [name for driver in decision.drivers for name in driver.metrics]
+    candidates = {}
+    for assessment in findings.assessments:
+        name, explanation = assessment.name, explain.standing_in_words(assessment, decision, screening)
+        if name not in validation.metrics_kept:
+            explanation = f"It has lost all its trials. {validation.why_lost(name)}"
+        lift, held_fixed = decision.held_fixed(name) or (None, [])
+        candidates[name] = Candidate(
+            outcome=decision.standings[name].outcome,
+            explanation=explanation,
+            probability=screening.probability(name),
+            lift_held_fixed=spanning(lift) if lift else None,
+            held_fixed=held_fixed,
+            **dict(findings.own_fits[name] if findings.own_fits else own_fit(findings.summary, screening, assessment)),
+        )
+
+    def rank(name: str) -> tuple[int, int, float, str]:
+        outcome, probability = candidates[name].outcome, candidates[name].probability
+        return get_args(Outcome).index(outcome), [*driving, name].index(name), -round(probability or 0, 6), name
+
+    return {name: candidates[name] for name in sorted(candidates, key=rank)}
+
+
+def _verdict(findings: Findings, story: explain.Story) -> model.Verdict:
+    summary, screening, decision = findings.summary, findings.screening, findings.decision
+    headline, rest = story.in_words()
+    lost = [name for name in story.candidates if name not in findings.validation.metrics_kept]
+    if lost and decision.status == "none":
+        headline, rest = explain.lost_candidates(lost, findings.validation.why_lost(lost[0]), screening.archive.kpi)
+    stability = None
+    if screening.model and any(assessment.responses for assessment in findings.assessments):
+        families = list(summary.families)
+        stability = leave_one_out(screening.archive, screening.model, findings.assessments, decision, families)
+    return model.Verdict(
+        status=decision.status,
+        north_star=decision.contenders[0] if decision.status == "winner" else None,
+        contenders=list(decision.contenders),
+        headline=headline,
+        explanation=f"{headline} {rest}".strip(),
+        stability=stability,
+        with_discordant=screened.verdict_with_discordant(summary, screening),
+        ties=story.ties,
     )
-    return [
-        f"{count(len(names), 'experiment')} {what}: {listing(names, 5)}. {mend}" for names, what, mend in cases if names
-    ]
-
-
-def _candidate(findings: Findings, assessment: Assessment) -> Candidate:
-    summary, archive, name, responses = (
-        findings.summary,
-        findings.screening.archive,
-        assessment.name,
-        assessment.responses,
-    )
-    rows, level, standing = summary.archive.rows(name), archive.baselines.get(name), findings.decision.standings[name]
-    effects = archive.effect(name)[archive.rows(name)]
-    if findings.screening.scale == "absolute":
-        effects = summary.archive.effect(name)[archive.rows(name)]
-    try:
-        paper, paper_reason = _fit([paper_curve(summary.archive, name)], level), None
-    except (NotEstimableError, np.linalg.LinAlgError) as error:
-        paper, paper_reason = None, str(error)
-    lifts = [response.lift for response in responses if response.lift]
-    lift = None
-    if lifts:
-        lift = _tested(lifts).model_copy(update={"ci": lift_interval(assessment, findings.screening.other_scale)})
-    corrected = [] if archive.noiseless else [response.curve for response in responses]
-    comparison, comparison_reason = _comparison(summary, assessment)
-    held, probability = findings.decision.held_fixed(name), findings.screening.probability(name)
-    return Candidate(
-        probability=probability,
-        outcome=standing.outcome,
-        explanation=explain.standing_in_words(assessment, findings.decision, findings.screening),
-        trials=int(rows.sum()),
-        experiments=len(np.unique(archive.experiment[rows])),
-        relevant=assessment.relevance.passed,
-        relevance=relevance_summary(assessment.relevance),
-        corrected=_fit(corrected, level) if corrected else None,
-        corrected_reason=None if corrected else assessment.reason or "the sources give no standard errors",
-        paper=paper,
-        paper_reason=paper_reason,
-        lift=lift,
-        lift_reason=assessment.reason or assessment.lift_reason,
-        lift_held_fixed=evidence.quantity(held[0]) if held else None,
-        held_fixed=held[1] if held else [],
-        effect_range=(effects.min(), effects.max()) if len(effects) else None,
-        responses=[
-            Response(
-                noise_correlation=rho if archive.lacks_covariances else None,
-                coef=response.curve.fit.coef.tolist(),
-                cov=response.curve.fit.cov.tolist(),
-                df=response.curve.fit.df,
-            )
-            for rho, response in zip(archive.correlations, responses, strict=False)
-        ],
-        comparison=comparison,
-        comparison_reason=comparison_reason,
-        evidence=evidence.gather(archive, summary.families, assessment),
-    )
-
-
-def _tested(estimates: Sequence[Estimate]) -> Tested:
-    """The first estimate, with the widest interval and the weakest p-value of them all."""
-    p_value = max(estimate.p_value for estimate in estimates)
-    if len({estimate.value > 0 for estimate in estimates}) > 1:
-        p_value = 1.0  # somewhere between the assumed correlations, the estimate is 0
-    return Tested(estimate=estimates[0].value, ci=Estimate.span(estimates), se=estimates[0].se, p_value=p_value)
-
-
-def _fit(curves: Sequence[Curve], level: float | None) -> FitSummary:
-    """A curve in the result's terms, with intervals that span all assumed noise correlations."""
-    fit = curves[0].fit
-    at_level = float(elasticity(fit.coef, level)) if level else math.nan
-    return FitSummary(
-        degree=fit.degree,
-        coef=fit.coef.tolist(),
-        se=fit.se.tolist(),
-        ci=[Estimate.span([combine(curve.fit, unit) for curve in curves]) for unit in np.eye(fit.degree)],
-        wald=[
-            Wald(
-                powers=list(range(test.first, test.last + 1)),
-                statistic=test.statistic if math.isfinite(test.statistic) else None,
-                p_value=test.p_value,
-            )
-            for test in curves[0].tests
-        ],
-        linear=_tested([combine(curve.linear, np.ones(1)) for curve in curves]),
-        elasticity=None if math.isnan(at_level) else at_level,
-    )
-
-
-def _comparison(summary: Summary, assessment: Assessment) -> tuple[dict[str, Tested] | None, str | None]:
-    """The slopes by the paper's other estimators, or why there are none."""
-    if assessment.name not in summary.arms:
-        return None, "it needs unit rows, or arms with covariances"
-    if not assessment.responses:
-        return None, assessment.reason
-    try:
-        slopes = compare_estimators(summary.archive.trials([assessment.name]), summary.arms[assessment.name])
-    except NotEstimableError as error:
-        return None, str(error)
-    return {name: _tested([estimate]) for name, estimate in slopes.items()}, None

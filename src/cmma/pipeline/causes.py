@@ -6,14 +6,13 @@ from datetime import date, timedelta
 import numpy as np
 
 from cmma.common.errors import NotEstimableError
-from cmma.pipeline.evidence import quantity
 from cmma.result import causes
-from cmma.result.parts import Quantity
-from cmma.stats.estimators.fit import Estimate
+from cmma.stats.estimators.fit import Estimate, spanning
 from cmma.stats.forecast.moments import true_moments
+from cmma.stats.parts import Quantity
 from cmma.stats.screen.screening import Screening
 from cmma.stats.verdict.candidate import weights_for_lift
-from cmma.stats.verdict.decision import Decision
+from cmma.stats.verdict.decision import Decision, TieReason
 
 
 def drivers(screening: Screening, decision: Decision) -> list[causes.Driver]:
@@ -29,9 +28,9 @@ def drivers(screening: Screening, decision: Decision) -> list[causes.Driver]:
         causes.Driver(
             metrics=list(driver.metrics),
             probability=driver.probability,
-            lift=quantity(driver.lift) if driver.lift else None,
+            lift=spanning(driver.lift) if driver.lift else None,
             typical_gain=max(float(own @ squares @ own), 0) ** 0.5 / level if level else None,
-            exchange_rate=quantity(rate)
+            exchange_rate=spanning(rate)
             if driver is not first and (rate := slopes.rate(driver.metrics, first.metrics))
             else None,
         )
@@ -48,24 +47,24 @@ def unlisted_cause(screening: Screening) -> causes.UnlistedCause | None:
 def drift(screening: Screening) -> list[causes.Drift]:
     """The links that changed, as lifts where baselines allow and else as slopes."""
     rows = []
-    for one in screening.drifts:
+    for change in screening.drifts:
         weight = None
         with suppress(NotEstimableError):
-            weight = float(weights_for_lift(screening.archive, one.metric, 1)[0])
-        earlier, recent = (_times(slope, weight or 1) for slope in (one.earlier, one.recent))
-        since = date(1970, 1, 1) + timedelta(days=one.since)
-        rows.append(causes.Drift(metric=one.metric, since=since, earlier=earlier, recent=recent, is_lift=bool(weight)))
+            weight = float(weights_for_lift(screening.archive, change.metric, 1)[0])
+        earlier, recent = (_times(slope, weight or 1) for slope in (change.earlier, change.recent))
+        since = date(1970, 1, 1) + timedelta(days=change.since)
+        rows.append(
+            causes.Drift(metric=change.metric, since=since, earlier=earlier, recent=recent, is_lift=bool(weight))
+        )
     return rows
 
 
 def ties(decision: Decision) -> list[causes.Tie]:
     """One row for each reason, with the contenders that it holds between."""
-    names: dict[str, list[str]] = {}
+    names: dict[TieReason, list[str]] = {}
     for both, reason in decision.ties.items():
         names.setdefault(reason, []).extend(both)
-    return [
-        causes.Tie.model_validate({"metrics": list(dict.fromkeys(own)), "reason": why}) for why, own in names.items()
-    ]
+    return [causes.Tie(metrics=list(dict.fromkeys(tied)), reason=reason) for reason, tied in names.items()]
 
 
 def slopes(decision: Decision) -> causes.Slopes | None:
@@ -75,4 +74,4 @@ def slopes(decision: Decision) -> causes.Slopes | None:
 
 
 def _times(slope: Estimate, weight: float) -> Quantity:
-    return quantity(Estimate(slope.value * weight, slope.se * abs(weight), slope.df))
+    return spanning(Estimate(slope.value * weight, slope.se * abs(weight), slope.df))

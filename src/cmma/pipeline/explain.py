@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from cmma.common.text import in_prose, listing
 from cmma.pipeline import causes
-from cmma.pipeline.evidence import quantity
 from cmma.result.candidates import Candidate
 from cmma.result.causes import Drift, Driver, Tie, UnlistedCause
 from cmma.result.numbers import chance, percent, with_interval
 from cmma.stats.archive import Archive
+from cmma.stats.estimators.fit import spanning
 from cmma.stats.lift import IMPROVEMENT
 from cmma.stats.screen.screening import Screening
 from cmma.stats.verdict.candidate import Assessment
@@ -22,14 +22,15 @@ def standing_in_words(assessment: Assessment, decision: Decision, screening: Scr
     """The sentence that explains one candidate's outcome."""
     name, kpi, standing = assessment.name, in_prose(screening.archive.kpi), decision.standings[assessment.name]
     rival = in_prose(standing.by) if standing.by else "something that is no candidate"
-    alike = [other for one in decision.drivers if name in one.metrics for other in one.metrics if other != name]
+    alike = [other for driver in decision.drivers if name in driver.metrics for other in driver.metrics]
+    alike = [other for other in alike if other != name]
     if standing.outcome == "harmful":
         others = f", or {_names(alike, 'or')} in its place," if alike else ""
         return (
             f"If the other metrics stay as they are, improving it{others} makes "
             f"{kpi} worse. If lower is better for it, list it in lower_is_better."
         )
-    if standing.outcome in ("no_benefit", "explained_away") and any(one.metric == name for one in screening.drifts):
+    if standing.outcome in ("no_benefit", "explained_away") and name in [drift.metric for drift in screening.drifts]:
         return f"Its link to {kpi} has changed, and recent tests show no clear benefit."
     reason = assessment.reason or screening.model_reason or "too few trials measure it"
     return {
@@ -40,14 +41,14 @@ def standing_in_words(assessment: Assessment, decision: Decision, screening: Scr
         "explained_away": f"It moves along with {rival}, which explains away its link to {kpi}.",
         "no_benefit": f"No clear benefit to {kpi}, if the other metrics stay as they are.",
         "not_fitted": f"It can't be fitted: {reason}.",
-        "not_relevant": f"It can't be judged: {reason.partition(' (F = ')[0]}.",
+        "not_relevant": f"It can't be judged: {assessment.relevance.plain_reason or reason}.",
     }[standing.outcome]
 
 
-def lost_candidates(why: Mapping[str, str], kpi: str) -> tuple[str, str]:
+def lost_candidates(names: Sequence[str], why: str, kpi: str) -> tuple[str, str]:
     """In place of "no north star", which would blame the metrics for a fault in the data."""
-    headline = f"No verdict on {_names(why)}: all {'its' if len(why) == 1 else 'their'} trials were lost."
-    return headline, f"{next(iter(why.values()))} None of the other candidates shows a benefit to {in_prose(kpi)}."
+    headline = f"No verdict on {_names(names)}: all {'its' if len(names) == 1 else 'their'} trials were lost."
+    return headline, f"{why} None of the other candidates shows a benefit to {in_prose(kpi)}."
 
 
 @dataclass(frozen=True)
@@ -60,14 +61,23 @@ class Story:
     drivers: list[Driver]
     unlisted: UnlistedCause | None
     drift: list[Drift]
+    ties: list[Tie]
+
+    @classmethod
+    def of(cls, screening: Screening, decision: Decision, candidates: Mapping[str, Candidate]) -> "Story":
+        drivers, unlisted = causes.drivers(screening, decision), causes.unlisted_cause(screening)
+        drift, ties = causes.drift(screening), causes.ties(decision)
+        return cls(screening.archive, decision, candidates, drivers, unlisted, drift, ties)
 
     def in_words(self) -> tuple[str, str]:
         """The headline, and the sentences that follow it."""
         headline, *rest = {"winner": self._winner, "tie": self._tie, "none": self._none}[self.decision.status]()
         if self.drift:
-            headline = f"{headline[:-1]}, going by tests since {max(one.since for one in self.drift)}."
-        helping = [one for one in self.drivers if one.typical_gain and one.lift and one.lift.estimate > 0]
-        gains = [f"{percent(one.typical_gain)} through {_names(one.metrics, 'or')}" for one in helping]
+            headline = f"{headline[:-1]}, going by tests since {max(drift.since for drift in self.drift)}."
+        helping = [
+            driver for driver in self.drivers if driver.typical_gain and driver.lift and driver.lift.estimate > 0
+        ]
+        gains = [f"{percent(driver.typical_gain)} through {_names(driver.metrics, 'or')}" for driver in helping]
         if gains and self.decision.contenders:
             headline += f" A typical test gains {listing(gains, 3)}."
         return headline, " ".join([*rest, *self._changes(), *self._unlisted()])
@@ -83,10 +93,10 @@ class Story:
         if lift:
             verb = "raises" if archive.sign(archive.kpi) > 0 else "lowers"
             how = "improving" if archive.sign(name) > 0 else "cutting"
-            shown = with_interval(quantity(lift), percent=True)
+            shown = with_interval(spanning(lift), percent=True)
             yield f"Steer by {in_prose(name)}: {how} it {IMPROVEMENT:.0%} {verb} {self._kpi} by {shown}."
         else:
-            shown = with_interval(quantity(slopes.slope(name)))
+            shown = with_interval(spanning(slopes.slope(name)))
             yield f"Steer by {in_prose(name)}: one unit more of it changes {self._kpi} by {shown}."
         alone = candidate.lift if candidate.held_fixed and not self.drift else None
         if lift and alone and not (alone.ci[0] < lift.value < alone.ci[1] or lift.ci[0] < alone.estimate < lift.ci[1]):
@@ -103,7 +113,7 @@ class Story:
             if len(contenders) > 1
             else f"A tie: {_names(contenders)} may be the cause, or a metric that moves against it may be."
         )
-        yield from map(self._tie_reason, causes.ties(self.decision))
+        yield from map(self._tie_reason, self.ties)
         if len(self.drivers) > 1 and (name := next((d.metrics[0] for d in self.drivers if not d.lift), None)):
             why = self.candidates[name].lift_reason or "there is none"
             yield f"Their gains can't be compared, because for {in_prose(name)} {why}."
@@ -143,10 +153,11 @@ class Story:
             yield "Data with a row for each user would also make the answer surer."
 
     def _changes(self) -> Iterator[str]:
-        for one in self.drift:
-            earlier, recent = (with_interval(value, percent=one.is_lift) for value in (one.earlier, one.recent))
-            what = f"The gain from a {IMPROVEMENT:.0%} improvement in" if one.is_lift else "The effect of one unit of"
-            yield f"{what} {in_prose(one.metric)} was {earlier} before about {one.since}, and has been {recent} since."
+        for drift in self.drift:
+            earlier, recent = (with_interval(value, percent=drift.is_lift) for value in (drift.earlier, drift.recent))
+            what = f"The gain from a {IMPROVEMENT:.0%} improvement in" if drift.is_lift else "The effect of one unit of"
+            metric = in_prose(drift.metric)
+            yield f"{what} {metric} was {earlier} before about {drift.since}, and has been {recent} since."
 
     def _unlisted(self) -> Iterator[str]:
         if self.unlisted:
@@ -157,5 +168,5 @@ class Story:
             )
 
 
-def _names(names: Sequence[str] | Mapping[str, str], last: str = "and") -> str:
+def _names(names: Sequence[str], last: str = "and") -> str:
     return listing(map(in_prose, names), _MOST_NAMES, last)

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from cmma.common.text import count, in_prose, listing
-from cmma.pipeline.evidence import quantity
 from cmma.pipeline.summarize import Summary
 from cmma.result.causes import NextStep
 from cmma.result.numbers import chance, number, percent, with_interval
+from cmma.stats.estimators.fit import spanning
 from cmma.stats.model import priors
 from cmma.stats.model.posterior import Group
 from cmma.stats.screen.screening import Screening
@@ -120,7 +120,7 @@ class _Advice:
         if step.aim == "cause":
             return f"Steer by {which} and check that they keep moving together, as {futile}."
         if len(groups) == 2 and slopes and (lead := slopes.lift(*groups)):
-            futile += f", and their gains differ by {with_interval(quantity(lead), percent=True)}"
+            futile += f", and their gains differ by {with_interval(spanning(lead), percent=True)}"
         return f"Steer by {which}, as {futile}."
 
     @property
@@ -139,8 +139,8 @@ class _Advice:
     @property
     def _odds(self) -> str:
         """No higher than the aim, as the forecast leaves too much out to promise more."""
-        words = chance(min(self.step.chance or 0, priors.AIMED_CHANCE))
-        return f"a chance of {words}" if words[0].isalpha() else f"a chance of about {words}"
+        odds = min(self.step.chance or 0, priors.AIMED_CHANCE)
+        return f"a chance of {'about ' if odds >= 0.01 else ''}{chance(odds)}"
 
     @property
     def _outlook(self) -> str:

@@ -1,18 +1,16 @@
 """What the screen did, in the result's terms and in words."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from cmma.common.text import in_prose, listing
-from cmma.pipeline.evidence import quantity
 from cmma.pipeline.summarize import Summary
 from cmma.result.model import Discordant, OtherVerdict
 from cmma.result.numbers import number, percent
-from cmma.result.wording import discordant_warning
+from cmma.stats.estimators.fit import spanning
+from cmma.stats.estimators.relevance import gate
 from cmma.stats.screen.scale import usable_levels
 from cmma.stats.screen.screening import Screening, screen
-from cmma.stats.verdict.candidate import Assessment, gate
+from cmma.stats.verdict.candidate import Assessment
 from cmma.stats.verdict.decision import decide
 
 
@@ -85,21 +83,5 @@ def verdict_with_discordant(summary: Summary, screening: Screening) -> OtherVerd
     )
     lift = decision.slopes.lift(decision.contenders) if decision.slopes and decision.status == "winner" else None
     return OtherVerdict(
-        status=decision.status, contenders=list(decision.contenders), lift=quantity(lift) if lift else None
+        status=decision.status, contenders=list(decision.contenders), lift=spanning(lift) if lift else None
     )
-
-
-def screen_warnings(screening: Screening, aside: Sequence[Discordant], with_them: OtherVerdict | None) -> list[str]:
-    warnings = [discordant_warning(aside, with_them)] if with_them else []
-    if screening.noise_factor > 1:
-        warnings.append(
-            f"Trials scatter as if their noise had {screening.noise_factor:.1f} times the variance that the sources "
-            "state, and cmma allows for that. Look for sessions counted as users, tests stopped early, or tests left "
-            "out."
-        )
-    if screening.winners_only:
-        warnings.append(
-            "The archive seems to hold only significant tests, which makes shared noise look like causation. "
-            "cmma allows for that, but the gains may still be off. Add the flat tests too."
-        )
-    return warnings

@@ -1,18 +1,13 @@
 """The parts of a result that are about one candidate. docs/results.md describes them."""
 
-from cmma.result.parts import Backtest, Interval, Part, Quantity
+from cmma.stats.estimators.fit import WaldTest
+from cmma.stats.estimators.relevance import Relevance
+from cmma.stats.evidence.gather import Evidence
+from cmma.stats.parts import Interval, Part, Quantity
 
 
 class Tested(Quantity):
     se: float
-    p_value: float
-
-
-class Wald(Part):
-    """The test that the coefficients of `powers` are all zero."""
-
-    powers: list[int]
-    statistic: float | None
     p_value: float
 
 
@@ -21,7 +16,7 @@ class FitSummary(Part):
     coef: list[float]
     se: list[float]
     ci: list[Interval]
-    wald: list[Wald]
+    wald: list[WaldTest]
     linear: Tested
     elasticity: float | None
 
@@ -35,74 +30,23 @@ class Response(Part):
     df: float
 
 
-class RelevanceSummary(Part):
-    passed: bool
-    reason: str | None
-    f: float | None
-    df: int
-    p_value: float | None
-    strength: float | None
-    signal_share: float | None
+class Standing(Part):
+    """What the model of all candidates says of one."""
 
-
-class Influence(Part):
-    """The lift, or the slope where there is none, with one experiment left out."""
-
-    experiment: str
-    without: float
-
-
-class Refit(Part):
-    """The lift, or the slope where there is none, with some covariates left out."""
-
-    dropped: list[str]
-    value: Quantity | None
-    reason: str | None
-
-
-class LevelSlope(Part):
-    level: str
-    trials: int
-    slope: Quantity | None
-
-
-class Agreement(Part):
-    """The slope within each level of a covariate, and the test that they agree."""
-
-    covariate: str
-    levels: list[LevelSlope]
-    p_value: float | None
-
-
-class Sensitivity(Part):
-    refits: list[Refit]
-    agreement: list[Agreement]
-    erasing_correlation: float
-    erasing_correlation_for_significance: float
-
-
-class Usefulness(Part):
-    detectable: float
-    typical_effect: float
-    typical_effect_relative: float | None
-    proxy_correlation: float | None
-
-
-class Evidence(Part):
-    influence: list[Influence] = []
-    direct_effects: dict[str, Quantity] = {}
-    sensitivity: Sensitivity | None = None
-    backtest: Backtest | None = None
-    usefulness: Usefulness | None = None
-
-
-class Candidate(Part):
     outcome: str
     explanation: str
+    probability: float | None = None
+    lift_held_fixed: Quantity | None = None
+    held_fixed: list[str] = []
+
+
+class OwnFit(Part):
+    """A candidate's figures when it is fitted alone."""
+
     trials: int
     experiments: int
     relevant: bool
-    relevance: RelevanceSummary
+    relevance: Relevance
     corrected: FitSummary | None
     corrected_reason: str | None
     paper: FitSummary | None
@@ -114,6 +58,7 @@ class Candidate(Part):
     comparison: dict[str, Tested] | None
     comparison_reason: str | None
     evidence: Evidence
-    lift_held_fixed: Quantity | None = None
-    held_fixed: list[str] = []
-    probability: float | None = None
+
+
+class Candidate(OwnFit, Standing):
+    pass

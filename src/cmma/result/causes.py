@@ -1,9 +1,10 @@
 """The parts of a result that come from the model of causes. docs/model.md describes them."""
 
 from datetime import date
-from typing import Literal
 
-from cmma.result.parts import Part, Quantity
+from cmma.stats.parts import Part, Quantity
+from cmma.stats.verdict.decision import TieReason
+from cmma.stats.verdict.next_steps import Kind
 
 
 class Driver(Part):
@@ -45,7 +46,7 @@ class Tie(Part):
     """Why these contenders are tied."""
 
     metrics: list[str]
-    reason: Literal["both_drivers", "not_moved_apart", "not_measured_together", "too_noisy", "upstream"]
+    reason: TieReason
 
 
 class NextStep(Part):
@@ -63,7 +64,7 @@ class NextStep(Part):
         chance: That the step settles the question, by the model.
     """
 
-    kind: Literal["experiment", "backfill", "candidate", "covariances", "either"]
+    kind: Kind
     metrics: list[str]
     detail: str
     tests: int | None = None

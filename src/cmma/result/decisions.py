@@ -7,9 +7,9 @@ from cmma.common.limits import Z_95
 from cmma.common.text import in_prose
 from cmma.result.forecasts import Decision, Forecast, Guardrail
 from cmma.result.numbers import chance, percent, rounded, with_interval
-from cmma.result.parts import Quantity
 from cmma.result.wording import forecast_of
 from cmma.stats.forecast.decide import MULTIPLES, guardrail_room
+from cmma.stats.parts import Quantity
 
 _NO_FORECAST = {
     "no_blend": "There is no forecast, as {}, and its own traffic won't change that",

@@ -13,11 +13,11 @@ from cmma.common.text import in_prose, listing, suggestion
 from cmma.result.decisions import Prospect, check_guardrail, decide
 from cmma.result.forecasts import Blend, Forecast, Guardrail
 from cmma.result.model import Result
-from cmma.result.parts import Part, Quantity
 from cmma.stats.forecast import blend as fitted
 from cmma.stats.forecast.ageing import Ageing, at_age
 from cmma.stats.forecast.decide import calls, chance_of_harm, traffic_to_settle
-from cmma.stats.forecast.predict import Prediction, predict
+from cmma.stats.forecast.predict import predict
+from cmma.stats.parts import Part, Quantity
 from cmma.stats.trials import Floats
 
 _NUMBER = (int, float, np.integer, np.floating)
@@ -62,11 +62,11 @@ class Forecaster:
 
     @classmethod
     def of(cls, result: Result) -> "Forecaster":
-        if (blend := result.blend) is None:
-            why = result.blend_reason or f"cmma {result.provenance.version} stored it. Run the analysis again"
+        if not ((blend := result.blend) and blend.noise_factor):
+            why = result.blend_reason or "it lacks what a forecast needs. Run the analysis again"
             raise InputError(f"this result can't forecast: {why}.")
-        factor = blend.noise_factor or result.noise_factor
-        return cls(result.kpi, blend, result.baselines, factor, frozenset(result.lower_is_better), result.guardrails)
+        lower_is_better = frozenset(result.lower_is_better)
+        return cls(result.kpi, blend, result.baselines, blend.noise_factor, lower_is_better, result.guardrails)
 
     @cached_property
     def metrics(self) -> list[str]:
@@ -130,7 +130,9 @@ class Forecaster:
         ages = self._ages or [Ageing.mature(effects.size)]
         age = test.age if self._ages else None
         ageing = at_age(ages, age or ages[-1].age)
-        prediction = _spanning([predict(fit, effects, fit.filled(noise), z, sign, ageing) for fit in self.fits])
+        (fit,) = self.fits
+        noise = fit.filled(noise)
+        prediction = predict(fit, effects, noise, z, sign, ageing)
         flag: Any = "unusual" if prediction.is_unusual[0] else "contradicted" if prediction.is_contradicted[0] else None
         best = Quantity.around(prediction.estimate[0] / factors[0, 0], prediction.se[0] / factors[0, 0])
         outcome = "this is its measured KPI" if np.isfinite(effects[0, 0]) else "it has to wait for its KPI"
@@ -144,8 +146,7 @@ class Forecaster:
         )
         call, traffic = int(calls(prediction, sign, z)[0]), 1.0
         if not call:
-            fit = self.fits[-1]
-            traffic, call = traffic_to_settle(fit, effects, fit.filled(noise), z, sign, ages, ageing.age)
+            traffic, call = traffic_to_settle(fit, effects, noise, z, sign, ages, ageing.age)
         # Novelty is largest at first, and nothing is known of it so long before the first snapshots.
         is_too_young = call > 0 and 2 * ageing.age * traffic < ages[0].age
         return Prospect(forecast, call, ages[0].age / ageing.age if is_too_young else traffic, is_too_young)
@@ -161,22 +162,6 @@ def _arrays(fit: Part) -> dict[str, Any]:
     """A stored fit's fields as arrays, under the names that `stats` has for them."""
     fields = ((key.replace("doubt", "coef_cov"), value) for key, value in fit)
     return {key: np.array(value) if isinstance(value, list) else value for key, value in fields}
-
-
-def _spanning(predictions: list[Prediction]) -> Prediction:
-    """One prediction that allows for each. Releases before 0.3 stored a blend for each assumed noise correlation."""
-    estimates, errors, evidence, unusual, contradicted = (
-        np.array([getattr(one, name) for one in predictions])
-        for name in ("estimate", "se", "evidence", "is_unusual", "is_contradicted")
-    )
-    return replace(
-        predictions[0],
-        estimate=estimates.mean(axis=0),
-        se=np.sqrt(np.mean(errors**2, axis=0) + estimates.var(axis=0)),
-        evidence=np.maximum(evidence.min(axis=0), 0) + np.minimum(evidence.max(axis=0), 0),
-        is_unusual=np.logical_or.reduce(unusual),
-        is_contradicted=np.logical_or.reduce(contradicted),
-    )
 
 
 def forecast_one(result: Result, effects: Any, noise: Any, levels: Any, z: Any, age: Any) -> Forecast:

@@ -1,11 +1,10 @@
 """The parts of a result that are about running tests. docs/forecasts.md describes them."""
 
 from datetime import date
-from typing import Any, Literal
+from typing import Literal
 
-from pydantic import model_validator
-
-from cmma.result.parts import Backtest, Interval, Part, Quantity
+from cmma.stats.evidence.proxy import Backtest
+from cmma.stats.parts import Interval, Part, Quantity
 
 Decision = Literal["ship", "wait", "stop"]
 
@@ -49,17 +48,16 @@ class Forecast(Part):
     detail: str | None = None
     level: float | None = None
     decision: Decision = "wait"
-    why: str = "An earlier release made this call, and kept no reason."
+    why: str = ""
     chance_of_harm: float | None = None
     traffic: float | None = None
     guardrails: list[Guardrail] = []
     age: float | None = None
 
-    @model_validator(mode="before")
-    @classmethod
-    def _with_decision(cls, fields: Any) -> Any:
-        """Releases before 0.4 stored `ship` alone."""
-        return {"decision": "ship", **fields} if isinstance(fields, dict) and fields.get("ship") else fields
+    @property
+    def trial(self) -> str:
+        """Its name, such as exp-088/b."""
+        return f"{self.experiment}/{self.arm}"
 
 
 class BlendFit(Part):
@@ -114,7 +112,8 @@ class Blend(Part):
 
     Attributes:
         divisors: For each rescaled metric, the metric whose level divides it.
-        noise_factor: What stated variances are multiplied by. If it is null, the result's own applies.
+        fits: The one fit that forecasts are made from.
+        noise_factor: What stated variances are multiplied by. Without it, the blend can't forecast.
         ages: Rising, up to the usual age at which tests end. Empty if past tests have no snapshots.
     """
 

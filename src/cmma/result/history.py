@@ -8,9 +8,10 @@ from cmma.common.limits import Z_95
 from cmma.common.text import count, listing
 from cmma.result.forecasts import Track
 from cmma.result.model import Result, RunSummary
+from cmma.result.notices.verdict import verdict_in_words
 from cmma.result.numbers import with_interval
-from cmma.result.parts import Quantity, standard_error
-from cmma.result.wording import forecast_of, verdict_in_words
+from cmma.result.wording import forecast_of
+from cmma.stats.parts import Quantity, standard_error
 
 _MOST_LIFTS = 6
 _ANALYSIS_KEYS = (
@@ -41,7 +42,11 @@ def summary_of(result: Result) -> RunSummary:
             for name, candidate in result.candidates.items()
             if candidate.lift
         },
-        lifts_held_fixed={name: one.lift_held_fixed for name, one in result.candidates.items() if one.lift_held_fixed},
+        lifts_held_fixed={
+            name: candidate.lift_held_fixed
+            for name, candidate in result.candidates.items()
+            if candidate.lift_held_fixed
+        },
     )
 
 
@@ -102,9 +107,9 @@ def other_changes(result: Result, before: Result | None) -> list[str]:
         sentences.append(f"The last verdict named {listing(gone, 5)}, which the candidates no longer include.")
     if keys := [key for key in _ANALYSIS_KEYS if key in old and old[key] != new.get(key)]:
         sentences.append(f"The config changed in {listing(keys)}.")
-    still_open = {(one.experiment, one.arm) for one in result.forecasts}
-    if closed := [one for one in before.forecasts if one.ship and (one.experiment, one.arm) not in still_open]:
-        names = listing((f"{one.experiment}/{one.arm}" for one in closed), 5)
+    still_open = {(test.experiment, test.arm) for test in result.forecasts}
+    if closed := [test for test in before.forecasts if test.ship and (test.experiment, test.arm) not in still_open]:
+        names = listing((test.trial for test in closed), 5)
         sentences.append(f"The last run said to ship {names}, which this run no longer counts as open.")
     return sentences
 
@@ -113,23 +118,23 @@ def decision_changes(result: Result, before: Result | None) -> list[str]:
     """A sentence for each test whose decision is not that of the run `before`. A new test starts from "wait"."""
     if before is None or before.kpi != result.kpi:
         return []
-    old = {(one.experiment, one.arm): one.decision for one in before.forecasts}
+    old = {(test.experiment, test.arm): test.decision for test in before.forecasts}
     return [
-        f"{one.experiment}/{one.arm} went from {was} to {one.decision}. {one.why}"
-        for one in result.forecasts
-        if (was := old.get((one.experiment, one.arm), "wait")) != one.decision
+        f"{test.trial} went from {was} to {test.decision}. {test.why}"
+        for test in result.forecasts
+        if (was := old.get((test.experiment, test.arm), "wait")) != test.decision
     ]
 
 
 def track_record(result: Result, before: Result | None, today: date) -> list[Track]:
     """The record of the last weekly run, with this run's first forecasts and the outcomes that have come in."""
     past: Sequence[Track] = before.track_record if before and before.kpi == result.kpi else []
-    tracks = {(one.forecast.experiment, one.forecast.arm): one for one in past}
-    for one in result.forecasts:
-        if first := tracks.get((one.experiment, one.arm)):  # if it had ended, it has been extended since
-            tracks[one.experiment, one.arm] = Track(made=first.made, forecast=first.forecast)
-        elif one.estimate is not None:
-            tracks[one.experiment, one.arm] = Track(made=today, forecast=one)
+    tracks = {(track.forecast.experiment, track.forecast.arm): track for track in past}
+    for test in result.forecasts:
+        if first := tracks.get((test.experiment, test.arm)):  # if it had ended, it has been extended since
+            tracks[test.experiment, test.arm] = Track(made=first.made, forecast=first.forecast)
+        elif test.estimate is not None:
+            tracks[test.experiment, test.arm] = Track(made=today, forecast=test)
     rows = [row for row in result.effects if row["metric"] == result.kpi]
     for row, level in zip(rows, result.levels.get(result.kpi, [None] * len(rows)), strict=True):
         if (track := tracks.get((row["experiment"], row["arm"]))) and row["se"]:

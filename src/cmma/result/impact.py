@@ -7,8 +7,8 @@ from datetime import date
 import numpy as np
 
 from cmma.common.limits import Z_95
-from cmma.result.parts import Part, Quantity, standard_error
 from cmma.stats.impact import compound
+from cmma.stats.parts import Part, Quantity, standard_error
 
 
 class Launch(Part):
@@ -60,18 +60,18 @@ class Impact(Total):
 
 def add_up(shipped: Sequence[Launch], covariate: str | None, warnings: Sequence[str]) -> Impact:
     """The total and its breakdowns, from all shipped trials, counted or not."""
-    ordered = sorted(shipped, key=lambda one: (one.day or date.min, one.experiment))
-    launches = [one for one in ordered if one.effect]
+    ordered = sorted(shipped, key=lambda launch: (launch.day or date.min, launch.experiment))
+    launches = [launch for launch in ordered if launch.effect]
     total = total_of(launches)
-    groups = sorted({one.group for one in launches if one.group is not None})
-    drivers = dict.fromkeys(name for one in launches for name in one.routes)
-    by_driver = {name: math.prod(1 + one.routes[name] for one in launches) - 1 for name in drivers}
+    groups = sorted({launch.group for launch in launches if launch.group is not None})
+    drivers = dict.fromkeys(name for launch in launches for name in launch.routes)
+    by_driver = {name: math.prod(1 + launch.routes[name] for launch in launches) - 1 for name in drivers}
     return Impact(
         **dict(total),
         launches=launches,
-        left_out=[one for one in ordered if not one.effect],
+        left_out=[launch for launch in ordered if not launch.effect],
         covariate=covariate,
-        by_covariate={group: total_of([one for one in launches if one.group == group]) for group in groups},
+        by_covariate={group: total_of([launch for launch in launches if launch.group == group]) for group in groups},
         by_driver=by_driver,
         other_routes=(1 + total.estimate) / math.prod(1 + part for part in by_driver.values()) - 1,
         warnings=list(warnings),
@@ -80,14 +80,14 @@ def add_up(shipped: Sequence[Launch], covariate: str | None, warnings: Sequence[
 
 def total_of(launches: Sequence[Launch]) -> Total:
     """Of launches that are all counted."""
-    effects = [one.effect for one in launches if one.effect]
-    variances = np.array([standard_error(one) ** 2 for one in effects])
-    loadings = np.array([one.loadings for one in launches]) if launches else np.zeros((0, 1))
-    log, se = compound(np.array([one.estimate for one in effects]), variances, loadings)
+    effects = [launch.effect for launch in launches if launch.effect]
+    variances = np.array([standard_error(effect) ** 2 for effect in effects])
+    loadings = np.array([launch.loadings for launch in launches]) if launches else np.zeros((0, 1))
+    log, se = compound(np.array([effect.estimate for effect in effects]), variances, loadings)
     return Total(
         estimate=math.expm1(log),
         ci=(math.expm1(log - Z_95 * se), math.expm1(log + Z_95 * se)),
-        raw=math.prod(1 + (one.raw or 0) for one in launches) - 1,
+        raw=math.prod(1 + (launch.raw or 0) for launch in launches) - 1,
         trials=len(launches),
     )
 
@@ -98,8 +98,8 @@ def between(impact: Impact, since: date | None, until: date | None) -> Impact:
         return impact
     undated = {"effect": None, "reason": "it has no date"}
     within = [
-        one if one.day or one.reason else one.model_copy(update=undated)
-        for one in (*impact.launches, *impact.left_out)
-        if one.day is None or (since or date.min) <= one.day <= (until or date.max)
+        launch if launch.day or launch.reason else launch.model_copy(update=undated)
+        for launch in (*impact.launches, *impact.left_out)
+        if launch.day is None or (since or date.min) <= launch.day <= (until or date.max)
     ]
     return add_up(within, impact.covariate, impact.warnings)

@@ -4,36 +4,23 @@ import json
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 from typing_extensions import TypedDict
 
 from cmma.result.candidates import Candidate
 from cmma.result.causes import Drift, Driver, NextStep, Slopes, Tie, UnlistedCause
 from cmma.result.forecasts import Blend, Forecast, Track
 from cmma.result.impact import Impact
-from cmma.result.notices import Note
-from cmma.result.parts import Part, Quantity
+from cmma.result.migration import migrate
+from cmma.result.notices import Note, Notice
+from cmma.stats.evidence.stability import Stability
+from cmma.stats.parts import Part, Quantity
+from cmma.stats.verdict.decision import Status
 
 if TYPE_CHECKING:
     import pandas as pd
 
 SCHEMA_VERSION = 1
-Status = Literal["winner", "tie", "none"]
-
-
-class Flip(Part):
-    experiment: str
-    status: Status
-    contenders: list[str]
-
-
-class Stability(Part):
-    """Whether the verdict survives leaving out any one experiment. All are screened, and some refitted."""
-
-    survives: bool
-    screened: int
-    refitted: int
-    flips: list[Flip]
 
 
 class OtherVerdict(Part):
@@ -203,6 +190,9 @@ class Result(Part):
     next_steps: list[NextStep] = []
     corrected_effects: list[CorrectedEffect] = Field(default=[], repr=False)
     forecast_warnings: list[str] = Field(default=[], repr=False)
+    notices: list[Notice] = Field(repr=False)
+
+    _migrate = model_validator(mode="before")(migrate)
 
     def to_dict(self) -> dict[str, Any]:
         """The contents of result.json."""
@@ -236,20 +226,20 @@ class Result(Part):
         columns = ["metrics", "probability", "lift", "lift_ci_lower", "lift_ci_upper", "typical_gain", "exchange_rate"]
         rows = [
             [
-                one.metrics,
-                one.probability,
-                *((one.lift.estimate, *one.lift.ci) if one.lift else [None] * 3),
-                one.typical_gain,
-                one.exchange_rate and one.exchange_rate.estimate,
+                driver.metrics,
+                driver.probability,
+                *((driver.lift.estimate, *driver.lift.ci) if driver.lift else [None] * 3),
+                driver.typical_gain,
+                driver.exchange_rate and driver.exchange_rate.estimate,
             ]
-            for one in self.drivers
+            for driver in self.drivers
         ]
         return _frame(rows, columns)
 
     def forecasts_table(self) -> "pd.DataFrame":
         """One row per trial that is running or awaits its KPI."""
         names = ["experiment", "arm", "decision", "why", "chance_of_harm", "estimate"]
-        rows = [[*(getattr(one, name) for name in names), *(one.ci or (None, None))] for one in self.forecasts]
+        rows = [[*(getattr(row, name) for name in names), *(row.ci or (None, None))] for row in self.forecasts]
         return _frame(rows, [*names, "ci_lower", "ci_upper"])
 
     def effects_table(self) -> "pd.DataFrame":

@@ -2,7 +2,7 @@
 
 import math
 
-from cmma.result.parts import Quantity
+from cmma.stats.parts import Quantity
 
 
 def with_interval(quantity: Quantity, *, percent: bool = False, scale: float = 1.0) -> str:

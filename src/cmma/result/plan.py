@@ -13,9 +13,9 @@ from cmma.result.candidates import Response
 from cmma.result.causes import Slopes
 from cmma.result.model import Plan, Result
 from cmma.result.numbers import number
-from cmma.result.parts import Quantity
-from cmma.stats.estimators.fit import Estimate
+from cmma.stats.estimators.fit import Estimate, spanning
 from cmma.stats.lift import scaling_weights
+from cmma.stats.parts import Quantity
 from cmma.stats.trials import Floats
 
 
@@ -76,7 +76,7 @@ def _span(fits: Sequence[tuple[Response | Slopes, Floats]]) -> Quantity | None:
     estimates = [
         Estimate(float(w @ fit.coef), float(max(w @ np.array(fit.cov) @ w, 0)) ** 0.5, fit.df) for fit, w in fits
     ]
-    return Quantity(estimate=estimates[0].value, ci=Estimate.span(estimates))
+    return spanning(*estimates)
 
 
 def _in_own_units(result: Result, name: str, change: float | None, relative: bool) -> float:
@@ -101,7 +101,7 @@ def _warnings(result: Result, moves: Mapping[str, float]) -> Iterator[str]:
                 f"A change of {number(move)} is outside the observed range: experiments moved {name} by "
                 f"{number(low)} to {number(high)}."
             )
-        driver = next((one.metrics for one in result.drivers if name in one.metrics), None)
+        driver = next((group.metrics for group in result.drivers if name in group.metrics), None)
         if driver is None and candidate.outcome != "winner":
             yield f"This takes {name} as a cause, which the verdict does not show. {candidate.explanation}"
         elif driver and (left := [other for other in driver if other not in moves]):

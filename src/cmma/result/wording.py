@@ -5,16 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from cmma.common.text import count, in_prose, listing
-from cmma.result.candidates import Candidate
 from cmma.result.forecasts import Forecast
 from cmma.result.impact import Impact
-from cmma.result.model import Discordant, Exclusion, OtherVerdict, Quality, Result
-from cmma.result.notices import Note
+from cmma.result.model import Exclusion, Result
 from cmma.result.numbers import chance, number, percent, rounded, with_interval
-from cmma.result.parts import Quantity
+from cmma.stats.parts import Quantity
 
-_EXAMPLES, _FEWEST_GROUPED = 6, 3
-_MANY_LOST = 0.2
+_EXAMPLES = 6
 # Up to this many candidates are each shown in full. Of more, only the drivers are, with the likeliest few others.
 MOST_FEATURED, _LIKELIEST = 20, 5
 OUTCOMES = {
@@ -36,70 +33,13 @@ def exclusion_groups(excluded: Sequence[Exclusion]) -> list[tuple[str, str]]:
         by_reason.setdefault(row["reason"], []).append(row)
     groups = []
     for reason, rows in sorted(by_reason.items(), key=lambda item: -len(item[1])):
-        places = dict.fromkeys(row["experiment"] + (f"/{row['arm']}" if row["arm"] else "") for row in rows)
+        trials = dict.fromkeys(row["experiment"] + (f"/{row['arm']}" if row["arm"] else "") for row in rows)
         noun = "trial" if all(row["arm"] for row in rows) else "experiment"
         metrics = sorted({row["metric"] for row in rows if row["metric"]})
         scope = f", for {listing(metrics, 4)}" if all(row["metric"] for row in rows) else ""
-        where = f"{count(len(places), noun)}{scope} ({listing(places, _EXAMPLES)})"
-        groups.append((reason, f"{where}{'. In the first,' if len(places) > 1 else ':'} {rows[0]['detail']}."))
+        where = f"{count(len(trials), noun)}{scope} ({listing(trials, _EXAMPLES)})"
+        groups.append((reason, f"{where}{'. In the first,' if len(trials) > 1 else ':'} {rows[0]['detail']}."))
     return groups
-
-
-def grouped(notes: Iterable[Note]) -> list[str]:
-    """The notes' messages. Where many metrics have the same note, the first one's stands for all."""
-    by_reason: dict[str, list[Note]] = {}
-    for note in notes:
-        by_reason.setdefault(note.reason, []).append(note)
-    messages = []
-    for first, *rest in by_reason.values():
-        if len(rest) >= _FEWEST_GROUPED and all(note.metric for note in rest):
-            names = listing(dict.fromkeys(note.metric or "" for note in rest), _EXAMPLES)
-            messages.append(f"{first.message} The notes on data quality say the like of {names}.")
-        else:
-            messages += [note.message for note in (first, *rest)]
-    return messages
-
-
-def loss_warnings(quality: Quality, candidates: Mapping[str, Candidate] | None = None) -> list[str]:
-    """Warnings if over a fifth of the trials are lost, in all or for some candidates."""
-
-    def lost(kept: int) -> str:
-        return f"{quality.trials - kept:,} of {count(quality.trials, 'trial')} ({percent(1 - kept / quality.trials)})"
-
-    floor = (1 - _MANY_LOST) * quality.trials - 1e-9
-    if quality.kept < floor:
-        return [
-            f"Over a fifth of the trials are lost to data faults: {lost(quality.kept)}. The rest may not be typical."
-        ]
-    short = {in_prose(name): one.trials for name, one in (candidates or {}).items() if one.trials < floor}
-    if len(short) > _EXAMPLES:
-        return [
-            f"Over a fifth of the trials are missing or lost for {len(short):,} candidates, most of all for "
-            f"{min(short, key=short.__getitem__)}: {lost(min(short.values()))}. The rest may not be typical."
-        ]
-    return [
-        f"Over a fifth of the trials are lost for {name}: {lost(kept)}. The rest may not be typical."
-        for name, kept in short.items()
-    ]
-
-
-def verdict_in_words(status: str, contenders: Sequence[str]) -> str:
-    names = listing(map(in_prose, contenders))
-    return {"winner": f"steer by {names}", "tie": f"a tie ({names})", "none": "no north star"}[status]
-
-
-def discordant_warning(discordant: Sequence[Discordant], with_them: OtherVerdict) -> str:
-    verdict = verdict_in_words(with_them.status, with_them.contenders)
-    if with_them.lift:
-        verdict += f", for a gain of {with_interval(with_them.lift, percent=True)}"
-    trials = listing((f"{row['experiment']}/{row['arm']}" for row in discordant), _EXAMPLES)
-    is_one = len(discordant) == 1
-    return (
-        f"{count(len(discordant), 'trial')} that the others don't predict {'is' if is_one else 'are'} set aside: "
-        f"{trials}. With {'it' if is_one else 'them'}, the verdict would be: {verdict}. Such a trial may be an "
-        "outage, a logging change or a discount, so ask its owners what happened. If it was one of those, the verdict "
-        "stands. If it was a sound test, a metric can be gamed, so look into that before you steer by it."
-    )
 
 
 def featured(result: Result) -> list[str]:
@@ -109,7 +49,7 @@ def featured(result: Result) -> list[str]:
     named = [
         *result.verdict.contenders,
         *(name for driver in result.drivers for name in driver.metrics),
-        *(one.metric for one in result.drift),
+        *(drift.metric for drift in result.drift),
         *(result.unlisted_cause.near[:_LIKELIEST] if result.unlisted_cause else ()),
     ]
     others = [name for name in result.candidates if name not in named]
@@ -120,10 +60,12 @@ def featured(result: Result) -> list[str]:
 def the_rest(result: Result) -> str:
     """A summary of the candidates that are not featured; empty if all are."""
     shown = featured(result)
-    if not (rest := [one for name, one in result.candidates.items() if name not in shown]):
+    if not (rest := [candidate for name, candidate in result.candidates.items() if name not in shown]):
         return ""
-    outcomes = "; ".join(f"{OUTCOMES[key]}, {n:,}" for key, n in Counter(one.outcome for one in rest).most_common())
-    likeliest = max((one.probability for one in rest if one.probability is not None), default=None)
+    outcomes = "; ".join(
+        f"{OUTCOMES[key]}, {n:,}" for key, n in Counter(candidate.outcome for candidate in rest).most_common()
+    )
+    likeliest = max((candidate.probability for candidate in rest if candidate.probability is not None), default=None)
     odds = "" if likeliest is None else f" For the likeliest, the chance of being a cause is {chance(likeliest)}."
     return f"{count(len(rest), 'more candidate')} ({outcomes}).{odds}"
 
@@ -134,12 +76,12 @@ def candidate_columns(result: Result, names: Sequence[str]) -> dict[str, list[st
     return _filled(
         {
             "Candidate": list(names),
-            "Outcome": [OUTCOMES[one.outcome] for one in shown],
-            "Is a cause": [chance(one.probability) for one in shown],
-            "Lift held fixed": [as_share(one.lift_held_fixed) for one in shown],
-            "Lift alone": [as_share(one.lift) for one in shown],
-            "F": [number(one.relevance.f) for one in shown],
-            "Trials": [f"{one.trials:,}" for one in shown],
+            "Outcome": [OUTCOMES[candidate.outcome] for candidate in shown],
+            "Is a cause": [chance(candidate.probability) for candidate in shown],
+            "Lift held fixed": [as_share(candidate.lift_held_fixed) for candidate in shown],
+            "Lift alone": [as_share(candidate.lift) for candidate in shown],
+            "F": [number(candidate.relevance.f) for candidate in shown],
+            "Trials": [f"{candidate.trials:,}" for candidate in shown],
         }
     )
 
@@ -147,15 +89,15 @@ def candidate_columns(result: Result, names: Sequence[str]) -> dict[str, list[st
 def driver_columns(result: Result) -> dict[str, list[str]]:
     """The cells of the table of drivers by column. There must be a driver."""
     drivers = result.drivers
-    rates = [as_share(one.exchange_rate, 0.01) for one in drivers]
-    if any(one.exchange_rate for one in drivers):
+    rates = [as_share(driver.exchange_rate, 0.01) for driver in drivers]
+    if any(driver.exchange_rate for driver in drivers):
         rates[0] = "1%"
     return _filled(
         {
-            "Driver": [listing(one.metrics, _EXAMPLES, "or") for one in drivers],
-            "Holds a cause": [chance(one.probability) for one in drivers],
-            "Lift held fixed" if holds_others_fixed(result) else "Lift": [as_share(one.lift) for one in drivers],
-            "A typical test gains": [percent(one.typical_gain) for one in drivers],
+            "Driver": [listing(driver.metrics, _EXAMPLES, "or") for driver in drivers],
+            "Holds a cause": [chance(driver.probability) for driver in drivers],
+            "Lift held fixed" if holds_others_fixed(result) else "Lift": [as_share(driver.lift) for driver in drivers],
+            "A typical test gains": [percent(driver.typical_gain) for driver in drivers],
             "Exchange rate": rates,
         }
     )
@@ -163,7 +105,7 @@ def driver_columns(result: Result) -> dict[str, list[str]]:
 
 def holds_others_fixed(result: Result) -> bool:
     """Whether there is any candidate to hold fixed beside a driver."""
-    return len(result.drivers) > 1 or any(one.held_fixed for one in result.candidates.values())
+    return len(result.drivers) > 1 or any(candidate.held_fixed for candidate in result.candidates.values())
 
 
 def how_to_read_drivers(result: Result) -> str:
@@ -171,13 +113,13 @@ def how_to_read_drivers(result: Result) -> str:
     kpi, first = in_prose(result.kpi), result.drivers[0]
     for driver in result.drivers:
         if rate := driver.exchange_rate:
-            own, base = (listing(map(in_prose, one.metrics), 3) for one in (driver, first))
+            own, base = (listing(map(in_prose, side.metrics), 3) for side in (driver, first))
             size = rounded(rate, percent=True, scale=0.01 if rate.estimate > 0 else -0.01)[0]
             move = f"making {own} worse by 1%"
             if rate.estimate < 0:
                 move = f"{'cutting' if driver.metrics[0] in result.lower_is_better else 'raising'} {own} by 1%"
             return f"An exchange rate prices a trade-off: for {kpi}, {move} cancels an improvement of {size} in {base}."
-    if group := next((one for one in result.drivers if len(one.metrics) > 1), None):
+    if group := next((driver for driver in result.drivers if len(driver.metrics) > 1), None):
         lift = "; the gain is that of improving them all by 10%" if group.lift else ""
         return f"In a row of several metrics, the data can't say which one causes {kpi}{lift}."
     return f"A metric in this table very likely causes {kpi}."
@@ -210,14 +152,14 @@ def forecast_of(forecast: Forecast) -> Quantity | None:
 
 
 def decision_counts(forecasts: Sequence[Forecast]) -> str:
-    counts = Counter(one.decision for one in forecasts)
+    counts = Counter(forecast.decision for forecast in forecasts)
     told = listing(f"{counts[decision]:,} to {decision}" for decision in ("ship", "stop", "wait") if counts[decision])
     return f"Of {count(len(forecasts), 'open trial')}: {told}."
 
 
 def by_urgency(forecasts: Iterable[Forecast]) -> list[Forecast]:
     """Those to ship, then those to stop, then the rest."""
-    return sorted(forecasts, key=lambda one: ("ship", "stop", "wait").index(one.decision))
+    return sorted(forecasts, key=lambda forecast: ("ship", "stop", "wait").index(forecast.decision))
 
 
 def forecast_header(result: Result) -> list[str]:
@@ -228,20 +170,20 @@ def forecast_rows(result: Result) -> list[list[str]]:
     """The cells under `forecast_header`, the trials to act on first."""
     return [
         [
-            f"{one.experiment}/{one.arm}",
-            one.decision,
-            *(in_kpi_terms(value, one, result) for value in (forecast_of(one), one.measured)),
-            chance(one.chance_of_harm),
+            forecast.trial,
+            forecast.decision,
+            *(in_kpi_terms(value, forecast, result) for value in (forecast_of(forecast), forecast.measured)),
+            chance(forecast.chance_of_harm),
         ]
-        for one in by_urgency(result.forecasts)
+        for forecast in by_urgency(result.forecasts)
     ]
 
 
 def forecast_remarks(result: Result) -> list[tuple[str, str]]:
     """Each trial's name, and why it has its decision."""
     return [
-        (f"{one.experiment}/{one.arm}", f"{one.why} {one.detail}." if one.flag else one.why)
-        for one in by_urgency(result.forecasts)
+        (forecast.trial, f"{forecast.why} {forecast.detail}." if forecast.flag else forecast.why)
+        for forecast in by_urgency(result.forecasts)
     ]
 
 
@@ -249,7 +191,7 @@ def impact_in_words(impact: Impact, kpi: str) -> str:
     if not impact.trials:
         return "No launch can be counted."
     launches = count(impact.trials, "launch", "launches")
-    if days := [one.day for one in impact.launches if one.day]:
+    if days := [launch.day for launch in impact.launches if launch.day]:
         launches += f" from {days[0]} to {days[-1]}" if len(days) == impact.trials else ""
     return (
         f"The {launches} changed {in_prose(kpi)} by {as_share(impact)}. The raw total of the measured effects is "

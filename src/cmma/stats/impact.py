@@ -40,12 +40,19 @@ class Shrunk:
     loadings: Floats
     routes: Floats
 
+    def take(self, chosen: Mask) -> "Shrunk":
+        """These trials alone, with their shared errors as a few principal components."""
+        vectors, sizes, _ = np.linalg.svd(self.loadings[chosen], full_matrices=False)
+        main = (vectors * sizes)[:, :_FACTORS]
+        main *= np.where(main.sum(axis=0) < 0, -1, 1)
+        return Shrunk(self.mean[chosen], self.variance[chosen], main, self.routes[chosen])
 
-def shrink(screening: Screening, chosen: Mask, drivers: Sequence[Sequence[str]]) -> Shrunk:
-    """For the `chosen` trials, in the units of the screening's archive. None of them may be set aside."""
+
+def kpi_posterior(screening: Screening, drivers: Sequence[Sequence[str]] = ()) -> Shrunk:
+    """For all the trials of the screening's archive, in its units. The rows of those set aside mean nothing."""
     model, archive = screening.model, screening.archive
     assert model is not None
-    periods = [(model, np.ones(len(chosen), bool))]
+    periods = [(model, np.ones(len(archive.experiment), bool))]
     if screening.drifts:  # the model is of the recent trials, and earlier ones need their own
         recent = model.by_trial(model.regression.weight) > 0
         whole = replace(model, regression=replace(model.regression, weight=model.data.weight))
@@ -56,20 +63,21 @@ def shrink(screening: Screening, chosen: Mask, drivers: Sequence[Sequence[str]])
     for fitted, is_within in periods:
         log_weights, parts = zip(*_hypotheses(fitted, variance, sound, drivers), strict=True)
         weights, inside = special.softmax(log_weights), is_within[rows]
-        kept = [(weight, one) for weight, one in zip(weights, parts, strict=True) if weight > priors.RIDGE]
-        for weight, one in kept:
-            mean[inside] += weight * one.mean[inside]
-            own[inside] += weight * one.variance[inside]
-            routes[inside] += weight * one.routes[inside]
+        kept = [(weight, part) for weight, part in zip(weights, parts, strict=True) if weight > priors.RIDGE]
+        for weight, part in kept:
+            mean[inside] += weight * part.mean[inside]
+            own[inside] += weight * part.variance[inside]
+            routes[inside] += weight * part.routes[inside]
         loadings += [
-            weight**0.5 * np.column_stack([one.mean - mean, one.loadings]) * inside[:, None] for weight, one in kept
+            weight**0.5 * np.column_stack([part.mean - mean, part.loadings]) * inside[:, None] for weight, part in kept
         ]
-    shared = np.hstack(loadings)[(chosen := chosen[rows])]
-    vectors, sizes, _ = np.linalg.svd(shared, full_matrices=False)
-    main = (vectors * sizes)[:, :_FACTORS]
-    main *= np.where(main.sum(axis=0) < 0, -1, 1)
-    total = own[chosen] + np.sum(shared**2, axis=1)
-    return Shrunk(unit * mean[chosen], unit**2 * total, unit * main, unit * routes[chosen])
+    shared = np.hstack(loadings)
+    figures = unit * mean, unit**2 * (own + np.sum(shared**2, axis=1)), unit * shared, unit * routes
+    return Shrunk(*map(model.by_trial, figures))
+
+
+def shrink(screening: Screening, chosen: Mask, drivers: Sequence[Sequence[str]]) -> Shrunk:
+    return kpi_posterior(screening, drivers).take(chosen)
 
 
 def _hypotheses(
@@ -105,7 +113,7 @@ class _Regression:
     def __init__(self, model: Model, fit: SetFit, variance: Floats, sound: Mask, belongs: Floats) -> None:
         data, whole, terms = model.data, model.regression, list(fit.terms)
         size, first_noise = len(terms), whole.loadings.shape[1] + 1
-        is_false = (fit.readings[1] / (fit.readings[0] + fit.readings[1] + 1e-300))[:, None]
+        is_false = (fit.responsibilities[1] / (fit.responsibilities[0] + fit.responsibilities[1] + 1e-300))[:, None]
         columns = (1 - is_false) * whole.raw_columns[0] + is_false * whole.raw_columns[1]
         covariates = data.design[:, 1:] - data.design[:, 1:].mean(axis=0)
         covariates /= np.abs(covariates).max(axis=0, initial=1e-300)

@@ -1,6 +1,7 @@
-"""The impact of the trials that were shipped, in the result's terms."""
+"""Past trials' true effects on the KPI, and the impact of those that were shipped."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from cmma.pipeline.summarize import Summary
 from cmma.quality.validate import Validation
 from cmma.result.impact import Impact, Launch, add_up
 from cmma.result.model import CorrectedEffect
+from cmma.result.notices import Notice, notice
 from cmma.result.numbers import number
-from cmma.result.parts import Quantity
 from cmma.stats.archive import Archive
-from cmma.stats.impact import shrink
+from cmma.stats.impact import Shrunk, kpi_posterior
+from cmma.stats.parts import Quantity
 from cmma.stats.screen.scale import usable_levels
 from cmma.stats.screen.screening import Screening
 from cmma.stats.trials import Floats, Mask
@@ -26,61 +28,72 @@ from cmma.store.queries import records
 _MOSTLY_SHIPPED = 0.8
 
 
-def impact_of(validation: Validation, summary: Summary, screening: Screening, decision: Decision) -> Impact:
-    """Raises NotEstimableError with the reason, and what to do about it, if there is no impact to give."""
-    archive, shipped, kpi = summary.archive, validation.shipped, in_prose(summary.archive.kpi)
+@dataclass(frozen=True)
+class Retrospect:
+    """`corrected_effects` are of every trial that the model has, and has not set aside."""
+
+    corrected_effects: list[CorrectedEffect]
+    impact: Impact | None
+    impact_reason: str | None
+    notices: list[Notice]
+
+
+def look_back(validation: Validation, summary: Summary, screening: Screening, decision: Decision) -> Retrospect:
+    """Both the corrected effects and the impact come from one posterior."""
+    archive, shipped, reason = summary.archive, validation.shipped, _why_no_total(summary.archive, validation.shipped)
+    if archive.noiseless or screening.model is None:
+        no_model = screening.model_reason or f"the sources give no standard errors for {in_prose(archive.kpi)}"
+        return Retrospect([], None, reason or no_model, [])
+    try:
+        shrunk = kpi_posterior(screening, [driver.metrics for driver in decision.drivers])
+    except (NotEstimableError, np.linalg.LinAlgError) as error:
+        return Retrospect([], None, reason or str(error), [])
+    sound = screening.model.data.rows & ~screening.discordant
+    corrected = records(summary.trials.assign(effect=shrunk.mean, se=shrunk.variance**0.5)[sound])
+    if reason or shipped is None:
+        return Retrospect(corrected, None, reason, [])
+
+    trials = pd.MultiIndex.from_frame(summary.trials).get_indexer(
+        pd.MultiIndex.from_frame(shipped[["experiment", "arm"]])
+    )
+    counted = np.isin(np.arange(len(summary.trials)), trials) & ~screening.discordant
+    figures = dict(zip(np.flatnonzero(counted), _figures(archive, screening, decision, shrunk, counted), strict=True))
+    raw, launches = archive.effect(archive.kpi) / _control_levels(archive), []
+    for row, trial in zip(shipped.itertuples(), trials, strict=True):
+        known = figures.get(trial) or {"reason": _why_not(validation, archive.kpi, row.experiment, row.arm, trial >= 0)}
+        day = None if pd.isna(row.day) else row.day.date()
+        launches.append(
+            Launch(experiment=row.experiment, arm=row.arm, day=day, raw=raw[trial] if trial >= 0 else None, **known)
+        )
+    mostly_shipped = np.sum(trials >= 0) > _MOSTLY_SHIPPED * summary.trials["experiment"].nunique()
+    notices = [notice("only_winners")] if screening.winners_only or mostly_shipped else []
+    impact = add_up(launches, next(iter(archive.covariates), None), [told.message for told in notices])
+    return Retrospect(corrected, impact, None, notices)
+
+
+def _why_no_total(archive: Archive, shipped: pd.DataFrame | None) -> str | None:
+    """What the sources lack for an impact, and what to do about it."""
     if shipped is None:
-        raise NotEstimableError(
+        return (
             'no source says what was launched. Add a column "shipped" to an experiments source, with the label of the '
             "arm that was launched, and leave it empty where none was"
         )
     if shipped.empty:
-        raise NotEstimableError('the column "shipped" names no treatment')
+        return 'the column "shipped" names no treatment'
     if not archive.baselines.get(archive.kpi):
-        raise NotEstimableError(
-            f"the level of {kpi} is unknown, so its effects can't be added up. Give it under baselines"
-        )
-    if archive.noiseless or screening.model is None:
-        raise NotEstimableError(screening.model_reason or f"the sources give no standard errors for {kpi}")
-    places = pd.MultiIndex.from_frame(summary.trials).get_indexer(
-        pd.MultiIndex.from_frame(shipped[["experiment", "arm"]])
-    )
-    counted = np.isin(np.arange(len(summary.trials)), places) & ~screening.discordant
-    figures = dict(zip(np.flatnonzero(counted), _figures(archive, screening, decision, counted), strict=True))
-    raw, launches = archive.effect(archive.kpi) / _control_levels(archive), []
-    for row, place in zip(shipped.itertuples(), places, strict=True):
-        known = figures.get(place) or {"reason": _why_not(validation, archive.kpi, row.experiment, row.arm, place >= 0)}
-        day = None if pd.isna(row.day) else row.day.date()
-        launches.append(
-            Launch(experiment=row.experiment, arm=row.arm, day=day, raw=raw[place] if place >= 0 else None, **known)
-        )
-    warnings = []
-    if screening.winners_only or np.sum(places >= 0) > _MOSTLY_SHIPPED * summary.trials["experiment"].nunique():
-        warnings.append(
-            "The archive seems to hold only winners. The correction learns from the tests that failed, so without them "
-            "this total is still too high. Add the tests that were not shipped."
-        )
-    return add_up(launches, next(iter(archive.covariates), None), warnings)
+        kpi = in_prose(archive.kpi)
+        return f"the level of {kpi} is unknown, so its effects can't be added up. Give it under baselines"
+    return None
 
 
-def corrected_effects(summary: Summary, screening: Screening) -> list[CorrectedEffect]:
-    """For every trial that the model has, and has not set aside."""
-    if summary.archive.noiseless or screening.model is None:
-        return []
-    sound = screening.model.data.rows & ~screening.discordant
-    try:
-        shrunk = shrink(screening, sound, [])
-    except (NotEstimableError, np.linalg.LinAlgError):
-        return []
-    return records(summary.trials[sound][["experiment", "arm"]].assign(effect=shrunk.mean, se=shrunk.variance**0.5))
-
-
-def _figures(archive: Archive, screening: Screening, decision: Decision, counted: Mask) -> Iterator[dict[str, Any]]:
+def _figures(
+    archive: Archive, screening: Screening, decision: Decision, shrunk: Shrunk, counted: Mask
+) -> Iterator[dict[str, Any]]:
     """The fields of each `counted` trial's `Launch` that the model gives."""
     if not counted.any():
         return
     names = [listing(driver.metrics, 3, "or") for driver in decision.drivers]
-    shrunk, levels = shrink(screening, counted, [one.metrics for one in decision.drivers]), _levels(archive)
+    shrunk, levels = shrunk.take(counted), _levels(archive)
     if archive.kpi in screening.divisors:  # the screening's effects are already at the baseline
         levels[:] = abs(archive.baselines[archive.kpi])
     for index, (level, group) in enumerate(zip(levels[counted], _groups(archive)[counted], strict=True)):

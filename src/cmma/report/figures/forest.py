@@ -9,8 +9,8 @@ from cmma.report.figures.canvas import BLUE, CIRCLE, GREY, INK, ORANGE, Canvas, 
 from cmma.result.causes import Driver
 from cmma.result.model import Result
 from cmma.result.numbers import with_interval
-from cmma.result.parts import Quantity
 from cmma.result.wording import featured, holds_others_fixed, the_rest
+from cmma.stats.parts import Quantity
 
 _FAINT = 0.55
 _COLOURS = {"winner": BLUE, "contender": ORANGE}
@@ -29,15 +29,15 @@ def gains(result: Result) -> Figure | None:
     rows, how = list(_rows(result)), "if the others stay as they are"
     lifts = [(row, row.held_fixed) for row in rows if row.held_fixed]
     if not lifts:
-        lifts = [(_driver_row(result, one), one.lift) for one in result.drivers if one.lift]
+        lifts = [(_driver_row(result, driver), driver.lift) for driver in result.drivers if driver.lift]
     if not lifts:
         lifts, how = [(row, row.alone) for row in rows if row.alone], "with whatever moves along with it"
     if not lifts:
         return None
     page = Canvas(0.6 + 0.27 * max(len(lifts), 2))
     page.plot(0, None, Style(GREY, 0.8))
-    for place, (row, lift) in enumerate(lifts):
-        page.interval(lift.ci, lift.estimate, place, _mark(row.colour, is_faint=False))
+    for position, (row, lift) in enumerate(lifts):
+        page.interval(lift.ci, lift.estimate, position, _mark(row.colour, is_faint=False))
     page.rows([short(row.label) for row, _ in lifts])
     page.label(f"gain in {short(in_prose(result.kpi), 16)} from a 10% improvement", x_percent=True)
     values = "; ".join(f"{row.label}, {with_interval(lift, percent=True)}" for row, lift in lifts)
@@ -50,14 +50,14 @@ def forest(result: Result) -> Figure | None:
         return None
     paired, height = any(row.held_fixed for row in rows), max(len(rows), 2)
     page = Canvas(0.8 + 0.32 * height if paired else 0.6 + 0.27 * height)
-    for place in range(1, len(rows) if paired else 0, 2):  # a band keeps each row's two marks together
-        page.plot(None, [place - 0.5, place + 0.5], Style("#f2f4f7"), filled=True)
+    for position in range(1, len(rows) if paired else 0, 2):  # a band keeps each row's two marks together
+        page.plot(None, [position - 0.5, position + 0.5], Style("#f2f4f7"), filled=True)
     page.plot(0, None, Style(GREY, 0.8))
     values = []
-    for place, row in enumerate(rows):
+    for position, row in enumerate(rows):
         for lift, kind, offset in ((row.held_fixed, "others held fixed", -0.18), (row.alone, "alone", 0.18)):
             if lift:
-                y = place + offset * bool(row.held_fixed and row.alone)
+                y = position + offset * bool(row.held_fixed and row.alone)
                 mark = _mark(row.colour, is_faint=paired and kind == "alone")
                 page.interval(lift.ci, lift.estimate, y, mark)
                 values.append(f"{row.label}, {kind}, {with_interval(lift, percent=True)}")

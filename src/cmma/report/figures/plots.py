@@ -175,7 +175,7 @@ def spread(name: str, points: pd.DataFrame, covariate: str | None, *, as_share: 
 
 
 def trend(runs: Sequence[RunSummary]) -> Figure | None:
-    """Of the lifts that the verdict goes by. Runs of earlier releases have only lifts alone, which never mix in."""
+    """Of the lifts that the last verdict goes by. Lifts alone and lifts held fixed never mix."""
     is_held = bool(runs[-1].lifts_held_fixed)
     by_run = [run.lifts_held_fixed if is_held else run.lifts for run in runs]
     names = list(by_run[-1])[: len(PALETTE)]

@@ -1,16 +1,15 @@
 """The first screen: the verdict, what to do, what has changed and what to check, without the terms of the details."""
 
-from cmma.common.text import count, in_prose, listing
+from cmma.common.text import count, listing
 from cmma.report.blocks import Block, Bullets, Figures, Heading, Headline, Section, Table, Text
 from cmma.report.figures.forest import gains
 from cmma.report.sections.candidate import candidate_key
 from cmma.result.model import Result
+from cmma.result.notices import Notice
 from cmma.result.wording import (
-    discordant_warning,
     driver_columns,
     featured,
     how_to_read_drivers,
-    loss_warnings,
     overrides_in_words,
     the_rest,
 )
@@ -39,8 +38,7 @@ def answer(result: Result) -> Section:
         blocks += [Heading("What to do next"), Bullets.of(steps)]
     if run and run.changes:
         blocks += [Heading("Since the last weekly run"), Bullets.of(run.changes)]
-    alerts = _alerts(result)
-    blocks += [Text(text, "alert", see) for text, see in alerts.items()]
+    blocks += [Text(alert.message, "alert", _section(alert)) for alert in result.notices if alert.rank == "alert"]
     figure = gains(result)
     blocks += [Heading("What each metric is worth")] if result.drivers or figure else []
     if result.drivers:
@@ -50,8 +48,7 @@ def answer(result: Result) -> Section:
         blocks.append(Figures([figure]))
     if (others := _others(result)).items:
         blocks += [Heading("Why not the others" if verdict.contenders else "The candidates"), others]
-    told = tuple(text.partition(". ")[0] for text in alerts)  # an earlier release may have ended them otherwise
-    caveats = {text: _where_to_check(text, result) for text in result.caveats if not text.startswith(told)}
+    caveats = {told.message: _section(told) for told in result.notices if told.rank in ("prominent", "assumption")}
     caveats[f"{_basis(result)} {result.scale_reason}".strip()] = "experiments"
     return Section("verdict", "Verdict", [*blocks, Heading("Keep in mind"), Bullets.of(caveats)])
 
@@ -59,21 +56,11 @@ def answer(result: Result) -> Section:
 def _steps(result: Result) -> dict[str, str | None]:
     steps: dict[str, str | None] = {}
     for decision in ("ship", "stop"):
-        if names := [f"{one.experiment}/{one.arm}" for one in result.forecasts if one.decision == decision]:
+        if names := [test.trial for test in result.forecasts if test.decision == decision]:
             steps[f"{decision.capitalize()} {listing(names, _MOST_NAMES)}."] = "forecasts"
     if result.forecasts and not steps:
         steps["No running test is ready to ship or stop."] = "forecasts"
     return steps | dict.fromkeys(step.detail for step in result.next_steps)
-
-
-def _alerts(result: Result) -> dict[str, str]:
-    """The caveats that can overturn the verdict, each with the section that shows them."""
-    alerts = dict.fromkeys(loss_warnings(result.quality, result.candidates), "data-quality")
-    if result.estimator == "paper":
-        alerts |= {text: "provenance" for text in result.caveats if "no standard errors" in text}
-    if with_them := result.verdict.with_discordant:
-        alerts[discordant_warning(result.discordant, with_them)] = "discordant"
-    return alerts
 
 
 def _others(result: Result) -> Bullets:
@@ -82,19 +69,11 @@ def _others(result: Result) -> Bullets:
     return Bullets(others + [("", rest)] * bool(rest), {rest: "all-candidates"})
 
 
-def _where_to_check(caveat: str, result: Result) -> str | None:
-    """A section's key. A result stores its caveats as bare text, so they are told apart by how they begin."""
-    leaders = result.verdict.contenders
-    places = {
-        **{note.message: "data-quality" for note in result.quality.notes},
-        **{f"What {in_prose(name)} is worth": candidate_key(name) for name in leaders},
-        "No data can verify": candidate_key(leaders[0]) if leaders else None,
-        "A 10% improvement": "trials",
-        "The verdict is fragile": "ranking",
-        **dict.fromkeys(("There are only", "Trials scatter", "The archive seems"), "experiments"),
-        **dict.fromkeys(("The sources", "Where the sources", "There is no standard error"), "provenance"),
-    }
-    return next((key for opening, key in places.items() if caveat.startswith(opening)), None)
+def _section(notice: Notice) -> str | None:
+    """The key of the section in which to check it."""
+    if notice.section == "candidate":
+        return candidate_key(metric) if (metric := notice.values["metric"]) else None
+    return notice.section
 
 
 def _basis(result: Result) -> str:

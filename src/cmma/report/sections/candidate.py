@@ -9,10 +9,12 @@ from cmma.common.text import count, in_prose, listing
 from cmma.report.blocks import Block, Figure, Figures, Heading, Section, Table, Text
 from cmma.report.figures import plots
 from cmma.report.figures.points import TrialPoints
-from cmma.result.candidates import Candidate, FitSummary, Sensitivity
+from cmma.result.candidates import Candidate, FitSummary
 from cmma.result.model import Result
 from cmma.result.numbers import chance, p_value, percent, rounded, with_interval
-from cmma.result.parts import Backtest, Quantity
+from cmma.stats.evidence.proxy import Backtest
+from cmma.stats.evidence.sensitivity import Sensitivity
+from cmma.stats.parts import Quantity
 
 _ESTIMATORS = {"2sls": "full-sample 2SLS", "liml": "LIML", "sobel": "Sobel", "lsem": "LSEM"}
 _MOST_DIRECT_EFFECTS = 20

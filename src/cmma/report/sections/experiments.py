@@ -12,8 +12,8 @@ from cmma.report.figures.points import Trial, TrialPoints, unit_of
 from cmma.result.forecasts import Forecast
 from cmma.result.model import CorrectedEffect, Result
 from cmma.result.numbers import number, percent, with_interval
-from cmma.result.parts import Quantity
 from cmma.result.wording import featured, forecast_of, in_kpi_terms
+from cmma.stats.parts import Quantity
 
 _MOST_METRICS, _MOST_GAPS = 7, 3
 
@@ -24,7 +24,7 @@ def experiments(result: Result, points: TrialPoints) -> Section:
     trials = list(dict.fromkeys([*points.trials, *remarks]))
     aside = {(row["experiment"], row["arm"]) for row in result.discordant}
     status = {
-        **{_trial(one): f"open: {one.decision}" for one in result.forecasts},
+        **{_trial(forecast): f"open: {forecast.decision}" for forecast in result.forecasts},
         **{trial: "set aside" if trial in aside else "used" for trial in points.trials},
     }
     columns = {
@@ -61,9 +61,9 @@ def _remarks(result: Result) -> dict[Trial, list[str]]:
     """Why a trial is left out, in whole or for some metrics. An empty arm stands for the whole experiment."""
     remarks: dict[Trial, list[str]] = defaultdict(list)
     lacking: dict[Trial, list[str]] = defaultdict(list)
-    for one in result.forecasts:
-        remarks[_trial(one)].append(one.why)
-    decided = {one.experiment for one in result.forecasts}
+    for forecast in result.forecasts:
+        remarks[_trial(forecast)].append(forecast.why)
+    decided = {forecast.experiment for forecast in result.forecasts}
     for row in result.excluded:
         trial, metric = (row["experiment"], row["arm"] or ""), row["metric"]
         if row["reason"] == "missing_metric" and metric:
@@ -87,7 +87,7 @@ def _corrected(result: Result) -> dict[Trial, str]:
 
     return {
         **{(row["experiment"], row["arm"]): shown(row) for row in result.corrected_effects},
-        **{_trial(one): in_kpi_terms(forecast_of(one), one, result) for one in result.forecasts},
+        **{_trial(forecast): in_kpi_terms(forecast_of(forecast), forecast, result) for forecast in result.forecasts},
     }
 
 

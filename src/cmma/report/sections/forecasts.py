@@ -50,7 +50,7 @@ def guardrails(result: Result) -> list[Section]:
     """One section, or none unless a running test has been held to a guardrail."""
     rows = [
         [
-            f"{forecast.experiment}/{forecast.arm}",
+            forecast.trial,
             guardrail.metric,
             guardrail.status,
             as_share(guardrail.harm),
@@ -130,7 +130,7 @@ def track_record(result: Result) -> list[Section]:
     judged = [track.agrees for track in ended if track.agrees is not None]
     rows = [
         [
-            f"{track.forecast.experiment}/{track.forecast.arm}",
+            track.forecast.trial,
             f"{track.made}, {track.forecast.decision}",
             *(
                 in_kpi_terms(value, track.forecast, result)

@@ -11,8 +11,7 @@ from cmma.result.wording import as_share, impact_in_words
 
 def impact(result: Result) -> Section:
     if (total := result.impact) is None:
-        reason = result.impact_reason or "an earlier release stored this result"
-        return Section("impact", "Impact of launches", [Text(f"There is no total, as {reason}.")])
+        return Section("impact", "Impact of launches", [Text(f"There is no total, as {result.impact_reason}.")])
     figure = over_time(total, in_prose(result.kpi))
     return Section(
         "impact", "Impact of launches", [*overview(total, result.kpi), *([Figures([figure])] if figure else [])]
@@ -51,14 +50,17 @@ def details(impact: Impact) -> list[Block]:
         rows = [*routes, ["By other routes", percent(impact.other_routes)]]
         blocks += [Heading("By driver"), Table(["Route", "Impact"], rows, "lr")]
     if impact.covariate:
-        rows = [[name, f"{one.trials:,}", as_share(one), percent(one.raw)] for name, one in impact.by_covariate.items()]
+        rows = [
+            [name, f"{total.trials:,}", as_share(total), percent(total.raw)]
+            for name, total in impact.by_covariate.items()
+        ]
         blocks += [
             Heading(f"By {impact.covariate}"),
             Table([impact.covariate, "Launches", "Impact", "Raw"], rows, "lrrr"),
         ]
     rows = [
-        [f"{one.experiment}/{one.arm}", str(one.day or "–"), as_share(one.effect), percent(one.raw)]
-        for one in impact.launches
+        [f"{launch.experiment}/{launch.arm}", str(launch.day or "–"), as_share(launch.effect), percent(launch.raw)]
+        for launch in impact.launches
     ]
     blocks += [Heading("By test"), Table(["Trial", "Date", "Impact", "Raw"], rows, "llrr")]
     return [*blocks, Text("Effects multiply, so the parts of a total add up to a little less than it.", "aside")]

@@ -7,13 +7,14 @@ from cmma.report.blocks import Block, Bullets, Figures, Heading, Section, Table,
 from cmma.report.figures import plots
 from cmma.result.history import summary_of, verdict_of
 from cmma.result.model import Exclusion, Quality, Result
-from cmma.result.wording import exclusion_groups, loss_warnings
+from cmma.result.notices import lost_trials
+from cmma.result.wording import exclusion_groups
 
 _LISTED_RUNS, _LISTED_TRIALS = 8, 100
 
 
 def data_quality(quality: Quality, excluded: Sequence[Exclusion]) -> Section:
-    blocks: list[Block] = [Text(text, "alert") for text in loss_warnings(quality)]
+    blocks: list[Block] = [Text(lost.message, "alert") for lost in lost_trials(quality.trials, quality.kept, {})]
     blocks.append(Text(f"{quality.kept:,} of {count(quality.trials, 'trial')} are kept for the KPI."))
     if excluded:
         blocks += [

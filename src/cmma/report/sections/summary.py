@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 from cmma.common.text import in_prose, listing
 from cmma.report.blocks import Block, Bullets, Figure, Figures, Heading, Section, Table, Text
 from cmma.report.figures.forest import forest
-from cmma.result.candidates import RelevanceSummary
-from cmma.result.model import Result, Stability
+from cmma.result.model import Result
 from cmma.result.numbers import number, p_value, percent
 from cmma.result.wording import candidate_columns, featured, the_rest
+from cmma.stats.estimators.relevance import Relevance
+from cmma.stats.evidence.stability import Stability
 
 
 def ranking(result: Result) -> Section:
@@ -43,8 +44,10 @@ def _ranks(result: Result, names: Sequence[str]) -> list[Block]:
         )
     if "Lift held fixed" in columns and result.slopes:
         notes.append("Outcomes and plans go by the lift with the other candidates held fixed.")
-    if responses := next((one.responses for one in result.candidates.values() if len(one.responses) > 1), None):
-        low, high = (one.noise_correlation for one in responses)
+    if responses := next(
+        (candidate.responses for candidate in result.candidates.values() if len(candidate.responses) > 1), None
+    ):
+        low, high = (response.noise_correlation for response in responses)
         notes.append(f"A lift alone assumes a noise correlation of {low:g}, and its interval also allows for {high:g}.")
     counted = ", and those set aside are counted" if result.discordant else ""
     notes.append(f"A trial is one treatment arm against its control{counted}.")
@@ -85,7 +88,7 @@ def leaders(result: Result, scatters: Mapping[str, Figure | None]) -> list[Secti
     return [Section("trials", "The trials behind it", [Figures(figures)])] if figures else []
 
 
-def relevance(results: Mapping[str, RelevanceSummary]) -> Section:
+def relevance(results: Mapping[str, Relevance]) -> Section:
     rows = [
         [
             name,

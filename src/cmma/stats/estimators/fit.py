@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
+from cmma.stats.parts import Part, Quantity
 from cmma.stats.trials import Floats
 
 ALPHA = 0.05
@@ -61,6 +62,11 @@ class Estimate:
         return min(estimate.ci[0] for estimate in estimates), max(estimate.ci[1] for estimate in estimates)
 
 
+def spanning(*estimates: Estimate) -> Quantity:
+    """The first estimate, with an interval that spans them all."""
+    return Quantity(estimate=estimates[0].value, ci=Estimate.span(estimates))
+
+
 @dataclass(frozen=True)
 class Fit:
     """A fitted response of the KPI.
@@ -99,23 +105,27 @@ def combine(fit: Fit, weights: Floats) -> Estimate:
     return Estimate(float(weights @ fit.coef), variance**0.5, fit.df, fit._shifts @ weights)
 
 
-@dataclass(frozen=True)
-class WaldTest:
-    """The F test that the coefficients of powers `first` to `last` are all zero."""
+class WaldTest(Part):
+    """The F test that the coefficients of `powers` are all zero. A fit without error has no `statistic`."""
 
-    first: int
-    last: int
-    statistic: float
+    powers: list[int]
+    statistic: float | None
     p_value: float
+
+    @property
+    def first(self) -> int:
+        return self.powers[0]
 
 
 def wald_test(fit: Fit, first: int) -> WaldTest:
-    tested = slice(first - 1, None)
+    """Of the powers from `first` on."""
+    tested, powers = slice(first - 1, None), list(range(first, fit.degree + 1))
     se = fit.se[tested]
     if not se.all():
         differs = bool(fit.coef[tested].any())
-        return WaldTest(first, fit.degree, np.inf if differs else 0.0, float(not differs))
+        return WaldTest(powers=powers, statistic=None if differs else 0.0, p_value=float(not differs))
     t = fit.coef[tested] / se
     correlation = fit.cov[tested, tested] / np.outer(se, se)
     statistic = float(t @ np.linalg.lstsq(correlation, t, rcond=1e-15)[0]) / len(t)
-    return WaldTest(first, fit.degree, statistic, float(special.fdtrc(len(t), fit.df, statistic)))
+    p_value = special.fdtrc(len(t), fit.df, statistic)
+    return WaldTest(powers=powers, statistic=statistic if np.isfinite(statistic) else None, p_value=p_value)

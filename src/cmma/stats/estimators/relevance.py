@@ -1,20 +1,20 @@
 """The relevance condition: do effects on a candidate vary by more than noise, given the covariates?"""
 
-from dataclasses import dataclass, field
-
 import numpy as np
+from pydantic import Field
 from scipy import linalg, special
 
 from cmma.common.errors import NotEstimableError
+from cmma.stats.archive import Archive
 from cmma.stats.covariates import ROUNDING, residualize
+from cmma.stats.parts import Array, Part
 from cmma.stats.trials import Floats, Trials, weighted_sum, whiten
 
 LEVEL = 0.01
 MIN_STRENGTH = 5.0
 
 
-@dataclass(frozen=True)
-class Relevance:
+class Relevance(Part):
     """Cochran's Q test of a candidate's effects around their covariate fit.
 
     Attributes:
@@ -34,7 +34,18 @@ class Relevance:
     p_value: float | None = None
     strength: float | None = None
     signal_share: float | None = None
-    _q_shares: Floats = field(repr=False, compare=False, default_factory=lambda: np.zeros(0))
+    # Not stored: the reason without its figure, and each family's share of Q.
+    plain_reason: str | None = Field(default=None, exclude=True, repr=False)
+    q_shares: Array = Field(default=np.zeros(0), exclude=True, repr=False)
+
+
+def gate(archive: Archive, name: str) -> Relevance:
+    """The relevance condition: whether experiments move this candidate beyond noise."""
+    trials = archive.trials([name])
+    if archive.noiseless or name not in archive.null_variance:
+        return check_relevance(trials)
+    null_variance = archive.null_variance[name][archive.rows(name)]
+    return check_relevance(trials, np.fmax(null_variance, trials.noise[:, 1, 1]))
 
 
 def check_relevance(trials: Trials, null_variance: Floats | None = None) -> Relevance:
@@ -43,12 +54,12 @@ def check_relevance(trials: Trials, null_variance: Floats | None = None) -> Rele
     try:
         linear.require_enough()
     except NotEstimableError as error:
-        return Relevance(False, str(error))
+        return Relevance(passed=False, reason=str(error))
     effects = linear.effects[:, 1]
     if np.linalg.norm(residualize(effects, linear.design, linear.level)[0]) <= ROUNDING * np.linalg.norm(effects):
-        return Relevance(False, "its effects do not vary among experiments with the same covariates")
+        return Relevance(passed=False, reason="its effects do not vary among experiments with the same covariates")
     variance = linear.noise[:, 1, 1] if null_variance is None else null_variance
-    return _cochran(linear, effects, variance, spent=0) if variance.any() else Relevance(True)
+    return _cochran(linear, effects, variance, spent=0) if variance.any() else Relevance(passed=True)
 
 
 def supported_degree(trials: Trials) -> int:
@@ -84,7 +95,7 @@ def _cochran(trials: Trials, effects: Floats, variance: Floats, spent: int) -> R
         trials, effects, variance = trials.take(informative), effects[informative], variance[informative]
     df = len(effects) - trials.covariate_count - spent
     if df < 1:
-        return Relevance(False, "it varies among units in too few experiments")
+        return Relevance(passed=False, reason="it varies among units in too few experiments")
     # Sources don't always show how far trials share a control, and assuming too much sharing inflates Q
     # as surely as ignoring it does. So Q is taken both ways, and the smaller counts.
     values = np.column_stack([effects, trials.design])
@@ -96,9 +107,17 @@ def _cochran(trials: Trials, effects: Floats, variance: Floats, spent: int) -> R
     strength = (f - 1) * df**0.5
     reason = None
     if p_value >= LEVEL:
-        reason = f"experiments move it no more than noise would (F = {f:.2f})"
+        reason = "experiments move it no more than noise would"
     elif strength <= MIN_STRENGTH:
-        reason = f"experiments move it too little to learn from (F = {f:.2f})"
-    share = 1 - 1 / f if f > 1 else 0.0
-    shares = trials.families.sum(squares) / max(q, 1e-300)
-    return Relevance(reason is None, reason, f, df, p_value, strength, share, shares)
+        reason = "experiments move it too little to learn from"
+    return Relevance(
+        passed=reason is None,
+        reason=reason and f"{reason} (F = {f:.2f})",
+        f=f,
+        df=df,
+        p_value=p_value,
+        strength=strength,
+        signal_share=1 - 1 / f if f > 1 else 0.0,
+        plain_reason=reason,
+        q_shares=trials.families.sum(squares) / max(q, 1e-300),
+    )

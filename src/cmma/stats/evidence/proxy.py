@@ -1,6 +1,6 @@
 """How well a candidate serves day to day, as a stand-in for the KPI in single experiments."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -9,11 +9,12 @@ from cmma.common.errors import NotEstimableError
 from cmma.stats.archive import Archive
 from cmma.stats.covariates import CovariateFit
 from cmma.stats.estimators.corrected import weighted_moments
-from cmma.stats.estimators.fit import Estimate
+from cmma.stats.estimators.fit import Estimate, spanning
 from cmma.stats.forecast.blend import blend_of
 from cmma.stats.forecast.decide import margin
 from cmma.stats.forecast.predict import predict
 from cmma.stats.model.causes import Model
+from cmma.stats.parts import Part, Quantity
 from cmma.stats.trials import Floats, Trials, fill_zero_variances, paule_mandel
 
 _Z = 1.96
@@ -22,25 +23,24 @@ _FOLDS = 5
 _BLUR = 0.5
 
 
-@dataclass(frozen=True)
-class Movement:
+class Usefulness(Part):
     """See docs/evidence.md. `typical_effect` is the root mean square of the true effects."""
 
     detectable: float
     typical_effect: float
+    typical_effect_relative: float | None
     proxy_correlation: float | None
 
 
-@dataclass(frozen=True)
-class HeldOut:
-    """See docs/evidence.md. Gains are by trial, in the KPI's units, and above 0 where they help."""
+class Backtest(Part):
+    """On held-out experiments. Gains are in the KPI's units for each trial, and above 0 where they help."""
 
     skill: float | None
     shipped: float
     shipped_on_kpi: float
-    gain: Estimate
-    gain_on_kpi: Estimate
-    gain_over_chance: Estimate
+    gain: Quantity
+    gain_on_kpi: Quantity
+    gain_over_chance: Quantity
 
 
 def _conservative_trials(archive: Archive, name: str) -> Trials:
@@ -64,7 +64,7 @@ def _true_covariance(trials: Trials) -> tuple[Floats, Floats]:
     return moments.signal / max(moments.mass, 1e-300), weights
 
 
-def movement(archive: Archive, name: str, *, relevant: bool) -> Movement:
+def usefulness(archive: Archive, name: str, *, relevant: bool) -> Usefulness:
     """How far and how detectably tests move a candidate, and how well it tracks the KPI."""
     given = _conservative_trials(archive, name)
     trials = replace(given, design=given.design[:, :1], level=None)
@@ -76,10 +76,16 @@ def movement(archive: Archive, name: str, *, relevant: bool) -> Movement:
         true = np.clip(covariance[0, 1] / np.sqrt(covariance[0, 0]) / np.sqrt(covariance[1, 1]), -1, 1)
         reliability = covariance[1, 1] / (covariance[1, 1] + np.median(noise))
         correlation = float(true * np.sqrt(reliability)) * archive.sign(name) * archive.sign(archive.kpi)
-    return Movement(float(np.mean(np.abs(effects) > _Z * np.sqrt(noise))), float(size), correlation)
+    level = abs(archive.baselines.get(name, 0))
+    return Usefulness(
+        detectable=np.mean(np.abs(effects) > _Z * np.sqrt(noise)),
+        typical_effect=size,
+        typical_effect_relative=size / level if level else None,
+        proxy_correlation=correlation,
+    )
 
 
-def backtest(archive: Archive, name: str) -> HeldOut:
+def backtest(archive: Archive, name: str) -> Backtest:
     """Learn from four fifths of the experiments, and judge on the rest, in turn."""
     trials = _conservative_trials(archive, name)
     fold = np.searchsorted(trials.families.numbers, trials.families.number) % _FOLDS
@@ -98,7 +104,7 @@ def backtest(archive: Archive, name: str) -> HeldOut:
     return _gains(trials, centred[:, 0], archive.sign(archive.kpi), archive.sign(name), _skill(trials, centred, slope))
 
 
-def backtest_blend(archive: Archive, model: Model, metrics: list[str], z: float) -> HeldOut:
+def backtest_blend(archive: Archive, model: Model, metrics: list[str], z: float) -> Backtest:
     """The same for the blend. A score that is significant just where cmma would ship takes a candidate's place."""
     correlation, rows = archive.correlations[-1], archive.rows()
     effects = np.column_stack([archive.effect(name) for name in metrics])[rows]
@@ -121,17 +127,17 @@ def backtest_blend(archive: Archive, model: Model, metrics: list[str], z: float)
     return _gains(trials, effects[:, 0] - effects[:, 0].mean(), good, good, None, z)
 
 
-def _gains(trials: Trials, centred: Floats, good: int, direction: int, skill: float | None, z: float = _Z) -> HeldOut:
+def _gains(trials: Trials, centred: Floats, good: int, direction: int, skill: float | None, z: float = _Z) -> Backtest:
     """`good` and `direction` are the signs of an improvement in the KPI and in the metric that decides."""
     shipped, leak = _ship_probability(trials, 1, direction, z)
     on_kpi, leak_on_kpi = _ship_probability(trials, 0, good, z)
-    return HeldOut(
-        skill,
-        float(shipped.mean()),
-        float(on_kpi.mean()),
-        _mean(good * (shipped * trials.effects[:, 0] - leak), trials),
-        _mean(good * (on_kpi * trials.effects[:, 0] - leak_on_kpi), trials),
-        _mean(good * (shipped * centred - leak), trials),
+    return Backtest(
+        skill=skill,
+        shipped=shipped.mean(),
+        shipped_on_kpi=on_kpi.mean(),
+        gain=_mean(good * (shipped * trials.effects[:, 0] - leak), trials),
+        gain_on_kpi=_mean(good * (on_kpi * trials.effects[:, 0] - leak_on_kpi), trials),
+        gain_over_chance=_mean(good * (shipped * centred - leak), trials),
     )
 
 
@@ -158,9 +164,9 @@ def _ship_probability(trials: Trials, metric: int, direction: int, z: float) -> 
     return special.ndtr(margin), trials.noise[:, 0, metric] * direction * density / (_BLUR * se)
 
 
-def _mean(values: Floats, trials: Trials) -> Estimate:
+def _mean(values: Floats, trials: Trials) -> Quantity:
     """The mean of `values` (K,), with a standard error that is clustered by family."""
     experiments = len(trials.families.numbers)
     scores = trials.families.sum(values - values.mean())
     se = np.linalg.norm(scores) / len(values) * np.sqrt(experiments / (experiments - 1))
-    return Estimate(float(values.mean()), float(se), experiments - 1)
+    return spanning(Estimate(float(values.mean()), float(se), experiments - 1))

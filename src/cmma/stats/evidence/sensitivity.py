@@ -1,7 +1,7 @@
 """How much a candidate's fit leans on the paper's Assumption 3, and on its covariates."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,29 +13,68 @@ from cmma.common.terms import powers
 from cmma.stats.archive import Archive
 from cmma.stats.covariates import CovariateFit
 from cmma.stats.estimators.corrected import weighted_moments
-from cmma.stats.estimators.fit import ALPHA, Estimate, combine, critical_value
+from cmma.stats.estimators.fit import ALPHA, Estimate, combine, critical_value, spanning
+from cmma.stats.estimators.relevance import gate
+from cmma.stats.parts import Part, Quantity
 from cmma.stats.trials import Mask, paule_mandel, residual_noise
-from cmma.stats.verdict.candidate import Assessment, deciding_estimator, gate, weights_for_lift
+from cmma.stats.verdict.candidate import Assessment, deciding_estimator, weights_for_lift
 
 MOST_LEVELS = 12
 
 
-@dataclass(frozen=True)
-class LevelSlopes:
-    """By level: its trials, and its slope at each assumed correlation if it has one."""
+class Refit(Part):
+    """The lift, or the slope where there is none, with some covariates left out."""
 
-    levels: dict[str, tuple[int, list[Estimate]]]
+    dropped: list[str]
+    value: Quantity | None
+    reason: str | None
+
+
+class LevelSlope(Part):
+    level: str
+    trials: int
+    slope: Quantity | None
+
+
+class Agreement(Part):
+    """The slope within each level of a covariate, and the test that they agree."""
+
+    covariate: str
+    levels: list[LevelSlope]
     p_value: float | None
 
 
-def refit_without(archive: Archive, assessment: Assessment, dropped: Collection[str]) -> list[Estimate]:
-    """The lift, or the slope where there is none, at each correlation, with the same degree and fewer covariates."""
+class Sensitivity(Part):
+    refits: list[Refit]
+    agreement: list[Agreement]
+    erasing_correlation: float
+    erasing_correlation_for_significance: float
+
+
+def sensitivity(archive: Archive, assessment: Assessment) -> Sensitivity:
+    """Of a candidate that has a fit."""
+    covariates = list(archive.covariates)
+    to_drop = [covariates] * (len(covariates) > 1) + [[covariate] for covariate in covariates]
+    to_zero, to_insignificance = _erasing_correlations(archive, assessment)
+    return Sensitivity(
+        refits=[_refit(archive, assessment, dropped) for dropped in to_drop],
+        agreement=[_agreement(archive, assessment.name, covariate) for covariate in covariates],
+        erasing_correlation=to_zero,
+        erasing_correlation_for_significance=to_insignificance,
+    )
+
+
+def _refit(archive: Archive, assessment: Assessment, dropped: list[str]) -> Refit:
+    """At the same degree, and with an interval that holds at each assumed noise correlation."""
     name, first = assessment.name, assessment.responses[0]
     fewer = replace(archive, covariates={key: v for key, v in archive.covariates.items() if key not in dropped})
     degree = first.curve.fit.degree if first.lift else 1
     weights = weights_for_lift(archive, name, degree) if first.lift else np.ones(1)
-    fit = deciding_estimator(archive)
-    return [combine(fit(fewer.trials(powers(name, degree), rho)), weights) for rho in archive.correlations]
+    try:
+        fits = [deciding_estimator(archive)(fewer.trials(powers(name, degree), rho)) for rho in archive.correlations]
+    except NotEstimableError as error:
+        return Refit(dropped=dropped, value=None, reason=str(error))
+    return Refit(dropped=dropped, value=spanning(*(combine(fit, weights) for fit in fits)), reason=None)
 
 
 def levels_of(values: NDArray[Any]) -> dict[str, Mask]:
@@ -53,20 +92,18 @@ def levels_of(values: NDArray[Any]) -> dict[str, Mask]:
     return {f"{level:g}" if values.dtype.kind == "f" else str(level): values == level for level in levels[common]}
 
 
-def slopes_by_level(archive: Archive, name: str, covariate: str) -> LevelSlopes:
-    """A candidate's slope within each level of a covariate, and the test that they agree."""
-    levels = {}
+def _agreement(archive: Archive, name: str, covariate: str) -> Agreement:
+    levels, fitted = [], []
     for level, rows in levels_of(archive.covariates[covariate]).items():
-        part, slopes = archive.only(rows, growth=0.0), []  # growth is around one slope for all
-        try:
-            if gate(part, name).passed:
-                fits = [deciding_estimator(archive)(part.trials([name], rho)) for rho in archive.correlations]
+        stratum, slope = archive.only(rows, growth=0.0), None  # growth is around one slope for all
+        with suppress(NotEstimableError):
+            if gate(stratum, name).passed:
+                fits = [deciding_estimator(archive)(stratum.trials([name], rho)) for rho in archive.correlations]
                 slopes = [combine(fit, np.ones(1)) for fit in fits]
-        except NotEstimableError:
-            pass
-        levels[level] = (int(part.rows(name).sum()), slopes)
-    fitted = [slopes[0] for _, slopes in levels.values() if slopes and slopes[0].se > 0]
-    return LevelSlopes(levels, _welch(fitted) if len(fitted) > 1 else None)
+                slope = spanning(*slopes)
+                fitted += slopes[:1] if slopes[0].se > 0 else []
+        levels.append(LevelSlope(level=level, trials=stratum.rows(name).sum(), slope=slope))
+    return Agreement(covariate=covariate, levels=levels, p_value=_welch(fitted) if len(fitted) > 1 else None)
 
 
 def _welch(slopes: list[Estimate]) -> float:
@@ -78,7 +115,7 @@ def _welch(slopes: list[Estimate]) -> float:
     return float(special.fdtrc(k - 1, (k**2 - 1) / (3 * correction), statistic))
 
 
-def erasing_correlations(archive: Archive, assessment: Assessment) -> tuple[float, float]:
+def _erasing_correlations(archive: Archive, assessment: Assessment) -> tuple[float, float]:
     """The correlation of direct effects with effects on M at which the slope would be 0, and insignificant.
 
     If the fitted slope overstates the true one by δ, direct effects are δτ + u, where τ is the true effect
@@ -101,7 +138,7 @@ def erasing_correlations(archive: Archive, assessment: Assessment) -> tuple[floa
     return float(to_zero), float(to_insignificance)
 
 
-def direct_effects(archive: Archive, assessment: Assessment) -> dict[str, Estimate]:
+def direct_effects(archive: Archive, assessment: Assessment) -> dict[str, Quantity]:
     """The covariates' coefficients: what they do to the KPI other than through the candidate."""
     fit = assessment.responses[0].curve.fit
     rows, trials = archive.rows(assessment.name), archive.trials(powers(assessment.name, fit.degree))
@@ -110,6 +147,6 @@ def direct_effects(archive: Archive, assessment: Assessment) -> dict[str, Estima
     values = on_design[:, 0] - on_design[:, 1:] @ fit.coef
     variances += np.einsum("ci,ij,cj->c", on_design[:, 1:], fit.cov, on_design[:, 1:])
     return {
-        name: Estimate(float(value), float(np.sqrt(max(variance, 0))), fit.df)
+        name: spanning(Estimate(float(value), float(np.sqrt(max(variance, 0))), fit.df))
         for name, value, variance in zip(names, values, variances, strict=True)
     }

@@ -1,45 +1,60 @@
 """Whether the verdict survives leaving out any one experiment, or family of experiments."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from cmma.stats.archive import Archive
-from cmma.stats.estimators.relevance import MIN_STRENGTH
+from cmma.stats.estimators.relevance import MIN_STRENGTH, gate
 from cmma.stats.model import priors
 from cmma.stats.model.causes import Model
 from cmma.stats.model.search import log_evidence
+from cmma.stats.parts import Part
 from cmma.stats.trials import Floats, Groups
-from cmma.stats.verdict.candidate import Assessment, gate
-from cmma.stats.verdict.decision import Decision, decide
+from cmma.stats.verdict.candidate import Assessment
+from cmma.stats.verdict.decision import Decision, Status, decide
 
 # The experiments that are refitted for each way in which one may change the verdict.
 _REFITS = 2
 
 
-@dataclass(frozen=True)
-class LeaveOneOut:
-    """`flips` has the verdict without each experiment (by number) that changes it."""
+class Flip(Part):
+    """The verdict without one experiment."""
 
+    experiment: str
+    status: Status
+    contenders: list[str]
+
+
+class Stability(Part):
+    """Whether the verdict survives leaving out any one experiment. All are screened, and some refitted."""
+
+    survives: bool
+    screened: int
     refitted: int
-    flips: dict[int, Decision]
+    flips: list[Flip]
 
 
-def leave_one_out(archive: Archive, model: Model, assessments: Sequence[Assessment], decision: Decision) -> LeaveOneOut:
-    """Screen all experiments from the fits at hand, and decide afresh without each of those nearest to a flip."""
+def leave_one_out(
+    archive: Archive, model: Model, assessments: Sequence[Assessment], decision: Decision, families: Sequence[str]
+) -> Stability:
+    """Screen all experiments from the fits at hand, and decide afresh without each of those nearest to a flip.
+
+    `families` has the name of each of the archive's family numbers.
+    """
     contenders = [assessment for assessment in assessments if assessment.name in decision.contenders]
     risks = [*_shifts(archive, model), *_gate_risks(contenders)]
     nearest = {int(number) for risk in risks for number in np.argsort(-risk, kind="stable")[:_REFITS]}
-    flips = {}
+    flips = []
     for number in sorted(nearest):
         rest = archive.only(archive.family_number != number)
         gated = [replace(a, relevance=gate(rest, a.name)) if a.name in decision.contenders else a for a in assessments]
         again = decide(rest, model.without(archive.family_number == number), gated)
         if not decision.agrees_with(again):
-            flips[number] = again
-    return LeaveOneOut(len(nearest), flips)
+            flips.append(Flip(experiment=families[number], status=again.status, contenders=list(again.contenders)))
+    return Stability(survives=not flips, screened=len(families), refitted=len(nearest), flips=flips)
 
 
 def _shifts(archive: Archive, model: Model) -> list[Floats]:
@@ -59,7 +74,7 @@ def _shifts(archive: Archive, model: Model) -> list[Floats]:
 def _gate_risks(contenders: Sequence[Assessment]) -> list[Floats]:
     """By experiment, its share of Q, for each contender that would fail the relevance test without the largest."""
     return [
-        gate._q_shares
-        for gate in (assessment.relevance for assessment in contenders)
-        if gate.f and gate.strength and gate.strength - gate._q_shares.max() * gate.f * gate.df**0.5 < MIN_STRENGTH
+        test.q_shares
+        for test in (assessment.relevance for assessment in contenders)
+        if test.f and test.strength and test.strength - test.q_shares.max() * test.f * test.df**0.5 < MIN_STRENGTH
     ]

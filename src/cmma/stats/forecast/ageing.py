@@ -43,9 +43,9 @@ class Ageing:
 
 def at_age(known: Sequence[Ageing], age: float) -> Ageing:
     """Between the two nearest of the `known` ones, which rise in age and end with a mature one; or the nearest."""
-    logs = np.log([one.age for one in known])
+    logs = np.log([ageing.age for ageing in known])
     shares = [np.interp(np.log(age), logs, own) for own in np.eye(len(known))]
-    parts = zip(*((one.offset, one.slopes, one.novelty) for one in known), strict=True)
+    parts = zip(*((ageing.offset, ageing.slopes, ageing.novelty) for ageing in known), strict=True)
     offset, slopes, novelty = (np.tensordot(shares, part, 1) for part in parts)
     return Ageing(age, offset, slopes, novelty, is_young=age < YOUNG * known[-1].age)
 

@@ -33,7 +33,7 @@ def true_moments(model: Model, slopes: Floats) -> TrueMoments:
     slopes = slopes * data.units[1:] / data.units[0]
     # The best set has not judged the jumps of a metric that it lacks, so extreme trials count for little here too.
     ordinary = model.regression.suspicion.ordinary if model.regression.robust else 1
-    shares = best.readings[:2] * model.regression.weight * ordinary
+    shares = best.responsibilities[:2] * model.regression.weight * ordinary
     weight = shares.sum(axis=0) + 1e-300
     means = np.einsum("rk,rkp->kp", shares / weight, true.means) + data.fitted[:, 1:]
     weight /= weight.sum()
@@ -54,7 +54,7 @@ def true_moments(model: Model, slopes: Floats) -> TrueMoments:
         mean * data.units,
         covariance * np.outer(data.units, data.units),
         float(data.units[0] ** 2 / precision),
-        best.readings[0] * ordinary,
+        best.responsibilities[0] * ordinary,
     )
 
 

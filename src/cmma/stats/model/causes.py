@@ -8,6 +8,7 @@ import numpy as np
 
 from cmma.common.terms import power_of
 from cmma.stats.archive import Archive
+from cmma.stats.estimators.relevance import gate
 from cmma.stats.model import priors
 from cmma.stats.model.faults import suspect
 from cmma.stats.model.observations import Observations, observe
@@ -17,7 +18,6 @@ from cmma.stats.model.search import Quadratic, extensions, log_evidence, log_pri
 from cmma.stats.model.terms import Terms, list_terms
 from cmma.stats.model.true_effects import fit_true_effects
 from cmma.stats.trials import Floats, Mask
-from cmma.stats.verdict.candidate import gate
 
 
 @dataclass(frozen=True)
@@ -45,15 +45,17 @@ class Model:
     def plausible_fits(self) -> list[SetFit]:
         """Those that are not ruled out."""
         evidence = log_evidence(self.fits, len(self.terms.parent))
-        return [fit for fit, one in zip(self.fits, evidence, strict=True) if one > evidence.max() - priors.RULED_OUT]
+        return [
+            fit for fit, score in zip(self.fits, evidence, strict=True) if score > evidence.max() - priors.RULED_OUT
+        ]
 
     @cached_property
     def posterior(self) -> Posterior:
         """Over the sets that were fitted, and the best one with each further term, by the quadratic score."""
         evidence, best, size = log_evidence(self.fits, len(self.terms.parent)), self.best, len(self.terms.parent)
         sets = {
-            fit.terms: CauseSet(fit.terms, fit.slopes, fit.cov, one)
-            for fit, one in zip(self.fits, evidence, strict=True)
+            fit.terms: CauseSet(fit.terms, fit.slopes, fit.cov, score)
+            for fit, score in zip(self.fits, evidence, strict=True)
         }
         quadratic, best_set = (
             Quadratic.at(self.regression, best.weights, best.temperature),
@@ -64,8 +66,8 @@ class Model:
             gains += log_prior(best_set.size + 1, size) - log_prior(best_set.size, size) - quadratic.solve(best_set)[0]
             for terms, *figures in zip(map(tuple, wider.tolist()), slopes, cov, evidence[0] + gains, strict=True):
                 sets.setdefault(terms, CauseSet(terms, *figures))
-        for one in self._noisy_copies(sets[best.terms]):
-            sets[one.terms] = max(one, sets.get(one.terms, one), key=lambda each: each.log_evidence)
+        for copy in self._noisy_copies(sets[best.terms]):
+            sets[copy.terms] = max(copy, sets.get(copy.terms, copy), key=lambda each: each.log_evidence)
         return Posterior(self.data, self.regression.true.covariance, self.terms, list(sets.values()))
 
     def _noisy_copies(self, best: CauseSet) -> Iterator[CauseSet]:
@@ -77,7 +79,7 @@ class Model:
         covariance, error = self.regression.true.covariance, self.regression.covariance_error
         count, reliability = self.data.weight.sum(), covariance.diagonal() / error.diagonal()
         linear = np.flatnonzero([power_of(name) == 1 for name in self.data.names[1:]])
-        for place, cause in enumerate(best.terms):
+        for index, cause in enumerate(best.terms):
             if cause not in linear or cause in self.terms.parent[list(best.terms)]:
                 continue
             share = covariance[cause] / covariance[cause, cause]
@@ -89,9 +91,9 @@ class Model:
                     np.sqrt(2 * count) * own_error[other]
                 )
                 terms, factors = list(best.terms), np.ones(len(best.terms))
-                terms[place], factors[place] = other, 1 / share[other]
+                terms[index], factors[index] = other, 1 / share[other]
                 slopes, cov, order = best.slopes * factors, best.cov * np.outer(factors, factors), np.argsort(terms)
-                cov[place, place] += (slopes[place] / along[other]) ** 2
+                cov[index, index] += (slopes[index] / along[other]) ** 2
                 yield CauseSet(
                     tuple(sorted(terms)), slopes[order], cov[np.ix_(order, order)], best.log_evidence - unique_z**2 / 2
                 )
@@ -107,8 +109,8 @@ class Model:
         return replace(self, regression=regression, fits=fits)
 
     def by_trial(self, values: Floats) -> Floats:
-        """`values` (K,) laid out over all the archive's trials, with 0 for those that lack the KPI."""
-        full = np.zeros(len(self.data.rows))
+        """`values` (K, …) laid out over all the archive's trials, with 0 for those that lack the KPI."""
+        full = np.zeros((len(self.data.rows), *values.shape[1:]))
         full[self.data.rows] = values
         return full
 

@@ -63,17 +63,17 @@ def _change_point(
     regression = replace(whole, loadings=whole.loadings[:, terms], is_latent=whole.is_latent[terms], active=active)
     needed = list(range(size))
     sets = [
-        [place for place in needed if terms[place] != term],
+        [index for index in needed if terms[index] != term],
         needed,
         *([*needed, cut] for cut in range(size, len(terms))),
     ]
     quadratic = Quadratic.at(regression, best.weights)
-    starts = [(tuple(one), quadratic.solve(np.array([one], np.intp))[1][0]) for one in sets]
+    starts = [(tuple(columns), quadratic.solve(np.array([columns], np.intp))[1][0]) for columns in sets]
     fits = regression.fit(starts, best.weights, best.nuisance)
     evidence = log_evidence(fits, max(len(model.terms.parent), size + 1))
     cut = int(evidence[2:].argmax())
     odds = special.logsumexp(evidence[2:]) - np.log(len(cuts)) - special.logsumexp(evidence[:2])
-    return odds, term, float(cuts[cut]), replace(fits[2 + cut], terms=tuple(terms[place] for place in sets[2 + cut]))
+    return odds, term, float(cuts[cut]), replace(fits[2 + cut], terms=tuple(terms[index] for index in sets[2 + cut]))
 
 
 def _drift(model: Model, since: float, term: int, fit: SetFit) -> Drift:
@@ -82,12 +82,12 @@ def _drift(model: Model, since: float, term: int, fit: SetFit) -> Drift:
         max(model.terms.metrics[term], key=model.posterior.probability),
         model.regression.true.covariance,
     )
-    column, places = model.data.names.index(metric) - 1, np.flatnonzero(np.array(fit.terms) == term)
+    column, indices = model.data.names.index(metric) - 1, np.flatnonzero(np.array(fit.terms) == term)
     along = covariance[column] @ model.terms.loadings[:, term] / covariance[column, column]
     earlier, recent = (
         Estimate(
-            float(weights @ fit.slopes[places]),
-            float(weights @ fit.cov[np.ix_(places, places)] @ weights) ** 0.5,
+            float(weights @ fit.slopes[indices]),
+            float(weights @ fit.cov[np.ix_(indices, indices)] @ weights) ** 0.5,
             model.df,
         )
         for weights in np.tri(2) * along * model.data.units[0] / model.data.units[1 + column]

@@ -83,12 +83,16 @@ class FaultRates:
         total = joint.sum(axis=1) + 1e-300
         return joint / total[:, None], total
 
-    def update(self, readings: Floats) -> None:
+    def update(self, responsibilities: Floats) -> None:
         """One EM step. A trial that is broken as an outage says nothing about the other rates."""
-        odd, sound, otherwise = self._suspicion.is_odd, readings[:, 0] + readings[:, 1], self._otherwise_broken
-        broken = readings[:, 2] * otherwise / (self._suspicion.outage + otherwise)
+        odd, sound, otherwise = (
+            self._suspicion.is_odd,
+            responsibilities[:, 0] + responsibilities[:, 1],
+            self._otherwise_broken,
+        )
+        broken = responsibilities[:, 2] * otherwise / (self._suspicion.outage + otherwise)
         classes = (self._weight * [~odd, odd]).T
-        faults = np.column_stack([broken @ classes, readings[:, 1] @ self._weight])
+        faults = np.column_stack([broken @ classes, responsibilities[:, 1] @ self._weight])
         trials = np.column_stack([(broken + sound) @ classes, (sound * self._has_jump) @ self._weight])
         self._rates = (faults + self._PRIOR[:, 0]) / (trials + self._PRIOR.sum(axis=1))
 

@@ -123,9 +123,9 @@ class Posterior:
         weights, size = special.softmax(evidence), len(self.terms.metrics)
         mean, second = np.zeros(size), np.zeros((size, size))
         for index in np.flatnonzero(weights > priors.RIDGE**2):
-            terms, one = list(self.cause_sets[index].terms), self.cause_sets[index]
-            mean[terms] += weights[index] * one.slopes
-            second[np.ix_(terms, terms)] += weights[index] * (one.cov + np.outer(one.slopes, one.slopes))
+            terms, causes = list(self.cause_sets[index].terms), self.cause_sets[index]
+            mean[terms] += weights[index] * causes.slopes
+            second[np.ix_(terms, terms)] += weights[index] * (causes.cov + np.outer(causes.slopes, causes.slopes))
         used = np.flatnonzero(second.diagonal() * (with_unlisted | ~self.terms.is_latent))
         loadings = self.terms.loadings[:, used] * (self.data.units[0] / self.data.units[1:, None])
         return loadings @ mean[used], loadings @ (second - np.outer(mean, mean))[np.ix_(used, used)] @ loadings.T
@@ -133,22 +133,22 @@ class Posterior:
     @cached_property
     def cause_sets(self) -> list[CauseSet]:
         """The scored sets, and the variants in which a cause only stands in for another."""
-        return [variant for one in self.scored for variant in self._stand_ins(one)]
+        return [variant for causes in self.scored for variant in self._stand_ins(causes)]
 
-    def _stand_ins(self, one: CauseSet) -> Iterator[CauseSet]:
+    def _stand_ins(self, causes: CauseSet) -> Iterator[CauseSet]:
         """Of two causes that no trial measures together, either may only stand in for the other: a third each."""
-        columns = [term for term in one.terms if term < len(self._apart)]
+        columns = [term for term in causes.terms if term < len(self._apart)]
         if both := next((both for both in combinations(columns, 2) if self._apart[both]), None):
-            third = replace(one, log_evidence=one.log_evidence - np.log(3))
+            third = replace(causes, log_evidence=causes.log_evidence - np.log(3))
             yield third
             for term in both:
                 yield from self._stand_ins(third.without(term))
         else:
-            yield one
+            yield causes
 
     @cached_property
     def _log_evidence(self) -> Floats:
-        return np.array([one.log_evidence for one in self.cause_sets])
+        return np.array([causes.log_evidence for causes in self.cause_sets])
 
     @cached_property
     def _weights(self) -> Floats:
@@ -158,8 +158,8 @@ class Posterior:
     @cached_property
     def _has_term(self) -> Mask:
         has_term = np.zeros((len(self.cause_sets), len(self.terms.metrics)), bool)
-        for row, one in zip(has_term, self.cause_sets, strict=True):
-            row[list(one.terms)] = True
+        for row, causes in zip(has_term, self.cause_sets, strict=True):
+            row[list(causes.terms)] = True
         return has_term
 
     @cached_property

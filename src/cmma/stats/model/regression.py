@@ -31,7 +31,7 @@ class SetFit:
         log_densities: (K,), of each trial's effect on the KPI. `log_likelihood` is their weighted sum.
         log_occam: The log of the priors' density at the mode, times the posterior's volume.
         temperature: How many times too sure the likelihood is for taking Λ as known. `cov` allows for it.
-        readings: (3, K), their posterior probabilities.
+        responsibilities: (3, K), the posterior probabilities of the three readings.
         residuals, variance, sampling, predicted, weights: (2, K). `variance` is at an ordinary trial's scale,
             `sampling` is the part of it that is noise, and `weights` are those of the last least-squares step.
     """
@@ -44,7 +44,7 @@ class SetFit:
     log_likelihood: float
     log_occam: float
     temperature: float
-    readings: Floats
+    responsibilities: Floats
     residuals: Floats
     variance: Floats
     sampling: Floats
@@ -183,8 +183,8 @@ class Regression:
             if not step:
                 spread = VarianceComponents(residuals**2, sampling, self.true.scale, is_noise_given=len(nuisance) == 2)
             variance = spread.variance(sampling, predicted, self.true.scale)
-            readings, density = rates.posterior(t_density(residuals**2, variance, df))
-            counted = readings[:, :2] * self.weight
+            responsibilities, density = rates.posterior(t_density(residuals**2, variance, df))
+            counted = responsibilities[:, :2] * self.weight
             weights = counted * (df + 1) / (df * variance + residuals**2)
             prior = np.ones_like(coef)
             prior[:, :size] = (priors.SLOPE_DF + 1) / (priors.SLOPE_DF * slope_variance + slopes**2)
@@ -197,7 +197,7 @@ class Regression:
                 # As in REML, the trials count for less by the degrees of freedom that the coefficients take.
                 spent = np.sum(1 - prior * np.einsum("nii->ni", cov), axis=1) / (counted.sum(axis=(1, 2)) + 1)
                 spread.update(weights * residuals**2, counted * (1 - spent[:, None, None]), sampling, predicted)
-                rates.update(readings)
+                rates.update(responsibilities)
 
         temperature = 1 + (products @ temperature_form) * (weights.sum(axis=1) @ reach)
         slope_prior = t_density(slopes**2, slope_variance, priors.SLOPE_DF) * np.sqrt(2 * np.pi * CURVATURE)
@@ -217,7 +217,7 @@ class Regression:
                 log_likelihood=float(self.weight @ np.log(density[row])),
                 log_occam=float(log_occam[row]),
                 temperature=float(temperature[row]),
-                readings=readings[row],
+                responsibilities=responsibilities[row],
                 residuals=residuals[row],
                 variance=usual_variance[row],
                 sampling=sampling[row],

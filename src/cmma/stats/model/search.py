@@ -60,7 +60,7 @@ def log_evidence(fits: Sequence[SetFit], terms: int, left_out: Floats | None = N
 def search(regression: Regression, parent: Ints) -> list[SetFit]:
     """The best sets, best first. Each round proposes sets at the weights of the best one so far, and fits them."""
     weights, nuisance = _starting_weights(regression), np.zeros(2 + regression.correlation_basis.shape[1])
-    proposed = [one for each in weights for one in _beam(Quadratic.at(regression, each), parent, np.inf)]
+    proposed = [start for each in weights for start in _beam(Quadratic.at(regression, each), parent, np.inf)]
     fits = _best_first(regression.fit([((), np.zeros(0)), *proposed], weights[0], nuisance), len(parent))
     for _ in range(priors.ROUNDS // 2):
         before, fits = fits[0].terms, refine(regression, parent, fits)
@@ -74,7 +74,7 @@ def refine(regression: Regression, parent: Ints, fits: Sequence[SetFit]) -> list
     best, reach = fits[0], 2 * priors.RULED_OUT
     weights, evidence = best.weights * (regression.weight > 0), log_evidence(fits, len(parent))
     starts = dict([((), np.zeros(0)), *_beam(Quadratic.at(regression, weights, best.temperature), parent, reach)])
-    starts |= {fit.terms: fit.slopes for fit, one in zip(fits, evidence, strict=True) if one > evidence[0] - reach}
+    starts |= {fit.terms: fit.slopes for fit, lead in zip(fits, evidence, strict=True) if lead > evidence[0] - reach}
     return _best_first(regression.fit(list(starts.items()), weights, best.nuisance), len(parent))
 
 
@@ -105,7 +105,7 @@ def _beam(quadratic: Quadratic, parent: Ints, reach: float) -> list[Start]:
         evidence += log_prior(size, len(parent))
         best = np.argsort(-evidence, kind="stable")[: priors.BEAM]
         scored += [(evidence[index], tuple(wider[index].tolist()), slopes[index]) for index in best]
-        scored, sets = sorted(scored, key=lambda one: -one[0])[: priors.SCORED], wider[best]
+        scored, sets = sorted(scored, key=lambda entry: -entry[0])[: priors.SCORED], wider[best]
         if size > 2 and evidence.max() < scored[0][0] - priors.RULED_OUT:
             break
     return [(terms, slopes) for score, terms, slopes in scored if score >= scored[0][0] - reach]

@@ -161,12 +161,12 @@ def _choose(options: list[_Option], robust: bool) -> tuple[_Option, _Option | No
     likeliest = sorted(first.posterior.candidates, key=first.posterior.probability, reverse=True)
     shortlist, is_all = tuple(likeliest[: priors.SHORTLIST]), len(likeliest) <= priors.SHORTLIST
     models = [first] * is_all
-    models += [fit_model(replace(one.archive, candidates=shortlist), robust=robust) for one in options[is_all:]]
+    models += [fit_model(replace(option.archive, candidates=shortlist), robust=robust) for option in options[is_all:]]
     # With the Jacobian of each rescaling, so that all are densities of the KPI in its own units.
     evidence = [
-        first.data.weight @ (model.best.log_densities + np.log(one.stretch[model.data.rows] / model.data.units[0]))
+        first.data.weight @ (model.best.log_densities + np.log(option.stretch[model.data.rows] / model.data.units[0]))
         + model.best.log_occam
-        for one, model in zip(options, models, strict=True)
+        for option, model in zip(options, models, strict=True)
     ]
     # The relative scale stands until it is ruled out, so that a close call does not flip from week to week.
     is_open = np.array(evidence) > max(evidence) - priors.RULED_OUT
@@ -207,7 +207,9 @@ def _outliers(model: Model, drifts: list[Drift], stretch: Floats) -> dict[int, O
         metrics = list(dict.fromkeys(name for term in fit.terms for name in model.terms.metrics[term]))
         expected = (data.effects[:, 0] + data.fitted[:, 0] - fit.residuals[0]) * data.units[0] / stretch[data.rows]
         t = fit.residuals[0] / np.sqrt(fit.variance[0])
-        is_faulty = (np.abs(t) > priors.OUTLIER_T) | (fit.readings[0] < np.where(is_outage, 0.5, priors.OUTLIER_CHANCE))
+        is_faulty = (np.abs(t) > priors.OUTLIER_T) | (
+            fit.responsibilities[0] < np.where(is_outage, 0.5, priors.OUTLIER_CHANCE)
+        )
         for index in np.flatnonzero(is_faulty & (data.weight > 0)):
             outliers[int(trials[index])] = Outlier(
                 metrics, float(expected[index]), float(t[index]), bool(is_outage[index])

@@ -33,7 +33,7 @@ def model_spread(model: Model) -> Spread:
     data, best = model.data, model.best
     contrast = np.append(1, -model.terms.loadings[:, list(best.terms)] @ best.slopes)
     used, weights = np.flatnonzero(contrast), best.weights[0]
-    sound = (best.readings[0] > 0.5) & (weights > 0) & data.seen[:, used].all(axis=1)
+    sound = (best.responsibilities[0] > 0.5) & (weights > 0) & data.seen[:, used].all(axis=1)
     if sound.sum() < priors.FEWEST_TOGETHER or not data.se[:, 0].any():
         return Spread(1.0, 0.0, 0.0)
     residuals, noise = data.effects @ contrast, data.se[:, used] * contrast[used]

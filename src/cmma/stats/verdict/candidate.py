@@ -11,7 +11,7 @@ from cmma.stats.estimators.corrected import fit_corrected
 from cmma.stats.estimators.degree import Curve, Estimator, fit_curve
 from cmma.stats.estimators.fit import Estimate, combine
 from cmma.stats.estimators.paper import fit_paper, fit_paper_with_jackknife
-from cmma.stats.estimators.relevance import Relevance, check_relevance, supported_degree
+from cmma.stats.estimators.relevance import Relevance, gate, supported_degree
 from cmma.stats.lift import lift_weights
 from cmma.stats.trials import Floats
 
@@ -39,15 +39,6 @@ class Assessment:
 def deciding_estimator(archive: Archive) -> Estimator:
     """The corrected estimator, or the paper's where there are no standard errors."""
     return fit_paper_with_jackknife if archive.noiseless else fit_corrected
-
-
-def gate(archive: Archive, name: str) -> Relevance:
-    """The relevance condition: whether experiments move this candidate beyond noise."""
-    trials = archive.trials([name])
-    if archive.noiseless or name not in archive.null_variance:
-        return check_relevance(trials)
-    null_variance = archive.null_variance[name][archive.rows(name)]
-    return check_relevance(trials, np.fmax(null_variance, trials.noise[:, 1, 1]))
 
 
 def paper_curve(archive: Archive, name: str) -> Curve:

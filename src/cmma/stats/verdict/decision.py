@@ -7,9 +7,10 @@ from typing import Literal
 
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.fit import ALPHA, Estimate
+from cmma.stats.estimators.relevance import gate
 from cmma.stats.model.causes import Model
 from cmma.stats.model.posterior import Group, Posterior
-from cmma.stats.verdict.candidate import Assessment, assess, gate
+from cmma.stats.verdict.candidate import Assessment, assess
 from cmma.stats.verdict.consequence import is_upstream
 from cmma.stats.verdict.slopes import Slopes, slopes_held_fixed
 
@@ -56,7 +57,11 @@ class Decision:
 
     def held_fixed(self, name: str) -> tuple[Estimate, list[str]] | None:
         """A candidate's lift with the others held fixed, and their names. None if it can't be told from any."""
-        ranked = [other for other, one in self.standings.items() if one.outcome not in ("not_fitted", "not_relevant")]
+        ranked = [
+            other
+            for other, standing in self.standings.items()
+            if standing.outcome not in ("not_fitted", "not_relevant")
+        ]
         if len(ranked) < 2 or name not in ranked or any(name in d.metrics and len(d.metrics) > 1 for d in self.drivers):
             return None
         lift = self.slopes.lift([name]) if self.slopes else None
@@ -85,7 +90,9 @@ def decide(archive: Archive, model: Model | None, assessments: Sequence[Assessme
     slopes = slopes_held_fixed(archive, model, groups)
     drivers = [Driver(group, posterior.probability(*group), slopes.lift(group)) for group in groups]
     has_lifts = all(driver.lift for driver in drivers)
-    drivers.sort(key=lambda one: -one.lift.value if has_lifts and one.lift else -abs(slopes.gain(one.metrics).value))
+    drivers.sort(
+        key=lambda driver: -driver.lift.value if has_lifts and driver.lift else -abs(slopes.gain(driver.metrics).value)
+    )
 
     linked = holm({name: a.responses[0].benefit.p_value for name, a in by_name.items() if a.responses})
     causes = [name for group in groups for name in group]
@@ -97,7 +104,7 @@ def decide(archive: Archive, model: Model | None, assessments: Sequence[Assessme
         elif by_name[name].responses:
             standings[name] = Standing("no_benefit")
 
-    helping = [tuple(name for name in one.metrics if standings[name].outcome != "harmful") for one in drivers]
+    helping = [tuple(name for name in driver.metrics if standings[name].outcome != "harmful") for driver in drivers]
     helping = [group for group in helping if group and slopes.benefit(group).positive]
     outdone = [group for group in helping[1:] if has_lifts and slopes.benefit(helping[0], less=group).positive]
     standings |= {name: Standing("smaller_lift", helping[0][0]) for group in outdone for name in group}

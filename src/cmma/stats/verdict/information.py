@@ -12,7 +12,7 @@ from cmma.stats.verdict.preposterior import Question
 
 def reached_moves(model: Model, question: Question) -> Floats:
     """(f,), the size of true effect on each candidate that a tenth of the sound trials reached."""
-    data, is_sound = model.data, model.best.readings[0] > 0.5
+    data, is_sound = model.data, model.best.responsibilities[0] > 0.5
     sizes = np.abs(model.regression.true.means[0] + data.fitted[:, 1:])
     return np.array(
         [
@@ -43,7 +43,7 @@ def of_backfill(model: Model, question: Question) -> Floats:
     """(K, f, f), from filling each trial's empty cells among the candidates."""
     seen = model.data.seen[:, question.columns + 1]
     gain = _of_trials(model, question, np.ones_like(seen)) - _of_trials(model, question, seen)
-    return gain * (model.regression.weight * model.best.readings[0] / _temperature(model))[:, None, None]
+    return gain * (model.regression.weight * model.best.responsibilities[0] / _temperature(model))[:, None, None]
 
 
 def of_covariances(model: Model, question: Question) -> Floats:

@@ -81,7 +81,7 @@ def _for_tie(model: Model, decision: Decision) -> Iterator[Step]:
             options.append([Step("either", "no_lifts", tuple(name for group in groups for name in group))])
     # The best step for each question comes before the second best for any, and a question that can be settled first.
     options.sort(key=lambda steps: any(step.kind == "either" for step in steps))
-    yield from (steps[place] for place in range(MOST_STEPS) for steps in options if place < len(steps))
+    yield from (steps[rank] for rank in range(MOST_STEPS) for steps in options if rank < len(steps))
 
 
 def _settle(model: Model, question: Question | None, aim: Aim) -> list[Step]:

@@ -96,10 +96,10 @@ def pose(model: Model, groups: Sequence[Group], lift_weights: Floats | None = No
     # A follower that is moved alone does not move its unlisted cause. Powers are taken as flat over a test's range.
     is_power = (terms.parent >= 0) & (terms.parent != np.arange(len(terms.parent)))
     loadings = terms.loadings[columns] * ~(terms.is_latent | is_power)
-    sets = sorted(posterior.cause_sets, key=lambda one: one.terms)
-    weights = special.softmax([one.log_evidence for one in sets])
+    sets = sorted(posterior.cause_sets, key=lambda causes: causes.terms)
+    weights = special.softmax([causes.log_evidence for causes in sets])
     is_likely = weights > 1 / priors.OUTCOMES
-    likely = [(loadings[:, list(one.terms)], one) for one, kept in zip(sets, is_likely, strict=True) if kept]
+    likely = [(loadings[:, list(causes.terms)], causes) for causes, kept in zip(sets, is_likely, strict=True) if kept]
     members = np.array([[name in group for name in names] for group in groups])
     holds = np.array([own.any(axis=1) for own, _ in likely])
     if not (likely and (holds @ members.T).all(axis=1).any()):
@@ -112,8 +112,8 @@ def pose(model: Model, groups: Sequence[Group], lift_weights: Floats | None = No
         worth[columns],
         weights[is_likely],
         holds,
-        np.array([own @ one.slopes for own, one in likely]),
-        np.array([own @ one.cov @ own.T for own, one in likely]),
+        np.array([own @ causes.slopes for own, causes in likely]),
+        np.array([own @ causes.cov @ own.T for own, causes in likely]),
         model.df,
     )
 

@@ -1,5 +1,5 @@
 -- One row per experiment and one of `columns`: how that column's values group its units, as the figures of a
--- `Grouping`. A unit may have several rows.
+-- `Grouping`. Also its `ids`, and the shared ones `staying` in one arm. A unit may have several rows.
 -- sqlfluff:templater:jinja:context:columns:other0
 -- sqlfluff:templater:jinja:context:has_unit:True
 with cmma_sample as ({{ units }})  -- noqa: ST03
@@ -9,6 +9,8 @@ select
     column_name,
     count(*) as arms,
     1 - sum(unit_count * unit_count) / nullif(sum(unit_count) * sum(unit_count), 0) as chance,
+    sum(ids) as ids,
+    sum(staying) as staying,
     sum(shared) as shared,
     sum(sharing) as sharing,
     sum(agreeing) as agreeing
@@ -22,6 +24,8 @@ from (
         arm,
         '{{ name }}' as column_name,
         sum(in_arm) as unit_count,
+        sum(in_arm / in_all) as ids,
+        count(case when in_all > 1 and in_arm = in_all then 1 end) as staying,
         sum(case when in_all > 1 then in_arm / in_all else 0 end) as shared,
         sum(case when in_all > 1 then in_arm else 0 end) as sharing,
         sum(case when in_all > 1 then in_arm * (in_arm - 1) / (in_all - 1) else 0 end) as agreeing

@@ -1,6 +1,7 @@
--- One row per unit of the step `cmma_members`, with the start of its period. A cluster's units are all in the
+-- One row per unit of the table `members`, with the start of its period. A cluster's units are all in the
 -- period of its first, and are left out if it is in two arms. `loner` tells apart the units that have no cluster.
 -- sqlfluff:templater:jinja:context:clustered:True
+-- sqlfluff:templater:jinja:context:members:unit_table
 -- sqlfluff:templater:jinja:context:dated:True
 -- sqlfluff:templater:jinja:context:has_loners:True
 -- sqlfluff:templater:jinja:context:undated:-1
@@ -24,7 +25,7 @@ select
     {% endif %}
     periods.period_start,
     units.arm
-from cmma_members as units
+from {{ members }} as units
 {% if clustered %}
 left join (
     select
@@ -34,7 +35,7 @@ left join (
         min(members.first_day) as first_day,
         {% endif %}
         case when min(members.arm) <> max(members.arm) then 1 else 0 end as in_two_arms
-    from cmma_members as members
+    from {{ members }} as members
     where {{ in_test }}
     group by members.experiment, members.cluster_id
     having members.cluster_id is not null

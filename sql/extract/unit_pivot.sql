@@ -1,13 +1,12 @@
 -- Unit rows in long form, made wide: one row per unit, or two where one of its metrics is repeated.
--- sqlfluff:templater:jinja:context:design:first_day
-{% set earliest = ["exposure"] + design.split() %}
+-- Of the columns that are `carried`, a unit keeps its least value.
 select
     wide.experiment,
     wide.arm,
     {% for metric in metrics %}
     wide.{{ metric }},
     {% endfor %}
-    {% for name in earliest %}
+    {% for name in carried %}
     wide.{{ name }},
     {% endfor %}
     wide.unit
@@ -19,7 +18,7 @@ from (
         {% for metric in metrics %}
         max(case when metric = '{{ metric }}' then amount end) as {{ metric }},
         {% endfor %}
-        {% for name in earliest %}
+        {% for name in carried %}
         min({{ name }}) as {{ name }},
         {% endfor %}
         count(metric)

@@ -12,7 +12,6 @@ import pytest
 import sqlalchemy
 
 from cmma.common.errors import InputError
-from cmma.sources import extract
 from cmma.tables import database as databases
 from engine_checks import SameAsFiles, load, tables, through_url
 from helpers import free_port, wait_for, write
@@ -146,8 +145,9 @@ def database(request, monkeypatch):
     def open_database(*_):
         yield databases.Database(request.param, rows)
 
-    monkeypatch.setattr(extract, "open_database", open_database)
-    return request.param, {"url_env": "UNUSED"}, engine
+    monkeypatch.setattr(databases, "_server", open_database)
+    monkeypatch.setenv("RESULTS_URL", "in this process")
+    return request.param, {"url_env": "RESULTS_URL"}, engine
 
 
 class TestEngine(SameAsFiles):

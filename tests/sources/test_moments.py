@@ -200,7 +200,7 @@ def test_a_file_that_changes_after_its_survey_is_an_error(tmp_path, change):
 def test_two_threads_may_analyse_data_with_repeated_units_at_once(monkeypatch):
     def in_step(*arguments):
         """Each analysis has found its repeats before the other goes on."""
-        repeats = check_ids(*arguments)
+        repeats = without_repeats(*arguments)
         barrier.wait(timeout=60)
         return repeats
 
@@ -210,8 +210,8 @@ def test_two_threads_may_analyse_data_with_repeated_units_at_once(monkeypatch):
 
     units = unit_rows(4, 300)
     rows = pd.concat([units, units[:3]])
-    alone, barrier, check_ids = effects(0), threading.Barrier(2), measure.check_ids
-    monkeypatch.setattr(measure, "check_ids", in_step)
+    alone, barrier, without_repeats = effects(0), threading.Barrier(2), measure.without_repeats
+    monkeypatch.setattr(measure, "without_repeats", in_step)
     with ThreadPoolExecutor(2) as pool:
         for together in pool.map(effects, range(2)):
             pd.testing.assert_frame_equal(together, alone)

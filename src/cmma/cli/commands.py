@@ -183,7 +183,7 @@ def impact(options: Namespace) -> None:
 
 def sql(options: Namespace) -> None:
     from cmma.sources.candidates import with_named_candidates
-    from cmma.sources.units.pushdown import export_query
+    from cmma.sources.export import export_query
 
     config = load_config(options.config)
     if config.patterns:

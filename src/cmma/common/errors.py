@@ -1,6 +1,6 @@
 """The ways a run or a fit can fail that are not bugs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -39,14 +39,6 @@ def ambiguous(label: str, problem: str, *choices: tuple[str, Mapping[str, Any]])
     """Each choice is a condition in words and the settings for it, the likeliest first."""
     mends = (f"If {when}, set {' and '.join(toml_lines(settings))} on its source." for when, settings in choices)
     return AmbiguityError(f"{label}: {problem}. {' '.join(mends)}", label, choices[0][1])
-
-
-class RatiosFoundError(InputError):
-    """An export gives these metrics as a numerator and a denominator. Extraction starts again, to read both."""
-
-    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
-        super().__init__(message)
-        self.names = list(names)
 
 
 class DamagedError(InputError):

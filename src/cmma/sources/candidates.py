@@ -14,7 +14,8 @@ from cmma.sources.events.searches import MEASURES
 from cmma.sources.extracted import ExtractedRows
 from cmma.sources.guess.offered import MetricFinder
 from cmma.sources.guess.sample import SAMPLED_ROWS, Sample
-from cmma.sources.units.files import unit_layout
+from cmma.sources.selection import where_kept
+from cmma.sources.units.layout import unit_layout
 from cmma.store.queries import Connection, Resources, connect
 from cmma.store.warehouse import create_workspace
 from cmma.tables.database import open_database
@@ -90,26 +91,24 @@ def _in_files(finder: MetricFinder, files: Sequence[SourceFile], resources: Reso
 
 def _in_database(finder: MetricFinder, resources: Resources, hooks: Hooks) -> Iterable[list[str]]:
     """Unit rows stay where they are: only the names of a long table's metrics leave it, or a wide one's first rows."""
-    from cmma.sources.units.pushdown import selection  # loads sqlglot
-    from cmma.tables.remote import Remote
+    from cmma.tables.remote import Remote  # loads sqlglot
 
     source, store = finder.source, _store(finder)
     with open_database(source, finder.config, hooks.read_secret) as database:
         remote = Remote(database)
-        cells = remote.open(source)
-        rows = f"from {cells.relation} where {selection(cells, source)}"
+        table = where_kept(remote.open(source), source.where)
 
         def sample(filled: Column | None) -> Sample:
-            condition = f"and {cells.name(filled)} is not null" if filled else ""
-            sampled = remote.rows(f"select * {rows} {condition} limit {SAMPLED_ROWS}")
+            condition = f"where {table.name(filled)} is not null" if filled else ""
+            sampled = remote.rows(f"select * from {table.relation} {condition} limit {SAMPLED_ROWS}")
             texts = ([cell_text(value) for value in row] for row in sampled)
             return Sample(finder.db, write_table(texts, source.location, resources.scratch))
 
-        if metric := unit_layout(cells.table, source, finder.config).roles.get("metric"):
-            names = remote.run(f"select distinct {cells.name(metric)} as metric {rows}")["metric"]
+        if metric := unit_layout(table, source, finder.config).roles.get("metric"):
+            names = remote.run(f"select distinct {table.name(metric)} as metric from {table.relation}")["metric"]
             extracted = ExtractedRows(names.dropna().tolist())
         else:
-            extracted = finder.in_unit_columns(cells.table, sample)
+            extracted = finder.in_unit_columns(table, sample)
     store.add(extracted, SourceFile(source.location, resources.scratch, ""))
     store.close()
     return store.offers.values()

@@ -14,6 +14,7 @@ from cmma.sources.roles import hints
 from cmma.sources.selection import named_after_file, select_rows
 from cmma.sources.summaries import growthbook, growthbook_api, growthbook_json, statsig
 from cmma.store.queries import Connection, Resources
+from cmma.tables.backend import Local
 from cmma.tables.database import SecretReader, open_database, select_all
 from cmma.tables.delimited import write_table
 from cmma.tables.files import Listing, SourceFile, list_files
@@ -72,7 +73,7 @@ def read_table(
     def selected(table: Table) -> tuple[T, ExtractedRows]:
         before = ExtractedRows()
         table = statsig.top_line(db, named_after_file(table, file, source), source, config)
-        opened, extracted = use(select_rows(db, table, source.where, before))
+        opened, extracted = use(select_rows(Local(db, resources.scratch), table, source.where, before))
         extracted.extend(before)
         return opened, extracted
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from cmma.common.errors import InputError, RatiosFoundError
+from cmma.common.errors import InputError
 from cmma.common.text import listing, suggestion
 from cmma.config import Config, Source
 from cmma.sources.cache import SourceStore
@@ -12,7 +12,7 @@ from cmma.sources.context import Hooks
 from cmma.sources.events.read import ranking_for_assignments, read_assignments
 from cmma.sources.extractor import Extractor
 from cmma.sources.summaries.read import read_summaries
-from cmma.sources.units.read import read_unit_files, read_unit_table
+from cmma.sources.units.read import read_units
 from cmma.sources.vanished import experiments_only_in, keep_vanished
 from cmma.store.queries import Connection, Resources, column, literals
 from cmma.store.warehouse import READ_TABLES
@@ -106,16 +106,3 @@ def _require_names(db: Connection, config: Config, stores: list[SourceStore]) ->
             hint = suggestion(name, known) or f" They have {listing(known, 30)}."
             asker = f"the override of {key}" if (key := config.overriding(name)) else config.label
             raise InputError(f'{places}: there is no {what} "{name}", which {asker} names.{hint}')
-
-
-def read_units(extractor: Extractor) -> list[str]:
-    sources = extractor.config.sources_of("units")
-    log = next(((source, extractor.files(source)) for source in extractor.config.sources_of("searches")), None)
-    try:
-        if sources:
-            read_unit_files(extractor, [(s, extractor.files(s)) for s in sources if not s.in_database], log)
-        for source in (source for source in sources if source.in_database):
-            read_unit_table(extractor, source)
-    except RatiosFoundError as found:
-        return found.names
-    return []

@@ -10,7 +10,8 @@ from cmma.config import Source
 from cmma.config.sections import as_cell
 from cmma.sources.extracted import ExtractedRows
 from cmma.sources.roles import usual_columns
-from cmma.store.queries import Connection, column, literal
+from cmma.store.queries import literal
+from cmma.tables.backend import Backend
 from cmma.tables.files import SourceFile
 from cmma.tables.table import Column, Table, constant
 
@@ -54,22 +55,29 @@ def condition(cells: Mapping[str, str], where: Where) -> str:
     return " and ".join(tests) or "1 = 1"
 
 
-def select_rows(db: Connection, table: Table, where: Where, extracted: ExtractedRows) -> Table:
-    """The table with only the rows that `where` keeps. The rest are counted in `reading`."""
+def where_kept(table: Table, where: Where) -> Table:
+    """The table with only the rows that `where` keeps."""
+    names = {name: f"lower({table.name(tested)})" for name, tested in where_columns(table, where).items()}
+    return table.only(condition(names, where)) if where else table
+
+
+def select_rows(backend: Backend, table: Table, where: Where, extracted: ExtractedRows) -> Table:
+    """What `where_kept` gives. The other rows are counted in `extracted`."""
     if not where:
         return table
-    columns = where_columns(table, where)
-    keep = condition({name: f"lower({tested.as_name})" for name, tested in columns.items()}, where)
-    keep = f"coalesce({keep}, false)"
-    total, kept = db.execute(f"select count(*), count(*) filter (where {keep}) from {table.relation}").fetchall()[0]
+    selected = where_kept(table, where)
+    counts = f"count(*) as total, count(case when {selected.keep} then 1 end) as kept"
+    total, kept = backend.run(f"select {counts} from {table.relation}").iloc[0]
     if not kept:
         offers = []
-        for name, tested in columns.items():
-            values = column(db, f"select distinct {tested.as_name} from {table.relation} order by all limit 8")
-            offers.append(f"{name} has {listing(filter(None, values)) or 'nothing'}")
+        for name, tested in where_columns(table, where).items():
+            values = backend.run(
+                f"select distinct {table.name(tested)} as cell from {table.relation} order by 1 limit 8"
+            )
+            offers.append(f"{name} has {listing(values['cell'].dropna()) or 'nothing'}")
         raise EmptyTableError(f"{table.label}: no row meets `where`: {'; '.join(offers)}.")
     extracted.note("row_not_selected", total - kept, total)
-    return table.only(keep)
+    return selected
 
 
 def _spellings(value: object) -> list[str]:

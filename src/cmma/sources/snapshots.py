@@ -17,21 +17,17 @@ def snapshot_order(table: Table, snapshot: Column | None, number: str | None = N
     `number` is a column with the cell as a number or null, if that may be more than a plain one.
     """
     if snapshot is None:
-        return "null::double"
-    time = f"epoch({table.time(snapshot)})"
-    if snapshot.is_typed_time:
-        return time
-    number = number or f"try_cast({snapshot.text} as double)"
-    # Under a header such as time_since_start, 43200 is no spreadsheet's day.
-    date = f"number_to_time({number})" if names_a_date(snapshot.name) else f"packed_date({number})"
-    # The usual date is tried first, as failing to read a number is slow.
-    usual = f"case when {snapshot.text} like '____-__-__' then epoch(try_cast({snapshot.text} as date)) end"
-    return f"coalesce({usual}, epoch({date}), {number}, {time})"
+        return "cast(null as double)"
+    return table.order(snapshot, number, is_date=names_a_date(snapshot.name))
+
+
+def nearest_to_age_buckets(ages: str, keys: str) -> str:
+    """The rows of the query `ages` that stand for an `age_bucket`, among those that share the columns `keys`."""
+    return query("extract/nearest_ages", ages=ages, keys=keys, buckets=list(AGES))
 
 
 def nearest_to_rungs(ages: str, keys: str) -> str:
-    """SQL for the rows of the query `ages` that stand for a rung of AGES, among those that share the columns `keys`."""
-    return query("extract/nearest_ages", ages=ages, keys=keys, rungs=list(AGES))
+    return f"select * rename (age_bucket as rung) from ({nearest_to_age_buckets(ages, keys)})"
 
 
 def start_days(db: Connection, schema: str = "main") -> dict[str, int]:

@@ -1,5 +1,6 @@
 """A table that stays in its database, and portable SQL that reads its columns as names, numbers and times."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
@@ -23,84 +24,123 @@ _KINDS_OF_CELLS = (("boolean", bool), ("number", int | float | Decimal), ("text"
 
 @dataclass
 class Remote:
-    """One connection, and the tables opened on it."""
+    """The back end of the tables in one database. It stages rows as named steps of the queries that read them."""
 
     database: Database
     relations: dict[str, str] = field(default_factory=dict)
+    steps: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def dialect(self) -> str:
+        return self.database.dialect
 
     def run(self, sql: str) -> pd.DataFrame:
-        return self.database.frame(translate(sql, self.database.dialect, self.relations))
+        return self.database.frame(translate(self._with_steps(sql), self.dialect, self.relations))
 
     def rows(self, sql: str) -> Iterable[Sequence[Any]]:
         """The header, and then each row."""
-        return self.database.rows(translate(sql, self.database.dialect, self.relations))
+        return self.database.rows(translate(self._with_steps(sql), self.dialect, self.relations))
 
-    def open(self, source: Source) -> "RemoteCells":
+    def stage(self, sql: str) -> "RemoteTable":
+        self.steps[step := f"cmma_step_{len(self.steps)}"] = sql
+        return RemoteTable(step, Path(), "", "", (), stands_for=step, remote=self)
+
+    def settle(self, table: Table, source: Source, numbers: Sequence[Column], times: Sequence[Column] = ()) -> Table:
+        """A database's columns have types, so there is nothing to find out."""
+        return table
+
+    def open(self, source: Source) -> "RemoteTable":
         (header,) = self.database.rows(f"{select_all(source)} where 1 = 0")
-        relation = f"cmma_table_{len(self.relations)}"
-        self.relations[relation] = relation_of(source)
-        kinds = {name: kind_of_type(self.database.types.get(name), self.database.dialect) for name in header}
+        self.relations[name := f"cmma_table_{len(self.relations)}"] = relation_of(source)
+        kinds = {heading: kind_of_type(self.database.types.get(heading), self.dialect) for heading in header}
         # Only a column that may be nested has the type of text, and so may start a dotted path.
-        columns = tuple(
-            Column(name, identifier(name), TEXT if kinds[name] in (None, "text") else "remote") for name in header
-        )
-        return RemoteCells(Table(source.location, Path(), "", "", columns), relation, self, kinds)
+        types = {None: TEXT, "text": TEXT, "time": "TIMESTAMP", "zoned time": "TIMESTAMP"}
+        columns = tuple(Column(heading, identifier(heading), types.get(kinds[heading], "remote")) for heading in header)
+        return RemoteTable(source.location, Path(), "", "", columns, stands_for=name, remote=self, kinds=kinds)
+
+    def _with_steps(self, sql: str) -> str:
+        """The query, after a `with` clause of the steps that it reads."""
+        needed: list[str] = []
+        for name, step in reversed(self.steps.items()):
+            if any(re.search(rf"\b{name}\b", reader) for reader in (sql, *needed)):
+                needed.insert(0, f"{name} as ({step}\n)")
+        if not needed:
+            return sql
+        rest, has_own_steps = re.subn(r"\A(\s*--.*\n)*\s*with\s", "", sql)
+        return f"with {', '.join(needed)}{',' if has_own_steps else ''}\n{rest}"
 
 
-@dataclass(frozen=True)
-class RemoteCells:
+@dataclass(frozen=True, kw_only=True)
+class RemoteTable(Table):
     """With no `remote`, the SQL is for printing, and has to work whatever the columns' types are.
 
-    `kinds` says what each column holds, where the driver tells. That saves a probe, which BigQuery bills as a scan.
+    Attributes:
+        stands_for: Its name in portable SQL.
+        kinds: What each column holds, where the driver tells. That saves a probe, which BigQuery bills as a scan.
     """
 
-    table: Table
-    relation: str
-    remote: Remote | None = None
+    stands_for: str
+    remote: Remote | None = field(default=None, compare=False)
     kinds: Mapping[str, str | None] = field(default_factory=dict, compare=False)
     _probed: dict[tuple[str, str], Any] = field(default_factory=dict, compare=False)
 
+    @property
+    def table(self) -> Table:
+        return self
+
+    @property
+    def is_blank(self) -> str:
+        return f"({' and '.join(f'{column.sql} is null' for column in self.columns)})"
+
+    def relation_with(self, others: Sequence[Table]) -> str:
+        return f"(select * from {self.stands_for} where {self.keep}) as selected" if self.keep else self.stands_for
+
     def name(self, column: Column) -> str:
-        """Trimmed text, in which 7.0 is 7."""
-        if self.remote and self.remote.database.dialect == "redshift" and self.kind(column) == "boolean":
+        if self.remote and self.remote.dialect == "redshift" and self.kinds.get(column.name) == "boolean":
             return f"case when {column.sql} then 'true' when not {column.sql} then 'false' end"  # it has no such cast
         text = f"trim(cast({column.sql} as varchar))"
         is_whole = f"strpos({text}, '.0') > 0 and cmma_is_whole({text})"  # the first test is far quicker
         whole = f"substring({text}, 1, strpos({text}, '.') - 1)"
         return f"cmma_exact(case when {is_whole} then {whole} else nullif({text}, '') end)"
 
-    def key(self, column: Column) -> str:
-        return self.name(column)
+    # A database's own comparison of text may ignore case.
+    key = stored = digest = name
 
     def number(self, column: Column) -> str:
         if self.remote is None:
             return f"cmma_number({column.sql})"
-        kind, dialect = self.kind(column), self.remote.database.dialect
+        kind, dialect = self.kind(column), self.remote.dialect
         if kind == "boolean":
             return f"cast(cast({column.sql} as integer) as double)"
         if kind != "text" and dialect != "sqlite":  # its columns mix types
             return f"cast({column.sql} as double)"
         if poisons_text(dialect) and (odd := self.first(column, f"cmma_number({column.sql}) = {POISON}")) is not None:
             raise InputError(
-                f'{self.table.label}: column "{column.name}" has the text "{odd}", which {dialect} would turn into a '
+                f'{self.label}: column "{column.name}" has the text "{odd}", which {dialect} would turn into a '
                 "wrong number. Convert the column in a query, or export the table to a file."
             )
         return f"cmma_number({column.sql})"
 
     def moment(self, column: Column) -> str:
-        """In Unix microseconds."""
         assert self.remote is not None
         if factor := self.micros_factor(column):
             return f"cast(cast({column.sql} as double) * {factor} as bigint)"
         kind = self.kind(column)
         if kind == "zoned time":
             return f"cmma_zoned_micros({column.sql})"
-        if kind == "time" or (kind, self.remote.database.dialect) == ("text", "sqlite") or self.first(column) is None:
+        if kind == "time" or (kind, self.remote.dialect) == ("text", "sqlite") or self.first(column) is None:
             return f"cmma_micros({column.sql})"
         raise InputError(
-            f'{self.table.label}: column "{column.name}" has "{self.first(column)}", and is no timestamp, date or '
+            f'{self.label}: column "{column.name}" has "{self.first(column)}", and is no timestamp, date or '
             "Unix time. Convert it in a query."
         )
+
+    def order(self, column: Column, number: str | None = None, *, is_date: bool) -> str:
+        is_plain = self.may_be_number(column) and not self.micros_factor(column)
+        return self.number(column) if is_plain else f"({self.moment(column)} / 1e6)"
+
+    def may_be_number(self, column: Column) -> bool:
+        return self.kind(column) == "number"
 
     def micros_factor(self, column: Column) -> float | None:
         """The microseconds in one unit of a column of Unix times, or None for any other column."""
@@ -125,3 +165,6 @@ class RemoteCells:
             cells = self.remote.run(f"select {column.sql} as cell {rows} limit 1")["cell"].tolist()
             self._probed[column.sql, condition] = cells[0] if cells else None
         return self._probed[column.sql, condition]
+
+
+RemoteCells = RemoteTable

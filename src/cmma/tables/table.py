@@ -58,16 +58,10 @@ class Column:
             return rf"regexp_replace({self.text}, '\.0+$', '')"
         return self.text if _INTEGERS.fullmatch(self.type) or self.type == "UUID" else f"to_id({self.text})"
 
-    def as_id(self, id_type: str) -> str:
-        """A unit's id, as the type that `common_id_type` gave."""
-        if id_type != TEXT:
-            return f"cast({self.sql} as {id_type})"
-        return f"to_unit_id({self.sql})" if self.type == TEXT else self.as_name
-
     @property
     def as_key(self) -> str:
-        """The same for an id that is joined on, which is text whatever its type."""
-        return self.as_name if self.is_typed_number else f"to_unit_id({self.text})"
+        """The same for an id."""
+        return self.as_name if self.is_typed_number or self.type == "UUID" else f"to_unit_id({self.text})"
 
 
 def common_id_type(columns: Collection[Column]) -> str:
@@ -226,6 +220,23 @@ class Table:
         known = {name_key(column.name) for column in self.columns}
         return replace(self, columns=(*self.columns, *(c for c in columns if name_key(c.name) not in known)))
 
+    def name(self, column: Column) -> str:
+        """SQL for the column as trimmed text, or null if empty."""
+        return column.as_name
+
+    def key(self, column: Column) -> str:
+        """The same for a column of ids."""
+        return column.as_key
+
+    def stored(self, column: Column) -> str:
+        """SQL that is quick to group by, and never merges two names."""
+        return column.sql
+
+    def digest(self, column: Column) -> str:
+        """SQL that only tells the values apart, or null if empty. It is compared many times faster than text."""
+        cell = column.sql if column.is_typed_number or column.is_typed_time else column.as_name
+        return f"nullif(hash({cell}) >> 11, hash(null) >> 11)::double"
+
     def number(self, column: Column) -> str:
         """SQL for the column as a double: null if missing, NaN if unreadable."""
         if column.is_typed_number:
@@ -239,6 +250,30 @@ class Table:
         if column.is_typed_time:
             return f"cast({column.sql} as timestamp)"
         return f"to_time({column.text}, {self.day_first})"
+
+    def moment(self, column: Column) -> str:
+        """The same in Unix microseconds."""
+        return f"epoch_us({self.time(column)})"
+
+    def order(self, column: Column, number: str | None = None, *, is_date: bool) -> str:
+        """SQL for a time in Unix seconds, for any other number as it is, and else null.
+
+        Args:
+            number: SQL for the cell as a number or null, if that may be more than a plain one.
+            is_date: Whether the header names a date. Under one such as time_since_start, 43200 is no spreadsheet's day.
+        """
+        time = f"epoch({self.time(column)})"
+        if column.is_typed_time:
+            return time
+        number = number or f"try_cast({column.text} as double)"
+        date = f"number_to_time({number})" if is_date else f"packed_date({number})"
+        # The usual date is tried first, as failing to read a number is slow.
+        usual = f"case when {column.text} like '____-__-__' then epoch(try_cast({column.text} as date)) end"
+        return f"coalesce({usual}, epoch({date}), {number}, {time})"
+
+    def may_be_number(self, column: Column) -> bool:
+        """Whether `number` can be asked for it, whatever it holds."""
+        return True
 
     def file_rows(self, ordinals: Iterable[int]) -> dict[int, int]:
         """Map the scan's row numbers, from 1, to the file's, which also count titles, header and blank rows."""

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from uuid import uuid4
 
+import pandas as pd
+
 from cmma.config import Source
 from cmma.sources.cache import SourceStore
 from cmma.sources.design.outside import in_test
@@ -26,10 +28,9 @@ from cmma.sources.events.spans import add_assignment_spans, add_event_days, add_
 from cmma.sources.events.units import ids_differ
 from cmma.sources.reading import Reading
 from cmma.sources.roles import find_columns, find_roles
-from cmma.sources.units.arm_faults import arm_spellings, finish_arms
-from cmma.sources.units.files import file_arms
+from cmma.sources.selection import condition, where_columns
+from cmma.sources.units.arms import Units, arm_spellings, file_arms, measure_units
 from cmma.sources.units.moments import MomentPlan
-from cmma.sources.units.pushdown import add_facts, count_unselected, remote_moments, remote_strata, selection
 from cmma.store.queries import append, query
 from cmma.tables.files import SourceFile
 from cmma.tables.remote import Remote, RemoteCells
@@ -62,18 +63,34 @@ def join_in_database(
         clustered=bool(design.clusters),
     )
     kept = f"select * from ({exposures}) as exposures where fate = 'kept'"
-    windows, rows = "select * from cmma_windows", "select * from cmma_units"
+    windows = f"select * from {remote.stage(kept).relation}"
     units = join_events(windows, [log for _, log in joined], ["experiment", "arm", *design.columns])
-    # The moments read the unit rows more than once, and most databases compute a named step only once.
-    steps = f"with cmma_windows as ({kept}), cmma_units as ({units})\n"
-    moments = remote_moments(remote, plan, rows, None, steps)
-    reading = finish_arms(plan, moments, arm_spellings(file_arms(store.db, store.id)), None, {})
-    reading.extend(remote_strata(remote, plan, design, rows, None, steps, census_rows=windows))
+    rows, arms = f"select * from {remote.stage(units).relation}", arm_spellings(file_arms(store.db, store.id))
+    reading = measure_units(remote, Units(rows, plan, design, arms, keys=windows))
     fates = f"select experiment, fate, count(*) as units from ({exposures}) as exposures group by experiment, fate"
     note_fates(remote.run(fates), reading)
     mark_needs(reading, needs, plan)
     store.add(reading)
     store.close()
+
+
+def selection(cells: RemoteCells, source: Source) -> str:
+    columns = where_columns(cells.table, source.where)
+    return condition({name: f"lower({cells.name(column)})" for name, column in columns.items()}, source.where)
+
+
+def count_unselected(remote: Remote, cells: RemoteCells, source: Source, selected: int, reading: Reading) -> None:
+    if source.where:
+        everything = remote.run(f"select count(*) as row_count from {cells.relation}")["row_count"].sum()
+        reading.note("row_not_selected", everything - selected, everything)
+
+
+def add_facts(rows: pd.DataFrame, names: list[str], reading: Reading) -> None:
+    for index, name in enumerate(names):
+        values = rows[["experiment", f"fact{index}"]].drop_duplicates().set_axis(["experiment", "value"], axis=1)
+        reading.add(
+            "experiment_facts", values.assign(fact=name, number=pd.to_numeric(values["value"], errors="coerce"))
+        )
 
 
 def _read_aliases(remote: Remote, store: SourceStore, sources: Sequence[Source]) -> str:

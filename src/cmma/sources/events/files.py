@@ -16,8 +16,7 @@ from cmma.sources.events.rows import LogPlan
 from cmma.sources.events.staging import FileCells
 from cmma.sources.reading import Reading
 from cmma.sources.scratch import save
-from cmma.sources.units.arm_faults import arm_spellings
-from cmma.sources.units.files import file_arms
+from cmma.sources.units.arms import arm_spellings, file_arms
 from cmma.sources.units.moments import MomentPlan
 from cmma.store.queries import Resources, append, column, literal
 from cmma.tables.files import SourceFile

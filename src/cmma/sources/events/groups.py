@@ -10,13 +10,11 @@ from cmma.sources.design.strata import Design
 from cmma.sources.events.calendar import Need, mark_needs, note_fates
 from cmma.sources.events.join import DAY, Bounds, Log, ends_query, join_events
 from cmma.sources.reading import Reading
-from cmma.sources.scratch import save
-from cmma.sources.units.batches import Batch
-from cmma.sources.units.files import UnitFile
-from cmma.sources.units.measure import measure, measure_looks
+from cmma.sources.units.arms import Units, measure_units
 from cmma.sources.units.moments import MomentPlan
-from cmma.sources.units.snapshots import add_latest, add_looks
-from cmma.store.queries import Resources, job_cursor, literal, literals, query
+from cmma.sources.units.snapshots import add_snapshots
+from cmma.store.queries import Resources, literal, literals, query
+from cmma.tables.backend import Local, job_backend
 
 # Smaller groups fit the processor's cache better, and each of them scans its days of the log once more.
 _GROUPS, _FEWEST_ROWS, _MOST_ROWS = 10, 100_000, 2_000_000
@@ -65,27 +63,16 @@ def measure_group(group: Group) -> Reading:
         clustered="cluster_id" in group.design.columns,
         ends=f"select * replace ({experiment}) from ({ends})",
     )
-    with job_cursor(group.resources) as db:
-        db.execute(f"create temp table exposures as {exposures}")
-        counts = db.execute("select experiment, arm, fate, count(*) as units from exposures group by all").df()
-        table = save(db, _units(logs, group.design), group.resources.scratch)
-    counts = counts.astype({"experiment": str, "arm": str})
-    sizes = counts[counts["fate"] == "kept"].rename(columns={"units": "row_count"})
-    batch = Batch(
-        [UnitFile.of_query(table, plan.aliases)],
-        group.arms,
-        sizes,
-        False,
-        plan,
-        None,
-        group.resources,
-        design=group.design,
-    )
-    reading = measure(batch)
-    table.path.unlink()
-    note_fates(counts.groupby(["experiment", "fate"], as_index=False)["units"].sum(), reading)
-    mark_needs(reading, needs, plan)
-    _add_snapshots(needs, assignments, logs, replace(batch, plan=plan.linear(plan.metrics)), reading)
+    with job_backend(group.resources) as backend:
+        backend.db.execute(f"create temp table exposures as {exposures}")
+        counts = backend.run("select experiment, arm, fate, count(*) as units from exposures group by all")
+        counts = counts.astype({"experiment": str, "arm": str})
+        sizes = counts[counts["fate"] == "kept"].rename(columns={"units": "row_count"})
+        rows = f"select * from {backend.stage(_units(logs, group.design)).relation}"
+        reading = measure_units(backend, units := Units(rows, plan, group.design, group.arms, sizes=sizes))
+        note_fates(counts.groupby(["experiment", "fate"], as_index=False)["units"].sum(), reading)
+        mark_needs(reading, needs, plan)
+        _add_snapshots(backend, needs, assignments, logs, replace(units, plan=plan.linear(plan.metrics)), reading)
     return reading
 
 
@@ -96,10 +83,9 @@ def _units(logs: Sequence[Log], design: Design) -> str:
 
 
 def _add_snapshots(
-    needs: Mapping[str, Need], assignments: str, logs: Sequence[Log], batch: Batch, reading: Reading
+    backend: Local, needs: Mapping[str, Need], assignments: str, logs: Sequence[Log], units: Units, reading: Reading
 ) -> None:
     """Measure each experiment as if it had ended at each of the AGES that it has passed."""
-    add_latest(reading, {name: need.age for name, need in needs.items()}, batch.plan)
     looks = pd.DataFrame(
         need.bounds._asdict()
         | {
@@ -112,19 +98,18 @@ def _add_snapshots(
         for age in AGES
         if age < need.age
     ).reset_index(names="look")
-    if looks.empty:
-        return
     exposures = query(
         "events/exposures",
         assignments=f"""select assignments.* replace (looks.look as experiment) from ({assignments}) as assignments
             join looks on assignments.experiment = looks.experiment and assignments.moment < looks.ended""",
-        clustered="cluster_id" in batch.design.columns,
+        clustered="cluster_id" in units.design.columns,
         ends=f"select look as experiment, {', '.join(Bounds._fields)} from looks",
     )
-    with job_cursor(batch.resources) as db:
-        db.register("looks", looks)
-        db.execute(f"create temp table exposures as {exposures}")
-        add_looks(reading, measure_looks(db, _units(logs, batch.design), looks, batch), looks)
+    if len(looks):
+        backend.db.register("looks", looks)
+        backend.db.execute(f"create or replace temp table exposures as {exposures}")
+    ages = {name: need.age for name, need in needs.items()}
+    add_snapshots(backend, reading, replace(units, rows=_units(logs, units.design)), looks, ages)
 
 
 def _as_enum(column: str, names: Collection[str]) -> str:

@@ -20,7 +20,7 @@ from cmma.sources.events.staging import FileCells
 from cmma.sources.reading import Reading
 from cmma.sources.roles import Roles, find_roles, missing_column
 from cmma.sources.scratch import save
-from cmma.sources.units.files import UnitFile, unit_rows
+from cmma.sources.units.layout import UnitTable, unit_rows
 from cmma.store.queries import Connection, literal, query, scalar
 from cmma.tables.cells import settle_formats
 from cmma.tables.table import Column, Table, select_from
@@ -187,7 +187,7 @@ def for_units(
     logs: Sequence[LogFile],
     scores: SearchScores,
     source: Source,
-    files: Sequence[UnitFile],
+    files: Sequence[UnitTable],
     reading: Reading,
 ) -> SearchScores:
     """The scores, ready to be joined to these unit rows. Notes the searches of units that no experiment has."""
@@ -198,7 +198,7 @@ def for_units(
                 raise missing_column(file.table, role, role)
     keys = "unit" if ends else "experiment, unit"
     valid = f"(select * from {scores.relation} where fault is null)"
-    known = unit_rows(files, {}, "true", for_searches=True)
+    known = unit_rows(files, ["exposure"])
     unknown, total = db.execute(
         f"select count(*), (select count(*) from {valid}) from {valid} anti join ({known}) using ({keys})"
     ).fetchall()[0]

@@ -14,7 +14,7 @@ from cmma.sources.selection import where_columns
 from cmma.sources.summaries import growthbook, statsig
 from cmma.sources.summaries.layout import FIGURES, wide_columns
 from cmma.sources.summaries.vendors import vendor_columns
-from cmma.sources.units.files import unit_layout
+from cmma.sources.units.layout import unit_layout
 from cmma.store.queries import Connection
 from cmma.tables.table import Column, Table
 

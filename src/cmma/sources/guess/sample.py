@@ -9,7 +9,7 @@ import pandas as pd
 from cmma.common.text import name_key, words_of
 from cmma.sources.names import USUAL, names_a_slice, names_a_time
 from cmma.sources.roles import Roles, usual_columns
-from cmma.sources.units.grain import is_unit_of_several_rows
+from cmma.sources.units.grain import unit_of_several_rows
 from cmma.store.queries import Connection, literals, scalar
 from cmma.tables.table import Column, Table
 
@@ -93,14 +93,17 @@ class Sample:
         if "arm" not in keys or len(self) < 200 or (numbers is not None and (numbers.dropna() % 1 != 0).any()):
             return False
         ids = self.text(keys["experiment"]) + "/" + self.text(column)
-        rows = pd.DataFrame({"arm": self.text(keys["arm"]), "metric": 0, "place": range(len(self))})
         # Large amounts can all differ by chance too, but they don't come as one unbroken run or all of one length.
         is_like_ids = (
             numbers is None
             or numbers.max() - numbers.min() < 3 * len(self)
             or self.text(column).str.len().nunique() == 1
         )
-        return (is_like_ids and ids.is_unique) or is_unit_of_several_rows(rows, ids, is_named=False)
+        if is_like_ids and ids.is_unique:
+            return True
+        rows = pd.DataFrame({"id": ids, "arm": self.text(keys["arm"]), "metric": 0, "moment": range(len(self))})
+        self.db.register("sampled", rows)
+        return bool(unit_of_several_rows(lambda sql: self.db.execute(sql).df(), "sampled", ["id"], is_named=False))
 
     def is_constant_within(self, column: Column, *keys: Column) -> bool:
         return bool(self.text(column).groupby([self.text(key) for key in keys]).nunique().max() <= 1)

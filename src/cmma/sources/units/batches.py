@@ -1,16 +1,17 @@
-"""Experiments in batches that are read together. A batch stands alone, so any process can take it."""
+"""Experiments in batches that are read together. A batch of files stands alone, so any process can take it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import pandas as pd
 
 from cmma.sources.design.strata import Design
 from cmma.sources.events.searches import SearchScores
-from cmma.sources.units.files import UnitFile, unit_rows
+from cmma.sources.units.layout import UnitTable, stored_rows
 from cmma.sources.units.moments import MomentPlan
 from cmma.store.queries import Resources, literals
-from cmma.tables.table import TEXT
+from cmma.tables.backend import Backend
+from cmma.tables.table import common_id_type
 
 # A batch ends past the first size where a file ends, and past the second wherever an experiment does.
 # Looking for repeated units takes 8 bytes a row of memory, twice over.
@@ -22,22 +23,25 @@ ROWS_A_MOMENT = 20
 
 @dataclass(frozen=True)
 class Batch:
-    """Experiments and their files. `arms` is from `arm_spellings`, and `partial` says that the files hold others too.
+    """Experiments and their tables.
 
-    A query of any of its files gives ids as `id_type`, because DuckDB takes the text 007 to equal the number 7.
-    `sizes` has each experiment, arm and row_count, and `starts` is from `start_days`.
+    Attributes:
+        arms, sizes: As for `Units`, but `sizes` counts rows as they are stored.
+        is_partial: Whether the tables hold other experiments too.
+        starts: From `start_days`.
+        remote: The database that holds the table, unless the tables are files.
     """
 
-    files: Sequence[UnitFile]
+    tables: Sequence[UnitTable]
     arms: pd.DataFrame
     sizes: pd.DataFrame
-    partial: bool
+    is_partial: bool
     plan: MomentPlan
+    design: Design
+    starts: Mapping[str, int]
     searches: SearchScores | None
     resources: Resources
-    id_type: str = TEXT
-    starts: Mapping[str, int] = field(default_factory=dict)
-    design: Design = field(default_factory=Design)
+    remote: Backend | None
 
     @property
     def rows(self) -> int:
@@ -45,27 +49,15 @@ class Batch:
 
     @property
     def aliases(self) -> dict[str, str]:
-        """The column names of the metrics that the files give, and not the search log."""
+        """The column names of the metrics that the tables give, and not the search log."""
         from_log = self.searches.columns if self.searches else {}
         return {metric: alias for metric, alias in self.plan.aliases.items() if metric not in from_log}
 
-    def query(self, only: Sequence[str] = (), *, scored: bool = True) -> str:
-        """A query for its unit rows, or those of `only` some experiments. `scored` adds the search log's metrics."""
-        design, condition = self.design.columns, self.condition(only)
-        rows = unit_rows(self.files, self.aliases, condition, self.id_type, design, for_searches=bool(self.searches))
-        if self.searches and scored:
-            return self.searches.join(rows, self.plan.aliases | {f"({name})": name for name in design})
-        return rows
-
-    def condition(self, only: Sequence[str] = ()) -> str:
-        """SQL for the files' rows that belong to the batch, or to `only` some of its experiments."""
-        experiments = only or (self.arms["experiment"].unique() if self.partial else ())
-        conditions = []
-        if len(experiments):
-            conditions.append(f"experiment in (select unnest({literals(experiments)}))")
-        if any(file.has_keyless_rows for file in self.files):
-            conditions.append("experiment is not null and arm is not null")
-        return " and ".join(conditions) or "true"
+    def stored(self, tables: Sequence[UnitTable], carried: Sequence[str]) -> dict[bool, str]:
+        """The batch's `stored_rows` in these of its tables."""
+        ids = [] if self.searches else [units.roles["unit"] for units in self.tables if "unit" in units.roles]
+        mine = f"experiment in (select unnest({literals(self.arms['experiment'].unique())}))" if self.is_partial else ""
+        return stored_rows(tables, self.aliases, carried, mine, common_id_type(ids))
 
 
 def group_experiments(files: Mapping[str, set[str]], rows: Mapping[str, int], enough: int) -> Iterator[list[str]]:

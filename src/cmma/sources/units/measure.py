@@ -1,118 +1,90 @@
-"""Taking the moments of a batch of unit rows: in NumPy, and again in centred SQL where plain sums lose digits."""
+"""The job that takes the moments of a batch of unit rows."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from cmma.sources.design.strata import stratify
-from cmma.sources.reading import Reading
-from cmma.sources.scratch import save
-from cmma.sources.units.arm_faults import ArmMetric, finish_arms
+from cmma.sources.extracted import ExtractedRows
+from cmma.sources.units.arms import Units, arm_sizes, measure_units
 from cmma.sources.units.batches import Batch
-from cmma.sources.units.files import UnitFile, first_bad_cells
-from cmma.sources.units.numpy_moments import sum_units
-from cmma.sources.units.repeats import arm_sizes, check_ids, repeats_by_experiment
-from cmma.sources.units.snapshots import add_latest, add_looks, younger_units
-from cmma.store.queries import Connection, connect, job_cursor
+from cmma.sources.units.layout import UnitTable, combine, long_names
+from cmma.sources.units.repeats import without_repeats
+from cmma.sources.units.snapshots import add_snapshots, units_at_age
+from cmma.store.queries import Connection, connect, literal
+from cmma.tables.backend import Backend, job_backend
+from cmma.tables.cells import bad_cell
 from cmma.tables.formats import reading_of
 
-# Plain sums lose log10(mean² / variance) of their 16 digits.
-_MAX_DIGITS_LOST = 4
 
-
-def measure(batch: Batch) -> Reading:
-    """The batch's arm moments and snapshots, with their faults and notes."""
-    with job_cursor(batch.resources) as db, reading_of(db, [file.table for file in batch.files]):
-        moments, repeats, missing_ids, strata = _take_moments(db, batch)
-        if moments["has_bad_cell"].any() and any(file.unsettled for file in batch.files):
-            batch = replace(batch, files=[file.settled(db) for file in batch.files])
-            moments, repeats, missing_ids, strata = _take_moments(db, batch)
-        reading = finish_arms(batch.plan, moments, batch.arms, repeats, _bad_cells(batch, moments))
-        reading.extend(strata)
-        if batch.aliases and any("snapshot" in file.roles for file in batch.files):
-            _add_snapshots(db, replace(batch, plan=batch.plan.linear(batch.aliases), searches=None), reading)
+def measure(batch: Batch) -> ExtractedRows:
+    """The batch's arm moments, with their faults and notes. Files also give snapshots, and name their bad cells."""
+    if batch.remote:
+        return _measure(batch.remote, batch)
+    files = [(units.original or units).table for units in batch.tables]
+    with job_backend(batch.resources) as backend, reading_of(backend.db, files):
+        extracted = _measure(backend, batch)
+        _name_bad_cells(batch, extracted.rows["arm_moments"][0])
+        if batch.aliases and any("snapshot" in units.roles for units in batch.tables):
+            early = replace(batch, plan=batch.plan.linear(batch.aliases), searches=None)
+            add_snapshots(backend, extracted, *units_at_age(backend, early))
     if batch.searches:
-        batch.searches.mark_gaps(reading, batch.arms["experiment"].unique())
-    for experiment, rows, total in missing_ids:
-        reading.note("unit_without_id", rows, total, experiment)
-    return reading
+        batch.searches.mark_gaps(extracted, batch.arms["experiment"].unique())
+    return extracted
 
 
-def _add_snapshots(db: Connection, batch: Batch, reading: Reading) -> None:
-    with younger_units(db, batch) as (units, looks, last_ages):
-        add_looks(reading, measure_looks(db, units, looks, batch), looks)
-    add_latest(reading, last_ages, batch.plan)
+def _measure(backend: Backend, batch: Batch) -> ExtractedRows:
+    design, notes, sizes = batch.design.columns, ExtractedRows(), batch.sizes
+    carried = [*design, "exposure"] if batch.searches else design
+
+    def unit_rows(tables: list[UnitTable]) -> str:
+        return combine(batch.stored(tables, carried), tables[0], batch.aliases, carried)
+
+    keys = rows = unit_rows(list(batch.tables))
+    if not (batch.remote or all(units.has_row_per_unit for units in batch.tables)):
+        # Combining rows is slow, and NumPy needs to be told the arms' sizes.
+        keys = rows = f"select * from {backend.stage(rows).relation}"
+        sizes = arm_sizes(backend, keys)
+    if batch.searches:
+        rows = batch.searches.join(rows, batch.plan.aliases | {f"({name})": name for name in design})
+    units = Units(rows, batch.plan, batch.design, batch.arms, keys, sizes)
+    if named := [table for table in batch.tables if "unit" in table.roles]:
+        units = without_repeats(backend, units, keys if len(named) == len(batch.tables) else unit_rows(named), notes)
+    extracted = measure_units(backend, units)
+    extracted.extend(notes)
+    return extracted
 
 
-def measure_looks(db: Connection, units: str, looks: pd.DataFrame, batch: Batch) -> Reading:
-    """The moments of the query `units`, whose experiment is the number of one of `looks` at the batch's experiments."""
-    if looks.empty:
-        return Reading()
-    table = save(db, units, batch.resources.scratch)
-    arms = batch.arms.merge(looks[["experiment", "look"]]).assign(experiment=lambda arms: arms.pop("look").astype(str))
-    outside = pd.DataFrame(list(batch.design.outside), columns=["experiment", "arm"], dtype=str).merge(looks)
-    design = replace(batch.design, outside=frozenset(zip(outside["look"].astype(str), outside["arm"], strict=True)))
-    early = replace(batch, arms=arms, partial=False, design=design)
-    early, reading = _with_files(db, early, [UnitFile.of_query(table, batch.aliases)]), Reading()
-    if early.rows:
-        moments, _, _, strata = _take_moments(db, early)
-        reading = finish_arms(batch.plan, moments, arms, None, {})
-        reading.extend(strata)
-    table.path.unlink()
-    return reading
-
-
-def _take_moments(
-    db: Connection, batch: Batch
-) -> tuple[pd.DataFrame, pd.DataFrame | None, list[tuple[str, int, int]], Reading]:
-    """The moments; by experiment, its repeated units and its rows without an id; and what `stratify` gives."""
-    with _one_row_per_unit(db, batch) as batch:
-        plan, (repeated, missing_ids) = batch.plan, check_ids(db, batch)
-        moments = plan.moments(sum_units(db, batch, repeated, arm_sizes(db, batch, repeated)))
-        if imprecise := _imprecise_experiments(moments):
-            centred = plan.read_sums(db.execute(plan.sums_sql(batch.query(imprecise), repeated)).df())
-            precise = moments[~moments["experiment"].isin(imprecise)]
-            moments = pd.concat([precise, plan.moments(centred)], ignore_index=True)
-        repeats = db.execute(repeats_by_experiment(repeated)).df() if repeated else None
-        rows, census_rows = batch.query(), batch.query(scored=False)
-        strata = stratify(lambda sql: db.execute(sql).df(), plan, batch.design, rows, repeated, census_rows=census_rows)
-        return moments, repeats, missing_ids, strata
-
-
-@contextmanager
-def _one_row_per_unit(db: Connection, batch: Batch) -> Iterator[Batch]:
-    """The batch with days, sessions and long rows combined. That is slow, so it is done once, into a scratch file."""
-    if not (to_combine := [file for file in batch.files if file.needs_combining]):
-        yield batch
-        return
-    table = save(db, replace(batch, files=to_combine).query(scored=False), batch.resources.scratch)
-    files = [UnitFile.of_query(table, batch.aliases), *(file for file in batch.files if not file.needs_combining)]
-    yield _with_files(db, batch, files)
-    table.path.unlink()
-
-
-def _with_files(db: Connection, batch: Batch, files: list[UnitFile]) -> Batch:
-    """The batch read from other files, with its arms counted again."""
-    rows = replace(batch, files=files).query(scored=False)
-    sizes = db.execute(f"select experiment, arm, count(*) as row_count from ({rows}) group by all").df()
-    return replace(batch, files=files, sizes=sizes)
-
-
-def _imprecise_experiments(moments: pd.DataFrame) -> list[str]:
-    """The experiments whose plain sums lost too many digits, and need centring."""
-    with np.errstate(over="ignore"):
-        is_lossy = moments["mean"].to_numpy() ** 2 > 10**_MAX_DIGITS_LOST * moments["covariance"].to_numpy()
-    return sorted(set(moments["experiment"][is_lossy]))
-
-
-def _bad_cells(batch: Batch, moments: pd.DataFrame) -> dict[ArmMetric, tuple[str, str]]:
-    """Where each arm's first cell is that is no finite number, for the arms whose moments show one."""
-    faults: dict[ArmMetric, tuple[str, str]] = {}
-    for metric, arms in moments[moments["has_bad_cell"]].groupby("metric"):
+def _name_bad_cells(batch: Batch, moments: pd.DataFrame) -> None:
+    """Give each arm and metric whose mean is not finite, as its fault, the first cell that is no finite number."""
+    spoilt = moments[(moments["n"] > 0) & ~np.isfinite(moments["mean"])]
+    arm_keys = batch.arms.set_index(["experiment", "spelling"])["arm"]
+    for metric, rows in spoilt[spoilt["metric"].isin(batch.aliases)].groupby("metric"):
+        faults: dict[tuple[str, str], tuple[str, str]] = {}
         with connect(batch.resources) as db:  # unlike a job's cursor, it keeps rows in their order
-            for file in batch.files[::-1]:
-                faults |= first_bad_cells(db, file, metric, set(zip(arms["experiment"], arms["arm"], strict=True)))
-    return faults
+            for units in batch.tables[::-1]:
+                faults |= _first_bad_cells(db, units.original or units, metric)
+        for row in rows.itertuples():
+            if fault := faults.get((row.experiment, arm_keys[row.experiment, row.arm])):
+                moments.loc[row.Index, ["fault", "detail"]] = fault
+
+
+def _first_bad_cells(db: Connection, units: UnitTable, metric: str) -> dict[tuple[str, str], tuple[str, str]]:
+    """By experiment and arm, the reason and the detail of the first of a metric's cells that is no finite number."""
+    table, cell, counts = units.table, units.metrics.get(metric), units.table.keep or "true"
+    for role, names in long_names([metric]).items() if units.is_long else ():
+        for name in names:
+            cell = units.roles.get(role)
+            counts += f" and lower({units.roles['metric'].as_name}) = lower({literal(name)})"
+    if cell is None:
+        return {}
+    first_cells = db.execute(
+        f"""select experiment, arm, min(ordinal), arg_min(cell, ordinal) from (
+            select row_number() over () as ordinal, {units.cells["experiment"]} as experiment,
+                {units.cells["arm"]} as arm, {cell.text} as cell,
+                {counts} and not isfinite({table.number(cell)}) as is_bad
+            from {table.scan}
+        ) where is_bad group by all"""
+    ).fetchall()
+    lines = table.file_rows(ordinal for _, _, ordinal, _ in first_cells)
+    return {(name, arm): bad_cell(table, lines[ordinal], cell.name, text) for name, arm, ordinal, text in first_cells}

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from cmma.common.terms import Pair
 from cmma.config import Cap, Config, Source
 from cmma.store.queries import literal, query
+from cmma.tables.backend import Backend
 
 _MOST_PAIRS = 400
 
@@ -20,7 +21,7 @@ class ArmSums:
     """Sums over each arm's units, of terms less their `centres`. Every array has a row for each of `arms`.
 
     Attributes:
-        arms: The experiment, the arm and n.
+        arms: The experiment, the arm and n. Sums by period have its start, and those over clusters a unit_count.
         empty: (arms, metrics), the empty cells.
         centres, terms: (arms, terms), what was subtracted from each term, and the sum of what was left.
         products: (arms, pairs).
@@ -38,7 +39,7 @@ class ArmSums:
 
 @dataclass(frozen=True)
 class MomentPlan:
-    """Which moments to take of unit rows with the columns experiment, arm, unit, and m0, m1, … for `metrics`."""
+    """Which moments to take of unit rows with the columns experiment, arm, and m0, m1, … for `metrics`."""
 
     metrics: tuple[str, ...]
     terms: Mapping[str, tuple[str, int]]
@@ -86,65 +87,66 @@ class MomentPlan:
         """What becomes of this metric's empty cells."""
         return "zero" if metric in self.adjusters and self.empty_cells == "exclude" else self.empty_cells
 
-    @property
-    def slices(self) -> list[range]:
-        """The pairs in as many parts as keep a query under every database's limit on columns."""
-        return [range(len(self.pairs))[start : start + _MOST_PAIRS] for start in range(0, len(self.pairs), _MOST_PAIRS)]
+    def slices(self, dialect: str) -> list[range]:
+        """The pairs in as many parts as keep a query under the database's limit on columns. DuckDB has none."""
+        pairs, most = range(len(self.pairs)), len(self.pairs) if dialect == "duckdb" else _MOST_PAIRS
+        return [pairs[start : start + most] for start in pairs[::most]]
 
-    def units(
-        self, unit_rows: str, repeated: str | None, carried: Sequence[str] = ("arm",), *, by_rank: bool = False
-    ) -> str:
-        """A query for the units that count, with each metric as given (m0, m1, …) and as analysed (x0, x1, …).
-
-        Args:
-            repeated: A query for the units to leave out.
-            carried: The other columns to keep, beside the experiment.
-            by_rank: Whether to find quantiles by window functions, which every database has.
-        """
-        names, drop = list(self.aliases.values()), self.empty_cells == "drop"
+    def units(self, unit_rows: str, dialect: str, carried: Sequence[str] = ("arm",)) -> str:
+        """A query for each unit's experiment, `carried`, and metrics as given (m0, m1, …) and as analysed (x0, …)."""
+        names = list(self.aliases.values())
+        if self.empty_cells == "drop":
+            unit_rows = query("extract/unit_values", unit_rows=unit_rows, metrics=names, carried=carried)
         caps = {self.aliases[metric]: cap for metric, cap in self.caps.items()}
         return query(
             "extract/unit_terms",
-            unit_values=query(
-                "extract/unit_values", unit_rows=unit_rows, repeated=repeated, metrics=names, drop=drop, carried=carried
-            ),
+            unit_values=unit_rows,
             carried=carried,
             metrics=names,
             zeros=[self.aliases[metric] for metric in self.metrics if self.empty_policy(metric) == "zero"],
-            by_rank=by_rank,
+            by_rank=dialect != "duckdb",
             caps={name: f"{cap.value:.17e}" for name, cap in caps.items() if cap.value is not None},
             quantiles={name: cap.quantile for name, cap in caps.items() if cap.quantile},
         )
 
-    def sums_sql(
-        self,
-        unit_rows: str,
-        repeated: str | None,
-        only: range | None = None,
-        *,
-        by_rank: bool = False,
-        periods: bool = False,
-        clusters: bool = False,
-    ) -> str:
-        """A query for one wide row of centred sums per arm. It has `only` some of the pairs, if those are given.
+    def centred_sums(self, backend: Backend, unit_rows: str, strata: Sequence[str] = ()) -> ArmSums:
+        """Each arm's sums, taken in SQL. `strata` are the columns that unit_periods.sql adds, the period first."""
+        keys = ["experiment", "arm", *strata[:1]]
+        queries = (self.sums_sql(unit_rows, backend.dialect, only, strata) for only in self.slices(backend.dialect))
+        wide = pd.concat([backend.run(sql).set_index(keys) for sql in queries], axis=1)
+        positions = {name: index for index, name in enumerate(wide.columns.tolist())}  # pandas looks names up slowly
 
-        For rows from unit_periods.sql, it may have a row for each of an arm's `periods`, and sum over `clusters`.
-        """
-        carried = ["arm", *(["period_start"] if periods else []), *(["cluster_id", "loner"] if clusters else [])]
+        def block(prefix: str, names: Collection[object]) -> NDArray[np.float64]:
+            columns = wide.take([positions[f"{prefix}{index}"] for index in range(len(names))], axis=1)
+            return columns.to_numpy(float, na_value=np.nan)
+
+        return ArmSums(
+            wide.take([positions[name] for name in ("n", "unit_count") if name in positions], axis=1).reset_index(),
+            empty=block("e", self.metrics),
+            centres=block("c", self.terms),
+            terms=block("s", self.terms),
+            products=block("p", self.pairs),
+            third=block("third", self.metrics),
+            fourth=block("fourth", self.metrics),
+        )
+
+    def sums_sql(self, unit_rows: str, dialect: str, only: range, strata: Sequence[str] = ()) -> str:
+        """A query for one wide row of centred sums for each arm, with `only` some of the pairs."""
+        carried = ["arm", *strata]
         centres = [" * ".join([f"units.x{self.metrics.index(m)}"] * power) for m, power in self.terms.values()]
         columns = {"carried": carried, "metrics": list(self.aliases.values()), "centres": centres}
-        units = self.units(unit_rows, repeated, carried, by_rank=by_rank)
+        units = self.units(unit_rows, dialect, carried)
         return query(
             "extract/arm_sums",
             deviations=query("extract/unit_deviations", units=units, **columns),
-            clustered=clusters,
+            clustered="cluster_id" in strata,
             **columns,
-            products=[(index, *self.pair_terms[index]) for index in only or range(len(self.pairs))],
+            products=[(index, *self.pair_terms[index]) for index in only],
             linear=[list(self.terms).index(metric) for metric in self.metrics],
             drop=self.empty_cells == "drop",
         )
 
-    def export_sql(self, unit_rows: str, repeated: str | None, *, by_rank: bool) -> str:
+    def export_sql(self, unit_rows: str, dialect: str) -> str:
         """A query for the moments as an `arms` source. Where empty cells exclude a metric, its moments are null."""
 
         def complete(pair: Pair) -> str:
@@ -159,33 +161,15 @@ class MomentPlan:
         return "\nunion all\n".join(
             query(
                 "extract/arm_export",
-                arm_sums=self.sums_sql(unit_rows, repeated, only, by_rank=by_rank),
+                arm_sums=self.sums_sql(unit_rows, dialect, only),
                 pairs=pairs[only.start : only.stop],
             )
-            for only in self.slices
-        )
-
-    def read_sums(self, wide: pd.DataFrame) -> ArmSums:
-        """The result of `sums_sql` as arrays."""
-        positions = {name: index for index, name in enumerate(wide.columns.tolist())}  # pandas looks names up slowly
-
-        def block(prefix: str, names: Collection[object]) -> NDArray[np.float64]:
-            columns = wide.take([positions[f"{prefix}{index}"] for index in range(len(names))], axis=1)
-            return columns.to_numpy(float, na_value=np.nan)
-
-        return ArmSums(
-            wide[["experiment", "arm", "n"]],
-            empty=block("e", self.metrics),
-            centres=block("c", self.terms),
-            terms=block("s", self.terms),
-            products=block("p", self.pairs),
-            third=block("third", self.metrics),
-            fourth=block("fourth", self.metrics),
+            for only in self.slices(dialect)
         )
 
     @np.errstate(all="ignore")  # cells that are not finite give moments that are not, and those are reported
     def moments(self, sums: ArmSums) -> pd.DataFrame:
-        """Rows for `arm_moments`. A metric's own row also has `empty`, its empty cells, and `has_bad_cell`."""
+        """Rows for `arm_moments`. A metric's own row also has `empty`, the number of its empty cells."""
         diagonal = [self.pairs.index((term, term)) for term in self.terms]
         linear = [self.pairs.index((metric, metric)) for metric in self.metrics]
         first, second = np.transpose(self.pair_terms)
@@ -201,12 +185,11 @@ class MomentPlan:
         n[:, diagonal], mean[:, diagonal], empty[:, linear] = size, sums.centres + sums.terms / size, sums.empty
         concentration[:, linear] = np.clip(central_fourth / scatter[:, linear] ** 2, 0, 1)
         values = {"n": n, "mean": mean, "covariance": scatter / (size - 1), "concentration": concentration}
-        values |= {"empty": empty, "has_bad_cell": ~np.isnan(empty) & ~np.isfinite(mean) & (n > 0)}
         arm, pair = np.indices(scatter.shape, np.int32).reshape(2, -1)
         metric, other_metric = (pd.array(side, "str").take(pair) for side in zip(*self.pairs, strict=True))
         return pd.DataFrame(
             {key: pd.array(sums.arms[key], "str").take(arm) for key in ("experiment", "arm")}
             | {"metric": metric, "other_metric": other_metric}
-            | {name: array.ravel() for name, array in values.items()},
+            | {name: array.ravel() for name, array in (values | {"empty": empty}).items()},
             copy=False,
         )

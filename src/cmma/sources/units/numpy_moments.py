@@ -8,8 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from cmma.common.errors import changed_meanwhile
-from cmma.sources.units.batches import Batch
-from cmma.sources.units.moments import ArmSums
+from cmma.sources.units.moments import ArmSums, MomentPlan
 from cmma.store.queries import Connection, frames
 
 # A fetch takes this many values if the filter leaves DuckDB's vectors full.
@@ -21,9 +20,8 @@ _ARM_KEYS = ("hash(experiment, arm)", "hash(md5(experiment) || md5(arm))")
 
 
 @np.errstate(all="ignore")  # cells that are not finite give sums that are not, and those are reported
-def sum_units(db: Connection, batch: Batch, repeated: str | None, arms: pd.DataFrame) -> ArmSums:
-    """The plain sums of `arms` (experiment, arm, n), without the `repeated` units."""
-    plan = batch.plan
+def sum_units(db: Connection, plan: MomentPlan, unit_rows: str, arms: pd.DataFrame) -> ArmSums:
+    """The plain sums of the query `unit_rows`. `arms` has the n of each of its experiments and arms."""
     metrics, degree = len(plan.metrics), max(2, *(power for _, power in plan.terms.values()))
     # Every sum is a cell of P P′, where P has a row of ones, then a row for each metric, for each square, and so on.
     terms = np.array([1 + (power - 1) * metrics + plan.metrics.index(m) for m, power in plan.terms.values()])
@@ -33,7 +31,7 @@ def sum_units(db: Connection, batch: Batch, repeated: str | None, arms: pd.DataF
 
     key, known_keys = _arm_keys(db, arms)
     empty, sums = np.zeros((len(arms), metrics)), np.zeros((len(arms), len(cells)))
-    for chunk in frames(db, _nonzero_units(batch, repeated, key), _CHUNK_CELLS // (_VECTOR_ROWS * metrics) + 1):
+    for chunk in frames(db, _nonzero_units(plan, unit_rows, key), _CHUNK_CELLS // (_VECTOR_ROWS * metrics) + 1):
         arm = known_keys.get_indexer(chunk["key"].to_numpy())
         if (arm < 0).any():
             raise changed_meanwhile("A file of unit rows")
@@ -51,15 +49,15 @@ def sum_units(db: Connection, batch: Batch, repeated: str | None, arms: pd.DataF
     return ArmSums(arms, empty, np.zeros_like(totals), totals, products, third, fourth)
 
 
-def _nonzero_units(batch: Batch, repeated: str | None, key: str) -> str:
+def _nonzero_units(plan: MomentPlan, unit_rows: str, key: str) -> str:
     """A query for each unit's `key`, values (x) and empty cells (e). Units that are 0 throughout add nothing."""
-    plan, indices = batch.plan, range(len(batch.plan.metrics))
+    indices = range(len(plan.metrics))
     tests = [f"x{index} is distinct from 0" for index in indices]
     tests += [f"m{index} is null" for index in indices if plan.empty_policy(plan.metrics[index]) == "zero"]
     # `or` would spend longer on choosing the rows for each next test than on the tests.
     is_nonzero = " | ".join(f"({test})::utinyint" for test in tests)
     cells = ", ".join(f"x{index}, m{index} is null as e{index}" for index in indices)
-    return f"select {key} as key, {cells} from ({plan.units(batch.query(), repeated)}) where ({is_nonzero}) > 0"
+    return f"select {key} as key, {cells} from ({plan.units(unit_rows, 'duckdb')}) where ({is_nonzero}) > 0"
 
 
 def _powers_by_arm(

@@ -1,64 +1,72 @@
 """Experiments as they were when younger. Each age becomes an experiment of its own, numbered by its `look`."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from dataclasses import replace
 
 import pandas as pd
 
-from cmma.sources.reading import Reading
-from cmma.sources.scratch import save
-from cmma.sources.snapshots import FIRST_DATE, nearest_to_rungs
+from cmma.sources.extracted import ExtractedRows
+from cmma.sources.snapshots import FIRST_DATE, nearest_to_age_buckets
+from cmma.sources.units.arms import Units, arm_sizes, measure_units
 from cmma.sources.units.batches import Batch
-from cmma.sources.units.files import combine_parts, unit_parts
-from cmma.sources.units.moments import MomentPlan
-from cmma.store.queries import Connection, append, query
+from cmma.sources.units.layout import combine
+from cmma.store.queries import append, query
+from cmma.tables.backend import Local
 
 _KEPT = ["experiment", "arm", "side", "metric", "other_metric", "snapshot", "n", "mean", "covariance", "fault"]
 
 
-@contextmanager
-def younger_units(db: Connection, batch: Batch) -> Iterator[tuple[str, pd.DataFrame, dict[str, float]]]:
-    """A query for each unit's totals at each look, the looks, and each experiment's last age, from rows by day."""
-    design = batch.design.columns
-    parts = unit_parts(batch.files, batch.aliases, batch.condition(), batch.id_type, design, dated=True)
-    tables = {is_long: save(db, rows, batch.resources.scratch) for is_long, rows in parts.items()}
+def units_at_age(backend: Local, batch: Batch) -> tuple[Units, pd.DataFrame, dict[str, float]]:
+    """What `add_snapshots` takes, from files with a row for each unit and day."""
+    db, design, like = backend.db, batch.design.columns, batch.tables[0]
+    stored = batch.stored(batch.tables, [*design, "snapshot"])
+    staged = {is_long: backend.stage(rows).relation for is_long, rows in stored.items()}
     db.execute("create or replace temp table starts (experiment text, start_day double)")
     append(db, "starts", pd.DataFrame(batch.starts.items(), columns=["experiment", "start_day"]))
-    dates = " union all ".join(f"select experiment, snapshot from {table.relation}" for table in tables.values())
-    ages = query("extract/unit_ages", dates=dates, first_date=FIRST_DATE, additive=batch.files[0].rows == "additive")
+    dates = " union all ".join(f"select experiment, snapshot from {relation}" for relation in staged.values())
+    ages = query("extract/unit_ages", dates=dates, first_date=FIRST_DATE, additive=like.rows == "additive")
     db.execute(
         f"""create or replace temp table unit_ages as {ages};
         create or replace temp table looks as
         select row_number() over (order by experiment, age)::integer as look, experiment, age, cutoff
-        from ({nearest_to_rungs("from unit_ages", "experiment")}) where age < last_age"""
+        from ({nearest_to_age_buckets("from unit_ages", "experiment")}) where age < last_age"""
     )
     days = {
-        is_long: f"""select days.* replace (looks.look as experiment) from {table.relation} as days
+        is_long: f"""select days.* replace (looks.look as experiment) from {relation} as days
             join looks on days.experiment = looks.experiment and days.snapshot <= looks.cutoff"""
-        for is_long, table in tables.items()
+        for is_long, relation in staged.items()
     }
     last_ages = dict(db.execute("select distinct experiment, last_age from unit_ages").fetchall())
-    yield combine_parts(days, batch.files[0], batch.aliases, design), db.execute("from looks").df(), last_ages
-    for table in tables.values():
-        table.path.unlink()
+    units = Units(combine(days, like, batch.aliases, design), batch.plan, batch.design, batch.arms)
+    return units, backend.run("from looks"), last_ages
 
 
-def _final_moments(reading: Reading) -> list[pd.DataFrame]:
-    """The moments of whole arms, and those by period, that are of no earlier age."""
-    by_period = (rows for rows in reading.rows.get("arm_snapshots", ()) if "snapshot" not in rows)
-    return [*reading.rows.get("arm_moments", ()), *by_period]
+def add_snapshots(
+    backend: Local, extracted: ExtractedRows, units: Units, looks: pd.DataFrame, last_ages: Mapping[str, float]
+) -> None:
+    """Add each experiment's snapshots: the moments that are `extracted` as its last, and one for each of its looks.
+
+    Args:
+        units: The units of each look, whose number is their experiment. Their plan has the terms to keep.
+        looks: Each look, with its experiment and its age.
+    """
+    for moments in _final_moments(extracted):
+        is_wanted = moments["metric"].isin(units.plan.terms) & moments["other_metric"].isin(units.plan.terms)
+        rows = moments[is_wanted & moments["experiment"].isin(last_ages)]
+        extracted.add("arm_snapshots", rows.assign(snapshot=rows["experiment"].map(last_ages)).filter(_KEPT))
+    if looks.empty:
+        return
+    staged = f"select * replace (experiment::text as experiment) from {backend.stage(units.rows).relation}"
+    if (sizes := arm_sizes(backend, staged)).empty:
+        return
+    looks = looks[["experiment"]].assign(look=looks["look"].astype(str), snapshot=looks["age"])
+    arms = units.arms.merge(looks[["experiment", "look"]]).assign(experiment=lambda arms: arms.pop("look"))
+    outside = pd.DataFrame(list(units.design.outside), columns=["experiment", "arm"], dtype=str).merge(looks)
+    design = replace(units.design, outside=frozenset(zip(outside["look"], outside["arm"], strict=True)))
+    for moments in _final_moments(measure_units(backend, Units(staged, units.plan, design, arms, sizes=sizes))):
+        extracted.add("arm_snapshots", moments.rename(columns={"experiment": "look"}).merge(looks).filter(_KEPT))
 
 
-def add_looks(reading: Reading, of_looks: Reading, looks: pd.DataFrame) -> None:
-    """Keep the moments of `looks` (look, experiment, age) as snapshots of their experiments."""
-    names = looks.assign(look=looks["look"].astype(str), snapshot=looks["age"])
-    for moments in _final_moments(of_looks):
-        reading.add("arm_snapshots", moments.rename(columns={"experiment": "look"}).merge(names).filter(_KEPT))
-
-
-def add_latest(reading: Reading, ages: Mapping[str, float], plan: MomentPlan) -> None:
-    """Add the reading's moments, as far as `plan` has their terms, as each experiment's last snapshot."""
-    for moments in _final_moments(reading):
-        is_wanted = moments["metric"].isin(plan.terms) & moments["other_metric"].isin(plan.terms)
-        rows = moments[is_wanted & moments["experiment"].isin(ages)]
-        reading.add("arm_snapshots", rows.assign(snapshot=rows["experiment"].map(ages)).filter(_KEPT))
+def _final_moments(extracted: ExtractedRows) -> list[pd.DataFrame]:
+    """The moments of whole arms, and those by period."""
+    return [*extracted.rows.get("arm_moments", ()), *extracted.rows.get("arm_snapshots", ())]

@@ -1,33 +1,42 @@
-"""A source of unit rows in files: find the experiments that changed, and take their moments in batches."""
+"""A source of unit rows: find the experiments that changed, and take their moments in batches."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from statistics import median
+from typing import TYPE_CHECKING
+from uuid import uuid4
 
 import pandas as pd
 
 from cmma.common.errors import InputError
 from cmma.config import Config, Source
+from cmma.config.recipe import ratio_parts
 from cmma.sources.cache import SourceStore, offered
-from cmma.sources.context import Hooks, read_table
+from cmma.sources.context import read_table
 from cmma.sources.design.outside import named_controls, outside_arms
 from cmma.sources.design.strata import Design
 from cmma.sources.events.searches import SearchScores
+from cmma.sources.extracted import ExtractedRows
+from cmma.sources.extractor import Extractor
 from cmma.sources.facts import FactCache
-from cmma.sources.reading import Reading
+from cmma.sources.selection import select_rows
 from cmma.sources.snapshots import start_days
-from cmma.sources.units.arm_faults import arm_spellings
+from cmma.sources.units.arms import arm_spellings, file_arms
 from cmma.sources.units.batches import BATCH_ROWS, ROWS_A_MOMENT, Batch, group_experiments
-from cmma.sources.units.files import COMBINED, UnitFile, file_arms
-from cmma.sources.units.grain import check_file_clusters, check_grain
+from cmma.sources.units.grain import check_grain, check_repeats
+from cmma.sources.units.layout import COMBINED, UnitTable
 from cmma.sources.units.measure import measure
 from cmma.sources.units.moments import MomentPlan
 from cmma.sources.units.survey import survey
 from cmma.store.queries import Resources, column, job_cursor, literal, literals
+from cmma.tables.backend import Local
 from cmma.tables.files import SourceFile
 from cmma.tables.formats import reading_of
-from cmma.tables.table import TEXT, common_id_type
+
+if TYPE_CHECKING:
+    from cmma.tables.remote import Remote  # loads sqlglot
 
 _FILES_A_JOB = 20
 _SURVEY_SHARE = 0.2
@@ -40,40 +49,54 @@ class _SurveyJob:
     config: Config
     resources: Resources
     fact_cache: FactCache
+    remote: "Remote | None"
 
 
-def _survey_files(job: _SurveyJob) -> list[tuple[UnitFile | None, Reading]]:
-    """Each file's layout and reading. Files of one source are alike, so the grain of only one is checked."""
+def _survey_files(job: _SurveyJob) -> list[tuple[UnitTable | None, ExtractedRows]]:
+    """What `survey` gives for each file. Files of one source are alike, so the grain of only one is checked."""
+    source, remote = job.source, job.remote
     with job_cursor(job.resources) as db:
-        look = partial(
-            survey, db, source=job.source, config=job.config, scratch=job.resources.scratch, fact_cache=job.fact_cache
-        )
-        results = [read_table(db, file, job.source, job.config, job.resources, look) for file in job.files]
-        if surveyed := [(file, reading.single_rows["file_arms"]) for file, reading in results if file]:
+        local = Local(db, job.resources.scratch)
+        look = partial(survey, remote or local, local, source=source, config=job.config, fact_cache=job.fact_cache)
+        if remote:
+            results = [look(select_rows(remote, remote.open(source), source.where, unselected := ExtractedRows()))]
+            results[0][1].extend(unselected)
+        else:
+            results = [read_table(db, file, source, job.config, job.resources, look) for file in job.files]
+        if surveyed := [(units.original or units, rows.single_rows["file_arms"]) for units, rows in results if units]:
             largest, arms = max(surveyed, key=lambda pair: median(arm["row_count"] for arm in pair[1]))
-            with reading_of(db, [largest.table]):
-                check_grain(db, largest, pd.DataFrame(arms), job.source, job.config)
-                check_file_clusters(db, largest, pd.DataFrame(arms), job.source, job.config)
+            with reading_of(db, [] if remote else [largest.table]):
+                check_grain(remote or local, largest, pd.DataFrame(arms), source)
         return results
 
 
 class UnitSource:
-    """Call `survey`, then `measure`. Between them, `opened` has the files that will be read."""
+    """Call `survey`, then `measure`. Between them, `opened` has the tables that will be read.
 
-    def __init__(self, store: SourceStore, files: Sequence[SourceFile], resources: Resources, hooks: Hooks) -> None:
-        self.store, self.files, self.resources, self.hooks = store, files, resources, hooks
-        self.opened: dict[str, UnitFile] = {}
+    A table in the database `remote` counts as one file that has always changed. Its jobs run in this process.
+    """
+
+    def __init__(self, extractor: Extractor, store: SourceStore, remote: "Remote | None" = None) -> None:
+        self.extractor, self.store, self.remote = extractor, store, remote
+        source = store.source
+        self.files = [SourceFile(source.location, Path(), uuid4().hex)] if remote else extractor.files(source)
+        self.map = map if remote else extractor.hooks.map
+        self.opened: dict[str, UnitTable] = {}
         self.touched: set[str] = set()
         self.fact_cache: FactCache = {}
         self.starts = start_days(store.db)
 
-    def survey(self) -> None:
+    def survey(self) -> list[str]:
+        """Gives the config's metrics that turn out to be ratios, whose numerator alone would mislead."""
         store, db = self.store, self.store.db
         reusable = store.reusable(self.files)
         store.carry_files(reusable)
-        for file, reading in self._open([file for file in self.files if file.label not in reusable]):
-            store.add(reading, file)
+        for file, extracted in self._open([file for file in self.files if file.label not in reusable]):
+            store.add(extracted, file)
         store.flush()
+        offers = {name.lower() for label in self.opened if self.opened[label].is_long for name in store.offers[label]}
+        if ratios := [metric for metric in store.config.recipe.metrics if ratio_parts(metric)[0].lower() in offers]:
+            return ratios
         mine = f"source = {literal(store.id)}"
         self.touched = set(
             column(
@@ -90,36 +113,42 @@ class UnitSource:
         store.carry_experiments(set(arms["experiment"]) - self.touched)
         also = set(arms["file"][arms["experiment"].isin(self.touched)]) - self.opened.keys()
         list(self._open([file for file in self.files if file.label in also]))
+        return []
 
     def measure(self, searches: SearchScores | None) -> None:
-        all_arms = file_arms(self.store.db, self.store.id)
-        groups = self._by_metrics(all_arms, list(searches.columns) if searches else [])
+        store, arms = self.store, file_arms(self.store.db, self.store.id)
+        groups = self._by_metrics(arms, list(searches.columns) if searches else [])
         batches = [
-            batch
-            for metrics, experiments in groups.items()
-            if metrics
-            for batch in self._batches(all_arms, experiments, metrics, searches)
+            batch for metrics in groups if metrics for batch in self._batches(arms, groups[metrics], metrics, searches)
         ]
         done, total = 0, sum(batch.rows for batch in batches)
-        for batch, reading in zip(batches, self.hooks.map(measure, batches), strict=True):
-            self.store.add(reading)
-            self.store.flush_if_large()
+        for batch, extracted in zip(batches, self.map(measure, batches), strict=True):
+            store.add(extracted)
+            store.flush_if_large()
             done += batch.rows
             self._report(1 - (1 - _SURVEY_SHARE) * (1 - done / total))
+        for units in self.opened.values():
+            if units.original:
+                units.table.path.unlink()
+        self.extractor.files_read[store.id] = len(self.opened)
+        store.close()
+        check_repeats(store)
 
-    def _open(self, files: Sequence[SourceFile]) -> Iterator[tuple[SourceFile, Reading]]:
-        store = self.store
+    def _open(self, files: Sequence[SourceFile]) -> Iterator[tuple[SourceFile, ExtractedRows]]:
+        store, resources = self.store, self.extractor.resources
         chunks = [files[start : start + _FILES_A_JOB] for start in range(0, len(files), _FILES_A_JOB)]
-        jobs = [_SurveyJob(chunk, store.source, store.config, self.resources, self.fact_cache) for chunk in chunks]
-        for chunk, results in zip(chunks, self.hooks.map(_survey_files, jobs), strict=True):
-            for file, (opened, reading) in zip(chunk, results, strict=True):
-                if opened:
-                    self.opened[file.label] = opened
-                yield file, reading
+        jobs = [
+            _SurveyJob(some, store.source, store.config, resources, self.fact_cache, self.remote) for some in chunks
+        ]
+        for chunk, results in zip(chunks, self.map(_survey_files, jobs), strict=True):
+            for file, (units, extracted) in zip(chunk, results, strict=True):
+                if units:
+                    self.opened[file.label] = units
+                yield file, extracted
             self._report(_SURVEY_SHARE * len(self.opened) / len(self.files))
 
     def _report(self, share: float) -> None:
-        self.hooks.progress(share, f"Reading {self.store.source.location}")
+        self.extractor.hooks.progress(share, f"Reading {self.store.source.location}")
 
     def _by_metrics(self, arms: pd.DataFrame, from_log: list[str]) -> dict[tuple[str, ...], list[str]]:
         """The experiments to measure, by the metrics that all their files give.
@@ -149,27 +178,28 @@ class UnitSource:
         return groups
 
     def _batches(
-        self, all_arms: pd.DataFrame, names: Sequence[str], metrics: Sequence[str], searches: SearchScores | None
+        self, all_arms: pd.DataFrame, names: list[str], metrics: Sequence[str], searches: SearchScores | None
     ) -> Iterator[Batch]:
-        arms = all_arms[all_arms["experiment"].isin(names)]
+        """A database takes one batch, as each would be a scan of the whole table."""
+        source, arms = self.store.source, all_arms[all_arms["experiment"].isin(names)]
         files = arms.groupby("experiment")["file"].agg(set).to_dict()
-        rows = arms.groupby("experiment")["row_count"].sum().to_dict()
-        plan, spellings = MomentPlan.of(self.store.config, self.store.source, metrics), arm_spellings(arms)
-        moments = spellings["experiment"].value_counts() * len(plan.pairs)
-        load = {name: count + ROWS_A_MOMENT * moments[name] for name, count in rows.items()}
-        controls = named_controls(self.store.db)
-        for experiments in group_experiments(files, load, BATCH_ROWS):
-            labels = sorted(set().union(*(files[name] for name in experiments)))
+        plan, controls = MomentPlan.of(self.store.config, source, metrics), named_controls(self.store.db)
+        totals = arms.groupby("experiment").agg(rows=("row_count", "sum"), arms=("key", "nunique"))
+        load = (totals["rows"] + ROWS_A_MOMENT * len(plan.pairs) * totals["arms"]).to_dict()
+        for experiments in [names] if self.remote else group_experiments(files, load, BATCH_ROWS):
             counted = arms[arms["experiment"].isin(experiments)]
-            sizes = counted[["experiment", "row_count"]].assign(arm=counted["key"])
-            is_partial = bool(all_arms["row_count"][all_arms["file"].isin(labels)].sum() > sizes["row_count"].sum())
-            in_batch = spellings[spellings["experiment"].isin(experiments)]
-            opened = [self.opened[label] for label in labels]
-            ids = [file.roles["unit"] for file in opened if "unit" in file.roles]
-            id_type = TEXT if searches else common_id_type(ids)
-            source, roles = self.store.source, {role: c for file in opened for role, c in file.roles.items()}
-            outside = outside_arms(zip(sizes["experiment"], sizes["arm"], strict=True), source, controls)
-            design = Design.of(source, roles, outside)
+            tables = [self.opened[label] for label in sorted(set(counted["file"]))]
+            roles = {role for units in tables for role in units.roles}
+            outside = outside_arms(zip(counted["experiment"], counted["key"], strict=True), source, controls)
             yield Batch(
-                opened, in_batch, sizes, is_partial, plan, searches, self.resources, id_type, self.starts, design
+                tables,
+                arm_spellings(counted),
+                counted[["experiment", "row_count"]].assign(arm=counted["key"]),
+                bool(all_arms["file"].isin(counted["file"]).sum() > len(counted)),
+                plan,
+                Design.of(source, roles, outside),
+                self.starts,
+                searches,
+                self.extractor.resources,
+                self.remote,
             )

@@ -1,144 +1,174 @@
-"""A first look at a file of unit rows, in one scan: its arms, their sizes and its covariates."""
+"""A first look at a table of unit rows: its arms, their sizes and its covariates. Text is parsed here, and once."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
-from contextlib import suppress
+from collections.abc import Collection
 from dataclasses import replace
-from pathlib import Path
 
 import pandas as pd
 
-from cmma.common.errors import EmptyTableError, InputError, RatiosFoundError
-from cmma.common.text import name_key, quoted
+from cmma.common.errors import EmptyTableError, InputError
 from cmma.config import Config, Source
 from cmma.config.recipe import ratio_parts
+from cmma.sources.extracted import ExtractedRows
 from cmma.sources.facts import FactCache, read_facts_of_rows
-from cmma.sources.reading import Reading
-from cmma.sources.roles import find_columns, find_roles
-from cmma.sources.units.files import UnitFile, unit_layout, usual_exposure
-from cmma.store.queries import Connection, scalar
-from cmma.tables.cells import settle_formats
-from cmma.tables.formats import check_text
+from cmma.sources.roles import Roles
+from cmma.sources.snapshots import FIRST_DATE, SECONDS_A_DAY, snapshot_order
+from cmma.sources.units.layout import UnitTable, long_names, unit_layout, usual_times
+from cmma.store.queries import literal, query
+from cmma.tables.backend import Backend, Local
 from cmma.tables.table import TEXT, Column, Table
-
-_DAYS = {name_key(name) for name in ("date", "day", "ds", "dt", "event_date", "activity_date", "snapshot_date")}
 
 
 def survey(
-    db: Connection, table: Table, source: Source, config: Config, scratch: Path, fact_cache: FactCache
-) -> tuple[UnitFile | None, Reading]:
-    """The file's layout if it has any arms, and a reading of its arms and its facts."""
-    file = unit_layout(table, source, config)
-    roles, covariates = file.roles, find_columns(table, source, config.descriptors)
-    times = [roles["snapshot"]] if "snapshot" in roles else []
-    if "exposure" in roles and any(other.kind == "searches" for other in config.sources):
-        times.append(roles["exposure"])
+    backend: Backend, local: Local, table: Table, source: Source, config: Config, fact_cache: FactCache
+) -> tuple[UnitTable | None, ExtractedRows]:
+    """The table's layout if it has any arms, and its arms and facts. For a file, `backend` is `local`."""
+    given = unit_layout(table, source, config)
+    given = replace(given, roles=given.roles | usual_times(given))
     # Most text has plain numbers, so it is read as such, and looked at closely only if that fails.
-    is_settled = bool(table.has_semicolons or source.decimal or "denominator" in roles)
-    table = settle_formats(db, table, source, file.amounts if is_settled else [], times)
-    file = replace(file, table=table, unsettled=None if is_settled else source)
-    file = _with_exposure(db, file, source, covariates.values())
-    if source.rows == "additive":
-        file = _with_date(db, file, source, covariates.values())
-
-    census = _census(db, file, covariates)
-    keyed = census if (has_keys := census["has_keys"].to_numpy()).all() else census[has_keys]
+    if table.has_semicolons or source.decimal or "denominator" in given.roles:
+        given = replace(given, table=backend.settle(table, source, given.amounts))
+    census = _census(backend, units := _parsed(backend, given))
+    if units.original and not given.table.decimal and _has_unread_numbers(census, config):
+        units = _parsed(backend, replace(given, table=backend.settle(table, source, given.amounts)))
+    keyed = census if (has_keys := census["has_keys"].to_numpy(bool)).all() else census[has_keys]
+    keyless = _count_keyless(backend, given) if len(keyed) < len(census) else 0
     if keyed.empty:
-        filled = scalar(db, f"select count(*) from {table.relation} where not {table.is_blank}")
-        if filled and any(roles[role].is_constant and roles[role].sql == "null" for role in ("experiment", "arm")):
-            # A partition for the rows that have no such key.
-            reading = Reading(why_empty=f"{table.label}: there are no rows with an experiment and an arm.")
-            reading.note("row_without_id", filled, filled)
-            return None, reading
-        raise (InputError if filled else EmptyTableError)(
-            f"{table.label}: there are no rows with an experiment and an arm. Export it again."
-        )
-    reading = Reading.of(table, long_offers(keyed, table.label, config) if file.is_long else ())
+        return None, _without_arms(given, keyless)
+
+    extracted = ExtractedRows.of(table, _long_offers(keyed, config) if units.is_long else ())
     sizes: Counter[tuple[str, str]] = Counter()
     for experiment, arm, rows in zip(*(keyed[c].tolist() for c in ("experiment", "arm", "row_count")), strict=True):
         sizes[experiment, arm] += rows
     for (experiment, arm), rows in sizes.items():
-        reading.add_row("file_arms", experiment=experiment, arm=arm, row_count=rows)
-    total = sizes.total()
-    if len(keyed) < len(census):
-        keyless = f"{roles['experiment'].as_name} is null or {roles['arm'].as_name} is null"
-        lost = scalar(db, f"select count(*) from {table.relation} where ({keyless}) and not {table.is_blank}")
-        reading.note("row_without_id", lost, lost + total)
-    if file.is_long:
-        reading.note("row_without_id", keyed["unnamed"].sum(), total)
-    reading.add("experiment_facts", read_facts_of_rows(db, keyed, table, source, covariates, scratch, fact_cache))
-    tidy = tuple(role for role in ("experiment", "arm") if all(census[f"is_tidy_{role}"].tolist()))
-    return replace(file, tidy=tidy, has_keyless_rows=len(keyed) < len(census)), reading
+        extracted.add_row("file_arms", experiment=experiment, arm=arm, row_count=rows)
+    extracted.note("row_without_id", keyless, keyless + sizes.total())
+    if units.is_long:
+        extracted.note("row_without_id", keyed["unnamed"].sum(), sizes.total())
+    facts = read_facts_of_rows(local.db, keyed, given.table, source, given.covariates, local.scratch, fact_cache)
+    extracted.add("experiment_facts", facts)
+    keys = _tidy_keys(units, census) if backend is local else _arms_in_lower_case(local, units, keyed)
+    units = replace(units, surveyed=keys, has_keyless_rows=len(keyed) < len(census))
+    return _with_times(backend, units, source, config), extracted
 
 
-def _with_exposure(db: Connection, file: UnitFile, source: Source, covariates: Collection[Column]) -> UnitFile:
-    """The file with the order of its exposures' dates found out. Unless mapped, they are used only if that is clear."""
-    if exposure := file.roles.get("exposure"):
-        try:
-            return replace(file, table=settle_formats(db, file.table, source, [], [exposure]))
-        except InputError:
-            if "exposure" in source.columns:
-                raise
-    elif exposure := usual_exposure(file, covariates):
-        with suppress(InputError):
-            table = settle_formats(db, file.table, source, [], [exposure])
-            return replace(file, table=table, roles=file.roles | {"first_exposure": exposure})
-    return file
+def _parsed(backend: Backend, units: UnitTable) -> UnitTable:
+    """A copy of the columns in use, with the amounts as numbers, if the table is a file that has them as text."""
+    table, amounts = units.table, units.amounts
+    if not isinstance(backend, Local) or (not table.is_text and all(column.is_typed_number for column in amounts)):
+        return units
+    cells: dict[str, Column] = {}
+
+    def copy(columns: Roles, numbers: Collection[str] = ()) -> Roles:
+        copies = {}
+        for key, column in columns.items():
+            sql, kind = (column.text, TEXT) if column.is_constant else (column.sql, column.type)
+            if key in numbers:
+                sql, kind = table.number(column), "DOUBLE"
+            copies[key] = cells.setdefault(sql, Column(column.name, f"cell{len(cells)}", kind))
+        return copies
+
+    roles = copy(units.roles, ("value", "denominator"))
+    metrics, covariates = copy(units.metrics, units.metrics), copy(units.covariates)
+    selection = ", ".join(f"{sql} as {column.sql}" for sql, column in cells.items())
+    if table.delimiter and units.unused:  # DuckDB checks the encoding only of the columns that it reads
+        selection += f", coalesce({', '.join(column.sql for column in units.unused)}) is null as has_no_more"
+    staged = backend.stage(f"select {selection} from {table.relation}", table.label)
+    staged = replace(staged, has_semicolons=table.has_semicolons)
+    return replace(units, table=staged, roles=roles, metrics=metrics, covariates=covariates, original=units)
 
 
-def _with_date(db: Connection, file: UnitFile, source: Source, covariates: Collection[Column]) -> UnitFile:
-    """The file with a snapshot role, if one column clearly has it. Totals need none, so nothing is refused."""
-    if day := day_column(file, source, covariates):
-        with suppress(InputError):
-            table = settle_formats(db, file.table, source, [], [day])
-            return replace(file, table=table, roles=file.roles | {"snapshot": day})
-    return file
+def _census(backend: Backend, units: UnitTable) -> pd.DataFrame:
+    table, roles = units.table, units.roles
+    keys = {role: roles[role] for role in ("experiment", "arm", "metric") if role in roles}
+    stored = {f"stored_{role}": column for role, column in keys.items()}
+    stored |= {f"fact{index}": column for index, column in enumerate(units.covariates.values())}
+    flags = {"unread": " or ".join(f"isnan({column.sql})" for column in units.amounts)} if units.original else {}
+    if units.is_long:
+        bottom = table.number(roles["denominator"]) if "denominator" in roles else "1"
+        flags |= {"unnamed": f"{table.key(roles['unit'])} is null", "divides": f"{bottom} not in (0, 1)"}
+    sql = query(
+        "extract/table_census",
+        relation=table.relation,
+        stored={alias: table.stored(column) for alias, column in stored.items()},
+        names={role: table.name(Column("", f"stored_{role}", column.type)) for role, column in keys.items()},
+        flags={name: test or "1 = 0" for name, test in flags.items()},
+    )
+    return backend.run(sql)
 
 
-def day_column(file: UnitFile, source: Source, covariates: Collection[Column]) -> Column | None:
-    """The column that dates a unit's several rows: the one with the role, or else the only one that is named so."""
-    taken = [*file.roles.values(), *file.metrics.values(), *covariates]
-    dates = [column for column in file.table.columns if name_key(column.name) in _DAYS and column not in taken]
-    return find_roles(file.table, source).get("snapshot") or (dates[0] if len(dates) == 1 else None)
+def _has_unread_numbers(census: pd.DataFrame, config: Config) -> bool:
+    """Whether a row that counts has a cell that is no plain number."""
+    if not census["unread"].any():
+        return False
+    rows = census[(census["unread"] > 0) & (census["has_keys"] > 0)]
+    wanted = {name.lower() for names in long_names(config.recipe.metrics).values() for name in names}
+    return any(name.lower() in wanted for name in rows["metric"].dropna()) if "metric" in rows else len(rows) > 0
 
 
-def long_offers(census: pd.DataFrame, label: str, config: Config) -> list[str]:
+def _count_keyless(backend: Backend, units: UnitTable) -> int:
+    """The rows that lack an experiment or an arm, and are not blank."""
+    table, cells = units.table, units.cells
+    keyless = f"({cells['experiment']} is null or {cells['arm']} is null) and not {table.is_blank}"
+    return int(backend.run(f"select count(*) as row_count from {table.relation} where {keyless}")["row_count"][0])
+
+
+def _without_arms(units: UnitTable, keyless: int) -> ExtractedRows:
+    """What a partition for the rows without a key gives. Raises for any other table that has no arms."""
+    problem = f"{units.table.label}: there are no rows with an experiment and an arm."
+    keys = [units.roles["experiment"], units.roles["arm"]]
+    if not (keyless and any(column.is_constant and column.sql == "null" for column in keys)):
+        raise (InputError if keyless else EmptyTableError)(f"{problem} Export it again.")
+    extracted = ExtractedRows(why_empty=problem)
+    extracted.note("row_without_id", keyless, keyless)
+    return extracted
+
+
+def _long_offers(census: pd.DataFrame, config: Config) -> list[str]:
     """The metrics of rows in long form. One whose rows have a denominator is offered as its two parts."""
     names = list(census["metric"].dropna().unique())
     ratios = set(census["metric"][census["divides"] > 0].dropna())
-    if whole := [name for name in config.recipe.metrics if name.lower() in map(str.lower, ratios)]:
-        raise RatiosFoundError(f"{label}: {quoted(whole)} is a ratio, and its numerator alone would mislead.", whole)
     # In a small file, every denominator of a ratio may happen to be 1.
     asked = [name for name in names if ratio_parts(name)[0].lower() in map(str.lower, config.recipe.metrics)]
     return [*names, *(part for name in sorted({*ratios, *asked}) for part in ratio_parts(name))]
 
 
-def _census(db: Connection, file: UnitFile, covariates: Mapping[str, Column]) -> pd.DataFrame:
-    """The rows of each experiment, arm, metric and set of covariates. Only the few distinct keys are tidied."""
-    table, roles = file.table, file.roles
-    keys: dict[str, Column] = {role: roles[role] for role in ("experiment", "arm", "metric") if role in roles}
-    keys |= {f"fact{index}": column for index, column in enumerate(covariates.values())}
-    figures = ["count(*) as row_count"]
-    if file.is_long:
-        bottom = table.number(roles["denominator"]) if "denominator" in roles else "1"
-        figures += [
-            f"count(*) - count({roles['unit'].as_id(TEXT)}) as unnamed",
-            f"count_if({bottom} not in (0, 1)) as divides",
-        ]
-    figures.append(f"{check_text(table)} as checked")
-    stored = {
-        name: replace(keys[name], sql=f"stored_{name}") for name in ("experiment", "arm", "metric") if name in keys
+def _tidy_keys(units: UnitTable, census: pd.DataFrame) -> dict[str, str]:
+    """SQL for a file's keys whose cells need no trimming or change of case, which saves time on every row."""
+    return {role: units.roles[role].text for role in ("experiment", "arm") if all(census[f"is_tidy_{role}"].tolist())}
+
+
+def _arms_in_lower_case(local: Local, units: UnitTable, census: pd.DataFrame) -> dict[str, str]:
+    """SQL for a database's arms, if it puts some in lower case otherwise than DuckDB does. Some know only ASCII."""
+    arms = local.db.from_df(census).filter("lower(arm) <> arm_key").select("arm, lower(arm)").distinct().fetchall()
+    cases = " ".join(f"when {literal(arm)} then {literal(key)}" for arm, key in arms)
+    return {"arm": f"case {units.table.name(units.roles['arm'])} {cases} else {units.cells['arm']} end"} if arms else {}
+
+
+def _with_times(backend: Backend, units: UnitTable, source: Source, config: Config) -> UnitTable:
+    """The table with the cells of its times. One that the result does not need counts only if it is clearly written."""
+    roles, cells, is_file = dict(units.roles), units.cells, isinstance(backend, Local)
+    has_searches = is_file and any(other.kind == "searches" for other in config.sources)
+    needs = {
+        "snapshot": is_file and source.rows == "cumulative",
+        "exposure": "exposure" in source.columns or has_searches,
     }
-    cells = [f"{key.sql} as {stored[name].sql if name in stored else name}" for name, key in keys.items()]
-    # Each use of a macro takes a millisecond to plan, which adds up over many files.
-    return db.execute(
-        f"""select * exclude ({", ".join(column.sql for column in stored.values())}),
-            experiment is not null and arm is not null as has_keys,
-            (experiment = {stored["experiment"].text}) is true as is_tidy_experiment,
-            (lower(arm) = {stored["arm"].text}) is true as is_tidy_arm
-        from (
-            select *, {", ".join(f"{column.as_name} as {name}" for name, column in stored.items())} from (
-                select {", ".join(cells + figures)} from {table.relation} group by all having count(*) > 0
-            )
-        )"""
-    ).df()
+    needed = {role: column for role, column in roles.items() if needs.get(role)}
+    for role in filter(units.roles.get, ("snapshot", "first_exposure", "exposure")):  # the last gives the first day
+        try:
+            table = backend.settle(units.table, source, [], list((needed | {role: roles[role]}).values()))
+            order = snapshot_order(table, roles[role])
+        except InputError:
+            if role in needed:
+                raise
+            del roles[role]
+            continue
+        # A number in a column that is only named like an exposure may count the exposures.
+        number = f"when abs({order}) < 1e18 then {order}" if role == "snapshot" or role in source.columns else ""
+        day = f"when {order} between {FIRST_DATE} and 1e18 then {order} / {SECONDS_A_DAY}"
+        cells["first_day"] = f"floor(case {day} {number} end)"
+        if is_file:
+            cells[role] = order if role == "snapshot" else table.time(roles[role])
+    if "snapshot" not in roles and source.rows == "additive":
+        cells["snapshot"] = "cast(null as double)"
+    return replace(units, roles=roles, surveyed=cells)

@@ -195,8 +195,7 @@ def run(config: Path, in_flow: bool, hooks: Hooks | None = None) -> str:
 
         return Path(run_here(north_star, config.parent.name, config=str(config))).name
     with open_run(load_config(config), {}, lambda message: None) as opened:
-        extraction = opened.analysis.extract(hooks or Hooks())
-        opened.store(opened.report_on(opened.analysis.conclude(extraction), extraction), extraction.vanished)
+        opened.store(opened.analysis.complete(hooks))
         for alert in opened.waiting_alerts():
             with (config.parent / "delivered").open("a") as stream:
                 stream.write(f"\n{alert.event} {alert.payload['run']}\n")

@@ -2,38 +2,38 @@
 
 from contextlib import suppress
 from datetime import UTC, date, datetime
+from functools import partial
 
 from prefect import State, flow
 from prefect.runtime import flow_run
+from prefect.utilities.annotations import opaque
 
 from cmma.common.errors import KNOWN_FAULTS, InputError
 from cmma.config import chosen_overrides, load_config
-from cmma.pipeline.assemble import Findings
-from cmma.pipeline.run import artifact_prefix, open_run
+from cmma.pipeline.run import open_run
 from cmma.store.failures import record_failure
 from cmma.store.output import Output
 from cmma.tasks.alert import deliver_alerts, tell_of_failure, watch_this_run
-from cmma.tasks.decide import decide_verdict, weigh_evidence
-from cmma.tasks.extract import extract_sources
-from cmma.tasks.fit import check_relevance, fit_candidates
-from cmma.tasks.forecast import forecast_tests
+from cmma.tasks.analysis import AnalysisTasks
 from cmma.tasks.publish import fail, log_outcome, publish_report, store_run
-from cmma.tasks.screen import screen_trials
-from cmma.tasks.summarize import summarize_effects
-from cmma.tasks.support.runs import drop_known_tracebacks, is_of_ad_hoc_deployment, lost_state_warning, typed_name
-from cmma.tasks.support.stage import announce, warn
-from cmma.tasks.validate import validate_data
+from cmma.tasks.support.runs import (
+    drop_known_tracebacks,
+    is_of_ad_hoc_deployment,
+    is_started_by_hand,
+    warn_of_lost_state,
+)
+from cmma.tasks.support.stage import announce, artifact_prefix
 
 
 def _run_name() -> str:
+    if flow_run.name and is_started_by_hand():
+        return flow_run.name
     parameters, overrides = flow_run.parameters, {}
     with suppress(InputError):  # the run itself will say so
         overrides = chosen_overrides(parameters)
-    kind = (
-        "ad-hoc analysis" if overrides or parameters.get("ad_hoc") or is_of_ad_hoc_deployment() else "weekly analysis"
-    )
+    kind = "ad-hoc" if overrides or parameters.get("ad_hoc") or is_of_ad_hoc_deployment() else "weekly"
     keys = f" ({', '.join(overrides)})" if overrides else ""
-    return typed_name() or f"{kind}{keys} {datetime.now(UTC):%Y-%m-%d}"
+    return f"{kind} analysis{keys} {datetime.now(UTC):%Y-%m-%d}"
 
 
 @flow(name="north-star", flow_run_name=_run_name, persist_result=False)
@@ -65,36 +65,26 @@ def north_star(
         The run's folder, for `cmma.load_result`.
     """
     parameters, ad_hoc = dict(locals()), ad_hoc or is_of_ad_hoc_deployment()
-    settings, extraction, overrides = None, None, {}
+    settings, run, overrides = None, None, {}
     drop_known_tracebacks()
     try:
         overrides = chosen_overrides(parameters)
         ad_hoc = ad_hoc or bool(overrides)
         settings = load_config(config, overrides)
         watch_this_run(settings)
-        with open_run(settings, overrides, announce, ad_hoc=ad_hoc) as run:
-            if not run.weekly and (warning := lost_state_warning(settings)):
-                run.warnings.append(warning)
-                warn(warning)
+        tasks = partial(AnalysisTasks, artifact_prefix(settings, ad_hoc=ad_hoc))
+        with open_run(settings, overrides, announce, ad_hoc=ad_hoc, stages=tasks) as run:
+            warn_of_lost_state(run)
             deliver_alerts(run)  # any that an earlier run left
-            extraction = extract_sources(run)
-            validation = validate_data(run, extraction)
-            summary = summarize_effects(run, validation)
-            screening = screen_trials(run, summary)
-            gates = check_relevance(run, screening)
-            assessments = fit_candidates(run, screening, gates)
-            decision = decide_verdict(run, screening, assessments)
-            outlook = forecast_tests(run, validation, summary, screening)
-            found = Findings(extraction, validation, summary, screening, assessments, decision, outlook)
-            report = weigh_evidence(run, found)
-            folder = store_run(run, report, extraction)
+            result = run.analysis.complete()  # a task for each stage, from "extract sources" to "weigh the evidence"
+            report = store_run(run, opaque(result))  # type: ignore[arg-type]  # or Prefect walks through every effect
             publish_report(run, report)
             log_outcome(run, report.result)
-            return folder
+            return str(run.output.where(run.id))
     except Exception as error:
         if settings:
             record_failure(Output(settings), error, overrides, ad_hoc=ad_hoc)
         tell_of_failure(settings, error)
         if not isinstance(error, KNOWN_FAULTS):
             raise
-        return fail(error, None if extraction else artifact_prefix(settings, ad_hoc=ad_hoc))
+        return fail(error, None if run and run.analysis.extraction else artifact_prefix(settings, ad_hoc=ad_hoc))

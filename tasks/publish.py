@@ -13,44 +13,36 @@ from cmma.report.model import Report
 from cmma.report.sections.record import unread_quality
 from cmma.result.model import Result
 from cmma.result.wording import by_urgency
-from cmma.sources.extract import Extraction
 from cmma.tasks.alert import deliver_alerts, mark_finished
-from cmma.tasks.support.stage import announce, publish, stage
+from cmma.tasks.support.stage import announce, artifact_prefix, publish, stage
 
 
 @stage("store the run")
-def store_run(run: Run, report: Report, extraction: Extraction) -> str:
+def store_run(run: Run, result: Result) -> Report:
     with resource_faults():
-        folder = run.store(report, extraction.vanished)
+        report = run.store(result)
     announce(f"Stored run {run.id}")
-    return str(folder)
+    return report
 
 
 @stage("publish the report")
 def publish_report(run: Run, report: Report) -> None:
     deliver_alerts(run)
+    prefix = artifact_prefix(run.config, ad_hoc=run.ad_hoc)
     link = Link("Open the full report", run.output.report_link(run.id))
     answer = replace(report.answer, blocks=[report.answer.blocks[0], link, *report.answer.blocks[1:]])
     for section in report.candidates:
-        publish(run.artifact_prefix, escape(section.title), section)
-    publish(run.artifact_prefix, "Impact of launches", report.impact, *report.impact_breakdown)
-    publish(run.artifact_prefix, "Forecasts of running tests", report.forecasts, *report.behind_forecasts)
-    publish(
-        run.artifact_prefix,
-        "Verdict and ranking",
-        answer,
-        report.ranking,
-        *report.leaders,
-        *report.discordant,
-        *report.trend,
-        *report.all_candidates,
-    )
+        publish(prefix, escape(section.title), section)
+    publish(prefix, "Impact of launches", report.impact, *report.impact_breakdown)
+    publish(prefix, "Forecasts of running tests", report.forecasts, *report.behind_forecasts)
+    evidence = (*report.leaders, *report.discordant, *report.trend, *report.all_candidates)
+    publish(prefix, "Verdict and ranking", answer, report.ranking, *evidence)
     mark_finished(run)
 
 
 def log_outcome(run: Run, result: Result) -> None:
     """What an operator looks for at the end of a run's log."""
-    decisions = (f"{one.experiment}/{one.arm}: {one.decision}. {one.why}" for one in by_urgency(result.forecasts))
+    decisions = (f"{test.experiment}/{test.arm}: {test.decision}. {test.why}" for test in by_urgency(result.forecasts))
     for line in (result.verdict.headline, *decisions, f"Report: {run.output.report_link(run.id)}"):
         get_run_logger().info("%s", line)
 

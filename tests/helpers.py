@@ -86,10 +86,16 @@ def as_effects(units, metrics=METRICS):
     )
 
 
+@cache
+def _database():
+    """Opening one takes longer than writing a small file."""
+    return duckdb.connect(config={"threads": 1})
+
+
 def write(frame, path):
     path.parent.mkdir(parents=True, exist_ok=True)
     if path.suffix == ".parquet":
-        with duckdb.connect() as db:
+        with _database().cursor() as db:
             db.from_df(frame).write_parquet(str(path))
     else:
         frame.to_csv(path, index=False)
@@ -176,11 +182,11 @@ def free_port():
         return listener.getsockname()[1]
 
 
-def wait_for(find, what, seconds=240):
+def wait_for(find, what, seconds=240, pause=0.3):
     deadline = time.monotonic() + seconds
     while not (found := find()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.3)
+        time.sleep(pause)
     return found
 
 
@@ -188,20 +194,23 @@ def stored_run(config, **overrides):
     """What the flow does, without Prefect: for the many tests of what is kept from run to run."""
     from cmma.config import load_config
     from cmma.pipeline.run import open_run
-    from cmma.sources.context import Hooks
 
     with open_run(load_config(config, overrides), overrides, print) as run:
-        extraction = run.analysis.extract(Hooks())
-        return cmma.load_result(
-            run.store(run.report_on(run.analysis.conclude(extraction), extraction), extraction.vanished)
-        )
+        run.store(run.analysis.complete())
+    return cmma.load_result(run.output.where(run.id))
+
+
+@cache
+def http():
+    """One client, as making its TLS context costs more than a request."""
+    return httpx.Client(timeout=60, limits=httpx.Limits(max_keepalive_connections=0))
 
 
 def post(server, path, /, **body):
     """Prefect answers 503 while its database is locked, and expects to be asked again."""
 
     def answer():
-        response = httpx.post(f"{server}/api/{path}", json=body, timeout=60)
+        response = http().post(f"{server}/api/{path}", json=body)
         return response.status_code != httpx.codes.SERVICE_UNAVAILABLE and response
 
     return wait_for(answer, path).raise_for_status().json()
@@ -209,6 +218,10 @@ def post(server, path, /, **body):
 
 def api(server, what, **query):
     return post(server, f"{what}/filter", **query)
+
+
+def last_run(server):
+    return api(server, "flow_runs", sort="START_TIME_DESC", flow_runs={"start_time": {"is_null_": False}})[0]
 
 
 def artifacts(server, run):

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from cmma.config import Config, load_config
 from cmma.pipeline.stages import open_analysis
 from cmma.quality.validate import Validation
-from cmma.sources.context import Hooks
 from cmma.stats.archive import Archive
 
 
@@ -26,8 +25,8 @@ class Read:
 def read(*sources, overrides=None, **settings):
     config = load_config({"kpi": "gmv", "candidates": ["*"], **settings, "sources": list(sources)}, overrides)
     with open_analysis(config) as analysis:
-        validation = analysis.validate(analysis.extract(Hooks()))
-        return Read(analysis.config, validation, analysis.summarize(validation).archive)
+        _, validation, summary = analysis.read()
+        return Read(analysis.config, validation, summary.archive)
 
 
 def as_wide(rows):

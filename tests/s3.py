@@ -41,8 +41,7 @@ def serving_s3():
             settings | {"DEFAULT_REGION": "us-east-1", "EC2_METADATA_DISABLED": "true", "MAX_ATTEMPTS": "1"}
         ).items():
             patch.setenv(f"AWS_{name}", value)
-        patch.setattr("cmma.store.objects._PAUSES", (0.01, 0.01))
-        patch.setattr(fsspec.get_filesystem_class("s3"), "retries", 1)
+        patch.setattr(fsspec.get_filesystem_class("s3"), "retries", 3)
         client = botocore.session.get_session().create_client("s3")
         client.create_bucket(Bucket="lab")
         store.put = lambda key, text: client.put_object(Bucket="lab", Key=key, Body=text.encode())

@@ -61,7 +61,7 @@ class Result(model.Result):
             age: The test's age in days, which counts if past tests have snapshots. The default is a test at its end.
 
         Raises:
-            InputError: An argument is at fault, or the result has no blend, as one stored by release 0.1.0 has not.
+            InputError: An argument is at fault, or a stored result lacks what a forecast needs.
         """
         return forecast_one(self, effects, noise, levels, z, age)
 
@@ -72,8 +72,7 @@ class Result(model.Result):
             InputError: A day is at fault, or the result has no impact. The message then says what to add.
         """
         if self.impact is None:
-            why = self.impact_reason or f"cmma {self.provenance.version} stored this result. Run the analysis again"
-            raise InputError(f"there is no impact to give, as {why}.")
+            raise InputError(f"there is no impact to give, as {self.impact_reason}.")
         try:
             first, last = (date.fromisoformat(str(day)[:10]) if day else None for day in (since, until))
         except ValueError:
@@ -112,7 +111,6 @@ def analyze(config: Any = "cmma.toml", /, **settings: Any) -> Result:
     """
     from cmma.config import Config, Source, load_config
     from cmma.pipeline.stages import open_analysis
-    from cmma.sources.context import Hooks
 
     if isinstance(config, str | Path | Mapping):
         loaded = load_config(config, settings)
@@ -124,7 +122,7 @@ def analyze(config: Any = "cmma.toml", /, **settings: Any) -> Result:
         }
         loaded = load_config({**settings, "sources": [{**source, "data": config}]})
     with open_analysis(loaded) as analysis:
-        return Result.model_construct(**dict(analysis.conclude(analysis.extract(Hooks()))))
+        return Result.model_construct(**dict(analysis.complete()))
 
 
 def load_result(path: str | Path = "cmma-output/latest") -> Result:

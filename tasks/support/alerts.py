@@ -5,7 +5,9 @@ before it could read its config, crashed, or never started.
 """
 
 import time
+from collections.abc import Sequence
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import httpx
@@ -13,6 +15,7 @@ from prefect import get_client
 from prefect.automations import AutomationCore, EventTrigger, Posture, SendNotification
 from prefect.blocks.abstract import NotificationBlock
 from prefect.blocks.core import Block
+from prefect.client.orchestration import SyncPrefectClient
 from prefect.events import Event, Resource
 from prefect.events.clients import get_events_client
 from prefect.exceptions import PrefectException
@@ -58,43 +61,42 @@ def notify(config: Config, subject: str, text: str, link: str) -> None:
 
 def set_up(config: Config) -> None:
     """Make the server's automations for this config what it asks for, however often this is called."""
+    names = (f"{config.name}: a run failed or crashed", f"{config.name}: the weekly run is overdue")
     try:
-        _set_up(config)
+        with get_client(sync_client=True) as client:
+            wanted = _automations(client, config, config.alerts, names) if config.alerts else [None, None]
+            _, is_clock_new = map(partial(_put, client), names, wanted)
     except (httpx.HTTPError, PrefectException) as error:
         status = f", HTTP {error.response.status_code}" if isinstance(error, httpx.HTTPStatusError) else ""
         raise BlockedError(
             f"The Prefect server did not take the automations ({type(error).__name__}{status}). On Prefect Cloud, "
             "managing them is a permission of its own."
         ) from None
+    if is_clock_new:
+        time.sleep(_LOADING_SECONDS)
+        emit(config, _ARMED, {})  # starts the clock, should no weekly run ever finish
 
 
-def _set_up(config: Config) -> None:
-    wanted = _automations(config, config.alerts) if config.alerts else {}
-    with get_client(sync_client=True) as client:
-        for name in _names(config):
-            automation, (first, *extra) = wanted.get(name), client.read_automations_by_name(name) or [None]  # type: ignore[list-item]
-            for old in filter(None, extra if automation else [first, *extra]):
-                client.delete_automation(old.id)
-            if automation is None or (first and _same(first, automation)):
-                continue
-            if first:
-                client.update_automation(first.id, automation)
-            else:
-                client.create_automation(automation)
-            if name == _names(config)[1]:
-                time.sleep(_LOADING_SECONDS)
-                emit(config, _ARMED, {})  # starts the clock, should no weekly run ever finish
+def _put(client: SyncPrefectClient, name: str, automation: AutomationCore | None) -> bool:
+    """Leave this automation as the only one of its name, or none. Returns whether it is new or has changed."""
+    found = client.read_automations_by_name(name)
+    for extra in found[1:] if automation else found:
+        client.delete_automation(extra.id)
+    if automation is None or (found and _settings(found[0]) == _settings(automation)):
+        return False
+    if found:
+        client.update_automation(found[0].id, automation)
+    else:
+        client.create_automation(automation)
+    return True
 
 
-def _names(config: Config) -> tuple[str, str]:
-    return f"{config.name}: a run failed or crashed", f"{config.name}: the weekly run is overdue"
-
-
-def _automations(config: Config, alerts: Alerts) -> dict[str, AutomationCore]:
-    with get_client(sync_client=True) as client:
-        _block(alerts)
-        kind, _, name = alerts.block.partition("/")
-        block_id = client.read_block_document_by_name(name, kind, include_secrets=False).id
+def _automations(
+    client: SyncPrefectClient, config: Config, alerts: Alerts, names: Sequence[str]
+) -> list[AutomationCore]:
+    _block(alerts)
+    kind, _, block_name = alerts.block.partition("/")
+    block_id = client.read_block_document_by_name(block_name, kind, include_secrets=False).id
     ours: Any = [
         {"prefect.resource.role": "flow", "prefect.resource.name": "north-star"},
         {"prefect.resource.role": "tag", "prefect.resource.id": f"prefect.tag.{config.name}"},
@@ -115,21 +117,20 @@ def _automations(config: Config, alerts: Alerts) -> dict[str, AutomationCore]:
         f"No weekly run has finished for {within / timedelta(hours=1):.3g} hours. Is its runner or worker up?",
     )
     link = Output(config).report_link(None)
-    return {
-        name: AutomationCore(
+    return [
+        AutomationCore(
             name=name,
             description="cmma keeps this up to date from [alerts] in its config.",
             trigger=trigger,
             actions=[SendNotification(block_document_id=block_id, subject=name, body=f"{text}\nLast report: {link}")],
         )
-        for name, trigger, text in zip(_names(config), (stopped, overdue), texts, strict=True)
-    }
+        for name, trigger, text in zip(names, (stopped, overdue), texts, strict=True)
+    ]
 
 
-def _same(one: AutomationCore, other: AutomationCore) -> bool:
-    return one.actions == other.actions and getattr(one.trigger, "within", None) == getattr(
-        other.trigger, "within", None
-    )
+def _settings(automation: AutomationCore) -> object:
+    """What the config can change."""
+    return automation.actions, getattr(automation.trigger, "within", None)
 
 
 def _block(alerts: Alerts) -> NotificationBlock:

@@ -101,11 +101,9 @@ def _repair(config: Config) -> None:
     if last := done.current_lost:
         losses.append("What the last weekly run had read. The next run reads every source again.")
         if last.provenance.config.get("keep_vanished"):
-            kept = " ".join(
-                text.partition(". ")[0] + "." for text in last.warnings if "kept from the warehouse" in text
-            )
+            kept = [found.message for found in last.notices if found.code == "experiments_kept"]
             losses.append(
-                f"Any experiment that keep_vanished kept, and that the sources no longer have. {kept}".strip()
+                " ".join(["Any experiment that keep_vanished kept, and that the sources no longer have.", *kept])
             )
     for loss in losses:
         say(f"Not brought back: {loss}", "yellow")

@@ -13,7 +13,7 @@ import duckdb
 
 from cmma.common.errors import DamagedError, InputError
 from cmma.config import Config
-from cmma.pipeline.stages import Analysis, open_analysis, resource_faults
+from cmma.pipeline.stages import Analysis, Stages, open_analysis, resource_faults
 from cmma.report.expectations import expectation_files
 from cmma.report.files import run_files
 from cmma.report.model import Report
@@ -31,19 +31,13 @@ from cmma.store.warehouse import Warehouse, record_run
 _TREND_RUNS = 104
 
 
-def artifact_prefix(config: Config | None, *, ad_hoc: bool) -> str:
-    """What the keys of a run's artifacts start with."""
-    name = config.name if config else Config.model_fields["name"].default
-    return f"{name}-ad-hoc" if ad_hoc else name
-
-
 class Run:
     """An `ad_hoc` run is recorded, and replaces nothing. `warnings` are about the run, and not about its data."""
 
     def __init__(
         self, analysis: Analysis, output: Output, warehouse: Warehouse, overrides: Mapping[str, Any], *, ad_hoc: bool
     ) -> None:
-        self.analysis, self.output, self.warehouse = analysis, output, warehouse
+        self.analysis, self.output, self.warehouse, self.config = analysis, output, warehouse, output.config
         self.overrides, self.ad_hoc, self.started = dict(overrides), ad_hoc, datetime.now(UTC)
         self.id = f"{self.started:%Y%m%d-%H%M%S}-{uuid4().hex[:4]}"
         self.history, self.outbox = warehouse.history(analysis.db), Outbox(output)
@@ -64,17 +58,12 @@ class Run:
         earlier = [past for past in self.weekly if past.id != self.id]
         return self.warehouse.result(self.analysis.db, earlier[-1].id) if earlier else None
 
-    @property
-    def config(self) -> Config:
-        return self.analysis.config
+    def report_on(self, result: model.Result, extraction: Extraction) -> model.Result:
+        """For callers that do not yet pass the result straight to `store`."""
+        return result
 
-    @property
-    def artifact_prefix(self) -> str:
-        """What the keys of a run's artifacts start with."""
-        return artifact_prefix(self.config, ad_hoc=self.ad_hoc)
-
-    def report_on(self, result: model.Result, extraction: Extraction) -> Report:
-        """Place the result among past runs, and lay it out."""
+    def _among_past_runs(self, result: model.Result, extraction: Extraction) -> model.Result:
+        """The result with this run's record: its history, and what has changed."""
         record = model.Run(
             id=self.id,
             started=self.started,
@@ -91,11 +80,14 @@ class Run:
         changes += history.decision_changes(result, self.before)
         record = record.model_copy(update={"changes": changes})
         tracks = history.track_record(result, self.before, self.started.date())
-        return Report(result.model_copy(update={"run": record, "track_record": tracks}))
+        return result.model_copy(update={"run": record, "track_record": tracks})
 
-    def store(self, report: Report, vanished: Sequence[str] = ()) -> Path | str:
-        """The run's lasting folder. Each step leaves a complete run behind, so a crash loses nothing, and no alert."""
-        db, output, summary = self.analysis.db, self.output, history.summary_of(report.result)
+    def store(self, result: model.Result, *_: object) -> Report:
+        """Keep the result. Each step leaves a complete run behind, so a crash loses nothing, and no alert."""
+        db, output, extraction = self.analysis.db, self.output, self.analysis.extraction
+        assert extraction is not None
+        report = Report(self._among_past_runs(result, extraction))
+        summary = history.summary_of(report.result)
         record_run(db, "runs", report.result, summary)
         db.execute("insert into run_moments select ?, * from kept_moments", [self.id])
         try:
@@ -103,7 +95,7 @@ class Run:
             (output.pending / self.id).touch()
             _write_files(output, self.id, report)
             recovery.save(db, output, summary, "memory.main", with_current=not self.ad_hoc)
-            self.outbox.add(self._alerts(report.result, vanished))
+            self.outbox.add(self._alerts(report.result, extraction.vanished))
             self.warehouse.commit(db, summary)
         except Exception:
             output.discard(self.id)
@@ -118,7 +110,7 @@ class Run:
                 {past.id for past in (*self.history[-keep:], *self.weekly[-1:])} | {output.latest.resolve().name}
             )
         output.commit(None if self.ad_hoc else self.id)
-        return output.where(self.id)
+        return report
 
     def waiting_alerts(self) -> list[Alert]:
         """This run's, and those that an earlier one did not live to deliver."""
@@ -153,16 +145,16 @@ def _warehouse(output: Output, notify: Callable[[str], None]) -> Warehouse:
 
 @contextmanager
 def open_run(
-    config: Config, overrides: Mapping[str, Any], notify: Callable[[str], None], *, ad_hoc: bool = False
+    config: Config,
+    overrides: Mapping[str, Any],
+    notify: Callable[[str], None],
+    *,
+    ad_hoc: bool = False,
+    stages: Stages = Analysis,
 ) -> Iterator[Run]:
     """A run that holds the output's lock, with last week's rows copied in. Any override makes it ad hoc."""
     output = Output(config)
-    with resource_faults(), output.locked(notify), open_analysis(config, output.scratch) as analysis:
-        if output.in_bucket and not output.warehouse.exists() and (stray := config.resolve(config.output)).is_dir():
-            raise InputError(
-                f"{output.location} has no runs, and an earlier release kept them in the local folder {stray}. "
-                f"Bring them along with `cmma history --move-from {stray}`, or delete that folder."
-            )
+    with resource_faults(), output.locked(notify), open_analysis(config, output.scratch, stages) as analysis:
         warehouse = _warehouse(output, notify)
         output.require_owner(warehouse.last_name(analysis.db))
         upgrade(analysis.db, output, warehouse)

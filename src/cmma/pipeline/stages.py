@@ -1,7 +1,7 @@
-"""The stages of an analysis. The Prefect tasks and `cmma.analyze` both call these."""
+"""The stages of an analysis, in their order. The flow and `cmma.analyze` both run `Analysis.complete`."""
 
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -12,30 +12,56 @@ from cmma.common.errors import BlockedError, InputError, NotEstimableError, is_d
 from cmma.config import Config
 from cmma.pipeline.assemble import Findings, assemble
 from cmma.pipeline.outlook.forecast import Outlook, look_ahead
+from cmma.pipeline.own_fit import own_fit
 from cmma.pipeline.summarize import Summary, summarize
 from cmma.quality.validate import Validation, validate
+from cmma.result.candidates import OwnFit
 from cmma.result.model import Result
 from cmma.sources.context import Hooks
 from cmma.sources.extract import Extraction, extract
-from cmma.stats.estimators.relevance import Relevance
+from cmma.stats.estimators.relevance import Relevance, gate
 from cmma.stats.screen.screening import Screening, screen
-from cmma.stats.verdict.candidate import Assessment, assess, gate
+from cmma.stats.verdict.candidate import Assessment, assess
 from cmma.stats.verdict.decision import Decision, decide
 from cmma.store.queries import Connection, Resources, connect
 from cmma.store.warehouse import create_workspace
 
+# The relevance test of each candidate, and one candidate's fit with its figures.
+Gates = Mapping[str, Relevance]
+Fitted = tuple[Assessment, OwnFit]
+
 
 class Analysis:
-    """One config, and the in-memory database in which its stages work."""
+    """One config, and the in-memory database in which its stages work. In the flow, each stage is a task.
+
+    Once the sources are read, `extraction` is set, and `config.candidates` has names in place of any patterns.
+    """
 
     def __init__(self, config: Config, db: Connection, resources: Resources) -> None:
         self.config, self.db, self.resources = config, db, resources
+        self.extraction: Extraction | None = None
+
+    def complete(self, hooks: Hooks | None = None) -> Result:
+        """Every stage, from the sources to the result."""
+        extraction, validation, summary = self.read(hooks)
+        screening = self.screen(summary)
+        gates = self.check_relevance(screening)
+        assessments, own_fits = zip(*self.fit_candidates(summary, screening, gates), strict=True)
+        decision = self.decide(screening, assessments)
+        outlook = self.forecast(validation, summary, screening)
+        fits = dict(zip(gates, own_fits, strict=True))
+        return self.assemble(Findings(extraction, validation, summary, screening, assessments, decision, outlook, fits))
+
+    def read(self, hooks: Hooks | None = None) -> tuple[Extraction, Validation, Summary]:
+        """The stages before the statistics."""
+        extraction = self.extract(hooks or Hooks())
+        validation = self.validate(extraction)
+        return extraction, validation, self.summarize(validation)
 
     def extract(self, hooks: Hooks) -> Extraction:
-        """Read the sources. From here on, `config.candidates` has names in place of any patterns."""
-        extraction = extract(self.db, self.config, self.resources, hooks)
-        self.config = extraction.config
-        return extraction
+        self.extraction = extract(self.db, self.config, self.resources, hooks)
+        self.config = self.extraction.config
+        return self.extraction
 
     def validate(self, extraction: Extraction) -> Validation:
         return validate(self.db, self.config, extraction)
@@ -52,11 +78,15 @@ class Analysis:
                 f'{self.config.label}, scale: "relative" can\'t be used, as {error}. Set scale = "auto".'
             ) from None
 
-    def check_relevance(self, screening: Screening) -> Mapping[str, Relevance]:
+    def check_relevance(self, screening: Screening) -> Gates:
         return {name: gate(screening.archive, name) for name in self.config.candidates}
 
-    def fit(self, screening: Screening, name: str, relevance: Relevance) -> Assessment:
-        return assess(screening.archive, name, relevance)
+    def fit_candidates(self, summary: Summary, screening: Screening, gates: Gates) -> list[Fitted]:
+        return [self.fit(summary, screening, name, gates) for name in gates]
+
+    def fit(self, summary: Summary, screening: Screening, name: str, gates: Gates) -> Fitted:
+        assessment = assess(screening.archive, name, gates[name])
+        return assessment, own_fit(summary, screening, assessment)
 
     def decide(self, screening: Screening, assessments: Sequence[Assessment]) -> Decision:
         return decide(screening.archive, screening.model, assessments)
@@ -64,22 +94,21 @@ class Analysis:
     def forecast(self, validation: Validation, summary: Summary, screening: Screening) -> Outlook:
         return look_ahead(self.db, self.config, validation, summary, screening)
 
-    def conclude(self, extraction: Extraction) -> Result:
-        """Every stage after extraction."""
-        validation = self.validate(extraction)
-        summary = self.summarize(validation)
-        screening = self.screen(summary)
-        assessments = [
-            self.fit(screening, name, findings) for name, findings in self.check_relevance(screening).items()
-        ]
-        decision = self.decide(screening, assessments)
-        outlook = self.forecast(validation, summary, screening)
-        findings = Findings(extraction, validation, summary, screening, assessments, decision, outlook)
+    def assemble(self, findings: Findings) -> Result:
         return assemble(self.config, findings)
+
+    def conclude(self, extraction: Extraction) -> Result:
+        """`complete`, for callers that have extracted already."""
+        self.extract = lambda hooks: extraction  # type: ignore[method-assign]
+        return self.complete()
+
+
+# `Analysis`, or a subclass that wraps its stages.
+Stages = Callable[[Config, Connection, Resources], Analysis]
 
 
 @contextmanager
-def open_analysis(config: Config, scratch_in: Path | None = None) -> Iterator[Analysis]:
+def open_analysis(config: Config, scratch_in: Path | None = None, stages: Stages = Analysis) -> Iterator[Analysis]:
     """An analysis with a scratch folder under `scratch_in`, else the configured one, else the system's."""
     parent = scratch_in or (config.resolve(config.engine.spill) if config.engine.spill else None)
     with resource_faults():
@@ -90,7 +119,7 @@ def open_analysis(config: Config, scratch_in: Path | None = None) -> Iterator[An
             resources = Resources(config.engine, Path(scratch))
             with connect(resources) as db:
                 create_workspace(db)
-                yield Analysis(config, db, resources)
+                yield stages(config, db, resources)
 
 
 @contextmanager

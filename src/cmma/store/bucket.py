@@ -7,16 +7,15 @@ new, and then creates the next manifest, which fails if another run has created 
 import json
 import os
 from collections.abc import Callable, Iterable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 from uuid import uuid4
 
 from cmma.common.errors import KNOWN_FAULTS, BlockedError, InputError
-from cmma.store.objects import open_store, with_retries
+from cmma.store.objects import ask_store, open_store
 
-T = TypeVar("T")
 WAREHOUSE, OWNER = "warehouse.duckdb", ".name"
 RUN_FILES = ("report.html", "result.json", "effects.csv")
 _FOLDERS = ("runs", "recovery", "quality", "outbox", "pending")
@@ -46,11 +45,9 @@ class Bucket:
                 return Manifest(**json.loads(self.get(f"state/{max(names)}") or b""))
             except (ValueError, TypeError):
                 raise InputError(f"{self.url}/state/{max(names)} is damaged. Restore it from a backup.") from None
-        if not self._ask("listed", lambda: self._store.exists(f"{self._root}/{WAREHOUSE}")):
+        if not self._ask("listed", self._store.exists, f"{self._root}/{WAREHOUSE}"):
             return Manifest()
-        paths = (
-            key.removeprefix(f"{self._root}/") for key in self._ask("listed", lambda: self._store.find(self._root))
-        )
+        paths = (key.removeprefix(f"{self._root}/") for key in self._ask("listed", self._store.find, self._root))
         latest = json.loads(self.get("latest/result.json") or b"{}").get("run", {}).get("id")
         return Manifest(0, {path: path for path in paths if _is_state(path)}, latest)
 
@@ -62,28 +59,18 @@ class Bucket:
         return self.get(manifest.objects[path]) if path in manifest.objects else None
 
     def get(self, key: str) -> bytes | None:
-        def fetch() -> bytes | None:
-            with suppress(FileNotFoundError):
-                return bytes(self._store.cat_file(f"{self._root}/{key}"))
-            return None
-
-        return self._ask("read", fetch)
+        return self._ask("read", self._store.cat_file, f"{self._root}/{key}", missing_ok=True)
 
     def put(self, key: str, data: bytes) -> None:
-        self._ask("written", lambda: self._store.pipe_file(f"{self._root}/{key}", data))
+        self._ask("written", self._store.pipe_file, f"{self._root}/{key}", data)
 
     def remove(self, keys: Iterable[str]) -> None:
-        def delete(key: str) -> None:
-            with suppress(FileNotFoundError):
-                self._store.rm_file(f"{self._root}/{key}")
-
         for key in keys:
-            self._ask("written", delete, key)
+            self._ask("written", self._store.rm_file, f"{self._root}/{key}", missing_ok=True)
 
     def names(self, folder: str) -> list[str]:
         """The names directly in a folder."""
-        paths = self._ask("listed", lambda: self._store.find(f"{self._root}/{folder}"))
-        return [path.rpartition("/")[2] for path in paths]
+        return [path.rpartition("/")[2] for path in self._ask("listed", self._store.find, f"{self._root}/{folder}")]
 
     def require_conditional_writes(self) -> None:
         self.put("state/probe", b"")
@@ -169,8 +156,14 @@ class Bucket:
 
         return self._ask("written", create)
 
-    def _ask(self, what: str, ask: Callable[..., T], *arguments: object) -> T:
-        return with_retries(self.url, what, lambda: ask(*arguments))
+    def _ask(self, what: str, request: Callable[..., Any], *arguments: str | bytes, missing_ok: bool = False) -> Any:
+        """With `missing_ok`, an object that is not there gives None."""
+
+        def answer() -> Any:
+            with suppress(FileNotFoundError) if missing_ok else nullcontext():
+                return request(*arguments)
+
+        return ask_store(self.url, what, answer)
 
     def _overtaken(self) -> BlockedError:
         return BlockedError(

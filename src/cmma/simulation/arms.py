@@ -9,7 +9,7 @@ from cmma.common.terms import all_terms, needed_pairs
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.comparison import Arms
 from cmma.stats.lift import baseline
-from cmma.stats.trials import Floats, Ints
+from cmma.stats.trials import Floats, Ints, Mask
 
 KPI = "kpi"
 
@@ -91,3 +91,25 @@ def negate(archive: Archive, metric: str, *, shift: float = 0.0) -> Archive:
         levels={**archive.levels, metric: shift - archive.levels[metric]},
         lower_is_better=archive.lower_is_better | {metric},
     )
+
+
+def with_gaps(archive: Archive, gaps: Mapping[str, Mask]) -> Archive:
+    """Without the effects of each metric in the trials that its mask picks, and without their noise."""
+    effects = {name: np.where(gaps.get(name, False), np.nan, values) for name, values in archive.effects.items()}
+    noise = {(a, b): np.where(np.isnan(effects[a] + effects[b]), np.nan, v) for (a, b), v in archive.noise.items()}
+    return replace(archive, effects=effects, noise=noise)
+
+
+def with_covariances(archive: Archive, is_given: Mask) -> Archive:
+    """With covariances between metrics only in the trials that the mask picks."""
+    noise = {
+        (a, b): np.where(is_given | (a == b), values, np.nan)
+        for (a, b), values in archive.noise.items()
+        if a == b or is_given.any()
+    }
+    return replace(archive, noise=noise)
+
+
+def effects_and_noise(archive: Archive, metrics: Sequence[str]) -> tuple[Floats, Floats]:
+    """(K, M) and (K, M, M)."""
+    return np.column_stack([archive.effect(name) for name in metrics]), archive.noise_of(metrics, 0)

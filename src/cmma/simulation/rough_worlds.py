@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 from numpy.random import Generator
 
-from cmma.simulation.arms import KPI, ArmMoments, pair_arms, to_archive
+from cmma.simulation.arms import KPI, ArmMoments, pair_arms, to_archive, with_covariances
 from cmma.stats.archive import Archive
 from cmma.stats.lift import IMPROVEMENT
 from cmma.stats.trials import Floats, Ints
@@ -52,6 +52,7 @@ class World:
         level_spread, ratio_spread: The log spread of experiments' levels, and of each metric's around that.
         additive: Whether slopes and effects are the same in absolute terms at every level.
         stated_variance: The share of the true variances that the archive states.
+        has_covariances: Whether the archive states covariances between metrics.
         kept_if: Which trials the archive keeps: those significant on the KPI, up on it, or significant on any metric.
         reruns: How often each idea is run, with the same true effects.
     """
@@ -77,6 +78,7 @@ class World:
     ratio_spread: float = 0.0
     additive: bool = False
     stated_variance: float = 1.0
+    has_covariances: bool = True
     kept_if: Literal["kpi", "kpi up", "any"] | None = None
     reruns: int = 1
 
@@ -118,6 +120,11 @@ class World:
     def noise_correlation(self, names: list[str]) -> Floats:
         return 0.6 + 0.4 * np.eye(len(names))
 
+    def unit_sd(self, names: list[str]) -> Floats:
+        """Each metric's standard deviation among units, as a multiple of its level."""
+        errors = {KPI: 0.0025 * self.kpi_noise, "cause": 0.0017 * self.cause_noise}
+        return 1000 * np.array([errors.get(name, 0.0017) for name in names])
+
     @staticmethod
     def usual_levels(metrics: int) -> Floats:
         return np.array([20.0, *range(1, metrics)])
@@ -156,15 +163,13 @@ class World:
         return factors
 
     def _measure(self, rng: Generator, names: list[str], means: Floats, levels: Floats, arms_each: Ints) -> Archive:
-        errors = np.array(
-            [{KPI: 0.0025 * self.kpi_noise, "cause": 0.0017 * self.cause_noise}.get(n, 0.0017) for n in names]
-        )
         correlation = self.noise_correlation(names)
         n = (2e6 * np.exp(rng.normal(0, 1.2, len(arms_each)))).round().repeat(arms_each)
-        sd = 1000 * errors * levels
+        sd = self.unit_sd(names) * levels
         noise = rng.standard_normal(means.shape) @ np.linalg.cholesky(correlation).T * sd / np.sqrt(n)[:, None]
         covariances = self.stated_variance * correlation * sd[:, :, None] * sd[:, None, :]
-        return to_archive(ArmMoments(names, n, means + noise, covariances), arms_each)
+        archive = to_archive(ArmMoments(names, n, means + noise, covariances), arms_each)
+        return archive if self.has_covariances else with_covariances(archive, np.zeros(len(archive.experiment), bool))
 
     def _keep_significant(self, archive: Archive) -> Archive:
         z = np.array([archive.effect(name) / np.sqrt(archive.covariance(name, name)) for name in archive.metrics])

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from cmma.simulation.arms import KPI
+from cmma.simulation.arms import KPI, with_covariances, with_gaps
 from cmma.simulation.rough_worlds import Drawn, World, heavy_tailed
 from cmma.stats.trials import Floats
 
@@ -62,21 +62,13 @@ class Store(World):
     def draw(self, rng: Generator) -> Drawn:
         drawn = super().draw(rng)
         archive, lifts, count = drawn.archive, drawn.lifts, len(drawn.true_effects)
-        effects, family_gaps = dict(archive.effects), rng.random((len(archive.candidates), count)) < self.gaps / 2
+        gaps, family_gaps = {}, rng.random((len(archive.candidates), count)) < self.gaps / 2
         for index, name in enumerate(archive.candidates):
-            is_empty = family_gaps[index // _FAMILY] | (rng.random(count) < self.gaps / (2 - self.gaps))
-            is_empty |= (name == "cause") & (np.arange(count) < (1 - self.measured) * count)
-            effects[name] = np.where(is_empty, np.nan, effects[name])
-        is_given = rng.random(count) < self.covariances
+            gaps[name] = family_gaps[index // _FAMILY] | (rng.random(count) < self.gaps / (2 - self.gaps))
+        gaps["cause"] |= np.arange(count) < (1 - self.measured) * count
         archive = replace(
-            archive,
+            with_gaps(with_covariances(archive, rng.random(count) < self.covariances), gaps),
             candidates=tuple(name for name in archive.candidates if self.is_listed or name != "cause"),
-            effects=effects,
-            noise={
-                (a, b): np.where(np.isfinite(effects[a] + effects[b]) & (is_given | (a == b)), values, np.nan)
-                for (a, b), values in archive.noise.items()
-                if a == b or is_given.any()
-            },
             day=_FIRST_DAY + _DAYS_APART * archive.experiment.astype(float),
         )
         if self.second_cause < 0:

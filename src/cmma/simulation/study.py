@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import re
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -13,26 +12,9 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from cmma.common.errors import InputError
-from cmma.simulation.scenarios.ages import AGE_SCENARIOS
-from cmma.simulation.scenarios.clean import CLEAN_SCENARIOS
-from cmma.simulation.scenarios.derived import DERIVED_SCENARIOS
-from cmma.simulation.scenarios.forecasts import FORECAST_SCENARIOS
-from cmma.simulation.scenarios.impact import IMPACT_SCENARIOS
-from cmma.simulation.scenarios.measures import Measures, Scenario
-from cmma.simulation.scenarios.next_steps import NEXT_STEP_SCENARIOS
-from cmma.simulation.scenarios.rough import RIVALS, ROUGH_SCENARIOS
-from cmma.simulation.scenarios.store import STORE_SCENARIOS
+from cmma.simulation.scenarios import SCENARIOS
+from cmma.simulation.scenarios.measures import Mean, Measures, Ratio, Scenario, Statistic
 
-SCENARIOS = (
-    *CLEAN_SCENARIOS,
-    *DERIVED_SCENARIOS,
-    *ROUGH_SCENARIOS,
-    *STORE_SCENARIOS,
-    *FORECAST_SCENARIOS,
-    *AGE_SCENARIOS,
-    *IMPACT_SCENARIOS,
-    *NEXT_STEP_SCENARIOS,
-)
 _CHUNK = 50
 
 
@@ -42,22 +24,17 @@ class Outcomes:
     def __init__(self, rows: list[Measures]) -> None:
         self.frame = pd.DataFrame(rows, dtype=float)
 
-    def mean(self, measure: str) -> tuple[float, float]:
-        """The mean over the replicates that have the measure, and its Monte Carlo standard error."""
-        if measure == "rmse ratio":
-            return self._rmse_ratio("corrected", "paper")
-        if names := re.fullmatch("(rmse )?ratio of (.+) to (.+)", measure):
-            return (self._rmse_ratio if names[1] else self._ratio)(names[2], names[3])
-        if measure == "race ratio":
-            return max(self._rmse_ratio("lift", rival) for rival in RIVALS)
-        if (rival := measure.removeprefix("gain ratio to ")) != measure:
-            best = self.frame.filter(regex=f"{rival} gain$").mean().idxmax()
-            return self._ratio("blend gain", best)
-        values = self.frame.get(measure, pd.Series(dtype=float))
-        return float(values.mean()), float(values.sem())
+    def mean(self, statistic: Statistic) -> tuple[float, float]:
+        """Its value over the replicates that have its measures, and its Monte Carlo standard error."""
+        if not isinstance(statistic, Ratio):
+            values = self.values(statistic)
+            return float(values.mean()), float(values.sem())
+        if statistic.rmse:
+            return max(self._rmse_ratio(statistic.measure, rival) for rival in statistic.rivals)
+        return self._ratio(statistic.measure, self.frame.filter(statistic.rivals).mean().idxmax())
 
-    def total(self, measure: str) -> float:
-        return float(self.frame[measure].sum()) if measure in self.frame else 0.0
+    def values(self, statistic: str | Mean) -> pd.Series:
+        return self.frame.get(statistic.measure if isinstance(statistic, Mean) else statistic, pd.Series(dtype=float))
 
     def _rmse_ratio(self, ours: str, theirs: str) -> tuple[float, float]:
         ratio, error = self._ratio(f"{ours} squared error", f"{theirs} squared error")

@@ -1,24 +1,22 @@
 """The study's results as tables, beside the paper's figures and our targets."""
 
 import math
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 from cmma.report.blocks import Section, Table, Text
 from cmma.simulation import published
-from cmma.simulation.scenarios.ages import AGE_SCENARIOS
-from cmma.simulation.scenarios.clean import CLEAN_SCENARIOS, CURVES, UNITS, paper_name
-from cmma.simulation.scenarios.derived import DERIVED_SCENARIOS
-from cmma.simulation.scenarios.forecasts import FORECAST_SCENARIOS
-from cmma.simulation.scenarios.impact import IMPACT_SCENARIOS
-from cmma.simulation.scenarios.measures import Scenario, Target
-from cmma.simulation.scenarios.next_steps import NEXT_STEP_SCENARIOS
-from cmma.simulation.scenarios.rough import RIVALS, ROUGH_SCENARIOS
-from cmma.simulation.scenarios.store import CALIBRATION_EDGES, STORE_SCENARIOS, SURE_CAUSES
+from cmma.simulation.scenarios import GROUPS
+from cmma.simulation.scenarios.clean import CURVES, UNITS, paper_name
+from cmma.simulation.scenarios.measures import Mean, Statistic, Target
+from cmma.simulation.scenarios.rough import RIVALS
+from cmma.simulation.scenarios.store import CALIBRATION_EDGES, SURE_CAUSES
 from cmma.simulation.study import Outcomes, Study
 from cmma.stats.lift import elasticity
 
 _ESTIMATORS = {"liml": "LIML", "paper": "CMMA", "2sls": "Full-sample 2SLS", "sobel": "Sobel", "lsem": "LSEM"}
-_COLUMNS = ["N", "Bias", "Published", "Coverage", "Published"]
+_COLUMNS = ["Estimator", "N", "Bias", "Published", "Coverage", "Published"]
+_BETAS = ("β₁", "β₂", "β₃")
 # In Monte Carlo errors of the difference. Of some 70 comparisons, about 3 would pass 2 by chance.
 _FAR = 3
 
@@ -29,119 +27,94 @@ def study_sections(study: Study) -> list[Section]:
         _table_2(study),
         _table_3(study),
         _elasticities(),
-        _targets(study, "targets", "Targets for the corrected estimator", [*CLEAN_SCENARIOS, *DERIVED_SCENARIOS]),
+        _targets(study, "targets", "Targets for the corrected estimator"),
         _rough(study),
         _race(study),
-        _targets(study, "drivers", "Targets for drivers", list(STORE_SCENARIOS)),
+        _targets(study, "drivers", "Targets for drivers"),
         _calibration(study),
-        _targets(study, "forecasts", "Targets for forecasts", list(FORECAST_SCENARIOS)),
-        _targets(study, "decisions", "Targets for decisions", list(AGE_SCENARIOS)),
-        _targets(study, "impact", "Targets for impact", list(IMPACT_SCENARIOS)),
-        _targets(study, "next-steps", "Targets for next steps", list(NEXT_STEP_SCENARIOS)),
+        _targets(study, "forecasts", "Targets for forecasts"),
+        _targets(study, "decisions", "Targets for decisions"),
+        _targets(study, "impact", "Targets for impact"),
+        _targets(study, "next-steps", "Targets for next steps"),
     ]
 
 
-def differs(outcomes: Outcomes, measure: str, theirs: float) -> bool:
+def differs(outcomes: Outcomes, statistic: str | Mean, theirs: float) -> bool:
     """Whether a published figure is further from ours than both studies' errors and its rounding explain."""
-    ours, error = outcomes.mean(measure)
-    count = outcomes.frame[measure].count()
+    ours, error = outcomes.mean(statistic)
+    count = outcomes.values(statistic).count()
     spread = error * math.sqrt(count)
-    if _is_share(measure):
+    if isinstance(statistic, str):
         pooled = (ours * count + theirs * published.REPLICATES) / (count + published.REPLICATES)
         spread = math.sqrt(pooled * (1 - pooled))
     return bool(abs(ours - theirs) > _FAR * spread * math.sqrt(1 / count + 1 / published.REPLICATES) + 0.0005)
 
 
-def _is_share(measure: str) -> bool:
-    return not any(word in measure for word in ("bias", "coef", "ratio"))
-
-
-def _show(measure: str, value: float, digits: int = 1) -> str:
-    text = f"{value:.{digits}%}" if _is_share(measure) else f"{round(value, 3) + 0.0:.3f}"
+def _show(statistic: Statistic, value: float, digits: int = 1) -> str:
+    text = f"{value:.{digits}%}" if isinstance(statistic, str) else f"{round(value, 3) + 0.0:.3f}"
     return text.replace("-", "−")
 
 
-def _ours(outcomes: Outcomes, measure: str) -> str:
-    value, error = outcomes.mean(measure)
-    return "–" if math.isnan(error) else f"{_show(measure, value)} ± {_show(measure, error).rstrip('%')}"
+def _ours(outcomes: Outcomes, statistic: Statistic) -> str:
+    value, error = outcomes.mean(statistic)
+    return "–" if math.isnan(error) else f"{_show(statistic, value)} ± {_show(statistic, error).rstrip('%')}"
 
 
-def _beside(outcomes: Outcomes, measure: str, theirs: float) -> list[str]:
-    mark = " †" if differs(outcomes, measure, theirs) else ""
-    return [_ours(outcomes, measure), _show(measure, theirs, 0) + mark]
+def _beside(outcomes: Outcomes, statistic: str | Mean, theirs: float) -> list[str]:
+    mark = " †" if differs(outcomes, statistic, theirs) else ""
+    return [_ours(outcomes, statistic), _show(statistic, theirs, 0) + mark]
 
 
-def _paper_row(outcomes: Outcomes, units: int, name: str, figures: tuple[float, float]) -> list[str]:
-    return [
-        f"{units:,}",
-        *_beside(outcomes, f"{name} bias", figures[0]),
-        *_beside(outcomes, f"{name} coverage", figures[1]),
-    ]
+def _paper_rows(study: Study, violation: str, name: str, figures: Sequence[tuple[float, float]]) -> Iterator[list[str]]:
+    """An estimator's bias and coverage at each size, beside the published `figures`."""
+    for units, (bias, coverage) in zip(UNITS, figures, strict=True):
+        outcomes = study.outcomes[paper_name(units, violation)]
+        cells = [*_beside(outcomes, Mean(f"{name} bias"), bias), *_beside(outcomes, f"{name} coverage", coverage)]
+        yield [_ESTIMATORS[name], f"{units:,}", *cells]
 
 
-def _corrected_row(outcomes: Outcomes, units: int) -> list[str]:
-    if (refused := outcomes.mean("refused")[0]) > 0.5:
-        return [f"{units:,}", f"refused in {refused:.1%}", "", "–", ""]
-    return [f"{units:,}", _ours(outcomes, "corrected bias"), "", _ours(outcomes, "corrected coverage"), ""]
+def _corrected_rows(study: Study, violation: str) -> Iterator[list[str]]:
+    for units in UNITS:
+        outcomes = study.outcomes[paper_name(units, violation)]
+        bias, coverage = _ours(outcomes, Mean("corrected bias")), _ours(outcomes, "corrected coverage")
+        if (refused := outcomes.mean("refused")[0]) > 0.5:
+            bias, coverage = f"refused in {refused:.1%}", "–"
+        yield ["Corrected", f"{units:,}", bias, "", coverage, ""]
 
 
 def _table_1(study: Study) -> Section:
-    by_size = [(units, study.outcomes[paper_name(units, "None")]) for units in UNITS]
-    rows = [
-        [label, *_paper_row(outcomes, units, name, figures)]
-        for name, label in _ESTIMATORS.items()
-        for (units, outcomes), figures in zip(by_size, published.TABLE_1[name], strict=True)
-    ]
-    rows += [["Corrected", *_corrected_row(outcomes, units)] for units, outcomes in by_size]
+    rows = [row for name, figures in published.TABLE_1.items() for row in _paper_rows(study, "None", name, figures)]
+    rows += _corrected_rows(study, "None")
     note = Text(
         f"Simulated: {study.replicates:,} replicates, seed {study.seed}. N is the units in a trial, and ± one "
         f"Monte Carlo standard error. A † marks a published figure over {_FAR} errors of the difference from ours."
     )
-    return Section(
-        "table-1",
-        "Table 1: finite-sample performance",
-        [note, Table(["Estimator", *_COLUMNS], rows, "lrrrrr")],
-    )
+    return Section("table-1", "Table 1: finite-sample performance", [note, Table(_COLUMNS, rows, "lrrrrr")])
 
 
 def _table_2(study: Study) -> Section:
-    rows = []
-    for violation, by_size in published.TABLE_2.items():
-        outcomes = [study.outcomes[paper_name(units, violation)] for units in UNITS]
-        rows += [
-            [violation, "CMMA", *_paper_row(o, n, "paper", f)] for o, n, f in zip(outcomes, UNITS, by_size, strict=True)
-        ]
-        rows += [[violation, "Corrected", *_corrected_row(o, n)] for o, n in zip(outcomes, UNITS, strict=True)]
-    return Section(
-        "table-2",
-        "Table 2: violated assumptions",
-        [Table(["Violation", "Estimator", *_COLUMNS], rows, "llrrrrr")],
-    )
+    rows = [
+        [violation, *row]
+        for violation, figures in published.TABLE_2.items()
+        for row in (*_paper_rows(study, violation, "paper", figures), *_corrected_rows(study, violation))
+    ]
+    return Section("table-2", "Table 2: violated assumptions", [Table(["Violation", *_COLUMNS], rows, "llrrrrr")])
 
 
 def _table_3(study: Study) -> Section:
     rows = []
     for curve in CURVES:
         outcomes, (rejections, coefficients) = study.outcomes[f"the curve {curve}"], published.TABLE_3[curve]
-        figures = [
-            (f"rejects {' = '.join('β' + p for p in '₁₂₃'[first - 1 :])} = 0", f"rejects {first}", share)
-            for first, share in zip((3, 2, 1), rejections, strict=True)
-        ]
-        figures += [(f"mean β{'₁₂₃'[index]}", f"coef {index + 1}", value) for index, value in enumerate(coefficients)]
-        for label, measure, theirs in figures:
+        for first, share in zip((3, 2, 1), rejections, strict=True):
+            cells = [*_beside(outcomes, f"paper rejects {first}", share), _ours(outcomes, f"corrected rejects {first}")]
+            rows.append([curve, f"rejects {' = '.join(_BETAS[first - 1 :])} = 0", *cells])
+        for power, value in enumerate(coefficients, 1):
+            paper, corrected = Mean(f"paper coef {power}"), Mean(f"corrected coef {power}")
             rows.append(
-                [
-                    curve,
-                    label,
-                    *_beside(outcomes, f"paper {measure}", theirs),
-                    _ours(outcomes, f"corrected {measure}"),
-                ]
+                [curve, f"mean {_BETAS[power - 1]}", *_beside(outcomes, paper, value), _ours(outcomes, corrected)]
             )
-    return Section(
-        "table-3",
-        "Table 3: choosing the degree",
-        [Table(["Curve", "Figure", "CMMA", "Published", "Corrected"], rows, "llrrr")],
-    )
+    table = Table(["Curve", "Figure", "CMMA", "Published", "Corrected"], rows, "llrrr")
+    return Section("table-3", "Table 3: choosing the degree", [table])
 
 
 def _elasticities() -> Section:
@@ -153,14 +126,10 @@ def _elasticities() -> Section:
     return Section("elasticities", "The paper's elasticities", [table])
 
 
-def _targets(study: Study, key: str, title: str, scenarios: list[Scenario]) -> Section:
+def _targets(study: Study, key: str, title: str) -> Section:
     rows = [
-        [
-            scenario.name.removeprefix(key.replace("-", " ") + ": "),
-            target.label,
-            *_against(study.outcomes[scenario.name], target),
-        ]
-        for scenario in scenarios
+        [scenario.name.removeprefix(f"{key}: "), target.label, *_against(study.outcomes[scenario.name], target)]
+        for scenario in GROUPS[key]
         for target in scenario.targets
     ]
     table = Table(["Simulated archive", "Measure", "Result", "Target", "Met"], rows, "llrrl")
@@ -169,10 +138,10 @@ def _targets(study: Study, key: str, title: str, scenarios: list[Scenario]) -> S
 
 def _rough(study: Study) -> Section:
     rows = []
-    for scenario in ROUGH_SCENARIOS:
+    for scenario in GROUPS["rough"]:
         outcomes = study.outcomes[scenario.name]
         for target in scenario.targets:
-            before = _show(target.measure, outcomes.mean(target.unscreened)[0], 0) if target.unscreened else ""
+            before = _show(target.statistic, outcomes.mean(target.unscreened)[0], 0) if target.unscreened else ""
             name = scenario.name if target is scenario.targets[0] else ""
             rows.append([name, target.label, before, *_against(outcomes, target)])
     table = Table(["Simulated archive", "Measure", "Unscreened", "Result", "Target", "Met"], rows, "llrrrl")
@@ -185,7 +154,7 @@ def _race(study: Study) -> Section:
             scenario.name,
             *(f"{100 * outcomes.mean(f'{name} squared error')[0] ** 0.5:.2f}" for name in ("lift", *RIVALS)),
         ]
-        for scenario in ROUGH_SCENARIOS
+        for scenario in GROUPS["rough"]
         if "RAPS squared error" in (outcomes := study.outcomes[scenario.name]).frame
     ]
     note = Text("The lift's RMSE, in percentage points. Each rival is told the cause and the right scale; cmma is not.")
@@ -196,9 +165,9 @@ def _race(study: Study) -> Section:
 
 def _calibration(study: Study) -> Section:
     rows, share = [], math.nan
-    for place, (low, high) in enumerate(pairwise(CALIBRATION_EDGES)):
+    for index, (low, high) in enumerate(pairwise(CALIBRATION_EDGES)):
         count, causes, chance = (
-            sum(study.outcomes[scenario.name].total(f"bin {place} {key}") for scenario in STORE_SCENARIOS)
+            sum(study.outcomes[scenario.name].values(f"bin {index} {key}").sum() for scenario in GROUPS["drivers"])
             for key in ("candidates", "causes", "probability")
         )
         if count:
@@ -214,11 +183,11 @@ def _calibration(study: Study) -> Section:
 
 def _against(outcomes: Outcomes, target: Target) -> list[str]:
     if math.isinf(target.low) and math.isinf(target.high):
-        return [_ours(outcomes, target.measure), "none", ""]
-    met = target.low <= outcomes.mean(target.measure)[0] <= target.high
-    return [_ours(outcomes, target.measure), _bounds(target), "yes" if met else "NO"]
+        return [_ours(outcomes, target.statistic), "none", ""]
+    met = target.low <= outcomes.mean(target.statistic)[0] <= target.high
+    return [_ours(outcomes, target.statistic), _bounds(target), "yes" if met else "NO"]
 
 
 def _bounds(target: Target) -> str:
-    low, high = (_show(target.measure, end, 0) for end in (target.low, target.high))
+    low, high = (_show(target.statistic, end, 0) for end in (target.low, target.high))
     return f"≤ {high}" if math.isinf(target.low) else f"≥ {low}" if math.isinf(target.high) else f"{low} to {high}"

@@ -1,15 +1,14 @@
 """The study's scenarios for decisions on young tests, which are looked at every week for four weeks."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from numpy.random import Generator
 
 from cmma.common.limits import Z_95
-from cmma.simulation.arms import KPI, ArmMoments, to_archive
+from cmma.simulation.arms import KPI, ArmMoments, effects_and_noise, to_archive
 from cmma.simulation.rough_worlds import World
-from cmma.simulation.scenarios.measures import Measures, Scenario, Target
+from cmma.simulation.scenarios.measures import Measures, Scenario, Target, scenario
 from cmma.stats.archive import Archive
 from cmma.stats.forecast.ageing import fit_ageing
 from cmma.stats.forecast.blend import blend_metrics, blend_of
@@ -46,7 +45,7 @@ class YoungWorld:
         left = np.cumsum(0.5 ** (WEEKS - 1)) / WEEKS
         levels = self.mature.usual_levels(len(names)) * rng.lognormal(0, 0.3, (count, 1)).repeat(2, axis=0)
         n = (2e6 * rng.lognormal(0, 1.2, count)).round().repeat(2)
-        sd = 1000 * levels * [0.0025 * self.mature.kpi_noise if name == KPI else 0.0017 for name in names]
+        sd = self.mature.unit_sd(names) * levels
         correlation, noise, weekly = self.mature.noise_correlation(names), np.zeros_like(sd), []
         for share, novel in zip(WEEKS / WEEKS[-1], (left - left[-1]) / (left[0] - left[-1]), strict=True):
             noise += rng.standard_normal(sd.shape) @ np.linalg.cholesky(correlation).T / np.sqrt(len(WEEKS))
@@ -59,10 +58,9 @@ class YoungWorld:
 
 def _relative(arms: ArmMoments, past: Archive, metrics: list[str]) -> tuple[Floats, Floats]:
     """Effects and noise as shares of each control's level, times the baselines of the `past`."""
-    archive = to_archive(arms, np.full(len(arms.n) // 2, 2))
+    effects, noise = effects_and_noise(to_archive(arms, np.full(len(arms.n) // 2, 2)), metrics)
     factors = [past.baselines[name] for name in metrics] / arms.means[::2, [arms.terms.index(m) for m in metrics]]
-    effects = np.column_stack([archive.effect(name) for name in metrics])
-    return effects * factors, archive.noise_of(metrics, 0) * factors[:, :, None] * factors[:, None, :]
+    return effects * factors, noise * factors[:, :, None] * factors[:, None, :]
 
 
 def _replicate(world: YoungWorld, rng: Generator) -> Measures:
@@ -100,9 +98,9 @@ def _at_the_margin(rng: Generator) -> Measures:
     measures, units = {}, 20_000
     for margin in (0.02, 0.5):
         control, treatment = rng.poisson(0.05 * units * np.array([[1], [1 + margin]]), (2, _NEW)) / units
-        figures = zip(treatment - control, np.sqrt((treatment + control) / units), control, strict=True)
+        looks = zip(treatment - control, np.sqrt((treatment + control) / units), control, strict=True)
         measures[f"holds at {margin:.0%}"] = float(
-            np.mean([guardrail_room(*one, margin, -1) > Z_95 for one in figures])
+            np.mean([guardrail_room(*look, margin, -1) > Z_95 for look in looks])
         )
     return measures
 
@@ -113,12 +111,12 @@ def _scenario(name: str, world: YoungWorld) -> Scenario:
         Target("harmful ships", "shipped tests that do harm", high=0.1 if world.is_skewed else 0.05),
         Target("ships without a gain", "any ship with a forecast of 0 or less", high=0),
     )
-    return Scenario(name, partial(_replicate, world), targets, share=0.2)
+    return scenario(_replicate, name, world, *targets, share=0.2)
 
 
 _PRECISE, _NOISY = YoungWorld(World()), YoungWorld(World(kpi_noise=4))
 
-AGE_SCENARIOS = (
+SCENARIOS = (
     _scenario("no novelty, a precise KPI", _PRECISE),
     _scenario("no novelty, a noisy KPI", _NOISY),
     _scenario("a bump of 1% on the candidates, a noisy KPI", replace(_NOISY, novelty=0.01)),

@@ -12,16 +12,26 @@ from cmma.common.errors import NotEstimableError
 from cmma.common.terms import powers
 from cmma.simulation import worlds
 from cmma.simulation.arms import KPI, negate, to_archive, to_arms
-from cmma.simulation.scenarios.measures import Measures, Scenario, Target, score
+from cmma.simulation.scenarios.measures import (
+    Mean,
+    Measures,
+    Ratio,
+    Scenario,
+    Target,
+    scenario,
+    score,
+    screen_and_assess,
+    screen_and_decide,
+)
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.comparison import compare_estimators
 from cmma.stats.estimators.corrected import fit_corrected
 from cmma.stats.estimators.degree import fit_curve
 from cmma.stats.estimators.fit import ALPHA, combine
 from cmma.stats.estimators.paper import fit_paper
+from cmma.stats.estimators.relevance import gate
 from cmma.stats.screen.screening import screen
-from cmma.stats.verdict.candidate import assess, gate
-from cmma.stats.verdict.decision import fit_and_decide
+from cmma.stats.verdict.candidate import assess
 
 World = Callable[[Generator], Archive]
 
@@ -79,8 +89,7 @@ def _slope(world: World, truth: float, rng: Generator) -> Measures:
 
 def _lift(rng: Generator) -> Measures:
     archive, truth = worlds.mostly_zero(rng)
-    archive = screen(archive).archive
-    responses = assess(archive, "m", gate(archive, "m")).responses
+    responses = screen_and_assess(archive, "m").responses
     return score("lift", responses[0].benefit, truth) if responses else {"lift coverage": False}
 
 
@@ -89,8 +98,7 @@ def _relevance(world: World, rng: Generator) -> Measures:
 
 
 def _verdict(world: World, cause: str | None, rng: Generator) -> Measures:
-    screening = screen(world(rng))
-    decision = fit_and_decide(screening.archive, screening.model)[1]
+    decision = screen_and_decide(world(rng))[1]
     winner = decision.contenders[0] if decision.status == "winner" else None
     lift = decision.slopes.lift([winner]) if winner and decision.slopes else None
     return {
@@ -119,29 +127,29 @@ def _coverage(low: float, high: float = np.inf) -> Target:
     return Target("corrected coverage", "coverage", low, high)
 
 
-def _slope_scenario(name: str, targets: tuple[Target, ...], **options: float) -> Scenario:
+def _slope_scenario(name: str, *targets: Target, **options: float) -> Scenario:
     world = partial(worlds.one_candidate, **options)  # type: ignore[arg-type]
     return Scenario(name, partial(_slope, world, options["slope"]), targets)
-
-
-def _unmoved_scenario(name: str, world: World) -> Scenario:
-    passes = Target("passes", "relevance passes", high=0.02)
-    return Scenario(f"nothing moves the candidate, {name}", partial(_relevance, world), (passes,))
 
 
 def _verdict_scenario(name: str, world: World, cause: str | None, *targets: Target) -> Scenario:
     return Scenario(name, partial(_verdict, world, cause), targets, share=0.5)
 
 
-_UNBIASED = (Target("corrected bias", "bias", -0.01, 0.01), _coverage(0.93, 0.98))
-_WINS = (
-    Target("cause wins", "the cause wins, lift above 0", 0.9),
-    Target("another wins", "another wins", high=0.03),
-)
-_TIE = Target("tie", "tie", 0.9)
-_COVERS = (_coverage(0.92, 0.98),)
+_UNBIASED = (Target(Mean("corrected bias"), "bias", -0.01, 0.01), _coverage(0.93, 0.98))
+_WINS = (Target("cause wins", "the cause wins, lift above 0", 0.9), Target("another wins", "another wins", high=0.03))
+_TIE, _NONE, _COVERS = Target("tie", "tie", 0.9), Target("none", "none", 0.93), _coverage(0.92, 0.98)
+_PASSES = Target("passes", "relevance passes", high=0.02)
+_UNMOVED = {
+    "200 units an arm": partial(worlds.unmoved, units=200),
+    "5 units an arm": partial(worlds.unmoved, units=5),
+    "shared controls": partial(worlds.unmoved, units=50, most_treatments=5),
+    "98% zeros": partial(worlds.unmoved, units=500, active=0.02),
+}
+_FOUR = partial(worlds.four_candidates, degree=3)
+_AS_IN_ASOS = {"experiments": 99, "f": 25, "slope": 0.3, "heavy_tails": True}
 
-CLEAN_SCENARIOS = (
+SCENARIOS = (
     *(
         Scenario(paper_name(n, violation), partial(_paper, n, violation), _UNBIASED if violation == "None" else ())
         for violation in VIOLATIONS
@@ -149,17 +157,15 @@ CLEAN_SCENARIOS = (
     ),
     _slope_scenario(
         "99 trials, standard errors spread as in ASOS, heavy tails, F ≈ 25",
-        (_coverage(0.93, 0.98), Target("rmse ratio", "RMSE over the paper's", high=1 / 3)),
-        experiments=99,
-        f=25,
-        slope=0.3,
+        _coverage(0.93, 0.98),
+        Target(Ratio("corrected", ("paper",), rmse=True), "RMSE over the paper's", high=1 / 3),
         se_spread=1.25,
-        heavy_tails=True,
         direct=0.2,
+        **_AS_IN_ASOS,
     ),
     _slope_scenario(
         "190 weak trials (F ≈ 2), slope 0",
-        (Target("corrected significant", "significant", high=0.07),),
+        Target("corrected significant", "significant", high=0.07),
         experiments=190,
         f=2,
         slope=0,
@@ -167,50 +173,20 @@ CLEAN_SCENARIOS = (
     ),
     _slope_scenario("20 trials", _COVERS, experiments=20, f=25, slope=0.3),
     _slope_scenario("2–5 arms share a control", _COVERS, experiments=40, f=10, slope=0.3, most_treatments=5),
-    Scenario("units in 40 experiments at once", partial(_slope, worlds.overlapping, 1.0), _COVERS),
-    _slope_scenario(
-        "direct effects grow with the trial's effect",
-        (_coverage(0.9),),
-        experiments=99,
-        f=25,
-        slope=0.3,
-        heavy_tails=True,
-        growing=True,
-    ),
+    Scenario("units in 40 experiments at once", partial(_slope, worlds.overlapping, 1.0), (_COVERS,)),
+    _slope_scenario("direct effects grow with the trial's effect", _coverage(0.9), growing=True, **_AS_IN_ASOS),
     Scenario("mostly-zero, skewed, curved", _lift, (Target("lift coverage", "coverage of the lift", 0.9),)),
     *(
-        Scenario(
-            f"the curve {name}",
-            partial(_curve, coef),
-            (Target("corrected right degree", "right degree", 0.88),),
-        )
+        scenario(_curve, f"the curve {name}", coef, Target("corrected right degree", "right degree", 0.88))
         for name, coef in CURVES.items()
     ),
-    _unmoved_scenario("200 units an arm", partial(worlds.unmoved, units=200)),
-    _unmoved_scenario("5 units an arm", partial(worlds.unmoved, units=5)),
-    _unmoved_scenario("shared controls", partial(worlds.unmoved, units=50, most_treatments=5)),
-    _unmoved_scenario("98% zeros", partial(worlds.unmoved, units=500, active=0.02)),
-    _verdict_scenario(
-        "cause, bystander, decoy, unmoved: straight",
-        partial(worlds.four_candidates, coef=(2,), degree=3),
-        "cause",
-        *_WINS,
-    ),
-    _verdict_scenario(
-        "cause, bystander, decoy, unmoved: curved",
-        partial(worlds.four_candidates, coef=(5, -0.5), degree=3),
-        "cause",
-        *_WINS,
-    ),
+    *(scenario(_relevance, f"nothing moves the candidate, {name}", world, _PASSES) for name, world in _UNMOVED.items()),
+    _verdict_scenario("cause, bystander, decoy, unmoved: straight", partial(_FOUR, coef=(2,)), "cause", *_WINS),
+    _verdict_scenario("cause, bystander, decoy, unmoved: curved", partial(_FOUR, coef=(5, -0.5)), "cause", *_WINS),
     _verdict_scenario("two equally good causes", partial(worlds.two_causes, correlation=0), None, _TIE),
     _verdict_scenario("two causes that correlate 0.98", partial(worlds.two_causes, correlation=0.98), None, _TIE),
     _verdict_scenario("two causes that correlate 0.999", partial(worlds.two_causes, correlation=0.999), None, _TIE),
-    _verdict_scenario(
-        "nothing causes the KPI",
-        partial(worlds.four_candidates, coef=(0,), degree=3),
-        None,
-        Target("none", "none", 0.93),
-    ),
+    _verdict_scenario("nothing causes the KPI", partial(_FOUR, coef=(0,)), None, _NONE),
     _verdict_scenario("a lower-is-better cause", partial(_negated, "a", 20), "a", *_WINS),
     _verdict_scenario("a lower-is-better KPI", partial(_negated, KPI, 20), "a", *_WINS),
     _verdict_scenario("negative baselines", _below_zero, "a", *_WINS),

@@ -13,10 +13,8 @@ from cmma.common.terms import pair
 from cmma.config import Config, Engine, load_config
 from cmma.quality.derived import derive
 from cmma.simulation.arms import KPI, ArmMoments, moments_of_units, to_archive
-from cmma.simulation.scenarios.measures import Measures, Scenario, Target, score
+from cmma.simulation.scenarios.measures import Measures, Scenario, Target, score, screen_and_assess
 from cmma.stats.lift import IMPROVEMENT
-from cmma.stats.screen.screening import screen
-from cmma.stats.verdict.candidate import assess, gate
 from cmma.store.queries import Resources, append, connect
 
 _EXPERIMENTS, _UNITS, _ELASTICITY, _CORRELATION = 80, 600, 0.6, 0.7
@@ -75,8 +73,7 @@ def _replicate(candidate: str, metrics: dict[str, Any], rng: Generator) -> Measu
     config = load_config(settings | {"sources": [{"kind": "units", "path": "simulated"}]})
     plain, each = moments_of_units(_units(rng), np.full(2 * _EXPERIMENTS, _UNITS)), np.full(_EXPERIMENTS, 2)
     archive = to_archive(_derived(plain, config), each)
-    screened = screen(archive).archive
-    assessment = assess(screened, candidate, gate(screened, candidate))
+    assessment = screen_and_assess(archive, candidate)
     left = archive.covariance(KPI, KPI) / to_archive(plain, each).covariance(KPI, KPI)
     measures = {"variance left": float(left.mean())}
     for response in assessment.responses:  # there is none if the candidate fails the relevance test
@@ -87,7 +84,7 @@ def _replicate(candidate: str, metrics: dict[str, Any], rng: Generator) -> Measu
 _COVERS = Target("lift coverage", "coverage", 0.92, 0.98)
 _ADJUSTED = {KPI: {"adjust_by": "kpi before"}, "depth": {"adjust_by": "depth before"}}
 
-DERIVED_SCENARIOS = (
+SCENARIOS = (
     Scenario(
         "a ratio as the cause", partial(_replicate, "ctr", {"ctr": {"ratio": ["clicks", "views"]}}), (_COVERS,), 0.3
     ),

@@ -6,9 +6,9 @@ from functools import cache, partial
 import numpy as np
 from numpy.random import Generator
 
+from cmma.simulation.arms import effects_and_noise
 from cmma.simulation.rough_worlds import World
-from cmma.simulation.scenarios.measures import Measures, Scenario, Target
-from cmma.stats.archive import Archive
+from cmma.simulation.scenarios.measures import Measures, Ratio, Target, scenario
 from cmma.stats.forecast.blend import blend_metrics, blend_of
 from cmma.stats.forecast.decide import calls
 from cmma.stats.forecast.predict import predict
@@ -16,10 +16,6 @@ from cmma.stats.screen.screening import screen
 from cmma.stats.trials import Floats
 
 _Z, _NEW_TRIALS = 1.96, 1000
-
-
-def _arrays(archive: Archive, metrics: list[str]) -> tuple[Floats, Floats]:
-    return np.column_stack([archive.effect(name) for name in metrics]), archive.noise_of(metrics, 0)
 
 
 @cache
@@ -36,7 +32,7 @@ def _replicate(world: World, rng: Generator) -> Measures:
     blend = blend_of(screening.archive, screening.model, metrics)
     sound = replace(world, trials=_NEW_TRIALS, logging=0, outages=0)
     new = sound.draw(rng)
-    (effects, noise), truth = _arrays(new.archive, metrics), new.true_effects
+    (effects, noise), truth = effects_and_noise(new.archive, metrics), new.true_effects
     margins = effects / np.sqrt(np.diagonal(noise, axis1=1, axis2=2))
 
     found = predict(blend, effects, screening.noise_factor * noise, _Z)
@@ -57,40 +53,38 @@ def _replicate(world: World, rng: Generator) -> Measures:
     }
 
 
-def _scenario(name: str, world: World, *targets: Target) -> Scenario:
-    return Scenario(f"forecasts: {name}", partial(_replicate, world), targets, share=0.3)
-
-
 def _of_known(least: float) -> Target:
-    return Target("gain ratio to known", "gain over that with the true covariance", low=least)
+    return Target(Ratio("blend gain", ("known gain",)), "gain over that with the true covariance", low=least)
 
 
+_scenario = partial(scenario, _replicate, share=0.3)
+_ALONE = tuple(f"{name} alone gain" for name in ("kpi", "cause", "second cause", "bystander", "unrelated"))
 _COVERS = Target("forecast coverage", "coverage", 0.9, 0.98)
 # The KPI's usual standard error is 0.25%, and the candidates' 0.17%.
 _NOISY_KPI = World(second_cause=0.4, kpi_noise=6 * 0.17 / 0.25)
 
-FORECAST_SCENARIOS = (
+SCENARIOS = (
     _scenario(
-        "a KPI six times as noisy as its two causes",
+        "forecasts: a KPI six times as noisy as its two causes",
         _NOISY_KPI,
         _of_known(0.93),
-        Target("gain ratio to alone", "gain over the best single metric's", low=1),
-        Target("rmse ratio of forecast to measured", "RMSE over the measured KPI's", high=0.25),
+        Target(Ratio("blend gain", _ALONE), "gain over the best single metric's", low=1),
+        Target(Ratio("forecast", ("measured",), rmse=True), "RMSE over the measured KPI's", high=0.25),
         _COVERS,
     ),
     _scenario(
-        "the same with outages and logging changes",
+        "forecasts: the same with outages and logging changes",
         replace(_NOISY_KPI, outages=0.03, logging=0.03),
         _of_known(0.9),
         _COVERS,
     ),
     _scenario(
-        "50 tests, no link, shared noise",
+        "forecasts: 50 tests, no link, shared noise",
         World(trials=50, elasticity=0, direct=0.003, heavy_direct=True),
-        Target("gain ratio to kpi alone", "gain over the KPI's alone", low=0.95),
+        Target(Ratio("blend gain", _ALONE[:1]), "gain over the KPI's alone", low=0.95),
         _COVERS,
     ),
-    _scenario("the noisy KPI, 50 tests", replace(_NOISY_KPI, trials=50), _COVERS),
-    _scenario("the noisy KPI, 500 tests", replace(_NOISY_KPI, trials=500), _COVERS),
-    _scenario("a precise KPI, 150 tests", World(), _COVERS),
+    _scenario("forecasts: the noisy KPI, 50 tests", replace(_NOISY_KPI, trials=50), _COVERS),
+    _scenario("forecasts: the noisy KPI, 500 tests", replace(_NOISY_KPI, trials=500), _COVERS),
+    _scenario("forecasts: a precise KPI, 150 tests", World(), _COVERS),
 )

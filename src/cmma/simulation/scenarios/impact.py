@@ -10,8 +10,8 @@ from scipy import optimize
 from cmma.common.limits import Z_95
 from cmma.simulation.arms import KPI
 from cmma.simulation.rough_worlds import World
-from cmma.simulation.scenarios.measures import Measures, Scenario, Target
-from cmma.stats.impact import compound, shrink
+from cmma.simulation.scenarios.measures import Measures, Ratio, Target, scenario
+from cmma.stats.impact import compound, kpi_posterior
 from cmma.stats.screen.screening import screen
 from cmma.stats.trials import Floats
 
@@ -29,14 +29,12 @@ def shrunk_alone(effects: Floats, variance: Floats) -> Floats:
     return mean(spread) + (effects - mean(spread)) * spread**2 / (variance + spread**2)
 
 
-def _replicate(world: World, has_covariances: bool, rng: Generator) -> Measures:
+def _replicate(world: World, rng: Generator) -> Measures:
     drawn = world.draw(rng)
     archive, level = drawn.archive, world.usual_levels(1)[0]
-    if not has_covariances:
-        archive = replace(archive, noise={both: v for both, v in archive.noise.items() if both[0] == both[1]})
     z = np.array([archive.effect(name) / np.sqrt(archive.variance(name)) for name in (KPI, "cause")])
     shipped, screening = (z > Z_95).any(axis=0), screen(archive)
-    found = shrink(screening, shipped & ~screening.discordant, [])
+    found = kpi_posterior(screening).take(shipped & ~screening.discordant)
     log_total, se = compound(found.mean / level, found.variance / level**2, found.loadings / level)
     # A shipped trial that is set aside is missing from the estimate, and not from the truth.
     truth = np.prod(1 + drawn.true_effects[shipped] / level) - 1
@@ -53,28 +51,25 @@ def _replicate(world: World, has_covariances: bool, rng: Generator) -> Measures:
     }
 
 
-def _scenario(name: str, world: World, *targets: Target, has_covariances: bool = True) -> Scenario:
-    return Scenario(f"impact: {name}", partial(_replicate, world, has_covariances), targets, share=0.3)
-
-
+_scenario = partial(scenario, _replicate, share=0.3)
 _COVERS = Target("total coverage", "coverage", 0.88, 0.98)
 _ALL = (
-    Target("ratio of total error to true total", "bias, over the true total", -0.1, 0.1),
+    Target(Ratio("total error", ("true total",)), "bias, over the true total", -0.1, 0.1),
     _COVERS,
-    Target("rmse ratio of total to raw", "RMSE over the raw sum's", high=0.5),
-    Target("rmse ratio of total to alone", "RMSE over that of the KPI shrunk alone", high=0.5),
+    Target(Ratio("total", ("raw",), rmse=True), "RMSE over the raw sum's", high=0.5),
+    Target(Ratio("total", ("alone",), rmse=True), "RMSE over that of the KPI shrunk alone", high=0.5),
 )
 # The KPI's usual standard error is 1%, and the candidates' 0.17%.
 _NOISY_KPI = World(trials=200, kpi_noise=4, effect=0.005)
 _NO_WORSE = replace(_ALL[-1], high=1.15)
 
-IMPACT_SCENARIOS = (
-    _scenario("200 tests, a noisy KPI", _NOISY_KPI, *_ALL),
-    _scenario("the same without covariances", _NOISY_KPI, *_ALL, has_covariances=False),
-    _scenario("the same with outages in 4%", replace(_NOISY_KPI, outages=0.04), *_ALL),
-    _scenario("no link, normal effects", replace(_NOISY_KPI, elasticity=0, direct=0.006), _NO_WORSE, _COVERS),
+SCENARIOS = (
+    _scenario("impact: 200 tests, a noisy KPI", _NOISY_KPI, *_ALL),
+    _scenario("impact: the same without covariances", replace(_NOISY_KPI, has_covariances=False), *_ALL),
+    _scenario("impact: the same with outages in 4%", replace(_NOISY_KPI, outages=0.04), *_ALL),
+    _scenario("impact: no link, normal effects", replace(_NOISY_KPI, elasticity=0, direct=0.006), _NO_WORSE, _COVERS),
     _scenario(
-        "no link, heavy-tailed effects",
+        "impact: no link, heavy-tailed effects",
         replace(_NOISY_KPI, elasticity=0, direct=0.006, heavy_direct=True),
         _NO_WORSE,
     ),

@@ -1,19 +1,17 @@
 """The study's scenarios on next steps: an archive ties, a team does as advised, and the model is fitted again."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
+from cmma.simulation.arms import with_gaps
 from cmma.simulation.rough_worlds import World
-from cmma.simulation.scenarios.measures import Measures, Scenario, Target
+from cmma.simulation.scenarios.measures import Measures, Target, judge, scenario, screen_and_decide
 from cmma.stats.archive import Archive
-from cmma.stats.screen.screening import screen
-from cmma.stats.trials import Floats, Mask
-from cmma.stats.verdict.decision import fit_and_decide
+from cmma.stats.trials import Floats
 from cmma.stats.verdict.next_steps import Step, plan_steps, reached_se
 
 # A replicate draws up to this many archives to find one that ties.
@@ -24,50 +22,36 @@ _ADVISED, _ORDINARY = "settled by the advice", "settled by ordinary tests"
 
 
 def _steps_if_tied(archive: Archive) -> list[Step] | None:
-    screening = screen(archive)
-    decision = fit_and_decide(screening.archive, screening.model)[1]
+    screening, decision = screen_and_decide(archive)
     return plan_steps(screening.archive, screening.model, decision) if decision.status == "tie" else None
 
 
-def _cause_wins(archive: Archive) -> bool:
-    screening = screen(archive)
-    decision = fit_and_decide(screening.archive, screening.model)[1]
-    return decision.status == "winner" and decision.contenders == ("cause",)
+def _cause_wins(archive: Archive) -> float:
+    return judge(screen_and_decide(archive)[1], ())["cause wins"]
 
 
-@dataclass(frozen=True)
-class _Tied:
-    """A world whose archives often tie, and how their sources hide covariances."""
-
-    world: World
-    covariances: bool = True
-
-    def draw(self, rng: Generator, trials: int | None = None) -> Archive:
-        archive = replace(self.world, trials=trials or self.world.trials).draw(rng).archive
-        return replace(archive, noise={(a, b): v for (a, b), v in archive.noise.items() if a == b or self.covariances})
-
-    def designed(self, rng: Generator, archive: Archive, step: Step) -> Archive:
-        """The advised tests as a team would run them: of the advised size, with moves that miss and spill over."""
-        names, tests, world = list(archive.metrics), step.tests or 0, self.world
-        levels = np.array([archive.baselines[name] for name in names])
-        true = np.zeros((tests, len(names)))
-        for row, name in zip(true, list(step.moves) * (tests // len(step.moves)), strict=True):
-            move = step.moves[name] / archive.baselines[name] * rng.lognormal(0, _MISS)
-            row[:] = rng.normal(0, _SPILL * abs(move), len(names))
-            row[names.index(name)] = move
-        true[:, 0] = true @ [world.elasticities.get(name, 0) for name in names] + rng.normal(0, world.direct, tests)
-        se = np.array([reached_se(archive, name) for name in names], float)
-        noise = world.noise_correlation(names) * np.outer(se, se)
-        effects = true * levels + rng.multivariate_normal(0 * se, noise, tests)
-        return replace(
-            archive,
-            experiment=np.arange(tests),
-            effects=dict(zip(names, effects.T, strict=True)),
-            noise={(a, b): np.full(tests, noise[names.index(a), names.index(b)]) for a, b in archive.noise},
-            control_share=np.full(tests, 0.5),
-            null_variance={name: np.full(tests, one**2) for name, one in zip(names, se, strict=True)},
-            levels=dict(zip(names, (levels + effects / 2).T, strict=True)),
-        )
+def _designed(world: World, rng: Generator, archive: Archive, step: Step) -> Archive:
+    """The advised tests as a team would run them: of the advised size, with moves that miss and spill over."""
+    names, tests = list(archive.metrics), step.tests or 0
+    levels = np.array([archive.baselines[name] for name in names])
+    true = np.zeros((tests, len(names)))
+    for row, name in zip(true, list(step.moves) * (tests // len(step.moves)), strict=True):
+        move = step.moves[name] / archive.baselines[name] * rng.lognormal(0, _MISS)
+        row[:] = rng.normal(0, _SPILL * abs(move), len(names))
+        row[names.index(name)] = move
+    true[:, 0] = true @ [world.elasticities.get(name, 0) for name in names] + rng.normal(0, world.direct, tests)
+    se = np.array([reached_se(archive, name) for name in names], float)
+    noise = world.noise_correlation(names) * np.outer(se, se)
+    effects = true * levels + rng.multivariate_normal(0 * se, noise, tests)
+    return replace(
+        archive,
+        experiment=np.arange(tests),
+        effects=dict(zip(names, effects.T, strict=True)),
+        noise={(a, b): np.full(tests, noise[names.index(a), names.index(b)]) for a, b in archive.noise},
+        control_share=np.full(tests, 0.5),
+        null_variance={name: np.full(tests, error**2) for name, error in zip(names, se, strict=True)},
+        levels=dict(zip(names, (levels + effects / 2).T, strict=True)),
+    )
 
 
 def _joined(old: Archive, new: Archive) -> Archive:
@@ -85,38 +69,33 @@ def _joined(old: Archive, new: Archive) -> Archive:
     )
 
 
-def _experiments(tied: _Tied, rng: Generator) -> Measures:
+def _experiments(world: World, rng: Generator) -> Measures:
     """The first tie says how often tests are advised, and the first with such advice says how well they do."""
     measures: Measures = {}
     for _ in range(_DRAWS):
-        if (steps := _steps_if_tied(archive := tied.draw(rng))) is not None:
+        if (steps := _steps_if_tied(archive := world.draw(rng).archive)) is not None:
             step = next((step for step in steps if step.kind == "experiment"), None)
             measures.setdefault("advised", step is not None)
             if step:
-                return measures | _after_tests(tied, rng, archive, step)
+                return measures | _after_tests(world, rng, archive, step)
     return measures
 
 
-def _after_tests(tied: _Tied, rng: Generator, archive: Archive, step: Step) -> Measures:
+def _after_tests(world: World, rng: Generator, archive: Archive, step: Step) -> Measures:
     tests = step.tests or 0
-    advised = _cause_wins(_joined(archive, tied.designed(rng, archive, step)))
-    ordinary = _cause_wins(_joined(archive, tied.draw(rng, tests + 1).take(np.arange(tests))))
+    advised = _cause_wins(_joined(archive, _designed(world, rng, archive, step)))
+    usual = replace(world, trials=tests + 1).draw(rng).archive.take(np.arange(tests))
+    ordinary = _cause_wins(_joined(archive, usual))
     return {"tests": tests, _ADVISED: advised, _ORDINARY: ordinary, "lead": advised - ordinary}
 
 
-def _emptied(archive: Archive, gaps: dict[str, Mask]) -> Archive:
-    effects = {name: np.where(gaps.get(name, False), np.nan, values) for name, values in archive.effects.items()}
-    noise = {(a, b): np.where(np.isnan(effects[a] + effects[b]), np.nan, v) for (a, b), v in archive.noise.items()}
-    return replace(archive, effects=effects, noise=noise)
-
-
-def _backfill(tied: _Tied, rng: Generator) -> Measures:
+def _backfill(world: World, rng: Generator) -> Measures:
     """The cause took the place of its bystander halfway through the archive."""
     for _ in range(_DRAWS):
-        full = tied.draw(rng)
+        full = world.draw(rng).archive
         is_early = full.experiment < np.median(full.experiment)
         gaps = {"cause": is_early, "bystander": ~is_early}
-        if (steps := _steps_if_tied(_emptied(full, gaps))) is not None:
+        if (steps := _steps_if_tied(with_gaps(full, gaps))) is not None:
             break
     else:
         return {}
@@ -124,7 +103,7 @@ def _backfill(tied: _Tied, rng: Generator) -> Measures:
         return {"advised": False}
     is_filled = np.isin(np.arange(len(is_early)), step.trials)
     left = {name: empty & ~(is_filled & (name in step.metrics)) for name, empty in gaps.items()}
-    return {"advised": True, _ADVISED: _cause_wins(_emptied(full, left))}
+    return {"advised": True, _ADVISED: _cause_wins(with_gaps(full, left))}
 
 
 _SETTLED = Target(_ADVISED, "the advice settles it rightly", 0.75)
@@ -135,22 +114,19 @@ _TARGETS = (
     Target("advised", "tests are advised"),
 )
 _CLOSE = World(trials=60, own=0.0003)
+_TIES = {
+    "a close follower": _CLOSE,
+    "two followers and no covariances": replace(_CLOSE, bystanders=2, has_covariances=False),
+    "30 trials and a noisy KPI": World(trials=30, own=0.0008, kpi_noise=1.5),
+    "outages and logging changes": replace(_CLOSE, trials=100, outages=0.03, logging=0.03),
+    "two causes, one twice as strong": World(trials=50, second_cause=0.3, bystanders=0),
+}
+_FIRST = Target("advised", "a backfill comes first", 0.9)
 
-NEXT_STEP_SCENARIOS = (
+SCENARIOS = (
     *(
-        Scenario(f"a tie, then the advised tests: {name}", partial(_experiments, tied), _TARGETS, share=0.1)
-        for name, tied in {
-            "a close follower": _Tied(_CLOSE),
-            "two followers and no covariances": _Tied(replace(_CLOSE, bystanders=2), covariances=False),
-            "30 trials and a noisy KPI": _Tied(World(trials=30, own=0.0008, kpi_noise=1.5)),
-            "outages and logging changes": _Tied(replace(_CLOSE, trials=100, outages=0.03, logging=0.03)),
-            "two causes, one twice as strong": _Tied(World(trials=50, second_cause=0.3, bystanders=0)),
-        }.items()
+        scenario(_experiments, f"a tie, then the advised tests: {name}", world, *_TARGETS, share=0.1)
+        for name, world in _TIES.items()
     ),
-    Scenario(
-        "a tie from a gap, then the advised backfill",
-        partial(_backfill, _Tied(World())),
-        (Target("advised", "a backfill comes first", 0.9), _SETTLED),
-        share=0.1,
-    ),
+    scenario(_backfill, "a tie from a gap, then the advised backfill", World(), _FIRST, _SETTLED, share=0.1),
 )

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from cmma.simulation import rivals
 from cmma.simulation.rough_worlds import Drawn, World
-from cmma.simulation.scenarios.measures import Measures, Scenario, Target, score
+from cmma.simulation.scenarios.measures import Measures, Ratio, Target, judge, scenario, score
 from cmma.stats.screen.scale import relative, usable_levels
 from cmma.stats.screen.screening import Screening, screen
 from cmma.stats.verdict.candidate import lift_interval, weights_for_lift
@@ -19,11 +19,7 @@ RIVALS = {"RAPS": rivals.raps, "Weighted median": rivals.weighted_median, "Total
 def _judge(screening: Screening, truth: Drawn) -> Measures:
     archive = screening.archive
     assessments, decision = fit_and_decide(archive, screening.model)
-    measures: Measures = {
-        "wrong": bool(decision.contenders) and truth.lifts.keys().isdisjoint(decision.contenders),
-        "cause wins": decision.status == "winner" and decision.contenders == ("cause",),
-        "none": decision.status == "none",
-    }
+    measures = judge(decision, truth.lifts)
     if lift := truth.lifts.get("cause"):
         measures["lift coverage"] = False  # unless it has a lift
         cause = assessments[archive.candidates.index("cause")]
@@ -46,10 +42,13 @@ def _race(truth: Drawn) -> Measures:
     }
 
 
-def _replicate(world: World, rng: Generator) -> Measures:
+def _replicate(world: World, rng: Generator, *, compare: bool = True) -> Measures:
+    """With `compare`, the same archive is also analysed unscreened, and by the rivals."""
     truth = world.draw(rng)
     screening = screen(truth.archive)
     measures = _judge(screening, truth) | {"set aside": float(screening.discordant.mean())}
+    if not compare:
+        return measures
     plain = screen(replace(truth.archive, family=None), "absolute", robust=False)
     measures |= {f"unscreened {name}": value for name, value in _judge(plain, truth).items()}
     return (measures | _race(truth)) if len(truth.lifts) == 1 else measures
@@ -64,13 +63,10 @@ def _wrong(most: float) -> Target:
 
 
 def _races(most: float) -> Target:
-    return Target("race ratio", "RMSE over the best rival's", high=most)
+    return Target(Ratio("lift", tuple(RIVALS), rmse=True), "RMSE over the best rival's", high=most)
 
 
-def _scenario(name: str, world: World, *targets: Target) -> Scenario:
-    return Scenario(name, partial(_replicate, world), targets, share=0.5)
-
-
+_scenario = partial(scenario, _replicate, share=0.5)
 _CLEAN = (
     _target("cause wins", "the cause wins", low=0.95),
     _target("lift coverage", "coverage", low=0.92, high=0.98),
@@ -91,7 +87,7 @@ _WEAK = World(effect=0.0012, own=0.001, direct=0.0004)
 _NO_CAUSE, _WEAK_NO_CAUSE = World(elasticity=0), replace(_WEAK, elasticity=0)
 _MIXTURE = replace(_AS_IN_ASOS, logging=0.02, outages=0.02, discounts=0.03, growth=0.15, heavy_direct=True)
 
-ROUGH_SCENARIOS = (
+SCENARIOS = (
     _scenario("clean", World(), *_CLEAN),
     _scenario("one cause among 15 that move together", World(bystanders=13), *_CLEAN),
     _scenario("logging changes in 3%", World(logging=0.03), *_ROUGH),
@@ -107,7 +103,7 @@ ROUGH_SCENARIOS = (
     _scenario("a mixture of faults and uneven levels", _MIXTURE, *_ROUGH),
     _scenario("that mixture, 30 trials", replace(_MIXTURE, trials=30), _HOLDS[0], _HOLDS[2]),
     _scenario("that mixture, 30 trials, additive", replace(_MIXTURE, trials=30, additive=True), _HOLDS[0], _HOLDS[2]),
-    replace(_scenario("that mixture, 2,000 trials", replace(_MIXTURE, trials=2000), *_ROUGH), share=0.1),
+    _scenario("that mixture, 2,000 trials", replace(_MIXTURE, trials=2000), *_ROUGH, share=0.1),
     _scenario("no cause; outages in 3%", replace(_NO_CAUSE, outages=0.03), _NONE),
     _scenario("no cause; variances are half the truth", replace(_WEAK_NO_CAUSE, stated_variance=0.5), _wrong(0.1)),
     _scenario("no cause; kept if the KPI is significant", replace(_NO_CAUSE, kept_if="kpi"), _wrong(0.1)),

@@ -1,15 +1,12 @@
 """The study's scenarios on metric stores: drivers, their probabilities and lifts, unlisted causes and drift."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from numpy.random import Generator
 
-from cmma.simulation.scenarios.measures import Measures, Scenario, Target
+from cmma.simulation.scenarios.measures import Measures, Scenario, Target, judge, scenario, screen_and_decide
 from cmma.simulation.store_worlds import Families, Store
-from cmma.stats.screen.screening import screen
-from cmma.stats.verdict.decision import fit_and_decide
 
 # The edges of the bins in which probabilities are set beside the truth.
 CALIBRATION_EDGES = (0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 1)
@@ -20,15 +17,11 @@ SURE_CAUSES = 0.85
 
 def _replicate(world: Store, rng: Generator) -> Measures:
     truth = world.draw(rng)
-    screening = screen(truth.archive)
-    decision = fit_and_decide(screening.archive, screening.model)[1]
+    screening, decision = screen_and_decide(truth.archive)
     # A cause that has stopped working is none.
     lifts = {name: lift for name, lift in truth.lifts.items() if name in truth.archive.candidates and not world.stopped}
     chances = {name: screening.probability(name) or 0 for name in truth.archive.candidates}
-    measures: Measures = {
-        "wrong": bool(decision.contenders) and lifts.keys().isdisjoint(decision.contenders),
-        "cause wins": decision.status == "winner" and decision.contenders == ("cause",),
-        "none": decision.status == "none",
+    measures = judge(decision, lifts) | {
         "harmful": any(decision.standings[name].outcome == "harmful" for name in lifts),
         "own drivers": all((name,) in [driver.metrics for driver in decision.drivers] for name in lifts),
         "one driver": len(decision.drivers) == 1 and "cause" in decision.drivers[0].metrics,
@@ -46,14 +39,14 @@ def _replicate(world: Store, rng: Generator) -> Measures:
     if covered:
         measures["driver coverage"] = float(np.mean(covered))
     for name, chance in chances.items():
-        place = int(np.searchsorted(CALIBRATION_EDGES[1:-1], chance))
+        bin_index = int(np.searchsorted(CALIBRATION_EDGES[1:-1], chance))
         for key, value in (("candidates", 1), ("causes", name in lifts), ("probability", chance)):
-            measures[f"bin {place} {key}"] = measures.get(f"bin {place} {key}", 0) + value
+            measures[f"bin {bin_index} {key}"] = measures.get(f"bin {bin_index} {key}", 0) + value
     return measures
 
 
 def _scenario(name: str, world: Store, *targets: Target) -> Scenario:
-    return Scenario(name, partial(_replicate, world), targets, share=0.1 if isinstance(world, Families) else 0.2)
+    return scenario(_replicate, name, world, *targets, share=0.1 if isinstance(world, Families) else 0.2)
 
 
 def _covers(least: float = 0.9) -> Target:
@@ -76,7 +69,7 @@ _FORTY = Families(trials=300, second_cause=0.4, gaps=0.3, covariances=0)
 _UNLISTED, _FOUND = Store(bystanders=4, is_listed=False), Target("unlisted", "unlisted cause", 0.8)
 _WEAK = Store(effect=0.0012, own=0.001, direct=0.0004)
 
-STORE_SCENARIOS = (
+SCENARIOS = (
     _scenario(
         "features raise the cause and a harmful metric together",
         Store(second_cause=-0.6, together=0.8),

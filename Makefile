@@ -1,6 +1,8 @@
 PYTHON ?= python3
 UV := .tools/bin/uv
 export UV_PYTHON_DOWNLOADS := never
+# The tests start many processes, and each would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
 SYNC := $(UV) sync --quiet --locked --inexact --compile-bytecode --python .tools/bin/python
 BIN := .venv/bin
 
@@ -12,9 +14,12 @@ install: $(UV)
 demo: install
 	$(BIN)/cmma demo
 
+# Several workers keep the cores busy, so threads for linear algebra would only wait for each other.
+test quick: export OPENBLAS_NUM_THREADS := 1
+
 test: $(UV)
 	$(SYNC) --group test
-	$(BIN)/pytest --numprocesses 3 --dist loadgroup $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 quick: $(UV)
 	$(SYNC) --group test

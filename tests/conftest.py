@@ -1,17 +1,13 @@
 import gc
 import os
 import shutil
-import subprocess
-import sys
 import tempfile
-from contextlib import suppress
 
-import httpx
 import pytest
 
 from cmma.quality import suite
 from cmma.tasks.support.environment import prepare_prefect
-from helpers import analyze, free_port, require, source, unit_rows, wait_for
+from helpers import analyze, source, unit_rows
 
 # Before anything imports Prefect: the tests must never reach the user's own server or profile.
 for name in [name for name in os.environ if name.startswith("PREFECT_")]:
@@ -19,7 +15,10 @@ for name in [name for name in os.environ if name.startswith("PREFECT_")]:
 HOME = os.environ["PREFECT_HOME"] = tempfile.mkdtemp(prefix="cmma-test-prefect-")
 prepare_prefect()
 pytest.register_assert_rewrite("engine_checks", "moment_checks")
-SERVICES = {"server", "browser", "cluster", "postgres"}
+pytest_plugins = ["services"]
+SERVICES = {"server", "browser", "cluster", "postgres", "demo"}
+# The longest groups start first, so that no worker is left alone with one at the end.
+LONG_GROUPS = ["demo", "server", "docs", "crashes", "bucket output"]
 # The libraries hold a million objects, and the collector's default pace spends a twentieth of the run on them.
 gc.set_threshold(50_000, 20, 100)
 
@@ -30,7 +29,7 @@ def pytest_unconfigure():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that share a server run in one worker, so that it starts once.
+    """Tests that share a server or the wheel run in one worker, so that it is made once.
 
     `make quick` leaves out the slow ones: those that need a service, and all but one case of each other test.
     """
@@ -44,8 +43,14 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
         else:
             seen.add(test)
-        if "server" in item.fixturenames:
-            item.add_marker(pytest.mark.xdist_group("server"))
+        for fixture, group in (("server", "server"), ("site", "demo")):
+            if fixture in item.fixturenames and not group_of(item):
+                item.add_marker(pytest.mark.xdist_group(group))
+    items.sort(key=lambda item: [*LONG_GROUPS, group_of(item)].index(group_of(item)))
+
+
+def group_of(item):
+    return next((mark.args[0] for mark in item.iter_markers("xdist_group")), None)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -82,45 +87,3 @@ def units():
 def clean():
     """The result of `unit_rows()`, with its team as a covariate."""
     return analyze(source("units", unit_rows()), covariates=["team"])
-
-
-@pytest.fixture(scope="session")
-def server():
-    """A real Prefect server on loopback. Yields its address."""
-    port = free_port()
-    url = f"http://127.0.0.1:{port}"
-    arguments = ["--no-prompt", "server", "start", "--host", "127.0.0.1", "--port", str(port)]
-    environment = os.environ | {"PREFECT_SERVER_UI_API_URL": "/api", "PREFECT_API_URL": f"{url}/api"}
-
-    def is_up():
-        with suppress(httpx.HTTPError):
-            return httpx.get(f"{url}/api/health").is_success
-
-    with subprocess.Popen(
-        [sys.executable, "-m", "prefect", *arguments], env=environment, stdout=subprocess.DEVNULL
-    ) as process:
-        try:
-            wait_for(is_up, "the Prefect server")
-            yield url
-        finally:
-            process.terminate()
-
-
-@pytest.fixture
-def connected(server, monkeypatch):
-    """Points this process and its children at the server."""
-    from prefect.settings import PREFECT_API_URL, temporary_settings
-
-    monkeypatch.setenv("PREFECT_API_URL", f"{server}/api")
-    with temporary_settings({PREFECT_API_URL: f"{server}/api"}):
-        yield server
-
-
-@pytest.fixture
-def browser():
-    from playwright.sync_api import sync_playwright
-
-    path = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
-    require(path, "Chromium on the PATH, or its path in $CHROMIUM")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path)

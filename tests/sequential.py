@@ -1,7 +1,7 @@
 """Deciding whether a scenario meets a target, on no more simulated archives than that takes."""
 
 import math
-from itertools import count
+from itertools import chain, count
 
 import numpy as np
 
@@ -31,9 +31,10 @@ def failure_of(target):
 
 
 def meets(scenario, measure):
-    (target,) = (one for one in scenario.targets if one.measure == measure)
-    rows, stream = [], draws(scenario)
-    if isinstance(next(draws(scenario)).get(measure), bool | np.bool_):
+    (target,) = (target for target in scenario.targets if target.statistic == measure)
+    first = next(rest := draws(scenario))
+    rows, stream = [], chain([first], rest)
+    if isinstance(first.get(measure), bool | np.bool_):
         bad, allowed = failure_of(target)
         return is_rare((row[measure] == bad for row in stream if measure in row), allowed)
     # A mean or a ratio is drawn until it is three standard errors from its bounds. A close call is given two.

@@ -6,8 +6,10 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from contextlib import chdir
 
 import pytest
+from services import pointing_at
 
 import cmma
 from cmma.cli import main
@@ -17,7 +19,7 @@ from cmma.result.candidates import Candidate
 from cmma.sources.guess.table import guess_file
 from cmma.store.queries import Resources, connect
 from cmma.tables.files import SourceFile
-from helpers import BASE, ROOT, analyze, project, source, stored_run
+from helpers import BASE, ROOT, analyze, project, source
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("examples/*/README.md")]
 # These take long or never end. Here they are only parsed; test_serve, test_install and test_flow run them.
@@ -36,11 +38,15 @@ def pages_with(*languages):
 
 
 @pytest.fixture(scope="module")
-def first_run(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("project")
-    return folder, stored_run(project(folder)).run.id
+def first_run(server, tmp_path_factory):
+    """A project after a plain `cmma run`, which several pages start with."""
+    folder = project(tmp_path_factory.mktemp("project")).parent
+    with pointing_at(server), chdir(folder):
+        assert main(["run"]) == 0
+    return folder, cmma.load_result(folder / "cmma-output" / "latest").run.id
 
 
+@pytest.mark.xdist_group("docs")
 @pages_with("sh", "python")
 def test_commands_and_python(page, connected, first_run, tmp_path, monkeypatch, capsys):
     (folder, run), namespace = first_run, {}
@@ -55,6 +61,8 @@ def test_commands_and_python(page, connected, first_run, tmp_path, monkeypatch, 
                 subprocess.run([sys.executable, *arguments], check=True)
             elif program == "make":
                 subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True, capture_output=True)
+            elif (program, arguments) == ("cmma", ["run"]):
+                continue  # `first_run` has run this very line
             elif program == "cmma" and build_parser().parse_args(arguments).command not in RUN_ELSEWHERE:
                 assert main(arguments) == 0, line
     if page.name == "tutorial.md":
@@ -108,6 +116,7 @@ def test_the_reference_names_no_key_that_the_config_lacks():
         for cell in re.findall(r"^\| (`.*?) \|", text, re.MULTILINE)
         for key in re.findall(r"`(.*?)`", cell)
     }
+    assert "kpi" in named
     assert (
         named
         - {key for model in (Config, Source, Metric, Schedule, Alerts, Engine, Quality) for key in model.model_fields}

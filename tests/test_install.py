@@ -1,29 +1,12 @@
 """The wheel holds the whole package, and the demo runs from it outside the checkout."""
 
 import os
-import shutil
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
-import pytest
-
 import cmma
-from helpers import ROOT, command
-
-
-@pytest.fixture(scope="module")
-def site(tmp_path_factory):
-    """A folder with the wheel's contents."""
-    folder = tmp_path_factory.mktemp("wheel")
-    ignored = shutil.ignore_patterns(".*", "data", "cmma-*", "*.egg-info", "build", "site", "__pycache__")
-    shutil.copytree(ROOT, folder / "checkout", symlinks=True, ignore=ignored)
-    build = "import setuptools.build_meta as backend, sys; backend.build_wheel(sys.argv[1])"
-    subprocess.run([sys.executable, "-c", build, folder], cwd=folder / "checkout", check=True, capture_output=True)
-    with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
-        wheel.extractall(folder / "site")
-    return folder / "site"
+from helpers import ROOT
 
 
 def files_under(folder):
@@ -40,23 +23,16 @@ def test_the_wheel_has_every_file_of_the_package(site):
     assert files_under(site / "cmma") == files_under(ROOT / "src" / "cmma")
 
 
-@pytest.mark.slow
-def test_the_demo_runs_from_the_wheel(site, tmp_path):
-    environment = os.environ | {"PYTHONPATH": str(site), "PREFECT_HOME": str(tmp_path / "prefect")}
-    where = (
-        "import cmma.flows, cmma.sql, cmma.tasks; print(cmma.flows.__file__, cmma.sql.__file__, cmma.tasks.__file__)"
-    )
-    assert (
-        subprocess.check_output([sys.executable, "-c", where], env=environment, cwd=tmp_path, text=True).count(
-            str(site)
-        )
-        == 3
-    )
-    done = command("demo", cwd=tmp_path, env=environment)
+def test_the_demo_runs_from_the_wheel(site, demo):
+    where = "import cmma.flows, cmma.sql, cmma.tasks; print(cmma.flows, cmma.sql, cmma.tasks)"
+    origins = subprocess.check_output([sys.executable, "-c", where], env=demo.environment, cwd=demo.folder, text=True)
+    assert origins.count(str(site)) == 3
+    done = demo.done
     assert "Traceback" not in done.stderr
+    assert len([line for line in done.stderr.splitlines() if not line.endswith("%")]) < 20  # but for progress
     assert "planted as" in done.stdout
 
-    result = cmma.load_result(tmp_path / "cmma-demo" / "cmma-output" / "latest")
+    result = cmma.load_result(demo.folder / "cmma-demo" / "cmma-output" / "latest")
     outcomes = {name: candidate.outcome for name, candidate in result.candidates.items()}
     assert outcomes == {
         "mrr": "winner",

@@ -7,21 +7,17 @@ Each later release has its additions in a folder beside it. Never edit those fil
 
 import dataclasses
 import inspect
-import json
 import typing
 from ast import literal_eval
 from importlib import import_module
 
 import duckdb
-import httpx
-import numpy as np
 import pydantic
 
 import cmma
-from cmma.cli import main
 from cmma.cli.parser import build_parser
 from cmma.config import Config
-from helpers import ROOT, api, artifacts, command, post, project, unit_rows, wait_for, write
+from helpers import ROOT, api
 
 STORED = ROOT / "tests" / "stored"
 FLOWS = ("cmma.flows.north_star.north_star", "cmma.flows.simulate.simulate")
@@ -91,50 +87,26 @@ def keys(path, schema, definitions=None):
             yield from keys(path, inner, definitions)
 
 
-def start_stored_deployment(server, config):
-    """Register it as 0.1.0 did, and run it. Returns the flow run's id."""
-    stored = json.loads((STORED / "0.1.0" / "deployment.json").read_text())
-    deployment = post(server, "deployments/", **stored | {"flow_id": post(server, "flows/", name="north-star")["id"]})
-    run = post(server, f"deployments/{deployment['id']}/create_flow_run", parameters={"config": str(config)})
-    command("flow-run", "execute", run["id"], module="prefect", cwd=config.parent)
-    wait_for(lambda: httpx.delete(f"{server}/api/deployments/{deployment['id']}").is_success, "its removal")
-    return run["id"]
-
-
-def what_runs_leave(server, folder):
-    """An ad-hoc run of the stored deployment, a weekly one, one whose verdict and data are worse, and the study."""
-
-    def events():
-        query = {"filter": {"event": {"prefix": ["cmma."]}, "resource": {"id": ["cmma.pinned"]}}}
-        return api(server, "events", **query)["events"]
-
-    units = unit_rows()
-    config = project(folder, units, top='name = "pinned"')
-    assert "pinned-ad-hoc-verdict" in artifacts(server, start_stored_deployment(server, config))
-    assert main(["run", str(config)]) == 0
-    project(folder, units.assign(gmv=np.random.default_rng(0).normal(20, 1, len(units))), top='name = "pinned"')
-    write(units[units.experiment == "e01"].assign(arm="b"), folder / "units" / "e01.parquet")
-    for arguments in (["run", config], ["simulate", "--replicates", "4"]):
-        assert main(list(map(str, arguments))) == 0
-    for event in wait_for(lambda: len(events()) >= 2 and events(), "the events"):
+def what_runs_leave(server, weeks):
+    for event in weeks.events:
         yield from (f"the event {event['event']} has {key}" for key in event["payload"])
     for prefix in ("pinned-", "cmma-simulation-"):
         yield from (
             f"there is the artifact {a['key']}" for a in api(server, "artifacts", artifacts={"key": {"like_": prefix}})
         )
-    yield from (f"a run leaves {path.name}" for path in (folder / "cmma-output" / "latest").iterdir())
-    with duckdb.connect(folder / "cmma-output" / "warehouse.duckdb", read_only=True) as db:
+    yield from (f"a run leaves {path.name}" for path in (weeks.output / "latest").iterdir())
+    with duckdb.connect(weeks.output / "warehouse.duckdb", read_only=True) as db:
         columns = db.sql("select table_name, column_name, data_type from information_schema.columns").fetchall()
     yield from (f"the table {table} has {column}, a {kind}" for table, column, kind in columns)
 
 
-def interface(server, folder):
+def interface(server, weeks):
     return {
         *python_names(),
         *commands(),
         *keys("config", Config.model_json_schema()),
         *keys("result", cmma.Result.model_json_schema(mode="serialization")),
-        *what_runs_leave(server, folder),
+        *what_runs_leave(server, weeks),
     }
 
 
@@ -145,8 +117,8 @@ def requires_less(promise, offered):
     return bool(required and now) and all(set(own) <= set(literal_eval(required)) for own in now)
 
 
-def test_the_released_interface_is_whole(connected, tmp_path):
+def test_the_released_interface_is_whole(server, weeks, study):
     promised = {line for path in STORED.glob("*/interface.txt") for line in path.read_text().splitlines()}
     assert len(promised) > 500
-    offered = interface(connected, tmp_path)
+    offered = interface(server, weeks)
     assert sorted(line for line in promised - offered if not requires_less(line, offered)) == []

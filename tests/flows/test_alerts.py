@@ -4,12 +4,11 @@ import json
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-import httpx
 import numpy as np
 import pytest
 
 from cmma.cli import main
-from helpers import api, post, project, stored_run, unit_rows, wait_for
+from helpers import api, http, post, project, stored_run, unit_rows, wait_for
 
 
 @pytest.fixture
@@ -38,7 +37,7 @@ def webhook(connected, request):
         threading.Thread(target=hook.serve_forever, daemon=True).start()
         yield hook
         for automation in automations(connected, hook):
-            httpx.delete(f"{connected}/api/automations/{automation['id']}")
+            http().delete(f"{connected}/api/automations/{automation['id']}")
         hook.shutdown()
 
 

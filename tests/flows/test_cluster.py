@@ -17,10 +17,12 @@ from cmma.sources.units import source as unit_source
 from cmma.sources.units.measure import measure
 from helpers import assert_close, findings, free_port, project, wait_for, write
 
+pytestmark = pytest.mark.xdist_group("server")
 
-@pytest.fixture
-def cluster(tmp_path):
-    """Yields the scheduler's address, the workers' processes and a client."""
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """Yields the scheduler's address, the workers' processes and a client. The last test to use it kills them."""
     from distributed import Client
 
     def start(*arguments):
@@ -37,7 +39,7 @@ def cluster(tmp_path):
                 "127.0.0.1:0",
             ],
             stderr=subprocess.DEVNULL,
-            cwd=tmp_path,
+            cwd=tmp_path_factory.mktemp("dask"),
         )
         stack.callback(process.wait)
         stack.callback(process.kill)
@@ -88,7 +90,7 @@ def test_a_killed_worker_costs_nothing_and_losing_them_all_is_an_error(cluster, 
             yield from results
 
         with open_analysis(load_config(config)) as analysis, mapper(analysis.config.engine) as on_cluster:
-            return analysis.conclude(analysis.extract(Hooks(kill_while_busy)))
+            return analysis.complete(Hooks(kill_while_busy))
 
     assert_close(findings(extract(cluster[1][0])), findings(cmma.analyze(config)))
     with pytest.raises(BlockedError, match="no worker for 3 s"):

@@ -4,22 +4,24 @@ import os
 import re
 
 import httpx
-import numpy as np
 import pytest
 from report.stores import metric_store
 from s3 import serving_s3
+from services import pointing_at, run_deployment
 
 import cmma
 from cmma.cli import main
+from cmma.tasks.support.environment import DEMO_TAG
 from helpers import (
     ROOT,
     api,
     artifacts,
     assert_close,
-    click_through,
     command,
     findings,
     free_port,
+    http,
+    last_run,
     post,
     project,
     serving,
@@ -45,36 +47,47 @@ STAGES = [
     "publish the report",
 ]
 KEYS = ["verdict", "forecasts", "impact", "data-quality", "relevance", "candidate-mrr", "candidate-ndcg"]
-
-
-def last_run(server):
-    return api(server, "flow_runs", sort="START_TIME_DESC", flow_runs={"start_time": {"is_null_": False}})[0]
+SMALL = unit_rows(experiments=8, units=30)
 
 
 def log_of(server, run):
-    return [line["message"] for line in api(server, "logs", logs={"flow_run_id": {"any_": [run["id"]]}})]
+    return "\n".join(line["message"] for line in api(server, "logs", logs={"flow_run_id": {"any_": [run["id"]]}}))
 
 
-def test_a_run_has_named_tasks_keyed_artifacts_and_files(connected, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("cmma.tasks.support.progress._SECONDS_BETWEEN_UPDATES", 0)
-    config = project(tmp_path)
-    assert main(["run", str(config)]) == 0
-    shown, latest = capsys.readouterr(), tmp_path / "cmma-output" / "latest"
-    assert "Steer by mrr" in shown.out
-    assert shown.out.strip().endswith(str(latest / "report.html"))
+def test_a_run_gives_the_result_of_an_analysis_and_leaves_its_files(weeks):
+    latest = weeks.output / "latest"
+    assert "Steer by mrr" in weeks.printed
+    assert weeks.printed.strip().endswith(str(latest / "report.html"))
     assert {path.name for path in latest.iterdir()} == {"report.html", "result.json", "effects.csv"}
-    assert_close(findings(cmma.load_result(latest)), findings(cmma.analyze(config)))
+    assert_close(findings(weeks.result), findings(weeks.expected))
+    assert weeks.result.run.warnings == []
 
-    run = last_run(connected)
+
+def test_a_run_has_named_tasks_and_keyed_artifacts(server, weeks):
+    run = weeks.first
     assert run["name"].startswith("weekly analysis 20")
-    wait_for(lambda: task_names(connected, run["id"]) == set(STAGES), "the tasks to be recorded")
-    published = artifacts(connected, run["id"])
-    assert published.keys() == {f"cmma-{key}" for key in KEYS}
-    assert published["cmma-verdict"].startswith("## Steer by mrr")
-    bars = api(connected, "artifacts", artifacts={"flow_run_id": {"any_": [run["id"]]}, "type": {"any_": ["progress"]}})
+    wait_for(lambda: task_names(server, run["id"]) == set(STAGES), "the tasks to be recorded")
+    tasks = api(server, "task_runs", flow_runs={"id": {"any_": [run["id"]]}})
+    assert [task["name"] for task in sorted(tasks, key=lambda task: task["start_time"])] == STAGES
+    published = artifacts(server, run["id"])
+    assert published.keys() == {f"pinned-{key}" for key in KEYS}
+    assert published["pinned-verdict"].startswith("## Steer by mrr")
+    bars = api(server, "artifacts", artifacts={"flow_run_id": {"any_": [run["id"]]}, "type": {"any_": ["progress"]}})
     assert [bar["data"] for bar in bars] == [100]
-    assert "| mrr | passes |" in published["cmma-relevance"]
-    assert "| Metric | Chance that it is a cause |" in published["cmma-verdict"]
+    assert "| mrr | passes |" in published["pinned-relevance"]
+    assert "| Metric | Chance that it is a cause |" in published["pinned-verdict"]
+
+
+def test_a_run_of_the_ad_hoc_deployment_is_ad_hoc_without_any_override(server, weeks):
+    assert artifacts(server, weeks.ad_hoc["id"]).keys() == {f"pinned-ad-hoc-{key}" for key in KEYS}
+
+
+def test_events_tell_of_a_changed_verdict_and_of_worse_data(server, weeks):
+    payloads = {event["event"]: event["payload"] for event in weeks.events}
+    assert len(weeks.events) == 2
+    assert [payloads["cmma.verdict.changed"][key] for key in ("before", "now")] == ["winner: mrr", "none"]
+    assert "rose from 0 to 1" in payloads["cmma.data-quality.degraded"]["message"]
+    assert "The verdict changed" in artifacts(server, weeks.worse["id"])["pinned-verdict"]
 
 
 def test_many_candidates_share_a_task_and_only_the_leading_ones_get_artifacts(connected, tmp_path, capsys):
@@ -96,14 +109,14 @@ def test_many_candidates_share_a_task_and_only_the_leading_ones_get_artifacts(co
 def test_overrides_from_flags_and_from_python_make_a_run_ad_hoc(connected, tmp_path):
     from cmma.flows.north_star import north_star
 
-    config = project(tmp_path)
+    config = project(tmp_path, SMALL)
     assert main(["run", str(config), "--candidates", "ndcg", "--covariates", "", "--leave-out", "e01,e02"]) == 0
     run = last_run(connected)
     assert run["name"].startswith("ad-hoc analysis (candidates, covariates, leave_out)")
-    assert all(key.startswith("cmma-ad-hoc-") for key in artifacts(connected, run["id"]))
-    result = cmma.load_result(north_star(str(config), kpi="mrr", leave_out=[]))
-    assert (result.run.overrides, list(result.candidates)) == ({"kpi": "mrr"}, ["ndcg"])
-    assert cmma.load_result(north_star(str(config), no_covariates=True)).covariates == {}
+    assert artifacts(connected, run["id"]).keys() == {f"cmma-ad-hoc-{key}" for key in KEYS if key != "candidate-mrr"}
+    result = cmma.load_result(north_star(str(config), kpi="mrr", leave_out=[], no_covariates=True))
+    assert result.run.overrides == {"kpi": "mrr", "covariates": []}
+    assert (list(result.candidates), result.covariates) == (["ndcg"], {})
     assert not (tmp_path / "cmma-output" / "latest").exists()
 
 
@@ -111,7 +124,7 @@ def test_overrides_from_flags_and_from_python_make_a_run_ad_hoc(connected, tmp_p
     ("tail", "words"), [('control = "base"', "no_control"), ('columns = { arm = "variant" }', "no column")]
 )
 def test_a_failed_run_shows_its_cause_and_its_data_quality(connected, tmp_path, capsys, tail, words):
-    assert main(["run", str(project(tmp_path, tail=tail))]) == 2
+    assert main(["run", str(project(tmp_path, SMALL, tail=tail))]) == 2
     run, errors = last_run(connected), capsys.readouterr().err
     assert (run["state_type"], words in run["state"]["message"]) == ("FAILED", True)
     assert errors.endswith(f"cmma: {run['state']['message']}\n")
@@ -120,32 +133,7 @@ def test_a_failed_run_shows_its_cause_and_its_data_quality(connected, tmp_path, 
     assert {task["run_count"] for task in api(connected, "task_runs", flow_runs={"id": {"any_": [run["id"]]}})} == {1}
 
 
-def test_events_tell_of_a_changed_verdict_and_of_worse_data(connected, units, tmp_path):
-    from cmma.flows.north_star import north_star
-
-    def events():
-        query = {"filter": {"event": {"prefix": ["cmma."]}, "resource": {"id": ["cmma.shop"]}}}
-        return api(connected, "events", **query)["events"]
-
-    config = project(tmp_path, units, top='name = "shop"')
-    north_star(str(config))
-    north_star(str(config))
-    units["gmv"] = np.random.default_rng(0).normal(20, 1, len(units))
-    project(tmp_path, units, top='name = "shop"')
-    write(units[units.experiment == "e01"].assign(arm="b"), tmp_path / "units" / "e01.parquet")
-    north_star(str(config))
-    found = wait_for(lambda: len(events()) >= 2 and events(), "the events")
-    payloads = {event["event"]: event["payload"] for event in found}
-    assert len(found) == 2
-    assert (payloads["cmma.verdict.changed"]["before"], payloads["cmma.verdict.changed"]["now"]) == (
-        "winner: mrr",
-        "none",
-    )
-    assert "rose from 0 to 1" in payloads["cmma.data-quality.degraded"]["message"]
-    assert "The verdict changed" in artifacts(connected, last_run(connected)["id"])["shop-verdict"]
-
-
-def test_a_process_worker_runs_the_deployments_of_prefect_yaml_with_its_state_in_a_bucket(connected, tmp_path, browser):
+def test_a_process_worker_runs_the_deployments_of_prefect_yaml_with_its_state_in_a_bucket(connected, tmp_path):
     def prefect(*arguments):
         return command(
             "--no-prompt", *arguments, module="prefect", cwd=tmp_path, env=os.environ | {"CMMA_CONFIG": str(config)}
@@ -159,80 +147,76 @@ def test_a_process_worker_runs_the_deployments_of_prefect_yaml_with_its_state_in
     form = deployments["ad-hoc"]["parameter_openapi_schema"]["properties"]
     assert all(entry["description"] for entry in form.values())
 
-    start = f"deployments/{deployments['ad-hoc']['id']}/create_flow_run"
-    plain, typo = post(connected, start, name="my-try"), post(connected, start, parameters={"candidates": ["mmr"]})
+    run = post(connected, f"deployments/{deployments['ad-hoc']['id']}/create_flow_run", name="brave-otter")
     with serving_s3(), serving(config, os.environ, "--reports-only", "--report-port", free_port(), line="Reports: "):
         weekly = stored_run(config)
         prefect("worker", "start", "--pool", "cmma", "--type", "process", "--install-policy", "never", "--run-once")
-        plain, typo = (api(connected, "flow_runs", flow_runs={"id": {"any_": [run["id"]]}})[0] for run in (plain, typo))
-        assert (plain["state_type"], plain["name"]) == ("COMPLETED", "my-try")
-        assert "ad-hoc run" in click_through(browser, connected, "cmma-ad-hoc-verdict").title()
+        assert [last_run(connected)[key] for key in ("id", "state_type", "name")] == [
+            run["id"],
+            "COMPLETED",
+            run["name"],
+        ]
+        link = re.search(
+            r"\[Open the full report\]\(<?(.*?)>?\)", artifacts(connected, run["id"])["cmma-ad-hoc-verdict"]
+        )
+        assert re.search("<title>.*ad-hoc run", http().get(link[1]).text)
         assert cmma.load_result("s3://lab/pool/latest") == weekly
-    assert (typo["state_type"], typo["name"].startswith("ad-hoc analysis (candidates)")) == ("FAILED", True)
-    assert "the override of candidates" in typo["state"]["message"]
-    assert "Traceback" not in "".join(log_of(connected, typo))
-    log = "\n".join(log_of(connected, plain))
-    assert re.search(r"Steer by mrr.*\nReport: http\S+/report.html\nFinished", log)
+        typo = run_deployment(connected, deployments["ad-hoc"], tmp_path, parameters={"candidates": ["mmr"]})
+    assert re.search(r"Steer by mrr.*\nReport: http\S+/report.html\nFinished", log_of(connected, run))
+    assert (typo["state_type"], "the override of candidates" in typo["state"]["message"]) == ("FAILED", True)
+    wait_for(lambda: "Finished in state Failed" in log_of(connected, typo), "the log")
+    assert "Traceback" not in log_of(connected, typo)
 
 
-def test_a_first_run_that_the_server_knows_better_warns_of_lost_state(connected, tmp_path):
-    from cmma.flows.north_star import north_star
-
-    units = unit_rows(experiments=8, units=30)
-    first, second = (
-        cmma.load_result(north_star(str(project(tmp_path / worker, units, top='name = "diskless"')))) for worker in "ab"
-    )
-    assert (first.run.warnings, "state is being lost" in second.run.warnings[0]) == ([], True)
-    assert "state is being lost" in artifacts(connected, last_run(connected)["id"])["diskless-verdict"]
-
-
-def test_a_first_run_after_the_demo_has_lost_nothing(connected, tmp_path):
+def test_a_first_run_that_the_server_knows_better_warns_of_lost_state_unless_one_is_the_demo(connected, tmp_path):
     from cmma.flows.local import run_here
     from cmma.flows.north_star import north_star
-    from cmma.tasks.support.environment import DEMO_TAG
 
-    units = unit_rows(experiments=8, units=30)
-    for folder, tags in (("demo", [DEMO_TAG]), ("own", []), ("demo-again", [DEMO_TAG])):
-        config = project(tmp_path / folder, units, top='name = "newcomer"')
-        assert cmma.load_result(run_here(north_star, *tags, config=str(config))).run.warnings == []
+    def warnings(worker, *tags):
+        config = project(tmp_path / worker, SMALL, top='name = "diskless"\nmax_degree = 1')
+        return cmma.load_result(run_here(north_star, *tags, config=str(config))).run.warnings
+
+    assert warnings("demo", DEMO_TAG) == warnings("first") == []
+    assert "state is being lost" in warnings("second")[0]
+    assert "state is being lost" in artifacts(connected, last_run(connected)["id"])["diskless-verdict"]
+    assert warnings("demo-again", DEMO_TAG) == []
 
 
 def test_faults_in_alerts_and_in_publishing_do_not_cost_the_analysis(connected, tmp_path, monkeypatch):
     from prefect.blocks.core import UnknownBlockType
 
     from cmma.flows.north_star import north_star
-    from cmma.tasks.support import stage
 
     def unknown(*_):
         raise UnknownBlockType("its class is not installed")
 
-    def flaky(*arguments, key, create=stage.create_markdown_artifact, tried=[], **named):  # noqa: B006
-        tried.append(key)
-        if tried.count(key) == 1:
+    def flaky(transport, request, send=httpx.HTTPTransport.handle_request):
+        if request.url.path == "/api/artifacts/" and b'"cmma-verdict"' in request.content and not refused:
+            refused.append(request)
             raise httpx.ConnectError("down")
-        return create(*arguments, key=key, **named)
+        return send(transport, request)
 
-    monkeypatch.setattr("cmma.tasks.support.alerts.Block.load", unknown)
-    monkeypatch.setattr(stage, "create_markdown_artifact", flaky)
-    monkeypatch.setattr(stage, "_PAUSES", (0,))
-    north_star(str(project(tmp_path, unit_rows(experiments=8, units=30), top='alerts.block = "slack-webhook/ours"')))
+    refused = []
+    monkeypatch.setattr("prefect.blocks.core.Block.load", unknown)
+    monkeypatch.setattr(httpx.HTTPTransport, "handle_request", flaky)
+    north_star(str(project(tmp_path, SMALL, top='alerts.block = "slack-webhook/ours"')))
     run = last_run(connected)
-    assert "cmma-verdict" in artifacts(connected, run["id"])
-    wait_for(lambda: any("UnknownBlockType" in line for line in log_of(connected, run)), "the warning")
+    assert (len(refused), "cmma-verdict" in artifacts(connected, run["id"])) == (1, True)
+    wait_for(lambda: "UnknownBlockType" in log_of(connected, run), "the warning")
 
 
-def test_a_server_that_is_down_is_named_without_its_password(connected, tmp_path):
-    url = f"http://127.0.0.1:{free_port()}/api"
-    environment = os.environ | {"PREFECT_API_URL": url.replace("//", "//me:s3cret@")}
-    done = command("run", project(tmp_path), env=environment, check=False)
-    last = done.stderr.splitlines()[-1]
-    assert (done.returncode, url in last, "cmma analyze" in last) == (1, True, True)
-    assert ("s3cret" in done.stderr, "Traceback" in done.stderr) == (False, False)
+@pytest.mark.slow
+@pytest.mark.xdist_group("server")  # whose worker has loaded Prefect
+def test_a_server_that_is_down_is_named_without_its_password(tmp_path, capfd, caplog):
+    address = f"127.0.0.1:{free_port()}"
+    with pointing_at(f"http://me:s3cret@{address}"):
+        assert main(["run", str(project(tmp_path, SMALL))]) == 1
+    errors = capfd.readouterr().err
+    assert all(words in errors.splitlines()[-1] for words in (f"http://{address}/api", "cmma analyze"))
+    assert ("s3cret" in errors + caplog.text, "Traceback" in errors) == (False, False)
 
 
-def test_simulate_publishes_its_tables(connected, capsys):
-    assert main(["simulate", "--replicates", "4"]) == 0
-    tables = capsys.readouterr().out
-    published = artifacts(connected, last_run(connected)["id"])
+def test_simulate_publishes_its_tables(server, study):
+    published = artifacts(server, study.run["id"])
     assert published.keys() >= {f"cmma-simulation-{key}" for key in ("table-1", "table-2", "table-3", "targets")}
-    assert all(text in tables for text in published.values())
+    assert all(text in study.printed for text in published.values())

@@ -8,7 +8,8 @@ import psutil
 import pytest
 
 import cmma
-from helpers import api, artifacts, click_through, command, free_port, project, serving, task_names, wait_for
+from cmma.cli import main
+from helpers import api, artifacts, click_through, free_port, http, post, project, serving, task_names, wait_for
 
 
 def stop(process, how):
@@ -19,38 +20,28 @@ def stop(process, how):
     assert [child for child in psutil.wait_procs(children, 10)[1] if child.status() != psutil.STATUS_ZOMBIE] == []
 
 
-@pytest.mark.xdist_group("serve")
-def test_serve_end_to_end(tmp_path, browser):
+def test_serve_end_to_end(tmp_path, browser, demo):
     config = project(tmp_path, top='schedule = { cron = "* * * * *", timezone = "Europe/Oslo" }')
-    environment = os.environ | {"PREFECT_HOME": str(tmp_path / "prefect")}
-    offline = command("run", config, env=environment | {"PREFECT_API_URL": ""})
-    assert "Traceback" not in offline.stderr
-    assert len(offline.stderr.splitlines()) < 20
+    with serving(config, os.environ | {"PREFECT_HOME": demo.home}, "--port", free_port()) as (process, server):
 
-    with serving(config, environment, "--port", free_port()) as (process, server):
-
-        def completed(**query):
-            return api(server, "flow_runs", flow_runs={"state": {"type": {"any_": ["COMPLETED"]}}}, **query)
+        def runs(state, **query):
+            return api(server, "flow_runs", flow_runs={"state": {"type": {"any_": state}}}, **query)
 
         assert server.startswith("http://127.0.0.1:")
-        (earlier,) = completed()
-        assert len(task_names(server, earlier["id"])) == 12
+        (earlier,) = runs(["COMPLETED"])  # the demo, which had no server
+        assert len(task_names(server, earlier["id"])) == 15
 
-        arguments = [
-            "deployment",
-            "run",
-            "north-star/ad-hoc",
-            "--param",
-            'candidates=["ndcg"]',
-            "--param",
-            'leave_out=["e01"]',
-        ]
-        command(*arguments, module="prefect", env=environment | {"PREFECT_API_URL": f"{server}/api"})
+        ids = {deployment["name"]: deployment["id"] for deployment in api(server, "deployments")}
+        own = {name: {"id": {"any_": [ids[name]]}} for name in ids}
+        overrides = {"candidates": ["ndcg"], "leave_out": ["e01"]}
+        post(server, f"deployments/{ids['ad-hoc']}/create_flow_run", parameters=overrides)
+        wait_for(lambda: runs(["PENDING", "RUNNING", "COMPLETED"], deployments=own["weekly"]), "the schedule", 400, 1)
+        http().post(f"{server}/api/deployments/{ids['weekly']}/pause_deployment")  # one run is enough
         ad_hoc, weekly = (
-            wait_for(lambda name=name: completed(deployments={"name": {"any_": [name]}}), f"the {name} run", 400)[0]
+            wait_for(lambda name=name: runs(["COMPLETED"], deployments=own[name]), f"the {name} run", 400, 1)[0]
             for name in ("ad-hoc", "weekly")
         )
-        assert weekly["auto_scheduled"]
+        assert (weekly["auto_scheduled"], weekly["name"].startswith("weekly analysis 20")) == (True, True)
         assert "Steer by mrr" in artifacts(server, weekly["id"])["cmma-verdict"]
         assert "Steer by ndcg" in artifacts(server, ad_hoc["id"])["cmma-ad-hoc-verdict"]
         assert cmma.load_result(tmp_path / "cmma-output" / "latest").verdict.north_star == "mrr"
@@ -68,9 +59,11 @@ def test_serve_uses_the_configured_server_and_leaves_it_running(connected, tmp_p
 
 
 @pytest.mark.slow
-def test_a_taken_port_and_a_bad_schedule_are_named(tmp_path):
+@pytest.mark.xdist_group("server")  # whose worker has loaded Prefect
+def test_a_taken_port_and_a_bad_schedule_are_named(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(signal, "signal", lambda *_: None)  # this process keeps its own handlers
     with socket.create_server(("127.0.0.1", 0)) as taken:
-        done = command("serve", project(tmp_path), "--port", taken.getsockname()[1], check=False)
-    assert (done.returncode, "is not free" in done.stderr) == (1, True)
-    done = command("serve", project(tmp_path, top='schedule = { cron = "mondays" }'), check=False)
-    assert (done.returncode, '"mondays" is not a cron line' in done.stderr) == (2, True)
+        assert main(["serve", str(project(tmp_path)), "--port", str(taken.getsockname()[1])]) == 1
+    assert "is not free" in capsys.readouterr().err
+    assert main(["serve", str(project(tmp_path, top='schedule = { cron = "mondays" }'))]) == 2
+    assert '"mondays" is not a cron line' in capsys.readouterr().err

@@ -7,8 +7,8 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 from contextlib import contextmanager
+from pkgutil import resolve_name
 
 import duckdb
 import pytest
@@ -16,14 +16,17 @@ import pytest
 import cmma
 from cmma.common.errors import BlockedError
 from cmma.config import load_config
+from cmma.pipeline.run import open_run
 from cmma.store import migration
 from cmma.store.output import Output
-from helpers import ROOT, assert_close, assert_same_effects, findings, project, stored_run, unit_rows, wait_for, write
+from helpers import ROOT, assert_close, assert_same_effects, findings, project, stored_run, unit_rows, write
 
 pytestmark = pytest.mark.slow
 # Children are forked from a process that has loaded the libraries, and nothing else.
 PROCESSES = multiprocessing.get_context("forkserver")
-PROCESSES.set_forkserver_preload(["great_expectations", "cmma.pipeline.run"])
+PROCESSES.set_forkserver_preload(
+    ["great_expectations", "statsmodels.regression.linear_model", "cmma.pipeline.run", "cmma.cli", "httpx", "pytest"]
+)
 
 
 @pytest.fixture(scope="module")
@@ -61,36 +64,50 @@ def assert_whole(config, last_week):
     assert not (output / ".staging").exists()
 
 
-def run_until(config, function, delay):
-    """Die by SIGKILL on entering `function`, or `delay` seconds later."""
+def run_until(config, function, size):
+    """Die on entering `function`. With a `size`, die later, in the middle of the write that takes a file past it."""
+    owner, _, name = f"cmma.{function}".rpartition(".")
+    real = getattr(resolve_name(owner), name)
 
-    def watch(frame, event, argument):
-        if event == "call" and frame.f_code.co_name == function and "cmma" in frame.f_code.co_filename:
-            sys.setprofile(None)
-            killer = ["sh", "-c", f"sleep {delay}; kill -9 {os.getpid()}"]
-            subprocess.Popen(killer) if delay else os.kill(os.getpid(), signal.SIGKILL)
+    def dying(*arguments, **named):
+        if size is None:
+            os.kill(os.getpid(), signal.SIGKILL)
+        signal.signal(signal.SIGXFSZ, signal.SIG_DFL)  # which ends a process as abruptly
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
+        real(*arguments, **named)
+        sys.exit(f"{function} wrote no file of {size} bytes")
 
-    sys.setprofile(watch)
+    setattr(resolve_name(owner), name, dying)
     stored_run(config)
-    time.sleep(10 * bool(delay))
+
+
+def exit_code_of(function, *arguments):
+    process = PROCESSES.Process(target=function, args=arguments)
+    process.start()
+    process.join()
+    return process.exitcode
 
 
 @pytest.mark.xdist_group("crashes")
 @pytest.mark.parametrize(
-    ("function", "delay"),
+    ("function", "size"),
     [
-        *((name, 0) for name in ("prepare", "flush", "validate", "write_run", "save", "commit", "point_latest_at")),
-        ("drop_outdated", 0),
-        ("extract", 0.1),
-        *(("write_run", delay) for delay in (0.001, 0.003)),
-        *(("commit", delay) for delay in (0.005, 0.02, 0.045, 0.09)),
+        ("store.warehouse.Warehouse.prepare", None),
+        ("pipeline.stages.Analysis.validate", None),
+        ("store.output.Output.write_run", None),
+        ("store.output.Output.write_run", 5_000),
+        ("store.recovery.save", None),
+        ("store.recovery.save", 5_000),
+        ("store.warehouse.Warehouse.commit", None),
+        ("store.warehouse.Warehouse.commit", 5_000),  # in the write-ahead log
+        ("store.warehouse.Warehouse.commit", 1_000_000),  # in the checkpoint
+        ("store.output.Output.point_latest_at", None),
+        ("store.recovery.drop_outdated", None),
     ],
 )
-def test_sigkill(config, last_week, function, delay):
-    process = PROCESSES.Process(target=run_until, args=(config, function, delay))
-    process.start()
-    process.join()
-    assert process.exitcode == -signal.SIGKILL
+def test_a_killed_run(config, last_week, function, size):
+    assert exit_code_of(run_until, config, function, size) == -(signal.SIGXFSZ if size else signal.SIGKILL)
     assert_whole(config, last_week)
 
 
@@ -108,33 +125,32 @@ def run_with_room(config, size):
 @pytest.mark.parametrize(("size", "exit_code"), [(10, 3), (20_000, 3), (1_000_000, 0)])
 def test_a_full_disk(config, last_week, size, exit_code):
     # The largest size takes the report and the commit, but not the checkpoint that follows them.
-    process = PROCESSES.Process(target=run_with_room, args=(config, size))
-    process.start()
-    process.join()
-    assert process.exitcode == exit_code
+    assert exit_code_of(run_with_room, config, size) == exit_code
+    assert (config.parent / "cmma-output" / "warehouse.duckdb.wal").exists() == (exit_code == 0)
     assert_whole(config, last_week)
 
 
 def test_overlapping_runs_queue_and_a_killed_flow_frees_the_lock(config, last_week, connected):
-    def start():
-        return subprocess.Popen(
-            [sys.executable, "-m", "cmma", "run", config], stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True
-        )
+    def read_until(words):
+        return next(line for line in flow.stderr if words in line)
 
-    def read_until(process, words):
-        return next(line for line in process.stderr if words in line)
+    def kill_the_flow(message):
+        waited.append(message)
+        flow.kill()
 
+    arguments, waited = [sys.executable, "-m", "cmma", "run", config], []
     with Output(load_config(config)).locked(print):
-        first = start()
-        assert f"process {os.getpid()} on" in read_until(first, "Waiting for another run")
-    with first:
-        read_until(first, "Read ")
-        first.send_signal(signal.SIGSTOP)
-        with start() as second:
-            assert f"process {first.pid} on" in read_until(second, "Waiting for another run")
-            first.kill()
-            wait_for(lambda: second.poll() is not None, "the second run")
-    assert second.returncode == 0
+        flow = subprocess.Popen(arguments, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True)
+        assert f"process {os.getpid()} on" in read_until("Waiting for another run")
+    with flow:
+        read_until("Read ")
+        flow.send_signal(signal.SIGSTOP)
+        try:
+            with open_run(load_config(config), {}, kill_the_flow) as run:
+                run.store(run.analysis.complete())
+        finally:
+            flow.kill()
+    assert [f"process {flow.pid} on" in message for message in waited] == [True]
     assert_whole(config, last_week)
 
 
@@ -155,10 +171,7 @@ def migrate_until_killed(config):
 def test_a_migration_that_is_killed_halfway(tmp_path):
     shutil.copytree(ROOT / "tests" / "stored" / "v1", tmp_path, dirs_exist_ok=True)
     shutil.unpack_archive(tmp_path / "warehouse.zip", tmp_path / "cmma-output")
-    process = PROCESSES.Process(target=migrate_until_killed, args=(tmp_path / "cmma.toml",))
-    process.start()
-    process.join()
-    assert process.exitcode == -signal.SIGKILL
+    assert exit_code_of(migrate_until_killed, tmp_path / "cmma.toml") == -signal.SIGKILL
     with duckdb.connect(tmp_path / "cmma-output" / "warehouse.duckdb", read_only=True) as db:
         assert db.sql("from warehouse").fetchall() == [(1,)]
     assert_same_effects(stored_run(tmp_path / "cmma.toml"), cmma.load_result(tmp_path / "result.json"))

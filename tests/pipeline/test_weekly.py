@@ -14,7 +14,7 @@ from cmma.config import load_config
 from cmma.pipeline.stages import open_analysis
 from cmma.sources.context import Hooks
 from cmma.store.queries import query
-from helpers import as_arms, assert_close, assert_same_effects, findings, project, stored_run, write
+from helpers import as_arms, assert_close, assert_same_effects, findings, project, stored_run, unit_rows, write
 
 
 def run_and_compare(config):
@@ -61,23 +61,24 @@ def test_only_experiments_that_changed_are_read_again(units, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_config_change_redoes_only_what_it_affects(units, tmp_path):
-    write(units[["experiment"]].drop_duplicates().assign(weeks=range(24)), tmp_path / "tests.csv")
+def test_a_config_change_redoes_only_what_it_affects(tmp_path):
+    units = unit_rows(experiments=8, units=30)
+    write(units[["experiment"]].drop_duplicates().assign(weeks=range(8)), tmp_path / "tests.csv")
     config = project(tmp_path, units, tail='[[sources]]\nkind = "experiments"\npath = "tests.csv"')
     stored_run(config)
     steps = [
         ('["team"]', '["team"]\nlower_is_better = ["ndcg"]', 0),
         ('["team"]', '["weeks"]', 1),
-        ('kind = "units"', 'kind = "units"\ncontrol = "b"', 24),  # periods and outside arms go by the control
+        ('kind = "units"', 'kind = "units"\ncontrol = "b"', 8),  # periods and outside arms go by the control
         ('kpi = "gmv"', 'kpi = "gmv"\nmax_degree = 2', 0),
-        ("max_degree = 2", "max_degree = 3", 24),
-        ('kpi = "gmv"', 'kpi = "gmv"\ncaps = { gmv = 25 }', 24),
-        ('kpi = "gmv"\ncaps = { gmv = 25 }', 'kpi = "mrr"\ncaps = { gmv = 25 }', None),
-        ('["mrr", "ndcg"]', '["gmv", "ndcg"]', 24),
+        ("max_degree = 2", "max_degree = 3", 8),
+        ('kpi = "gmv"', 'kpi = "gmv"\ncaps = { ndcg = 9 }', 8),
+        ('["mrr", "ndcg"]', '["ndcg"]', 8),
+        ('kpi = "gmv"', 'kpi = "mrr"', 8),
     ]
     for old, new, files in steps:
         edit(config, old, new)
-        assert files is None or run_and_compare(config)[1] == files, new
+        assert run_and_compare(config)[1] == files, new
 
 
 @pytest.mark.slow

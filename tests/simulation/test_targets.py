@@ -5,7 +5,7 @@ Each guard holds one target tightly, and has to fail when the mechanism behind i
 
 from collections import defaultdict
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -13,17 +13,21 @@ from scipy import stats
 from sequential import failure_of, is_rare, meets
 
 from cmma.simulation import published, worlds
+from cmma.simulation.scenarios import GROUPS, SCENARIOS
 from cmma.simulation.scenarios.clean import paper_name
-from cmma.simulation.study import SCENARIOS, Outcomes, run_replicates
+from cmma.simulation.scenarios.measures import Mean, Ratio
+from cmma.simulation.study import Outcomes, run_replicates
 from cmma.simulation.tables import differs
 from cmma.stats.archive import Archive
-from cmma.stats.estimators.relevance import Relevance
+from cmma.stats.estimators.relevance import Relevance, gate
 from cmma.stats.forecast.ageing import fit_ageing
 from cmma.stats.screen.screening import screen
-from cmma.stats.verdict.candidate import assess, gate
+from cmma.stats.verdict.candidate import assess
 
 pytestmark = pytest.mark.slow
 BY_NAME = {scenario.name: scenario for scenario in SCENARIOS}
+# No guard looks at the unscreened analysis or the rivals, which take half the time of a rough archive.
+BY_NAME |= {rough.name: replace(rough, replicate=partial(rough.replicate, compare=False)) for rough in GROUPS["rough"]}
 PRIORS, ROUGH, AGES = "cmma.stats.model.priors.", "cmma.simulation.scenarios.rough.", "cmma.simulation.scenarios.ages."
 
 
@@ -40,7 +44,7 @@ GUARDS = {
     "the gate": (
         "nothing moves the candidate, 200 units an arm",
         "passes",
-        ("cmma.stats.verdict.candidate.check_relevance", lambda *_: Relevance(True)),
+        ("cmma.stats.estimators.relevance.check_relevance", lambda *_: Relevance(passed=True)),
     ),
     "logging changes": ("logging changes in 3%", "wrong", NO_FAULTS),
     "outages": ("outages in 3%", "lift coverage", NO_FAULTS),
@@ -74,7 +78,7 @@ GUARDS = {
     ),
     "the blend": (
         "forecasts: a KPI six times as noisy as its two causes",
-        "gain ratio to known",
+        Ratio("blend gain", ("known gain",)),
         ("cmma.stats.forecast.blend._CLEAR_LINK", 1),
     ),
     "a test's age": ("a bump of 3% that the KPI shows too", "week 1 coverage", (AGES + "fit_ageing", lambda *_: None)),
@@ -85,7 +89,7 @@ GUARDS = {
     ),
     "shrinking launches by all metrics": (
         "impact: 200 tests, a noisy KPI",
-        "rmse ratio of total to alone",
+        Ratio("total", ("alone",), rmse=True),
         (PRIORS + "FURTHER_CAUSE", 1e-300),
     ),
     "the doubt that launches share": (
@@ -113,17 +117,16 @@ def test_the_guards_tell_a_rate_at_its_target_from_a_broken_one(allowed, broken)
     assert (sound > 0.96, unsound < 0.02) == (True, True)
 
 
-def test_all_scenarios_together_fail_no_more_often_than_their_targets_allow():
+def test_all_scenarios_together_fail_no_more_often_than_their_targets_allow(study):
     """A few archives of each kind: too few to hold one target, and enough for a fault that many of them share."""
     failed, expected = defaultdict(int), defaultdict(float)
-    for scenario in (one for one in SCENARIOS if one.targets):
-        rows = run_replicates(scenario, 1, range(max(round(10 * scenario.share), 1)))
+    for scenario, rows in study.rows:
         for target in scenario.targets:
             bad, allowed = failure_of(target)
-            values = [row[target.measure] for row in rows if isinstance(row.get(target.measure), bool | np.bool_)]
+            values = [row[target.statistic] for row in rows if isinstance(row.get(target.statistic), bool | np.bool_)]
             if values and 0 <= allowed < 1:
-                failed[target.measure] += values.count(bad)
-                expected[target.measure] += allowed * len(values)
+                failed[target.statistic] += values.count(bad)
+                expected[target.statistic] += allowed * len(values)
     assert len(failed) > 15
     assert [name for name in failed if stats.poisson.sf(failed[name] - 1, expected[name]) < 0.005] == []
 
@@ -133,18 +136,19 @@ def outcomes(name):
     return Outcomes(run_replicates(BY_NAME[name], 0, range(100)))
 
 
+@pytest.mark.xdist_group("table 1")
 @pytest.mark.parametrize("estimator", published.TABLE_1)
 def test_table_1_agrees_with_the_paper(estimator):
     found, (bias, coverage) = outcomes(paper_name(200, "None")), published.TABLE_1[estimator][0]
-    assert not differs(found, f"{estimator} bias", bias)
+    assert not differs(found, Mean(f"{estimator} bias"), bias)
     assert not differs(found, f"{estimator} coverage", coverage)
-    assert differs(found, f"{estimator} bias", bias + 0.1)
+    assert differs(found, Mean(f"{estimator} bias"), bias + 0.1)
 
 
 @pytest.mark.parametrize("violation", ["A2", "A3", "A4"])
 def test_table_2_agrees_with_the_paper(violation):
     found = outcomes(paper_name(200, violation))
-    assert not differs(found, "paper bias", published.TABLE_2[violation][0][0])
+    assert not differs(found, Mean("paper bias"), published.TABLE_2[violation][0][0])
     assert (found.mean("refused")[0] > 0.95) == (violation == "A4")
 
 

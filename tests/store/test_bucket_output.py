@@ -1,7 +1,6 @@
 """An output in S3, against a moto server on loopback. Each run starts in a new, empty folder."""
 
 import shutil
-from contextlib import suppress
 from itertools import count
 from urllib.request import urlopen
 
@@ -10,11 +9,10 @@ from s3 import SECRET, serving_s3
 
 import cmma
 from cmma.cli import main
-from cmma.common.errors import KNOWN_FAULTS, BlockedError
+from cmma.common.errors import BlockedError
 from cmma.config import load_config
 from cmma.pipeline.run import open_run, past_runs
 from cmma.report.site import serving_reports
-from cmma.sources.context import Hooks
 from cmma.store.output import Output
 from helpers import ROOT, as_effects, assert_same_effects, free_port, stored_run, unit_rows, write
 
@@ -54,12 +52,7 @@ def run_ids(config):
     return [run.id for run in past_runs(load_config(config), print)]
 
 
-def finish(run):
-    extraction = run.analysis.extract(Hooks())
-    return run.store(run.report_on(run.analysis.conclude(extraction), extraction))
-
-
-def test_history_kept_experiments_alerts_and_commands_outlast_their_workers(worker, url, capsys):
+def test_history_kept_experiments_alerts_and_commands_outlast_their_workers(worker, url):
     first = stored_run(worker())
     harmful = EFFECTS.assign(effect=EFFECTS.effect.mask(EFFECTS.metric == "mrr", -EFFECTS.effect))
     second = stored_run(config := worker(harmful[harmful.experiment != "e00"], "keep_runs = 1"))
@@ -79,33 +72,35 @@ def test_history_kept_experiments_alerts_and_commands_outlast_their_workers(work
     with serving_reports(Output(load_config(config)), free_port(), 0) as address:
         assert urlopen(address).read().count(b"/report.html") == 4
         assert second.run.id.encode() in urlopen(f"{address}/latest/result.json").read()
-    assert SECRET not in capsys.readouterr().out
 
 
 def test_of_two_overlapping_runs_the_later_stops_and_leaves_nothing(worker, url):
     with open_run(load_config(worker()), {}, print) as slow:
-        quick = stored_run(worker())
+        result, quick = slow.analysis.complete(), stored_run(worker())
         with pytest.raises(BlockedError, match="Run it again"):
-            finish(slow)
+            slow.store(result)
     assert run_ids(worker()) == [quick.run.id]
     assert set(slow.output.bucket.names("runs")) == {"report.html", "result.json", "effects.csv"}
     assert len(slow.output.bucket.names("runs")) == 3
 
 
-@pytest.mark.parametrize("last_write", ["/runs/", "/versions/", "/state/0", "/latest/"])
-def test_a_run_that_is_cut_off_leaves_the_state_of_a_complete_one(worker, url, store, last_write):
-    first = stored_run(worker())
-    store.requests.clear()
-    store.spoils = lambda _: (
-        any(line.startswith("PUT") and last_write in line for line in store.requests[:-1]) and "403 No"
-    )
-    with suppress(*KNOWN_FAULTS):
-        stored_run(worker())
-    store.spoils = None
-    ids = run_ids(worker())
-    assert (ids[0], len(ids)) == (first.run.id, 2 if last_write in ("/state/0", "/latest/") else 1)
-    assert cmma.load_result(f"{url}/latest").run.id == ids[-1]
-    assert [past.id for past in stored_run(worker()).run.history] == ids
+def test_a_run_that_is_cut_off_leaves_the_state_of_a_complete_one(worker, url, store):
+    ids = [stored_run(worker()).run.id]
+    for last_write, has_committed in (("/runs/", False), ("/versions/", False), ("/state/0", True), ("/latest/", True)):
+        store.requests.clear()
+        store.spoils = lambda _, last_write=last_write: (
+            any(line.startswith("PUT") and last_write in line for line in store.requests[:-1]) and "403 No"
+        )
+        with pytest.raises(cmma.InputError, match="access is denied") as error:
+            stored_run(worker())
+        assert SECRET not in f"{error.value} {error.value.__context__}"
+        store.spoils = None
+        now = run_ids(worker())
+        assert (now[: len(ids)], len(now)) == (ids, len(ids) + has_committed), last_write
+        assert cmma.load_result(f"{url}/latest").run.id == now[-1]
+        after = stored_run(worker())
+        assert [past.id for past in after.run.history] == now
+        ids = [*now, after.run.id]
 
 
 def test_a_lost_warehouse_is_repaired(worker, url):

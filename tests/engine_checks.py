@@ -135,7 +135,7 @@ class SameAsFiles:
         )
         assert_same_effects(result, expected, rtol=1e-7)
         assert [(n.reason, n.count) for n in result.quality.notes] == [
-            (n.reason, n.count) for n in expected.quality.notes if n.reason != "identical_events"
+            (n.reason, n.count) for n in expected.quality.notes
         ]
 
     def test_rough_logs_are_cleaned_there(self, database):

@@ -18,8 +18,7 @@ select
         when min(assignments.since_start) >= min(assignments.ended) then 'exposed_after_end'
         when min(assignments.counted_arm) <> max(assignments.counted_arm) then 'unit_in_two_arms'
         when min(assignments.since_start) > min(assignments.last_start) then 'window_incomplete'
-        else 'kept'
-    end as fate
+    end as exclusion
 from (
     select
         logged.experiment,

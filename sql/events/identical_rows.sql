@@ -1,27 +1,32 @@
--- One row per type of event: the rows that repeat another in time and in `keys`, and the first day that has one.
--- Their neighbours repeat another in the next tick of the clock. Half of those lie in the same pair of ticks.
--- sqlfluff:templater:jinja:context:tick:1000
--- sqlfluff:templater:jinja:context:event_type:1
+-- One row per day, type of event and number of `times` that a row without an id occurs with the same time and `keys`:
+-- how many such events there are, and how many of them are neighbours, which repeat another within a `tick`.
+-- The type is the first metric that counts the event, so that rare copies show among common events. At midnight it is 0.
 select
-    pairs.event_type,
-    sum(pairs.copies) as copies,
-    2 * sum(pairs.ticks - 1) as neighbours,
-    min(case when pairs.copies > 0 then floor(pairs.moment / 86400000000) end) as day_number
+    day_number,
+    event_type,
+    times,
+    count(*) as events,
+    sum(case when moment - previous_moment <= {{ tick }} then 1 else 0 end) as neighbours
 from (
     select
-        alike.event_type,
-        min(alike.moment) as moment,
-        count(*) - count(distinct alike.moment) as copies,
-        count(distinct alike.moment) as ticks
+        alike.*,
+        floor(moment / 86400000000) as day_number,
+        lag(moment) over (partition by event_type, {{ keys | join(", ") }} order by moment) as previous_moment
     from (
         select
-            events.*,
-            {{ event_type }} as event_type,
-            floor(events.moment / {{ 2 * tick }}) as pair_of_ticks
+            {{ keys | join(", ") }},
+            moment,
+            case
+                when moment % 86400000000 = 0 then 0
+                {% for value in values %}
+                when {{ value }} {{ "= 1" if value in flags else "is not null" }} then {{ loop.index }}
+                {% endfor %}
+                else {{ values | length + 1 }}
+            end as event_type,
+            count(*) as times
         from ({{ events }}) as events
-        where events.moment is not null
+        where unit is not null and moment is not null and event_id is null
+        group by {{ keys | join(", ") }}, moment
     ) as alike
-    where alike.event_type > 0 and alike.unit is not null
-    group by alike.event_type, alike.pair_of_ticks, alike.{{ keys | join(", alike.") }}
-) as pairs
-group by pairs.event_type
+) as ordered
+group by day_number, event_type, times

@@ -3,25 +3,23 @@
 import numpy as np
 import pandas as pd
 import pytest
+from event_logs import METRICS, extract, in_database, joined
 
 import cmma
 from cmma.cli import main
-from cmma.sources.events import groups
+from cmma.sources.events import measure
 from helpers import (
     DAY,
     DEFINED,
     START,
     analyze,
     as_effects,
-    assert_close,
     assert_same_effects,
-    findings,
     note,
     plain_join,
     raw_tables,
     reasons,
     source,
-    stored_run,
     write,
 )
 
@@ -33,36 +31,23 @@ def raw():
     return raw_tables()
 
 
-def run(assignments, log, ends, on_assignments=None, on_events=None, **settings):
-    sources = [source("assignments", assignments, **on_assignments or {}), source("events", log, **on_events or {})]
-    if ends is not None:
-        sources.append(source("experiments", ends))
-    return analyze(*sources, **{"candidates": NAMES[1:], "metrics": DEFINED, "max_degree": 1} | settings)
+def run(assignments, log, ends, **settings):
+    sources = source("assignments", assignments), source("events", log), source("experiments", ends)
+    return analyze(*sources, **{"metrics": DEFINED, "max_degree": 1} | settings)
 
 
-def expected(*tables):
-    return as_effects(plain_join(*tables), NAMES)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_every_aggregate_equals_a_plain_join(seed, tmp_path, monkeypatch):
-    monkeypatch.setattr(groups, "_FEWEST_ROWS", 500)
+@pytest.mark.parametrize(("seed", "form"), [(0, "csv"), (1, "parquet")])
+def test_every_aggregate_equals_a_plain_join_whatever_the_arms_are_named(seed, form, tmp_path, monkeypatch):
+    monkeypatch.setattr(measure, "_FEWEST_ROWS", 500)
     assignments, log, ends = raw_tables(seed)
-    files = [
-        write(rows, tmp_path / f"{name}.{['csv', 'parquet'][seed % 2]}")
-        for name, rows in (("a", assignments), ("b", log))
-    ]
-    result = run(*files, ends)
-    assert_same_effects(result, expected(assignments, log, ends))
-    in_time = (
-        assignments.merge(ends.assign(end=ends.end + DAY))
-        .query("time < end")
-        .groupby(["experiment", "unit"])
-        .arm.nunique()
-    )
-    assert note(result, "unit_in_two_arms").count == (in_time > 1).sum()
-    assert note(result, "exposed_after_end").count == assignments.groupby(["experiment", "unit"]).ngroups - len(in_time)
-    assert note(result, "event_of_unknown_unit").count == (~log.unit.isin(assignments.unit)).sum()
+    assignments.loc[assignments.arm == "b", "arm"] = "it's " + assignments.experiment
+    files = write(assignments, tmp_path / f"a.{form}"), write(log, tmp_path / f"b.{form}")
+    found = joined(*files, ends, metrics=DEFINED)
+    found.assert_joined(assignments, log, ends, DEFINED)
+    in_time = assignments.merge(ends.assign(end=ends.end + DAY)).query("time < end").groupby(["experiment", "unit"])
+    assert found.count("unit_in_two_arms") == (in_time.arm.nunique() > 1).sum()
+    assert found.count("exposed_after_end") == assignments.groupby(["experiment", "unit"]).ngroups - in_time.ngroups
+    assert found.count("event_of_unknown_unit") == (~log.unit.isin(assignments.unit)).sum()
 
 
 def test_powers_and_caps_apply_as_to_unit_rows(raw):
@@ -73,91 +58,60 @@ def test_powers_and_caps_apply_as_to_unit_rows(raw):
 def test_several_logs(raw):
     assignments, log, ends = raw
     defined = {"gmv": DEFINED["gmv"] | {"events": "orders"}, "clicks": DEFINED["clicks"] | {"events": "web"}}
-    logs = [
+    sources = [
+        source("assignments", assignments),
         source("events", log[log.event == "order"], name="orders"),
         source("events", log.drop(columns="amount"), name="web"),
-    ]
-    result = analyze(
-        source("assignments", assignments),
-        *logs,
         source("experiments", ends),
-        candidates=["clicks"],
-        metrics=defined,
-        max_degree=1,
-    )
-    assert_same_effects(result, as_effects(plain_join(*raw), list(defined)))
+    ]
+    extract(sources, defined).assert_joined(*raw)
     with pytest.raises(cmma.InputError, match='one events source: "orders" or "web"'):
-        analyze(source("assignments", assignments), *logs, candidates=["clicks"], metrics=DEFINED)
+        extract(sources)
 
 
 def test_incomplete_windows_can_be_left_out(raw):
     units = plain_join(*raw)
     complete = units[units.exposed + 5 * DAY <= units.end]
-    result = run(*raw, on_assignments={"complete_windows": True})
-    assert_same_effects(result, as_effects(complete, NAMES))
-    assert note(result, "window_incomplete").count == len(units) - len(complete)
-
-
-def test_with_no_end_events_count_to_the_end_of_the_log(raw):
-    assignments, log, ends = raw
-    result = run(assignments, log, None)
-    assert_same_effects(result, expected(assignments, log, ends.assign(end=START + 999 * DAY)))
-    assert any("no end date: 6" in text for text in result.caveats)
+    found = joined(*raw, on_assignments={"complete_windows": True}, metrics=DEFINED)
+    found.assert_units(complete, DEFINED)
+    assert found.count("window_incomplete") == len(units) - len(complete)
 
 
 def test_a_log_of_dates_counts_the_day_of_exposure(raw):
     assignments, log, ends = raw
-    dated, defined = log.assign(time=log.time.dt.normalize()), {name: DEFINED[name] for name in NAMES[:2]}
-    result = run(assignments, dated.assign(time=dated.time.dt.strftime("%Y-%m-%d")), ends, candidates=["clicks"])
-    units = plain_join(assignments.assign(time=assignments.time.dt.normalize()), dated, ends, defined)
-    assert_same_effects(result, as_effects(units, list(defined)))
-    assert note(result, "daily_events").count > 0
+    dated = log.assign(time=log.time.dt.normalize())
+    found = joined(assignments, dated.assign(time=dated.time.dt.strftime("%Y-%m-%d")), ends)
+    found.assert_joined(assignments.assign(time=assignments.time.dt.normalize()), dated, ends)
+    assert found.count("daily_events") > 0
 
 
-def test_each_experiment_may_name_its_arms_in_its_own_way(raw, monkeypatch):
-    monkeypatch.setattr(groups, "_FEWEST_ROWS", 500)
-    assignments, log, ends = raw
-    assignments.loc[assignments.arm == "b", "arm"] = "it's " + assignments.experiment
-    assert_same_effects(run(assignments, log, ends), expected(assignments, log, ends))
-
-
-def test_an_arm_that_was_renamed_while_units_came_back_is_on_the_first_screen(raw):
+def test_no_end_a_renamed_arm_and_times_without_a_zone_are_on_the_first_screen(raw):
+    """With no end, events count to the end of the log."""
     assignments, log, ends = raw
     later = assignments.query("experiment == 'e2' and arm == 'b'")[::2].assign(arm="new b")
-    result = run(pd.concat([assignments, later]), log, ends)
-    assert "1 experiment (e2)" in note(result, "many_in_two_arms").message
-    assert note(result, "many_in_two_arms").message in result.caveats
+    assignments = pd.concat([assignments, later])
+    result = run(assignments.assign(time=assignments.time.dt.tz_localize("UTC")), log, ends[:4], candidates=["clicks"])
+    units = plain_join(assignments, log, ends.assign(end=ends.end.mask(ends.index > 3, START + 999 * DAY)), METRICS)
+    assert_same_effects(result, as_effects(units, list(METRICS)))
+    for reason, words in {
+        "many_in_two_arms": "1 experiment (e2)",
+        "no_end": "no end date: 2",
+        "mixed_time_zones": "no time zone",
+    }.items():
+        assert words in note(result, reason).message
+        assert note(result, reason).message in result.caveats
 
 
-@pytest.mark.parametrize("places", [(7, 15, 23), (3, 11, 19), (6, 7, 14), (3, 7, 15)])
-def test_ids_that_differ_only_where_a_hash_is_weak_stay_apart(raw, places):
-    assignments, log, ends = raw
+def test_ids_that_differ_only_where_a_hash_is_weak_stay_apart():
+    assignments, log, ends = raw_tables(experiments=2, users=1200)
+    weak = [(7, 15, 23), (3, 11, 19), (6, 7, 14), (3, 7, 15)]
     names = sorted({*assignments.unit, *log.unit})
-    letters = [dict(zip(places, f"{number:03}", strict=True)) for number in range(len(names))]
-    ids = {name: "".join(own.get(at, "0") for at in range(32)) for name, own in zip(names, letters, strict=True)}
+    letters = [
+        dict(zip(weak[index % 4], f"{index // 4:03}", strict=True)) | {0: str(index % 4)} for index in range(1201)
+    ]
+    ids = {name: "".join(own.get(at, "0") for at in range(32)) for name, own in zip(names, letters, strict=False)}
     renamed = [rows.assign(unit=rows.unit.map(ids)) for rows in (assignments, log)]
-    assert_same_effects(run(*renamed, ends), expected(*raw))
-
-
-@pytest.mark.slow
-def test_time_zones(raw):
-    assignments, log, ends = raw
-    local = log.time.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")
-    micros = assignments.assign(time=(assignments.time - pd.Timestamp(0)) // pd.Timedelta("1us"))
-    assert_same_effects(run(micros, log.assign(time=local.astype(str)), ends), expected(*raw))
-    naive = log.assign(time=local.dt.tz_localize(None))
-    assert_same_effects(run(micros, naive, ends, on_events={"timezone": "Asia/Tokyo"}), expected(*raw))
-    assert any("no time zone" in text for text in run(micros, naive, ends).caveats)
-
-
-def test_ids_that_are_typed_differently(raw):
-    assignments, log, ends = raw
-    numbers = {unit: number for number, unit in enumerate(sorted({*assignments.unit, *log.unit}), 1)}
-    assignments, log = (rows.assign(unit=rows.unit.map(numbers)) for rows in (assignments, log))
-    assert_same_effects(run(assignments, log.assign(unit=log.unit.astype(float).astype(str)), ends), expected(*raw))
-    for ids in (log.unit.map("{:05}".format), log.unit.map("user-{}".format)):
-        with pytest.raises(cmma.InputError, match=r'ids such as "(0000|user-)1'):
-            run(assignments, log.assign(unit=ids), ends)
+    joined(*renamed, ends).assert_joined(assignments, log, ends)
 
 
 def test_padded_ids_are_trimmed_whatever_their_length(raw):
@@ -165,108 +119,114 @@ def test_padded_ids_are_trimmed_whatever_their_length(raw):
     pad = np.resize(["{}", " {}", "{} ", "\u00a0{}", "{}\t\t"], len(log))
     assert assignments.unit.str.len().nunique() > 1
     padded = log.assign(unit=[form.format(unit) for form, unit in zip(pad, log.unit, strict=True)])
-    assert_same_effects(run(assignments, padded, ends), expected(*raw))
+    joined(assignments, padded, ends).assert_joined(*raw)
 
 
-@pytest.mark.parametrize("folder", ["exposures", "events"])
-@pytest.mark.slow
-def test_among_many_files_an_empty_one_is_counted_and_a_damaged_one_named(raw, tmp_path, folder):
-    config, _ = project(tmp_path, raw)
-    rows, extra = raw[folder == "events"], tmp_path / folder / "extra.parquet"
-    before = cmma.analyze(config)
-    write(rows[:0], extra)
-    after = cmma.analyze(config)
-    assert_same_effects(after, before)
-    assert note(after, "empty_file").count == 1
-    whole = write(rows, extra).read_bytes()
-    extra.write_bytes(whole[:4] + b"\xff" * (len(whole) // 2) + whole[4 + len(whole) // 2 :])
-    with pytest.raises(cmma.InputError, match=r"extra.parquet: can't be read"):
-        cmma.analyze(config)
+def test_among_many_files_an_empty_one_is_counted_and_a_damaged_one_named(raw, tmp_path):
+    folders = tmp_path / "exposures", tmp_path / "events"
+    for folder, rows in zip(folders, raw, strict=False):
+        for name, part in (("even", rows[::2]), ("odd", rows[1::2]), ("extra", rows[:0])):
+            write(part, folder / f"{name}.parquet")
+    found = joined(*folders, raw[2])
+    found.assert_joined(*raw)
+    assert found.count("empty_file") == 2
+    for folder, rows in reversed(list(zip(folders, raw, strict=False))):
+        whole = (extra := write(rows, folder / "extra.parquet")).read_bytes()
+        extra.write_bytes(whole[:4] + b"\xff" * (len(whole) // 2) + whole[4 + len(whole) // 2 :])
+        with pytest.raises(cmma.InputError, match=rf"{folder.name}/extra.parquet: can't be read"):
+            joined(*folders, raw[2])
 
 
 def test_a_where_that_matches_nothing_is_named(raw):
     with pytest.raises(cmma.InputError, match=r'event = \["clik"\].*event has click, order, scroll and view'):
-        run(*raw, metrics=DEFINED | {"clicks": {"where": {"event": "clik"}, "aggregate": "count"}})
+        joined(*raw, metrics=METRICS | {"clicks": {"where": {"event": "clik"}, "aggregate": "count"}})
 
 
-def test_days_that_the_log_lacks_are_never_quietly_zeros(raw):
+def test_lacking_days_unknown_units_and_a_bad_value_cost_only_their_trials(raw):
     assignments, log, ends = raw
-    result = run(assignments, log[(log.event != "click") | (log.time > START + 12 * DAY)], ends, candidates=["clicks"])
-    assert reasons(result) == {("e0", "b", "clicks"): "log_incomplete"}
+    last = plain_join(*raw).query("experiment == 'e5'").sort_values("exposed").iloc[-1]
+    bad = pd.DataFrame([{"unit": last.unit, "time": last.exposed, "event": "order", "amount": "free"}])
+    log = pd.concat([log[(log.event != "click") | (log.time > START + 12 * DAY)].astype({"amount": "string"}), bad])
+    strangers = assignments.unit.mask(assignments.experiment == "e2", "device " + assignments.unit)
+    result = run(assignments.assign(unit=strangers), log, ends, candidates=["clicks"])
+    found = reasons(result)
+    assert found.pop(("e5", "b", "gmv"))
+    assert found.pop(("e0", "b", "clicks")) == "log_incomplete"
+    assert {(key[0], reason) for key, reason in found.items()} == {("e2", "missing_metric")}
     assert note(result, "days_not_covered").count == 3  # e1 starts on day 9
-    strangers = assignments.assign(
-        unit=assignments.unit.mask(assignments.experiment == "e2", "device " + assignments.unit)
-    )
-    assert set(reasons(run(strangers, log, ends, candidates=["clicks"])).values()) == {"missing_metric"}
+    assert note(result, "event_value_unreadable").count == 1
 
 
-def test_overlapping_exports_of_a_log_are_refused(raw, tmp_path):
-    assignments, log, ends = raw
-    write(log[log.time < START + 20 * DAY], tmp_path / "a.csv")
-    write(log[log.time >= START + 18 * DAY], tmp_path / "b.csv")
-    with pytest.raises(cmma.InputError, match="very same events on 2026-01-19"):
-        run(assignments, tmp_path, ends)
+class Weekly:
+    """A project whose log has a file for each week."""
 
+    def __init__(self, folder, raw, **settings):
+        self.folder, self.settings = folder, settings
+        self.put(exposures=raw[0], tests=raw[2])
 
-def test_a_bad_value_costs_only_its_trials(raw):
-    assignments, log, ends = raw
-    first = plain_join(*raw).query("experiment == 'e0'").sort_values("exposed").iloc[0]
-    bad = pd.DataFrame([{"unit": first.unit, "time": first.exposed, "event": "order", "amount": "free"}])
-    log = pd.concat([log.astype({"amount": "string"}), bad])
-    result = run(assignments, log, ends, candidates=["clicks"])
-    assert (note(result, "event_value_unreadable").count, set(reasons(result))) == (1, {("e0", "b", "gmv")})
+    def put(self, **tables):
+        for name, rows in tables.items():
+            write(rows, self.folder / name.partition("_")[0] / f"{name}.parquet")
 
-
-def project(folder, raw, top=""):
-    assignments, log, ends = raw
-    write(assignments, folder / "exposures" / "all.parquet")
-    write(ends, folder / "tests.csv")
-    weeks = dict(list(log.groupby((log.time - START).dt.days // 7)))
-    for week in range(4):
-        write(weeks[week], folder / "events" / f"week-{week}.parquet")
-    (folder / "cmma.toml").write_text(
-        f"""kpi = "gmv"
-        candidates = ["clicks"]
-        {top}
-        metrics.gmv = {{ aggregate = "sum", value = "amount", adjust_days = 3 }}
-        metrics.clicks = {{ aggregate = "count", where = {{ event = "click" }} }}
-        sources = [
-            {{ kind = "assignments", path = "exposures" }},
-            {{ kind = "events", path = "events" }},
-            {{ kind = "experiments", path = "tests.csv" }},
-        ]"""
-    )
-    return folder / "cmma.toml", weeks
+    def run(self, **settings):
+        kinds = {"assignments": "exposures", "events": "events", "experiments": "tests", "identities": "aliases"}
+        sources = [source(kind, self.folder / name) for kind, name in kinds.items() if (self.folder / name).exists()]
+        return extract(sources, warehouse=self.folder / "warehouse.duckdb", **self.settings | settings)
 
 
 @pytest.mark.slow
-def test_a_new_week_recomputes_only_what_it_can_touch(raw, tmp_path, monkeypatch):
-    from cmma.sources.events import files
+def test_an_unchanged_source_is_not_read_and_any_change_joins_afresh(tmp_path):
+    assignments, log, ends = raw = raw_tables(experiments=2, users=100, events=2000)
+    log["event_id"] = log.index
+    project, aliases = Weekly(tmp_path, raw), pd.DataFrame({"unit": ["aB1"], "alias": ["nobody"]})
+    project.put(events_early=log[log.time < START + 10 * DAY], events_empty=log[:0], aliases=aliases)
+    first, again = project.run(), project.run()
+    assert (first.files_read, again.files_read) == (5, 0)
+    pd.testing.assert_frame_equal(again.moments, first.moments)
+    assert sorted(again.notes.reason) == sorted(first.notes.reason)
 
-    def recomputed():
-        joined.clear()
-        result, names = stored_run(config), sorted(joined)
-        assert_close(findings(result), findings(cmma.analyze(config)))
-        return names
-
-    (config, weeks), joined = project(tmp_path, raw), []
-    monkeypatch.setattr(files, "measure_group", lambda group: joined.extend(group.needs) or groups.measure_group(group))
-    stored_run(config)
-    assert recomputed() == []
-    write(weeks[4], tmp_path / "events" / "week-4.parquet")
-    assert recomputed() == ["e4", "e5"]
-    stranger = pd.DataFrame([{"experiment": "e1", "unit": "stranger", "arm": "b", "time": START + 10 * DAY}])
-    write(pd.concat([raw[0], stranger]), tmp_path / "exposures" / "all.parquet")
-    assert recomputed() == ["e1"]
+    project.put(events_late=log[log.time >= START + 8.5 * DAY])  # with copies of last week's events
+    project.run().assert_joined(*raw)
+    project.put(exposures=(assignments := assignments[10:]))
+    project.run().assert_joined(assignments, log, ends)
+    project.put(tests=(ends := ends.assign(end=ends.end - DAY)))
+    project.run().assert_joined(assignments, log, ends)
+    project.put(aliases=aliases.assign(alias="stranger"))
+    project.run().assert_joined(assignments, log := log.replace({"unit": {"stranger": "aB1"}}), ends)
+    shorter = METRICS | {"gmv": METRICS["gmv"] | {"window_days": 2}}
+    project.run(metrics=shorter).assert_joined(assignments, log, ends, shorter)
 
 
 @pytest.mark.slow
-def test_a_log_that_rotates_away_can_be_kept(raw, tmp_path):
-    config, _ = project(tmp_path, raw, "keep_vanished = true")
-    first = stored_run(config)
-    (tmp_path / "events" / "week-0.parquet").unlink()
-    for _ in range(2):
-        assert_same_effects(stored_run(config), first)
+def test_a_log_that_rotates_away_can_be_kept_and_corrections_come_through(tmp_path):
+    assignments, log, ends = raw = raw_tables(experiments=2, users=100, events=2000)
+    project = Weekly(tmp_path, raw, keep_vanished=True)
+    project.put(events=pd.concat([log, log]))
+    project.run()
+    ends = ends.assign(end=ends.end - 2 * DAY)
+    project.put(events=(log := log[::2]), tests=ends)
+    project.run().assert_joined(assignments, log, ends)
+    project.put(events=(late := log[log.time >= START + 7 * DAY]))
+    for settings in ({}, {}, {"max_degree": 1, "caps": {"gmv": 1e9}}):
+        (found := project.run(**settings)).assert_joined(assignments, log, ends)
+        assert found.kept == ["e0"]
+    project.run(keep_vanished=False).assert_units(plain_join(assignments, late, ends), METRICS)
+
+
+@pytest.mark.slow
+def test_a_database_that_drops_old_days_can_be_kept_but_not_for_a_metric_that_is_redefined(tmp_path):
+    assignments, log, ends = raw = raw_tables(experiments=2, users=100, events=4000)
+    place = in_database(tmp_path)
+
+    def weekly(log, metrics=METRICS):
+        sources = [place("assignments", assignments), place("events", log), source("experiments", ends)]
+        return extract(sources, metrics, tmp_path / "warehouse.duckdb", keep_vanished=True)
+
+    log.loc[log.time.dt.day == 11, "page"] = "p"
+    weekly(log)
+    narrower = METRICS | {"clicks": {"where": {"event": "click", "page": "q"}, "aggregate": "count"}}
+    weekly(log, narrower).assert_joined(*raw, narrower)
+    weekly(log[log.time >= START + 7 * DAY], narrower).assert_joined(*raw, narrower)
 
 
 @pytest.mark.slow

@@ -1,18 +1,29 @@
-"""Logs as they really are: each gives a plain join of its clean form, or stops and names what settles it."""
+"""Logs as they really are: each gives a plain join of its clean form, or stops and names what settles it.
 
-import duckdb
+Files and databases have one reader, so a test takes both only where a shortcut for files takes part.
+"""
+
 import numpy as np
 import pandas as pd
 import pytest
+from event_logs import METRICS, in_database, joined
 
 import cmma
-from cmma.config import load_config
-from cmma.pipeline.stages import open_analysis
-from cmma.sources.context import Hooks
 from cmma.tables.database import Database
-from helpers import DAY, DEFINED, START, assert_close, findings, plain_join, raw_tables, source, stored_run, write
+from helpers import (
+    DAY,
+    DEFINED,
+    START,
+    analyze,
+    as_effects,
+    assert_same_effects,
+    note,
+    plain_join,
+    raw_tables,
+    source,
+    write,
+)
 
-METRICS = {name: DEFINED[name] for name in ("gmv", "clicks")}
 SECOND = pd.Timedelta(seconds=1)
 
 
@@ -26,38 +37,14 @@ def raw():
     return *timed, ends
 
 
+@pytest.fixture
+def database(tmp_path):
+    return in_database(tmp_path)
+
+
 @pytest.fixture(params=["files", "database"])
-def place(request, tmp_path):
-    """Makes a source of a frame."""
-
-    def in_database(kind, rows, **settings):
-        with duckdb.connect(tmp_path / "logs.duckdb") as db:
-            db.register("incoming", rows).execute(f"create or replace table {kind} as from incoming")
-        return {"kind": kind, "path": tmp_path / "logs.duckdb", "table": kind, **settings}
-
-    return source if request.param == "files" else in_database
-
-
-def extracted(assignments, log, ends, *more, place=source, on_assignments=None, metrics=METRICS, **on_events):
-    """Each arm's count, means and variances, and the notes. It stops before validation, which takes longer."""
-    sources = [place("assignments", assignments, **on_assignments or {}), place("events", log, **on_events), *more]
-    kpi, *candidates = metrics
-    settings = {"kpi": kpi, "candidates": candidates, "metrics": metrics, "max_degree": 1}
-    with open_analysis(load_config(settings | {"sources": [*sources, source("experiments", ends)]})) as analysis:
-        analysis.extract(Hooks())
-        moments = "select * from arm_moments where metric = other_metric and n > 0 order by experiment, arm, metric"
-        return analysis.db.execute(moments).df(), analysis.db.execute("from read_notes").df()
-
-
-def assert_joined(found, assignments, log, ends, metrics=METRICS):
-    units = plain_join(assignments, log, ends, metrics).melt(["experiment", "arm"], list(metrics))
-    expected = units.groupby(["experiment", "arm", "variable"])["value"].agg(["size", "mean", "var"])
-    np.testing.assert_allclose(found[0][["n", "mean", "covariance"]], expected)
-    assert found[0]["fault"].isna().all()
-
-
-def noted(found, reason):
-    return found[1][found[1]["reason"] == reason]
+def place(request, database):
+    return source if request.param == "files" else database
 
 
 def folder_of(tmp_path, *parts):
@@ -66,38 +53,74 @@ def folder_of(tmp_path, *parts):
     return tmp_path / "events"
 
 
-def test_an_event_id_counts_once_at_its_first_time(raw, place):
+def test_files_and_a_database_clean_a_dirty_log_alike(raw, database):
     assignments, log, ends = raw
-    log["insert_id"] = pd.Series(log.index.astype(str)).mask(log.index % 10 == 0)
+    # A database counts only the days that it reads.
+    log = log[log.time.between(START + 3 * DAY, START + 18 * DAY)].assign(site="shop")
+    log["insert_id"] = pd.Series(log.index.astype(str), log.index).mask(log.index % 10 == 0)
+    log = pd.concat([log, log[log.insert_id.isna() & (log.event == "click")][:2]])
     retries = log.dropna(subset="insert_id").sample(frac=0.3, random_state=0)
+    junk = log[log.event == "click"][:3].assign(insert_id=None)
+    dirty = [retries.assign(time=retries.time + SECOND), log, junk.assign(site="blog"), junk.assign(time=pd.NaT)]
+    dirty = pd.concat([*dirty, junk[:1].assign(time=pd.Timestamp(0))], ignore_index=True)
+    dirty["unit"] = dirty.unit.mask(dirty.event == "order", "account " + dirty.unit)
+    aliases = assignments[["unit"]].assign(alias="account " + assignments.unit)
+    aliases = pd.concat([aliases, aliases[:1].assign(alias=aliases.unit), aliases[:2].assign(alias="shared")])
+    outside = assignments[::2].assign(time=assignments.time - 20 * DAY)
+    outside["arm"] = np.resize(["false", "not assigned", "QA"], len(outside))
+    exposures = pd.concat([outside, assignments, assignments[:1].assign(unit=None)]).assign(team="ads")
+    results = [
+        analyze(
+            place("assignments", exposures, ignore_arms="qa"),
+            place("events", dirty, columns={"event_id": "insert_id"}, where={"site": "shop"}),
+            place("identities", aliases),
+            source("experiments", ends),
+            metrics=METRICS,
+            candidates=["clicks"],
+            covariates=["team"],
+            max_degree=1,
+        )
+        for place in (source, database)
+    ]
+    for result in results:
+        assert_same_effects(result, as_effects(plain_join(assignments, log, ends, METRICS), list(METRICS)))
+    from_files, from_database = ([(n.reason, n.metric, n.count, n.share) for n in r.quality.notes] for r in results)
+    assert from_files == from_database
+    counts = {"identical_events": 2, "row_without_time": 3, "stray_time": 1, "alias_of_several_units": 1}
+    counts |= {"event_repeated": ((retries.event == "click") | (retries.event == "order")).sum()}
+    counts |= {"row_not_selected": 3, "row_without_id": 1}
+    assert {reason: note(results[0], reason).count for reason in counts} == counts
+    assert "such as an empty cell: 3" in note(results[1], "row_without_time").message
+    assert "the events DataFrame (1970-01-01)" in note(results[0], "stray_time").message
+
+
+def test_an_event_id_counts_at_its_first_time_and_has_one_value(raw, place):
+    assignments, log, ends = raw
+    log["event_id"] = log.index
+    retries = log.sample(frac=0.3, random_state=0)
     sent = pd.concat([retries.assign(time=retries.time + 2 * DAY), log])
-    found = extracted(assignments, sent, ends, place=place, columns={"event_id": "insert_id"})
-    assert_joined(found, *raw)
-    assert noted(found, "event_repeated")["affected"].sum() > 800
-    changed = pd.concat([log, retries.assign(amount=retries.amount + 1)])
+    joined(assignments, sent, ends, place=place).assert_joined(*raw)
     with pytest.raises(cmma.InputError, match="rows with different values"):
-        extracted(assignments, changed, ends, place=place, columns={"event_id": "insert_id"})
+        joined(assignments, pd.concat([log, retries.assign(amount=retries.amount + 1)]), ends, place=place)
 
 
-def test_a_column_of_event_types_is_not_taken_for_ids(raw, place):
+def test_a_column_of_types_is_no_id_and_rows_that_differ_in_an_unused_one_are_separate_events(raw, place):
     assignments, log, ends = raw
-    assert_joined(extracted(assignments, log.assign(event_id=log.event.factorize()[0]), ends, place=place), *raw)
+    both = pd.concat([log, log.assign(page="z")]).assign(event_id=lambda rows: rows.event.factorize()[0])
+    joined(assignments, both, ends, place=place).assert_joined(assignments, both, ends)
 
 
-@pytest.mark.parametrize("share", [0.02, 0.5])
-def test_identical_rows_beyond_chance_have_to_be_settled(raw, place, share):
+def test_identical_rows_beyond_chance_have_to_be_settled(raw, place):
     assignments, log, ends = raw
-    twice = pd.concat([log, log[log.event == "order"].sample(frac=share, random_state=0)])
-    with pytest.raises(cmma.InputError, match=r'identical to others.*duplicates = "drop"'):
-        extracted(assignments, twice, ends, place=place)
-    assert_joined(extracted(assignments, twice, ends, place=place, duplicates="drop"), *raw)
-    assert_joined(extracted(assignments, twice, ends, place=place, duplicates="keep"), assignments, twice, ends)
-
-
-def test_rows_that_differ_in_an_unused_column_are_separate_events(raw, place):
-    assignments, log, ends = raw
-    both = pd.concat([log, log.assign(page="z")])
-    assert_joined(extracted(assignments, both, ends, place=place), assignments, both, ends)
+    for share in (0.5, 0.02):
+        twice = pd.concat([log, log[log.event == "order"].sample(frac=share, random_state=0)])
+        with pytest.raises(cmma.InputError, match=r'identical to others.*duplicates = "drop"'):
+            joined(assignments, twice, ends, place=place)
+    found = joined(assignments, twice, ends, place=place, duplicates="drop")
+    found.assert_joined(*raw)
+    assert 0 < found.count("event_repeated") <= len(twice) - len(log)
+    if place is source:
+        joined(assignments, twice, ends, duplicates="keep").assert_joined(assignments, twice, ends)
 
 
 @pytest.mark.parametrize("tick", ["D", "h"])
@@ -105,24 +128,30 @@ def test_identical_rows_of_a_coarse_clock_are_real(tick, tmp_path):
     assignments, log, ends = raw_tables(experiments=2, users=70, events=20_000)
     log = log.assign(time=log.time.dt.floor(tick)).drop(columns="page")
     assert log.duplicated().sum() > 500
-    found = extracted(assignments, folder_of(tmp_path, log[::2], log[1::2]), ends)
-    assert_joined(found, assignments.assign(time=assignments.time.dt.floor(tick)), log, ends)
+    found = joined(assignments, folder_of(tmp_path, log[::2], log[1::2]), ends)
+    found.assert_joined(assignments.assign(time=assignments.time.dt.floor(tick)), log, ends)
+    assert (found.count("daily_events") > 0) == (tick == "D")
 
 
-def test_a_log_that_was_exported_twice_counts_once_however_it_is_sharded(raw, tmp_path):
+def test_a_log_that_was_exported_twice_counts_once_however_it_is_sharded(raw, tmp_path, database):
     assignments, log, ends = raw
-    shards = (log[first::step] for step in (2, 3) for first in range(step))
-    assert_joined(extracted(assignments, folder_of(tmp_path, *shards), ends), *raw)
+    shards = [log[first::step] for step in (2, 3) for first in range(step)]
+    joined(assignments, folder_of(tmp_path, *shards), ends).assert_joined(*raw)
+    joined(assignments, pd.concat(shards), ends, place=database).assert_joined(*raw)
 
 
-@pytest.mark.parametrize("form", ["timed", "dated", "stamped"])
+@pytest.mark.parametrize("form", ["timed", "dated", "stamped", "whole days"])
 def test_exports_that_overlap_in_part_are_refused(raw, tmp_path, form):
     assignments, log, ends = raw
     log = log.assign(time=log.time.dt.normalize()) if form == "dated" else log
-    first, second = log[log.time < START + 9.3 * DAY], log[log.time >= START + 9 * DAY]
+    first, second = (
+        log[log.time < START + (10 if form == "whole days" else 9.3) * DAY],
+        log[log.time >= START + 9 * DAY],
+    )
     second = second.assign(exported="later") if form == "stamped" else second
-    with pytest.raises(cmma.InputError, match=r"0\.csv.*1\.parquet.*2026-01-10"):
-        extracted(assignments, folder_of(tmp_path, first, second[::2], second[1::2]), ends)
+    parts, words = ([second], "very same events on ") if form == "whole days" else ([second[::2], second[1::2]], "")
+    with pytest.raises(cmma.InputError, match=rf"0\.csv.*1\.parquet.*{words}2026-01-10"):
+        joined(assignments, folder_of(tmp_path, first, *parts), ends)
 
 
 @pytest.mark.parametrize("stray", ["1970-01-01", "2025-12-01", "2099-01-01"])
@@ -131,28 +160,29 @@ def test_a_stray_time_costs_only_its_row_and_is_quoted(raw, stray):
     running = ends.assign(end=pd.Timestamp("2200-01-01"))
     strayed = [pd.concat([rows, rows[:1].assign(unit="aB1", time=pd.Timestamp(stray))]) for rows in raw[:2]]
     strayed[1].iloc[-1, strayed[1].columns.get_loc("event")] = "click"
-    found = extracted(*strayed, running)
-    assert_joined(found, assignments, log, running)
-    assert noted(found, "stray_time")["file"].str.contains(stray).tolist() == [True, True]
-    assert noted(found, "days_not_covered").empty
+    found = joined(*strayed, running)
+    found.assert_joined(assignments, log, running)
+    assert found.noted("stray_time")["example"].tolist() == [stray, stray]
+    assert found.noted("days_not_covered").empty
 
 
-@pytest.mark.parametrize(("time", "quoted"), [(pd.Timestamp(0), "1970-01-01"), (pd.NaT, "an empty cell")])
-def test_many_bad_times_stop_the_run(raw, place, time, quoted):
+def test_many_bad_times_stop_the_run(raw, database):
     assignments, log, ends = raw
-    is_lost = (log.event == "order") & (log.index % 20 == 0)
-    broken = log.assign(time=log.time.mask(is_lost, time))
-    with pytest.raises(cmma.InputError, match=f'events for gmv.*{quoted}.*bad_times = "drop"'):
-        extracted(assignments, broken, ends, place=place)
-    assert_joined(extracted(assignments, broken, ends, place=place, bad_times="drop"), assignments, log[~is_lost], ends)
+    is_reset, is_empty = ((log.event == "order") & (log.index % 20 == rest) for rest in (0, 1))
+    reset = log.time.mask(is_reset, pd.Timestamp(0))
+    for times, quoted in ((reset, "1970-01-01"), (log.time.mask(is_empty), "an empty cell")):
+        with pytest.raises(cmma.InputError, match=f'events for gmv.*{quoted}.*bad_times = "drop"'):
+            joined(assignments, log.assign(time=times), ends, place=database)
+    found = joined(assignments, log.assign(time=reset.mask(is_empty)), ends, bad_times="drop")
+    found.assert_joined(assignments, log[~is_reset & ~is_empty], ends)
 
 
 def test_a_time_that_cannot_be_read_is_quoted(raw):
     with pytest.raises(cmma.InputError, match='no time that can be read, such as "week 1"'):
-        extracted(raw[0], raw[1].assign(time="week 1"), raw[2])
-    found = extracted(raw[0], pd.concat([raw[1].astype({"time": str}), raw[1][:3].assign(time="soon")]), raw[2])
-    assert_joined(found, *raw)
-    assert noted(found, "row_without_time")["experiment"].tolist() == ['"soon"']
+        joined(raw[0], raw[1].assign(time="week 1"), raw[2])
+    found = joined(*(pd.concat([rows.astype({"time": str}), rows[:3].assign(time="soon")]) for rows in raw[:2]), raw[2])
+    found.assert_joined(*raw)
+    assert found.noted("row_without_time")["example"].tolist() == ['"soon"', '"soon"']
 
 
 def test_a_small_experiment_long_before_the_others_is_no_stray(raw):
@@ -161,10 +191,10 @@ def test_a_small_experiment_long_before_the_others_is_no_stray(raw):
     old[0]["experiment"] = "old"
     ends = pd.concat([ends, pd.DataFrame({"experiment": ["old"], "end": [ends.end[0] - 800 * DAY]})])
     tables = pd.concat([assignments, old[0]]), pd.concat([log, old[1]]), ends
-    assert_joined(extracted(*tables), *tables)
+    joined(*tables).assert_joined(*tables)
 
 
-@pytest.mark.parametrize("tick", ["s", "min"])
+@pytest.mark.parametrize(("tick", "place"), [("s", "files"), ("min", "database")], indirect=["place"])
 def test_times_are_compared_at_the_coarser_precision(raw, place, tick):
     """The clicks are on a fine clock, and the orders on a coarse one."""
     assignments, log, ends = raw
@@ -183,36 +213,40 @@ def test_times_are_compared_at_the_coarser_precision(raw, place, tick):
     is_order = log.event == "order"
     coarse = log.assign(time=log.time.mask(is_order, log.time.dt.floor(tick)))
     latest = coarse.assign(time=coarse.time + is_order.astype(int) * (pd.Timedelta(1, tick) - pd.Timedelta(1, "us")))
-    assert_joined(extracted(assignments, coarse, ends, place=place), assignments, latest, ends)
+    joined(assignments, coarse, ends, place=place).assert_joined(assignments, latest, ends)
 
 
-def test_events_under_another_id_are_joined_through_identities(raw, place):
+def test_unknown_units_stop_the_run_only_late_in_the_funnel(raw):
     assignments, log, ends = raw
     logged_in = log.assign(unit=log.unit.mask((log.event == "order") & (log.index % 4 > 0), "account " + log.unit))
     with pytest.raises(cmma.InputError, match=r'events for gmv \(7\d%\) match no unit.*kind = "identities"'):
-        extracted(assignments, logged_in, ends, place=place)
-    ids = assignments[["unit"]].assign(alias="account " + assignments.unit)
-    ids = pd.concat([ids, ids[:1].assign(alias=ids.unit), ids[:2].assign(alias="shared")])
-    found = extracted(assignments, logged_in, ends, place("identities", ids), place=place)
-    assert_joined(found, *raw)
-    assert noted(found, "alias_of_several_units")["affected"].sum() == 1
-
-
-def test_units_outside_a_test_late_in_the_funnel_do_not_stop_the_run(raw):
-    assignments, log, ends = raw
+        joined(assignments, logged_in, ends)
     visitors = pd.concat([log[log.event == "click"].assign(unit=tag) for tag in "xy"])
-    assert_joined(extracted(assignments, pd.concat([log, visitors]), ends), *raw)
+    joined(assignments, pd.concat([log, visitors]), ends).assert_joined(*raw)
 
 
-def test_amounts_in_several_currencies_are_never_added(raw, place):
+def test_ids_that_are_written_in_another_way_are_quoted(raw, place):
+    assignments, log, ends = raw
+    numbers = {unit: number for number, unit in enumerate(sorted({*assignments.unit, *log.unit}), 1)}
+    assignments, log = (rows.assign(unit=rows.unit.map(numbers)) for rows in (assignments, log))
+    mostly_padded = log.unit.map(lambda unit: f"{unit:05}" if unit % 5 else str(unit))
+    for ids in (mostly_padded, log.unit.map("user-{}".format)):
+        with pytest.raises(cmma.InputError, match=r'ids such as "(0000|user-)\d'):
+            joined(assignments, log.assign(unit=ids), ends, place=place)
+
+
+def test_amounts_in_several_currencies_are_never_added(raw, database):
     assignments, log, ends = raw
     log["Currency Code"] = np.where(log.index == log.amount.idxmax(), "jpy", "USD")
     with pytest.raises(cmma.InputError, match=r"2 currencies \(JPY and USD\).*one_currency = true"):
-        extracted(assignments, log, ends, place=place)
-    for settled in ({"one_currency": True}, {"where": {"Currency Code": "USD"}}, {"value": "amount_usd"}):
-        metrics, converted = METRICS | {"gmv": METRICS["gmv"] | settled}, log.assign(amount_usd=log.amount)
-        found = extracted(assignments, converted, ends, place=place, metrics=metrics)
-        assert_joined(found, assignments, converted, ends, metrics)
+        joined(assignments, log, ends, place=database)
+    settled = {
+        "gmv": {"one_currency": True},
+        "usd": {"where": {"Currency Code": "USD"}},
+        "all": {"value": "amount_usd"},
+    }
+    metrics, log = {name: METRICS["gmv"] | own for name, own in settled.items()}, log.assign(amount_usd=log.amount)
+    joined(assignments, log, ends, metrics=metrics).assert_joined(assignments, log, ends, metrics)
 
 
 def test_currencies_show_in_signs_in_nested_cells_and_across_files(raw, tmp_path):
@@ -226,7 +260,7 @@ def test_currencies_show_in_signs_in_nested_cells_and_across_files(raw, tmp_path
         (folder_of(tmp_path, log[is_late].assign(currency="EUR"), log[~is_late].assign(currency="USD")), "amount"),
     ):
         with pytest.raises(cmma.InputError, match="EUR and USD"):
-            extracted(assignments, rows, ends, metrics=metrics | {"gmv": metrics["gmv"] | {"value": value}})
+            joined(assignments, rows, ends, metrics=metrics | {"gmv": metrics["gmv"] | {"value": value}})
 
 
 def test_7_and_7_point_0_are_one_id_and_one_distinct_value(raw, tmp_path):
@@ -235,128 +269,64 @@ def test_7_and_7_point_0_are_one_id_and_one_distinct_value(raw, tmp_path):
     assignments, log = (rows.assign(unit=rows.unit.map(numbers)) for rows in (assignments, log))
     log["page"], metrics = log.page.map(ord), {"gmv": METRICS["gmv"], "pages": DEFINED["pages"]}
     folder = folder_of(tmp_path, log[::2].astype({"unit": float, "page": float}), log[1::2])
-    assert_joined(extracted(assignments, folder, ends, metrics=metrics), assignments, log, ends, metrics)
+    joined(assignments, folder, ends, metrics=metrics).assert_joined(assignments, log, ends, metrics)
 
 
-@pytest.mark.parametrize("first", [0, 1])
-def test_a_zone_on_only_some_rows(raw, first):
+def test_each_file_may_write_its_times_in_its_own_way(raw, tmp_path):
     assignments, log, ends = raw
-    local = log.time.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo").astype(str)
-    mixed = log.assign(time=local.mask(log.index % 2 == first, local.str[:19]))
-    assert_joined(extracted(assignments, mixed, ends, timezone="Asia/Tokyo"), *raw)
+    zoned = log.time.dt.as_unit("ns").dt.tz_localize("UTC")
+    tokyo = zoned.dt.tz_convert("Asia/Tokyo")
+    text, local = tokyo.astype(str), tokyo.dt.tz_localize(None)
+    mixed = [text.mask(log.index // 7 % 2 == first, text.str[:19]) for first in (0, 1)]
+    for number, times in enumerate([*mixed, text, local.astype(str)]):
+        write(log.assign(time=times)[number::7], tmp_path / f"{number}.csv")
+    for number, (times, is_int96) in enumerate([(local, False), (zoned, False), (zoned, True)], 4):
+        rows = log.assign(time=times)[number::7]
+        rows.to_parquet(tmp_path / f"{number}.parquet", use_deprecated_int96_timestamps=is_int96)
+    micros = assignments.assign(time=(assignments.time - pd.Timestamp(0)) // pd.Timedelta("1us"))
+    joined(micros, tmp_path, ends, timezone="Asia/Tokyo").assert_joined(*raw)
     with pytest.raises(cmma.InputError, match=r"some times have a zone.*timezone ="):
-        extracted(assignments, mixed, ends)
+        joined(assignments, tmp_path / "0.csv", ends)
+    assert joined(micros, tmp_path / "4.parquet", ends).count("mixed_time_zones") > 0
 
 
-@pytest.mark.parametrize("options", [{}, {"use_deprecated_int96_timestamps": True}])
-def test_nanosecond_and_int96_times_are_instants(raw, tmp_path, options):
-    pytest.importorskip("pyarrow")
-    assignments, log, ends = raw
-    log.assign(time=log.time.dt.as_unit("ns").dt.tz_localize("UTC")).to_parquet(tmp_path / "log.parquet", **options)
-    assert_joined(extracted(assignments, tmp_path / "log.parquet", ends, timezone="Asia/Tokyo"), *raw)
-
-
-@pytest.mark.parametrize(
-    ("form", "shift"), [("%Y-%m-%dT00:00:00Z", 1), ("%Y-%m-%d 16:00:00-08:00", 0), ("%Y-%m-%d", 0)]
-)
-def test_an_end_at_midnight_gains_no_day(raw, form, shift):
-    assignments, log, ends = raw
-    assert_joined(extracted(assignments, log, ends.assign(end=(ends.end + shift * DAY).dt.strftime(form))), *raw)
-
-
-@pytest.mark.parametrize("hours", [0, 15])
-def test_a_restart_begins_afresh(raw, place, hours):
-    assignments, log, ends = raw
-    starts = ends.assign(start=ends.end - 4 * DAY + pd.Timedelta(hours=hours))
+def test_an_end_at_midnight_gains_no_day_and_a_restart_begins_afresh(tmp_path):
+    assignments, log, ends = raw_tables(experiments=3)
+    starts = ends.assign(start=ends.end - 4 * DAY + pd.to_timedelta([0, 15, 0], "h"))
+    for number, (form, shift) in enumerate(
+        [("%Y-%m-%dT00:00:00Z", 1), ("%Y-%m-%d 16:00:00-08:00", 0), ("%Y-%m-%d", 0)]
+    ):
+        write(starts.assign(end=(ends.end + shift * DAY).dt.strftime(form))[number:][:1], tmp_path / f"{number}.csv")
     is_early = assignments.time < assignments.merge(starts, how="left").start
     first_try = assignments.assign(arm=assignments.arm.mask(is_early, "control"))
-    assert_joined(extracted(first_try, log, starts, place=place), assignments[~is_early], log, ends)
-
-
-@pytest.mark.parametrize(("label", "settings"), [("false", {}), ("not assigned", {}), ("QA", {"ignore_arms": "qa"})])
-def test_values_outside_the_test_put_no_unit_in_two_arms(raw, place, label, settings):
-    assignments, log, ends = raw
-    before = assignments[::2].assign(arm=label, time=assignments.time - 20 * DAY)
-    assert_joined(extracted(pd.concat([before, assignments]), log, ends, place=place, on_assignments=settings), *raw)
+    joined(first_try, log, tmp_path).assert_joined(assignments[~is_early], log, ends)
 
 
 def test_a_clustered_column_is_noticed(raw, place):
     assignments, log, ends = raw
     company = assignments.unit.str[2:].astype(int) // 2
     described = assignments.assign(company_id=company, country=company % 3)
-    assert_joined(extracted(described, log, ends, place=place), *raw)
-    clustered = described.assign(arm=np.where(company % 2, "b", "control"))
+    joined(described, log, ends, place=place).assert_joined(*raw)
     with pytest.raises(cmma.InputError, match='cluster = "company_id"'):
-        extracted(clustered, log, ends, place=place)
+        joined(described.assign(arm=np.where(company % 2, "b", "control")), log, ends, place=place)
 
 
 def test_one_log_may_hold_exposures_and_events(raw, tmp_path):
     assignments, log, ends = raw
     path = write(pd.concat([assignments.assign(event="exposure"), log]), tmp_path / "all.csv")
-    assert_joined(extracted(path, path, ends, on_assignments={"where": {"event": "exposure"}}), *raw)
+    joined(path, path, ends, on_assignments={"where": {"event": "exposure"}}).assert_joined(*raw)
 
 
-@pytest.mark.parametrize("place", ["database"], indirect=True)
 @pytest.mark.parametrize("unix", [False, True])
-def test_a_database_is_asked_only_for_the_days_that_are_needed(raw, place, unix, monkeypatch):
+def test_a_database_is_asked_only_for_the_days_that_are_needed_and_gives_only_counts(raw, database, unix, monkeypatch):
     assignments, log, ends = raw
     years = pd.concat([log, *(log.assign(unit="nobody", time=log.time + shift * DAY) for shift in (-40, 40))])
     years = years.assign(time=(years.time - pd.Timestamp(0)) // SECOND) if unix else years
-    asked, frame = [], Database.frame
-    monkeypatch.setattr(Database, "frame", lambda self, sql: asked.append(sql) or frame(self, sql))
-    found = extracted(assignments, years, ends, place=place)
-    assert_joined(found, *raw)
-    assert noted(found, "event_of_unknown_unit")["affected"].sum() < len(log) / 10
-    # The query that counts units by day names the events in a step that it does not read.
-    scans = [sql for sql in asked if "LIMIT 1" not in sql]
-    assert [sum(sql.count(f"{name} as source_rows") for sql in scans) for name in ("events", "assignments")] == [4, 5]
-
-
-def project(folder, raw, *weeks, top=""):
-    for old in folder.glob("events/*"):
-        old.unlink()
-    write(raw[0], folder / "exposures.parquet")
-    write(raw[2], folder / "tests.csv")
-    folder_of(folder, *weeks)
-    (folder / "cmma.toml").write_text(
-        f"""kpi = "gmv"
-        candidates = ["clicks"]
-        max_degree = 1
-        {top}
-        metrics.gmv = {{ aggregate = "sum", value = "amount" }}
-        metrics.clicks = {{ aggregate = "count", where = {{ event = "click" }} }}
-        sources = [
-            {{ kind = "assignments", path = "exposures.parquet" }},
-            {{ kind = "events", path = "events" }},
-            {{ kind = "experiments", path = "tests.csv" }},
-        ]"""
-    )
-    return folder / "cmma.toml"
-
-
-def assert_fresh(config):
-    assert_close(findings(stored_run(config)), findings(cmma.analyze(config)))
-
-
-@pytest.mark.slow
-def test_copies_in_next_weeks_file_are_seen(raw, tmp_path):
-    log = raw[1].assign(event_id=raw[1].index)
-    early, late = log[log.time < START + 10 * DAY], log[log.time >= START + 8.5 * DAY]
-    stored_run(config := project(tmp_path, raw, early))
-    write(late, tmp_path / "events" / "late.csv")
-    assert_fresh(config)
-    write(raw[2].assign(end=raw[2].end - DAY), tmp_path / "tests.csv")
-    assert_fresh(config)
-    stored_run(project(tmp_path, raw, early.drop(columns="event_id")))
-    write(late[late.time >= START + 9.5 * DAY].drop(columns="event_id"), tmp_path / "events" / "late.csv")
-    with pytest.raises(cmma.InputError, match="identical to others"):
-        stored_run(config)
-
-
-@pytest.mark.slow
-def test_keep_vanished_lets_corrections_through(raw, tmp_path):
-    assignments, log, ends = raw
-    top = "keep_vanished = true"
-    stored_run(project(tmp_path, raw, pd.concat([log, log]), top=top))
-    assert_fresh(project(tmp_path, raw, log[::2], top=top))
-    assert_fresh(project(tmp_path, (assignments, log, ends.assign(end=ends.end - 3 * DAY)), log[::2], top=top))
+    answers, frame = {}, Database.frame
+    monkeypatch.setattr(Database, "frame", lambda self, sql: answers.setdefault(sql, frame(self, sql)))
+    found = joined(assignments, years, ends, place=database)
+    found.assert_joined(*raw)
+    assert found.count("event_of_unknown_unit") < len(log) / 10
+    scans = [sql for sql in answers if "LIMIT 1" not in sql]
+    assert [sum(sql.count(f"{name} as source_rows") for sql in scans) for name in ("events", "assignments")] == [3, 5]
+    assert max(map(len, answers.values())) < assignments.unit.nunique() / 2

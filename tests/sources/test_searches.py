@@ -1,15 +1,17 @@
 """Ranking metrics from search logs, against trec_eval."""
 
-import duckdb
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 import pytest
 import pytrec_eval
+from event_logs import extract, in_database
 
 import cmma
 from cmma.config import Engine, Source
-from cmma.sources.events import files, groups, searches
-from cmma.sources.reading import Reading
+from cmma.sources.events import searches
+from cmma.sources.extracted import ExtractedRows
 from cmma.store.queries import Resources, connect
 from cmma.tables.formats import frame_to_file, open_parquet
 from helpers import (
@@ -18,16 +20,13 @@ from helpers import (
     START,
     analyze,
     as_effects,
-    assert_close,
     assert_same_effects,
-    findings,
     note,
     plain_join,
     public_data,
     raw_tables,
     reasons,
     source,
-    stored_run,
     write,
 )
 
@@ -38,7 +37,7 @@ def scores(log, metrics, tmp_path, **settings):
     with connect(Resources(Engine(), tmp_path)) as db:
         path = frame_to_file(db, log.assign(experiment="e", unit="u"), "log", tmp_path)
         opened, _ = searches.open_log(db, open_parquet(db, path, "log"), settings, metrics)
-        found = searches.score_searches(db, [opened], settings, metrics, tmp_path, Reading())
+        found = searches.score_searches(db, [opened], settings, metrics, tmp_path, ExtractedRows())
         frame = db.sql(f"from {found.relation}").df().set_index("search")
     assert frame.fault.isna().all()
     return frame.rename(columns={column: metric for metric, column in found.columns.items()})
@@ -103,6 +102,7 @@ LOG = pd.DataFrame(
     columns=["unit", "search", "time", "position", "relevance", "clicked"],
 )
 ENDS = source("experiments", pd.DataFrame({"experiment": ["e", "f"], "end": ["2026-01-10", "2026-01-20"]}))
+BY_TIME, RANKED = UNITS.assign(mrr=[0.5, 0, 0.5, 0, 0, 0, 0.5, 0.25]), ["gmv", "mrr"]
 
 
 def test_a_units_value_is_the_mean_over_its_searches():
@@ -118,18 +118,8 @@ def test_a_units_value_is_the_mean_over_its_searches():
     assert reasons(result) == {("f", "b", metric): "missing_metric" for metric in metrics}
 
 
-def test_one_log_serves_overlapping_experiments_by_time():
-    result = analyze(source("units", UNITS), source("searches", LOG), ENDS, candidates=["mrr"], max_degree=1)
-    assert_same_effects(result, as_effects(UNITS.assign(mrr=[0.5, 0, 0.5, 0, 0, 0, 0.5, 0.25]), ["gmv", "mrr"]))
-    with pytest.raises(cmma.InputError, match='"end" column'):
-        analyze(source("units", UNITS), source("searches", LOG), candidates=["mrr"])
-    with pytest.raises(cmma.InputError, match='no column "exposure"'):
-        analyze(source("units", UNITS.drop(columns="exposure")), source("searches", LOG), ENDS, candidates=["mrr"])
-
-
-@pytest.mark.parametrize(
-    ("rows", "reason"),
-    [
+def test_each_bad_search_is_counted_and_left_out():
+    faults = [
         ([{"position": 0}], "search_with_position_below_1"),
         ([{"position": 3}, {"position": 3}], "search_with_repeated_position"),
         ([{"position": 300}, {"position": 300}], "search_with_repeated_position"),
@@ -138,44 +128,47 @@ def test_one_log_serves_overlapping_experiments_by_time():
         ([{"time": "soon"}], "search_without_time"),
         ([{"search": None}], "search_without_id"),
         ([{"unit": "99"}], "search_of_unknown_unit"),
-    ],
-)
-def test_a_bad_search_is_counted_and_left_out(rows, reason):
-    good = {"unit": "2", "search": "x", "time": "2026-01-06", "position": 1, "relevance": 1}
-    log = pd.concat([LOG, pd.DataFrame([good | row for row in rows])])
-    result, expected = (
-        analyze(source("units", UNITS), source("searches", rows), ENDS, candidates=["mrr"]) for rows in (log, LOG)
-    )
-    assert note(result, reason).count == 1
-    assert_same_effects(result, expected)
+    ]
+    good = {"unit": "2", "time": "2026-01-06", "position": 1, "relevance": 1}
+    bad = [good | {"search": f"x{number}"} | row for number, (rows, _) in enumerate(faults) for row in rows]
+    log = source("searches", pd.concat([LOG, pd.DataFrame(bad)]))
+    result = analyze(source("units", UNITS), log, ENDS, candidates=["mrr"], max_degree=1)
+    expected = Counter(reason for _, reason in faults)
+    assert {reason: note(result, reason).count for reason in expected} == expected
+    assert_same_effects(result, as_effects(BY_TIME, RANKED))
+
+
+def beside_units(*sources, **settings):
+    return extract(list(sources), {}, kpi="gmv", candidates=["mrr"], **settings)
+
+
+def test_one_log_serves_overlapping_experiments_by_time():
+    units, log = source("units", UNITS), source("searches", LOG)
+    beside_units(units, log, ENDS).assert_units(BY_TIME, RANKED)
+    with pytest.raises(cmma.InputError, match='"end" column'):
+        beside_units(units, log)
+    with pytest.raises(cmma.InputError, match='no column "exposure"'):
+        beside_units(source("units", UNITS.drop(columns="exposure")), log, ENDS)
 
 
 def test_a_log_that_counts_from_zero_needs_its_setting():
-    def run(log, **settings):
-        return analyze(source("units", UNITS), source("searches", log, **settings), ENDS, candidates=["ndcg"])
-
-    from_zero = LOG.assign(position=LOG.position - 1)
+    units, from_zero = source("units", UNITS), LOG.assign(position=LOG.position - 1)
     with pytest.raises(cmma.InputError, match=r"3 results have position 0.*first_position = 0"):
-        run(from_zero)
-    assert_same_effects(run(from_zero, first_position=0), run(LOG))
+        beside_units(units, source("searches", from_zero), ENDS)
+    beside_units(units, source("searches", from_zero, first_position=0), ENDS).assert_units(BY_TIME, RANKED)
 
 
 @pytest.mark.slow
 def test_the_weekly_run_picks_up_a_changed_log(tmp_path):
-    write(UNITS, tmp_path / "units.csv")
-    config = tmp_path / "cmma.toml"
-    config.write_text(
-        'kpi = "gmv"\ncandidates = ["mrr"]\n'
-        'sources = [{kind = "units", path = "units.csv"}, {kind = "searches", path = "log.csv"}]'
-    )
-    log = pd.concat([LOG, LOG[:1].assign(unit="99")]).assign(experiment="e")
-    write(log, tmp_path / "log.csv")
-    first, again = stored_run(config), stored_run(config)
-    assert (again.run.files_read, again.effects, again.warnings) == (0, first.effects, first.warnings)
+    log = pd.concat([LOG, LOG[:1].assign(unit="99")])
+    sources = source("units", write(UNITS, tmp_path / "u.csv")), source("searches", write(log, tmp_path / "log.csv"))
+    sources += (source("experiments", write(ENDS["data"], tmp_path / "ends.csv")),)
+    first, again = (beside_units(*sources, warehouse=tmp_path / "warehouse.duckdb") for _ in range(2))
+    assert (again.files_read, sorted(again.notes.reason)) == (0, sorted(first.notes.reason))
+    again.assert_units(BY_TIME, RANKED)
     write(log[1:], tmp_path / "log.csv")
-    changed = stored_run(config)
-    assert changed.effects != first.effects
-    assert_same_effects(changed, cmma.analyze(config))
+    changed = beside_units(*sources, warehouse=tmp_path / "warehouse.duckdb")
+    changed.assert_units(BY_TIME.assign(mrr=[0, *BY_TIME.mrr[1:]]), RANKED)
 
 
 def with_searches(seed=0):
@@ -188,23 +181,26 @@ def with_searches(seed=0):
     found["score"] = np.where(found.hit <= 3, 1 / found.hit, 0)
     units = plain_join(assignments, events, ends, {"gmv": DEFINED["gmv"]})
     units["mrr"] = plain_join(assignments, found, ends, {"mrr": {"aggregate": "mean", "value": "score"}}).mrr
-    return assignments, events, ends, log, as_effects(units.assign(**{"mrr^2": units.mrr**2}), ["gmv", "mrr", "mrr^2"])
+    return assignments, events, ends, log, units
 
 
-def beside_assignments(assignments, events, ends, log, **settings):
-    raw = [source("assignments", assignments), source("events", events), source("experiments", ends)]
-    return analyze(
-        *raw, source("searches", log, **settings), candidates=["mrr"], metrics={"gmv": DEFINED["gmv"]}, max_degree=2
-    )
+def raw_sources(assignments, events, ends, log, place=source, **settings):
+    raw = [place("assignments", assignments), place("events", events), source("experiments", ends)]
+    return [*raw, source("searches", log, **settings)]
+
+
+def beside_assignments(*tables, warehouse=None, **settings):
+    return extract(raw_sources(*tables, **settings), {"gmv": DEFINED["gmv"]}, warehouse, candidates=["mrr"])
 
 
 def test_beside_assignments_a_log_equals_a_plain_join(tmp_path):
-    *raw, log, expected = with_searches()
+    *raw, log, units = with_searches()
     bad = log[:1].assign(search=-1, position=1.5)
     for number, rows in pd.concat([log, bad]).groupby(lambda row: row % 2):  # each search lies in both files
         write(rows, tmp_path / "log" / f"{number}.csv")
-    result = beside_assignments(*raw, tmp_path / "log")
-    assert_same_effects(result, expected)
+    sources = raw_sources(*raw, tmp_path / "log")
+    result = analyze(*sources, candidates=["mrr"], metrics={"gmv": DEFINED["gmv"]}, max_degree=2)
+    assert_same_effects(result, as_effects(units.assign(**{"mrr^2": units.mrr**2}), [*RANKED, "mrr^2"]))
     assert note(result, "search_with_unreadable_position").count == 1
     assert [own.files for own in result.provenance.sources if own.kind == "searches"] == [2]
 
@@ -213,15 +209,17 @@ def test_beside_assignments_a_log_equals_a_plain_join(tmp_path):
     ("change", "settings"),
     [
         (lambda log: pd.concat([log.assign(experiment=None), log[log.search % 2 == 0].assign(experiment="e1")]), {}),
-        (lambda log: log.assign(time=log.time + DAY * 9 / 24), {"timezone": "Asia/Tokyo"}),
+        (
+            lambda log: log.assign(time=log.time + DAY * 9 / 24).rename(columns={"unit": "who", "time": "when"}),
+            {"timezone": "Asia/Tokyo", "columns": {"unit": "who", "time": "when"}},
+        ),
         (lambda log: log.assign(time=log.time.dt.tz_localize("UTC").dt.tz_convert("EST")), {"timezone": "Asia/Tokyo"}),
-        (lambda log: log.rename(columns={"unit": "user", "time": "ts"}), {"columns": {"unit": "user", "time": "ts"}}),
     ],
-    ids=["repeated for each experiment", "local times", "times with a zone", "other names"],
+    ids=["repeated for each experiment", "local times under other names", "times with a zone"],
 )
 def test_beside_assignments_a_log_may_be_written_otherwise(change, settings):
-    *raw, log, expected = with_searches(1)
-    assert_same_effects(beside_assignments(*raw, change(log), **settings), expected)
+    *raw, log, units = with_searches(1)
+    beside_assignments(*raw, change(log), **settings).assert_units(units, RANKED)
 
 
 @pytest.mark.parametrize(
@@ -245,39 +243,19 @@ def test_days_that_the_search_log_lacks_are_not_zeros(kind):
     log = log[log.time >= START + 12 * DAY]
     if kind == "units":
         units = source("units", plain_join(*raw), columns={"exposure": "exposed"})
-        result = analyze(units, source("searches", log), source("experiments", raw[2]), candidates=["mrr"])
+        found = beside_units(units, source("searches", log), source("experiments", raw[2]))
     else:
-        result = beside_assignments(*raw, log)
-    assert reasons(result) == {("e0", "b", "mrr"): "log_incomplete"}
-    assert "mrr: 3, in e1" in note(result, "days_not_covered").message
+        found = beside_assignments(*raw, log)
+    assert found.faults == {("e0", "mrr"): "log_incomplete"}
+    assert found.noted("days_not_covered")[["experiment", "metric", "affected"]].to_numpy().tolist() == [
+        ["e1", "mrr", 3]
+    ]
 
 
 @pytest.mark.slow
-def test_a_new_week_of_searches_joins_only_what_it_can_touch(tmp_path, monkeypatch):
-    assignments, events, ends, log, expected = with_searches()
-    with duckdb.connect(tmp_path / "raw.duckdb") as db:
-        db.from_df(assignments).create("assignments")
-        db.from_df(events).create("events")
-    write(ends, tmp_path / "ends.csv")
-    write(log[log.time < START + 28 * DAY], tmp_path / "log" / "old.parquet")
-    (config := tmp_path / "cmma.toml").write_text(
-        """kpi = "gmv"
-        candidates = ["mrr"]
-        max_degree = 2
-        metrics.gmv = { aggregate = "sum", value = "amount", where = { event = "order" }, window_days = 5 }
-        sources = [
-            { kind = "assignments", path = "raw.duckdb", table = "assignments" },
-            { kind = "events", path = "raw.duckdb", table = "events" },
-            { kind = "searches", path = "log" },
-            { kind = "experiments", path = "ends.csv" },
-        ]"""
-    )
-    first, joined = stored_run(config), []
-    monkeypatch.setattr(files, "measure_group", lambda group: joined.extend(group.needs) or groups.measure_group(group))
-    assert_close(findings(stored_run(config)), findings(first))
-    assert joined == []
-    write(log[log.time >= START + 28 * DAY], tmp_path / "log" / "new.parquet")
-    result = stored_run(config)
-    assert sorted(joined) == ["e4", "e5"]
-    assert_same_effects(result, expected)
-    assert_close(findings(result), findings(cmma.analyze(config)))
+def test_a_new_week_of_searches_is_joined_to_tables_from_a_database(tmp_path):
+    *raw, log, units = with_searches()
+    for name, is_in in (("old", log.time < START + 28 * DAY), ("new", log.time >= START + 28 * DAY)):
+        folder = write(log[is_in], tmp_path / "log" / f"{name}.parquet").parent
+        found = beside_assignments(*raw, folder, place=in_database(tmp_path), warehouse=tmp_path / "warehouse.duckdb")
+    found.assert_units(units, RANKED)

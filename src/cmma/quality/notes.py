@@ -48,15 +48,25 @@ def read_notes(db: Connection, config: Config) -> list[Note]:
             select 'earlier_snapshot' as reason, count(*) as affected
             from (from summaries qualify snapshot < max(snapshot) over (partition by experiment, arm))
         )
-        select reason, metric, sum(affected), sum(total), list(distinct experiment), list(distinct file)
+        select reason, metric, sum(affected), sum(total), list(distinct experiment), list(distinct file),
+            list(distinct [file, example])
         from notes where affected > 0 group by reason, metric order by reason, metric"""
     ).fetchall()
     notes = []
-    for reason, metric, affected, total, experiments, files in rows:
+    for reason, metric, affected, total, experiments, files, examples in rows:
         share = affected / total if total else None
         holders = _files_with(db, experiments) if reason == "unit_repeated" else ""
         notes.append(
-            notices.note(reason, affected, metric, share, experiments=experiments, files=files, holders=holders)
+            notices.note(
+                reason,
+                affected,
+                metric,
+                share,
+                experiments=experiments,
+                files=files,
+                holders=holders,
+                examples=examples,
+            )
         )
     return notes
 

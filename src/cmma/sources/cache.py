@@ -10,10 +10,10 @@ from cmma.common.errors import InputError
 from cmma.common.text import name_key
 from cmma.common.version import __version__
 from cmma.config import Config, Source
+from cmma.sources.extracted import ExtractedRows
 from cmma.sources.names import stem_key, stems_of
-from cmma.sources.reading import Reading
 from cmma.sources.vanished import ADDITIVE, adds_up
-from cmma.store.queries import Connection, append, literal, literals
+from cmma.store.queries import Connection, append, literal, literals, scalar
 from cmma.store.warehouse import ROW_TABLES
 from cmma.tables.files import SourceFile
 
@@ -62,7 +62,6 @@ class SourceStore:
         self._frames: dict[str, list[pd.DataFrame]] = {}
         self._single_rows: dict[tuple[str, ...], list[dict[str, object]]] = {}
         self._why_empty: str | None = None
-        self.carried: set[str] = set()
 
     @property
     def offers(self) -> dict[str, list[str]]:
@@ -83,35 +82,41 @@ class SourceStore:
     def carry_files(self, labels: Collection[str]) -> None:
         if labels:
             self._carry(f"file in (select unnest({literals(labels)}))")
-        self.carried |= set(labels)
 
     def carry_experiments(self, experiments: Collection[str]) -> None:
         if experiments:
             self._carry(f"file is null and experiment in (select unnest({literals(experiments)}))")
 
+    @property
+    def was_read(self) -> bool:
+        """Whether the last run had a source with this id."""
+        return bool(scalar(self.db, f"select count(*) from previous.source_files where source = {literal(self.id)}"))
+
     def carry_all(self) -> None:
+        rows = self.db.execute("select file, stamp, offers from previous.source_files where source = ?", [self.id])
+        self._records = {label: (stamp, offers) for label, stamp, offers in rows.fetchall()}
         self._carry("true")
 
-    def clear(self) -> None:
-        """Forget what has been flushed or carried, so as to read the source again."""
-        for table in ROW_TABLES:
-            self.db.execute(f"delete from {table} where source = ?", [self.id])
-        self.carried = set()
-
-    def rows(self, table: str) -> pd.DataFrame:
-        """Those that belong to its files, as far as they are flushed."""
-        return self.db.execute(f"from {table} where source = ? and file is not null", [self.id]).df()
-
-    def add(self, reading: Reading, file: SourceFile | None = None) -> None:
+    def add(self, extracted: ExtractedRows, file: SourceFile | None = None) -> None:
         if file:
-            self._records[file.label] = (_stamp(file), reading.offers)
-            self._why_empty = self._why_empty or reading.why_empty
+            self._records[file.label] = (_stamp(file), extracted.offers)
+            self._why_empty = self._why_empty or extracted.why_empty
         origin = {"source": self.id, "file": file.label if file else None}
-        for table, frames in reading.rows.items():
+        for table, frames in extracted.rows.items():
             self._frames.setdefault(table, []).extend(frame.assign(**origin) for frame in frames)
-        for table, records in reading.single_rows.items():
+        for table, records in extracted.single_rows.items():
             for record in records:
                 self._single_rows.setdefault((table, *record), []).append(record | origin)
+
+    def add_rows(self, table: str, rows: pd.DataFrame) -> None:
+        """Rows that name their own file, if they belong to one."""
+        self._frames.setdefault(table, []).append(rows.assign(source=self.id))
+
+    def note(self, reason: str, affected: float, total: float = 0, **cells: str) -> None:
+        """`cells` are other columns of `read_notes`."""
+        if affected:
+            record = {"source": self.id, "reason": reason, "affected": int(affected), "total": int(total), **cells}
+            self._single_rows.setdefault(("read_notes", *record), []).append(record)
 
     def flush_if_large(self) -> None:
         """The workspace can spill to disk, and frames can't."""

@@ -9,7 +9,7 @@ from cmma.config import Config, Source
 from cmma.sources.cache import SourceStore
 from cmma.sources.candidates import name_candidates
 from cmma.sources.context import Hooks
-from cmma.sources.events.read import ranking_for_assignments, read_assignments
+from cmma.sources.events.read import read_assignments
 from cmma.sources.extractor import Extractor
 from cmma.sources.summaries.read import read_summaries
 from cmma.sources.units.read import read_units
@@ -17,8 +17,6 @@ from cmma.sources.vanished import experiments_only_in, keep_vanished
 from cmma.store.queries import Connection, Resources, column, literals
 from cmma.store.warehouse import READ_TABLES
 from cmma.tables.files import unchanged
-
-_RAW = ("assignments", "events", "identities")
 
 
 @dataclass(frozen=True)
@@ -59,7 +57,7 @@ def extract(db: Connection, config: Config, resources: Resources, hooks: Hooks) 
     return Extraction(
         config,
         {store.id: store.source for store in stores},
-        {store.id: len(store.offers) for store in stores} | extractor.read_as_one,
+        {store.id: len(store.offers) for store in stores},
         extractor.files_read,
         experiments_only_in(db, "main", "previous"),
         experiments_only_in(db, "previous", "main"),
@@ -82,16 +80,8 @@ def _read_sources(extractor: Extractor) -> list[str]:
         read_summaries(extractor)  # first, as joining a log needs the experiments' ends
         if ratios := read_units(extractor):
             return ratios
-        _read_assignments(extractor)
+        read_assignments(extractor)
     return []
-
-
-def _read_assignments(extractor: Extractor) -> None:
-    sources = extractor.config.sources_of(*_RAW)
-    places = {(s.path, s.url_env, s.url_secret) if s.in_database else None for s in sources}
-    stay = len(places) == 1 and not ranking_for_assignments(extractor)
-    listed = [s for s in sources if not (stay and s.in_database)] + extractor.config.sources_of("searches")
-    read_assignments(extractor, {id(source): extractor.files(source) for source in listed})
 
 
 def _require_names(db: Connection, config: Config, stores: list[SourceStore]) -> None:

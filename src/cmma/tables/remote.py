@@ -85,10 +85,6 @@ class RemoteTable(Table):
     _probed: dict[tuple[str, str], Any] = field(default_factory=dict, compare=False)
 
     @property
-    def table(self) -> Table:
-        return self
-
-    @property
     def is_blank(self) -> str:
         return f"({' and '.join(f'{column.sql} is null' for column in self.columns)})"
 
@@ -165,6 +161,3 @@ class RemoteTable(Table):
             cells = self.remote.run(f"select {column.sql} as cell {rows} limit 1")["cell"].tolist()
             self._probed[column.sql, condition] = cells[0] if cells else None
         return self._probed[column.sql, condition]
-
-
-RemoteCells = RemoteTable

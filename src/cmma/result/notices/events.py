@@ -1,13 +1,24 @@
 """What reading assignments, events and searches may note."""
 
-from cmma.result.notices.template import Template
+from cmma.result.notices.template import Template, some
+from cmma.result.numbers import percent
+
+
+def _row_without_time(count: int, share: float, files: list[str], examples: list[list[str]], **_: object) -> str:
+    return (
+        f"Rows left out because their time is missing or unreadable, such as {some({cell for _, cell in examples})}: "
+        f"{count:,} ({percent(share)}), in {some(files)}."
+    )
+
+
+def _stray_time(count: int, examples: list[list[str]], **_: object) -> str:
+    files = some(f"{file} ({day})" for file, day in examples)
+    return f"Rows left out because their time lies far outside the rest: {count:,}, in {files}."
+
 
 TEMPLATES = {
-    "row_without_time": Template(
-        "Rows left out because their time is missing or unreadable, such as {experiments:some}: {count:,} "
-        "({share:percent}), in {files:some}."
-    ),
-    "stray_time": Template("Rows left out because their time lies far outside the rest: {count:,}, in {files:some}."),
+    "row_without_time": Template(_row_without_time),
+    "stray_time": Template(_stray_time),
     "exposed_before_start": Template(
         "Units left out because they were exposed only before the experiment's start: {count:,}, in {experiments:some}."
     ),

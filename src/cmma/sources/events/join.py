@@ -1,5 +1,6 @@
 """The join of events to units' windows. Times are Unix microseconds, so that every database compares them alike."""
 
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,13 +11,13 @@ from cmma.config.recipe import FromEvents
 from cmma.sources.snapshots import start_days
 from cmma.sources.vanished import KEPT
 from cmma.store.queries import Connection, literal, query
+from cmma.tables.backend import values_query
 
 DAY = 86_400_000_000
 # What clocks count in, each a multiple of the last.
 TICKS = (1_000, 1_000_000, 60_000_000, 3_600_000_000, DAY)
 NEVER = 4 * 10**18
 _FUNCTIONS = {"count": "sum", "any": "max", "distinct": "count"}
-_MOST_UNIONS = 200
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,40 @@ class Bounds(NamedTuple):
     latest: int
 
 
+class Calendar(NamedTuple):
+    """What the sources say of experiments, by their names.
+
+    Attributes:
+        starts: The moment at which it starts, where the sources give just one.
+        first_days: The midnight with which the day of its start begins.
+        past: Those that have ended by now.
+    """
+
+    starts: dict[str, int]
+    first_days: dict[str, int]
+    ends: dict[str, int]
+    past: list[str]
+
+    @classmethod
+    def of(cls, db: Connection, zone: str | None) -> "Calendar":
+        """Dates, and times that name no zone, are in this one."""
+        starts = f"select experiment, min(moment) from ({_moments('start', zone, 0)}) group by 1"
+        days, ends = start_days(db), experiment_ends(db, zone)
+        midnights = "select [epoch_us(timezone(?, make_timestamp(day * ?))) for day in ?::bigint[]]"
+        return cls(
+            dict(db.execute(f"{starts} having min(moment) = max(moment)").fetchall()),
+            dict(
+                zip(days, db.execute(midnights, [zone or "UTC", DAY, [*days.values()]]).fetchall()[0][0], strict=True)
+            ),
+            ends,
+            [name for name, end in ends.items() if is_past(end)],
+        )
+
+
+def is_past(moment: int) -> bool:
+    return moment <= time.time() * 1e6
+
+
 def day_text(day: int) -> str:
     return str(np.datetime64(int(day), "D"))
 
@@ -113,12 +148,6 @@ def experiment_ends(db: Connection, zone: str | None = None) -> dict[str, int]:
     )
 
 
-def experiment_beginnings(db: Connection, zone: str | None = None) -> dict[str, int]:
-    """The moment at which each experiment starts, where the sources give just one."""
-    starts = f"select experiment, min(moment) from ({_moments('start', zone, 0)}) group by 1"
-    return dict(db.execute(f"{starts} having min(moment) = max(moment)").fetchall())
-
-
 def _moments(fact: str, zone: str | None, after_date: int) -> str:
     """A query for each `moment` of a fact. One that names no zone is in this one.
 
@@ -139,21 +168,6 @@ def _moments(fact: str, zone: str | None, after_date: int) -> str:
     )"""
 
 
-def experiment_starts(db: Connection, zone: str | None = None) -> dict[str, int]:
-    """The midnight, in this time zone, with which the day of each experiment's start begins."""
-    days = start_days(db)
-    midnights = db.execute(
-        "select [epoch_us(timezone(?, make_timestamp(day * ?))) for day in ?::bigint[]]",
-        [zone or "UTC", DAY, list(days.values())],
-    )
-    return dict(zip(days, midnights.fetchall()[0][0], strict=True))
-
-
 def ends_query(ends: Mapping[str, Sequence[int]], columns: Sequence[str] = Bounds._fields) -> str:
-    """These `columns` of each experiment as a query. It is nested, as SQLite takes few unions in a row."""
-    cells = {name: ", ".join(map("{} as {}".format, row, columns)) for name, row in ends.items()}
-    rows = [f"select {literal(name)} as experiment, {row}" for name, row in cells.items()]
-    return " union all ".join(
-        f"select * from ({' union all '.join(rows[start : start + _MOST_UNIONS])}) as some_ends"
-        for start in range(0, len(rows), _MOST_UNIONS)
-    )
+    """These `columns` of each experiment as a query."""
+    return values_query(((name, *row) for name, row in ends.items()), ["experiment", *columns])

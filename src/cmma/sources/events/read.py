@@ -1,69 +1,113 @@
-"""Reading assignments, with the logs that are joined to them."""
+"""Reading assignments, with the logs that are joined to them. If any of their inputs has changed, all are read."""
 
-from collections.abc import Callable, Mapping
-from functools import cache, partial
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 from cmma.config import Source
-from cmma.sources.cache import source_id
+from cmma.sources.cache import SourceStore, source_id
+from cmma.sources.design.outside import named_controls
 from cmma.sources.events import searches
-from cmma.sources.events.files import EventFiles, read_aliases
-from cmma.sources.events.rows import plan_logs
+from cmma.sources.events.assignments import read_exposures
+from cmma.sources.events.cleaning.clocks import note_clocks
+from cmma.sources.events.cleaning.ids import check_matches, read_aliases
+from cmma.sources.events.cleaning.rotation import without_rotated
+from cmma.sources.events.join import Calendar
+from cmma.sources.events.logs import read_log
+from cmma.sources.events.measure import Join, measure_join
+from cmma.sources.events.opening import open_source
+from cmma.sources.events.rows import LogPlan, RawSource, plan_logs
+from cmma.sources.events.windows import event_window
 from cmma.sources.extractor import Extractor
 from cmma.sources.units.moments import MomentPlan
 from cmma.store.queries import in_any_order
+from cmma.tables.backend import Backend, Local
 from cmma.tables.database import open_database
-from cmma.tables.files import SourceFile
 
 
-def read_assignments(extractor: Extractor, files: Mapping[int, list[SourceFile]]) -> None:
-    aliases = cache(partial(_aliases, extractor))
-    for source in extractor.config.sources:
-        if source.kind == "assignments":
-            _read_source(extractor, source, files, aliases)
-
-
-def ranking_for_assignments(extractor: Extractor) -> list[str]:
-    metrics = [] if extractor.has_units else searches.ranking_metrics(extractor.config)
-    return [metric for metric in metrics if metric not in extractor.config.recipe.events]
-
-
-def _read_source(
-    extractor: Extractor, source: Source, files: Mapping[int, list[SourceFile]], aliases: Callable[[], str | None]
-) -> None:
-    """`files` has each source's by its `id`, unless they all stay in one database."""
-    config, ranking = extractor.config, ranking_for_assignments(extractor)
-    plan = MomentPlan.of(config, source, [*config.recipe.events, *ranking])
-    plans = [(log, log.source) for log in plan_logs(config, plan.aliases)]
-    if ranking:
-        search_log = next(other for other in config.sources if other.kind == "searches")
-        plans.append((searches.plan_as_events(search_log, {m: plan.aliases[m] for m in ranking}), search_log))
-    # What a log gives depends on the assignments only in which of its units are known.
-    identities = [other for other in config.sources if other.kind == "identities"]
-    joined = [(source_id(other, config), [f.stamp for f in files.get(id(other), ())]) for other in identities]
-    logs = [
-        (log, extractor.new_store(origin, [repr(log.values), source_id(source, config), joined]))
-        for log, origin in plans
-    ]
-    store = extractor.new_store(source, [repr(plan), [(repr(log.aggregates), log_store.id) for log, log_store in logs]])
-    if id(source) not in files:
-        from cmma.sources.events.database import join_in_database  # loads sqlglot
-        from cmma.tables.remote import Remote
-
-        with open_database(source, config, extractor.hooks.read_secret) as database:
-            join_in_database(Remote(database), store, plan, logs, identities)
-        extractor.files_read |= {log_store.id: 1 for log_store in (store, *(log_store for _, log_store in logs))}
+def read_assignments(extractor: Extractor) -> None:
+    config, identities = extractor.config, extractor.config.sources_of("identities")
+    if not (plans := [(source, *_plan(extractor, source)) for source in config.sources_of("assignments")]):
         return
-    with in_any_order(extractor.db):
-        reader = EventFiles(store, files[id(source)], extractor.resources, extractor.hooks, aliases())
-        extractor.files_read |= reader.read(
-            plan, [(log, log_store, files[id(log_store.source)]) for log, log_store in logs]
-        )
-    extractor.read_as_one |= {
-        log_store.id: len(files[id(log_store.source)]) for _, log_store in logs if log_store.source.kind == "searches"
+    sources = [*identities, *(own for source, _, logs in plans for own in (source, *(origin for origin, _ in logs)))]
+    places = {(s.path, s.url_env, s.url_secret) if s.in_database and s.kind != "searches" else None for s in sources}
+    in_one_database = len(places) == 1 and None not in places
+    # A store's id is a digest of all that the join depends on, so the last run's rows are found only while they hold.
+    inputs: list[object] = [config.keep_vanished, config.descriptors, named_controls(extractor.db)]
+    inputs += [[repr(plan), [repr((log.values, log.aggregates)) for _, log in logs]] for _, plan, logs in plans]
+    inputs += [Calendar.of(extractor.db, source.timezone) for source, _, _ in plans]
+    for source in () if in_one_database else sources:
+        inputs += [source_id(source, config), [(file.label, file.stamp, file.name) for file in extractor.files(source)]]
+    joins = [
+        ({extractor.new_store(origin, inputs): log for origin, log in logs}, extractor.new_store(source, inputs), plan)
+        for source, plan, logs in plans
+    ]
+    alias_stores = [extractor.new_store(source, inputs) for source in identities]
+    stores = [*alias_stores, *(own for logs, store, _ in joins for own in (store, *logs))]
+    if not in_one_database and all(store.was_read for store in stores):
+        for store in stores:
+            store.carry_all()
+    else:
+        with _backend(extractor, sources[0] if in_one_database else None) as backend:
+            aliases = (
+                read_aliases([open_source(extractor, backend, own) for own in alias_stores]) if identities else None
+            )
+            for logs, store, plan in joins:
+                _join(extractor, open_source(extractor, backend, store), logs, plan, aliases)
+        extractor.files_read |= {store.id: len(store.offers) for store in stores}
+    for store in stores:
+        store.close()
+
+
+def _plan(extractor: Extractor, source: Source) -> tuple[MomentPlan, list[tuple[Source, LogPlan]]]:
+    """The moments to take for an assignments source, and each log's source with what it gives."""
+    config = extractor.config
+    # A search log serves the unit rows if there are any.
+    ranking = [] if config.sources_of("units") else searches.ranking_metrics(config)
+    ranking = [metric for metric in ranking if metric not in config.recipe.events]
+    plan = MomentPlan.of(config, source, [*config.recipe.events, *ranking])
+    logs = [(log.source, log) for log in plan_logs(config, plan.aliases)]
+    if ranking:
+        search_log = config.sources_of("searches")[0]
+        logs.append((search_log, searches.plan_as_events(search_log, {name: plan.aliases[name] for name in ranking})))
+    return plan, logs
+
+
+@contextmanager
+def _backend(extractor: Extractor, in_database: Source | None) -> Iterator[Backend]:
+    if in_database:
+        from cmma.tables.remote import Remote  # loads sqlglot
+
+        with open_database(in_database, extractor.config, extractor.hooks.read_secret) as database:
+            yield Remote(database)
+    else:
+        with in_any_order(extractor.db):
+            yield Local(extractor.db, extractor.resources.scratch)
+
+
+def _join(
+    extractor: Extractor,
+    raw: RawSource,
+    log_plans: Mapping[SourceStore, LogPlan],
+    plan: MomentPlan,
+    aliases: str | None,
+) -> None:
+    """Fill the store of one assignments source with its experiments' moments."""
+    store, exposures = raw.store, read_exposures(raw, aliases, extractor.resources.scratch)
+    bounds = [exposed.bounds for exposed in exposures.experiments.values()]
+    logs = [
+        read_log(open_source(extractor, raw.backend, log_store, log, bounds), log, exposures, aliases)
+        for log_store, log in log_plans.items()
+    ]
+    check_matches(store, {name: matches for log in logs for name, matches in log.matches.items()})
+    note_clocks(store, exposures.spans, [log.days for log in logs])
+    coverage = [log.coverage for log in logs]
+    windows = {
+        name: event_window(exposed, coverage, complete=store.source.complete_windows)
+        for name, exposed in exposures.experiments.items()
     }
-
-
-def _aliases(extractor: Extractor) -> str | None:
-    sources = [(extractor.new_store(s), extractor.files(s)) for s in extractor.config.sources if s.kind == "identities"]
-    extractor.files_read |= {store.id: len(files) for store, files in sources}
-    return read_aliases(sources, extractor.resources) if sources else None
+    if windows := without_rotated(store, windows, coverage):
+        joined = [log.for_join(f"log{index}") for index, log in enumerate(logs)]
+        arms = exposures.arms[exposures.arms["experiment"].isin(windows)]
+        join = Join(windows, exposures.rows, joined, arms, plan, exposures.design)
+        for extracted in measure_join(extractor, raw.backend, join, f"Joining events to {store.source.location}"):
+            store.add(extracted)

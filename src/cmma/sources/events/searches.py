@@ -6,23 +6,26 @@ Beside unit rows, the scores are joined to each batch of those. Beside assignmen
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 from uuid import uuid4
 
 from cmma.common.errors import EmptyTableError, InputError
 from cmma.config import Config, Metric, Source
-from cmma.sources.events.calendar import Gap, find_gap, mark_gaps
+from cmma.sources.cache import SourceStore
+from cmma.sources.context import read_table
 from cmma.sources.events.cleaning.clocks import survey_zones
 from cmma.sources.events.join import DAY, Aggregate, Log, ends_query, experiment_ends, join_events
-from cmma.sources.events.rows import LogPlan
-from cmma.sources.events.staging import FileCells
-from cmma.sources.reading import Reading
+from cmma.sources.events.rows import LogPlan, Scan
+from cmma.sources.events.windows import Gap, find_gap, mark_gaps
+from cmma.sources.extracted import ExtractedRows
 from cmma.sources.roles import Roles, find_roles, missing_column
-from cmma.sources.scratch import save
 from cmma.sources.units.layout import UnitTable, unit_rows
-from cmma.store.queries import Connection, literal, query, scalar
+from cmma.store.queries import Connection, Resources, literal, query, scalar
+from cmma.tables.backend import Local
 from cmma.tables.cells import settle_formats
+from cmma.tables.files import SourceFile
+from cmma.tables.formats import check_text
 from cmma.tables.table import Column, Table, select_from
 
 MEASURES = ("ndcg", "mrr", "map")
@@ -70,9 +73,9 @@ class SearchScores:
         from_units = [alias for metric, alias in aliases.items() if metric not in self.columns]
         return join_events(windows, [log], ["experiment", "arm", "unit", *from_units])
 
-    def mark_gaps(self, reading: Reading, experiments: Collection[str]) -> None:
+    def mark_gaps(self, extracted: ExtractedRows, experiments: Collection[str]) -> None:
         gaps = {name: dict.fromkeys(self.columns, self.gaps[name]) for name in experiments if name in self.gaps}
-        mark_gaps(reading, gaps, self.columns)
+        mark_gaps(extracted, gaps, self.columns)
 
 
 def ranking_metrics(config: Config) -> list[str]:
@@ -83,7 +86,7 @@ def ranking_metrics(config: Config) -> list[str]:
 
 def open_log(
     db: Connection, table: Table, source: Source, metrics: Sequence[str], *, by_time: bool = False
-) -> tuple[LogFile, Reading]:
+) -> tuple[LogFile, ExtractedRows]:
     roles, gains = find_roles(table, source), {}
     if by_time and "time" not in roles:
         raise missing_column(table, "time", "time")
@@ -98,14 +101,14 @@ def open_log(
     times = [roles["time"]] if by_time else []
     table = settle_formats(db, table, source, [roles["position"], *gains.values()], times)
     unjudged = " or ".join(f"{table.number(gain)} is null" for gain in set(gains.values()))
-    counts = f"""select count(*), count(*) filter (where {unjudged})
-        from {table.relation} where {roles["search"].sql} is not null"""
-    rows, empty = db.execute(counts).fetchall()[0]
+    searches = f"count({roles['search'].sql})"
+    counts = f"select {searches}, {searches} filter (where {unjudged}), {check_text(table)} from {table.relation}"
+    rows, empty, _ = db.execute(counts).fetchall()[0]
     if rows == empty:
         raise EmptyTableError(f"{table.label}: there are no rows with a search and its relevance. Export it again.")
-    reading = Reading.of(table, metrics)
-    reading.note("empty_relevance", empty, rows)
-    return LogFile(table, roles, gains, by_time), reading
+    extracted = ExtractedRows.of(table, metrics)
+    extracted.note("empty_relevance", empty, rows)
+    return LogFile(table, roles, gains, by_time), extracted
 
 
 def score_searches(
@@ -114,7 +117,7 @@ def score_searches(
     source: Source,
     metrics: Sequence[str],
     scratch: Path,
-    reading: Reading,
+    extracted: ExtractedRows,
 ) -> SearchScores:
     """Score every search, and note those that can't be scored."""
     if odd := next((log for log in logs if log.by_time != logs[0].by_time), None):
@@ -145,25 +148,47 @@ def score_searches(
     faults = db.execute(f"select fault, count(*) from {result.relation} group by fault").fetchall()
     for fault, count in faults:
         if fault:
-            reading.note(fault, count, sum(row[1] for row in faults))
+            extracted.note(fault, count, sum(row[1] for row in faults))
     return result
 
 
 def plan_as_events(source: Source, aliases: Mapping[str, str]) -> LogPlan:
-    """The plan for the table of `as_events`. `aliases` are the ranking metrics', in the order of their scores."""
+    """The plan for the table of `read_as_events`. `aliases` are the ranking metrics', in the order of their scores."""
     values, means = {}, {}
     for index, (metric, alias) in enumerate(aliases.items()):
         values[f"v{index}"] = (metric, Metric(aggregate="sum", value=f"score{index}"))
         means[metric] = Aggregate(alias, "avg", f"v{index}")
-    settled: dict[str, Any] = {"duplicates": "keep", "unknown_units": "ignore", "bad_times": source.bad_times}
-    return LogPlan(Source(kind="events", path=("-",), timezone=source.timezone, **settled), values, means)
+    settled = {"kind": "events", "columns": {}, "duplicates": "keep", "unknown_units": "ignore"}
+    return LogPlan(source.model_copy(update=settled), values, means)
 
 
-def as_events(
-    db: Connection, logs: Sequence[LogFile], scores: SearchScores, source: Source, plan: LogPlan
-) -> FileCells:
+def read_log(
+    store: SourceStore,
+    files: Sequence[SourceFile],
+    resources: Resources,
+    metrics: Sequence[str],
+    *,
+    by_time: bool = False,
+) -> tuple[list[LogFile], SearchScores]:
+    """Open a log's files, and score them together, since a search's results may lie in several."""
+    db, source, logs, notes = store.db, store.source, [], ExtractedRows()
+    for file in files:
+        survey = partial(open_log, db, source=source, metrics=metrics, by_time=by_time)
+        log, extracted = read_table(db, file, source, store.config, resources, survey)
+        store.add(extracted, file)
+        logs += [log] if log else []
+    store.flush()
+    scores = score_searches(db, logs, source, metrics, resources.scratch, notes)
+    store.add(notes)
+    return logs, scores
+
+
+def read_as_events(
+    local: Local, store: SourceStore, files: Sequence[SourceFile], resources: Resources, plan: LogPlan
+) -> Scan:
     """An event for each search. One that the log repeats for several experiments counts once."""
-    zoned: dict[bool, str] = {}
+    logs, scores = read_log(store, files, resources, list(plan.aggregates), by_time=True)
+    db, source, zoned = local.db, store.source, dict[bool, str]()
     for log in logs:
         has_zone, is_mixed = survey_zones(db, log.table, log.roles["time"], source)
         zoned |= dict.fromkeys([True, False] if is_mixed else [has_zone], log.table.label)
@@ -172,14 +197,14 @@ def as_events(
             f"{zoned[True]} has times with a zone, and {zoned[False]} has times without. "
             "With `timezone` on a search log, write them alike."
         )
-    # The last digits depend on the order of sums, and would make an old day look changed.
+    # The last digits depend on the order of sums, and would tell the copies of a search apart.
     rounded = ", ".join(f"round({column}, 12) as {column}" for column in scores.columns.values())
     events = f"select distinct unit, search, searched_at as time, {rounded} from {scores.relation} where fault is null"
-    table = save(db, f"select * exclude (search) from ({events})", scores.path.parent, source.location)
+    table = local.stage(f"select * exclude (search) from ({events})", source.location)
     if not scalar(db, f"select count(*) from {table.relation}"):
         faults = scalar(db, f"select mode(fault) from {scores.relation}")
         raise InputError(f"{source.location}: no search can be scored. Most are a {faults.replace('_', ' ')}.")
-    return FileCells(table, plan.source, has_zone=all(zoned))
+    return Scan(table, plan.source, has_zone=all(zoned))
 
 
 def for_units(
@@ -188,7 +213,7 @@ def for_units(
     scores: SearchScores,
     source: Source,
     files: Sequence[UnitTable],
-    reading: Reading,
+    extracted: ExtractedRows,
 ) -> SearchScores:
     """The scores, ready to be joined to these unit rows. Notes the searches of units that no experiment has."""
     ends = _ends(db, source) if logs[0].by_time else {}
@@ -204,7 +229,7 @@ def for_units(
     ).fetchall()[0]
     if total and unknown == total:
         raise InputError("no search in the log belongs to a known unit. Do both sources use the same ids?")
-    reading.note("search_of_unknown_unit", unknown, total)
+    extracted.note("search_of_unknown_unit", unknown, total)
     if not ends:
         return scores
     ended = ends_query({experiment: [end] for experiment, end in ends.items()}, ["ended"])

@@ -1,11 +1,8 @@
 """Reading the sources of unit rows."""
 
-from functools import partial
-
 from cmma.common.errors import InputError
 from cmma.config import Source
 from cmma.sources.cache import SourceStore, source_id
-from cmma.sources.context import read_table
 from cmma.sources.events import searches
 from cmma.sources.events.join import experiment_ends
 from cmma.sources.extracted import ExtractedRows
@@ -57,22 +54,13 @@ def _joined_settings(extractor: Extractor, log: Source, sources: list[Source]) -
 def _score_log(extractor: Extractor, store: SourceStore, readers: list[UnitSource]) -> searches.SearchScores | None:
     opened, files = [units for reader in readers for units in reader.opened.values()], extractor.files(store.source)
     if not opened:
-        store.reusable(files)
         store.carry_all()
         store.close()
         return None
-    source, metrics, notes = store.source, searches.ranking_metrics(extractor.config), ExtractedRows()
-    look = partial(searches.open_log, extractor.db, source=source, metrics=metrics)
-    logs = []
-    for file in files:
-        log, extracted = read_table(extractor.db, file, source, extractor.config, extractor.resources, look)
-        store.add(extracted, file)
-        if log:
-            logs.append(log)
-    store.flush()
+    metrics, notes = searches.ranking_metrics(extractor.config), ExtractedRows()
     with in_any_order(extractor.db):
-        scores = searches.score_searches(extractor.db, logs, source, metrics, extractor.resources.scratch, notes)
-        scores = searches.for_units(extractor.db, logs, scores, source, opened, notes)
+        logs, scores = searches.read_log(store, files, extractor.resources, metrics)
+        scores = searches.for_units(extractor.db, logs, scores, store.source, opened, notes)
     store.add(notes)
     extractor.files_read[store.id] = len(files)
     store.close()

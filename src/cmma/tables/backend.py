@@ -1,11 +1,11 @@
 """Where a table's queries run: in our own DuckDB for files, or in the database that holds it."""
 
+import re
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import ClassVar, Protocol
 from uuid import uuid4
 
 import pandas as pd
@@ -22,31 +22,50 @@ _PLAIN = "format parquet, compression uncompressed, dictionary_size_limit 256, w
 _MOST_UNIONS = 200
 
 
-class Backend(Protocol):
+class Backend(ABC):
     """Runs portable SQL, as `cmma.tables.dialects` defines it."""
 
-    @property
-    def dialect(self) -> str: ...
+    def __init__(self, dialect: str) -> None:
+        self.dialect = dialect
+        self._steps: dict[str, str] = {}
 
+    @abstractmethod
     def run(self, sql: str) -> pd.DataFrame: ...
 
+    @abstractmethod
     def stage(self, sql: str) -> Table:
-        """The rows of a query that later ones read more than once. They stay where they are computed."""
+        """The rows of a query that several later ones read. They stay where they are computed."""
+
+    def step(self, sql: str) -> str:
+        """A name by which the queries that are `run` can read this one. Most databases compute it once for each."""
+        self._steps[name := f"cmma_step_{len(self._steps)}"] = sql
+        return name
 
     def settle(self, table: Table, source: Source, numbers: Sequence[Column], times: Sequence[Column] = ()) -> Table:
-        """The table, ready to read these columns. Raises if it is unclear how they are written."""
+        """The table, ready to read these columns. Only in a file is it to be found out how they are written."""
+        return table
+
+    def _with_steps(self, sql: str) -> str:
+        """The query, after a `with` clause of the steps that it reads."""
+        needed: list[str] = []
+        for name, step in reversed(self._steps.items()):
+            if any(re.search(rf"\b{name}\b", reader) for reader in (sql, *needed)):
+                needed.insert(0, f"{name} as ({step}\n)")
+        if not needed:
+            return sql
+        rest, has_own_steps = re.subn(r"\A(\s*--.*\n)*\s*with\s", "", sql)
+        return f"with {', '.join(needed)}{',' if has_own_steps else ''}\n{rest}"
 
 
-@dataclass(frozen=True)
-class Local:
+class Local(Backend):
     """The back end of files. It stages rows as files in `scratch`, which any process can read."""
 
-    db: Connection
-    scratch: Path
-    dialect: ClassVar[str] = "duckdb"
+    def __init__(self, db: Connection, scratch: Path) -> None:
+        super().__init__("duckdb")
+        self.db, self.scratch = db, scratch
 
     def run(self, sql: str) -> pd.DataFrame:
-        return self.db.execute(sql).df()
+        return self.db.execute(self._with_steps(sql)).df()
 
     def stage(self, sql: str, label: str = "a scratch file") -> Table:
         path = self.scratch / f"{uuid4().hex}.parquet"

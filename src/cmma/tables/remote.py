@@ -1,6 +1,5 @@
 """A table that stays in its database, and portable SQL that reads its columns as names, numbers and times."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
@@ -13,6 +12,7 @@ import pandas as pd
 from cmma.common.errors import InputError
 from cmma.config import Source
 from cmma.store.queries import identifier
+from cmma.tables.backend import Backend
 from cmma.tables.database import Database, relation_of, select_all
 from cmma.tables.dialects import POISON, kind_of_type, poisons_text, translate
 from cmma.tables.table import TEXT, Column, Table
@@ -22,17 +22,13 @@ _MICROS_BY_SIZE = ((1e17, 0.001), (1e14, 1), (1e11, 1000), (1e8, 1_000_000))
 _KINDS_OF_CELLS = (("boolean", bool), ("number", int | float | Decimal), ("text", str | bytes))
 
 
-@dataclass
-class Remote:
-    """The back end of the tables in one database. It stages rows as named steps of the queries that read them."""
+class Remote(Backend):
+    """The back end of the tables in one database. It may not write there, so it stages rows as a `step`."""
 
-    database: Database
-    relations: dict[str, str] = field(default_factory=dict)
-    steps: dict[str, str] = field(default_factory=dict)
-
-    @property
-    def dialect(self) -> str:
-        return self.database.dialect
+    def __init__(self, database: Database) -> None:
+        super().__init__(database.dialect)
+        self.database = database
+        self.relations: dict[str, str] = {}
 
     def run(self, sql: str) -> pd.DataFrame:
         return self.database.frame(translate(self._with_steps(sql), self.dialect, self.relations))
@@ -42,12 +38,7 @@ class Remote:
         return self.database.rows(translate(self._with_steps(sql), self.dialect, self.relations))
 
     def stage(self, sql: str) -> "RemoteTable":
-        self.steps[step := f"cmma_step_{len(self.steps)}"] = sql
-        return RemoteTable(step, Path(), "", "", (), stands_for=step, remote=self)
-
-    def settle(self, table: Table, source: Source, numbers: Sequence[Column], times: Sequence[Column] = ()) -> Table:
-        """A database's columns have types, so there is nothing to find out."""
-        return table
+        return RemoteTable("a step", Path(), "", "", (), stands_for=self.step(sql), remote=self)
 
     def open(self, source: Source) -> "RemoteTable":
         (header,) = self.database.rows(f"{select_all(source)} where 1 = 0")
@@ -57,17 +48,6 @@ class Remote:
         types = {None: TEXT, "text": TEXT, "time": "TIMESTAMP", "zoned time": "TIMESTAMP"}
         columns = tuple(Column(heading, identifier(heading), types.get(kinds[heading], "remote")) for heading in header)
         return RemoteTable(source.location, Path(), "", "", columns, stands_for=name, remote=self, kinds=kinds)
-
-    def _with_steps(self, sql: str) -> str:
-        """The query, after a `with` clause of the steps that it reads."""
-        needed: list[str] = []
-        for name, step in reversed(self.steps.items()):
-            if any(re.search(rf"\b{name}\b", reader) for reader in (sql, *needed)):
-                needed.insert(0, f"{name} as ({step}\n)")
-        if not needed:
-            return sql
-        rest, has_own_steps = re.subn(r"\A(\s*--.*\n)*\s*with\s", "", sql)
-        return f"with {', '.join(needed)}{',' if has_own_steps else ''}\n{rest}"
 
 
 @dataclass(frozen=True, kw_only=True)

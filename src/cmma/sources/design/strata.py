@@ -93,7 +93,7 @@ def stratify(backend: Backend, plan: MomentPlan, design: Design, rows: str, keys
             periods = [(name, *days) for name in starts for days in pairwise([*starts[name], _LAST_DAY])]
             units = query(
                 "extract/unit_periods",
-                members=backend.stage(f"select * from ({rows}) as unit_rows where experiment in ({names})").relation,
+                members=backend.step(f"select * from ({rows}) as unit_rows where experiment in ({names})"),
                 metrics=list(plan.aliases.values()),
                 periods=values_query(periods, ["experiment", "period_start", "period_stop"]),
                 clustered=clustered,
@@ -101,7 +101,7 @@ def stratify(backend: Backend, plan: MomentPlan, design: Design, rows: str, keys
                 **shape,
             )
             strata = ["period_start", "cluster_id", "loner"] if clustered else ["period_start"]
-            sums = plan.centred_sums(backend, f"select * from {backend.stage(units).relation}", strata)
+            sums = plan.centred_sums(backend, f"select * from {backend.step(units)}", strata)
             _add_moments(sums, plan, extracted, clustered=clustered)
     return extracted
 

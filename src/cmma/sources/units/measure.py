@@ -24,7 +24,8 @@ def measure(batch: Batch) -> ExtractedRows:
     files = [(units.original or units).table for units in batch.tables]
     with job_backend(batch.resources) as backend, reading_of(backend.db, files):
         extracted = _measure(backend, batch)
-        _name_bad_cells(batch, extracted.rows["arm_moments"][0])
+        if "mean" in (moments := extracted.rows["arm_moments"][0]):  # unless no unit is left
+            _name_bad_cells(batch, moments)
         if batch.aliases and any("snapshot" in units.roles for units in batch.tables):
             early = replace(batch, plan=batch.plan.linear(batch.aliases), searches=None)
             add_snapshots(backend, extracted, *units_at_age(backend, early))

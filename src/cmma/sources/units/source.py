@@ -29,7 +29,7 @@ from cmma.sources.units.grain import check_grain, check_repeats
 from cmma.sources.units.layout import COMBINED, UnitTable
 from cmma.sources.units.measure import measure
 from cmma.sources.units.moments import MomentPlan
-from cmma.sources.units.survey import survey
+from cmma.sources.units.survey import open_units, survey, take_census
 from cmma.store.queries import Resources, column, job_cursor, literal, literals
 from cmma.tables.backend import Local
 from cmma.tables.files import SourceFile
@@ -57,16 +57,22 @@ def _survey_files(job: _SurveyJob) -> list[tuple[UnitTable | None, ExtractedRows
     source, remote = job.source, job.remote
     with job_cursor(job.resources) as db:
         local = Local(db, job.resources.scratch)
-        look = partial(survey, remote or local, local, source=source, config=job.config, fact_cache=job.fact_cache)
+        backend = remote or local
+        look = partial(open_units, backend, source=source, config=job.config)
         if remote:
-            results = [look(select_rows(remote, remote.open(source), source.where, unselected := ExtractedRows()))]
-            results[0][1].extend(unselected)
+            table = select_rows(remote, remote.open(source), source.where, unselected := ExtractedRows())
+            results: list[tuple[UnitTable | None, ExtractedRows]] = [(look(table)[0], unselected)]
         else:
             results = [read_table(db, file, source, job.config, job.resources, look) for file in job.files]
-        if surveyed := [(units.original or units, rows.single_rows["file_arms"]) for units, rows in results if units]:
-            largest, arms = max(surveyed, key=lambda pair: median(arm["row_count"] for arm in pair[1]))
-            with reading_of(db, [] if remote else [largest.table]):
-                check_grain(remote or local, largest, pd.DataFrame(arms), source)
+        opened = {index: units for index, (units, _) in enumerate(results) if units}
+        with reading_of(db, [] if remote else [(units.original or units).table for units in opened.values()]):
+            for (index, units), census in zip(opened.items(), take_census(backend, list(opened.values())), strict=True):
+                surveyed, extracted = survey(backend, local, units, census, source, job.config, job.fact_cache)
+                extracted.extend(results[index][1])
+                results[index] = surveyed, extracted
+            if filled := [(units.original or units, rows.single_rows["file_arms"]) for units, rows in results if units]:
+                largest, arms = max(filled, key=lambda pair: median(arm["row_count"] for arm in pair[1]))
+                check_grain(backend, largest, pd.DataFrame(arms), source)
         return results
 
 

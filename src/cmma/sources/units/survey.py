@@ -1,12 +1,14 @@
 """A first look at a table of unit rows: its arms, their sizes and its covariates. Text is parsed here, and once."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
+import duckdb
 import pandas as pd
 
-from cmma.common.errors import EmptyTableError, InputError
+from cmma.common.errors import InputError
 from cmma.config import Config, Source
 from cmma.config.recipe import ratio_parts
 from cmma.sources.extracted import ExtractedRows
@@ -16,27 +18,58 @@ from cmma.sources.snapshots import FIRST_DATE, SECONDS_A_DAY, snapshot_order
 from cmma.sources.units.layout import UnitTable, long_names, unit_layout, usual_times
 from cmma.store.queries import literal, query
 from cmma.tables.backend import Backend, Local
-from cmma.tables.table import TEXT, Column, Table
+from cmma.tables.table import TEXT, Column, Table, stack
+
+
+def open_units(backend: Backend, table: Table, source: Source, config: Config) -> tuple[UnitTable, ExtractedRows]:
+    """The table's layout. A file that has its amounts as text is parsed into a copy."""
+    units = unit_layout(table, source, config)
+    units = replace(units, roles=units.roles | usual_times(units))
+    if not isinstance(backend, Local) or not (table.is_text or any(not c.is_typed_number for c in units.amounts)):
+        return units, ExtractedRows()
+    # Most text has plain numbers, so it is read as such, and looked at closely only if that fails.
+    if table.has_semicolons or source.decimal or "denominator" in units.roles:
+        units = replace(units, table=backend.settle(table, source, units.amounts))
+    if table.is_text and not units.table.decimal:
+        with suppress(duckdb.ConversionException):  # a bare cast is quickest, and fails at the first NA
+            return _parsed(backend, units, lambda column: f"cast({column.text} as double)"), ExtractedRows()
+    return _parsed(backend, units, units.table.number), ExtractedRows()
+
+
+def take_census(backend: Backend, tables: Sequence[UnitTable]) -> list[pd.DataFrame]:
+    """Each table's rows of table_census.sql. Files of one layout share a query, as planning it takes longest."""
+    alike: dict[Hashable, list[int]] = {}
+    for index, units in enumerate(tables):
+        alike.setdefault((units.table.layout, *units.roles, *units.metrics, *units.covariates), []).append(index)
+    by_table = {}
+    for indices in alike.values():
+        rows = _census(backend, [tables[index] for index in indices])
+        positions = rows.groupby("file_number").indices
+        by_table |= {index: rows.take(positions.get(number, [])) for number, index in enumerate(indices)}
+    return [by_table[index] for index in range(len(tables))]
 
 
 def survey(
-    backend: Backend, local: Local, table: Table, source: Source, config: Config, fact_cache: FactCache
+    backend: Backend,
+    local: Local,
+    units: UnitTable,
+    census: pd.DataFrame,
+    source: Source,
+    config: Config,
+    fact_cache: FactCache,
 ) -> tuple[UnitTable | None, ExtractedRows]:
-    """The table's layout if it has any arms, and its arms and facts. For a file, `backend` is `local`."""
-    given = unit_layout(table, source, config)
-    given = replace(given, roles=given.roles | usual_times(given))
-    # Most text has plain numbers, so it is read as such, and looked at closely only if that fails.
-    if table.has_semicolons or source.decimal or "denominator" in given.roles:
-        given = replace(given, table=backend.settle(table, source, given.amounts))
-    census = _census(backend, units := _parsed(backend, given))
+    """The table if it has any arms, and its arms and facts. For a file, `backend` is `local`."""
+    given = units.original or units
     if units.original and not given.table.decimal and _has_unread_numbers(census, config):
-        units = _parsed(backend, replace(given, table=backend.settle(table, source, given.amounts)))
+        settled = replace(given, table=local.settle(given.table, source, given.amounts))
+        units.table.path.unlink()
+        units = _parsed(local, settled, settled.table.number)
     keyed = census if (has_keys := census["has_keys"].to_numpy(bool)).all() else census[has_keys]
     keyless = _count_keyless(backend, given) if len(keyed) < len(census) else 0
     if keyed.empty:
         return None, _without_arms(given, keyless)
 
-    extracted = ExtractedRows.of(table, _long_offers(keyed, config) if units.is_long else ())
+    extracted = ExtractedRows.of(given.table, _long_offers(keyed, config) if units.is_long else ())
     sizes: Counter[tuple[str, str]] = Counter()
     for experiment, arm, rows in zip(*(keyed[c].tolist() for c in ("experiment", "arm", "row_count")), strict=True):
         sizes[experiment, arm] += rows
@@ -52,11 +85,9 @@ def survey(
     return _with_times(backend, units, source, config), extracted
 
 
-def _parsed(backend: Backend, units: UnitTable) -> UnitTable:
-    """A copy of the columns in use, with the amounts as numbers, if the table is a file that has them as text."""
-    table, amounts = units.table, units.amounts
-    if not isinstance(backend, Local) or (not table.is_text and all(column.is_typed_number for column in amounts)):
-        return units
+def _parsed(backend: Local, units: UnitTable, number: Callable[[Column], str]) -> UnitTable:
+    """A scratch copy of the columns in use, in which the amounts are numbers."""
+    table = units.table
     cells: dict[str, Column] = {}
 
     def copy(columns: Roles, numbers: Collection[str] = ()) -> Roles:
@@ -64,25 +95,28 @@ def _parsed(backend: Backend, units: UnitTable) -> UnitTable:
         for key, column in columns.items():
             sql, kind = (column.text, TEXT) if column.is_constant else (column.sql, column.type)
             if key in numbers:
-                sql, kind = table.number(column), "DOUBLE"
+                sql, kind = number(column), "DOUBLE"
             copies[key] = cells.setdefault(sql, Column(column.name, f"cell{len(cells)}", kind))
         return copies
 
     roles = copy(units.roles, ("value", "denominator"))
     metrics, covariates = copy(units.metrics, units.metrics), copy(units.covariates)
-    selection = ", ".join(f"{sql} as {column.sql}" for sql, column in cells.items())
     if table.delimiter and units.unused:  # DuckDB checks the encoding only of the columns that it reads
-        selection += f", coalesce({', '.join(column.sql for column in units.unused)}) is null as has_no_more"
+        cells[f"coalesce({', '.join(column.sql for column in units.unused)}) is null"] = Column("", "has_no_more")
+    selection = ", ".join(f"{sql} as {column.sql}" for sql, column in cells.items())
     staged = backend.stage(f"select {selection} from {table.relation}", table.label)
-    staged = replace(staged, has_semicolons=table.has_semicolons)
+    staged = replace(staged, columns=tuple(cells.values()), has_semicolons=table.has_semicolons)
     return replace(units, table=staged, roles=roles, metrics=metrics, covariates=covariates, original=units)
 
 
-def _census(backend: Backend, units: UnitTable) -> pd.DataFrame:
-    table, roles = units.table, units.roles
+def _census(backend: Backend, alike: Sequence[UnitTable]) -> pd.DataFrame:
+    units = alike[0]
+    table = stack([other.table for other in alike]) if alike[1:] else units.table
+    stacked = dict(zip(units.table.columns, table.columns, strict=True))
+    roles = {role: stacked.get(column, column) for role, column in units.roles.items()}
     keys = {role: roles[role] for role in ("experiment", "arm", "metric") if role in roles}
     stored = {f"stored_{role}": column for role, column in keys.items()}
-    stored |= {f"fact{index}": column for index, column in enumerate(units.covariates.values())}
+    stored |= {f"fact{index}": stacked.get(c, c) for index, c in enumerate(units.covariates.values())}
     flags = {"unread": " or ".join(f"isnan({column.sql})" for column in units.amounts)} if units.original else {}
     if units.is_long:
         bottom = table.number(roles["denominator"]) if "denominator" in roles else "1"
@@ -90,7 +124,7 @@ def _census(backend: Backend, units: UnitTable) -> pd.DataFrame:
     sql = query(
         "extract/table_census",
         relation=table.relation,
-        stored={alias: table.stored(column) for alias, column in stored.items()},
+        stored={"file_number": table.file} | {alias: table.stored(column) for alias, column in stored.items()},
         names={role: table.name(Column("", f"stored_{role}", column.type)) for role, column in keys.items()},
         flags={name: test or "1 = 0" for name, test in flags.items()},
     )
@@ -114,13 +148,14 @@ def _count_keyless(backend: Backend, units: UnitTable) -> int:
 
 
 def _without_arms(units: UnitTable, keyless: int) -> ExtractedRows:
-    """What a partition for the rows without a key gives. Raises for any other table that has no arms."""
-    problem = f"{units.table.label}: there are no rows with an experiment and an arm."
+    """What an empty file gives, or a partition for the rows without a key. Raises for any other table without arms."""
+    problem = f"{units.table.label}: there are no rows with an experiment and an arm. Export it again."
     keys = [units.roles["experiment"], units.roles["arm"]]
-    if not (keyless and any(column.is_constant and column.sql == "null" for column in keys)):
-        raise (InputError if keyless else EmptyTableError)(f"{problem} Export it again.")
+    if keyless and not any(column.is_constant and column.sql == "null" for column in keys):
+        raise InputError(problem)
     extracted = ExtractedRows(why_empty=problem)
     extracted.note("row_without_id", keyless, keyless)
+    extracted.note("empty_file", not keyless)
     return extracted
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from looks import kept_and_early
 from reading import Read
 
 from cmma.common.errors import InputError
@@ -57,16 +58,14 @@ def stepped(rows):
 
 
 def run(*sources, **settings):
-    """What was read, and the tables `kept_moments` and `early_moments`, with each effect and its variance."""
+    """What was read, and the final and the early moments, with each effect and its variance."""
     config = load_config({"kpi": "gmv", "candidates": ["clicks"], **settings, "sources": list(sources)})
     with open_analysis(config) as analysis:
         validation = analysis.validate(analysis.extract(Hooks()))
-        tables = [
-            analysis.db.execute(f"""select *, mean_treatment - mean_control as effect from {table}""").df()
-            for table in ("kept_moments", "early_moments")
-        ]
+        tables = kept_and_early(analysis, validation)
     for table in tables:
-        sizes = table.groupby([key for key in ("rung", "experiment", "arm") if key in table])
+        table["effect"] = table["mean_treatment"] - table["mean_control"]
+        sizes = table.groupby([key for key in ("age_bucket", "experiment", "arm") if key in table])
         table["variance"] = sum(
             table[f"covariance_{side}"] / sizes[f"n_{side}"].transform("max") for side in ("control", "treatment")
         )

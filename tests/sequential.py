@@ -1,11 +1,11 @@
 """Deciding whether a scenario meets a target, on no more simulated archives than that takes."""
 
 import math
-from itertools import chain, count
+from itertools import chain
 
 import numpy as np
 
-from cmma.simulation.study import Outcomes, run_replicates
+from cmma.simulation.study import Outcomes
 
 # Wald's bound: a share that is at its target, or clearly past it, is misjudged about one time in 50.
 _BOUND, _BATCH, _MOST = math.log(50), 10, 60
@@ -21,19 +21,15 @@ def is_rare(failures, allowed):
     return log_odds < 0
 
 
-def draws(scenario):
-    return (run_replicates(scenario, 0, range(number, number + 1))[0] for number in count())
-
-
 def failure_of(target):
     """For a share: the value that counts against it, and how often that may occur."""
     return (False, 1 - target.low) if target.low > 0 else (True, target.high)
 
 
-def meets(scenario, measure):
+def meets(scenario, measure, replicates):
     (target,) = (target for target in scenario.targets if target.statistic == measure)
-    first = next(rest := draws(scenario))
-    rows, stream = [], chain([first], rest)
+    first = next(replicates)
+    rows, stream = [], chain([first], replicates)
     if isinstance(first.get(measure), bool | np.bool_):
         bad, allowed = failure_of(target)
         return is_rare((row[measure] == bad for row in stream if measure in row), allowed)

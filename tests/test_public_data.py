@@ -2,11 +2,14 @@
 
 import shutil
 
+import pandas as pd
 import pytest
 
 import cmma
 from cmma.cli import main
-from helpers import ROOT, analyze, assert_same_effects, public_data, source
+from cmma.config import load_config
+from cmma.pipeline.stages import open_analysis
+from helpers import ROOT, analyze, public_data, source
 
 R_FITS = {"1": (140.58155, 10.108724), "2": (56.200707, 3.0017696), "3": (22.345460, 0.7681110)}
 
@@ -38,7 +41,12 @@ def test_asos_through_the_flow(asos, tmp_path, connected, capsys):
 def test_init_needs_only_the_kpi_on_asos(asos, tmp_path):
     config = tmp_path / "guessed.toml"
     assert main(["init", str(tmp_path / "asos.csv"), "--kpi", "4", "--config", str(config)]) == 0
-    assert_same_effects(cmma.analyze(config), cmma.analyze(asos))
+    with open_analysis(load_config(config)) as guessed, open_analysis(load_config(asos)) as written:
+        found, expected = (
+            analysis.read()[2].effects.set_index(["experiment", "arm", "metric"]).sort_index()
+            for analysis in (guessed, written)
+        )
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-9, atol=1e-11)
 
 
 def test_bmi_holds_the_true_slope_where_the_paper_misses_it():

@@ -1,5 +1,6 @@
 """Nothing is lost when a real process is killed, fills its disk, or meets another run."""
 
+import gc
 import multiprocessing
 import os
 import resource
@@ -82,8 +83,14 @@ def run_until(config, function, size):
     stored_run(config)
 
 
+def without_collecting(function, *arguments):
+    """The collector would walk through, and so copy, all that the libraries hold."""
+    gc.disable()
+    function(*arguments)
+
+
 def exit_code_of(function, *arguments):
-    process = PROCESSES.Process(target=function, args=arguments)
+    process = PROCESSES.Process(target=without_collecting, args=(function, *arguments))
     process.start()
     process.join()
     return process.exitcode

@@ -36,7 +36,9 @@ def edit(config, old, new):
 @pytest.mark.slow
 def test_only_experiments_that_changed_are_read_again(units, tmp_path):
     config, folder = project(tmp_path, units[units.experiment != "e23"]), tmp_path / "units"
-    assert [run_and_compare(config)[1] for _ in range(2)] == [23, 0]
+    first, again = stored_run(config), stored_run(config)
+    assert (first.run.files_read, again.run.files_read) == (23, 0)
+    assert_close(findings(again), findings(first))
 
     write(units[units.experiment == "e23"], folder / "e23.parquet")
     result, read = run_and_compare(config)
@@ -87,7 +89,7 @@ def test_summary_files_are_read_one_by_one(units, tmp_path):
     config.write_text('kpi = "gmv"\ncandidates = ["mrr"]\nsources = [{ kind = "arms", path = "*.csv" }]')
     for metric, rows in as_arms(units).groupby("metric"):
         write(rows, tmp_path / f"{metric}.csv")
-    assert [run_and_compare(config)[1] for _ in range(2)] == [3, 0]
+    assert (stored_run(config).run.files_read, run_and_compare(config)[1]) == (3, 0)
     edit(config, '["mrr"]', '["ndcg"]')
     assert run_and_compare(config)[1] == 1
 
@@ -125,13 +127,21 @@ def test_an_export_with_a_rolling_window_can_be_kept(units, tmp_path):
     assert_same_effects(result, cmma.analyze(config))
 
 
-@pytest.mark.slow
-def test_an_ad_hoc_run_is_recorded_and_replaces_nothing(tmp_path, capsys):
-    config = project(tmp_path)
+@pytest.fixture(scope="module")
+def three_runs(tmp_path_factory):
+    """A config, the results of a weekly, an ad-hoc and another weekly run, and what was latest after the second."""
+    config = project(tmp_path_factory.mktemp("project"))
     weekly, ad_hoc = stored_run(config), stored_run(config, kpi="mrr", leave_out=["e01"])
+    latest = cmma.load_result(config.parent / "cmma-output" / "latest")
+    return config, weekly, ad_hoc, stored_run(config), latest
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("three runs")
+def test_an_ad_hoc_run_is_recorded_and_replaces_nothing(three_runs, capsys):
+    config, weekly, ad_hoc, after, latest = three_runs
     assert (ad_hoc.kpi, list(ad_hoc.candidates), ad_hoc.run.ad_hoc) == ("mrr", ["ndcg"], True)
-    assert cmma.load_result(tmp_path / "cmma-output" / "latest") == weekly
-    after = stored_run(config)
+    assert latest == weekly
     assert ([past.id for past in after.run.history], after.run.files_read) == ([weekly.run.id], 0)
     for flags, listed in (([], False), (["--all"], True)):
         assert main(["history", str(config), *flags]) == 0
@@ -140,10 +150,10 @@ def test_an_ad_hoc_run_is_recorded_and_replaces_nothing(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_a_past_report_can_be_rebuilt_without_its_sources(tmp_path):
-    config = project(tmp_path)
-    stored_run(config)
-    run = stored_run(config).run.id
+@pytest.mark.xdist_group("three runs")
+def test_a_past_report_can_be_rebuilt_without_its_sources(three_runs, tmp_path):
+    shutil.copytree(three_runs[0].parent, tmp_path, symlinks=True, dirs_exist_ok=True)
+    config, run = tmp_path / "cmma.toml", three_runs[3].run.id
     folder = tmp_path / "cmma-output" / "runs" / run
     files = {path.name: path.read_bytes() for path in folder.iterdir()}
     assert b"Since the last weekly run" in files["report.html"]
@@ -152,8 +162,10 @@ def test_a_past_report_can_be_rebuilt_without_its_sources(tmp_path):
     assert main(["history", str(config), "--rebuild", run]) == 0
     assert {path.name: path.read_bytes() for path in folder.iterdir()} == files
     with duckdb.connect(tmp_path / "cmma-output" / "warehouse.duckdb", read_only=True) as db:
-        assert db.sql("select distinct version, config ->> 'kpi' from runs").fetchall() == [(cmma.__version__, "gmv")]
-        assert db.sql("select count(distinct run_id) from run_moments").fetchall() == [(2,)]
+        assert db.sql("select distinct version, config ->> 'kpi' from runs order by 2").fetchall() == [
+            (cmma.__version__, kpi) for kpi in ("gmv", "mrr")
+        ]
+        assert db.sql("select count(distinct run_id) from run_moments").fetchall() == [(3,)]
         assert len(db.sql(query("summarize/effects"))) == 30 * 7
 
 

@@ -6,6 +6,7 @@ Each guard holds one target tightly, and has to fail when the mechanism behind i
 from collections import defaultdict
 from dataclasses import replace
 from functools import cache, partial
+from itertools import count
 
 import numpy as np
 import pytest
@@ -100,12 +101,22 @@ GUARDS = {
 }
 
 
-@pytest.mark.parametrize("mechanism", GUARDS)
+def replicate(name, number):
+    return run_replicates(BY_NAME[name], 0, range(number, number + 1))[0]
+
+
+# With every mechanism on. The first two guards and the tests against the paper look at the same replicates.
+sound_replicate, shares_replicates = cache(replicate), pytest.mark.xdist_group("paper")
+
+
+@pytest.mark.parametrize(
+    "mechanism", [pytest.param(name, marks=[shares_replicates] * (GUARDS[name][2] is NO_CORRECTION)) for name in GUARDS]
+)
 def test_a_target_is_met_with_its_mechanism_and_missed_without(mechanism, monkeypatch):
     name, measure, switch = GUARDS[mechanism]
-    assert meets(BY_NAME[name], measure)
+    assert meets(BY_NAME[name], measure, (sound_replicate(name, number) for number in count()))
     monkeypatch.setattr(*switch)
-    assert not meets(BY_NAME[name], measure)
+    assert not meets(BY_NAME[name], measure, (replicate(name, number) for number in count()))
 
 
 @pytest.mark.parametrize(("allowed", "broken"), [(0.02, 0.1), (0.08, 0.18)])
@@ -131,12 +142,11 @@ def test_all_scenarios_together_fail_no_more_often_than_their_targets_allow(stud
     assert [name for name in failed if stats.poisson.sf(failed[name] - 1, expected[name]) < 0.005] == []
 
 
-@cache
 def outcomes(name):
-    return Outcomes(run_replicates(BY_NAME[name], 0, range(100)))
+    return Outcomes([sound_replicate(name, number) for number in range(100)])
 
 
-@pytest.mark.xdist_group("table 1")
+@shares_replicates
 @pytest.mark.parametrize("estimator", published.TABLE_1)
 def test_table_1_agrees_with_the_paper(estimator):
     found, (bias, coverage) = outcomes(paper_name(200, "None")), published.TABLE_1[estimator][0]
@@ -152,6 +162,7 @@ def test_table_2_agrees_with_the_paper(violation):
     assert (found.mean("refused")[0] > 0.95) == (violation == "A4")
 
 
+@shares_replicates
 def test_the_papers_estimator_is_fooled_where_ours_is_not():
     assert outcomes("190 weak trials (F ≈ 2), slope 0").mean("paper significant")[0] > 0.95
 

@@ -13,10 +13,10 @@ from services import pointing_at
 
 import cmma
 from cmma.cli import main
+from cmma.cli.init.guess import guess_file
 from cmma.cli.parser import build_parser
 from cmma.config import Alerts, Config, Engine, Metric, Quality, Schedule, Source, load_config
 from cmma.result.candidates import Candidate
-from cmma.sources.guess.table import guess_file
 from cmma.store.queries import Resources, connect
 from cmma.tables.files import SourceFile
 from helpers import BASE, ROOT, analyze, project, source

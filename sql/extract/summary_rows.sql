@@ -11,12 +11,12 @@ spellings as (
 known as materialized (
     select
         spellings.spelling,
-        arg_min(terms.term, terms.place) as term
+        arg_min(terms.term, terms.priority) as term
     from spellings
     inner join (
         select
             unnest({{ terms }}) as term,
-            generate_subscripts({{ terms }}, 1) as place
+            generate_subscripts({{ terms }}, 1) as priority
     ) as terms on to_word(spellings.spelling) = to_word(terms.term)
     group by spellings.spelling
 )
@@ -37,6 +37,8 @@ select
     {% if snapshot %}
     snapshots.snapshot,
     isnan(snapshots.snapshot) as bad_snapshot,
+    {% else %}
+    null::double as snapshot,
     {% endif %}
     least(firsts.term, seconds.term) as metric,
     greatest(firsts.term, seconds.term) as other_metric
@@ -47,11 +49,11 @@ inner join known as seconds on coalesce(given.second_name, given.first_name) = s
 left join (
     select
         moments.moment,
-        {{ snapshot }} as snapshot
+        coalesce({{ snapshot }}, 'nan') as snapshot
     from (
         select
             written.moment,
-            {{ number }} as number
+            nullif({{ number }}, 'nan') as number
         from (select distinct given.moment from given) as written
     ) as moments
 ) as snapshots on given.moment is not distinct from snapshots.moment

@@ -5,7 +5,7 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
-from reading import read
+from extracting import initialised
 
 from cmma.cli import main
 from helpers import as_arms, as_effects, unit_rows, write
@@ -19,20 +19,26 @@ PEOPLE = UNITS.groupby("experiment").unit.transform(lambda ids: RNG.permutation(
 
 @pytest.fixture
 def init(tmp_path, monkeypatch):
-    def run(kpi="gmv", code=0, **tables):
+    """The command itself, for what it prints."""
+
+    def run(code=0, **tables):
         monkeypatch.chdir(tmp_path)
         for name, frame in tables.items():
             write(frame, tmp_path / "data" / f"{name}.csv")
-        assert main(["init", "data", "--kpi", kpi]) == code
-        text = (tmp_path / "cmma.toml").read_text() if (tmp_path / "cmma.toml").exists() else ""
-        return tomllib.loads(text), [line.split(" =")[0] for line in text.splitlines() if line.endswith("# CHECK")]
+        assert main(["init", "data", "--kpi", "gmv"]) == code
 
     return run
 
 
-def effects(config):
-    archive = read(*config["sources"], **{key: value for key, value in config.items() if key != "sources"}).archive
-    return sorted(archive.effect(config["kpi"]))
+def written(folder, **tables):
+    """The config that `init` writes, once it is seen to give the right effects."""
+    found = initialised(folder, {f"{name}.csv": frame for name, frame in tables.items()})
+    assert sorted(found.archive.effect("gmv")) == pytest.approx(sorted(as_effects(UNITS, ["gmv"]).effect))
+    return tomllib.loads((folder / "cmma.toml").read_text())
+
+
+def checks(folder):
+    return [line.split(" =")[0] for line in (folder / "cmma.toml").read_text().splitlines() if line.endswith("# CHECK")]
 
 
 def with_keys(**keys):
@@ -52,16 +58,15 @@ def with_keys(**keys):
         (as_arms(UNITS).replace({"arm": {"control": 0, "b": 1}}).rename(columns={"arm": "trt"}), []),
     ],
 )
-def test_the_experiment_and_the_arm_are_found_from_their_values(init, rows, marked):
-    config, checks = init(rows=rows)
-    assert effects(config) == pytest.approx(sorted(as_effects(UNITS, ["gmv"]).effect))
-    assert checks == marked
+def test_the_experiment_and_the_arm_are_found_from_their_values(tmp_path, rows, marked):
+    config = written(tmp_path, rows=rows)
+    assert checks(tmp_path) == marked
     assert {"mrr", "ndcg"} <= set(config["candidates"]) <= {"mrr", "ndcg", "bought"}
 
 
-def test_two_readings_that_fit_are_both_named(init, capsys):
-    checks = init(rows=with_keys(study=UNITS.experiment, w=IS_TREATED * 1, z=np.arange(len(UNITS)) % 2))[1]
-    assert checks == ["arm"]
+def test_two_readings_that_fit_are_both_named(init, tmp_path, capsys):
+    init(rows=with_keys(study=UNITS.experiment, w=IS_TREATED * 1, z=np.arange(len(UNITS)) % 2))
+    assert checks(tmp_path) == ["arm"]
     assert '"z" would fit as the arm too' in capsys.readouterr().out
 
 
@@ -85,28 +90,34 @@ def logs():
 
 
 @pytest.mark.parametrize("names", [("domain_userid", "domain_userid"), ("amplitude_id", "buyer"), ("who", "who")])
-def test_the_unit_is_the_id_that_the_tables_share(init, names):
+def test_the_unit_is_the_id_that_the_tables_share(tmp_path, names):
     exposures, events = logs()
     events = events.assign(
         user_id="account" + (events.index % 500).astype(str), insert_id="m" + events.index.astype(str)
     )
-    config, _ = init(
+    config = written(
+        tmp_path,
         exposures=exposures.rename(columns={"who": names[0]}),
         events=events.rename(columns={"who": names[1], "at": "seen"}),
     )
     assert tuple(source["columns"]["unit"] for source in config["sources"]) == names
     assert config["sources"][1]["columns"]["event_id"] == "insert_id"
-    assert effects(config) == pytest.approx(sorted(as_effects(UNITS, ["gmv"]).effect))
 
 
 @pytest.mark.parametrize("arm_on_every_row", [False, True])
-def test_one_log_gives_both_the_assignments_and_the_events(init, arm_on_every_row):
+def test_one_log_gives_both_the_assignments_and_the_events(tmp_path, arm_on_every_row):
     exposures, events = logs()
     if arm_on_every_row:
         events = events.merge(exposures.drop(columns="at"))
-    config, _ = init(
-        log=pd.concat([exposures.assign(event="experiment_viewed"), events]).rename(columns={"who": "user_id"})
+    config = written(
+        tmp_path,
+        log=pd.concat([exposures.assign(event="experiment_viewed"), events]).rename(columns={"who": "user_id"}),
     )
     assert [source["kind"] for source in config["sources"]] == ["assignments", "events"]
     assert sorted(config["candidates"]) == ["click", "order"]
-    assert effects(config) == pytest.approx(sorted(as_effects(UNITS, ["gmv"]).effect))
+
+
+def test_a_path_that_matches_nothing_is_named_as_it_was_typed(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["init", "exports", "--config", "elsewhere/cmma.toml"]) == 2
+    assert capsys.readouterr().err == "cmma: exports: no file matches.\n"

@@ -3,10 +3,12 @@
 import json
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 from urllib.parse import parse_qs, urlsplit
 
 import pandas as pd
 import pytest
+from extracting import extracted
 
 import cmma
 from cmma.common.errors import PassingError
@@ -74,7 +76,8 @@ def server(monkeypatch):
                 next(api.faults.get(offset, iter(())), 200) if self.headers["Authorization"] == f"Bearer {KEY}" else 401
             )
             self.send_response(status)
-            self.send_header("Retry-After", "7" if status == 429 else "")
+            if status == 429:
+                self.send_header("Retry-After", "7")
             self.end_headers()
             self.wfile.write(
                 json.dumps(
@@ -91,39 +94,40 @@ def server(monkeypatch):
         monkeypatch.setenv("GB_KEY", KEY)
         monkeypatch.setattr(growthbook_api, "_PAGE", 5)
         monkeypatch.setattr(growthbook_api, "sleep", api.pauses.append)
-        threading.Thread(target=api.serve_forever, daemon=True).start()
+        monkeypatch.setattr("urllib3.util.retry.time", SimpleNamespace(sleep=api.pauses.append))
+        threading.Thread(target=api.serve_forever, args=[0.01], daemon=True).start()
         yield api
         api.shutdown()
 
 
 def test_every_page_is_read_with_its_dates_and_launches(server, monkeypatch):
     server.faults = {10: iter([429, 503])}
-    monkeypatch.setattr(growthbook_api, "_A_MINUTE", 9)
+    monkeypatch.setattr(growthbook_api, "_A_MINUTE", 7)
     result = analyze(server.source)
     assert_same_effects(result, as_effects(UNITS[UNITS.experiment != "e13"]))
-    assert [one.experiment for one in result.forecasts] == ["e13"]
-    launches = [(one.experiment, one.arm, str(one.day)) for one in (*result.impact.launches, *result.impact.left_out)]
+    assert [forecast.experiment for forecast in result.forecasts] == ["e13"]
+    launches = [(row.experiment, row.arm, str(row.day)) for row in (*result.impact.launches, *result.impact.left_out)]
     assert sorted(launches) == [("e01", "b", "2025-01-20"), ("e04", "c", "2025-01-20")]
-    assert server.pauses == [7, 4, pytest.approx(60, abs=10)]
+    assert server.pauses == [7, 6, pytest.approx(60, abs=10)]
     assert KEY not in result.to_json()
     assert not any("not complete" in text for text in result.warnings)
 
 
 def test_a_teams_own_dates_overrule(server):
     own = source("experiments", pd.DataFrame({"experiment": ["e02"], "end": "2999-01-01"}))
-    assert [one.experiment for one in analyze(server.source, own).forecasts] == ["e02", "e13"]
+    assert [forecast.experiment for forecast in analyze(server.source, own).forecasts] == ["e02", "e13"]
 
 
 @pytest.mark.parametrize(("status", "fault"), [(500, PassingError), (403, cmma.InputError), (404, cmma.InputError)])
 def test_a_failed_page_stops_the_run_without_the_key(server, status, fault):
     server.faults = {10: iter([status] * 9)}
     with pytest.raises(fault, match=f"HTTP {status}") as raised:
-        analyze(server.source)
+        extracted(server.source)
     assert KEY not in str(raised.value)
 
 
 def test_the_key_has_to_be_in_the_environment(server):
     for key_env, words in (("UNSET_KEY", "UNSET_KEY is not set"), (KEY, "not the key itself")):
         with pytest.raises(cmma.InputError, match=words) as raised:
-            analyze(server.source | {"key_env": key_env})
+            extracted(server.source | {"key_env": key_env})
         assert KEY not in str(raised.value)

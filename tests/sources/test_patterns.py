@@ -7,24 +7,51 @@ import duckdb
 import numpy as np
 import pandas as pd
 import pytest
-from reading import as_wide, read
+from extracting import config_of, extracted, shared_out, summarized
+from reading import as_wide
 from test_vendors import growthbook_csv, growthbook_result, statsig_csv
 
 import cmma
 from cmma.cli import main
 from cmma.config import load_config
-from cmma.sources.guess import offered, sample
-from helpers import DEFINED, as_arms, as_comparisons, as_effects, raw_tables, source, stored_run, unit_rows, write
+from cmma.sources.patterns import offered, sample
+from cmma.sources.patterns.candidates import with_named_candidates
+from helpers import (
+    DEFINED,
+    as_arms,
+    as_comparisons,
+    as_effects,
+    assert_same_effects,
+    raw_tables,
+    reasons,
+    source,
+    stored_run,
+    unit_rows,
+    write,
+)
 
 NAMES = ["gmv", "cart_views", "cart_adds", "cartography", "sessions"]
 ALL = ("cart_adds", "cart_views", "cartography", "sessions")
 
 
+def with_more_metrics(units):
+    noise = np.random.default_rng(units.index[0]).normal(5, size=(len(units), 2))
+    units = units.rename(columns={"mrr": "cart_views", "ndcg": "cart_adds"})
+    return units.assign(cartography=noise[:, 0], sessions=noise[:, 1])
+
+
 @pytest.fixture
 def rows():
-    units = unit_rows(8, 60).rename(columns={"mrr": "cart_views", "ndcg": "cart_adds"})
-    noise = np.random.default_rng(0).normal(5, size=(len(units), 2))
-    return units.assign(cartography=noise[:, 0], sessions=noise[:, 1])
+    return with_more_metrics(unit_rows(8, 60))
+
+
+def read(*sources, **settings):
+    return summarized(*sources, **{"candidates": ["*"], "max_degree": 3} | settings)
+
+
+def named(*sources, **settings):
+    """The config with names for its patterns, which is known before any figure is read."""
+    return with_named_candidates(config_of(*sources, **{"candidates": ["*"]} | settings))
 
 
 def long_units(rows):
@@ -69,9 +96,25 @@ SOURCES = {
 
 @pytest.mark.parametrize("kind", SOURCES)
 def test_a_star_is_every_metric_but_the_kpi(rows, tmp_path, kind):
-    found, expected = read(SOURCES[kind](rows, tmp_path)), as_effects(rows, NAMES).sort_values(["experiment", "arm"])
+    assert named(SOURCES[kind](rows, tmp_path)).candidates == ALL
+
+
+def test_bare_effects_that_a_star_names_are_read(rows, tmp_path):
+    assert_same_effects(read(SOURCES["bare effects"](rows, tmp_path)), as_effects(rows, NAMES).assign(se=np.nan))
+
+
+def test_what_a_star_names_is_read_from_every_kind_of_source(tmp_path):
+    shares, sources, kinds = [], [], [kind for kind in SOURCES if kind != "bare effects"]  # which have no variances
+    for index, (kind, units) in enumerate(shared_out(kinds, experiments=1, units=60)):
+        (folder := tmp_path / str(index)).mkdir()
+        shares.append(own := with_more_metrics(units))
+        sources.append(SOURCES[kind](own, folder))
+    found, expected = (
+        read(*sources, max_degree=1),
+        as_effects(pd.concat(shares), NAMES).sort_values(["experiment", "arm"]),
+    )
     assert found.config.candidates == found.archive.candidates == ALL
-    assert not found.reasons
+    assert not reasons(found)
     for name in NAMES:
         np.testing.assert_allclose(found.archive.effect(name), expected.effect[expected.metric == name], rtol=1e-8)
 
@@ -80,8 +123,8 @@ def test_names_keep_their_place_and_rows_have_no_say_in_the_order(rows):
     effects = as_effects(rows, NAMES)
     effects.loc[0, "metric"] = effects.metric[0].upper()
     for own in (effects, effects[::-1]):
-        found = read(source("effects", own), candidates=["sessions", "Cart_*", "*_views"])
-        assert found.config.candidates == ("sessions", "CART_ADDS", "cart_views")
+        found = named(source("effects", own), candidates=["sessions", "Cart_*", "*_views"])
+        assert found.candidates == ("sessions", "CART_ADDS", "cart_views")
 
 
 def test_a_star_leaves_out_what_is_no_metric(rows):
@@ -116,24 +159,23 @@ def test_a_power_is_no_candidate(rows):
 
 def test_a_column_that_starts_empty_is_a_metric(rows, tmp_path, monkeypatch):
     monkeypatch.setattr(sample, "SAMPLED_ROWS", 100)
-    monkeypatch.setattr("cmma.sources.candidates.SAMPLED_ROWS", 100)
+    monkeypatch.setattr("cmma.sources.patterns.candidates.SAMPLED_ROWS", 100)
     rows.loc[rows.experiment == "e00", "sessions"] = np.nan
     with sqlite3.connect(tmp_path / "db.sqlite") as db:
         rows.to_sql("results", db, index=False)
     db.close()
     monkeypatch.setenv("RESULTS_URL", f"sqlite:///{tmp_path / 'db.sqlite'}")
     for own in (source("units", rows), {"kind": "units", "url_env": "RESULTS_URL", "table": "results"}):
-        assert read(own).config.candidates == ALL
+        assert named(own).candidates == ALL
 
 
 def test_a_wide_column_belongs_to_the_longer_name(rows):
     effects = as_effects(
         rows.assign(cart=rows.sessions, cart_size=rows.gmv * rows.sessions), ["gmv", "cart", "cart_size"]
     )
-    wide, long = (read(source("effects", own)).archive for own in (as_wide(effects), effects))
-    assert wide.candidates == ("cart", "cart_size")
-    for name in wide.candidates:
-        np.testing.assert_allclose(wide.covariance(name, name), long.covariance(name, name))
+    found = read(source("effects", as_wide(effects)))
+    assert found.config.candidates == ("cart", "cart_size")
+    assert_same_effects(found, effects)
 
 
 def test_the_measures_of_a_search_log(rows):
@@ -142,30 +184,33 @@ def test_the_measures_of_a_search_log(rows):
     )
     log["relevance"] = np.random.default_rng(0).integers(0, 2, len(log))
     found = read(source("units", rows), source("searches", log), candidates=["*", "ndcg@1"])
-    assert (found.config.candidates, found.reasons) == ((*ALL[:3], "map", "mrr", "ndcg", "sessions", "ndcg@1"), {})
+    assert (found.config.candidates, reasons(found)) == ((*ALL[:3], "map", "mrr", "ndcg", "sessions", "ndcg@1"), {})
 
 
 def test_metrics_that_are_defined_on_events():
     sources = [source(*both) for both in zip(("assignments", "events", "experiments"), raw_tables(), strict=True)]
-    found = read(*sources, metrics=DEFINED, max_degree=1, kpi="clicks")
+    found = extracted(*sources, candidates=["*"], metrics=DEFINED, kpi="clicks")
     assert found.config.candidates == ("bought", "gmv", "largest", "pages")
 
 
 def test_a_ratio_that_an_export_gives_in_parts(rows):
     long = long_units(rows).assign(denominator=lambda r: np.where(r.metric == "sessions", 2 + r.unit % 3, 1))
-    found, named = (read(source("units", long), candidates=names) for names in (["*"], ALL))
+    found = read(source("units", long), max_degree=1)
     assert found.config.candidates == ALL
-    np.testing.assert_allclose(found.archive.effect("sessions"), named.archive.effect("sessions"))
+    sums = long[long.metric == "sessions"].groupby(["experiment", "arm"])[["value", "denominator"]].sum()
+    ratios = (sums.value / sums.denominator).unstack()
+    effects = ratios.drop(columns="control").sub(ratios.control, axis=0).stack().dropna()
+    np.testing.assert_allclose(found.archive.effect("sessions"), effects)
 
 
-@pytest.mark.parametrize("name", ["cart*", "cart?", "cart[s]"])
 @pytest.mark.parametrize("kind", ["units", "effects", "wide effects"])
-def test_a_real_name_is_no_pattern(rows, kind, name):
-    rows = rows.rename(columns={"sessions": name})
-    effects = as_effects(rows, [*NAMES[:-1], name])
-    data = {"units": rows, "effects": effects, "wide effects": as_wide(effects)}[kind]
-    found = read(source(kind.split()[-1], data), candidates=[name], lower_is_better=[name])
-    assert found.config.candidates == found.config.lower_is_better == (name,)
+def test_a_real_name_is_no_pattern(rows, kind):
+    for name in ("cart*", "cart?", "cart[s]"):
+        units = rows.rename(columns={"sessions": name})
+        effects = as_effects(units, [*NAMES[:-1], name])
+        data = {"units": units, "effects": effects, "wide effects": as_wide(effects)}[kind]
+        found = extracted(source(kind.split()[-1], data), candidates=[name], lower_is_better=[name]).config
+        assert found.candidates == found.lower_is_better == (name,)
 
 
 def test_other_keys_can_name_what_a_pattern_brings(rows):
@@ -178,8 +223,8 @@ def test_other_keys_can_name_what_a_pattern_brings(rows):
     assert found.archive.lower_is_better == {"cart_adds", "cart_views", "sessions"}
     assert (found.archive.baselines["sessions"], found.archive.baselines["sessions^2"]) == (7, 50)
     assert not found.archive.effect("cartography").any()
-    named = read(source("units", rows), candidates=ALL, lower_is_better=["cart_*"])
-    assert named.archive.lower_is_better == {"cart_adds", "cart_views"}
+    config = config_of(source("units", rows), candidates=ALL, lower_is_better=["cart_*"])
+    assert set(config.lower_is_better) == {"cart_adds", "cart_views"}
 
 
 @pytest.mark.parametrize(
@@ -203,9 +248,9 @@ def test_a_misspelling_is_an_error(rows, settings, message):
 
 def test_patterns_in_overrides(rows):
     effects = source("effects", as_effects(rows, NAMES))
-    assert read(effects, candidates=["sessions"], overrides={"candidates": ["cart_*"]}).config.candidates == ALL[:2]
-    found = read(effects, lower_is_better=["sessions"], overrides={"kpi": "sessions"})
-    assert found.config.candidates == (*ALL[:3], "gmv")
+    assert named(effects, candidates=["sessions"], overrides={"candidates": ["cart_*"]}).candidates == ALL[:2]
+    found = named(effects, lower_is_better=["sessions"], overrides={"kpi": "sessions"})
+    assert found.candidates == (*ALL[:3], "gmv")
 
 
 def test_the_limits_hold_for_what_patterns_bring(rows, tmp_path, monkeypatch):
@@ -213,7 +258,7 @@ def test_the_limits_hold_for_what_patterns_bring(rows, tmp_path, monkeypatch):
         names = pd.DataFrame({"metric": ["gmv", *(f"m{index}" for index in range(candidates))], "effect": 1, "se": 1})
         return pd.DataFrame({"experiment": ["e1", "e2"]}).merge(names, how="cross")
 
-    assert len(read(source("effects", effects(200))).archive.candidates) == 200
+    assert len(named(source("effects", effects(200))).candidates) == 200
     with pytest.raises(cmma.InputError, match=r"201 candidates; the limit is 200\.$"):
         read(source("effects", effects(201)))
     many = pd.concat([long_units(rows), *(long_units(rows)[:1].assign(metric=f"m{index}") for index in range(47))])
@@ -230,16 +275,16 @@ def test_a_weekly_run_notices_a_new_metric(tmp_path, monkeypatch, kind):
         own = units[["experiment", "arm", "unit", *metrics]] if kind == "units" else as_effects(units, metrics)
         write(own, tmp_path / "data" / name)
 
-    config, units = tmp_path / "cmma.toml", unit_rows()
+    config, units = tmp_path / "cmma.toml", unit_rows(experiments=8, units=40)
     config.write_text(f'kpi = "gmv"\ncandidates = ["*"]\n[[sources]]\nkind = "{kind}"\npath = "data"\n')
-    export("old.csv", units[units.experiment < "e12"], ["gmv", "mrr"])
+    export("old.csv", units[units.experiment < "e04"], ["gmv", "mrr"])
     assert list(stored_run(config).candidates) == ["mrr"]
 
-    export("new.csv", units[units.experiment >= "e12"], ["gmv", "mrr", "ndcg"])
+    export("new.csv", units[units.experiment >= "e04"], ["gmv", "mrr", "ndcg"])
     second = stored_run(config)
-    assert (set(second.candidates), second.run.files_read, second.quality.kept) == ({"mrr", "ndcg"}, 1, 30)
+    assert (set(second.candidates), second.run.files_read, second.quality.kept) == ({"mrr", "ndcg"}, 1, 10)
     assert {(row["metric"], row["reason"]) for row in second.excluded} == {("ndcg", "missing_metric")}
-    assert len(second.excluded) == 15
+    assert len(second.excluded) == 5
 
     monkeypatch.delattr(offered.MetricFinder, "in_table")  # no file is opened again
     third = stored_run(config)

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from reading import read
+from extracting import extracted, summarized
 
 from cmma.common.errors import InputError
 from cmma.common.limits import Z_95
+from helpers import reasons, write
 
 rng = np.random.default_rng(0)
 LOGS = pd.DataFrame(
@@ -29,25 +30,24 @@ LONG = {
 
 
 def effects(rows, **settings):
-    return read({"kind": "effects", "data": rows, **settings}, candidates=["mrr"])
+    return summarized({"kind": "effects", "data": rows, **settings}, candidates=["mrr"])
 
 
-def assert_logs(got):
-    for metric, rows in LOGS.groupby("metric"):
-        assert got.archive.effect(metric) == pytest.approx(rows["log"].to_numpy())
-        assert got.archive.variance(metric) == pytest.approx(rows["se"].to_numpy() ** 2)
-    assert [(note.metric, note.count) for note in got.notes("read_as_log")] == [("gmv", 12), ("mrr", 12)]
-
-
-@pytest.mark.parametrize("shape", LONG)
-def test_ratios_in_a_long_table_are_read_as_logs(shape):
-    assert_logs(effects(LOGS[["experiment", "metric"]].assign(**LONG[shape])))
-
-
-def test_ratios_in_a_wide_table_are_paired_with_their_intervals():
+def test_ratios_are_read_as_logs_in_long_tables_and_in_a_wide_one(tmp_path):
+    tables = {shape: LOGS[["experiment", "metric"]].assign(**columns) for shape, columns in LONG.items()}
     long = LOGS.assign(HR=RATIO, CI="[" + LOW.astype(str) + "," + HIGH.astype(str) + "]")
     wide = long.pivot(index="experiment", columns="metric", values=["HR", "CI"])
-    assert_logs(effects(wide.set_axis(map(" ".join, wide.columns), axis=1).assign(gmv="OS").reset_index()))
+    tables["wide"] = wide.set_axis(map(" ".join, wide.columns), axis=1).assign(gmv="OS").reset_index()
+    for index, rows in enumerate(tables.values()):
+        write(rows, tmp_path / f"{index}.parquet")
+    source = {"kind": "effects", "path": str(tmp_path)}
+    got = extracted(source, candidates=["mrr"], tables=["given_effects", "read_notes"])
+    assert got.given_effects.file.nunique() == len(tables)
+    for file, rows in got.given_effects.sort_values(["experiment", "metric"]).groupby("file"):
+        assert rows.effect.tolist() == pytest.approx(LOGS["log"].tolist()), file
+        assert rows.covariance.tolist() == pytest.approx((LOGS["se"] ** 2).tolist()), file
+        notes = got.read_notes.query("file == @file and reason == 'read_as_log'")
+        assert sorted(zip(notes.metric, notes.affected, strict=True)) == [("gmv", 12), ("mrr", 12)]
 
 
 def test_positive_differences_with_even_intervals_are_no_ratios():
@@ -64,4 +64,6 @@ def test_a_ratio_with_only_a_standard_error_is_refused():
 def test_a_ratio_of_zero_costs_only_its_trial():
     rows = LOGS[["experiment", "metric"]].assign(**LONG["hr"])
     rows.loc[0, "ci_lower"] = 0
-    assert effects(rows).reasons == {("t00", "treatment", "gmv"): "unreadable_value"}
+    got = effects(rows)
+    assert reasons(got) == {("t00", "treatment", "gmv"): "unreadable_value"}
+    assert [(note.metric, note.count) for note in got.notes("read_as_log")] == [("gmv", 12), ("mrr", 12)]

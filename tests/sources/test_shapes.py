@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from extracting import effects_in, initialised, shared_out, summarized
 
 import cmma
 from cmma.cli import main
@@ -14,7 +15,6 @@ from helpers import (
     as_effects,
     assert_same_effects,
     effects_of,
-    init_and_analyze,
     note,
     reasons,
     source,
@@ -84,39 +84,54 @@ def by_experiment(units):
 
 def spark_folder(units):
     parts = {f"part-{index:03}.csv": rows for index, (_, rows) in enumerate(units.groupby("experiment"))}
-    teams = units[["experiment"]].drop_duplicates().assign(team=list("ab") * 6)
+    teams = units[["experiment"]].drop_duplicates().assign(team=list("abab"))
     return parts | {"part-099.csv": units[:0], "_temporary/0/part-001.csv": units[:100], "experiments.csv": teams}
 
 
-SHAPES = {
-    "user-days": user_days,
-    "sessions under another name": lambda u: user_days(u).drop(columns="date").rename(columns={"unit": "who"}),
-    "daily increments": daily_arms,
-    "wide arms": wide_arms,
-    "wide effects": lambda u: wide(as_effects(u), {"effect": "{}_effect", "se": "{}_se"}),
-    "broom's interval": with_interval("conf.low", "conf.high"),
-    "statsmodels' interval": with_interval("[0.025", "0.975]"),
-    "a 90% interval": with_interval("ci90_lower", "ci90_upper", 1.6448536269514722),
-    "metafor's variance": lambda u: (
-        as_effects(u).eval("vi = se ** 2").drop(columns="se").rename(columns={"effect": "yi"})
-    ),
-    "R's standard error": lambda u: as_effects(u).rename(columns={"effect": "Estimate", "se": "Std. Error"}),
-    "segments beside the whole": with_segments,
-    "PostHog's $multiple": with_arm("$multiple", lambda u: u[::7]),
-    "GrowthBook's __multiple__": with_arm("__multiple__", lambda u: u[::7]),
-    "a row of totals": with_arm("Total", lambda u: u),
-    "a row that adds up the others": with_arm("everyone", lambda u: u),
-    "CamelCase": camel_case,
-    "a file for each experiment": by_experiment,
-    "Spark's leftovers": spark_folder,
+# The shapes of a group go into one folder, each with experiments of its own.
+GROUPS = {
+    "user-days": [user_days],
+    "sessions under another name": [lambda u: user_days(u).drop(columns="date").rename(columns={"unit": "who"})],
+    "daily increments": [daily_arms],
+    "wide tables, and CamelCase": [
+        wide_arms,
+        lambda u: wide(as_effects(u), {"effect": "{}_effect", "se": "{}_se"}),
+        camel_case,
+    ],
+    "the spreads of broom, statsmodels, metafor and R": [
+        with_interval("conf.low", "conf.high"),
+        with_interval("[0.025", "0.975]"),
+        with_interval("ci90_lower", "ci90_upper", 1.6448536269514722),
+        lambda u: as_effects(u).eval("vi = se ** 2").drop(columns="se").rename(columns={"effect": "yi"}),
+        lambda u: as_effects(u).rename(columns={"effect": "Estimate", "se": "Std. Error"}),
+    ],
+    "rows that are no arms": [
+        with_segments,
+        with_arm("$multiple", lambda u: u[::7]),
+        with_arm("__multiple__", lambda u: u[::7]),
+        with_arm("Total", lambda u: u),
+        with_arm("everyone", lambda u: u),
+    ],
 }
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-def test_init_and_a_run_with_no_edit(units, tmp_path, monkeypatch, shape):
-    result = init_and_analyze(tmp_path, monkeypatch, SHAPES[shape](units))
-    assert set(result.candidates) == {"mrr", "ndcg"}
-    assert_same_effects(result, as_effects(units), rtol=1e-7)
+def assert_init_reads(folder, tables, expected):
+    found = initialised(folder, tables)
+    assert set(found.config.candidates) == {"mrr", "ndcg"}
+    assert_same_effects(found, expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("group", GROUPS)
+def test_init_reads_each_shape_with_no_edit(tmp_path, group):
+    shares = shared_out(GROUPS[group], experiments=12, units=60)
+    tables = {f"export{index}.csv": shape(units) for index, (shape, units) in enumerate(shares)}
+    assert_init_reads(tmp_path, tables, effects_in(shares))
+
+
+@pytest.mark.parametrize("layout", [by_experiment, spark_folder])
+def test_init_reads_a_folder_of_parts(units, tmp_path, layout):
+    units = units[units.experiment < "e04"]
+    assert_init_reads(tmp_path, layout(units), as_effects(units))
 
 
 @pytest.mark.parametrize(
@@ -132,27 +147,24 @@ def test_init_and_a_run_with_no_edit(units, tmp_path, monkeypatch, shape):
 )
 def test_what_is_ambiguous_stops_with_its_mend(units, kind, shape, settings, words):
     with pytest.raises(cmma.InputError, match=words):
-        analyze(source(kind, shape(units), **settings))
+        summarized(source(kind, shape(units), **settings))
 
 
-@pytest.mark.slow
-def test_visitors_and_conversions_are_a_zero_or_one_metric(units, tmp_path, monkeypatch):
+def test_visitors_and_conversions_are_a_zero_or_one_metric(units, tmp_path):
     did = units.assign(**(units[METRICS] > units[METRICS].mean()).astype(int))
     days = did.groupby(["experiment", "arm", (did.unit % 2 + 1).rename("day")])
     totals = days[METRICS].sum().assign(visitors=days.size()).reset_index()
     totals["visitors"] = totals.visitors.astype(int)
     rows = source("arms", totals, rows="additive")
-    assert_same_effects(analyze(rows), as_effects(did))
+    assert_same_effects(summarized(rows), as_effects(did))
     whole = totals.groupby(["experiment", "arm"], as_index=False)[[*METRICS, "visitors"]].sum()
-    assert_same_effects(init_and_analyze(tmp_path, monkeypatch, whole), as_effects(did))
+    assert_same_effects(initialised(tmp_path, {"export.csv": whole}), as_effects(did))
 
 
 def test_where_ignore_arms_and_exclude(units, tmp_path):
     write(pd.concat([units.assign(country="DE"), units.assign(country="fr", gmv=0)]), tmp_path / "new" / "a.csv")
     write(units.assign(country="de"), tmp_path / "old" / "a.csv")
-    result = analyze(
-        source("units", tmp_path, where={"country": ["de"]}, ignore_arms=["C"], exclude=["**/old/*"]), max_degree=1
-    )
+    result = summarized(source("units", tmp_path, where={"country": ["de"]}, ignore_arms=["C"], exclude=["**/old/*"]))
     assert_same_effects(result, as_effects(units[units.arm != "c"]))
     counts = [note(result, reason).count for reason in ("row_not_selected", "arm_ignored", "file_passed_over")]
     assert counts == [len(units), 3, 1]
@@ -162,18 +174,18 @@ def test_one_arm_under_two_labels_is_one_trial(units, tmp_path):
     units = units[units.arm != "c"]
     early = as_arms(units[units.unit % 2 == 0]).assign(snapshot=1).replace({"arm": {"b": "new checkout"}})
     assert_same_effects(
-        analyze(source("arms", pd.concat([early, as_arms(units).assign(snapshot=2)]))), as_effects(units)
+        summarized(source("arms", pd.concat([early, as_arms(units).assign(snapshot=2)]))), as_effects(units)
     )
     write(units[units.unit % 2 == 0], tmp_path / "a.csv")
     write(units[units.unit % 2 == 1].replace({"arm": {"b": "Variant B"}}), tmp_path / "b.csv")
-    found = effects_of(analyze(source("units", tmp_path), max_degree=1))
+    found = effects_of(summarized(source("units", tmp_path)))
     np.testing.assert_allclose(found, as_effects(units).sort_values(["experiment", "metric"])[["effect", "se"]])
 
 
 def test_repeated_downloads_count_once_at_their_latest(units, tmp_path):
     write(as_arms(units[(units.unit % 2 == 0) & (units.experiment < "e04")]), tmp_path / "monday.csv")
     write(as_arms(units), tmp_path / "friday.csv")
-    assert_same_effects(analyze(source("arms", tmp_path)), as_effects(units))
+    assert_same_effects(summarized(source("arms", tmp_path)), as_effects(units))
 
 
 def test_percentages_are_read_on_the_relative_scale(units):
@@ -191,44 +203,39 @@ def test_a_standard_error_given_as_a_standard_deviation_is_noticed():
     arms = as_arms(units.assign(**{name: rng.normal(9, 2, len(units)) for name in METRICS}))
     rows = arms.assign(sd=(arms.variance / arms.n) ** 0.5).drop(columns="variance")
     with pytest.raises(cmma.InputError, match=r'columns = { se = "sd" }'):
-        analyze(source("arms", rows))
+        summarized(source("arms", rows))
     assert analyze(source("arms", rows, columns={"se": "sd"})).verdict.status == "none"
 
 
-def test_a_variance_lost_to_rounding_excludes_the_trial(units):
+def test_a_bad_spread_excludes_its_trial_and_is_quoted():
+    (_, units), (_, others) = shared_out(["lost to rounding", "negative"])
     arms = as_arms(units.assign(gmv=units.gmv + 1e9 * (units.experiment == "e01")))
     sums = arms.eval("sum = n * mean").eval("sum_squares = (n - 1) * variance + n * mean ** 2")
-    result = analyze(source("arms", sums.drop(columns=["mean", "variance"])))
-    assert reasons(result) == {("e01", "b", "gmv"): "variance_lost"}
-
-
-def test_a_message_quotes_the_cell(units):
-    rows = as_effects(units)
-    rows.loc[0, "se"] = -0.125
-    (row,) = analyze(source("effects", rows)).excluded
-    assert '"-0.125" is a negative standard error' in row["detail"]
+    effects = as_effects(others)
+    effects.loc[0, "se"] = -0.125
+    result = summarized(source("arms", sums.drop(columns=["mean", "variance"])), source("effects", effects))
+    assert reasons(result) == {("e01", "b", "gmv"): "variance_lost", ("e02", "b", "gmv"): "negative_variance"}
+    assert any('"-0.125" is a negative standard error' in row["detail"] for row in result.excluded)
 
 
 def test_a_metric_in_cents_in_some_experiments_is_noticed(units):
     cents = units.assign(gmv=units.gmv * np.where(units.experiment.isin(["e01", "e02"]), 100, 1))
-    assert note(analyze(source("arms", as_arms(cents))), "unit_differs").count == 2
-    assert set(reasons(analyze(source("effects", as_effects(cents)))).values()) == {"unit_differs"}
+    assert note(summarized(source("arms", as_arms(cents))), "unit_differs").count == 2
+    assert set(reasons(summarized(source("effects", as_effects(cents)))).values()) == {"unit_differs"}
 
 
 def test_a_candidate_that_loses_every_trial_is_the_cause(units):
     rows = as_effects(units)
     rows.loc[rows.metric == "mrr", "se"] *= -1
     with pytest.raises(cmma.InputError, match=r"no trial is left for any candidate.*negative_variance"):
-        analyze(source("effects", rows), candidates=["mrr"])
+        summarized(source("effects", rows), candidates=["mrr"])
 
 
-@pytest.mark.parametrize("stacked", [False, True])
-def test_merged_cells_as_pandas_writes_them(units, tmp_path, stacked):
-    table = as_arms(units).set_index(["experiment", "arm", "metric"])
-    if stacked:
-        table = units.groupby(["experiment", "arm"])[METRICS].agg(["count", "mean", "std"])
-    table.to_excel(tmp_path / "a.xlsx")
-    assert_same_effects(analyze(source("arms", tmp_path / "a.xlsx")), as_effects(units))
+def test_merged_cells_as_pandas_writes_them(tmp_path):
+    (_, long), (_, stacked) = shares = shared_out(["long", "stacked"], experiments=4)
+    as_arms(long).set_index(["experiment", "arm", "metric"]).to_excel(tmp_path / "a.xlsx")
+    stacked.groupby(["experiment", "arm"])[METRICS].agg(["count", "mean", "std"]).to_excel(tmp_path / "b.xlsx")
+    assert_same_effects(summarized(source("arms", tmp_path)), effects_in(shares))
 
 
 def test_init_says_how_it_read_one_experiment(units, tmp_path, monkeypatch, capsys):

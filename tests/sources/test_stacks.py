@@ -7,12 +7,12 @@ from cmma.common.errors import InputError
 from cmma.config import load_config
 from cmma.pipeline.stages import open_analysis
 from cmma.sources.context import Hooks
-from cmma.sources.summaries import files
+from cmma.sources.summaries import read as files
 from cmma.store.warehouse import READ_TABLES
-from helpers import BASE, as_arms, as_comparisons, as_effects, unit_rows, write
+from helpers import BASE, as_arms, as_effects, unit_rows, write
 
-UNITS = unit_rows()
-SHAPES = {"arms": as_arms, "comparisons": as_comparisons, "effects": as_effects}
+UNITS = unit_rows(units=20)
+SHAPES = {"arms": as_arms, "effects": as_effects}
 
 
 def extracted(folder, kind):
@@ -35,9 +35,7 @@ def extracted(folder, kind):
 def write_uneven_files(folder, kind):
     """Each habit is shared by three files, among others of the same layout."""
     rows = SHAPES[kind](UNITS).assign(team="ads", snapshot="2026-03-14")
-    figure, spread = {"arms": ("mean", "variance"), "comparisons": ("mean_control", "variance_control")}.get(
-        kind, ("effect", "se")
-    )
+    figure, spread = ("mean", "variance") if kind == "arms" else ("effect", "se")
     for number, (name, own) in enumerate(rows.groupby("experiment")):
         habit, path = number % 8, folder / f"{name}.csv"
         if habit == 1:
@@ -62,8 +60,8 @@ def write_uneven_files(folder, kind):
 @pytest.mark.parametrize("kind", SHAPES)
 def test_files_read_together_give_what_they_give_alone(tmp_path, monkeypatch, kind):
     write_uneven_files(tmp_path, kind)
-    alone, read_table = [], files._read_rows
-    monkeypatch.setattr(files, "_read_rows", lambda *given: (alone.append(not given[1].stacked), read_table(*given))[1])
+    alone, read_table = [], files.read_rows
+    monkeypatch.setattr(files, "read_rows", lambda *given: (alone.append(not given[1].stacked), read_table(*given))[1])
     together = extracted(tmp_path, kind)
     assert isinstance(together, dict), together
     assert sum(alone) <= 10
@@ -73,6 +71,8 @@ def test_files_read_together_give_what_they_give_alone(tmp_path, monkeypatch, ki
 
 
 def test_an_error_among_like_files_names_its_own(tmp_path):
-    for name, rows in as_arms(UNITS).assign(team="ads", snapshot="14/03/2026").groupby("experiment"):
+    for name, rows in (
+        as_arms(UNITS).query("experiment < 'e10'").assign(team="ads", snapshot="14/03/2026").groupby("experiment")
+    ):
         write(rows.assign(snapshot="04/03/2026") if name in ("e05", "e09") else rows, tmp_path / f"{name}.csv")
     assert 'e05.csv: the date "04/03/2026" could be' in extracted(tmp_path, "arms")

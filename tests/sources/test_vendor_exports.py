@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from reading import read
+from extracting import summarized
 
 from cmma.common.errors import InputError
 
@@ -33,7 +33,7 @@ def snapshot(experiment, effect=1.0, day=1, kind="standard", **more):
 def growthbook(tmp_path, *responses):
     for place, response in enumerate(responses):
         (tmp_path / f"{place}.json").write_text(json.dumps(response))
-    return read({"kind": "growthbook", "path": str(tmp_path)}, candidates=["mrr"])
+    return summarized({"kind": "growthbook", "path": str(tmp_path)}, candidates=["mrr"])
 
 
 def test_the_latest_standard_snapshot_is_the_result(tmp_path):
@@ -103,7 +103,7 @@ def statsig_raw(tmp_path):
 def test_statsigs_raw_export_is_joined_without_its_slices(statsig_raw, where):
     exposures, days = statsig_raw
     roles = {"experiment": "name", "arm": "experiment_group", "unit": "unit_id", "time": "first_exposure_pst_date"}
-    got = read(
+    got = summarized(
         {"kind": "assignments", "path": exposures, "columns": roles},
         {"kind": "events", "path": days, "columns": {"unit": "unit_id", "time": "pst_ds"}, "where": where},
         candidates=["mrr"],
@@ -118,4 +118,4 @@ def test_statsigs_raw_export_is_joined_without_its_slices(statsig_raw, where):
 @pytest.mark.parametrize("kind", ["units", "statsig"])
 def test_statsigs_raw_metrics_alone_say_where_the_arms_are(statsig_raw, kind):
     with pytest.raises(InputError, match="first_exposures"):
-        read({"kind": kind, "path": statsig_raw[1]}, candidates=["mrr"])
+        summarized({"kind": kind, "path": statsig_raw[1]}, candidates=["mrr"])

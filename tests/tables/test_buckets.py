@@ -1,25 +1,28 @@
 """S3, against a moto server on loopback."""
 
+import fsspec
 import pytest
+from extracting import extracted, summarized
 from s3 import SECRET, serving_s3
 
 import cmma
 from cmma.cli import main
 from cmma.common.errors import PassingError
-from helpers import analyze, as_effects, assert_same_effects, note, source, stored_run, unit_rows
+from helpers import as_effects, assert_same_effects, note, source, stored_run, unit_rows
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("buckets")]
-UNITS = unit_rows(experiments=10, units=30)
+UNITS = unit_rows(experiments=4, units=30)
 
 
 @pytest.fixture(scope="module")
 def bucket():
-    """Ten experiments in key=value folders, of which half are listed after a thousand other objects."""
-    with serving_s3() as store:
+    """Four experiments in key=value folders, of which half are listed after a page of other objects."""
+    with serving_s3() as store, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MOTO_S3_DEFAULT_MAX_KEYS", "10")
         for name, rows in UNITS.groupby("experiment"):
             store.put(f"exports/experiment={name}/part-0.csv", rows.drop(columns="experiment").to_csv(index=False))
-        for number in range(1000):
-            store.put(f"exports/experiment=e04/_temporary/{number}.csv", "x")
+        for number in range(10):
+            store.put(f"exports/experiment=e01/_temporary/{number}.csv", "x")
         yield store
 
 
@@ -41,8 +44,8 @@ def test_a_folder_is_listed_page_by_page_and_only_what_changed_is_read_again(sto
     store.requests.clear()
     first = stored_run("cmma.toml")
     assert any("continuation-token" in line for line in store.requests)
-    assert (downloads(), note(first, "file_passed_over").count, first.quality.kept) == (10, 1000, 13)
-    store.put("exports/experiment=e09/part-0.csv", UNITS[UNITS.experiment == "e09"][::-1].to_csv(index=False))
+    assert (downloads(), note(first, "file_passed_over").count, first.quality.kept) == (4, 10, 5)
+    store.put("exports/experiment=e03/part-0.csv", UNITS[UNITS.experiment == "e03"][::-1].to_csv(index=False))
     assert_same_effects(stored_run("cmma.toml"), first)
     assert downloads() == 1
     assert not any(SECRET.encode() in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
@@ -50,10 +53,10 @@ def test_a_folder_is_listed_page_by_page_and_only_what_changed_is_read_again(sto
 
 def test_a_glob_and_a_connection_that_drops(store):
     store.spoils = lambda line: (
-        "e07/part" in line and sum("e07/part" in seen for seen in store.requests) < 3 and "hang up"
+        "e02/part" in line and sum("e02/part" in seen for seen in store.requests) < 3 and "hang up"
     )
-    result = analyze(source("units", "s3://lab/exports/*=e0[5-8]/*.csv"), max_degree=1)
-    assert_same_effects(result, as_effects(UNITS[UNITS.experiment.between("e05", "e08")]))
+    result = summarized(source("units", "s3://lab/exports/*=e0[1-2]/*.csv"))
+    assert_same_effects(result, as_effects(UNITS[UNITS.experiment.between("e01", "e02")]))
 
 
 @pytest.mark.parametrize(
@@ -63,7 +66,7 @@ def test_a_glob_and_a_connection_that_drops(store):
 def test_a_listing_that_fails_on_its_second_page_stops_the_run(store, how, kind, words):
     store.spoils = lambda line: "continuation-token" in line and how
     with pytest.raises(kind, match=words) as error:
-        analyze(source("units", "s3://lab/exports"))
+        summarized(source("units", "s3://lab/exports"))
     assert SECRET not in f"{error.value} {error.value.__context__}"
 
 
@@ -72,5 +75,11 @@ def test_a_listing_that_fails_on_its_second_page_stops_the_run(store, how, kind,
 )
 def test_credentials_do_not_belong_in_a_path(path):
     with pytest.raises(cmma.InputError, match="does not belong") as error:
-        analyze(source("units", path))
+        summarized(source("units", path))
     assert "s3cret" not in str(error.value)
+
+
+def test_an_object_that_is_not_utf8_is_named(store):
+    fsspec.filesystem("s3").pipe("lab/old/a.csv", UNITS.assign(team="é").to_csv(index=False).encode("cp1252"))
+    with pytest.raises(cmma.InputError, match=r'^s3://lab/old/a\.csv: this is not UTF-8.*encoding = "cp1252"'):
+        extracted(source("units", "s3://lab/old"))

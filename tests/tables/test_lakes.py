@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from deltalake import DeltaTable, write_deltalake
+from extracting import config_of, summarized
 from fsspec.implementations.local import LocalFileSystem
-from reading import read
 
 from cmma.common.errors import InputError
 from cmma.config import load_config
 from cmma.store.output import Output
 from cmma.tables import buckets
+from cmma.tables.files import list_files
 
 UNIT = np.arange(120)
 DAY = pd.DataFrame(
@@ -34,7 +35,14 @@ DAY = pd.DataFrame(
 
 def effects(path, **settings):
     source = {"kind": "units", "path": str(path), "rows": "additive", **settings}
-    return read(source, candidates=["mrr"]).archive.effect("gmv").tolist()
+    return summarized(source, candidates=["mrr"]).archive.effect("gmv").tolist()
+
+
+def rows_in(path):
+    """How many rows the files that are listed for a path have."""
+    config = config_of({"kind": "units", "path": str(path)})
+    paths = [str(file.path) for file in list_files(config.sources[0], config).files]
+    return len(duckdb.read_parquet(paths))
 
 
 @pytest.fixture
@@ -63,28 +71,28 @@ def last_action(lake, kind):
     return [action[kind] for action in map(json.loads, lines) if kind in action][-1]
 
 
-@pytest.mark.parametrize(("pattern", "trials"), [("", 3), ("..", 3), ("**/*.parquet", 3), ("experiment=e%200*/*", 1)])
-def test_only_a_delta_tables_current_files_are_read(lake, pattern, trials):
-    assert effects(lake / pattern) == pytest.approx([2] * trials)
+def test_only_a_delta_tables_current_files_are_read(lake):
+    assert effects(lake) == pytest.approx([2] * 3)
+    assert [rows_in(lake / pattern) for pattern in ("..", "**/*.parquet", "experiment=e%200*/*")] == [240, 240, 80]
 
 
 def test_summaries_without_an_experiment_are_counted_and_left_out(tmp_path):
     rows = pd.DataFrame({"experiment": ["a", "a", "b", "b", None], "metric": ["gmv", "mrr"] * 2 + ["gmv"]})
     write_deltalake(tmp_path, duckdb.from_df(rows.assign(effect=1.0, se=0.5)), partition_by=["experiment"])
-    got = read({"kind": "effects", "path": str(tmp_path)}, candidates=["mrr"])
+    got = summarized({"kind": "effects", "path": str(tmp_path)}, candidates=["mrr"])
     assert got.archive.effect("gmv").tolist() == [1, 1]
     assert [note.count for note in got.notes("row_without_id")] == [1]
 
 
 def test_deletion_vectors_are_refused_once_they_are_used(lake):
     commit(lake, protocol("deletionVectors"))
-    assert effects(lake) == pytest.approx([2] * 3)
+    assert rows_in(lake) == 240
     vector = {"storageType": "u", "pathOrInlineDv": "vBn[lx{q8@P<9BNH/isA", "sizeInBytes": 36, "cardinality": 2}
     added = last_action(lake, "add")
     removed = {"path": added["path"], "dataChange": True}
     commit(lake, {"remove": removed}, {"add": added | {"deletionVector": vector | {"offset": 1}}})
     with pytest.raises(InputError, match=r"deletion vectors.*PURGE"):
-        effects(lake)
+        rows_in(lake)
 
 
 def test_column_mapping_is_refused(lake):
@@ -96,16 +104,16 @@ def test_column_mapping_is_refused(lake):
     metadata |= {"schemaString": json.dumps(schema), "configuration": settings}
     commit(lake, protocol("columnMapping"), {"metaData": metadata})
     with pytest.raises(InputError, match="column mapping"):
-        effects(lake)
+        rows_in(lake)
 
 
 def test_a_delta_table_that_lacks_a_file_or_the_extra_is_refused(lake, monkeypatch):
     Path(DeltaTable(lake).file_uris()[0]).unlink()
     with pytest.raises(InputError, match=r"the Delta log names part-.*not found"):
-        effects(lake)
+        rows_in(lake)
     monkeypatch.setitem(sys.modules, "deltalake", None)
     with pytest.raises(InputError, match=r"\[delta\]"):
-        effects(lake)
+        rows_in(lake)
 
 
 @pytest.mark.parametrize("pattern", ["", "data/*.parquet", "data"])
@@ -115,7 +123,7 @@ def test_other_lake_tables_are_refused_by_name(tmp_path, name, marker, pattern):
         (tmp_path / file).parent.mkdir()
         duckdb.from_df(DAY).write_parquet(str(tmp_path / file))
     with pytest.raises(InputError, match=f"Apache {name} table"):
-        effects(tmp_path / pattern)
+        rows_in(tmp_path / pattern)
 
 
 @pytest.fixture
@@ -142,9 +150,11 @@ def test_one_file_in_azure_is_read_with_credentials(tmp_path, azure):
     assert {options["anon"] for options in azure} == {False}
 
 
-@pytest.mark.parametrize("pattern", ["", "/*/*.parquet"])
-def test_a_delta_table_in_a_bucket_is_read_from_its_log(lake, azure, pattern):
-    assert effects(f"az://lab/lake{pattern}") == pytest.approx([2] * 3)
+def test_a_delta_table_in_a_bucket_is_read_from_its_log(lake, azure):
+    assert effects("az://lab/lake") == pytest.approx([2] * 3)
+    config = config_of({"kind": "units", "path": "az://lab/lake/*/*.parquet"})
+    listed = {file.label.rpartition("/")[2] for file in list_files(config.sources[0], config).files}
+    assert listed == {Path(uri).name for uri in DeltaTable(lake).file_uris()}
 
 
 def test_a_download_that_would_fill_the_disk_is_not_started(tmp_path, azure, monkeypatch):

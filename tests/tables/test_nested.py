@@ -6,12 +6,11 @@ from datetime import datetime
 import numpy as np
 import pandas as pd
 import pytest
-from reading import read
+from extracting import database, summarized, with_table
 
 from cmma.common.errors import InputError
-from cmma.config import Engine, Source
-from cmma.store.queries import Resources, column, connect, literal
-from cmma.tables.formats import frame_to_file, read_file
+from cmma.store.queries import column, literal
+from cmma.tables.formats import frame_to_file
 from cmma.tables.nested.leaves import flattened
 from cmma.tables.table import TEXT, Column
 
@@ -19,13 +18,9 @@ NAMES = {"7": "7", "7.0": "7", " 7.00 ": "7", "-7.0": "-7", "0.0": "0"}
 NAMES |= {name: name for name in ("007", "1e5", "1.10", "v1.0", "1.0.0", "7.05", "10", ".0")}
 
 
-@pytest.fixture(scope="module")
-def db(tmp_path_factory):
-    return connect(Resources(Engine(), tmp_path_factory.mktemp("scratch"))).cursor()
-
-
-def opened(db, path):
-    return read_file(db, path, path.name, Source(kind="units", path=("-",)), (), path.parent, lambda table: table)
+@pytest.fixture
+def db():
+    return database()
 
 
 def units():
@@ -37,7 +32,7 @@ def units():
 
 
 def effects(*sources, **settings):
-    return read(*sources, candidates=["mrr"], **settings).archive.effect("gmv").tolist()
+    return summarized(*sources, candidates=["mrr"], **settings).archive.effect("gmv").tolist()
 
 
 def test_a_whole_number_is_one_name_however_it_is_written(db):
@@ -53,23 +48,20 @@ def test_a_config_may_still_write_a_whole_number_as_a_float():
     assert effects(source, leave_out=["1.0"]) == pytest.approx([1, 1])
 
 
-@pytest.mark.parametrize("control", ["0", "0.0"])
-def test_days_whose_keys_are_floats_add_up_with_those_whose_keys_are_not(tmp_path, control):
+def test_days_whose_keys_are_floats_add_up_with_those_whose_keys_are_not(tmp_path):
     units().assign(date="2026-01-01").to_csv(tmp_path / "1.csv", index=False)
     units().astype(float).assign(date="2026-01-02").to_csv(tmp_path / "2.csv", index=False)
-    source = {"kind": "units", "path": str(tmp_path), "rows": "additive", "control": control}
+    source = {"kind": "units", "path": str(tmp_path), "rows": "additive", "control": "0"}
     assert effects(source) == pytest.approx([2, 2, 2])
 
 
 def test_nan_in_parquet_is_an_empty_cell(db, tmp_path):
     rows = units().astype(float)
     rows.loc[0, "gmv"] = rows.loc[1, "arm"] = np.nan
-    rows.to_csv(tmp_path / "u.csv", index=False)
     db.from_df(rows).select("coalesce(columns(*), 'nan'::double)").write_parquet(str(tmp_path / "u.parquet"))
-    source = {"kind": "units", "control": "0", "empty_cells": "zero"}
-    expected = effects(source | {"path": str(tmp_path / "u.csv")})
-    assert len(expected) == 3
-    assert effects(source | {"path": str(tmp_path / "u.parquet")}) == pytest.approx(expected)
+    means = rows.fillna({"gmv": 0}).groupby(["arm", "experiment"]).gmv.mean()
+    source = {"kind": "units", "path": str(tmp_path / "u.parquet"), "control": "0", "empty_cells": "zero"}
+    assert effects(source) == pytest.approx((means[1.0] - means[0.0]).tolist())
 
 
 @pytest.mark.parametrize(
@@ -129,7 +121,7 @@ def nested(request, db, tmp_path):
         cells.to_csv(path, index=False)
     elif request.param == "frame":
         path = frame_to_file(db, pd.DataFrame(RECORDS), "frame", tmp_path)
-    return opened(db, path)
+    return with_table(path)
 
 
 def test_a_path_reaches_into_structs_json_and_lists_of_keys_and_values(db, nested):
@@ -147,7 +139,7 @@ def test_the_leaves_are_listed_as_columns(db, nested):
 
 def test_a_path_reaches_into_a_map_and_a_place_in_a_list(db, tmp_path):
     db.sql("select map {'arm': 'b'} as tags, [{'price': 4}] as items").write_parquet(str(tmp_path / "m.parquet"))
-    table = opened(db, tmp_path / "m.parquet")
+    table = with_table(tmp_path / "m.parquet")
     cells = ", ".join(table.find(path).as_name for path in ("tags.arm", "items.0.price"))
     assert db.execute(f"select {cells} from {table.relation}").fetchall()[0] == ("b", "4")
     assert table.find("items.price") is None
@@ -155,7 +147,7 @@ def test_a_path_reaches_into_a_map_and_a_place_in_a_list(db, tmp_path):
 
 def test_a_header_with_a_dot_wins_over_a_path(db, tmp_path):
     pd.DataFrame({"shop": ['{"revenue": 1}'], "shop.revenue": [2]}).to_csv(tmp_path / "u.csv", index=False)
-    table = opened(db, tmp_path / "u.csv")
+    table = with_table(tmp_path / "u.csv")
     assert column(db, f"select {table.find('shop.revenue').as_name} from {table.relation}") == ["2"]
 
 

@@ -6,7 +6,7 @@ import zipfile
 
 import openpyxl
 import pytest
-from reading import read
+from extracting import extracted
 
 from cmma.common import limits
 from cmma.common.errors import InputError
@@ -15,7 +15,7 @@ from cmma.tables.nested.documents import as_json_lines
 
 def refused(path, kind, message):
     with pytest.raises(InputError, match=message):
-        read({"kind": kind, "path": str(path)}, candidates=["mrr"])
+        extracted({"kind": kind, "path": str(path)}, candidates=["mrr"])
 
 
 @pytest.mark.parametrize("kind", ["growthbook", "arms"])

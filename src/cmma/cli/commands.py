@@ -64,10 +64,11 @@ def demo(options: Namespace) -> None:
 
 
 def init(options: Namespace) -> None:
-    from cmma.cli.init import write_config
-    from cmma.cli.init_report import show_outcome
+    from cmma.cli.init.report import show_outcome
+    from cmma.cli.init.write import write_config
 
-    outcome = write_config(options.path, options.config, options.kpi, options.sheet, options.encoding)
+    given = {"sheet": options.sheet, "encoding": options.encoding}
+    outcome = write_config(options.path, options.config, options.kpi, given)
     show_outcome(outcome, options.config)
     if outcome.fault:
         raise InputError(f"{options.config} does not work yet. {outcome.fault}")
@@ -78,9 +79,7 @@ def check(options: Namespace) -> None:
 
     config = load_config(options.config)
     with open_analysis(config) as analysis:
-        extraction = analysis.extract(_hooks())
-        validation = analysis.validate(extraction)
-        summary = analysis.summarize(validation)
+        extraction, validation, summary = analysis.read(_hooks())
     archive = summary.archive
     table(
         ["source", "kind", "files"],
@@ -121,7 +120,7 @@ def analyze(options: Namespace) -> None:
     from cmma.pipeline.stages import open_analysis
 
     with open_analysis(config) as analysis:
-        result = analysis.conclude(analysis.extract(_hooks()))
+        result = analysis.complete(_hooks())
     if options.json:
         print(result.to_json())
     else:
@@ -182,8 +181,8 @@ def impact(options: Namespace) -> None:
 
 
 def sql(options: Namespace) -> None:
-    from cmma.sources.candidates import with_named_candidates
     from cmma.sources.export import export_query
+    from cmma.sources.patterns.candidates import with_named_candidates
 
     config = load_config(options.config)
     if config.patterns:

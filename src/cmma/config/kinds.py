@@ -59,6 +59,11 @@ class Kind:
         """The roles of a summary's numbers of units."""
         return [f"n{suffix}" for suffix in self.suffixes]
 
+    @property
+    def centres(self) -> list[str]:
+        """The roles that a spread is about."""
+        return ["effect"] if self.gives_effects else [role + end for role in ("mean", "sum") for end in self.suffixes]
+
 
 EXPERIMENT_FACTS = ("control", "planned_split", "start", "end", "shipped")
 INTERVAL = ("ci_lower", "ci_upper")

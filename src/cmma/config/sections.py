@@ -127,6 +127,10 @@ class Source(Section):
         return bool(self.table or self.query)
 
     @property
+    def is_files(self) -> bool:
+        return bool(self.path) and not self.in_database
+
+    @property
     def location(self) -> str:
         """Where the source is, in words that are safe to show and store."""
         if self.data is not None:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
-from uuid import uuid4
 
 from cmma.common.errors import EmptyTableError
 from cmma.common.text import name_key
@@ -12,15 +11,13 @@ from cmma.config import Config, Source
 from cmma.sources.extracted import ExtractedRows
 from cmma.sources.roles import hints
 from cmma.sources.selection import named_after_file, select_rows
-from cmma.sources.summaries import growthbook, growthbook_api, growthbook_json, statsig
+from cmma.sources.summaries import growthbook, growthbook_json, statsig
 from cmma.store.queries import Connection, Resources
 from cmma.tables.backend import Local
-from cmma.tables.database import SecretReader, open_database, select_all
-from cmma.tables.delimited import write_table
-from cmma.tables.files import Listing, SourceFile, list_files
-from cmma.tables.formats import frame_to_file, is_json, read_file
+from cmma.tables.database import SecretReader
+from cmma.tables.files import SourceFile
+from cmma.tables.formats import is_json, read_file
 from cmma.tables.table import Table
-from cmma.tables.workbook import cell_text
 
 T = TypeVar("T")
 # Calls a function on each job, anywhere, and yields the results in order.
@@ -43,21 +40,6 @@ class Hooks:
     map: Mapper = map_locally
     progress: Callable[[float, str], None] = lambda share, what: None
     read_secret: SecretReader | None = None
-
-
-def source_files(db: Connection, source: Source, config: Config, resources: Resources, hooks: Hooks) -> Listing:
-    """The source's files. A DataFrame, or a database's or an API's answer, is a scratch file that looks new."""
-    if source.data is not None:
-        path = frame_to_file(db, source.data, source.location, resources.scratch)
-    elif source.api:
-        path = growthbook_api.download(source, resources.scratch)
-    elif source.in_database:
-        with open_database(source, config, hooks.read_secret) as database:
-            rows = ([cell_text(value) for value in row] for row in database.rows(select_all(source)))
-            path = write_table(rows, source.location, resources.scratch).path
-    else:
-        return list_files(source, config)
-    return Listing([SourceFile(source.location, path, uuid4().hex)], [])
 
 
 def read_table(
@@ -84,10 +66,10 @@ def read_table(
     try:
         if source.kind == "growthbook" and is_json(file.path):
             table, pages = growthbook_json.open_results(file, source, config.recipe.metrics, resources.scratch)
+            if table is None:
+                return None, pages
             opened, extracted = selected(table)
             extracted.extend(pages)
-            if source.api:
-                extracted.add("experiment_facts", growthbook_api.downloaded_facts(file.path))
             return opened, extracted
         return read_file(db, file.path, file.label, source, expected, resources.scratch, selected)
     except EmptyTableError as error:

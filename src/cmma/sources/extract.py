@@ -7,10 +7,10 @@ from cmma.common.errors import InputError
 from cmma.common.text import listing, suggestion
 from cmma.config import Config, Source
 from cmma.sources.cache import SourceStore
-from cmma.sources.candidates import name_candidates
 from cmma.sources.context import Hooks
 from cmma.sources.events.read import read_assignments
 from cmma.sources.extractor import Extractor
+from cmma.sources.patterns.candidates import name_candidates
 from cmma.sources.summaries.read import read_summaries
 from cmma.sources.units.read import read_units
 from cmma.sources.vanished import experiments_only_in, keep_vanished
@@ -70,14 +70,15 @@ def _read_sources(extractor: Extractor) -> list[str]:
     db = extractor.db
     for table in READ_TABLES:
         db.execute(f"truncate {table}")
-    extractor.config = name_candidates(db, extractor.config, extractor.resources, extractor.hooks, extractor.files)
-    sources = [source for source in extractor.config.sources if source.path and not source.in_database]
-    files = [file for source in sources for file in extractor.files(source)]
+    extractor.config = name_candidates(extractor)
+    files = [file for source in extractor.config.sources if source.is_files for file in extractor.files(source)]
     # One source may pass a file over for another.
     used = literals(file.label for file in files)
     db.execute(f"delete from read_notes where file in {used} and reason = 'file_passed_over'")
     with unchanged(files):
-        read_summaries(extractor)  # first, as joining a log needs the experiments' ends
+        for source in extractor.config.sources:
+            if source.traits.is_summary:  # first, as joining a log needs the experiments' ends
+                read_summaries(extractor, source)
         if ratios := read_units(extractor):
             return ratios
         read_assignments(extractor)

@@ -52,6 +52,10 @@ def usual_columns(columns: Iterable[Column], roles: Sequence[str]) -> dict[str, 
     return {header.role: (column, header) for column, header in meant}
 
 
+def usual_roles(columns: Iterable[Column], roles: Sequence[str]) -> Roles:
+    return {role: column for role, (column, _) in usual_columns(columns, roles).items()}
+
+
 def missing_column(table: Table, name: str, role: str) -> InputError:
     if role == name == "arm" and table.find("pst_ds") and not usual_columns(table.columns, ["arm"]):
         return InputError(f"{table.label}: it names no arm, as {STATSIG_RAW}")

@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from cmma.common.errors import EmptyTableError, InputError
 from cmma.common.text import listing, suggestion
@@ -23,6 +24,9 @@ def named_after_file(table: Table, file: SourceFile, source: Source) -> Table:
 
     Only where no column looks like the experiment's: that one should be mapped, not passed over.
     """
+    if source.kind == "growthbook":  # its CSV is always of one experiment
+        stem = Path(Path(file.label).name.removesuffix(".gz")).stem
+        return table.with_columns([constant("experiment", file.name or stem)])
     if "arm" in source.traits.roles and file.name and "experiment" not in source.columns:
         others = [heading for heading in table.columns if heading.name.strip() not in source.columns.values()]
         if not usual_columns(others, ["experiment"]):

@@ -40,6 +40,3 @@ def ask_store(url: str, what: str, request: Callable[[], T]) -> T:
         fault = PassingError if what == "read" else InputError
         raise fault(f"{url}: can't be {what}, as there is no such bucket or object.")
     raise PassingError(f"{url}: can't be {what}, as the store does not answer properly ({kind}).")
-
-
-with_retries = ask_store

@@ -8,7 +8,7 @@ from typing import Any
 from uuid import uuid4
 
 from cmma.common.errors import InputError, changed_meanwhile
-from cmma.store.objects import open_store, with_retries
+from cmma.store.objects import ask_store, open_store
 
 
 def list_objects(pattern: str) -> dict[str, str]:
@@ -25,7 +25,7 @@ def list_objects(pattern: str) -> dict[str, str]:
         found = store.find(root, detail=True)  # for a single file, adlfs gives a list of its name
         return found if isinstance(found, Mapping) else {name: store.info(name) for name in found}
 
-    objects = with_retries(pattern, "listed", find)
+    objects = ask_store(pattern, "listed", find)
     stamps = {
         folder + name.removeprefix(root): _stamp(info) for name, info in objects.items() if info["type"] == "file"
     }
@@ -37,7 +37,7 @@ def names_in(folder: str) -> list[str]:
     """The names directly in a folder. One that is not there, or that we may not list, has none."""
     store, root = open_store(folder)
     try:
-        return list(with_retries(folder, "listed", lambda: store.ls(root, detail=False)))
+        return list(ask_store(folder, "listed", lambda: store.ls(root, detail=False)))
     except InputError:
         return []
 
@@ -57,7 +57,7 @@ def download(label: str, stamp: str, target: Path) -> None:
         store.invalidate_cache()
         return store.info(name)
 
-    if _stamp(with_retries(label, "read", fetch)) != stamp:
+    if _stamp(ask_store(label, "read", fetch)) != stamp:
         raise changed_meanwhile(label)
     draft.replace(target)
 

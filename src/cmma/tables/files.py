@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import NamedTuple
 
 from cmma.common.errors import InputError, changed_meanwhile
 from cmma.config import Config, Source
@@ -49,8 +50,7 @@ class SourceFile:
         return replace(self, path=path)
 
 
-@dataclass(frozen=True)
-class Listing:
+class Listing(NamedTuple):
     """`passed_over` has the labels of the files that match, but are excluded or in a hidden folder."""
 
     files: list[SourceFile]
@@ -73,7 +73,8 @@ def list_files(source: Source, config: Config) -> Listing:
         if len(labels) > 1:  # a wide pattern must not pick up our own effects.csv
             labels = [label for label in labels if ours.isdisjoint(config.resolve(label).parents)]
         if not labels:
-            raise InputError(f"{pattern}: no file matches. Paths are relative to {config.label}.")
+            hint = "" if is_bucket(pattern) else f" Paths are relative to {config.label}."
+            raise InputError(f"{pattern}: no file matches.{hint}")
         unwanted = {
             label for label in labels if is_hidden(label, pattern) or any(matches(label, x) for x in source.exclude)
         }
@@ -84,15 +85,9 @@ def list_files(source: Source, config: Config) -> Listing:
         raise InputError(f"{source.location}: every file is excluded, or in a folder that starts with _.")
     labels = sorted(labels_by_path.values())
     all_alike = len(labels) > 1 and len({Path(label).name for label in labels}) == 1
-    files = [
-        SourceFile(
-            label,
-            config.resolve(label),
-            objects.get(label) or _stamp(config.resolve(label)),
-            _name(label, labels, all_alike),
-        )
-        for label in labels
-    ]
+    stamps = {label: objects.get(label) or _stamp(config.resolve(label)) for label in labels}
+    names = {label: _name(label, labels, all_alike) for label in labels}
+    files = [SourceFile(label, config.resolve(label), stamps[label], names[label]) for label in labels]
     return Listing(files, passed_over)
 
 

@@ -7,6 +7,7 @@ from typing import cast
 
 import pandas as pd
 
+from cmma.config import Source
 from cmma.sources.extracted import ExtractedRows
 from cmma.sources.roles import Roles
 from cmma.sources.snapshots import snapshot_order
@@ -19,7 +20,7 @@ KEYS = ["file", "experiment", "arm", "metric", "other_metric", "snapshot"]
 
 
 class RowsByFile(list[ExtractedRows]):
-    """A reading for each of a table's files."""
+    """The rows of each of a table's files."""
 
     def add(self, table: str, rows: pd.DataFrame) -> None:
         for file, its_rows in rows.groupby("file") if len(self) > 1 else [(0, rows)]:
@@ -37,15 +38,15 @@ class Cells:
     The table may be a stack, so whatever is decided for a whole file has to be decided by `file`.
     """
 
-    def __init__(self, db: Connection, table: Table, keys: Roles, part: Part, terms: Sequence[str]) -> None:
-        self.db, self.table, self.part = db, table, part
+    def __init__(
+        self, db: Connection, table: Table, source: Source, keys: Roles, part: Part, terms: Sequence[str]
+    ) -> None:
+        self.db, self.table, self.source, self.part = db, table, source, part
         columns = part.figures | {role: keys[role] for role in ("snapshot",) if role in keys}
         self.rows = db.execute(self._query(keys, terms)).df().set_index("ordinal")
         self.rows = self.rows.assign(fault=None, detail=None).astype({"fault": object, "detail": object})
         for role, column in columns.items():
             self.flag(self.rows.pop(f"bad_{role}"), column)
-        if "snapshot" not in columns:
-            self.rows["snapshot"] = float("nan")
         if "problem" in keys:
             problems = self.text(keys["problem"], self.rows.index).dropna()
             self.fault(problems.index, "missing_value", table.label + ": " + problems)
@@ -53,11 +54,6 @@ class Cells:
     @property
     def file(self) -> pd.Series:
         return self.rows["file"]
-
-    def file_has(self, files: pd.Series) -> bool:
-        """Whether the file is among `files`. Those of a stack must all be, or none."""
-        among = set(files.tolist())
-        return self.table.agreed(file in among for file in range(len(self.table.files)))
 
     def require_alone(self, ordinals: pd.Index) -> None:
         """Have the files with these rows read one by one, so that a message can name its file and row."""
@@ -87,6 +83,9 @@ class Cells:
     def _query(self, keys: Roles, terms: Sequence[str]) -> str:
         """Names and dates are slow to read, so each is read once, and not in every row that has it."""
         table, figures, snapshot = self.table, self.part.figures, keys.get("snapshot")
+        # Both are read from each distinct cell, which the query names so.
+        number = snapshot and table.number(replace(snapshot, sql="written.moment"))
+        order = snapshot and snapshot_order(table, replace(snapshot, sql="moments.moment"), "moments.number")
         rows = f"""
             select row_number() over () as ordinal, {table.file} as file, {table.keep or "true"} as is_kept,
                 {keys["experiment"].as_name} as experiment,
@@ -102,11 +101,6 @@ class Cells:
             terms=literals(terms),
             figures=list(figures),
             typed=[role for role, column in figures.items() if column.is_typed_number],
-            **(self._as_number(snapshot) if snapshot else {"snapshot": None}),
+            number=number,
+            snapshot=order,
         )
-
-    def _as_number(self, snapshot: Column) -> dict[str, str]:
-        """The query's `number` and `snapshot`. NaN is neither a number nor a date."""
-        number = self.table.number(replace(snapshot, sql="written.moment"))
-        order = snapshot_order(self.table, replace(snapshot, sql="moments.moment"), "moments.number")
-        return {"number": f"nullif({number}, 'nan')", "snapshot": f"coalesce({order}, 'nan')"}

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cmma.common.errors import ambiguous
 from cmma.common.text import name_key, quoted
-from cmma.config import Source
+from cmma.config.kinds import Kind
 from cmma.sources.extracted import ExtractedRows
 from cmma.sources.names import USUAL, looks_like_a_spread, names_a_slice, names_a_time
 from cmma.sources.summaries.cells import KEYS, Cells
@@ -18,7 +18,7 @@ _WHOLE = {"", "all", "(all)", "__all__", "total", "overall", "all users", "every
 _MANY = 0.2
 
 
-def settle_conflicts(cells: Cells, unused: Sequence[Column], source: Source, extracted: ExtractedRows) -> None:
+def settle_conflicts(cells: Cells, unused: Sequence[Column], extracted: ExtractedRows) -> None:
     """Keep the rows about the whole population, where there are such. Name the column in which any others differ."""
     if (conflicting := _conflicting(cells)).empty:
         return
@@ -38,14 +38,14 @@ def settle_conflicts(cells: Cells, unused: Sequence[Column], source: Source, ext
         extracted.note("dimension_row", len(slices), len(cells.rows))
         cells.rows = cells.rows.drop(slices)
         conflicting = _conflicting(cells)
-    if conflicting.empty or source.rows == "additive" or texts.columns.empty:
+    if conflicting.empty or cells.source.rows == "additive" or texts.columns.empty:
         return
     texts = texts.loc[conflicting.index]
     name = min(texts, key=lambda name: (-texts[name].groupby(conflicting).nunique().sum(), texts[name].nunique()))
     values = texts[name].value_counts(sort=False).sort_values(ascending=False, kind="stable").index
     problem = f'rows for the same arm and metric differ in "{name}" ({quoted(values, 4)})'
     if conflicting.nunique() > max(_MANY * _result_numbers(cells.rows).nunique(), 2):
-        raise ambiguous(cells.table.label, problem, *_choices(name, values[0], source))
+        raise ambiguous(cells.table.label, problem, *_choices(name, values[0], cells.source.traits))
     cells.fault(conflicting.index, "conflicting_rows", f"{cells.table.label}: {problem}")
 
 
@@ -63,14 +63,14 @@ def _conflicting(cells: Cells) -> pd.Series:
     return results[results.map(figures) > 1]
 
 
-def _choices(name: str, value: str, source: Source) -> list[tuple[str, dict[str, Any]]]:
+def _choices(name: str, value: str, kind: Kind) -> list[tuple[str, dict[str, Any]]]:
     """What rows that differ in the column `name` may mean, likeliest first, each with the settings that say so."""
     choices: list[tuple[str, dict[str, Any]]] = [("only some of them count", {"where": {name: value}})]
-    if source.kind in ("arms", "comparisons"):
+    if kind.figures and not kind.gives_effects:
         adding = ("each unit is in just one of them", {"rows": "additive"})
         choices.insert(0 if names_a_slice(name) else 1, adding)
-    if source.kind in ("comparisons", "effects") and name_key(name) in USUAL["arm"]:
+    if "arm" in kind.optional and name_key(name) in USUAL["arm"]:
         choices.insert(0, ("they are different arms", {"columns": {"arm": name}}))
-    elif source.kind in ("arms", "comparisons", "effects") and names_a_time(name):
+    elif "snapshot" in kind.optional and names_a_time(name):
         choices.insert(0, ("they are results as of each date", {"columns": {"snapshot": name}}))
     return choices

@@ -8,7 +8,6 @@ from scipy import special
 
 from cmma.common.errors import InputError, ambiguous
 from cmma.common.text import quoted, words_of
-from cmma.config import Source
 from cmma.config.kinds import INTERVAL
 from cmma.sources.names import relative_marks
 from cmma.sources.summaries.cells import Cells, RowsByFile
@@ -30,11 +29,11 @@ _FEWEST_RATIOS = 10
 class _Figures:
     """One side's figures. One that the table lacks is NaN throughout."""
 
-    def __init__(self, cells: Cells, suffix: str, source: Source) -> None:
+    def __init__(self, cells: Cells, suffix: str = "") -> None:
         self.cells, self.suffix = cells, suffix
         self.columns = {role.removesuffix(suffix): c for role, c in cells.part.figures.items() if role.endswith(suffix)}
         self.is_diagonal = cells.rows["metric"] == cells.rows["other_metric"]
-        self.z = special.ndtri(0.5 + (source.confidence or cells.part.confidence or 0.95) / 2)
+        self.z = special.ndtri(0.5 + (cells.source.confidence or cells.part.confidence or 0.95) / 2)
         for role in _SPREADS.keys() & self.columns.keys():
             cells.flag(
                 self.is_diagonal & (self[role] < 0),
@@ -89,11 +88,11 @@ class _Figures:
         )
 
 
-def effect_figures(cells: Cells, source: Source, by_file: RowsByFile) -> pd.DataFrame:
+def effect_figures(cells: Cells, by_file: RowsByFile) -> pd.DataFrame:
     """The columns effect and covariance. Facts in `readings` mark effects that are shares of the control's level."""
-    if source.relative is None:
+    if (relative := cells.source.relative) is None:
         _take_logs(cells, by_file)
-    given, rows = _Figures(cells, "", source), cells.rows
+    given, rows = _Figures(cells), cells.rows
     variance = given.squared_error(given["effect"]).fillna(given["variance"])
     has_spreads = cells.file.isin(cells.file[variance > 0])
     given.flag_zero_spread(has_spreads & (variance == 0) & (given["effect"] != 0))
@@ -104,8 +103,9 @@ def effect_figures(cells: Cells, source: Source, by_file: RowsByFile) -> pd.Data
     marks, filled = relative_marks(column.name), rows[given["effect"].notna() & (given["effect"] != 0)]
     signs = cells.text(column, filled.index).str.contains("%")
     with_sign = filled[signs.groupby([filled["file"], filled["metric"]]).transform("mean") > 0.5]
-    has_sign = cells.file_has(with_sign["file"])
-    if source.relative is None and has_sign and len(with_sign) < len(filled):
+    signed = set(with_sign["file"].tolist())
+    has_sign = cells.table.agreed(file in signed for file in range(len(by_file)))
+    if relative is None and has_sign and len(with_sign) < len(filled):
         raise ambiguous(
             label,
             f'"{column.name}" has a % sign for {quoted(sorted(set(with_sign["metric"])))}, and none for the other '
@@ -113,15 +113,15 @@ def effect_figures(cells: Cells, source: Source, by_file: RowsByFile) -> pd.Data
             ("those are percentage points", {"relative": False}),
             ("all effects are shares of the control's level", {"relative": True}),
         )
-    if marks.in_percent and not has_sign and source.relative is not False and marks.is_relative:
+    if marks.in_percent and not has_sign and relative is not False and marks.is_relative:
         effects = effects.assign(effect=effects["effect"] / 100, covariance=effects["covariance"] / 100**2)
-    if source.relative or (source.relative is None and (marks.is_relative or has_sign)):
+    if relative or (relative is None and (marks.is_relative or has_sign)):
         _require_signs_alike(given, has_sign)
         shares = rows[given.is_diagonal][["file", "experiment", "metric"]].drop_duplicates()
         by_file.add("experiment_facts", shares.rename(columns={"metric": "value"}).assign(fact="relative"))
-        if source.relative is None:
+        if (relative := cells.source.relative) is None:
             by_file.note("read_as_relative", cells.file[given.is_diagonal])
-    elif source.relative is None and {"lift", "uplift"}.intersection(words_of(column.name)):
+    elif relative is None and {"lift", "uplift"}.intersection(words_of(column.name)):
         by_file.note("lift_read_as_absolute", cells.file[given.is_diagonal])
     return effects
 
@@ -171,12 +171,12 @@ def _require_signs_alike(given: _Figures, effect_has_sign: bool) -> None:
             )
 
 
-def arm_figures(cells: Cells, suffix: str, source: Source, kpi: str, by_file: RowsByFile) -> pd.DataFrame:
+def arm_figures(cells: Cells, suffix: str, kpi: str, by_file: RowsByFile) -> pd.DataFrame:
     """The columns n, mean and covariance."""
-    given = _Figures(cells, suffix, source)
+    given = _Figures(cells, suffix)
     n = given["n"]
     mean = given["mean"].fillna(given["sum"] / n.where(n != 0))
-    if "n" in given.columns and not has_spread(cells.part.figures, "arms", suffix):
+    if "n" in given.columns and not has_spread(cells.part.figures, suffix):
         mean, variance = _without_spread(given, kpi, by_file)
     else:
         variance = given["variance"].fillna(given["sd"] ** 2).fillna(n * given.squared_error(mean))
@@ -191,9 +191,9 @@ def arm_figures(cells: Cells, suffix: str, source: Source, kpi: str, by_file: Ro
     return given.frame(variance, n=n, mean=mean)
 
 
-def denominators(cells: Cells, suffix: str, source: Source) -> pd.DataFrame:
+def denominators(cells: Cells) -> pd.DataFrame:
     """The columns n, mean and covariance of the denominator, for the rows that are ratios."""
-    given = _Figures(cells, suffix, source)
+    given = _Figures(cells)
     n, total = given["n"], given["denominator_sum"]
     variance = (given["denominator_sum_squares"] - total**2 / n) / (n - 1).where(n != 1)
     return given.frame(variance, n=n, mean=total / n)[total.fillna(0) != 0]

@@ -8,31 +8,34 @@ from time import monotonic, sleep
 from typing import Any
 from uuid import uuid4
 
-import httpx
 import pandas as pd
+import requests
+from requests.adapters import HTTPAdapter
+from urllib3.util import Retry
 
 from cmma.common.errors import InputError, PassingError
 from cmma.config import Source
 
 # GrowthBook's limits: the largest page, and the requests in a minute.
 _PAGE, _A_MINUTE = 100, 60
-_PAUSES, _LONGEST_PAUSE, _TIMEOUT = (1.0, 4.0, 15.0), 120.0, 60.0
+_TIMEOUT = 60.0
+_BUSY = (408, 429, *range(500, 600))
+_RETRY = Retry(3, status_forcelist=_BUSY, backoff_factor=3, retry_after_max=120, raise_on_status=False)
 
 
 def download(source: Source, scratch: Path) -> Path:
-    """A file with every experiment's latest results. It is all of them, or an error."""
+    """A file with every experiment's latest results, and its `facts`. It is all of them, or an error."""
     if not (key := os.environ.get(source.key_env or "", "").strip()):
         raise InputError(
             f"{source.location}: the environment variable {source.key_env} is not set. Put an API key in it."
         )
     if not (key.isascii() and key.isprintable()):
         raise InputError(f"{source.location}: {source.key_env} holds characters that no API key has.")
-    with httpx.Client(base_url=source.location, headers={"Authorization": f"Bearer {key}"}, timeout=_TIMEOUT) as client:
-        api = _Api(client, source)
-        results, experiments = (
-            api.list_all("experiments/results", "experimentResults"),
-            api.list_all("experiments", "experiments"),
-        )
+    with requests.Session() as session:
+        session.mount(source.location, HTTPAdapter(max_retries=_RETRY))
+        api = _Api(session, source, key)
+        results = api.list_all("experiments/results", "experimentResults")
+        experiments = api.list_all("experiments", "experiments")
     try:
         facts = _facts(results, experiments)
     except (KeyError, TypeError, AttributeError, ValueError):
@@ -42,21 +45,13 @@ def download(source: Source, scratch: Path) -> Path:
     if not results:
         raise InputError(f"{source.location}: no experiment has results yet.")
     path = scratch / f"{uuid4().hex}.json"
-    path.write_text(json.dumps({"experimentResults": results}), encoding="utf-8")
-    path.with_suffix(".facts").write_text(json.dumps(facts), encoding="utf-8")
+    path.write_text(json.dumps({"experimentResults": results, "facts": facts}), encoding="utf-8")
     return path
 
 
-def downloaded_facts(path: Path) -> pd.DataFrame:
-    """Rows for `experiment_facts`, from the `download` that gave this file."""
-    return pd.DataFrame(
-        json.loads(path.with_suffix(".facts").read_bytes()), columns=["experiment", "fact", "value", "number"]
-    )
-
-
 class _Api:
-    def __init__(self, client: httpx.Client, source: Source) -> None:
-        self._client, self._source = client, source
+    def __init__(self, session: requests.Session, source: Source, key: str) -> None:
+        self._session, self._source, self._key = session, source, key
         self._sent: deque[float] = deque(maxlen=_A_MINUTE)
 
     def list_all(self, path: str, key: str) -> list[Any]:
@@ -82,29 +77,30 @@ class _Api:
 
     def _get(self, path: str, offset: int) -> Any:
         """One page. Only a status or an error's kind is passed on, as any other text may repeat the key."""
-        place = f"{self._source.location}/{path}"
-        for pause in (*_PAUSES, None):
-            if len(self._sent) == _A_MINUTE:
-                sleep(max(self._sent[0] + 60 - monotonic(), 0))
-            self._sent.append(monotonic())
-            asked = ""
-            try:
-                response = self._client.get(path, params={"limit": _PAGE, "offset": offset})
-                if response.is_success:
-                    return response.json()
-                status, asked = response.status_code, response.headers.get("Retry-After", "")
-                if status in (401, 403):
-                    raise InputError(
-                        f"{place}: access is denied (HTTP {status}). Check the key in {self._source.key_env}."
-                    )
-                if status < 500 and status not in (408, 429):
-                    raise InputError(f"{place}: it answers with HTTP {status}. Check `api`, which ends in /api/v1.")
-                cause = f"HTTP {status}"
-            except (httpx.HTTPError, json.JSONDecodeError, UnicodeDecodeError) as error:
-                cause = type(error).__name__
-            if pause is not None:
-                sleep(min(float(asked), _LONGEST_PAUSE) if asked.isdigit() else pause)
-        raise PassingError(f"{place}: the page at offset {offset} could not be fetched ({cause}), so nothing was read.")
+        if len(self._sent) == _A_MINUTE:
+            sleep(max(self._sent[0] + 60 - monotonic(), 0))
+        self._sent.append(monotonic())
+        url, page = f"{self._source.location}/{path}", {"limit": _PAGE, "offset": offset}
+        trusted = os.environ.get("SSL_CERT_FILE") or True
+        try:
+            response = self._session.get(
+                url, params=page, auth=self._signed, timeout=_TIMEOUT, allow_redirects=False, verify=trusted
+            )
+            if (status := response.status_code) < 300:
+                return response.json()
+            if status in (401, 403):
+                raise InputError(f"{url}: access is denied (HTTP {status}). Check the key in {self._source.key_env}.")
+            if status not in _BUSY:
+                raise InputError(f"{url}: it answers with HTTP {status}. Check `api`, which ends in /api/v1.")
+            cause = f"HTTP {status}"
+        except requests.RequestException as error:
+            cause = type(error).__name__
+        raise PassingError(f"{url}: the page at offset {offset} could not be fetched ({cause}), so nothing was read.")
+
+    def _signed(self, request: requests.PreparedRequest) -> requests.PreparedRequest:
+        """As `auth`, the key is not replaced by a password in ~/.netrc."""
+        request.headers["Authorization"] = f"Bearer {self._key}"
+        return request
 
 
 def _facts(results: list[Any], experiments: list[Any]) -> list[list[Any]]:

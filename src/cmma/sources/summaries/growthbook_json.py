@@ -38,9 +38,9 @@ class _Arm:
 
 def open_results(
     file: SourceFile, source: Source, metrics: Collection[str], scratch: Path
-) -> tuple[Table, ExtractedRows]:
-    """The table, and a note if the file is one page of several. A metric goes by its id if `metrics` has that."""
-    document, pages = load_json(file.path, file.label, source.encoding, scratch, _with_numbers), ExtractedRows()
+) -> tuple[Table | None, ExtractedRows]:
+    """The table if there are results, and what else the file tells. A metric goes by its id if `metrics` has that."""
+    document, extracted = load_json(file.path, file.label, source.encoding, scratch, _with_numbers), ExtractedRows()
     reader = _Reader(file.label, {metric.lower() for metric in metrics}, source.ratio_metrics)
     try:
         with refusing_depth(file.label):
@@ -50,10 +50,9 @@ def open_results(
         for response in document if isinstance(document, list) else [document]:
             if isinstance(response, dict) and (response.get("total") or response.get("hasMore")):
                 reason = "page" if response.get("hasMore") else "last_page"
-                pages.note(reason, _page_size(response), response.get("total") or 0)
-        notes = ["growthbook_report" for result in every if result.get("type") == "report"]
-        if any(_cuped(result) is None for result in results):
-            notes.append("growthbook_cuped")
+                extracted.note(reason, _page_size(response), response.get("total") or 0)
+        reports = sum(result.get("type") == "report" for result in every)
+        lacks_settings = any(_cuped(result) is None for result in results)
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         if isinstance(error, InputError):
             raise
@@ -61,8 +60,17 @@ def open_results(
             f"{file.label}: this is not GrowthBook's results JSON ({error}). Save the response of "
             "/experiments/results or /experiments/:id/results."
         ) from None
+    if not rows:  # its page still has to be counted
+        why = "only reports, which have settings of their own" if reports else "no results"
+        extracted.why_empty = f"{file.label}: it has {why}. Export the experiments' standard results."
+        extracted.note("empty_file", 1)
+        return None, extracted
+    extracted.note("growthbook_report", reports)
+    extracted.note("growthbook_cuped", lacks_settings)
+    for experiment, fact, value, number in document["facts"] if source.api else ():
+        extracted.add_row("experiment_facts", experiment=experiment, fact=fact, value=value, number=number)
     header = ["dimension", "experiment", "phase", *COLUMNS.values(), "cmma_problem"]
-    return replace(write_table([header, *rows], file.label, scratch), notes=tuple(notes)), pages
+    return write_table([header, *rows], file.label, scratch), extracted
 
 
 def _page_size(response: Any) -> int:
@@ -159,15 +167,8 @@ class _Reader:
         for arm in sorted(metric["variations"], key=lambda arm: arm.get("variationIndex") or 0):
             analysis = _analysis(arm)
             n = arm.get("users") if is_ratio else _averaged_over(arm)
-            arms.append(
-                _Arm(
-                    name,
-                    arm.get("variationName") or arm.get("variationId") or str(arm["variationKey"]),
-                    n,
-                    analysis.get("mean"),
-                    analysis.get("stddev"),
-                )
-            )
+            label = arm.get("variationName") or arm.get("variationId") or str(arm["variationKey"])
+            arms.append(_Arm(name, label, n, analysis.get("mean"), analysis.get("stddev")))
         if _cuped(result, metric["metricId"]):
             problem = (
                 f"{name} was analysed with CUPED (regressionAdjustmentEnabled), so its stddev understates the noise of "

@@ -1,30 +1,27 @@
 """Which column of a table of summaries holds which figure. A wide table is read as a long one, metric by metric."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from cmma.common.errors import InputError, ambiguous
 from cmma.common.text import name_key, quoted
 from cmma.config import Config, Source
-from cmma.config.kinds import INTERVAL, KINDS, RATIO_FIGURES
+from cmma.config.kinds import INTERVAL, RATIO_FIGURES, Kind
 from cmma.sources.names import USUAL, looks_like_a_spread, meaning, relative_marks, without_metric
-from cmma.sources.roles import Roles, find_columns, find_roles, missing_column, usual_columns
+from cmma.sources.roles import Roles, find_columns, find_roles, missing_column, usual_columns, usual_roles
 from cmma.tables.table import Column, Table, constant
 
-FIGURES = {name: kind.figures for name, kind in KINDS.items() if kind.figures}
-SUFFIXES = {"arms": [""], "comparisons": ["_control", "_treatment"], "effects": [""]}
-# The ways to give a spread, the most direct first.
-_ARM_SPREADS = (("variance",), ("sd",), ("se",), ("sum_squares",), ("se_squared",), INTERVAL, ("margin",))
+# The ways to give a spread, the most direct first. Those among units may stand side by side, each filled in some rows.
+_SIDE_BY_SIDE = (("variance",), ("sd",), ("se",), ("sum_squares",))
+_ARM_SPREADS = (*_SIDE_BY_SIDE, ("se_squared",), INTERVAL, ("margin",))
 _EFFECT_SPREADS = (("se",), ("variance",), INTERVAL, ("margin",), ("statistic",), ("p_value",))
-# Programs differ on whether the standard error beside a ratio is its own or its log's. These leave no doubt.
-_RATIO_SPREADS = (INTERVAL, ("statistic",), ("p_value",))
-# These may stand side by side, each filled in some rows.
-_SIDE_BY_SIDE = {"variance", "sd", "se", "sum_squares"}
+# Programs differ on whether the standard error beside a ratio is its own or its log's. The first three leave no doubt.
+_RATIO_SPREADS = (INTERVAL, ("statistic",), ("p_value",), ("se",), ("variance",), ("margin",))
 
 
 @dataclass(frozen=True)
 class Part:
-    """One reading of every row: the column that names its metric, and its figures by role.
+    """One pass over every row: the column that names its metric, and its figures by role.
 
     `confidence` is the level of its intervals, if their headers give one. `is_ratio` says that the effect's header
     names a ratio, such as a hazard ratio.
@@ -38,34 +35,27 @@ class Part:
 
 @dataclass(frozen=True)
 class Layout:
-    """`keys` has the experiment, and any of arm, other_metric, snapshot and problem, which is a vendor's own fault."""
+    """`keys` has the roles that are no figures, and for a vendor perhaps `problem`, which is its own fault."""
 
-    kind: str
+    kind: Kind
     keys: Roles
     parts: list[Part]
-    unused: list[Column] = field(default_factory=list)
-
-    @property
-    def is_wide(self) -> bool:
-        return any(part.metric.is_constant for part in self.parts)
+    unused: list[Column]
 
 
 def find_layout(table: Table, source: Source, config: Config) -> Layout:
-    kind, roles = source.kind, find_roles(table, source)
-    keys: Roles = {role: roles[role] for role in ("experiment", "arm", "other_metric", "snapshot") if role in roles}
-    if kind == "effects" and "snapshot" not in source.columns:
+    kind, roles = source.traits, find_roles(table, source)
+    figures = {role: column for role, column in roles.items() if role in kind.figures}
+    keys = {role: column for role, column in roles.items() if role not in figures}
+    if kind.gives_effects and "snapshot" not in source.columns:
         keys.pop("snapshot", None)
-    figures = {role: column for role, column in roles.items() if role in FIGURES[kind]}
     taken = [*roles.values(), *find_columns(table, source, config.descriptors).values()]
-    free = [column for column in table.columns if column not in taken]
+    free, parts = [column for column in table.columns if column not in taken], []
     if "metric" in roles:
-        part = Part(roles["metric"], figures)
-        if kind == "effects":
-            part = _with_ratio(part, source, [figures["effect"]] if "effect" in figures else free)
+        part = _with_ratio(Part(roles["metric"], figures), source, [figures["effect"]] if "effect" in figures else free)
         parts = [_with_spread(table, source, part, free, "other_metric" in keys)]
-    else:
-        counts = {role: c for role, c in figures.items() if role.split("_")[0] == "n"}
-        counts = {role: c for role, (c, _) in usual_columns(free, [f"n{s}" for s in SUFFIXES[kind]]).items()} | counts
+    elif kind.figures:
+        counts = usual_roles(free, kind.counts) | {role: figures[role] for role in kind.counts if role in figures}
         free += [column for column in figures.values() if column not in counts.values()]
         stems = [source.columns.get(name, name) for name in config.recipe.metrics]
         wide_parts = (wide_part(table, source, name, counts, free, stems) for name in config.recipe.metrics)
@@ -76,14 +66,10 @@ def find_layout(table: Table, source: Source, config: Config) -> Layout:
     return Layout(kind, keys, parts, [column for column in free if column.name not in used and not column.is_constant])
 
 
-def wide_columns(kind: str, stem: str, columns: Sequence[Column]) -> list[Column]:
+def wide_columns(kind: Kind, stem: str, columns: Sequence[Column]) -> list[Column]:
     """The columns about one metric, each named by the rest of its header. The metric's own column is `""`."""
     remainders = ((column, without_metric(column.name, stem)) for column in columns)
-    return [
-        replace(column, name=rest)
-        for column, rest in remainders
-        if rest == "" or (rest and meaning(rest, FIGURES[kind]))
-    ]
+    return [replace(c, name=rest) for c, rest in remainders if rest == "" or (rest and meaning(rest, kind.figures))]
 
 
 def wide_part(
@@ -93,93 +79,69 @@ def wide_part(
 
     Among the `stems` of all metrics, the longer has a column: cart_size_se is no spread of cart.
     """
-    kind, by_sql, stem = source.kind, {column.sql: column for column in free}, source.columns.get(metric, metric)
+    kind, by_sql, stem = source.traits, {column.sql: column for column in free}, source.columns.get(metric, metric)
     taken = {c.sql for other in stems if without_metric(other, stem) for c in wide_columns(kind, other, free)}
     if not (of_metric := [column for column in wide_columns(kind, stem, free) if column.sql not in taken]):
         return None
-    usual = usual_columns(of_metric, FIGURES[kind])
-    main = ("effect",) if kind == "effects" else ("n", "mean", "sum", *RATIO_FIGURES)
-    figures = counts | {
-        role: c for role, (c, _) in usual.items() if role.removesuffix("_control").removesuffix("_treatment") in main
-    }
+
+    def with_headers(figures: Roles) -> Roles:
+        return {role: replace(column, name=by_sql.get(column.sql, column).name) for role, column in figures.items()}
+
+    usual = usual_roles(of_metric, kind.figures)
+    figures = counts | {role: c for role, c in usual.items() if role in (*kind.counts, *kind.centres, *RATIO_FIGURES)}
     if plain := next((column for column in of_metric if not column.name), None):
-        figures.setdefault("effect" if kind == "effects" else "sum" if "sum_squares" in usual else "mean", plain)
-    named = {role: by_sql.get(column.sql, column) for role, column in figures.items()}
-    part = Part(constant(metric, metric), named)
-    if kind == "effects":
-        part = _with_ratio(part, source, of_metric)
+        figures.setdefault("effect" if kind.gives_effects else "sum" if "sum_squares" in usual else "mean", plain)
+    part = _with_ratio(Part(constant(metric, metric), with_headers(figures)), source, of_metric)
     part = _with_spread(table, source, part, [c for c in of_metric if c not in figures.values()], False)
-    return replace(
-        part,
-        figures={
-            role: replace(c, name=by_sql[c.sql].name) if c.sql in by_sql else c for role, c in part.figures.items()
-        },
-    )
+    return replace(part, figures=with_headers(part.figures))
 
 
 def _with_ratio(part: Part, source: Source, columns: Sequence[Column]) -> Part:
     """The part with a ratio as its effect, if that is the likeliest effect among the columns."""
-    usual = usual_columns(columns, FIGURES["effects"])
+    usual = usual_columns(columns, source.traits.figures)
     column, header = usual.get("effect") or usual.get("interval") or (None, None)
     if not (column and header and header.is_ratio) or source.relative is not None:
         return part
+    figures = {"effect": column}
     if header.role == "interval":  # such as 0.82 (0.70-0.96)
         before = rf"nullif(regexp_extract({column.text}, '^([^(\[]*)[(\[]', 1), '')"
-        figures = {role: _interval_end(column, place) for place, role in enumerate(INTERVAL, 1)}
-        return Part(
-            part.metric, part.figures | figures | {"effect": Column(column.name, f"trim({before})")}, None, True
-        )
-    return Part(part.metric, part.figures | {"effect": column}, None, True)
+        figures = _interval_ends(column) | {"effect": Column(column.name, f"trim({before})")}
+    return Part(part.metric, part.figures | figures, is_ratio=True)
 
 
 def _with_spread(table: Table, source: Source, part: Part, free: Sequence[Column], has_partner: bool) -> Part:
     """Choose the spread, by its usual names if it has none of its own, and require what the kind needs."""
-    kind, figures, confidence = source.kind, dict(part.figures), None
-    is_relative = kind == "effects" and "effect" in figures and relative_marks(figures["effect"].name).is_relative
+    kind, figures, confidence = source.traits, dict(part.figures), None
+    is_relative = "effect" in figures and relative_marks(figures["effect"].name).is_relative
     # A table may give both absolute and relative effects, each with its own spread.
-    alike = [c for c in free if (header := meaning(c.name, FIGURES[kind])) and header.is_relative == is_relative]
+    alike = [c for c in free if (header := meaning(c.name, kind.figures)) and header.is_relative == is_relative]
     if is_relative and not any(name_key(column.name) in USUAL["effect"] for column in free):
         alike = alike or list(free)
-    usual = usual_columns(alike, FIGURES[kind])
-    spreads: Sequence[Sequence[str]] = _EFFECT_SPREADS if kind == "effects" else _ARM_SPREADS
-    if part.is_ratio:
-        spreads = (*_RATIO_SPREADS, *(option for option in spreads if option not in _RATIO_SPREADS))
-    for suffix in SUFFIXES[kind]:
-        offered = {role: column for role, (column, _) in usual.items() if role != "p_value"}
-        if both := offered.get(f"interval{suffix}"):
-            offered = {
-                f"{role}{suffix}": _interval_end(both, place) for place, role in enumerate(INTERVAL, 1)
-            } | offered
-        if "p_value" not in source.columns:  # it may be one-sided, or adjusted
-            figures.pop("p_value", None)
-        options = [[f"{role}{suffix}" for role in option] for option in spreads]
-        given = {role: figures.pop(role) for option in options for role in option if role in figures}
-        if kind != "effects" and f"mean{suffix}" not in figures:
-            options = [
-                option
-                for option in options
-                if f"sum_squares{suffix}" in option
-                or f"sum{suffix}" not in figures
-                or option[0].removesuffix(suffix) in _SIDE_BY_SIDE
-            ]
+    usual = {role: column for role, column in usual_roles(alike, kind.figures).items() if role != "p_value"}
+    if "p_value" not in source.columns:  # it may be one-sided, or adjusted
+        figures.pop("p_value", None)
+    spreads = _RATIO_SPREADS if part.is_ratio else _EFFECT_SPREADS if kind.gives_effects else _ARM_SPREADS
+    for suffix in kind.suffixes:
+        ways = {way: [role + suffix for role in way] for way in spreads}
+        given = {role: figures.pop(role) for roles in ways.values() for role in roles if role in figures}
+        offered = _interval_ends(usual.get(f"interval{suffix}"), suffix) | usual | given
         if f"sum{suffix}" not in figures:
-            options = [option for option in options if f"sum_squares{suffix}" not in option]
-        mapped = [option for option in options if option[0] in source.columns]
-        whole = [option for option in options if given.keys() >= set(option) and not part.is_ratio]
-        if direct := [
-            option for option in whole if kind != "effects" and option[0].removesuffix(suffix) in _SIDE_BY_SIDE
-        ]:
+            ways.pop(("sum_squares",), None)
+        elif f"mean{suffix}" not in figures:
+            ways = {way: ways[way] for way in _SIDE_BY_SIDE}
+        mapped = [way for way, roles in ways.items() if roles[0] in source.columns]
+        whole = [way for way, roles in ways.items() if given.keys() >= set(roles) and not part.is_ratio]
+        if direct := [ways[way] for way in whole if way in _SIDE_BY_SIDE and not kind.gives_effects]:
             figures |= {role: given[role] for (role,) in direct}
-        elif chosen := next((o for o in [*mapped, *whole, *options] if (offered | given).keys() >= set(o)), None):
-            figures |= {role: (offered | given)[role] for role in chosen}
-            header = meaning(figures[chosen[0]].name, FIGURES[kind])
+        elif chosen := next((ways[way] for way in (*mapped, *whole, *ways) if offered.keys() >= set(ways[way])), None):
+            figures |= {role: offered[role] for role in chosen}
+            header = meaning(figures[chosen[0]].name, kind.figures)
             confidence = header.level if header else None
-    if kind == "arms":
-        figures = {role: c for role, (c, _) in usual.items() if role in RATIO_FIGURES} | figures
-    if not (has_partner and any(role.startswith("covariance") for role in figures) and not _has_centre(figures)):
-        _require_figures(
-            table, kind, figures, [c for c in (*free, *part.figures.values()) if c not in figures.values()]
-        )
+    figures = {role: column for role, column in usual.items() if role in RATIO_FIGURES} | figures
+    has_covariances = has_partner and any(role.startswith("covariance") for role in figures)
+    if not has_covariances or any(role.split("_")[0] in ("effect", "mean", "sum") for role in figures):
+        unused = [column for column in (*free, *part.figures.values()) if column not in figures.values()]
+        _require_figures(table, kind, figures, unused)
     if part.is_ratio and (unclear := [figures[role].name for role in ("se", "variance", "margin") if role in figures]):
         raise InputError(
             f'{table.label}: "{figures["effect"].name}" is a ratio, and "{unclear[0]}" could be the spread of the '
@@ -189,31 +151,17 @@ def _with_spread(table: Table, source: Source, part: Part, free: Sequence[Column
     return Part(part.metric, figures, confidence, part.is_ratio)
 
 
-def _has_centre(figures: Roles) -> bool:
-    return any(role.split("_")[0] in ("effect", "mean", "sum") for role in figures)
+def has_spread(figures: Roles, suffix: str = "") -> bool:
+    return any(way[0] + suffix in figures for way in (*_ARM_SPREADS, *_EFFECT_SPREADS, ("covariance",)))
 
 
-def has_spread(figures: Roles, kind: str, suffix: str = "") -> bool:
-    spreads = _EFFECT_SPREADS if kind == "effects" else _ARM_SPREADS
-    return any(f"{option[0]}{suffix}" in figures for option in (*spreads, ("covariance",)))
-
-
-def _require_figures(table: Table, kind: str, figures: Roles, unused: Sequence[Column]) -> None:
-    for suffix in SUFFIXES[kind]:
-        needed = (
-            ["effect"]
-            if kind == "effects"
-            else [f"n{suffix}", f"sum{suffix}" if f"sum{suffix}" in figures else f"mean{suffix}"]
-        )
-        for role in needed:
-            if role not in figures:
-                raise missing_column(table, role, role)
-    alike = [
-        column.name
-        for column in unused
-        if looks_like_a_spread(column.name) or name_key(column.name) in USUAL["p_value"]
-    ]
-    if kind == "effects" and alike and not has_spread(figures, kind):
+def _require_figures(table: Table, kind: Kind, figures: Roles, unused: Sequence[Column]) -> None:
+    for suffix in kind.suffixes:
+        for role in ("effect",) if kind.gives_effects else ("n", "sum" if f"sum{suffix}" in figures else "mean"):
+            if role + suffix not in figures:
+                raise missing_column(table, role + suffix, role + suffix)
+    alike = [c.name for c in unused if looks_like_a_spread(c.name) or name_key(c.name) in USUAL["p_value"]]
+    if kind.gives_effects and alike and not has_spread(figures):
         name = min(alike, key=lambda name: name.lower().startswith("p"))
         choices = [
             ("it holds the effect's standard error", {"columns": {"se": name}}),
@@ -228,11 +176,12 @@ def _require_figures(table: Table, kind: str, figures: Roles, unused: Sequence[C
         raise error
 
 
-def _interval_end(both: Column, place: int) -> Column:
-    """One end of an interval in a single cell, such as `[0.1, 0.3]`, `0,1 to 0,3` or `0.8 (0.7-0.9)`."""
+def _interval_ends(both: Column | None, suffix: str = "") -> Roles:
+    """The ends of an interval in a single cell, such as `[0.1, 0.3]`, `0,1 to 0,3` or `0.8 (0.7-0.9)`."""
+    if both is None:
+        return {}
     gap = "';| to |, '"
     bracketed = rf"regexp_replace({both.text}, '^[^(\[]*[(\[]', '')"
     cell = rf"regexp_replace(trim({bracketed}, '[]() '), '^([\d.,]+) ?[-–] ?([\d.,]+)$', '\1;\2')"
-    return Column(
-        both.name, f"trim(string_split_regex({cell}, if(regexp_matches({cell}, {gap}), {gap}, ','))[{place}])"
-    )
+    ends = f"string_split_regex({cell}, if(regexp_matches({cell}, {gap}), {gap}, ','))"
+    return {role + suffix: Column(both.name, f"trim({ends}[{index}])") for index, role in enumerate(INTERVAL, 1)}

@@ -3,7 +3,7 @@
 from cmma.common.errors import InputError, ambiguous
 from cmma.common.text import quoted
 from cmma.sources.cache import SourceStore
-from cmma.sources.roles import usual_columns
+from cmma.sources.roles import usual_roles
 from cmma.store.queries import Connection, literal, query
 from cmma.tables.table import Column
 
@@ -30,7 +30,7 @@ def check_spreads(db: Connection, store: SourceStore) -> None:
     headers = [Column(name, name) for name in sorted({name for names in store.offers.values() for name in names})]
     for role, other in swaps.items():
         roles = [role + suffix for suffix in source.traits.suffixes]
-        usual = {name: column.name for name, (column, _) in usual_columns(headers, roles).items()} | source.columns
+        usual = {name: column.name for name, column in usual_roles(headers, roles).items()} | source.columns
         if usual.keys() >= set(roles):
             raise ambiguous(
                 source.location,

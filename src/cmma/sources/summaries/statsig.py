@@ -3,8 +3,8 @@
 from cmma.common.errors import InputError
 from cmma.common.text import quoted
 from cmma.config import Config, Source
-from cmma.sources.extracted import ExtractedRows
 from cmma.sources.roles import STATSIG_RAW
+from cmma.sources.summaries.cells import RowsByFile
 from cmma.sources.summaries.vendors import read_whole_population, vendor_columns
 from cmma.store.queries import Connection, column, literal, literals
 from cmma.tables.table import Column, Table
@@ -32,7 +32,7 @@ def top_line(db: Connection, table: Table, source: Source, config: Config) -> Ta
         # The export of each experiment that a unit was in has that unit's days.
         keys = ", ".join(key.as_name for key in map(table.find, _RAW_KEYS) if key)
         table = table.with_columns([Column("event_id", f"concat_ws('|', {keys})")])
-    tested = [*source.where, *(name for metric in config.metrics.values() for name in getattr(metric, "where", ()))]
+    tested = [*source.where, *(name for metric in config.metrics.values() for name in metric.where)]
     is_whole = f"lower({dimension.as_name}) = {literal(TOPLINE)}"
     if dimension in map(table.find, tested) or not column(
         db, f"select 1 from {table.relation} where {is_whole} limit 1"
@@ -41,7 +41,7 @@ def top_line(db: Connection, table: Table, source: Source, config: Config) -> Ta
     return table.only(is_whole)
 
 
-def read_statsig(db: Connection, table: Table, source: Source, config: Config) -> ExtractedRows:
+def read_statsig(db: Connection, table: Table, source: Source, config: Config) -> RowsByFile:
     if table.find("unit_id") and not table.find("units"):
         raise InputError(f"{table.label}: {STATSIG_RAW}")
     columns = vendor_columns(table, GATE if table.find("test_units") else EXPERIMENT, "Statsig")

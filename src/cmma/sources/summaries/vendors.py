@@ -4,10 +4,11 @@ from collections.abc import Mapping
 
 from cmma.common.errors import InputError
 from cmma.config import Config, Source
-from cmma.sources.extracted import ExtractedRows
+from cmma.config.kinds import KINDS
 from cmma.sources.roles import Roles
-from cmma.sources.summaries.layout import FIGURES, Layout, Part
-from cmma.sources.summaries.rows import read_summaries
+from cmma.sources.summaries.cells import RowsByFile
+from cmma.sources.summaries.layout import Layout, Part
+from cmma.sources.summaries.rows import read_rows
 from cmma.store.queries import Connection
 from cmma.tables.table import Table
 
@@ -26,17 +27,16 @@ def vendor_columns(table: Table, names: Mapping[str, str], vendor: str) -> Roles
 
 def read_whole_population(
     db: Connection, table: Table, columns: Roles, source: Source, config: Config, whole: str, mend: str
-) -> ExtractedRows:
+) -> RowsByFile:
     """Read the rows that meet `whole`, and count the rest. `mend` is for a file that has only slices."""
     filled = f"{columns['metric'].as_name} is not null"
     counts = f"select count(*), count(*) filter (where not {whole}) from {table.relation} where {filled}"
     total, slices = db.execute(counts).fetchall()[0]
     if total and total == slices:
         raise InputError(f"{table.label}: {mend}.")
-    kind = "comparisons" if "n_control" in columns else "arms"
-    keys: Roles = {role: columns[role] for role in ("experiment", "arm", "snapshot", "problem") if role in columns}
-    part = Part(columns["metric"], {role: column for role, column in columns.items() if role in FIGURES[kind]})
+    kind = KINDS["comparisons" if "n_control" in columns else "arms"]
+    part = Part(columns["metric"], {role: column for role, column in columns.items() if role in kind.figures})
     unused = [column for column in table.columns if column.name not in {used.name for used in columns.values()}]
-    (extracted,) = read_summaries(db, table.only(whole), source, config, Layout(kind, keys, [part], unused))
-    extracted.note("dimension_row", slices, total)
-    return extracted
+    by_file = read_rows(db, table.only(whole), source, config, Layout(kind, columns, [part], unused))
+    by_file[0].note("dimension_row", slices, total)
+    return by_file

@@ -2,21 +2,22 @@
 
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from cmma.common.errors import InputError, PassingError
 from cmma.common.text import name_key, quoted
-from cmma.config import Config, Source
+from cmma.config import Config
 from cmma.sources.cache import SourceStore, source_id
-from cmma.sources.context import Hooks, read_table, source_files
+from cmma.sources.context import Hooks, read_table
 from cmma.sources.events.searches import MEASURES
 from cmma.sources.extracted import ExtractedRows
-from cmma.sources.guess.offered import MetricFinder
-from cmma.sources.guess.sample import SAMPLED_ROWS, Sample
+from cmma.sources.extractor import Extractor
+from cmma.sources.patterns.offered import MetricFinder
+from cmma.sources.patterns.sample import SAMPLED_ROWS, Sample
 from cmma.sources.selection import where_kept
 from cmma.sources.units.layout import unit_layout
-from cmma.store.queries import Connection, Resources, connect
+from cmma.store.queries import Resources, connect
 from cmma.store.warehouse import create_workspace
 from cmma.tables.database import open_database
 from cmma.tables.delimited import write_table
@@ -24,36 +25,26 @@ from cmma.tables.files import SourceFile
 from cmma.tables.table import Column
 from cmma.tables.workbook import cell_text
 
-_WITHOUT_METRICS = ("experiments", "assignments", "events", "identities")
 
-
-def name_candidates(
-    db: Connection, config: Config, resources: Resources, hooks: Hooks, files: Callable[[Source], Sequence[SourceFile]]
-) -> Config:
-    """The config with names in place of its patterns. A file is looked at again only once it has changed."""
+def name_candidates(extractor: Extractor) -> Config:
+    """The config with names in place of its patterns."""
+    config = extractor.config
     if not config.needs_metrics:
         return config
-    offers: list[list[str]] = []
-    for source in config.sources:
-        finder = MetricFinder(db, source, config)
-        if source.kind == "searches":
-            offers.append(list(MEASURES))
-        elif source.kind == "units" and source.in_database:
-            offers += _in_database(finder, resources, hooks)
-        elif source.kind not in _WITHOUT_METRICS:
-            offers += _in_files(finder, files(source), resources)
+    offers = [list(MEASURES)] if config.sources_of("searches") else []
+    for number, source in enumerate(config.sources):
+        if source.traits.is_vendor or "metric" in source.traits.roles:
+            identity = source_id(source, config, ["metrics", number, config.recipe.metrics, config.descriptors])
+            offers += _offers(extractor, SourceStore(extractor.db, source, config, identity))
     return config.with_metrics(_one_spelling_each(offers, config))
 
 
 def with_named_candidates(config: Config) -> Config:
     """The same outside a run, for the query that `cmma sql` prints."""
-    hooks = Hooks()
     with tempfile.TemporaryDirectory() as scratch, connect(resources := Resources(config.engine, Path(scratch))) as db:
         create_workspace(db)
         try:
-            return name_candidates(
-                db, config, resources, hooks, lambda source: source_files(db, source, config, resources, hooks).files
-            )
+            return name_candidates(Extractor(db, config, resources, Hooks()))
         except (InputError, PassingError) as error:
             raise InputError(
                 f"{error} The query needs the metrics that {quoted(config.patterns)} matches. If cmma can't read the "
@@ -61,40 +52,28 @@ def with_named_candidates(config: Config) -> Config:
             ) from None
 
 
-def _store(finder: MetricFinder) -> SourceStore:
-    """Its files offer their metrics alone, under the names that the config gives them."""
-    config = finder.config
-    place = next(place for place, source in enumerate(config.sources) if source is finder.source)
-    identity = source_id(finder.source, config, ["metrics", place, config.recipe.metrics, config.descriptors])
-    return SourceStore(finder.db, finder.source, config, identity)
-
-
-def _in_files(finder: MetricFinder, files: Sequence[SourceFile], resources: Resources) -> Iterable[list[str]]:
-    store = _store(finder)
-    reusable = store.reusable(files)
-    store.carry_files(reusable)
-    for file in files:
-        if file.label not in reusable:
+def _offers(extractor: Extractor, store: SourceStore) -> Iterable[list[str]]:
+    """The metrics of each file, under the config's names. A file is looked at again only once it has changed."""
+    db, config, resources, source = extractor.db, extractor.config, extractor.resources, store.source
+    finder = MetricFinder(db, source, config)
+    if source.in_database and source.traits.has_units:
+        store.add(_in_database(finder, extractor), SourceFile(source.location, resources.scratch, ""))
+    else:
+        store.carry_files(reusable := store.reusable(extractor.files(source)))
+        for file in (file for file in extractor.files(source) if file.label not in reusable):
             # What else reading notes is left to extraction, which would count it a second time.
-            offer, _ = read_table(
-                finder.db,
-                file,
-                finder.source,
-                finder.config,
-                resources,
-                lambda t: (finder.in_table(t), ExtractedRows()),
-            )
+            offer, _ = read_table(db, file, source, config, resources, lambda t: (finder.in_table(t), ExtractedRows()))
             store.add(offer or ExtractedRows(), file)
     store.close()
     return store.offers.values()
 
 
-def _in_database(finder: MetricFinder, resources: Resources, hooks: Hooks) -> Iterable[list[str]]:
+def _in_database(finder: MetricFinder, extractor: Extractor) -> ExtractedRows:
     """Unit rows stay where they are: only the names of a long table's metrics leave it, or a wide one's first rows."""
     from cmma.tables.remote import Remote  # loads sqlglot
 
-    source, store = finder.source, _store(finder)
-    with open_database(source, finder.config, hooks.read_secret) as database:
+    source = finder.source
+    with open_database(source, finder.config, extractor.hooks.read_secret) as database:
         remote = Remote(database)
         table = where_kept(remote.open(source), source.where)
 
@@ -102,16 +81,12 @@ def _in_database(finder: MetricFinder, resources: Resources, hooks: Hooks) -> It
             condition = f"where {table.name(filled)} is not null" if filled else ""
             sampled = remote.rows(f"select * from {table.relation} {condition} limit {SAMPLED_ROWS}")
             texts = ([cell_text(value) for value in row] for row in sampled)
-            return Sample(finder.db, write_table(texts, source.location, resources.scratch))
+            return Sample(finder.db, write_table(texts, source.location, extractor.resources.scratch))
 
         if metric := unit_layout(table, source, finder.config).roles.get("metric"):
             names = remote.run(f"select distinct {table.name(metric)} as metric from {table.relation}")["metric"]
-            extracted = ExtractedRows(names.dropna().tolist())
-        else:
-            extracted = finder.in_unit_columns(table, sample)
-    store.add(extracted, SourceFile(source.location, resources.scratch, ""))
-    store.close()
-    return store.offers.values()
+            return ExtractedRows(names.dropna().tolist())
+        return finder.in_unit_columns(table, sample)
 
 
 def _one_spelling_each(offers: Sequence[Sequence[str]], config: Config) -> Iterator[str]:

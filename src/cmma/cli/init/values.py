@@ -1,11 +1,11 @@
-"""Roles from a table's values, where its headers don't give them.
+"""What a table's headers and values say of its columns' roles.
 
 An arm is constant within a unit, and splits each experiment. An experiment is a column within which units don't repeat.
 An id is what two tables share.
 """
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from cmma.common.text import name_key, words_of
-from cmma.sources.guess.sample import Sample, names_a_control
 from cmma.sources.names import USUAL, names_a_slice
-from cmma.sources.roles import Roles
+from cmma.sources.patterns.sample import Sample
+from cmma.sources.roles import Roles, usual_roles
 from cmma.tables.table import Column
 
 _ROWS, _MOST_COLUMNS, _MOST_ARMS = 100_000, 40, 20
@@ -24,6 +24,7 @@ _NEARLY_ALL = 0.9
 # With nothing else to go by, a column needs this many values to be the experiment.
 _MANY_EXPERIMENTS = 10
 _ARM_STEMS = ("treat", "trt", "varia", "arm", "group", "grp", "cond", "assign", "bucket", "cell", "test", "expos", "ab")
+_CONTROL_WORDS = {"control", "ctrl", "baseline", "original", "placebo"}
 _PERSON_STEMS = ("user", "visitor", "customer", "client", "anon", "device", "account", "member", "person", "player")
 
 
@@ -34,6 +35,20 @@ class Choice:
     column: Column
     is_sure: bool
     others: list[Column]
+
+
+def by_header(columns: Sequence[Column], roles: Sequence[str]) -> Roles:
+    """The likeliest column for each role that a header names, or else its last part, such as `id` of `user.id`."""
+    shortened = {replace(column, name=column.name.rpartition(".")[2]): column for column in columns}
+    nested = {role: shortened[column] for role, column in usual_roles(shortened, roles).items()}
+    return nested | usual_roles(columns, roles)
+
+
+def names_a_control(labels: pd.Series) -> bool:
+    """Whether a few labels include one such as "control", or both A and B."""
+    values = {value.lower() for value in labels.dropna().unique()[:200]}
+    has_word = any(_CONTROL_WORDS.intersection(words_of(value)) for value in values)
+    return 1 < len(values) < 200 and (values >= {"a", "b"} or has_word)
 
 
 class Values:
@@ -66,7 +81,7 @@ class Values:
         for column in self._codes(roles):
             values, given = self._rows[column].dropna(), roles | {"experiment": column}
             if values.nunique() > 2 and not names_a_slice(column.name) and self.can_be_arm(given):
-                in_blocks = self._is_in_blocks(column)
+                in_blocks = _is_in_blocks(values)
                 is_label = self.sample.numbers(column) is None and values.nunique() >= _MANY_EXPERIMENTS
                 if is_needed or in_blocks or is_label:
                     scores[column] = 2 * is_needed + in_blocks * (1 + is_label) + 1 - 1 / values.nunique()
@@ -103,14 +118,8 @@ class Values:
     @cached_property
     def _rows(self) -> dict[Column, pd.Series]:
         """Each column's names, in the table's order."""
-        table = self.sample.table
-        cells = ", ".join(f"{column.as_name} as c{place}" for place, column in enumerate(table.columns))
-        rows = self.sample.db.execute(
-            f"""from (select {cells}, row_number() over () as place from {table.relation} where not {table.is_blank})
-            using sample reservoir({_ROWS} rows) repeatable (0)"""
-        ).df()
-        rows = rows.sort_values("place", ignore_index=True)
-        return {column: rows[f"c{place}"].astype("str") for place, column in enumerate(table.columns)}
+        spread = Sample(self.sample.db, self.sample.table, _ROWS)
+        return {column: spread.text(column) for column in spread.table.columns}
 
     def _codes(self, roles: Roles) -> list[Column]:
         """The free columns whose values each have several rows."""
@@ -135,9 +144,20 @@ class Values:
         expected = sizes.groupby(level=0).transform("mean")
         return bool((np.abs(sizes - expected) < 3 * np.sqrt(expected)).mean() > _NEARLY_ALL)
 
-    def _is_in_blocks(self, column: Column) -> bool:
-        values = self._rows[column].dropna()
-        return bool((values != values.shift()).sum() <= 2 * values.nunique())
+
+def labelled_experiment(sample: Sample, taken: Roles, *, in_unit_rows: bool) -> Column | None:
+    """The label with the most values, of those that each have several arms. Unit rows have to be in its order."""
+    options = {}
+    for column in (c for c in sample.labels if c not in taken.values() and not names_a_slice(c.name)):
+        values = sample.text(column)
+        several = "arm" not in taken or (sample.text(taken["arm"]).groupby(values).nunique() > 1).mean() > _NEARLY_ALL
+        if values.nunique() > 2 and several and (_is_in_blocks(values) or not in_unit_rows):
+            options[column] = values.nunique()
+    return max(options, key=options.__getitem__, default=None)
+
+
+def _is_in_blocks(values: pd.Series) -> bool:
+    return bool((values != values.shift()).sum() <= 2 * values.nunique())
 
 
 def shared_id(first: Mapping[str, set[str]], second: Mapping[str, set[str]]) -> list[tuple[str, str]]:

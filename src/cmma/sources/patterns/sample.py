@@ -1,49 +1,30 @@
 """The first rows of a table, and what their values say of each column."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import pandas as pd
 
 from cmma.common.text import name_key, words_of
-from cmma.sources.names import USUAL, names_a_slice, names_a_time
-from cmma.sources.roles import Roles, usual_columns
+from cmma.sources.names import USUAL, names_a_time
+from cmma.sources.roles import Roles
 from cmma.sources.units.grain import unit_of_several_rows
 from cmma.store.queries import Connection, literals, scalar
 from cmma.tables.table import Column, Table
 
 SAMPLED_ROWS = 50_000
-_CONTROL_WORDS = {"control", "ctrl", "baseline", "original", "placebo"}
 _ID_WORDS = {"id", "uuid", "guid", "uid", "key", "index", "unnamed"}
 _MANY_UNITS = 20
 
 
-def last_part(column: Column) -> str:
-    """A nested column's own name, such as `id` of `user.id`."""
-    return column.name.rpartition(".")[2]
-
-
-def by_header(columns: Sequence[Column], roles: Sequence[str]) -> Roles:
-    """The likeliest column for each role that a header names, or else the last part of one."""
-    shortened = {replace(column, name=last_part(column)): column for column in columns}
-    nested = {role: shortened[column] for role, (column, _) in usual_columns(shortened, roles).items()}
-    return nested | {role: column for role, (column, _) in usual_columns(columns, roles).items()}
-
-
-def names_a_control(labels: pd.Series) -> bool:
-    """Whether a few labels include one such as "control", or both A and B."""
-    values = {value.lower() for value in labels.dropna().unique()[:200]}
-    has_word = any(_CONTROL_WORDS.intersection(words_of(value)) for value in values)
-    return 1 < len(values) < 200 and (values >= {"a", "b"} or has_word)
-
-
 class Sample:
-    def __init__(self, db: Connection, table: Table) -> None:
+    """A table's first rows, or with `spread` that many from all over it, in their order."""
+
+    def __init__(self, db: Connection, table: Table, spread: int = 0) -> None:
         self.db, self.table = db, table
-        cells = ", ".join(f"{column.as_name} as c{place}" for place, column in enumerate(table.columns))
-        first = f"select {cells} from {table.relation} where not {table.is_blank} limit {SAMPLED_ROWS}"
-        self._rows = db.execute(first).df()
+        cells = ", ".join(f"{column.as_name} as c{index}" for index, column in enumerate(table.columns))
+        rows = f"select {cells}, row_number() over () as ordinal from {table.relation} where not {table.is_blank}"
+        chosen = f"using sample reservoir({spread} rows) repeatable (0)" if spread else f"limit {SAMPLED_ROWS}"
+        self._rows = db.execute(f"select * exclude ordinal from (from ({rows}) {chosen}) order by ordinal").df()
         self._numbers: dict[Column, pd.Series | None] = {}
 
     def __len__(self) -> int:
@@ -105,36 +86,14 @@ class Sample:
         self.db.register("sampled", rows)
         return bool(unit_of_several_rows(lambda sql: self.db.execute(sql).df(), "sampled", ["id"], is_named=False))
 
+    def is_amount(self, column: Column) -> bool:
+        return self.numbers(column) is not None and not (self.is_time(column) or self.is_id(column, {}))
+
     def is_constant_within(self, column: Column, *keys: Column) -> bool:
         return bool(self.text(column).groupby([self.text(key) for key in keys]).nunique().max() <= 1)
 
     @cached_property
     def labels(self) -> list[Column]:
         """The columns of text that are not times."""
-        return [
-            c
-            for c in self.table.columns
-            if self.numbers(c) is None and not self.is_time(c) and self.text(c).notna().any()
-        ]
-
-    def likely_arm(self, taken: Roles) -> Column | None:
-        """A column with a value such as "control", or with just A and B."""
-        for column in (column for column in self.labels if column not in taken.values()):
-            if "experiment" in taken and self.is_constant_within(column, taken["experiment"]):
-                continue  # such as the teams A and B in a list of experiments
-            if names_a_control(self.text(column)):
-                return column
-        return None
-
-    def likely_experiment(self, taken: Roles, *, in_unit_rows: bool) -> Column | None:
-        """The label with the most values, of those that each have several rows. Unit rows have to be in its order."""
-        options = []
-        for column in (
-            column for column in self.labels if column not in taken.values() and not names_a_slice(column.name)
-        ):
-            values = self.text(column)
-            several = (self.text(taken["arm"]).groupby(values).nunique() > 1).mean() > 0.9 if "arm" in taken else True
-            is_in_order = (values != values.shift()).sum() <= 2 * values.nunique()
-            if values.nunique() > 2 and several and (is_in_order or not in_unit_rows):
-                options.append(column)
-        return max(options, key=lambda column: self.text(column).nunique(), default=None)
+        filled = (column for column in self.table.columns if self.text(column).notna().any())
+        return [column for column in filled if self.numbers(column) is None and not self.is_time(column)]

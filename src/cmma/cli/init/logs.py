@@ -5,10 +5,10 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from cmma.cli.init.values import Values, by_header
 from cmma.common.text import name_key, words_of
-from cmma.sources.guess.sample import Sample, by_header, last_part
-from cmma.sources.guess.values import Values
 from cmma.sources.names import meaning, names_a_slice
+from cmma.sources.patterns.sample import Sample
 from cmma.sources.roles import Roles
 from cmma.store.queries import column
 from cmma.tables.table import Column
@@ -18,7 +18,7 @@ _EVENT_WORDS = {"event", "action", "type", "name", "kind", "activity"}
 _EVENT_IDS = {name_key(name) for name in ("event_id", "insert_id", "$insert_id", "message_id", "event_uuid")}
 _EXPOSURE = re.compile("expos|experiment|assign|enrol|bucket|flag", re.IGNORECASE)
 _MOST_EVENTS = 12
-_RATIOS = {"ctr": ("click", "view|impression")}
+_CTR_PARTS = ("click", "view|impression")
 
 
 def unit_and_time(values: Values, keys: Roles) -> Roles | None:
@@ -46,9 +46,8 @@ def exposure_events(sample: Sample, roles: Roles) -> dict[str, list[str]] | None
     if kind is None or ("event" not in name_key(kind.name) and sample.text(roles["arm"]).notna().all()):
         return None
     rows = f"select {kind.as_name} as name, {roles['arm'].as_name} is not null as has_arm from {sample.table.relation}"
-    has_arm = dict(
-        sample.db.execute(f"select name, bool_or(has_arm) from ({rows}) where name is not null group by all").fetchall()
-    )
+    by_name = f"select name, bool_or(has_arm) from ({rows}) where name is not null group by all"
+    has_arm = dict(sample.db.execute(by_name).fetchall())
     with_arm = sorted(name for name in has_arm if has_arm[name])
     exposures = [name for name in with_arm if _EXPOSURE.search(name)] or with_arm
     return None if len(has_arm) < 2 else {kind.name.strip(): exposures} if len(exposures) < len(has_arm) else {}
@@ -60,15 +59,14 @@ def propose_metrics(sample: Sample, roles: Roles, skipped: Collection[str]) -> t
     Also the columns used.
     """
     table, free = sample.table, [other for other in sample.table.columns if other not in roles.values()]
-    amounts = [c for c in free if sample.numbers(c) is not None and not sample.is_time(c) and not sample.is_id(c, {})]
+    amounts = [c for c in free if sample.is_amount(c)]
     kind = _kind_column(sample, free)
     events: dict[str, dict[str, Any]] = {log_name(table.label): {}}
     if kind:
         common = f"""select {kind.as_name} as name from {table.relation} where name is not null
             group by all order by count(*) desc, name limit {_MOST_EVENTS}"""
-        events = {
-            name: {"where": {kind.name.strip(): name}} for name in column(sample.db, common) if name not in skipped
-        }
+        names = [name for name in column(sample.db, common) if name not in skipped]
+        events = {name: {"where": {kind.name.strip(): name}} for name in names}
     metrics = {name: definition | {"aggregate": "count"} for name, definition in events.items()}
     for amount in amounts:
         filled = f"""select distinct {kind.as_name if kind else "null"} from {table.relation}
@@ -77,18 +75,15 @@ def propose_metrics(sample: Sample, roles: Roles, skipped: Collection[str]) -> t
         for name in carriers:
             total = amount.name.strip() if len(carriers) == 1 else f"{name}_{amount.name.strip()}"
             metrics[total] = events[name] | {"aggregate": "sum", "value": amount.name.strip()}
-    for name, patterns in _RATIOS.items():
-        parts = [
-            next((event for event in events if re.search(pattern, event, re.IGNORECASE)), None) for pattern in patterns
-        ]
-        if all(parts) and parts[0] != parts[1]:
-            metrics.setdefault(name, {"ratio": parts})
+    parts = [next((name for name in events if re.search(sign, name, re.IGNORECASE)), None) for sign in _CTR_PARTS]
+    if all(parts) and parts[0] != parts[1]:
+        metrics.setdefault("ctr", {"ratio": parts})
     return metrics, {used.name.strip() for used in (*amounts, *filter(None, [kind]))}
 
 
 def _kind_column(sample: Sample, free: list[Column]) -> Column | None:
     labels = [c for c in sample.labels if c in free and not names_a_slice(c.name) and not sample.is_id(c, {})]
-    named = [c for c in labels if _EVENT_WORDS.intersection(words_of(last_part(c)))]
+    named = [c for c in labels if _EVENT_WORDS.intersection(words_of(c.name.rpartition(".")[2]))]
     return min(
         named, key=lambda c: ("." in c.name, "event" not in name_key(c.name), sample.text(c).nunique()), default=None
     )

@@ -3,24 +3,14 @@
 import shlex
 from pathlib import Path
 
-from cmma.cli.draft import CHECK, DraftSource
-from cmma.cli.init import Outcome
+from cmma.cli.init.draft import CHECK, DraftSource
+from cmma.cli.init.write import Outcome
 from cmma.cli.terminal import say, show_exclusions
 from cmma.common.limits import FEWEST_EXPERIMENTS
 from cmma.common.text import count, listing, quoted
+from cmma.config.kinds import KINDS
 
-_ROWS = {
-    "units": "one unit in one experiment",
-    "arms": "a summary of one arm",
-    "comparisons": "a summary of one treatment beside its control",
-    "effects": "the effect of one treatment",
-    "experiments": "one experiment",
-    "assignments": "one exposure of a unit to an experiment",
-    "events": "one event of a unit",
-    "identities": "another id of a unit",
-    "growthbook": "one variation in GrowthBook's results",
-    "statsig": "one group in Statsig's summary",
-}
+_COMBINED = {"additive": "; its days or parts are added up", "cumulative": "; its latest row counts"}
 
 
 def show_outcome(outcome: Outcome, target: Path) -> None:
@@ -51,10 +41,8 @@ def show_outcome(outcome: Outcome, target: Path) -> None:
     lines = draft.text.splitlines()
     for number, line in enumerate(lines):
         if line.endswith(CHECK):
-            say(
-                f"Check line {number + 1}, {line.removesuffix(CHECK).strip()}: {lines[number - 1].removeprefix('# ')}",
-                "yellow",
-            )
+            setting, doubt = line.removesuffix(CHECK).strip(), lines[number - 1].removeprefix("# ")
+            say(f"Check line {number + 1}, {setting}: {doubt}", "yellow")
     if outcome.read:
         config = "" if target == Path("cmma.toml") else f" {shlex.quote(str(target))}"
         say(f"Look over the lines marked GUESS, then run `cmma run{config}`.")
@@ -62,12 +50,10 @@ def show_outcome(outcome: Outcome, target: Path) -> None:
 
 def _show_source(source: DraftSource) -> None:
     guess, settings = source.guess, source.settings
-    row = _ROWS[settings["kind"]]
+    row = KINDS[guess.kind].row
     if "metric" in guess.roles | guess.figures:
         row += ", for one metric"
-    row += {"additive": "; its days or parts are added up", "cumulative": "; its latest row counts"}.get(
-        settings.get("rows", ""), ""
-    )
+    row += _COMBINED.get(settings.get("rows", ""), "")
     say(f"{listing(source.labels, 2)}: a row is {row}.", "bold")
     mapped = settings.get("columns", {})
     roles = {role: name for role, name in (guess.roles | guess.figures).items() if name not in mapped.values()} | mapped
@@ -76,10 +62,8 @@ def _show_source(source: DraftSource) -> None:
     if guess.arms:
         arms = sorted({arm for names in guess.arms.values() for arm in names})
         control = settings.get("control", "the first of each experiment")
-        say(
-            f"  Arms: {listing(arms)}. The control is "
-            f"{control if isinstance(control, str) else listing(control, last='or')}."
-        )
+        controls = [control] if isinstance(control, str) else control
+        say(f"  Arms: {listing(arms)}. The control is {listing(controls, last='or')}.")
     if guess.metrics:
         say(f"  Metrics: {listing(guess.metrics, 20)}")
     used = {*roles.values(), *settings.get("where", ())}

@@ -1,14 +1,16 @@
 """The config that `cmma init` is working on, and its text."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from cmma.cli.init.guess import Guess
 from cmma.common.text import toml_key, toml_lines, toml_value
 from cmma.config.model import candidate_limit
-from cmma.sources.guess.table import Guess
 
 CHECK = "# CHECK"
+_GIVEN = ("path", "exclude", "sheet", "encoding", "name")
 _LIKELY_BAD = re.compile(r"latency|bounce|churn|error|crash|refund|unsubscribe", re.IGNORECASE)
 
 
@@ -20,11 +22,6 @@ class DraftSource:
     labels: list[str]
     settings: dict[str, Any]
     doubts: dict[str, str] = field(default_factory=dict)
-
-    @property
-    def paths(self) -> list[str]:
-        path = self.settings["path"]
-        return [path] if isinstance(path, str) else list(path)
 
     def settle(self, settings: dict[str, Any], why: str) -> bool:
         """Take these settings over. False if that changes nothing."""
@@ -89,20 +86,16 @@ class Draft:
 
 
 def _source_lines(source: DraftSource) -> list[str]:
-    def marked(key: str, line: str) -> list[str]:
-        if key in source.doubts:
-            return [f"# {' '.join(source.doubts[key].split())}", f"{line}  {CHECK}"]
-        return [line if key in ("path", "exclude", "sheet", "encoding", "name") else f"{line}  # GUESS"]
+    def marked(settings: dict[str, Any], prefix: str = "") -> Iterator[str]:
+        for key, line in zip(settings, toml_lines(settings), strict=True):
+            if doubt := source.doubts.get(prefix + key):
+                yield from (f"# {' '.join(doubt.split())}", f"{line}  {CHECK}")
+            else:
+                yield line if prefix + key in _GIVEN else f"{line}  # GUESS"
 
-    plain = {key: value for key, value in source.settings.items() if key != "columns"}
-    lines = [text for key, line in zip(plain, toml_lines(plain), strict=True) for text in marked(key, line)]
-    if plain["kind"] == "units":
+    lines = list(marked({key: value for key, value in source.settings.items() if key != "columns"}))
+    if source.guess.kind == "units":
         lines.append('# empty_cells = "zero"  # if an empty cell means 0; by default it excludes the trial')
     if columns := source.settings.get("columns"):
-        lines += ["", "[sources.columns]  # role = the file's column"]
-        lines += [
-            text
-            for role, line in zip(columns, toml_lines(columns), strict=True)
-            for text in marked(f"columns.{role}", line)
-        ]
+        lines += ["", "[sources.columns]  # role = the file's column", *marked(columns, "columns.")]
     return lines

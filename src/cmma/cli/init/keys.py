@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 
+from cmma.cli.init.logs import unit_and_time
+from cmma.cli.init.values import Choice, Values, by_header, names_a_control
 from cmma.common.text import name_key, quoted
-from cmma.sources.guess.logs import unit_and_time
-from cmma.sources.guess.sample import by_header, names_a_control
-from cmma.sources.guess.values import Choice, Values
 from cmma.sources.names import USUAL
 from cmma.sources.roles import Roles
 
@@ -27,7 +26,11 @@ def find_keys(
         elif not choice.is_sure:
             doubts[role] = f"Only its values suggest that this column is the {role}."
 
-    if (worded := sample.likely_arm(keys)) and name_key(worded.name) not in USUAL["control"]:
+    labels = [column for column in sample.labels if column not in keys.values()]
+    if "experiment" in keys:  # the teams A and B in a list of experiments are no arms
+        labels = [column for column in labels if not sample.is_constant_within(column, keys["experiment"])]
+    worded = next((column for column in labels if names_a_control(sample.text(column))), None)
+    if worded and name_key(worded.name) not in USUAL["control"]:
         if "arm" not in keys:
             keys["arm"] = worded
         elif not names_a_control(sample.text(keys["arm"])) and name_key(keys["arm"].name) != "arm":

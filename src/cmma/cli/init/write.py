@@ -10,7 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cmma.cli.draft import Draft, DraftSource
+from cmma.cli.init.draft import Draft, DraftSource
+from cmma.cli.init.guess import Guess, guess_file
+from cmma.cli.init.logs import log_name
+from cmma.cli.init.values import shared_id
 from cmma.common.errors import AmbiguityError, EmptyTableError, InputError
 from cmma.common.text import listing, quoted, suggestion, words_of
 from cmma.config import Config, Engine, Source, load_config
@@ -21,16 +24,12 @@ from cmma.quality.validate import Validation
 from cmma.result.numbers import percent
 from cmma.sources.context import Hooks
 from cmma.sources.design.outside import is_not_randomised
-from cmma.sources.guess.logs import log_name
-from cmma.sources.guess.table import Guess, guess_file
-from cmma.sources.guess.values import shared_id
 from cmma.store.queries import Resources, connect
-from cmma.tables.files import SourceFile, list_files
+from cmma.tables.files import SourceFile, list_files, matching_files
 
 _SAMPLED_FILES, _MOST_TRIES = 30, 6
 _MOST_IN_TWO_ARMS = 0.25
-_LIKELY_KPI = re.compile(r"revenue|gmv|gms|sales|profit|bookings|spend|amount", re.IGNORECASE)
-_NEXT_LIKELY_KPI = re.compile(r"order|purchase|conver", re.IGNORECASE)
+_LIKELY_KPIS = ("revenue|gmv|gms|sales|profit|bookings|spend|amount", "order|purchase|conver")
 _CONTROLS = ("control", "ctrl", "baseline", "original", "default", "holdout", "off", "a", "0", "false", "c")
 
 
@@ -43,39 +42,36 @@ class Outcome:
     fault: InputError | None = None
 
 
-def write_config(
-    paths: Sequence[str], target: Path, kpi: str | None, sheet: str | None, encoding: str | None
-) -> Outcome:
+def write_config(paths: Sequence[str], target: Path, kpi: str | None, given: Mapping[str, Any]) -> Outcome:
+    """`given` has the settings of a source that the files are read with."""
     if os.path.lexists(target):
         raise InputError(f"{target}: this exists already, and is never overwritten. Move it, or use --config.")
-    sources = _sources(
-        [
-            path
-            if Path(path).is_absolute() or is_bucket(path)
-            else Path(os.path.relpath(path, target.parent)).as_posix()
-            for path in paths
-        ],
-        target,
-        {"sheet": sheet, "encoding": encoding},
-        kpi,
-    )
+    if missing := [path for path in paths if not (is_bucket(path) or matching_files(path, Path()))]:
+        raise InputError(f"{missing[0]}: no file matches.")
+    own = {"kind": "units", "path": [_as_seen_from(target.parent, path) for path in paths], **given}
+    config = load_config({"kpi": "a", "candidates": ["b"], "sources": [own]}, folder=target.resolve().parent)
+    sources = _sources(config, kpi)
     found: dict[str, str] = {}
     for metric in (metric for source in sources for metric in source.guess.metrics):
         found.setdefault(metric.lower(), metric)
-    metrics, place = list(found.values()), listing(paths, 3)
+    metrics, files = list(found.values()), listing(paths, 3)
     if len(metrics) < 2:
         left = [f"{name} ({why})" for source in sources for name, why in source.guess.unused.items()]
         raise InputError(
-            f"{place}: cmma needs a KPI and a candidate, and found {f'only {metrics[0]}' if metrics else 'no metric'}. "
+            f"{files}: cmma needs a KPI and a candidate, and found {f'only {metrics[0]}' if metrics else 'no metric'}. "
             f"Left unused: {listing(left, 20) or 'nothing'}."
         )
-    outcome = _try(Draft(_kpi(metrics, kpi, place), kpi is None, metrics, sources), target)
+    outcome = _try(Draft(_kpi(metrics, kpi, files), kpi is None, metrics, sources), target)
     try:
         with target.open("x", encoding="utf-8") as stream:
             stream.write(outcome.draft.text)
     except OSError as error:
         raise InputError(f"{target}: can't be written: {error.strerror}.") from None
     return outcome
+
+
+def _as_seen_from(folder: Path, path: str) -> str:
+    return path if Path(path).is_absolute() or is_bucket(path) else Path(os.path.relpath(path, folder)).as_posix()
 
 
 def _try(draft: Draft, target: Path) -> Outcome:
@@ -110,13 +106,11 @@ def _require_one_arm_each(validation: Validation) -> None:
         )
 
 
-def _sources(paths: Sequence[str], target: Path, given: dict[str, Any], kpi: str | None) -> list[DraftSource]:
+def _sources(config: Config, kpi: str | None) -> list[DraftSource]:
     """One source for each layout among the files. Where a folder has several, the commonest keeps the folder."""
-    settings = {"kpi": "a", "candidates": ["b"], "sources": [{"kind": "units", "path": paths, **given}]}
-    config = load_config(settings, folder=target.resolve().parent)
     source = config.sources[0]
     groups: dict[tuple[object, ...], tuple[Guess, list[str]]] = {}
-    files = _listed(source, config)
+    files = list_files(source, config).files
     guesses = _guesses(files, source, kpi)
     has_events = any(guess.kind == "events" for _, guess in guesses)
     if has_events and not any(guess.as_assignments or guess.exposures for _, guess in guesses):
@@ -140,22 +134,16 @@ def _sources(paths: Sequence[str], target: Path, given: dict[str, Any], kpi: str
         groups.values(), key=lambda group: (group[0].kind in ("experiments", "events", "identities"), -len(group[1]))
     )
     sampled = [file.label for file, _ in guesses]
-    places = [_places(labels, sampled, source.path) for _, labels in others]
-    apart = [place for some in places for place in some]
-    rest = [file.label for file in files if not any(Path(file.label).is_relative_to(place) for place in apart)]
-    kept = [
-        path
-        for path in source.path
-        if not set(rest).isdisjoint(file.label for file in _listed(source.model_copy(update={"path": (path,)}), config))
-    ]
-    drafts = [_draft(main, rest, kept, [glob.escape(place) for place in apart if place not in source.path], source)]
-    drafts += [_draft(guess, labels, own, [], source) for (guess, labels), own in zip(others, places, strict=True)]
-    if any(draft.guess.kind == "assignments" for draft in drafts):
-        return drafts
-    logs = [(draft, draft.guess.exposures) for draft in drafts if draft.guess.exposures]
-    return [
-        _draft(guess, log.labels, log.paths, log.settings.get("exclude", []), source) for log, guess in logs
-    ] + drafts
+    own_paths = [_widest_paths(labels, sampled, source.path) for _, labels in others]
+    apart = [path for paths in own_paths for path in paths]
+    rest = [file.label for file in files if not any(Path(file.label).is_relative_to(path) for path in apart)]
+    listed = {path: list_files(source.model_copy(update={"path": (path,)}), config).files for path in source.path}
+    kept = [path for path in listed if not set(rest).isdisjoint(file.label for file in listed[path])]
+    layouts = [(main, rest, kept, [glob.escape(path) for path in apart if path not in source.path])]
+    layouts += [(guess, labels, paths, []) for (guess, labels), paths in zip(others, own_paths, strict=True)]
+    if not any(guess.kind == "assignments" for guess, *_ in layouts):
+        layouts[:0] = [(log.exposures, labels, paths, but) for log, labels, paths, but in layouts if log.exposures]
+    return [_draft(*layout, source) for layout in layouts]
 
 
 def _join_on_shared_ids(guesses: Sequence[Guess]) -> None:
@@ -179,7 +167,7 @@ def _join_on_shared_ids(guesses: Sequence[Guess]) -> None:
         guess.roles["alias"], guess.roles["unit"] = sorted(guess.ids, key=lambda name: len(guess.ids[name] & units))
 
 
-def _places(labels: Sequence[str], sampled: Sequence[str], given: Sequence[str]) -> list[str]:
+def _widest_paths(labels: Sequence[str], sampled: Sequence[str], given: Sequence[str]) -> list[str]:
     """For each file, the widest folder within those given that holds only its like, or else the file itself."""
     others = [Path(label) for label in sampled if label not in labels]
 
@@ -189,13 +177,6 @@ def _places(labels: Sequence[str], sampled: Sequence[str], given: Sequence[str])
         return label.rsplit("/", len(alone))[0]
 
     return list(dict.fromkeys(map(widest, labels)))
-
-
-def _listed(source: Source, config: Config) -> list[SourceFile]:
-    try:
-        return list_files(source, config).files
-    except InputError as error:
-        raise InputError(str(error).split(" Paths are")[0]) from None
 
 
 def _guesses(files: Sequence[SourceFile], source: Source, kpi: str | None) -> list[tuple[SourceFile, Guess]]:
@@ -258,14 +239,12 @@ def _controls(arms: Mapping[str, list[str]]) -> tuple[list[str], bool]:
     return [max(dict.fromkeys(everything), key=everything.count)], False
 
 
-def _kpi(metrics: Sequence[str], named: str | None, place: str) -> str:
+def _kpi(metrics: Sequence[str], named: str | None, location: str) -> str:
     if named is None:
-        return next(
-            (name for likely in (_LIKELY_KPI, _NEXT_LIKELY_KPI) for name in metrics if likely.search(name)), metrics[-1]
-        )
+        return next((name for likely in _LIKELY_KPIS for name in metrics if re.search(likely, name, re.I)), metrics[-1])
     for metric in metrics:
         if metric.lower() == named.strip().lower():
             return metric
     raise InputError(
-        f'{place}: there is no metric "{named}".{suggestion(named, metrics)} It has {listing(metrics, 30)}.'
+        f'{location}: there is no metric "{named}".{suggestion(named, metrics)} It has {listing(metrics, 30)}.'
     )

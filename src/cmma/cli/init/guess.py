@@ -5,21 +5,22 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain, product
 from pathlib import Path
 
-from cmma.common.errors import EmptyTableError, InputError
+from cmma.cli.init.keys import find_keys
+from cmma.cli.init.logs import Definitions, event_id, exposure_events, propose_metrics, unit_and_time
+from cmma.cli.init.values import Values, labelled_experiment
+from cmma.common.errors import EmptyTableError, InputError, no_rows
 from cmma.common.text import listing, name_key
 from cmma.config import Config, Source
-from cmma.config.kinds import EXPERIMENT_FACTS
-from cmma.sources.guess.keys import find_keys
-from cmma.sources.guess.logs import Definitions, event_id, exposure_events, propose_metrics, unit_and_time
-from cmma.sources.guess.metrics import named_in_rows, statsig_name, why_no_metric, wide_parts
-from cmma.sources.guess.sample import Sample
-from cmma.sources.guess.values import Values
+from cmma.config.kinds import EXPERIMENT_FACTS, KINDS, KindName
 from cmma.sources.names import SIDES, USUAL
-from cmma.sources.roles import Roles, usual_columns
+from cmma.sources.patterns.metrics import named_in_rows, vendor_metric, why_no_metric, wide_parts
+from cmma.sources.patterns.sample import Sample
+from cmma.sources.roles import Roles, usual_roles
 from cmma.sources.summaries import growthbook, growthbook_json, statsig
-from cmma.sources.summaries.layout import FIGURES, Part, find_layout
+from cmma.sources.summaries.layout import Part, find_layout
 from cmma.sources.summaries.vendors import vendor_columns
 from cmma.store.queries import Connection, column
 from cmma.tables.files import SourceFile
@@ -29,18 +30,17 @@ from cmma.tables.streams import as_utf8, first_bytes
 from cmma.tables.table import Column, Table, constant
 
 _MOST_LEVELS = 30
+_SIDED = list(product(chain(*SIDES.values()), [*USUAL["n"], *USUAL["mean"]]))
 _HINTS = {
-    *(name for names in USUAL.values() for name in names if len(name) > 1 or name == "n"),
-    *(
-        a + b
-        for marks in SIDES.values()
-        for mark in marks
-        for role in ("n", "mean")
-        for name in USUAL[role]
-        for a, b in ((mark, name), (name, mark))
-    ),
+    *(name for name in chain(*USUAL.values()) if len(name) > 1 or name == "n"),
+    *(header for side, figure in _SIDED for header in (side + figure, figure + side)),
     *map(name_key, (*growthbook.COLUMNS.values(), *statsig.HEADERS)),
 }
+_VENDORS: list[tuple[KindName, Mapping[str, str]]] = [
+    ("growthbook", growthbook.COLUMNS),
+    ("statsig", statsig.EXPERIMENT),
+    ("statsig", statsig.GATE),
+]
 
 
 @dataclass
@@ -60,7 +60,7 @@ class Guess:
         doubts: By role, why its column is only the likeliest.
     """
 
-    kind: str
+    kind: KindName
     roles: dict[str, str] = field(default_factory=dict)
     figures: dict[str, str] = field(default_factory=dict)
     metrics: list[str] = field(default_factory=list)
@@ -91,37 +91,35 @@ def guess_file(
 ) -> Guess:
     """`source` gives the settings to read the file with. Among other files, it may be one experiment's."""
     file = file.local(scratch)
+    look = partial(_guess, db, file=file, may_hold_many=is_alone or not file.name, kpi=kpi)
     if file.path.suffix == ".json":
         head = first_bytes(as_utf8(file.path, file.label, source.encoding, scratch, is_json=True), file.label, 1 << 16)
-        if all(
-            re.search(rb'"(experimentResults|%s)"\s*:' % keys, head) for keys in (b"experimentId|result", b"results")
-        ):
-            table = growthbook_json.open_results(file, source, (), scratch)[0]
-            return replace(_guess(Sample(db, table), file, is_alone, kpi), unused={}, figures={})
-    return read_file(
-        db, file.path, file.label, source, _HINTS, scratch, lambda t: _guess(Sample(db, t), file, is_alone, kpi)
-    )
+        keys = set(re.findall(rb'"(\w+)"\s*:', head))
+        if b"experimentResults" in keys or (b"results" in keys and keys & {b"experimentId", b"result"}):
+            table, extracted = growthbook_json.open_results(file, source, (), scratch)
+            if table is None:
+                raise EmptyTableError(extracted.why_empty)
+            return replace(look(table), unused={}, figures={})
+    return read_file(db, file.path, file.label, source, _HINTS, scratch, look)
 
 
-def _guess(sample: Sample, file: SourceFile, is_alone: bool, kpi: str | None) -> Guess:
-    table = sample.table
-    if not len(sample):
-        raise EmptyTableError(f"{table.label}: there are no rows. Export it again.")
+def _guess(db: Connection, table: Table, *, file: SourceFile, may_hold_many: bool, kpi: str | None) -> Guess:
+    if not len(sample := Sample(db, table)):
+        raise no_rows(table.label)
     if guess := _vendor(sample):
         return guess
     if (table := flattened(sample.db, table)).columns != sample.table.columns:
         sample = Sample(sample.db, table)
     values = Values(sample, [kpi] if kpi else [])
-    keys, doubts = find_keys(values, may_hold_many=is_alone or not file.name, has_arms=partial(_needs_arm, sample))
-    if not keys and len(rest := [c for c in table.columns if not sample.is_time(c)]) == 2 == len(
-        ids := _ids(values, {})
-    ):
+    keys, doubts = find_keys(values, may_hold_many=may_hold_many, has_arms=partial(_needs_arm, sample))
+    rest = [other for other in table.columns if not sample.is_time(other)]
+    if not keys and len(rest) == 2 == len(ids := _ids(values, {})):
         return Guess("identities", _names(dict(zip(("unit", "alias"), rest, strict=True))), ids=ids)
     if keys.keys().isdisjoint(("experiment", "arm")) and (log := unit_and_time(values, {})) and len(sample) > 1:
         return _events(values, log)
     kind, roles, parts = _kind(sample, keys)
-    if "experiment" not in roles and (is_alone or not file.name or kind == "experiments"):
-        if match := sample.likely_experiment(roles, in_unit_rows=kind == "units"):
+    if "experiment" not in roles and (may_hold_many or kind == "experiments"):
+        if match := labelled_experiment(sample, roles, in_unit_rows=kind == "units"):
             roles = {"experiment": match} | roles
         elif kind == "experiments":
             raise _unrecognised(table)
@@ -129,10 +127,10 @@ def _guess(sample: Sample, file: SourceFile, is_alone: bool, kpi: str | None) ->
     if "experiment" not in roles:
         sample = Sample(sample.db, table.with_columns([constant("experiment", file.name or "")]))
         roles["experiment"] = sample.table.columns[-1]
-    if kind in FIGURES:
+    if KINDS[kind].figures:
         guess.figures = _figures(sample.table, guess, parts)
     _add_metrics(sample, guess, roles, parts, kpi)
-    if kind in ("units", "arms"):
+    if "arm" in KINDS[kind].required:
         guess.arms = _arms(sample, roles)
     if kind == "units" and "metric" not in roles and (log := unit_and_time(values, keys)):
         guess.as_assignments, guess.ids = guess.roles | _names(log), _ids(values, keys)
@@ -144,6 +142,10 @@ def _guess(sample: Sample, file: SourceFile, is_alone: bool, kpi: str | None) ->
 
 def _names(roles: Roles) -> dict[str, str]:
     return {role: column.name.strip() for role, column in roles.items()}
+
+
+def _not_needed(table: Table, used: set[str]) -> dict[str, str]:
+    return {name: "not needed" for other in table.columns if (name := other.name.strip()) and name not in used}
 
 
 def _ids(values: Values, taken: Roles) -> dict[str, set[str]]:
@@ -169,51 +171,41 @@ def _events(
     skipped = [kind for kinds in (exposures or {}).values() for kind in kinds]
     definitions, used = propose_metrics(sample, roles | keys, skipped)
     guess = Guess("events", _names(roles), metrics=list(definitions), definitions=definitions, ids=_ids(values, keys))
-    used |= {"", *_names(roles | keys).values()}
-    guess.unused = {name: "not needed" for c in sample.table.columns if (name := c.name.strip()) not in used}
+    guess.unused = _not_needed(sample.table, used.union(_names(roles | keys).values()))
     return guess
 
 
-def _kind(sample: Sample, keys: Roles) -> tuple[str, Roles, Mapping[str, Part]]:
+def _kind(sample: Sample, keys: Roles) -> tuple[KindName, Roles, Mapping[str, Part]]:
     """Also the roles to map, and for a wide table of summaries each metric's columns."""
     free = [other for other in sample.table.columns if other not in keys.values()]
 
     def usual(*roles: str) -> Roles:
-        return {role: c for role, (c, _) in usual_columns(free, roles).items() if role in roles}
+        return usual_roles(free, roles)
 
     dated = keys | usual("snapshot")
+    of_arms: list[KindName] = ["comparisons", "arms"] if "arm" in keys else ["comparisons"]
     if "metric" in keys:
-        for kind in ("comparisons", "arms"):
-            figure_columns = usual(*FIGURES[kind])
-            if kind == "arms" and "n" in figure_columns and not figure_columns.keys() & {"mean", "sum"}:
-                figure_columns |= dict(
-                    zip(
-                        ["mean"],
-                        [*usual("value").values(), *(c for c in free if "rate" in c.name.lower())],
-                        strict=False,
-                    )
-                )
-            centres = {
-                role: c
-                for role, c in figure_columns.items()
-                if role.split("_")[0] in ("n", "mean", "sum") and not role.startswith(("sum_squares", "sum_products"))
-            }
-            sizes = {"n_control", "n_treatment"} if kind == "comparisons" else {"n"}
-            if centres.keys() > sizes and (kind == "comparisons" or "arm" in keys):
-                return kind, dated | centres, {}
+        for kind in of_arms:
+            traits, figures = KINDS[kind], usual(*KINDS[kind].figures)
+            means = [*usual("value").values(), *(other for other in free if "rate" in other.name.lower())]
+            if means and "n" in figures and figures.keys().isdisjoint(traits.centres):
+                figures["mean"] = means[0]
+            mapped = {role: figure for role, figure in figures.items() if role in (*traits.counts, *traits.centres)}
+            if mapped.keys() > set(traits.counts):
+                return kind, dated | mapped, {}
         if "arm" in keys and len(long := usual("unit", "value")) == 2:
             return "units", keys | long | usual("denominator"), {}
-        if effect := usual(*FIGURES["effects"]).get("effect"):
+        if effect := usual(*KINDS["effects"].figures).get("effect"):
             return "effects", keys | {"effect": effect}, {}
         raise _unrecognised(sample.table)
-    has_ids = any(
-        sample.text(c).nunique() > len(sample) / 20 for c in usual("unit").values() if name_key(c.name) != "id"
-    )
-    for kind in () if has_ids else ("comparisons", "arms", "effects"):
-        parts = wide_parts(sample, kind, free) if kind != "arms" or "arm" in keys else {}
-        counted = kind != "arms" or all(sample.numbers(p.figures["n"]).median() > 5 for p in parts.values())  # type: ignore[union-attr]
-        if parts and counted and (len(parts) > 1 or kind == "arms"):
+    unit = usual("unit").get("unit")
+    has_ids = unit and name_key(unit.name) != "id" and sample.text(unit).nunique() > len(sample) / 20
+    for kind in () if has_ids else (*of_arms, "effects"):
+        parts = wide_parts(sample, kind, free, {})
+        if kind != "arms" and len(parts) > 1:
             return kind, keys if kind == "effects" else dated, parts
+        if kind == "arms" and parts and all(sample.numbers(p.figures["n"]).median() > 5 for p in parts.values()):  # type: ignore[union-attr]
+            return kind, dated, parts
     if "arm" not in keys:
         return "experiments", keys | usual(*EXPERIMENT_FACTS), {}
     if not has_ids and (counts := [other.name for other in free if sample.is_count_of_units(other)]):
@@ -226,26 +218,23 @@ def _kind(sample: Sample, keys: Roles) -> tuple[str, Roles, Mapping[str, Part]]:
 
 def _figures(table: Table, guess: Guess, parts: Mapping[str, Part]) -> dict[str, str]:
     if not parts:
-        source = Source(kind=guess.kind, path=("-",), columns=guess.columns)  # type: ignore[arg-type]
+        source = Source(kind=guess.kind, path=("-",), columns=guess.columns)
         with suppress(InputError):  # trying the config will say more
             parts = {"": find_layout(table, source, Config(kpi="a", candidates=("b",), sources=(source,))).parts[0]}
-    headers = {}
-    for metric, part in parts.items():
-        for role, figure in part.figures.items():
-            headers[role if role.split("_")[0] == "n" else f"{role} of {metric}".removesuffix(" of ")] = (
-                figure.name.strip()
-            )
+    headers = {
+        role if role in KINDS[guess.kind].counts or not metric else f"{role} of {metric}": header
+        for metric, part in parts.items()
+        for role, header in _names(part.figures).items()
+    }
     return {role: name for role, name in headers.items() if role not in guess.roles}
 
 
 def _add_metrics(sample: Sample, guess: Guess, roles: Roles, parts: Mapping[str, Part], kpi: str | None) -> None:
-    guess.metrics = (
-        named_in_rows(sample.db, sample.table, roles["metric"].as_name) if "metric" in roles else list(parts)
-    )
-    bottom = sample.table.find("denominator_sum")
-    if bottom and "metric" in roles and "sum_products" not in guess.figures:
+    metric, bottom = roles.get("metric"), sample.table.find("denominator_sum")
+    guess.metrics = named_in_rows(sample.db, sample.table, metric.as_name) if metric else list(parts)
+    if metric and bottom and "sum_products" not in guess.figures:
         divides = f"try_cast({bottom.text} as double) not in (0, 1)"
-        for name in named_in_rows(sample.db, sample.table, roles["metric"].as_name, divides):
+        for name in named_in_rows(sample.db, sample.table, metric.as_name, divides):
             guess.metrics.remove(name)
             guess.unused[name] = "a ratio, without what its variance needs"
     for other in sample.table.columns:
@@ -254,7 +243,7 @@ def _add_metrics(sample: Sample, guess: Guess, roles: Roles, parts: Mapping[str,
             continue
         is_kpi = bool(kpi) and name_key(name) == name_key(kpi or "")
         reason: str | None = "not needed"
-        if guess.kind == "units" and "metric" not in roles:
+        if guess.kind == "units" and not metric:
             reason = None if is_kpi and sample.numbers(other) is not None else why_no_metric(sample, other, roles)
         elif is_kpi:
             reason = "its table has no column for the arm" if guess.kind == "experiments" else "it has no figures"
@@ -273,30 +262,23 @@ def _vendor(sample: Sample) -> Guess | None:
             f"{table.label}: these are Eppo's aggregated results, which have no variances. "
             "Export its user-level aggregations instead."
         )
-    for kind, names in (("growthbook", growthbook.COLUMNS), ("statsig", statsig.EXPERIMENT), ("statsig", statsig.GATE)):
+    for kind, names in _VENDORS:
         try:
             roles = vendor_columns(table, names, kind)
         except InputError:
             continue
-        guess = Guess(kind, figures={role: heading.name.strip() for role, heading in roles.items()})
-        name = statsig_name(table, roles["metric"]) if kind == "statsig" else roles["metric"].as_name
-        guess.metrics = named_in_rows(sample.db, table, name)
+        guess = Guess(kind, figures=_names(roles), metrics=named_in_rows(sample.db, table, vendor_metric(table, kind)))
         if names is not statsig.GATE:
             experiment = roles.get("experiment") or table.find("experiment") or constant("", "")
             guess.arms = _arms(sample, roles | {"experiment": experiment})
-        read = {*guess.figures.values(), "experiment", "phase", "end_date", "metric_type"}
-        guess.unused = {
-            heading.name.strip(): "not needed" for heading in table.columns if heading.name.strip() not in {"", *read}
-        }
+        guess.unused = _not_needed(table, {*guess.figures.values(), "experiment", "phase", "end_date", "metric_type"})
         return guess
     return None
 
 
 def _arms(sample: Sample, roles: Roles) -> dict[str, list[str]]:
-    arms = (
-        f"select {roles['experiment'].as_name}, list(distinct {roles['arm'].as_name}) from {sample.table.relation} "
-        "group by all"
-    )
+    experiment, arm = roles["experiment"].as_name, roles["arm"].as_name
+    arms = f"select {experiment}, list(distinct {arm}) from {sample.table.relation} group by all"
     return {name or "": sorted(filter(None, labels)) for name, labels in sample.db.execute(arms).fetchall()}
 
 

@@ -6,14 +6,12 @@ from dataclasses import dataclass, field
 from cmma.config import Config, Source
 from cmma.config.references import is_pattern, matching
 from cmma.sources.extracted import ExtractedRows
-from cmma.sources.guess.metrics import named_in_rows, statsig_name, why_no_metric, wide_parts
-from cmma.sources.guess.sample import Sample
 from cmma.sources.names import meaning, stem_key
+from cmma.sources.patterns.metrics import named_in_rows, vendor_metric, why_no_metric, wide_parts
+from cmma.sources.patterns.sample import Sample
 from cmma.sources.roles import Roles, find_columns, find_roles
 from cmma.sources.selection import where_columns
-from cmma.sources.summaries import growthbook, statsig
-from cmma.sources.summaries.layout import FIGURES, wide_columns
-from cmma.sources.summaries.vendors import vendor_columns
+from cmma.sources.summaries.layout import wide_columns
 from cmma.sources.units.layout import unit_layout
 from cmma.store.queries import Connection
 from cmma.tables.table import Column, Table
@@ -36,7 +34,7 @@ class MetricFinder:
         """A reading that offers the metrics, and notes the columns that a pattern matches and that are none."""
         if name := self.metric_column(table):
             return ExtractedRows(named_in_rows(self.db, table, name))
-        if self.source.kind != "units":
+        if self.source.traits.is_summary:
             return self._in_wide_summaries(table)
 
         def sample(filled: Column | None) -> Sample:
@@ -47,12 +45,9 @@ class MetricFinder:
     def metric_column(self, table: Table) -> str | None:
         """SQL for the name of each row's metric, unless the table is wide."""
         source = self.source
-        if source.kind == "statsig":
-            columns = vendor_columns(table, {"metric": statsig.EXPERIMENT["metric"]}, "Statsig")
-            return statsig_name(table, columns["metric"], self.config.recipe.metrics)
-        if source.kind == "growthbook":
-            return vendor_columns(table, growthbook.COLUMNS, "GrowthBook")["metric"].as_name
-        roles = unit_layout(table, source, self.config).roles if source.kind == "units" else find_roles(table, source)
+        if source.traits.is_vendor:
+            return vendor_metric(table, source.kind, self.config.recipe.metrics)
+        roles = find_roles(table, source) if source.traits.is_summary else unit_layout(table, source, self.config).roles
         return roles["metric"].as_name if "metric" in roles else None
 
     def in_unit_columns(self, table: Table, sampler: Sampler) -> ExtractedRows:
@@ -79,10 +74,10 @@ class MetricFinder:
         return numbers is not None and not (numbers.count() > 50 and numbers.min() == numbers.max() != 0)
 
     def _in_wide_summaries(self, table: Table) -> ExtractedRows:
-        source, sample = self.source, Sample(self.db, table)
+        source, kind, sample = self.source, self.source.traits, Sample(self.db, table)
         roles = find_roles(table, source)
         free = self._free(table, {role: roles[role] for role in _KEYS if role in roles})
-        counts = {role: column for role, column in roles.items() if role.split("_")[0] == "n"}
+        counts = {role: column for role, column in roles.items() if role in kind.counts}
         parts = wide_parts(sample, source.kind, free, counts, is_sure=True)
         # A metric goes by the config's name for it. A pattern is such a name only if a header spells it out.
         stems = {
@@ -90,17 +85,15 @@ class MetricFinder:
             for name in (*self._mapped, *self.config.recipe.metrics)
             if not is_pattern(name) or any(name.lower() in column.name.lower() for column in free)
         }
-        named = {
-            name: its_columns for name, stem in stems.items() if (its_columns := wide_columns(source.kind, stem, free))
-        }
+        named = {name: its_columns for name, stem in stems.items() if (its_columns := wide_columns(kind, stem, free))}
         keys = {stem_key(stems[name]) for name in named}
         metrics = [*named, *(stem for stem in parts if stem_key(stem) not in keys)]
-        used = {column.sql for stem in parts for column in wide_columns(source.kind, stem, free)}
+        used = {column.sql for stem in parts for column in wide_columns(kind, stem, free)}
         used |= {column.sql for columns in (*named.values(), counts.values()) for column in columns}
-        rest = [c for c in free if c.sql not in used and not meaning(c.name, (*FIGURES[source.kind], "n"))]
+        rest = [c for c in free if c.sql not in used and not meaning(c.name, (*kind.figures, "n"))]
         # Where the KPI's effect has the KPI's bare name, other bare numbers are effects too.
-        if source.kind == "effects" and any(not column.name for column in named.get(self.config.kpi, ())):
-            bare = [c for c in rest if sample.numbers(c) is not None and not (sample.is_time(c) or sample.is_id(c, {}))]
+        if kind.gives_effects and any(not column.name for column in named.get(self.config.kpi, ())):
+            bare = [c for c in rest if sample.is_amount(c)]
             metrics += [column.name.strip() for column in bare]
             rest = [column for column in rest if column not in bare]
         return self._reading(metrics, rest)

@@ -13,7 +13,6 @@ import pandas as pd
 
 from cmma.config import load_config
 from cmma.pipeline.outlook.blend import learn_blend, with_ages
-from cmma.pipeline.outlook.forecast import trial_ages
 from cmma.pipeline.stages import open_analysis
 from cmma.result.forecasting import Forecaster, Measured
 from cmma.sources.context import Hooks
@@ -30,14 +29,12 @@ def forecasters(path: Path):
     with open_analysis(load_config(settings)) as analysis:
         validation = analysis.validate(analysis.extract(Hooks()))
         summary = analysis.summarize(validation)
-        ages = trial_ages(analysis.db, validation, summary)
-        for experiment in summary.trials["experiment"].unique():
-            others = np.flatnonzero(summary.trials["experiment"] != experiment)
-            screening = screen(summary.archive.take(others), "relative")
-            blend, baselines = learn_blend(screening, 1.96), screening.archive.baselines
-            forecaster = Forecaster(KPI, blend, baselines, screening.noise_factor, frozenset(), {})
-            sound = pd.MultiIndex.from_frame(summary.trials.iloc[others][~screening.discordant])
-            yield experiment, replace(forecaster, blend=with_ages(analysis.db, forecaster, ages[sound]))
+    for experiment in summary.trials["experiment"].unique():
+        others = np.flatnonzero(summary.trials["experiment"] != experiment)
+        screening = screen(summary.archive.take(others), "relative")
+        blend, baselines = learn_blend(screening, 1.96), screening.archive.baselines
+        forecaster = Forecaster(KPI, blend, baselines, screening.noise_factor, frozenset(), {})
+        yield experiment, replace(forecaster, blend=with_ages(summary.looks, others[~screening.discordant], forecaster))
 
 
 def trials(path: Path) -> pd.DataFrame:

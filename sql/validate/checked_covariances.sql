@@ -1,14 +1,8 @@
--- One row per trial, side and pair of different terms, with the correlation that its covariance implies.
--- Left joins keep their order. With inner ones, DuckDB first pairs every term of an arm with every other.
-with own as (
-    select *
-    from trial_arms
-    where metric = other_metric
-)
-
+-- One row per trial, side and pair of different terms of `trial_terms`, with the correlation that its covariance
+-- implies. Left joins keep their order. With inner ones, DuckDB first pairs every term of an arm with every other.
 select
-    pairs.experiment,
-    pairs.arm,
+    pairs.trial,
+    firsts.status = 'final' as is_counted,
     pairs.metric,
     pairs.other_metric,
     pairs.conflicts,
@@ -16,17 +10,12 @@ select
     pairs.covariance,
     -- The floor allows for rounding beside a constant metric.
     pairs.covariance / greatest(
-        sqrt(abs(firsts.covariance)) * sqrt(abs(seconds.covariance)),
+        sqrt(abs(firsts.variance)) * sqrt(abs(seconds.variance)),
         1e-20 * abs(firsts.mean * seconds.mean),
         1e-300
     ) as correlation
-from trial_arms as pairs
-left join own as firsts
-    on
-        pairs.experiment = firsts.experiment and pairs.arm = firsts.arm
-        and pairs.side = firsts.side and pairs.metric = firsts.metric
-left join own as seconds
-    on
-        pairs.experiment = seconds.experiment and pairs.arm = seconds.arm
-        and pairs.side = seconds.side and pairs.other_metric = seconds.metric
-where pairs.metric <> pairs.other_metric and isfinite(firsts.covariance + seconds.covariance)
+from {{ trial_arms }} as pairs
+left join {{ trial_terms }} as firsts using (trial, side, metric)
+left join {{ trial_terms }} as seconds
+    on pairs.trial = seconds.trial and pairs.side = seconds.side and pairs.other_metric = seconds.metric
+where pairs.metric <> pairs.other_metric and isfinite(firsts.variance + seconds.variance)

@@ -1,54 +1,44 @@
--- One row per trial, side and pair in `step_pairs`, in the layout of trial_arms: J C J' for the rows J of `jacobian`.
+-- One row per trial, side and pair in `pairs`, in the layout of `trial_arms`: J C J' for the rows J of `jacobian`.
 -- A term without such rows stands for itself. A covariance is known only if all those of its inputs are.
 with weights as (
-    select * from jacobian
+    select * from {{ jacobian }}
     union all by name
     select
-        trial_arms.experiment,
-        trial_arms.arm,
-        trial_arms.side,
-        trial_arms.metric as term,
-        trial_arms.mean,
-        trial_arms.metric as input,
+        own.trial,
+        own.side,
+        own.metric as term,
+        own.mean,
+        own.metric as input,
         1 as weight
-    from trial_arms
-    anti join jacobian
-        on
-            trial_arms.experiment = jacobian.experiment and trial_arms.arm = jacobian.arm
-            and trial_arms.side = jacobian.side and trial_arms.metric = jacobian.term
-    where trial_arms.metric = trial_arms.other_metric
+    from {{ trial_arms }} as own
+    anti join {{ jacobian }} as jacobian
+        on own.trial = jacobian.trial and own.side = jacobian.side and own.metric = jacobian.term
+    where own.metric = own.other_metric
 ),
 
 products as (
     select
-        firsts.experiment,
-        firsts.arm,
+        firsts.trial,
         firsts.side,
-        step_pairs.metric,
-        step_pairs.other_metric,
+        pairs.*,
         firsts.mean,
         firsts.problem,
         firsts.weight * seconds.weight * given.covariance as product,
-        given.* exclude (
-            given.experiment, given.arm, given.side, given.metric, given.other_metric, given.mean, given.covariance
-        )
-    from step_pairs
-    inner join weights as firsts on step_pairs.metric = firsts.term
+        given.* exclude (given.trial, given.side, given.metric, given.other_metric, given.mean, given.covariance)
+    from {{ pairs }} as pairs
+    inner join weights as firsts on pairs.metric = firsts.term
     -- After an inner join, DuckDB would first pair every term of an arm with every other.
     left join weights as seconds
+        on pairs.other_metric = seconds.term and firsts.trial = seconds.trial and firsts.side = seconds.side
+    left join {{ trial_arms }} as given
         on
-            step_pairs.other_metric = seconds.term
-            and firsts.experiment = seconds.experiment and firsts.arm = seconds.arm and firsts.side = seconds.side
-    left join trial_arms as given
-        on
-            firsts.experiment = given.experiment and firsts.arm = given.arm and firsts.side = given.side
+            firsts.trial = given.trial and firsts.side = given.side
             and least(firsts.input, seconds.input) = given.metric
             and greatest(firsts.input, seconds.input) = given.other_metric
 )
 
 select
-    experiment,
-    arm,
+    trial,
     side,
     metric,
     other_metric,
@@ -66,5 +56,5 @@ select
     min(file) as file,
     max(other_file) as other_file
 from products
-group by experiment, arm, side, metric, other_metric
+group by trial, side, metric, other_metric
 having metric = other_metric or count(product) = count(*)

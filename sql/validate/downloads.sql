@@ -4,46 +4,28 @@ with counts as (
     select
         experiment,
         file,
-        lower(arm) as arm_key,
-        side,
-        metric,
-        max(n) as n
-    from analysed_moments
-    where {{ condition }} and snapshot is null and metric = other_metric
+        max(n) as n,
+        count(*) over (partition by experiment, lower(arm), side, metric) > 1 as is_repeated
+    from {{ results }}
+    where snapshot is null and metric = other_metric
     group by experiment, file, lower(arm), side, metric
-),
-
-repeated as (
-    select *
-    from counts
-    qualify count(*) over (partition by experiment, arm_key, side, metric) > 1
 ),
 
 files as (
     select
         experiment,
         file,
-        count(*) as results,
-        sum(n) as n
-    from repeated
-    group by experiment, file
-),
-
-whole_files as (
-    select
-        experiment,
-        file,
-        count(*) as results
+        sum(n) filter (where is_repeated) as n,
+        bool_and(is_repeated) as is_all_repeated
     from counts
     group by experiment, file
+    having bool_or(is_repeated)
 )
 
 select
-    files.experiment,
-    files.file,
-    files.n = max(files.n) over (partition by files.experiment) as is_largest
+    experiment,
+    file,
+    n = max(n) over experiments as is_largest
 from files
-inner join whole_files on files.experiment = whole_files.experiment and files.file = whole_files.file
-qualify
-    min(files.n) over (partition by files.experiment) < max(files.n) over (partition by files.experiment)
-    and arg_min(files.results = whole_files.results, files.n) over (partition by files.experiment)
+window experiments as (partition by experiment)
+qualify min(n) over experiments < max(n) over experiments and arg_min(is_all_repeated, n) over experiments

@@ -7,24 +7,17 @@ with seen as (
         experiment,
         arm,
         side is null as is_unpaired
-    from analysed_moments
-    where metric = other_metric and metric in (select terms.term from terms)
-    union all
-    select distinct
-        source,
-        experiment,
-        arm,
-        false as is_unpaired
-    from analysed_effects
-    where metric = other_metric and metric in (select terms.term from terms)
+    from {{ results }}
+    where metric = other_metric and metric in {{ terms }}
 ),
 
-named_controls as (
+named as (
     select
         experiment,
-        list(to_word(value)) as labels
+        list(value) filter (where fact = 'control') as labels,
+        list(lower(value)) filter (where fact = 'first_arm') as first_arms
     from experiment_facts
-    where fact = 'control' and value is not null
+    where fact in ('control', 'first_arm') and value is not null
     group by experiment
 ),
 
@@ -34,28 +27,19 @@ labelled as (
         lower(seen.arm) as arm_key,
         min(seen.arm) as arm,
         bool_or(
-            list_contains(coalesce(named_controls.labels, control_labels.labels), to_word(seen.arm))
-        ) filter (where seen.is_unpaired) as is_control
+            to_word(seen.arm) in list_transform(coalesce(named.labels, usual.labels), lambda label: to_word(label))
+        ) filter (where seen.is_unpaired) as is_control,
+        bool_or(lower(seen.arm) in coalesce(named.first_arms, [])) as is_first
     from seen
-    inner join control_labels on seen.source = control_labels.source
-    left join named_controls on seen.experiment = named_controls.experiment
+    inner join (values {{ control_labels }}) as usual (source, labels) using (source)
+    left join named using (experiment)
     group by seen.experiment, lower(seen.arm)
-),
-
-firsts as (
-    select distinct
-        experiment,
-        lower(value) as arm_key
-    from experiment_facts
-    where fact = 'first_arm'
 )
 
 select
-    labelled.experiment,
-    labelled.arm_key,
-    labelled.arm,
-    labelled.is_control or (
-        firsts.arm_key is not null and not bool_or(labelled.is_control) over (partition by labelled.experiment)
-    ) as is_control
+    experiment,
+    arm_key,
+    arm,
+    is_control or (is_first and not bool_or(is_control) over (partition by experiment)) as is_control
 from labelled
-left join firsts on labelled.experiment = firsts.experiment and labelled.arm_key = firsts.arm_key
+order by experiment, arm_key

@@ -1,78 +1,58 @@
--- The rows of `parts`, which has the layout of arm_moments, added up into one for each arm and pair of terms.
--- Each part is a set of units that no other part has. A part with a fault spoils the whole.
-with own as (
-    select *
-    from parts
-    where metric = other_metric
-),
-
-totals as (
+-- The rows of `results`, with those that have a `piece` added up into one for each look, arm and pair of terms.
+-- Each piece is a set of units that no other piece has. A piece with a fault spoils the whole.
+with pieces as (
     select
-        source,
-        experiment,
-        arm,
-        side,
-        metric,
-        count(*) as pieces,
-        if(count(n) = count(*), sum(n), null) as n,
-        if(count(mean) = count(*), sum(n * mean) / sum(n), null) as mean
-    from own
-    group by source, experiment, arm, side, metric
+        *,
+        dense_rank() over (order by source, experiment, look, lower(arm), side) as arm_id
+    from {{ results }}
+    where piece is not null and n is distinct from 0
 ),
 
 deviations as (
     select
-        own.source,
-        own.experiment,
-        own.arm,
-        own.side,
-        own.part,
-        own.metric,
-        own.n,
-        own.mean - totals.mean as deviation,
-        totals.pieces,
-        totals.n as total_n,
-        totals.mean as total_mean
-    from own
-    inner join totals
-        on
-            own.source = totals.source and own.experiment = totals.experiment and own.arm = totals.arm
-            and own.side is not distinct from totals.side and own.metric = totals.metric
+        arm_id,
+        piece,
+        metric,
+        n,
+        count(*) over arms as piece_count,
+        if(count(n) over arms = piece_count, sum(n) over arms, null) as total_n,
+        if(count(mean) over arms = piece_count, sum(n * mean) over arms / sum(n) over arms, null) as total_mean,
+        mean - total_mean as deviation
+    from pieces
+    where metric = other_metric
+    window arms as (partition by arm_id, metric)
 ),
 
 squares as (
     select
-        parts.*,
-        firsts.pieces,
+        pieces.*,
+        firsts.piece_count,
         firsts.total_n,
         firsts.total_mean,
-        if(firsts.n = 1, 0, (firsts.n - 1) * parts.covariance)
+        if(firsts.n = 1, 0, (firsts.n - 1) * pieces.covariance)
         + firsts.n * firsts.deviation * seconds.deviation as products
-    from parts
-    inner join deviations as firsts
-        on
-            parts.source = firsts.source and parts.experiment = firsts.experiment and parts.arm = firsts.arm
-            and parts.side is not distinct from firsts.side and parts.part = firsts.part
-            and parts.metric = firsts.metric
+    from pieces
+    inner join deviations as firsts using (arm_id, piece, metric)
     inner join deviations as seconds
-        on
-            parts.source = seconds.source and parts.experiment = seconds.experiment and parts.arm = seconds.arm
-            and parts.side is not distinct from seconds.side and parts.part = seconds.part
-            and parts.other_metric = seconds.metric
+        on pieces.arm_id = seconds.arm_id and pieces.piece = seconds.piece and pieces.other_metric = seconds.metric
 )
 
+select * from {{ results }}
+where piece is null
+union all by name
 select
     source,
     min(file) as file,
     experiment,
-    arm,
+    look,
+    min(arm) as arm,
     side,
     metric,
     other_metric,
     if(metric = other_metric, min(total_n), null) as n,
     if(metric = other_metric, min(total_mean), null) as mean,
-    if(count(products) = min(pieces), sum(products) / (min(total_n) - 1), null) as covariance,
+    if(count(products) = min(piece_count), sum(products) / (min(total_n) - 1), null) as covariance,
     min(fault) as fault,
     arg_min(detail, (fault, detail)) as detail
 from squares
-group by source, experiment, arm, side, metric, other_metric
+group by arm_id, source, experiment, look, side, metric, other_metric

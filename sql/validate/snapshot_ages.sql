@@ -1,14 +1,13 @@
 -- One row per source, experiment and snapshot whose age in days is known. `is_latest` marks the last of each age.
 -- A plain number is an age. A date counts from the start, or else from the first snapshot, which is one step old if
 -- the source's snapshots are a regular step apart. Of an ended experiment, a lone date or day 1 says nothing.
--- sqlfluff:templater:jinja:context:first_date:100000000
 with snapshots as (
     select distinct
         source,
         experiment,
         snapshot,
         if(snapshot >= {{ first_date }}, floor(snapshot / 86400), null) as day_number
-    from sightings
+    from {{ sightings }}
 ),
 
 gaps as (
@@ -44,8 +43,8 @@ aged as (
                 then snapshots.day_number - min(snapshots.day_number) over experiments + steps.step
         end as age
     from snapshots
-    inner join schedule on snapshots.experiment = schedule.experiment
-    left join steps on snapshots.source = steps.source
+    inner join {{ schedule }} as schedule using (experiment)
+    left join steps using (source)
     window experiments as (partition by snapshots.source, snapshots.experiment)
 )
 

@@ -5,47 +5,33 @@ with sizes as (
     select
         source,
         experiment,
+        look,
         lower(arm) as arm_key,
         label,
         period_start,
         max(n) filter (where not counts_clusters) as n,
         coalesce(max(n) filter (where counts_clusters), max(n)) as draws,
         bool_or(counts_clusters) as is_clustered
-    from strata
+    from {{ strata }}
     where metric = other_metric
-    group by source, experiment, lower(arm), label, period_start
-),
-
-sided as (
-    select
-        sizes.* exclude (sizes.arm_key),
-        trials.arm,
-        if(arms.is_control, 'control', 'treatment') as side,
-        if(sizes.draws >= 2, sizes.n, 0) as usable
-    from sizes
-    inner join some_arms as arms on sizes.experiment = arms.experiment and sizes.arm_key = arms.arm_key
-    inner join some_arms as trials
-        on
-            arms.experiment = trials.experiment and not trials.is_control
-            and (arms.is_control or arms.arm_key = trials.arm_key)
+    group by source, experiment, look, lower(arm), label, period_start
 ),
 
 paired as (
     select
-        *,
-        sum(usable) over (partition by source, experiment, arm, period_start, side) as own_side,
-        sum(usable) over (partition by source, experiment, arm, period_start) as both_sides
-    from sided
-),
-
-weighted as (
-    select
-        * exclude (usable, own_side, both_sides),
+        sizes.*,
+        sides.trial,
+        sides.side,
+        if(sizes.draws >= 2, sizes.n, 0) as usable,
+        sum(usable) over (partition by sizes.source, sides.trial, sizes.period_start, sides.side) as own_side,
+        sum(usable) over (partition by sizes.source, sides.trial, sizes.period_start) as both_sides,
         if(usable > 0, usable * (both_sides - own_side) / both_sides, 0) as information
-    from paired
+    from sizes
+    inner join {{ sides }} as sides using (experiment, look, arm_key)
+    where sides.is_unpaired
 )
 
 select
-    * exclude (information),
-    if(information > 0, information / sum(information) over (partition by source, experiment, arm, side), 0) as weight
-from weighted
+    * exclude (usable, own_side, both_sides, information),
+    if(information > 0, information / sum(information) over (partition by source, trial, side), 0) as weight
+from paired

@@ -20,20 +20,27 @@ def day(offset):
     return str(date.today() + timedelta(days=offset))
 
 
-def arms(name, effects, n=50_000, treated=None, share=1.0, noise=(0, 0)):
+def arms(name, effects, **design):
+    return pd.DataFrame(arm_rows(name, effects, **design))
+
+
+def arm_rows(name, effects, n=50_000, treated=None, share=1.0, noise=(0, 0)):
     """Effects are relative. The metrics add up over time, and have this `share` of their final levels."""
-    sides = zip(("control", "b"), (0, np.array(effects)), (n, treated or n), noise, strict=True)
-    frames = (
-        pd.DataFrame(
+    rows = []
+    for arm, moved, size, luck in zip(("control", "b"), (0, np.array(effects)), (n, treated or n), noise, strict=True):
+        means = share * LEVELS * (1 + moved) + luck * SPREADS / size**0.5
+        rows += [
             {
-                "metric": METRICS,
-                "mean": share * LEVELS * (1 + moved) + luck * SPREADS / size**0.5,
-                "sd": share**0.5 * SPREADS,
+                "metric": metric,
+                "mean": mean,
+                "sd": share**0.5 * spread,
+                "experiment": name,
+                "arm": arm,
+                "n": float(size),
             }
-        ).assign(experiment=name, arm=arm, n=float(size))
-        for arm, moved, size, luck in sides
-    )
-    return pd.concat(frames, ignore_index=True)
+            for metric, mean, spread in zip(METRICS, means, SPREADS, strict=True)
+        ]
+    return rows
 
 
 def true_effects(rng):
@@ -91,6 +98,16 @@ def decided():
         arms("tiny", [0.9, 0.9, 0], n=40),
         arms("uneven", GOOD, treated=35_000),
     )
+
+
+@pytest.fixture(scope="module")
+def unusual():
+    """Tests whose units, levels or dates are unlike those of the past ones."""
+    tests = [arms(name, GOOD) for name in ("new", "old", "undated")]
+    tests += [arms("cents", GOOD).eval("mean = mean * 100").eval("sd = sd * 100")]
+    times = dates(pd.concat([PAST, *tests]), new=None, old=None, undated=None)
+    times["start"] = times["experiment"].map({"new": day(-3), "old": day(-300)})
+    return run(*tests, times=times)
 
 
 def test_each_decision_follows_from_the_forecast_and_the_guardrails(decided):
@@ -156,20 +173,16 @@ def test_a_faulty_kpi_is_a_reason_and_a_tiny_test_has_no_forecast(decided):
     assert (found["tiny"].reason, found["tiny"].estimate) == ("too_few_units", None)
 
 
-def test_a_running_test_gets_the_warnings_of_an_ended_one(decided):
+def test_a_running_test_gets_the_warnings_of_an_ended_one(decided, unusual):
     result, found = decided
     assert any("differ in size" in text and "uneven" in text for text in result.warnings)
     assert "uneven split" in found["uneven"].why
-    in_cents = arms("cents", GOOD).eval("mean = mean * 100").eval("sd = sd * 100")
-    assert any("another unit" in text and "cents" in text for text in run(in_cents)[0].forecast_warnings)
+    assert any("another unit" in text and "cents" in text for text in unusual[0].forecast_warnings)
 
 
-def test_an_empty_end_is_running_unless_the_test_is_old():
-    tests = [arms(name, GOOD) for name in ("new", "old", "undated")]
-    times = dates(pd.concat([PAST, *tests]), new=None, old=None, undated=None)
-    times["start"] = times["experiment"].map({"new": day(-3), "old": day(-300)})
-    result, found = run(*tests, times=times)
-    assert set(found) == {"new", "undated"}
+def test_an_empty_end_is_running_unless_the_test_is_old(unusual):
+    result, found = unusual
+    assert set(found) == {"new", "undated", "cents"}
     assert any("(old)" in text and "taken as ended" in text for text in result.warnings)
 
 
@@ -195,13 +208,12 @@ def test_a_young_test_is_forecast_on_the_relative_scale():
 def weekly(name, rng, weeks=4):
     """Snapshots of a test in which mrr has a bump of about 4% that is gone by the fourth week; and its truth."""
     true, bump, luck = true_effects(rng), rng.normal(0.04, 0.01), rng.normal(size=(weeks, 2, 3)).cumsum(axis=0) / 2
-    frames = (
-        arms(name, true + np.array([0, bump * (4 - week) / 3, 0]), share=week / 4, noise=luck[week - 1]).assign(
-            snapshot=7 * week
-        )
+    rows = [
+        row | {"snapshot": 7 * week}
         for week in range(1, weeks + 1)
-    )
-    return pd.concat(frames), true[0]
+        for row in arm_rows(name, true + np.array([0, bump * (4 - week) / 3, 0]), share=week / 4, noise=luck[week - 1])
+    ]
+    return pd.DataFrame(rows), true[0]
 
 
 def test_snapshots_of_past_tests_take_the_novelty_out(tmp_path):
@@ -230,6 +242,27 @@ def test_snapshots_of_past_tests_take_the_novelty_out(tmp_path):
     assert [stored.forecast(*strong, age=age).decision for age in (1, 7)] == ["wait", "ship"]
 
 
+def test_effects_that_are_given_as_shares_age_as_differences_do():
+    rng = np.random.default_rng(0)
+    rows = pd.concat(weekly(f"e{i}", rng)[0] for i in range(30)).query("metric != 'latency'")
+    control, treatment = (own.reset_index(drop=True) for _, own in rows.groupby(rows.arm == "b"))
+    effects = treatment[["experiment", "arm", "metric", "snapshot"]].assign(
+        effect=treatment["mean"] - control["mean"], se=control.sd * (2 / control.n) ** 0.5
+    )
+    levels = {"gmv": 20, "mrr": 0.5}
+    level = effects.metric.map(levels)
+    shares = effects.assign(effect=effects.effect / level, se=effects.se / level)
+    settings = {"kpi": "gmv", "candidates": ["mrr"], "baselines": levels, "scale": "absolute"}
+    blends = [
+        cmma.analyze(
+            settings | {"sources": [source("effects", rows, relative=relative, columns={"snapshot": "snapshot"})]}
+        ).to_dict()["blend"]
+        for rows, relative in ((effects, False), (shares, True))
+    ]
+    assert len(blends[0]["ages"]) == 4
+    assert_close(blends[1]["ages"], blends[0]["ages"])
+
+
 def test_a_changed_decision_is_an_alert(tmp_path):
     config = tmp_path / "cmma.toml"
     config.write_text(
@@ -245,12 +278,11 @@ def test_a_changed_decision_is_an_alert(tmp_path):
     assert "steady" not in alert["payload"]["message"]
 
 
-def test_a_result_of_release_0_2_4_still_forecasts():
+def test_a_result_of_release_0_2_4_opens_whole_and_asks_for_another_run():
     """It was fitted to the simulated summaries of this file, without their covariances."""
     stored = cmma.load_result(ROOT / "tests" / "stored" / "0.2.4")
     assert len(stored.blend.fits) == 2
     assert {one.experiment: one.decision for one in stored.forecasts} == {"good": "ship", "flat": "wait"}
-    found = [stored.forecast({"mrr": effect}, {"mrr": 0.002}) for effect in (0.015, 0, -0.015)]
-    assert [one.decision for one in found] == ["ship", "wait", "stop"]
-    assert found[0].estimate == pytest.approx(0.6, abs=0.1)
+    with pytest.raises(cmma.InputError, match="Run the analysis again"):
+        stored.forecast({"mrr": 0.015}, {"mrr": 0.002})
     assert "good/b" in render_html(Report(stored))

@@ -11,7 +11,9 @@ import pytest
 import cmma
 from cmma.cli import main
 from cmma.report.html import render_html
+from cmma.report.markdown import render_markdown
 from cmma.report.model import Report
+from cmma.report.sections import forecasts as forecast_sections
 from cmma.stats.forecast.blend import Blend
 from cmma.stats.forecast.predict import predict
 from helpers import ROOT, analyze, as_arms, as_effects, assert_close, project, source, stored_run, unit_rows, write
@@ -79,6 +81,8 @@ def test_running_tests_touch_neither_the_verdict_nor_the_blend(result, clean):
     for key in ("verdict", "candidates", "blend", "effects", "baselines"):
         assert_close(result.to_dict()[key], clean.to_dict()[key])
     assert {row["reason"] for row in result.excluded} == {"still_running"}
+    of_trials = [[check for check in own.quality.checks if check.suite != "experiments"] for own in (result, clean)]
+    assert of_trials[0] == of_trials[1]
 
 
 def test_the_shares_of_the_weights_are_the_published_ones():
@@ -173,7 +177,10 @@ def test_the_report_says_what_a_forecast_is(result):
         "the blend",
     ):
         assert words in page
-    assert "typical_test = " not in page
+    # No fixed formula gives the decisions, so the report shows no candidate's weight.
+    section = render_markdown(*forecast_sections.blend(result))
+    assert "No fixed formula" in section
+    assert not any(name in section for name in result.candidates)
 
 
 @pytest.mark.slow
@@ -181,7 +188,8 @@ def test_the_track_record_judges_a_forecast_on_the_units_that_came_later(tmp_pat
     whole = running("good", 0.7, size=600)
     early, later = whole[whole.unit % 4 == 0], whole[whole.unit % 4 > 0]
     units = pd.concat([unit_rows(), early])
-    config = project(tmp_path, units, tail='[[sources]]\nkind = "experiments"\npath = "tests.csv"')
+    config = project(tmp_path, early, "max_degree = 1", tail='[[sources]]\nkind = "experiments"\npath = "tests.csv"')
+    write(unit_rows(), tmp_path / "units" / "past.parquet")
     write(dates(units), tmp_path / "tests.csv")
     (first,) = stored_run(config).forecasts
     assert main(["forecast", str(config), "--json"]) == 0

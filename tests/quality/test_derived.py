@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import tea_tasting as tt
+from looks import summarized
 
 import cmma
 from cmma.cli import main
 from cmma.config import load_config
 from cmma.pipeline.stages import open_analysis
-from cmma.sources.context import Hooks
-from cmma.store.queries import query, scalar
+from cmma.quality.derived import apply_step
+from cmma.store.queries import inline, materialise, query, scalar
 from helpers import (
     DEFINED,
     analyze,
@@ -57,19 +58,19 @@ def by_tea_tasting(units, **metrics):
 def test_means_ratios_and_cuped_are_those_of_tea_tasting():
     units = shoppers()
     metrics = CTR | {"gmv": {"adjust_by": "gmv_before"}}
-    result = analyze(source("units", units), candidates=["ctr", "clicks"], metrics=metrics, max_degree=1)
+    result = summarized(source("units", units), candidates=["ctr", "clicks"], metrics=metrics, max_degree=1)
     theirs = by_tea_tasting(
         units, gmv=tt.Mean("gmv", "gmv_before"), ctr=tt.RatioOfMeans("clicks", "views"), clicks=tt.Mean("clicks")
     )
     assert_same_effects(result, theirs, rtol=1e-8)
     assert note(result, "adjusted").share == pytest.approx(0.49, abs=0.03)
-    assert result.baselines["gmv"] == analyze(source("units", units), candidates=["clicks"]).baselines["gmv"]
+    assert result.baselines["gmv"] == summarized(source("units", units), candidates=["clicks"]).baselines["gmv"]
 
 
 def test_an_adjusted_ratio_is_that_of_tea_tasting():
     units = shoppers()
     metrics = {"ctr": CTR["ctr"] | {"adjust_by": "old_ctr"}, "old_ctr": {"ratio": ["clicks_before", "views_before"]}}
-    result = analyze(source("units", units), kpi="ctr", candidates=["gmv"], metrics=metrics, max_degree=1)
+    result = summarized(source("units", units), kpi="ctr", candidates=["gmv"], metrics=metrics, max_degree=1)
     theirs = by_tea_tasting(
         units, ctr=tt.RatioOfMeans("clicks", "views", "clicks_before", "views_before"), gmv=tt.Mean("gmv")
     )
@@ -82,7 +83,7 @@ def test_an_adjusted_ratio_is_that_of_tea_tasting():
 def test_cuped_from_events_looks_back_from_each_exposure():
     raw, defined = raw_tables(), {name: DEFINED[name] for name in ("gmv", "clicks")}
     sources = [source(kind, rows) for kind, rows in zip(["assignments", "events", "experiments"], raw, strict=True)]
-    result = analyze(
+    result = summarized(
         *sources, candidates=["clicks"], max_degree=1, metrics=defined | {"gmv": defined["gmv"] | {"adjust_days": 4}}
     )
     units = plain_join(*raw, defined).assign(before=plain_join(*raw, defined, before=4).gmv)
@@ -91,17 +92,13 @@ def test_cuped_from_events_looks_back_from_each_exposure():
     )
 
 
-def test_covariances_with_other_metrics_are_kept(tmp_path):
+def test_covariances_with_other_metrics_are_kept():
     """Each is the covariance of the linearised values, which only unit rows can show."""
-    from cmma.config import load_config
-    from cmma.pipeline.stages import open_analysis
-    from cmma.sources.context import Hooks
-
     units = shoppers(1)
     units.loc[::3, "arm"] = "c"
     settings = {"kpi": "gmv", "candidates": ["ctr", "clicks"], "metrics": CTR | {"gmv": {"adjust_by": "gmv_before"}}}
     with open_analysis(load_config(settings | {"sources": [source("units", units)]})) as analysis:
-        analysis.validate(analysis.extract(Hooks()))
+        analysis.read()
         rows = analysis.db.sql(
             "select metric, other_metric, covariance_treatment from kept_moments where arm = 'b'"
         ).fetchall()
@@ -117,7 +114,7 @@ def test_covariances_with_other_metrics_are_kept(tmp_path):
 def test_a_unit_without_a_history_counts_as_zero_and_an_experiment_without_stays_plain():
     units = shoppers()
     units.loc[(units.unit % 9 == 0) | (units.experiment == "2"), "gmv_before"] = np.nan
-    result = analyze(
+    result = summarized(
         source("units", units), candidates=["clicks"], metrics={"gmv": {"adjust_by": "gmv_before"}}, max_degree=1
     )
     assert_same_effects(
@@ -130,7 +127,7 @@ def test_a_unit_without_a_history_counts_as_zero_and_an_experiment_without_stays
 def test_each_metric_says_whether_it_could_be_adjusted(constant):
     units = shoppers().assign(**dict.fromkeys(constant, 1.0))
     metrics = {name: {"adjust_by": f"{name}_before"} for name in ("gmv", "clicks")}
-    result = analyze(source("units", units), candidates=["clicks"], metrics=metrics, max_degree=1)
+    result = summarized(source("units", units), candidates=["clicks"], metrics=metrics, max_degree=1)
     found = {(one.metric, one.reason, one.count) for one in result.quality.notes if one.reason.endswith("adjusted")}
     assert found == {(name, "not_adjusted" if f"{name}_before" in constant else "adjusted", 6) for name in metrics}
 
@@ -144,9 +141,9 @@ def test_the_report_warns_where_experiments_move_the_denominator(move):
 def test_a_ratio_needs_a_covariance_and_a_denominator():
     units = shoppers()
     with pytest.raises(cmma.InputError, match="no covariance of its two parts"):
-        analyze(source("arms", as_arms(units, ["gmv", "clicks", "views"])), candidates=["ctr"], metrics=CTR)
+        summarized(source("arms", as_arms(units, ["gmv", "clicks", "views"])), candidates=["ctr"], metrics=CTR)
     units.loc[units.experiment == "1", "views"] = 0
-    assert reasons(analyze(source("units", units), candidates=["ctr"], metrics=CTR)) == {
+    assert reasons(summarized(source("units", units), candidates=["ctr"], metrics=CTR)) == {
         ("1", "b", "ctr"): "undefined_ratio"
     }
 
@@ -172,7 +169,7 @@ def test_the_ratios_of_eppo_and_posthog(tmp_path, monkeypatch):
         .groupby([rows.experiment.to_numpy(), rows.Variant.to_numpy(), rows.Metric_name.to_numpy()])
         .sum(min_count=1)
     )
-    result = analyze(
+    result = summarized(
         source("arms", posthog.rename_axis(["experiment", "arm", "metric"]).reset_index()), candidates=["ctr"]
     )
     assert_same_effects(result, expected, rtol=1e-8)
@@ -192,20 +189,33 @@ def test_the_ratios_of_eppo_and_posthog(tmp_path, monkeypatch):
 )
 def test_a_faulty_definition_is_named(metrics, words):
     with pytest.raises(cmma.InputError, match=words):
-        analyze(source("units", "units.csv"), metrics=metrics)
+        summarized(source("units", "units.csv"), metrics=metrics)
 
 
-@pytest.mark.parametrize("name", ["derived_moments", "checked_covariances"])
-def test_no_query_pairs_every_term_of_an_arm_with_every_other(name):
+def test_no_query_pairs_every_term_of_an_arm_with_every_other():
     """Most pairs of powers are not stored. To form them all takes several times the memory and the time."""
-    rng, names = np.random.default_rng(0), ["gmv", *(f"c{index}" for index in range(12))]
-    columns = [*names, *(f"{metric}_before" for metric in names)]
-    units = pd.DataFrame(rng.normal(5, 1, (6000, len(columns))), columns=columns)
-    units = units.assign(experiment=units.index // 100, arm=np.where(units.index % 2, "b", "control"))
-    metrics = {metric: {"adjust_by": f"{metric}_before"} for metric in names if name == "derived_moments"}
-    config = {"kpi": "gmv", "candidates": names[1:], "metrics": metrics, "sources": [source("units", units)]}
-    with open_analysis(load_config(config)) as analysis:
-        analysis.validate(analysis.extract(Hooks()))
-        plan = analysis.db.execute(f"explain (analyze, format json) {query(f'validate/{name}')}").fetchall()[0][1]
-        read = scalar(analysis.db, "select count(*) from arm_moments")
-    assert read / 4 < max(map(int, re.findall(r'"intermediate_rows": ?(\d+)', plan))) < 2 * read
+    names = ["gmv", *(f"c{index}" for index in range(12))]
+    metrics = {metric: {"adjust_by": f"{metric}_before"} for metric in names}
+    config = load_config({"kpi": "gmv", "candidates": names[1:], "metrics": metrics, "sources": [source("units", "u")]})
+    (step,) = config.recipe.steps
+    with open_analysis(config) as analysis:
+        db, arms = analysis.db, "(select range::int as trial, range as experiment, 0 as look from range(60))"
+        trial_arms = materialise(
+            db,
+            f"""(select trial, side, pairs.*, 50.0 as n, random() as mean, 1 + random() as covariance,
+                0 as concentration, false as conflicts, null::text as fault, fault as detail, fault as file,
+                fault as other_file
+            from {arms}, unnest(['control', 'treatment']) as sides (side),
+                {inline(config.recipe.pairs, metric="text", other_metric="text")} as pairs)""",
+        )
+        own = f"(select *, 'final' as status, covariance as variance from {trial_arms} where metric = other_metric)"
+        inputs = {
+            "trial_terms": materialise(db, own),
+            "jacobian": apply_step(db, step, trial_arms, arms)[1],
+            "pairs": materialise(db, inline(step.pairs, metric="text", other_metric="text")),
+        }
+        read = scalar(db, f"select count(*) from {trial_arms}")
+        for name in ("derived_moments", "checked_covariances"):
+            sql = query(f"validate/{name}", trial_arms=trial_arms, **inputs)
+            plan = db.execute(f"explain (analyze, format json) {sql}").fetchall()[0][1]
+            assert read / 4 < max(map(int, re.findall(r'"intermediate_rows": ?(\d+)', plan))) < 2 * read, name

@@ -19,14 +19,32 @@ def read_as(kind, form, rows, folder):
     return read(source(kind, write(as_wide(rows) if form == "wide" else rows, folder / "results.csv")))
 
 
+def with_copy(rows, name, columns, spread):
+    """The rows with another candidate, which is a copy of mrr but for the `columns` of its spread."""
+    return pd.concat([rows, rows[rows.metric == "mrr"].assign(metric=name, **dict.fromkeys(columns, spread))])
+
+
+def assert_exact(archive, name, unknown):
+    """The candidate has mrr's effects and no noise, and the variance of so many trials is `unknown`."""
+    np.testing.assert_allclose(archive.effect(name), EFFECTS.effect["mrr"])
+    variance = archive.covariance(name, name)
+    assert not np.nan_to_num(variance).any()
+    assert np.isnan(variance).sum() == unknown
+    np.testing.assert_allclose(archive.covariance("gmv", "gmv"), EFFECTS.se["gmv"] ** 2)
+
+
 @pytest.mark.parametrize("form", ["long", "wide"])
 @pytest.mark.parametrize("kind", SHAPES)
-def test_a_gap_costs_only_its_cell(kind, form, tmp_path):
+def test_a_gap_costs_only_its_cell_and_a_candidate_without_noise_keeps_its_trials(kind, form, tmp_path):
     rows = SHAPES[kind](UNITS)
+    for name, spread in {"clicks": np.nan, "orders": 0, "views": 0}.items():
+        rows = with_copy(rows, name, SPREADS[kind], spread).reset_index(drop=True)
+    rows.loc[(rows.metric == "views") & (rows.experiment == "e01"), SPREADS[kind]] = np.nan
     empty, no_spread, absent = ((rows.experiment == e) & (rows.metric == "mrr") for e in ("e01", "e02", "e03"))
     rows.loc[empty, CENTRES[kind]] = np.nan
     rows.loc[no_spread, SPREADS[kind]] = np.nan
     found = read_as(kind, form, rows[~absent], tmp_path)
+    assert set(found.config.candidates) == {"mrr", "ndcg", "clicks", "orders", "views"}
     assert found.reasons == {
         ("e01", "b", "mrr"): "missing_value",
         ("e02", "b", "mrr"): "missing_variance",
@@ -36,29 +54,21 @@ def test_a_gap_costs_only_its_cell(kind, form, tmp_path):
     expected.loc["mrr", ["e01", "e02", "e03"]] = np.nan
     for name in METRICS:
         np.testing.assert_allclose(found.archive.effect(name), expected[name])
-    assert set(found.archive.noise) == {(name, name) for name in METRICS}
+    assert set(found.archive.noise) == {(name, name) for name in (*METRICS, "orders", "views")}
+    for name, unknown in {"clicks": 15, "orders": 0, "views": 1}.items():
+        assert_exact(found.archive, name, unknown)
 
 
-@pytest.mark.parametrize("spread", ["empty", "zero", "some of each", "no column"])
 @pytest.mark.parametrize("form", ["long", "wide"])
 @pytest.mark.parametrize("kind", SHAPES)
-def test_a_candidate_without_noise_keeps_its_trials(kind, form, spread, tmp_path):
+def test_a_candidate_whose_file_has_no_spread_keeps_its_trials(kind, form, tmp_path):
     rows = SHAPES[kind](UNITS)
-    own = rows.metric == "mrr"
-    rows.loc[own, SPREADS[kind]] = 0 if spread in ("zero", "some of each") else np.nan
-    rows.loc[own & (rows.experiment == "e01") & (spread == "some of each"), SPREADS[kind]] = np.nan
-    if spread == "no column":  # a file for each metric
-        for name, some in rows.groupby("metric"):
-            write((as_wide(some) if form == "wide" else some).dropna(axis=1), tmp_path / f"{name}.csv")
-        found = read(source(kind, tmp_path))
-    else:
-        found = read_as(kind, form, rows, tmp_path)
+    rows.loc[rows.metric == "mrr", SPREADS[kind]] = np.nan
+    for name, some in rows.groupby("metric"):
+        write((as_wide(some) if form == "wide" else some).dropna(axis=1), tmp_path / f"{name}.csv")
+    found = read(source(kind, tmp_path))
     assert (found.config.candidates, found.reasons) == (("mrr", "ndcg"), {})
-    np.testing.assert_allclose(found.archive.effect("mrr"), EFFECTS.effect["mrr"])
-    variance = found.archive.covariance("mrr", "mrr")
-    assert not np.nan_to_num(variance).any()
-    assert np.isnan(variance).sum() == {"zero": 0, "some of each": 1}.get(spread, 15)
-    np.testing.assert_allclose(found.archive.covariance("gmv", "gmv"), EFFECTS.se["gmv"] ** 2)
+    assert_exact(found.archive, "mrr", 15)
 
 
 @pytest.mark.parametrize("kind", ["arms", "effects"])

@@ -92,7 +92,7 @@ class Analysis:
         return decide(screening.archive, screening.model, assessments)
 
     def forecast(self, validation: Validation, summary: Summary, screening: Screening) -> Outlook:
-        return look_ahead(self.db, self.config, validation, summary, screening)
+        return look_ahead(self.config, validation, summary, screening)
 
     def assemble(self, findings: Findings) -> Result:
         return assemble(self.config, findings)

@@ -1,6 +1,6 @@
 """The summarize stage: effects and their noise, computed in SQL and laid out as arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,22 +12,61 @@ from cmma.common.errors import InputError
 from cmma.common.terms import Pair, needed_pairs, pair
 from cmma.common.text import toml_value
 from cmma.config import Config
+from cmma.quality.looks import Look
 from cmma.quality.validate import Validation
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.comparison import Arms
 from cmma.stats.lift import baseline
 from cmma.stats.trials import Floats, Ints
-from cmma.store.queries import Connection, append, column, frames, literal, literals, query, scalar
+from cmma.store.queries import (
+    Connection,
+    Relation,
+    frames,
+    inline,
+    literal,
+    scalar,
+    stage_cursor,
+    subquery,
+)
+
+_BY_TERM = ("effect", "mean_control", "n_control", "n_treatment", "level", "null_variance", "control_share")
+
+
+@dataclass(frozen=True)
+class Looks:
+    """The figures of L looks at trials: the final ones in the archive's order, then the running and the early ones.
+
+    Attributes:
+        effects, levels, units: (L,) by term, with NaN for gaps. Levels are the control's, and units the smaller arm's.
+        noise: (L,) by pair of terms, for the pairs that some look has.
+    """
+
+    trials: list[Look]
+    effects: Mapping[str, Floats]
+    levels: Mapping[str, Floats]
+    units: Mapping[str, Floats]
+    noise: Mapping[Pair, Floats]
+
+    def figures(self, rows: list[int], metrics: Sequence[str]) -> tuple[Floats, Floats, Floats]:
+        """Of K `rows` and m metrics: the effects (K, m), their noise (K, m, m) and the levels (K, m)."""
+        unknown = np.full(len(self.trials), np.nan)
+        noise = np.array([[self.noise.get(pair(a, b), unknown)[rows] for b in metrics] for a in metrics])
+        effects, levels = (
+            np.column_stack([own[name][rows] for name in metrics]) for own in (self.effects, self.levels)
+        )
+        return effects, np.ascontiguousarray(noise.transpose(2, 0, 1)), levels
 
 
 @dataclass(frozen=True)
 class Summary:
-    """All validated trials.
+    """All that later stages know of the validated trials.
 
     Attributes:
         trials: The experiment and arm of each of the archive's trials.
         families: The name of each family number. An experiment in no family gives its own name.
+        effects: The rows of the table `effects`.
         arms: For the candidates with full moments.
+        guardrail_baselines: The usual level of each guardrail that is no candidate, for tests that lack their own.
     """
 
     archive: Archive
@@ -35,125 +74,140 @@ class Summary:
     families: NDArray[Any]
     effects: pd.DataFrame
     arms: Mapping[str, Arms]
+    looks: Looks
+    guardrail_baselines: dict[str, float]
 
 
 def summarize(db: Connection, config: Config, validation: Validation) -> Summary:
-    """The kept trials as an `Archive`. It also fills the table `effects`."""
-    shares = _scale_shares(db, config)
-    db.execute(f"truncate effects; insert into effects by name {query('summarize/effects')}")
+    """The kept trials as arrays. It also fills the warehouse's tables `kept_moments` and `effects`."""
+    with stage_cursor(db) as cursor:
+        return _summarize(cursor, config, validation)
+
+
+def _summarize(db: Connection, config: Config, validation: Validation) -> Summary:
+    rows = db.execute("select value, list(experiment) from experiment_facts where fact = 'relative' group by value")
+    with_shares, moments = dict(rows.fetchall()), validation.moments
+    guardrails = {name: _usual_level(db, config, name, with_shares) for name in config.watched}
+    guardrails = {name: level for name, level in guardrails.items() if np.isfinite(level)}
+    shares = _share_levels(db, config, moments, [term for term in config.terms if term in with_shares])
+    if levels := [(term, level) for term, level in (guardrails | shares).items() if term in with_shares]:
+        table = inline(levels, metric="text", level="double")
+        moments = subquery("summarize/scaled_shares", moments=moments, levels=table)
+    effects = subquery("summarize/effects", moments=moments)
     db.execute(
-        f"""create or replace temp table trials as
-        select experiment, arm, row_number() over (order by experiment, arm) - 1 as trial
-        from effects where metric = {literal(config.kpi)}"""
+        f"""truncate kept_moments; truncate effects; -- of an attempt that failed
+        insert into kept_moments by name select * exclude (trial, status) from {moments} where status = 'final';
+        insert into effects
+        select experiment, arm, metric, effect, se from {effects} where status = 'final' and effect is not null"""
     )
-    trials = db.execute("from trials order by trial").df()
-    names, experiment = np.unique(trials["experiment"].to_numpy(object), return_inverse=True)
-    diagonal = [(term, term) for term in config.terms]
-    effects = _arrays(db, "select *, metric as other_metric from effects", diagonal, ["effect"], len(trials))
-    spreads = _arrays(db, query("summarize/noise"), diagonal, ["null_variance", "control_share"], len(trials))
-    levels = _arrays(db, query("summarize/levels"), diagonal, ["level"], len(trials))["level"]
-    families, family = _families(trials["experiment"], validation.families) if config.family else (names, None)
-    covariates = {name: values[trials["experiment"]] for name, values in validation.covariates.items()}
-    day = validation.days[trials["experiment"]].to_numpy(float)
+
+    index, terms = pd.Index([look.trial for look in validation.looks]), [*config.terms, *config.watched]
+    by_term = _arrays(db, effects, _BY_TERM, [(term, term) for term in terms], index)
+    given = set(db.execute(f"select distinct metric, other_metric from {validation.moments}").fetchall())
+    needed = needed_pairs(config.kpi, config.candidates, config.max_degree)
+    pairs = [both for both in (*needed, *((name, name) for name in config.watched)) if both in given]
+    noise = _arrays(db, subquery("summarize/noise", moments=moments), ["covariance"], pairs, index)["covariance"]
+    figures = {name: {term: by_term[name][term, term] for term in terms} for name in _BY_TERM}
+    units = {term: np.fmin(figures["n_control"][term], figures["n_treatment"][term]) for term in terms}
+    looks = Looks(validation.looks, figures["effect"], figures["mean_control"], units, noise)
+
+    kept = [(look.experiment, look.arm) for look in validation.looks if look.status == "final"]
+    size, owners = len(kept), [experiment for experiment, _ in kept]
+    final = {name: {term: own[term][:size] for term in config.terms} for name, own in figures.items()}
+    names, experiment = np.unique(np.array(owners, object), return_inverse=True)
+    families, family = _families(owners, validation.families) if config.family else (names, None)
+    day = np.array([validation.days.get(owner) for owner in owners], float)
     archive = Archive(
         kpi=config.kpi,
         candidates=config.candidates,
         experiment=experiment,
-        effects={term: effects["effect"][term, term] for term in config.terms},
-        noise=_noise(db, config, len(trials)),
-        control_share=spreads["control_share"][config.kpi, config.kpi],
-        null_variance={name: spreads["null_variance"][name, name] for name in config.candidates},
-        covariates={name: v.to_numpy(float if v.dtype.kind == "f" else str) for name, v in covariates.items()},
-        baselines=_baselines(db, config) | shares,
-        given_as_share={name: trials["experiment"].isin(given_as_share(db, name)).to_numpy() for name in shares},
+        effects=final["effect"],
+        noise={both: noise[both][:size] for both in needed if both in given and np.isfinite(noise[both][:size]).any()},
+        control_share=final["control_share"][config.kpi],
+        null_variance={name: final["null_variance"][name] for name in config.candidates},
+        covariates={name: np.array([own[owner] for owner in owners]) for name, own in validation.covariates.items()},
+        baselines=_baselines(config, final["mean_control"], experiment) | shares,
+        given_as_share={name: pd.Index(owners).isin(with_shares[name]) for name in shares},
         lower_is_better=frozenset(config.lower_is_better),
         max_degree=config.max_degree,
         noise_correlation=config.noise_correlation,
-        levels={term: levels[term, term] for term in config.terms},
+        levels=final["level"],
         family=family,
         day=day if np.isfinite(day).any() else None,
     )
-    return Summary(
-        archive,
-        trials[["experiment", "arm"]],
-        families,
-        db.execute("from effects order by all").df(),
-        _arms(db, archive),
-    )
+    trials, arms = pd.DataFrame(kept, columns=["experiment", "arm"]), _arms(db, moments, archive, final, index[:size])
+    return Summary(archive, trials, families, db.execute("from effects order by all").df(), arms, looks, guardrails)
 
 
-def given_as_share(db: Connection, term: str) -> list[str]:
-    """The experiments whose effects on a term are given as shares of the control's level."""
-    return column(db, f"select experiment from experiment_facts where fact = 'relative' and value = {literal(term)}")
+def _usual_level(db: Connection, config: Config, metric: str, with_shares: Collection[str]) -> float:
+    """The level of a guardrail over all arms that were read, or NaN."""
+    if metric in config.baselines:
+        return config.baselines[metric]
+    if (own := config.metrics.get(metric)) and own.ratio:
+        numerator, denominator = (_usual_level(db, config, part, with_shares) for part in own.ratio)
+        return numerator / (denominator or np.nan)
+    rows = f"from arm_moments where metric = {literal(metric)} and other_metric = metric and isfinite(mean)"
+    usual = scalar(db, f"select median(mean) {rows}")
+    return usual if usual is not None else 1.0 if metric in with_shares else np.nan
 
 
-def _scale_shares(db: Connection, config: Config) -> dict[str, float]:
-    """Put effects that are given as shares into their metric's units, and return the baselines that took.
+def _share_levels(db: Connection, config: Config, moments: Relation, terms: Sequence[str]) -> dict[str, float]:
+    """The level that puts effects on `terms` that are given as shares into their metric's units.
 
     With no baseline to be had, a metric is an index whose level is 1.
     """
-    used = {}
-    for term in config.terms:
-        if not (experiments := given_as_share(db, term)):
-            continue
-        given = "given_covariance is not null or given_effect is not null"
-        mine = f"experiment in {literals(experiments)} and ({given})"
-        rows = f"from kept_moments where metric = {literal(term)} and other_metric = metric"
-        level = config.baselines.get(term) or scalar(
-            db, f"select avg(mean) from (select avg(mean_control) as mean {rows} group by experiment)"
-        )
-        if not level and scalar(db, f"select count(*) {rows} and not ({mine})"):
+    if not terms:
+        return {}
+    rows = db.execute(
+        f"""select metric, avg(mean), bool_or(has_differences) from (
+            select metric, avg(mean_control) as mean,
+                bool_or(fact is null or coalesce(given_effect, given_covariance) is null) as has_differences
+            from {moments} left join (
+                select distinct experiment, value as metric, fact from experiment_facts where fact = 'relative'
+            ) using (experiment, metric)
+            where status = 'final' and metric = other_metric group by metric, experiment
+        ) group by metric"""
+    )
+    observed, levels = {term: figures for term, *figures in rows.fetchall()}, {}
+    for term in terms:
+        mean, has_differences = observed.get(term, (None, False))
+        if not (level := config.baselines.get(term) or mean) and has_differences:
             raise InputError(
                 f"{config.label}: some effects on {term} are shares and others are differences. To put them together, "
                 f"give its level: baselines = {toml_value({term: '…'})}."
             )
-        used[term] = level or 1.0
-        db.execute(
-            f"""update kept_moments set
-                given_effect = given_effect * $level,
-                given_covariance = given_covariance * if(metric = other_metric, $level * $level, $level)
-            where {mine} and $term in (metric, other_metric)""",
-            {"level": abs(used[term]), "term": term},
-        )
-    return used
+        levels[term] = level or 1.0
+    return levels
 
 
-def _families(experiments: pd.Series, known: Mapping[str, str]) -> tuple[NDArray[Any], Ints]:
+def _families(experiments: Sequence[str], known: Mapping[str, str]) -> tuple[NDArray[Any], Ints]:
     """The name of each family, and each trial's number among them."""
     names = [f"family {known[name]}" if name in known else name for name in experiments]
     return np.unique(np.array(names, dtype=object), return_inverse=True)
 
 
-def _noise(db: Connection, config: Config, trials: int) -> dict[Pair, Floats]:
-    """The sampling covariances of the pairs of terms that fits use, as far as some trial has them."""
-    given = set(db.execute("select distinct metric, other_metric from kept_moments").fetchall())
-    pairs = [both for both in needed_pairs(config.kpi, config.candidates, config.max_degree) if both in given]
-    noise = _arrays(db, query("summarize/noise"), pairs, ["covariance"], trials)["covariance"]
-    return {both: values for both, values in noise.items() if np.isfinite(values).any()}
-
-
 def _arrays(
-    db: Connection, rows: str, pairs: list[Pair], columns: list[str], trials: int
+    db: Connection, rows: Relation, columns: Sequence[str], pairs: Sequence[Pair], trials: pd.Index
 ) -> dict[str, dict[Pair, Floats]]:
-    """Each of `columns` of the query `rows` as an array over trials for each pair, NaN where there is no row."""
-    db.execute("create or replace temp table pairs (metric text, other_metric text, position integer)")
-    append(
-        db,
-        "pairs",
-        pd.DataFrame(pairs, columns=["metric", "other_metric"]).assign(position=range(len(pairs))),
+    """Each of `columns` of `rows` as an array over `trials` for each pair, with NaN where there is no row."""
+    numbered = inline(
+        ((index, *both) for index, both in enumerate(pairs)), position="int", metric="text", other_metric="text"
     )
-    placed = f"""select trial, position, {", ".join(columns)}
-        from ({rows}) join trials using (experiment, arm) join pairs using (metric, other_metric)"""
-    grid = np.full((len(columns), len(pairs), trials), np.nan)
-    for found in frames(db, placed):
-        grid[:, found["position"], found["trial"]] = found[columns].to_numpy(float, na_value=np.nan).T
-    return {name: dict(zip(pairs, arrays, strict=True)) for name, arrays in zip(columns, grid, strict=True)}
+    cells = f"select trial, position, {', '.join(columns)} from {rows}"
+    grid = np.full((len(columns), len(pairs), len(trials) + 1), np.nan)  # the last takes the rows of other trials
+    for found in frames(db, f"{cells} join {numbered} using (metric, other_metric)"):
+        trial, position, *values = found.to_numpy(float, na_value=np.nan).T
+        grid[:, position.astype(int), trials.get_indexer(trial.astype(int))] = values
+    return {name: dict(zip(pairs, arrays[:, :-1], strict=True)) for name, arrays in zip(columns, grid, strict=True)}
 
 
-def _baselines(db: Connection, config: Config) -> dict[str, float]:
-    """Today's level of each term: as configured, or else from the controls' means."""
-    means = db.execute(query("summarize/control_means")).df()
-    observed = {term: baseline(rows["mean"].to_numpy()) for term, rows in means.groupby("metric")}
+def _baselines(config: Config, control_means: Mapping[str, Floats], experiment: Ints) -> dict[str, float]:
+    """Today's level of each term: as configured, or else from the mean of each experiment's control."""
+    observed = {}
+    for term, means in control_means.items():
+        if (is_known := ~np.isnan(means)).any():
+            _, owner = np.unique(experiment[is_known], return_inverse=True)
+            observed[term] = baseline(np.bincount(owner, means[is_known]) / np.bincount(owner))
     levels = {}
     for term, (metric, power) in config.terms.items():
         if term in config.baselines:
@@ -166,21 +220,20 @@ def _baselines(db: Connection, config: Config) -> dict[str, float]:
     return levels
 
 
-def _arms(db: Connection, archive: Archive) -> dict[str, Arms]:
+def _arms(
+    db: Connection, moments: Relation, archive: Archive, figures: Mapping[str, Mapping[str, Floats]], trials: pd.Index
+) -> dict[str, Arms]:
     """Both arms' counts and covariances, for each candidate that has them in all its trials."""
     kpi, sides = archive.kpi, ("control", "treatment")
     pairs = [(kpi, kpi), *(both for name in archive.candidates for both in (pair(kpi, name), (name, name)))]
-    columns = [f"{figure}_{side}" for figure in ("n", "covariance") for side in sides]
-    moments = _arrays(db, "from kept_moments", pairs, columns, len(archive.experiment))
+    covariances = _arrays(db, moments, [f"covariance_{side}" for side in sides], pairs, trials)
     arms = {}
     for name in archive.candidates:
-        rows, block = archive.rows(name), [[(kpi, kpi), pair(kpi, name)], [pair(kpi, name), (name, name)]]
-        counts = [moments[f"n_{side}"][name, name][rows] for side in sides]
+        rows = archive.rows(name)
+        counts = [figures[f"n_{side}"][name][rows] for side in sides]
         matrices = [
-            np.array([[moments[f"covariance_{side}"][both][rows] for both in line] for line in block]).transpose(
-                2, 0, 1
-            )
-            for side in sides
+            np.array([[own[pair(a, b)][rows] for b in (kpi, name)] for a in (kpi, name)]).transpose(2, 0, 1)
+            for own in covariances.values()
         ]
         if all(np.isfinite(values).all() for values in (*counts, *matrices)):
             arms[name] = Arms(counts[0], counts[1], matrices[0], matrices[1])

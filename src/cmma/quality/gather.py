@@ -1,176 +1,193 @@
-"""From all that was read to one set of rows for each arm: the tables `analysed_moments` and `analysed_effects`.
+"""From all that was read to one set of rows for each arm.
 
-`analysed_snapshots` has the snapshots that those two lack, and `analysed_strata` the moments by period.
-What was read stays as it is, so that the next run can
-carry it over whatever its settings.
+What was read stays as it is, so that the next run can carry it over whatever its settings.
 """
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import dataclass
+from itertools import groupby
+from typing import NamedTuple
 
-import pandas as pd
-
-from cmma.common.errors import ambiguous
+from cmma.common import limits
+from cmma.common.errors import InputError, ambiguous
 from cmma.common.text import count, listing, quoted
-from cmma.config import Source
+from cmma.config import Config, Source
+from cmma.config.recipe import ratio_parts
 from cmma.quality.labels import Relabelling, relabel
-from cmma.result.notices import Note
+from cmma.result.notices import Note, note
 from cmma.sources.design.outside import named_controls
 from cmma.sources.design.strata import CLUSTERS, PERIOD
 from cmma.sources.vanished import adds_up
-from cmma.store.queries import Connection, append, column, literal, literals, query, scalar
+from cmma.store.queries import (
+    Connection,
+    Relation,
+    column,
+    inline,
+    literal,
+    literals,
+    materialise,
+    named_rows,
+    one_of,
+    query,
+    scalar,
+    subquery,
+    where,
+)
 
-_TABLES = {
-    "analysed_moments": "arm_moments",
-    "analysed_effects": "given_effects",
-    "analysed_snapshots": "arm_snapshots",
-}
-_MESSAGES = {
-    "arm_ignored": "Arms left out by ignore_arms: {count} ({labels}).",
-    "arm_not_randomised": "Groups left out because their units were not randomised into them: {count} ({labels}).",
-    "arm_adds_up": "Rows left out because they add up the other arms: {count} ({labels}).",
-    "arm_renamed": (
-        "Arms that go by two labels, and count as one: {count} ({labels}). If they differ, rename one of them."
-    ),
-}
 # Of the steps from one snapshot to the next, the count falls in about half if each row is one day's.
 _FALLING = 0.15
 
 
-def gather_arms(db: Connection, sources: Mapping[str, Source]) -> list[Note]:
-    """Fill the three tables, and return notes on the arms and downloads that were merged or left out."""
-    changes = relabel(db.execute(query("validate/arm_sightings")).df(), sources, named_controls(db))
-    db.execute(
-        "create or replace temp table relabelled (experiment text, arm_key text, label text, reason text, arm text)"
+class Arm(NamedTuple):
+    """A row of experiment_arms.sql."""
+
+    experiment: str
+    arm_key: str
+    arm: str
+    is_control: bool | None
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """The rows to analyse, in the layout of arm_moments.
+
+    Each also has the `label` that it was read under, and its `look`, which is the age up to which it counts. Rows with
+    a `piece` have yet to be pooled, and one that `is_period` counts towards every later snapshot too.
+
+    Attributes:
+        arms: By experiment.
+        terms: Those that are paired.
+        results: What the latest results are taken from.
+        snapshots: The rows of every snapshot, if there are any.
+        strata: Any moments by period, each with its `period_start` and whether it `counts_clusters`.
+        changes: The labels that were left out or renamed.
+    """
+
+    arms: dict[str, list[Arm]]
+    terms: Relation
+    results: Relation
+    snapshots: Relation | None
+    strata: Relation | None
+    changes: list[Relabelling]
+    notes: list[Note]
+
+
+def gather(db: Connection, config: Config, sources: Mapping[str, Source]) -> Gathered:
+    """Merge or leave out the labels, periods and downloads that are no results of their own."""
+    # An export that gives a ratio whole may give its denominator too, to show whether experiments move it.
+    denominators = [ratio_parts(name)[1] for name in (*config.analysed, *config.watched)]
+    terms, metrics = (one_of([*names, *denominators]) for names in (config.recipe.terms, config.recipe.metrics))
+    read = subquery("validate/results")
+    sightings = named_rows(db, query("validate/arm_sightings", results=read, metrics=metrics))
+    changes = relabel(sightings, sources, named_controls(db))
+    of_units = [key for key, source in sources.items() if source.traits.has_units]
+    results, extra = (_relabelled(db, rows, changes, of_units) for rows in (read, Relation("arm_snapshots")))
+    held = named_rows(
+        db,
+        """select source, count(distinct coalesce(file, '')) as files, count(snapshot) as dated from arm_moments
+        group by source having count(file) > 0""",
     )
-    append(db, "relabelled", pd.DataFrame(map(asdict, changes), dtype="string"))
-    for table, read in _TABLES.items():
-        db.execute(
-            f"""create or replace temp table {table} as
-            select rows.* replace (coalesce(relabelled.arm, rows.arm) as arm), rows.arm as label
-            from {read} as rows
-            left join relabelled on rows.experiment = relabelled.experiment and lower(rows.arm) = relabelled.arm_key
-            where relabelled.arm is not null or relabelled.reason is null"""
-        )
-    is_stratum = f"starts_with(side, '{PERIOD}') or starts_with(side, '{CLUSTERS}')"
-    db.execute(
-        f"""create or replace temp table analysed_strata as
-        select * exclude (side), starts_with(side, '{CLUSTERS}') as counts_clusters,
-            split_part(side, ' ', 2)::bigint as period_start
-        from analysed_snapshots where {is_stratum};
-        delete from analysed_snapshots where {is_stratum}"""
+    if additive := [own.source for own in held if adds_up(sources[own.source])]:
+        results = materialise(db, subquery("validate/additive_periods", results=results, sources=literals(additive)))
+    snapshots, strata = _snapshots_and_strata(db, results, extra, has_dates=any(own.dated for own in held))
+    if additive or any(change.arm for change in changes):
+        results = materialise(db, subquery("validate/pooled_moments", results=results))
+    notes = _label_notes(changes)
+    for key, files, dated in sorted(held, key=lambda own: list(sources).index(own.source)):
+        source, is_own = sources[key], f"source = {literal(key)} and side is distinct from 'effect'"
+        if key in (*additive, *of_units):
+            continue
+        if dated and not _is_cumulative(source):
+            _require_cumulative(db, where(results, is_own), source)
+        if files > 1 and source.rows != "whole":
+            results, of_downloads = _without_earlier_downloads(db, results, is_own, source)
+            notes += of_downloads
+    arms = _experiment_arms(db, config, results, terms, sources)
+    return Gathered(arms, terms, results, snapshots, strata, changes, notes)
+
+
+def _relabelled(db: Connection, rows: Relation, changes: list[Relabelling], of_units: list[str]) -> Relation:
+    rows = Relation(
+        f"(select *, arm as label, 'infinity'::double as look, null::text as piece, false as is_period from {rows})"
     )
-    # Rows without a file come from units, and an arm's two labels then hold different ones.
-    db.execute(
-        """create or replace temp table analysed_snapshots as
-        select * exclude (label), false as is_period,
-            if(file is null and experiment in (select experiment from relabelled where arm is not null), label, null)
-                as piece
-        from analysed_snapshots"""
-    )
-    notes = [
-        _note(reason, its_changes)
-        for reason in _MESSAGES
-        if (its_changes := [change for change in changes if change.reason == reason])
-    ]
-    of_units = [key for key, source in sources.items() if source.kind in ("units", "assignments")]
-    if any(change.arm for change in changes):
-        is_renamed = "experiment in (select experiment from relabelled where arm is not null)"
-        pool(db, f"(file is null or source in {literals(of_units)}) and {is_renamed}", "label")
-    has_rows = column(db, "select distinct source from analysed_moments where file is not null")
-    for key, source in sources.items():
-        if key in has_rows and adds_up(source):
-            _pool_periods(db, f"source = {literal(key)}")
-        elif key in has_rows and key not in of_units:
-            notes += _settle_downloads(db, f"source = {literal(key)}", source)
-    db.execute("alter table analysed_moments drop column label; alter table analysed_effects drop column label")
+    if not changes:
+        return rows
+    table = materialise(db, inline(changes, **dict.fromkeys(Relabelling._fields, "text")))
+    return subquery("validate/relabelled", results=rows, changes=table, sources=literals(of_units))
+
+
+def _snapshots_and_strata(
+    db: Connection, results: Relation, extra: Relation, *, has_dates: bool
+) -> tuple[Relation | None, Relation | None]:
+    """`extra` has the rows of arm_snapshots. An experiment's phases are no snapshots, as they don't give its age."""
+    is_stratum = f"coalesce(starts_with(side, '{PERIOD}') or starts_with(side, '{CLUSTERS}'), false)"
+    kinds = column(db, f"select distinct {is_stratum} from arm_snapshots")
+    snapshots = f"""(from (from {results} union all by name from {extra} where not {is_stratum})
+        anti join (from experiment_facts where fact = 'has_phases') using (source, experiment)
+        where isfinite(snapshot))"""
+    strata = f"""(select * replace (coalesce(snapshot, look) as look), split_part(side, ' ', 2)::bigint as period_start,
+        starts_with(side, '{CLUSTERS}') as counts_clusters from {extra} where {is_stratum})"""
+    return Relation(snapshots) if has_dates or False in kinds else None, Relation(strata) if True in kinds else None
+
+
+def _label_notes(changes: list[Relabelling]) -> list[Note]:
+    notes = []
+    for reason in ("arm_ignored", "arm_not_randomised", "arm_adds_up", "arm_renamed"):
+        if labels := [(change.label, change.arm) for change in changes if change.reason == reason]:
+            notes.append(note(reason, len(labels), labels=list(dict.fromkeys(labels))))
     return notes
 
 
-def _note(reason: str, changes: list[Relabelling]) -> Note:
-    labels = dict.fromkeys(
-        f'"{change.label}" as "{change.arm}"' if change.arm else f'"{change.label}"' for change in changes
-    )
-    message = _MESSAGES[reason].format(count=f"{len(changes):,}", labels=listing(labels, 4))
-    return Note(reason=reason, metric=None, count=len(changes), share=None, message=message)
+def _experiment_arms(
+    db: Connection, config: Config, results: Relation, terms: Relation, sources: Mapping[str, Source]
+) -> dict[str, list[Arm]]:
+    labels = ", ".join(f"({literal(key)}, {literals(source.control)})" for key, source in sources.items())
+    rows = db.execute(query("validate/experiment_arms", results=results, terms=terms, control_labels=labels))
+    if not (arms := list(map(Arm._make, rows.fetchall()))):
+        raise InputError(f"{config.label}: every arm is left out. Look at ignore_arms and `where`.")
+    if (trials := sum(not arm.is_control for arm in arms)) > limits.TRIALS:
+        raise InputError(
+            f"{config.label}: the sources have {trials:,} trials; the limit is {limits.TRIALS:,}. "
+            "Are experiment and arm the right columns?"
+        )
+    return {name: list(own) for name, own in groupby(arms, lambda arm: arm.experiment)}
 
 
-def _pool_periods(db: Connection, of_source: str) -> None:
-    """Add up the periods of an additive source.
-
-    A day that several downloads have counts once, from the one that has the most units for it.
-    """
-    db.execute(
-        f"""delete from analysed_moments where {of_source} and snapshot is not null
-            and (experiment, snapshot, metric, file) in (
-            select experiment, snapshot, metric, file from analysed_moments where {of_source} and metric = other_metric
-            group by experiment, snapshot, metric, file
-            qualify row_number() over (partition by experiment, snapshot, metric
-                order by sum(n) desc, file desc) > 1)"""
-    )
-    # The nth row of a file about one arm and pair of terms is taken to be about the same units as the nth of another
-    # pair.
-    pool(
-        db,
-        of_source,
-        "(file, snapshot, row_number() over (partition by file, snapshot, experiment, arm, side, metric, "
-        "other_metric order by rowid))::text",
-    )
-    db.execute(
-        """insert into analysed_snapshots by name
-        select * exclude (label, part), true as is_period, part as piece from parts where snapshot is not null"""
-    )
+def _is_cumulative(source: Source) -> bool:
+    """Whether it is known to be."""
+    return source.rows is not None or source.traits.is_vendor
 
 
-def pool(db: Connection, condition: str, part: str) -> None:
-    """Add up the rows of `analysed_moments` that meet `condition`. The SQL `part` tells their sets of units apart."""
-    db.execute(
-        f"""create or replace temp table parts as
-        select * replace (min(arm) over (partition by experiment, lower(arm)) as arm), {part} as part
-        from analysed_moments where {condition} qualify n is distinct from 0;
-        delete from analysed_moments where {condition};
-        insert into analysed_moments by name {query("validate/pooled_moments")}"""
-    )
-
-
-def _settle_downloads(db: Connection, of_source: str, source: Source) -> list[Note]:
-    """Require snapshots to be cumulative, and put downloads that have no date in the order of their counts."""
-    is_cumulative = source.rows is not None or source.kind in ("growthbook", "statsig")
-    if not is_cumulative:
-        _require_cumulative(db, of_source, source)
-    db.execute(f"create or replace temp table downloads as {query('validate/downloads', condition=of_source)}")
-    overlapping, everywhere, files = db.execute(
-        "select count(distinct experiment), count(distinct (experiment, file)), list(distinct file) from downloads"
-    ).fetchall()[0]
-    if not overlapping or source.rows == "whole":
-        return []
-    in_all = scalar(db, f"select count(distinct (experiment, file)) from analysed_moments where {of_source}")
-    if not is_cumulative and everywhere == in_all and overlapping > 2:
+def _without_earlier_downloads(
+    db: Connection, results: Relation, is_own: str, source: Source
+) -> tuple[Relation, list[Note]]:
+    """Of a source's undated downloads, whose rows meet `is_own`, keep those with the largest counts."""
+    downloads = materialise(db, subquery("validate/downloads", results=where(results, is_own)))
+    counts = db.execute(f"select count(distinct experiment), count(*), list(distinct file) from {downloads}")
+    overlapping, everywhere, files = counts.fetchall()[0]
+    if not overlapping:
+        return results, []
+    in_all = scalar(db, f"select count(distinct (experiment, file)) from {results} where {is_own}")
+    if not _is_cumulative(source) and everywhere == in_all and overlapping > 2:
         raise ambiguous(
             source.location,
             f"{listing(sorted(files), 3)} all have the same {count(overlapping, 'experiment')}, with different counts",
             ("they are downloads of the same results at different times", {"rows": "cumulative"}),
             ("each file has other units, such as one day's or one country's", {"rows": "additive"}),
         )
-    db.execute(
-        f"""delete from analysed_moments where {of_source} and snapshot is null
-        and (experiment, file) in (select experiment, file from downloads where not is_largest)"""
-    )
-    message = (
-        f"Experiments that several files give with different counts, each read from the file with the most "
-        f"units: {overlapping:,}."
-    )
-    return [Note(reason="earlier_download", metric=None, count=overlapping, share=None, message=message)]
+    rest = f"""(from {results} where not ({is_own} and snapshot is null
+        and (experiment, file) in (select experiment, file from {downloads} where not is_largest)))"""
+    return Relation(rest), [note("earlier_download", overlapping)]
 
 
-def _require_cumulative(db: Connection, of_source: str, source: Source) -> None:
+def _require_cumulative(db: Connection, results: Relation, source: Source) -> None:
     steps, falls, example = db.execute(
         f"""select count(*), count(*) filter (where n < 0.99 * before),
             min((experiment, arm, before, n)) filter (where n < 0.99 * before)
         from (
             select experiment, arm, max(n) as n, lag(max(n)) over (partition by experiment, arm, side
                 order by snapshot) as before
-            from analysed_moments where {of_source} and snapshot is not null group by experiment, arm, side, snapshot
+            from {results} where snapshot is not null group by experiment, arm, side, snapshot
         ) where before is not null"""
     ).fetchall()[0]
     if falls > max(_FALLING * steps, 2):

@@ -1,13 +1,11 @@
 """Which labels are arms: groups that were not randomised, rows that add up the others, and one arm under two names."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from cmma.common.text import name_key
 from cmma.config import Source
@@ -20,8 +18,7 @@ _TOTAL, _MAYBE_TOTAL = (
 _PREFIX = re.compile(r"^(variant|variation|arm|group|cell|bucket)(?=.)|\.0$")
 
 
-@dataclass(frozen=True)
-class Relabelling:
+class Relabelling(NamedTuple):
     """What becomes of one label of an experiment: it is another `arm`'s name, or with none it is left out."""
 
     experiment: str
@@ -32,7 +29,7 @@ class Relabelling:
 
 
 def relabel(
-    sightings: pd.DataFrame, sources: Mapping[str, Source], named_controls: Mapping[str, Collection[str]]
+    sightings: Sequence[Any], sources: Mapping[str, Source], named_controls: Mapping[str, Collection[str]]
 ) -> list[Relabelling]:
     """The labels that are left out or renamed.
 
@@ -41,12 +38,14 @@ def relabel(
     everywhere = {label.lower() for source in sources.values() for label in source.control}
     ignored = {key: {label.lower() for label in source.ignore_arms} for key, source in sources.items()}
     dropped: dict[tuple[str, str], Relabelling] = {}
-    seen = list(sightings.drop_duplicates(["source", "experiment", "arm_key"]).itertuples())
+    seen: dict[tuple[str, str, str], Any] = {}
+    for row in sightings:
+        seen.setdefault((row.source, row.experiment, row.arm_key), row)
     unpaired: dict[str, set[str]] = {}
-    for row in seen:
+    for row in seen.values():
         unpaired.setdefault(row.experiment, set()).update([row.arm_key] if row.is_unpaired else [])
     outside = {name: outside_labels(keys, named_controls.get(name, everywhere)) for name, keys in unpaired.items()}
-    for row in seen:
+    for row in seen.values():
         is_control = row.arm_key in named_controls.get(row.experiment, everywhere)
         if row.arm_key in ignored[row.source]:
             reason = "arm_ignored"
@@ -57,14 +56,14 @@ def relabel(
         else:
             continue
         dropped[row.experiment, row.arm_key] = Relabelling(row.experiment, row.arm_key, row.arm, reason)
-    rest = sightings[[key not in dropped for key in zip(sightings["experiment"], sightings["arm_key"], strict=True)]]
-    labels = rest.groupby("experiment")["arm_key"].transform("nunique")
-    suspect = labels > 1 + rest.groupby("experiment")["is_unpaired"].transform("all")
     experiments: dict[str, dict[str, list[Any]]] = {}
-    for row in rest[suspect].sort_values(["experiment", "arm_key"], kind="stable").itertuples():
-        experiments.setdefault(row.experiment, {}).setdefault(row.arm_key, []).append(row)
+    for row in sightings:
+        if (row.experiment, row.arm_key) not in dropped:
+            experiments.setdefault(row.experiment, {}).setdefault(row.arm_key, []).append(row)
     more = []
     for experiment, arms in experiments.items():
+        if len(arms) <= 1 + all(row.is_unpaired for rows in arms.values() for row in rows):
+            continue
         for key in _total_arms(arms):
             more.append(Relabelling(experiment, key, arms.pop(key)[0].arm, "arm_adds_up"))
         more += _renamed(experiment, arms, named_controls.get(experiment, everywhere))
@@ -77,13 +76,12 @@ Arms = Mapping[str, list[Any]]
 def _total_arms(arms: Arms) -> list[str]:
     """The arm whose count is the sum of two or more others', and whose means or name say the same."""
     latest = {key: rows[-1] for key, rows in arms.items() if rows[-1].is_unpaired}
-    metrics = {key: list(row.metrics) for key, row in latest.items()}
     for key, row in latest.items():
-        others = [other for name, other in latest.items() if name != key and metrics[name] == metrics[key]]
+        others = [other for name, other in latest.items() if name != key and other.metrics == row.metrics]
         if len(others) > 1 and sum(other.n for other in others) == row.n > 0:
-            pooled = sum(other.n * _floats(other.means) for other in others) / row.n
+            pooled = sum(other.n * np.array(other.means, float) for other in others) / row.n
             with np.errstate(invalid="ignore"):
-                agrees = np.abs(pooled - _floats(row.means)) <= 0.02 * _floats(row.errors)
+                agrees = np.abs(pooled - np.array(row.means, float)) <= 0.02 * np.array(row.errors, float)
             if _MAYBE_TOTAL.fullmatch(name_key(key)) or (len(agrees) > 1 and agrees.all()):
                 return [key]
     return []
@@ -94,17 +92,17 @@ def _renamed(experiment: str, arms: Arms, controls: Collection[str]) -> Iterator
 
     Two labels are one arm only if they never stand side by side. The control's label is kept, or else the later.
     """
-    places = {key: {(file, _snapshot(row)) for row in rows for file in row.files} for key, rows in arms.items()}
+    sightings = {key: {(file, row.snapshot) for row in rows for file in row.files} for key, rows in arms.items()}
     treatments = [key for key in arms if key not in controls]
     plain = {key: name_key(key) for key in arms}
     gone: set[str] = set()
-    for old, new in combinations(sorted(arms, key=lambda key: (_snapshot(arms[key][-1]), key)), 2):
-        is_apart = places[old].isdisjoint(places[new])
+    for old, new in combinations(sorted(arms, key=lambda key: (arms[key][-1].snapshot, key)), 2):
+        is_apart = sightings[old].isdisjoint(sightings[new])
         if gone & {old, new} or not (is_apart or plain[old] == plain[new]):
             continue
         same = _PREFIX.sub("", plain[old]) == _PREFIX.sub("", plain[new]) or _same_results(arms[old][-1], arms[new][-1])
         if {old, new} == set(treatments):
-            same = same or _share_the_control(arms, places, old, new)
+            same = same or _share_the_control(arms, sightings, old, new)
         if same or _is_successor(arms, old, new):
             drop, keep = (new, old) if old in controls and new not in controls else (old, new)
             gone.add(drop)
@@ -112,20 +110,20 @@ def _renamed(experiment: str, arms: Arms, controls: Collection[str]) -> Iterator
 
 
 def _same_results(first: Any, second: Any) -> bool:
-    means = _floats(first.means)
-    same = list(first.metrics) == list(second.metrics) and np.allclose(means, _floats(second.means), rtol=1e-9, atol=0)
+    means = np.array(first.means, float)
+    same = first.metrics == second.metrics and np.allclose(means, np.array(second.means, float), rtol=1e-9, atol=0)
     return bool(same and np.count_nonzero(means) > 1 and not abs(first.n - second.n) > 0)
 
 
-def _share_the_control(arms: Arms, places: Mapping[str, set[tuple[str, float]]], old: str, new: str) -> bool:
+def _share_the_control(arms: Arms, sightings: Mapping[str, set[tuple[str, float]]], old: str, new: str) -> bool:
     """Whether an experiment's only two treatments are given for different metrics, or in different files of units."""
     metrics = [{metric for row in arms[key] for metric in row.metrics} for key in (old, new)]
     if metrics[0].isdisjoint(metrics[1]):
         return True
     first, second = arms[old][0], arms[new][0]
-    in_units = first.source == second.source and pd.isna(first.file)
-    control = set().union(*(seen for key, seen in places.items() if key not in (old, new)))
-    return in_units and control == places[old] | places[new]
+    in_units = first.source == second.source and first.file is None
+    control = set().union(*(seen for key, seen in sightings.items() if key not in (old, new)))
+    return in_units and control == sightings[old] | sightings[new]
 
 
 def _is_successor(arms: Arms, old: str, new: str) -> bool:
@@ -133,28 +131,19 @@ def _is_successor(arms: Arms, old: str, new: str) -> bool:
 
     A new arm starts small. Where several labels change at once, they are paired in order.
     """
-    snapshots = sorted({_snapshot(row) for rows in arms.values() for row in rows})
-    last, first = _snapshot(arms[old][-1]), _snapshot(arms[new][0])
+    snapshots = sorted({row.snapshot for rows in arms.values() for row in rows})
+    last, first = arms[old][-1].snapshot, arms[new][0].snapshot
     if last == -np.inf or snapshots.index(first) != snapshots.index(last) + 1:
         return False
 
     def share(key: str, snapshot: float) -> float:
         sizes = {
-            name: max((row.n for row in rows if _snapshot(row) == snapshot), default=0) for name, rows in arms.items()
+            name: max((row.n for row in rows if row.snapshot == snapshot), default=0) for name, rows in arms.items()
         }
-        lasting = [name for name, rows in arms.items() if _snapshot(rows[0]) <= last and _snapshot(rows[-1]) >= first]
+        lasting = [name for name, rows in arms.items() if rows[0].snapshot <= last and rows[-1].snapshot >= first]
         return sizes[key] / max(sum(sizes[name] for name in lasting or sizes), 1)
 
     is_paired = not arms[old][-1].is_unpaired
     if is_paired and len(arms) == 2:
         return bool(arms[new][0].n >= arms[old][-1].n)
     return bool(abs(share(new, first) - share(old, last)) < 0.15 * share(old, last))
-
-
-def _snapshot(row: Any) -> float:
-    """The row's snapshot, or minus infinity if it has none."""
-    return -np.inf if pd.isna(row.snapshot) else float(row.snapshot)
-
-
-def _floats(values: Any) -> np.ndarray:
-    return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)

@@ -1,24 +1,25 @@
 """Sample-ratio mismatch: whether a trial's units fell into its arms as planned."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from cmma.common.text import count, listing
 from cmma.config.sections import as_cell
-from cmma.quality.experiments import Fact
-from cmma.quality.notes import note
+from cmma.quality.facts import Fact
+from cmma.quality.gather import Arm
 from cmma.quality.suite import Check, absent, between
-from cmma.result.notices import Note
+from cmma.result.notices import Note, note
 from cmma.sources.design.periods import find_periods
-from cmma.store.queries import Connection
+from cmma.store.queries import Connection, Relation, literal
 
 LEVEL = 0.001
 # A ramp changes an arm's odds at least this much. A smaller step away from the plan is more likely a loss of units.
 _RAMP_ODDS = 2
+_COLUMNS = "trial status is_counted experiment n_treatment n_control draws change planned bad_plan p_planned uneven"
 _FORMS = '0.5, "even", "50/25/25" (control first) or "control=50, b=25, c=25"'
 
 SPLIT_CHECKS = [
@@ -35,62 +36,87 @@ SPLIT_CHECKS = [
 ]
 
 
-def period_sizes(db: Connection) -> pd.DataFrame:
-    """By trial and period, in their order: what was randomised into each side, and the units that are `uncompared`."""
-    return db.execute(
-        """select experiment, arm, period_start, bool_or(is_clustered) as is_clustered, max(weight) > 0 as is_compared,
-            sum(if(side = 'control', draws, 0)) as n_control, sum(if(side = 'treatment', draws, 0)) as n_treatment,
-            sum(if(weight = 0, n, 0)) as uncompared
-        from (from trial_periods qualify source = min(source) over (partition by experiment, arm))
-        group by all order by all"""
-    ).df()
+class Periods(NamedTuple):
+    """What was randomised into one trial's treatment and control: in each `compared` period, and in `all` of them.
 
-
-def split_frame(sizes: pd.DataFrame, periods: pd.DataFrame, arms: pd.DataFrame, plan: Fact) -> pd.DataFrame:
-    """Add to each trial of `sizes` its p-value against the plan, or against an even split where there is none.
-
-    A trial that has `periods` is judged by those, and so by its clusters if it has any.
+    `uncompared` counts the units that had nothing to be compared with.
     """
-    texts, numbers, differing = (series.dropna().to_dict() for series in (plan.text, plan.number, plan.differing))
-    planned_arms: dict[str, list[str]] = {experiment: ["control"] for experiment in texts}  # the control is first
-    for experiment, key, is_control in sorted(
-        zip(arms["experiment"].tolist(), arms["arm_key"].tolist(), arms["is_control"].fillna(False), strict=True)
-    ):
-        if experiment in texts and is_control:
-            planned_arms[experiment][0] = key
-        elif experiment in texts:
-            planned_arms[experiment].append(key)
-    planned, faults = np.full(len(sizes), np.nan), np.full(len(sizes), None, dtype=object)
-    for index, (experiment, arm) in enumerate(zip(sizes["experiment"], sizes["arm"], strict=True)):
-        if experiment in differing:
-            faults[index] = f"its planned_split is given as {differing[experiment]}"
-        elif experiment in texts:
-            names = planned_arms[experiment]
-            share = numbers.get(experiment) or _treated_share(texts[experiment].lower(), names, arm.lower())
-            if 0 < share < 1:
-                planned[index] = share
-            else:
-                faults[index] = f'its planned_split "{texts[experiment]}" does not fit its arms; write {_FORMS}'
-    shares, counts = np.nan_to_num(planned, nan=0.5), sizes[["n_treatment", "n_control"]].to_numpy(float, copy=True)
-    p_values = _p_values(counts[:, 0], counts[:, 1], shares)
-    draws, changes = ["units"] * len(sizes), [""] * len(sizes)
-    places = {trial: index for index, trial in enumerate(zip(sizes["experiment"], sizes["arm"], strict=True))}
-    for trial, rows in periods.groupby(["experiment", "arm"]):
-        if trial in places and rows["is_compared"].any():
-            index, by_period = places[trial], rows[["n_treatment", "n_control"]].to_numpy(float)
-            compared = by_period[rows["is_compared"].to_numpy(bool)]
-            p_values[index], changes[index] = _p_by_period(compared, by_period.sum(axis=0), shares[index])
-            counts[index], draws[index] = compared.sum(axis=0), "clusters" if rows["is_clustered"].any() else "units"
-    return sizes.assign(
-        n_treatment=counts[:, 0],
-        n_control=counts[:, 1],
-        draws=draws,
-        change=changes,
-        planned=planned,
-        bad_plan=faults,
-        p_planned=np.where(np.isnan(planned), np.nan, p_values),
-        uneven=np.isnan(planned) & pd.isna(faults) & (p_values < LEVEL),
+
+    trial: int
+    status: str
+    experiment: str
+    is_clustered: bool
+    compared: list[list[float]] | None
+    all: list[list[float]]
+    uncompared: float
+
+
+def period_sizes(db: Connection, periods: Relation, arms: Relation) -> list[Periods]:
+    """From the rows of trial_periods.sql."""
+    rows = db.execute(
+        f"""with sizes as (
+            select trial, period_start, bool_or(is_clustered) as is_clustered, max(weight) > 0 as is_compared,
+                [sum(if(side = 'treatment', draws, 0)), sum(if(side = 'control', draws, 0))] as draws,
+                sum(if(weight = 0, n, 0)) as uncompared
+            from (from {periods} qualify source = min(source) over (partition by trial)) group by all
+        )
+        select trial, status, experiment, bool_or(is_clustered),
+            list(draws order by period_start) filter (where is_compared), list(draws), coalesce(sum(uncompared), 0)
+        from sizes join {arms} using (trial) where status <> 'early' group by all"""
     )
+    return [Periods(*row) for row in rows.fetchall()]
+
+
+def split_frame(
+    db: Connection,
+    trial_terms: Relation,
+    kpi: str,
+    periods: Sequence[Periods],
+    arms: Mapping[str, Sequence[Arm]],
+    plan: Fact,
+) -> pd.DataFrame:
+    """Each trial's counts and their p-value against the plan, or against an even split where there is none.
+
+    The counts are the KPI's, or for a trial that has none yet, another metric's. A trial that has `periods` is judged
+    by those, and so by its clusters if it has any.
+    """
+    sizes = db.execute(
+        f"""select trial, status, experiment, arm,
+            min(n) filter (where side = 'treatment') as n_treatment, min(n) filter (where side = 'control') as n_control
+        from (
+            from {trial_terms} where not conflicts and n is not null
+            qualify rank() over (partition by trial order by metric <> {literal(kpi)}, metric) = 1
+        )
+        group by all having least(n_control, n_treatment) >= 2 and isfinite(n_control + n_treatment) order by all"""
+    )
+    rows, by_trial = [], {own.trial: own for own in periods if own.compared}
+    for trial, status, experiment, arm, *counts in sizes.fetchall():
+        planned, fault = _planned_share(plan, arms[experiment], arm)
+        share, draws, change = 0.5 if np.isnan(planned) else planned, "units", ""
+        p_value = _p_values(counts[0], counts[1], share)
+        if own := by_trial.get(trial):
+            p_value, change = _p_by_period(np.array(own.compared), np.array(own.all, float).sum(axis=0), share)
+            counts, draws = np.sum(own.compared, axis=0), "clusters" if own.is_clustered else "units"
+        p_planned, uneven = (np.nan, not fault and p_value < LEVEL) if np.isnan(planned) else (p_value, False)
+        rows.append(
+            (trial, status, status == "final", experiment, *counts, draws, change, planned, fault, p_planned, uneven)
+        )
+    return pd.DataFrame(rows, columns=_COLUMNS.split())
+
+
+def _planned_share(plan: Fact, arms: Sequence[Arm], arm: str) -> tuple[float, str | None]:
+    """The share that was to be treated, or NaN; and what is wrong with the plan, if anything."""
+    experiment = arms[0].experiment
+    if experiment in plan.differing:
+        return np.nan, f"its planned_split is given as {plan.differing[experiment]}"
+    if (text := plan.text.get(experiment)) is None:
+        return np.nan, None
+    control = next((own.arm_key for own in arms if own.is_control), "control")
+    names = [control, *(own.arm_key for own in arms if not own.is_control)]
+    share = plan.number.get(experiment) or _treated_share(text.lower(), names, arm.lower())
+    if 0 < share < 1:
+        return share, None
+    return np.nan, f'its planned_split "{text}" does not fit its arms; write {_FORMS}'
 
 
 def _p_by_period(compared: np.ndarray, everyone: np.ndarray, share: float) -> tuple[float, str]:
@@ -101,7 +127,7 @@ def _p_by_period(compared: np.ndarray, everyone: np.ndarray, share: float) -> tu
     """
     stages = np.add.reduceat(compared, find_periods(compared, only_certain=True))
     treated, control = np.vstack([stages, compared.sum(axis=0), everyone]).T
-    *by_stage, p_compared, p_everyone = _p_values(treated, control, np.array(share))
+    *by_stage, p_compared, p_everyone = _p_values(treated, control, share)
     is_far = np.abs(np.log(stages[:, 0] / stages[:, 1]) - special.logit(share)) >= np.log(_RAMP_ODDS)
     is_ramp = len(stages) > 1 and is_far.any() and (is_far[-1] or by_stage[-1] >= LEVEL)
     path = " to ".join(f"{part:.0%}" for part in stages[:, 0] / stages.sum(axis=1))
@@ -109,31 +135,17 @@ def _p_by_period(compared: np.ndarray, everyone: np.ndarray, share: float) -> tu
     return max(p_compared, p_everyone, *(by_stage if is_ramp else ())), remark if len(stages) > 1 else ""
 
 
-def split_notes(uneven: list[str], periods: pd.DataFrame) -> list[Note]:
-    """Notes on the experiments whose arms are `uneven`, and on those whose `periods` show a change."""
-    notes = []
-    if uneven:
-        message = (
-            f"Arms differ in size by more than chance in {count(len(uneven), 'experiment')} ({listing(uneven, 3)}). "
-            "If that was not planned, it is a sample-ratio mismatch. They are kept; give planned_split to have it "
-            "checked."
-        )
-        notes.append(note("uneven_split", uneven, message))
-    if changed := sorted(set(periods["experiment"][periods.duplicated(["experiment", "arm"])])):
-        message = (
-            f"The split changed over time in {count(len(changed), 'experiment')} ({listing(changed, 3)}), as it does "
-            "in a ramp or when an arm closes. Arms are compared within periods of one allocation. If no change was "
-            "made, an arm lost units, and its effects may be biased."
-        )
-        notes.append(note("split_changed", changed, message))
-    if len(alone := periods[periods["uncompared"] > 0]):
-        units, experiments = int(alone["uncompared"].sum()), sorted(set(alone["experiment"]))
-        message = (
-            f"Units left out of a trial because its other arm got no units, or just one, in their period: {units:,}, "
-            f"in {listing(experiments, 3)}."
-        )
-        notes.append(Note(reason="no_comparison", metric=None, count=units, share=None, message=message))
-    return notes
+def split_notes(uneven: set[str], periods: Sequence[Periods], status: str) -> list[Note]:
+    """Notes on the experiments of this status whose arms are `uneven`, and on those whose `periods` show a change."""
+    periods = [own for own in periods if own.status == status]
+    changed = {own.experiment for own in periods if len(own.all) > 1}
+    alone = {own.experiment for own in periods if own.uncompared}
+    found = {
+        "uneven_split": (len(uneven), uneven),
+        "split_changed": (len(changed), changed),
+        "no_comparison": (int(sum(own.uncompared for own in periods)), alone),
+    }
+    return [note(code, count, experiments=names, status=status) for code, (count, names) in found.items() if names]
 
 
 def _treated_share(text: str, arms: Sequence[str], arm: str) -> float:
@@ -151,7 +163,7 @@ def _treated_share(text: str, arms: Sequence[str], arm: str) -> float:
         return np.nan
 
 
-def _p_values(treated: np.ndarray, control: np.ndarray, share: np.ndarray) -> np.ndarray:
+def _p_values(treated: np.ndarray, control: np.ndarray, share: float) -> np.ndarray:
     """Twice the smaller tail of the binomial distribution."""
     at_least, at_most = (
         special.betainc(treated, control + 1, share),

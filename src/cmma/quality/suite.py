@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cmma.common.text import quoted
@@ -29,8 +30,13 @@ class Check:
         return str(self.expectation[1]["column"])
 
 
-# Each check, with the positions of the rows that fail it.
-Failures = list[tuple[Check, list[int]]]
+@dataclass(frozen=True)
+class Failure:
+    """A row as a named tuple, with the reason and detail of the first check that it fails."""
+
+    row: Any
+    reason: str
+    detail: str
 
 
 def present(column: str) -> tuple[str, dict[str, Any]]:
@@ -50,55 +56,36 @@ def between(column: str, low: float | None = None, high: float | None = None) ->
     return "expect_column_values_to_be_between", {"column": column, "min_value": low, "max_value": high}
 
 
-def run_suite(name: str, frame: pd.DataFrame, checks: Sequence[Check]) -> tuple[pd.DataFrame, list[CheckCount]]:
-    """The `first_faults` of the failing rows, and each check's count."""
-    failures = run_checks(name, frame, checks)
-    return first_faults(frame, failures), check_counts(name, frame, failures)
+def run_suite(
+    name: str, frames: Iterable[pd.DataFrame], checks: Sequence[Check]
+) -> tuple[list[Failure], list[CheckCount]]:
+    """The rows that fail, in the order of the checks, and each check's count. Many rows come in several `frames`.
 
-
-def run_checks(name: str, frame: pd.DataFrame, checks: Sequence[Check]) -> Failures:
-    return list(zip(checks, _failing_rows(name, frame, checks), strict=True)) if len(frame) else []
-
-
-def first_faults(frame: pd.DataFrame, failures: Failures) -> pd.DataFrame:
-    """The failing rows, each with the `reason` and `detail` of the first check that it fails."""
-    frame = frame.reset_index(drop=True)
-    faults: dict[int, tuple[str, str]] = {}
-    for check, rows in failures:
-        first_failures = [index for index in rows if index not in faults]
-        for row in frame.loc[first_failures].itertuples() if first_failures else ():
-            faults[row.Index] = (
-                check.reason if isinstance(check.reason, str) else check.reason(row),
-                check.detail(row),
-            )
-    reasons, details = (pd.Series([fault[part] for fault in faults.values()], list(faults), object) for part in (0, 1))
-    return frame.take(list(faults)).assign(reason=reasons, detail=details)
-
-
-def check_counts(name: str, frame: pd.DataFrame, failures: Failures) -> list[CheckCount]:
-    return [
+    Where there is a column `is_counted`, the counts are only of the rows that it marks.
+    """
+    failures, checked, failed = [], 0, np.zeros(len(checks), int)
+    for frame in filter(len, frames):
+        is_counted, seen = np.asarray(frame.get("is_counted", np.ones(len(frame), bool))), set[int]()
+        checked += int(is_counted.sum())
+        for index, (check, positions) in enumerate(zip(checks, _failing_rows(name, frame, checks), strict=True)):
+            failed[index] += is_counted[positions].sum()
+            first_failures = [position for position in positions if position not in seen]
+            seen.update(positions)
+            for row in frame.take(first_failures).itertuples() if first_failures else ():
+                reason = check.reason if isinstance(check.reason, str) else check.reason(row)
+                failures.append(Failure(row, reason, check.detail(row)))
+    counts = [
         CheckCount(
             expectation=check.description,
-            checked=len(frame),
-            failed=len(rows),
+            checked=checked,
+            failed=int(rows),
             suite=name,
             type=check.expectation[0],
             kwargs=dict(check.expectation[1]),
         )
-        for check, rows in failures
+        for check, rows in zip(checks, failed, strict=True)
     ]
-
-
-def run_in_parts(
-    name: str, frames: Iterable[pd.DataFrame], checks: Sequence[Check]
-) -> tuple[pd.DataFrame, list[CheckCount]]:
-    """`run_suite` on rows that may be too many to hold at once. There is at least one frame."""
-    rows, counts = zip(*(run_suite(name, frame, checks) for frame in frames), strict=True)
-    totals = [
-        parts[0].model_copy(update={key: sum(getattr(part, key) for part in parts) for key in ("checked", "failed")})
-        for parts in zip(*counts, strict=True)
-    ]
-    return pd.concat(rows, ignore_index=True), totals
+    return failures, counts if checked else []
 
 
 def _failing_rows(name: str, frame: pd.DataFrame, checks: Sequence[Check]) -> list[list[int]]:
@@ -108,23 +95,23 @@ def _failing_rows(name: str, frame: pd.DataFrame, checks: Sequence[Check]) -> li
     one are checked end to end, and rows are listed only if some fail.
     """
     alike: dict[str, list[int]] = {}
-    for place, check in enumerate(checks):
+    for index, check in enumerate(checks):
         kind, settings = check.expectation
-        alike.setdefault(repr((kind, {**settings, "column": frame[check.column].dtype})), []).append(place)
+        alike.setdefault(repr((kind, {**settings, "column": frame[check.column].dtype})), []).append(index)
     failures: list[list[int]] = [[] for _ in checks]
-    for places in alike.values():
-        first = checks[places[0]]
-        values = pd.concat([frame[checks[place].column] for place in places], ignore_index=True).to_frame(first.column)
+    for group in alike.values():
+        first = checks[group[0]]
+        values = pd.concat([frame[checks[index].column] for index in group], ignore_index=True).to_frame(first.column)
         if validate_frame(values, *first.expectation, "BOOLEAN_ONLY").success:
             continue
         outcome = validate_frame(values, *first.expectation, "COMPLETE")
         unexpected = outcome.result.get("unexpected_index_list")
         # A check that crashed has no count, and must not pass for clean data.
         if not unexpected or outcome.result.get("unexpected_count") != len(unexpected):
-            names = quoted((checks[place].description for place in places), last="or")
+            names = quoted((checks[index].description for index in group), last="or")
             raise RuntimeError(f"the check {names} of the {name} did not run: {outcome}")
-        for index in unexpected:
-            failures[places[index // len(frame)]].append(index % len(frame))
+        for position in unexpected:
+            failures[group[position // len(frame)]].append(position % len(frame))
     return failures
 
 

@@ -26,10 +26,6 @@ def nearest_to_age_buckets(ages: str, keys: str) -> str:
     return query("extract/nearest_ages", ages=ages, keys=keys, buckets=list(AGES))
 
 
-def nearest_to_rungs(ages: str, keys: str) -> str:
-    return f"select * rename (age_bucket as rung) from ({nearest_to_age_buckets(ages, keys)})"
-
-
 def start_days(db: Connection, schema: str = "main") -> dict[str, int]:
     """The day since 1970 on which each experiment starts, where the sources give just one."""
     days = db.execute(

@@ -1,13 +1,19 @@
-"""DuckDB connections, the queries under sql/, and quoting."""
+"""DuckDB connections, the queries under sql/, and quoting.
 
+A query names its inputs as Jinja values, and the warehouse's own tables by their names. Its output is a `Relation`:
+a `subquery`, or a table that `materialise` writes once under a fresh name.
+"""
+
+import json
 import threading
-from collections.abc import Iterable, Iterator
+from collections import namedtuple
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, NewType
 from uuid import uuid4
 
 import duckdb
@@ -17,6 +23,8 @@ import pandas as pd
 from cmma.config import Engine
 
 Connection = duckdb.DuckDBPyConnection
+# What may follow `from`: the name of a table, or a query in brackets.
+Relation = NewType("Relation", str)
 
 # Half a million rows. With 2,000 trials and 50 candidates, there are six million covariances.
 _VECTORS_AT_ONCE = 250
@@ -64,6 +72,11 @@ def cursor_of(db: Connection) -> Connection:
         return db.cursor()
 
 
+def stage_cursor(db: Connection) -> Connection:
+    """A cursor for one stage. Closing it frees its working tables, so a stage that fails leaves nothing behind."""
+    return cursor_of(db).execute("set enable_progress_bar = false")
+
+
 def job_cursor(resources: Resources) -> Connection:
     """A cursor for one job of extraction. An analysis's jobs share one database, and so one memory limit."""
     with _OPENING:
@@ -83,6 +96,35 @@ def in_any_order(db: Connection) -> Iterator[None]:
 def query(name: str, **values: Any) -> str:
     """The text of sql/NAME.sql. Values are SQL that we built: users' text is quoted before it gets here."""
     return _template(name).render(values).strip()
+
+
+def subquery(name: str, **values: Any) -> Relation:
+    """The rows of sql/NAME.sql, which are computed wherever they are read."""
+    return Relation(f"({query(name, **values)})")
+
+
+def where(rows: Relation, condition: str) -> Relation:
+    return Relation(f"(from {rows} where {condition})")
+
+
+def inline(rows: Iterable[Sequence[object]], **types: str) -> Relation:
+    """Rows of plain Python values, under columns with these names and SQL types."""
+    cells = literal(json.dumps([dict(zip(types, row, strict=True)) for row in rows]))
+    return Relation(f"(select unnest(from_json_strict({cells}, '{json.dumps([types])}'), recursive := true))")
+
+
+def one_of(names: Iterable[str]) -> Relation:
+    """For after `in`, where it is looked up by hash. A plain list is searched from its start for every row."""
+    return Relation(f"(select unnest({literals(names)}))")
+
+
+def materialise(db: Connection, *parts: Relation, lasting: bool = False) -> Relation:
+    """A new table of the rows of `parts`, which are computed in turn. It ends with `db`, unless it is `lasting`."""
+    table = Relation(f"table_{uuid4().hex}")
+    db.execute(f"create {'' if lasting else 'temp'} table {table} as from {parts[0]}")
+    for part in parts[1:]:
+        db.execute(f"insert into {table} from {part}")
+    return table
 
 
 @cache
@@ -109,6 +151,12 @@ def scalar(db: Connection, sql: str) -> Any:
 
 def column(db: Connection, sql: str) -> list[Any]:
     return [row[0] for row in db.execute(sql).fetchall()]
+
+
+def named_rows(db: Connection, sql: str) -> list[Any]:
+    rows = db.execute(sql).fetchall()
+    row_type = namedtuple("Row", [name for name, *_ in db.description])  # type: ignore[misc]
+    return list(map(row_type._make, rows))
 
 
 def append(db: Connection, table: str, frame: pd.DataFrame) -> None:

@@ -6,41 +6,40 @@ from typing import Any
 
 import pandas as pd
 
-from cmma.common.errors import InputError
+from cmma.common.errors import InputError, read_utf8
 from cmma.common.text import listing, suggestion
 from cmma.config import Config
-from cmma.quality.experiments import Fact
+from cmma.quality.facts import Fact
 from cmma.quality.suite import validate_frame
 from cmma.result.model import CheckCount
-from cmma.store.queries import Connection, literal, query
+from cmma.store.queries import Connection, Relation, subquery
 
 _FIGURES = ("effect", "se", "control", "treatment")
 
 
-def trials_table(db: Connection, config: Config, facts: Mapping[str, Fact]) -> pd.DataFrame:
-    """A row for each trial in `kept_moments`."""
+def trials_table(db: Connection, config: Config, moments: Relation, facts: Mapping[str, Fact]) -> pd.DataFrame:
+    """A row for each trial of `moments`, which has the columns of kept_moments.sql. Its index is the trial."""
     cells = db.execute(
-        f"""select experiment, arm, metric, effect, se, mean_control as control, mean_treatment as treatment
-        from kept_moments join ({query("summarize/effects")}) using (experiment, arm, metric)
-        where metric = other_metric"""
+        f"""select trial, experiment, arm, metric, n_control, n_treatment,
+            effect, se, mean_control as control, mean_treatment as treatment
+        from {subquery("summarize/effects", moments=moments)} where effect is not null"""
     ).df()
-    wide = cells.pivot(index=["experiment", "arm"], columns="metric", values=list(_FIGURES))
+    wide = cells.pivot(index=["experiment", "arm", "trial"], columns="metric", values=list(_FIGURES))
     wide = wide.reindex(columns=[(figure, metric) for metric in config.analysed for figure in _FIGURES]).astype(float)
     wide.columns = [f"{metric}_{figure}" for figure, metric in wide.columns]
-    of_kpi = f"metric = other_metric and metric = {literal(config.kpi)}"
-    sizes = db.execute(f"select experiment, arm, n_control, n_treatment from kept_moments where {of_kpi}")
-    table = wide.reset_index().merge(sizes.df(), "left", ["experiment", "arm"])
+    sizes = cells.loc[cells["metric"] == config.kpi, ["trial", "n_control", "n_treatment"]]
+    table = wide.reset_index().merge(sizes, "left", "trial").set_index("trial").rename_axis(None)
     for name in ("start", "end"):
         table[name] = pd.to_datetime(table["experiment"].map(facts[name].number), unit="s", errors="coerce")
     for name in config.descriptors:
-        table[name] = table["experiment"].map(
-            facts[name].number if facts[name].number.notna().any() else facts[name].text
-        )
+        table[name] = table["experiment"].map(facts[name].number or facts[name].text)
     return table
 
 
-def team_faults(table: pd.DataFrame, config: Config, *, is_archive: bool) -> tuple[pd.DataFrame, list[CheckCount]]:
-    """The trials that fail, with their `reason` and `detail`, and each expectation's count.
+def team_faults(
+    table: pd.DataFrame, config: Config, *, is_archive: bool
+) -> tuple[list[tuple[int, str]], list[CheckCount]]:
+    """Each trial that fails with the detail of that, and each expectation's count.
 
     An expectation of a whole column names no trial, so its failure stops the run. It applies only if this `is_archive`.
     """
@@ -64,33 +63,29 @@ def team_faults(table: pd.DataFrame, config: Config, *, is_archive: bool) -> tup
                 f"{label}: the archive as a whole fails {description}, with {outcome.result.get('observed_value')}. "
                 "Mend the data, or change the suite."
             )
-        details = [", ".join(f"{name} is {table[name][row]}" for name in columns) for row in rows]
-        faults.append(
-            table.loc[rows, ["experiment", "arm"]].assign(
-                reason="failed_expectation",
-                detail=[f"it fails {description}{': ' * bool(text)}{text}" for text in details],
-            )
-        )
+        for trial in rows:
+            cells = ", ".join(f"{name} is {table[name][trial]}" for name in columns)
+            faults.append((trial, f"it fails {description}{': ' * bool(cells)}{cells}"))
         counts.append(
             CheckCount(
                 expectation=description, checked=len(table), failed=len(rows), suite="team", type=kind, kwargs=settings
             )
         )
-    return pd.concat(faults) if faults else pd.DataFrame(columns=["experiment", "arm", "reason", "detail"]), counts
+    return faults, counts
 
 
 def _expectations(config: Config) -> list[dict[str, Any]]:
     """From a suite's JSON, as Great Expectations 1.x or 0.x saves it."""
     label = str(config.quality.suite)
     try:
-        entries = json.loads(config.resolve(label).read_bytes())["expectations"]
+        entries = json.loads(read_utf8(config.resolve(label), label))["expectations"]
         return [
-            entry | {"type": entry.get("type") or entry["expectation_type"], "kwargs": dict(entry["kwargs"])}
+            entry | {"type": entry.get("type") or entry["expectation_type"], "kwargs": {**entry["kwargs"]}}
             for entry in entries
         ]
     except OSError as error:
         raise InputError(f"{label}: can't be read: {error.strerror}. Paths are relative to {config.label}.") from None
-    except (ValueError, KeyError, TypeError, AttributeError):
+    except (json.JSONDecodeError, KeyError, TypeError, AttributeError):
         raise InputError(
             f"{label}: this is not a Great Expectations suite. Save one with its `to_json_dict()`."
         ) from None

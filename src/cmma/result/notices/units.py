@@ -1,12 +1,19 @@
 """What reading unit rows may note."""
 
-from cmma.result.notices.template import Template
+from cmma.result.notices.template import Template, some
+from cmma.result.numbers import percent
+
+
+def _unit_repeated(count: int, share: float, experiments: list[str], holder_files: list[str], **_: object) -> str:
+    files = f" ({some(holder_files)})" if len(holder_files) > 1 else ""
+    return (
+        f"Units dropped from an experiment that lists them more than once: {count:,}, {percent(share)} of the units in "
+        f"{some(experiments)}{files}."
+    )
+
 
 TEMPLATES = {
-    "unit_repeated": Template(
-        "Units dropped from an experiment that lists them more than once: {count:,}, {share:percent} of the units in "
-        "{experiments:some}{holders}."
-    ),
+    "unit_repeated": Template(_unit_repeated),
     "unit_in_two_arms": Template(
         "Units dropped from an experiment that has them in two arms: {count:,}, {share:percent} of the units in "
         "{experiments:some}."

@@ -11,11 +11,11 @@ from numpy.random import Generator
 
 from cmma.common.terms import pair
 from cmma.config import Config, Engine, load_config
-from cmma.quality.derived import derive
+from cmma.quality.derived import apply_step
 from cmma.simulation.arms import KPI, ArmMoments, moments_of_units, to_archive
 from cmma.simulation.scenarios.measures import Measures, Scenario, Target, score, screen_and_assess
 from cmma.stats.lift import IMPROVEMENT
-from cmma.store.queries import Resources, append, connect
+from cmma.store.queries import Relation, Resources, connect, materialise
 
 _EXPERIMENTS, _UNITS, _ELASTICITY, _CORRELATION = 80, 600, 0.6, 0.7
 
@@ -41,7 +41,7 @@ def _units(rng: Generator) -> dict[str, Any]:
 
 def _derived(arms: ArmMoments, config: Config) -> ArmMoments:
     index, count = {term: place for place, term in enumerate(arms.terms)}, len(arms.n)
-    keys = {"experiment": np.arange(count) // 2, "arm": "b", "side": ["control", "treatment"] * (count // 2)}
+    keys = {"trial": np.arange(count) // 2, "side": ["control", "treatment"] * (count // 2)}
     rows = pd.concat(
         pd.DataFrame(keys | {"metric": a, "other_metric": b, "n": arms.n, "mean": arms.means[:, index[a]]}).assign(
             covariance=arms.covariances[:, index[a], index[b]], conflicts=False
@@ -49,19 +49,14 @@ def _derived(arms: ArmMoments, config: Config) -> ArmMoments:
         for a, b in config.recipe.pairs
     )
     with connect(Resources(Engine(threads=1), Path())) as db:
-        db.execute(
-            """create table trial_arms (experiment int, arm text, side text, metric text, other_metric text, n double,
-            mean double, covariance double, concentration double, conflicts bool, fault text, detail text, file text,
-            other_file text)"""
-        )
-        append(db, "trial_arms", rows)
-        derive(db, config)
-        found = (
-            db.execute("from trial_arms order by experiment, side")
-            .df()
-            .set_index(["metric", "other_metric"])
-            .sort_index(kind="stable")
-        )
+        unused = dict.fromkeys(["concentration", "fault", "detail", "file", "other_file"])
+        db.register("simulated", rows.assign(**unused).astype(dict.fromkeys(unused, "string")))
+        trial_arms = materialise(db, Relation("simulated"))
+        looks = Relation(f"(select distinct trial, trial as experiment, 0 as look from {trial_arms})")
+        for step in config.recipe.steps:
+            trial_arms, _ = apply_step(db, step, trial_arms, looks)
+        found = db.execute(f"from {trial_arms} order by metric, other_metric, trial, side").df()
+    found = found.set_index(["metric", "other_metric"])
     names, covariances = list(config.analysed), np.empty((count, 2, 2))
     for i, j in combinations_with_replacement(range(2), 2):
         covariances[:, i, j] = covariances[:, j, i] = found.loc[pair(names[i], names[j]), "covariance"]

@@ -1,0 +1,91 @@
+"""The looks at each experiment: its latest results, which are final or running, and the early ones before them."""
+
+import math
+import time
+from collections.abc import Iterable, Mapping
+from typing import Literal, NamedTuple
+
+from cmma.config import Config
+from cmma.quality.facts import Fact
+from cmma.quality.gather import Gathered
+from cmma.sources.snapshots import FIRST_DATE, SECONDS_A_DAY, nearest_to_age_buckets
+from cmma.store.queries import Connection, Relation, inline, materialise, one_of, subquery, where
+
+Status = Literal["final", "running", "early"]
+
+
+class Look(NamedTuple):
+    """One arm of an experiment at one look. A test that awaits its KPI counts as running.
+
+    Attributes:
+        trial: Its number among all looks, by which a treatment's figures and those of its control go.
+        latest_trial: That of the same arm at the latest look.
+        age: In days, if it is known.
+        look: The age up to which the data counts.
+        age_bucket: Of an early look, the one of AGES that it stands for, if it is this trial's nearest.
+    """
+
+    trial: int
+    latest_trial: int
+    status: Status
+    experiment: str
+    arm_key: str
+    arm: str
+    is_control: bool | None
+    age: float | None
+    look: float = math.inf
+    age_bucket: int | None = None
+
+    @property
+    def name(self) -> str | None:
+        """As a trial is printed. A control has none."""
+        return None if self.is_control else f"{self.experiment}/{self.arm}"
+
+
+def looks_table(db: Connection, looks: Iterable[Look]) -> Relation:
+    types = ("int", "int", "text", "text", "text", "text", "boolean", "double", "double", "int")
+    return materialise(db, inline(looks, **dict(zip(Look._fields, types, strict=True))))
+
+
+def with_early_looks(
+    db: Connection, config: Config, gathered: Gathered, latest: list[Look], facts: Mapping[str, Fact]
+) -> tuple[list[Look], Relation]:
+    """The `latest` looks and the early ones at those that are final, with the results of them all.
+
+    Where a trial has snapshots, the last one gives its age.
+    """
+    if not gathered.snapshots:
+        return latest, gathered.results
+    metrics = one_of(config.recipe.metrics)
+    dated = where(gathered.snapshots, f"metric in {metrics} and other_metric in {metrics}")
+    seen = f"""(select distinct source, experiment, lower(arm) as arm_key, side is null as is_unpaired, snapshot
+        from {dated} where metric = other_metric)"""
+    sightings = materialise(db, Relation(seen))
+    ages = _snapshot_ages(db, sightings, latest, facts)
+    sides = subquery("validate/trial_sides", arms=looks_table(db, latest))
+    snapshots = materialise(db, subquery("validate/trial_snapshots", sightings=sightings, ages=ages, sides=sides))
+    last = dict(db.execute(f"select trial, max(age) from {snapshots} group by trial").fetchall())
+    nearest = db.execute(f"select trial, age, age_bucket from ({nearest_to_age_buckets(f'from {snapshots}', 'trial')})")
+    buckets = {(trial, age): bucket for trial, age, bucket in nearest.fetchall() if latest[trial].status == "final"}
+    chosen: dict[str, set[float]] = {}
+    for trial, age in buckets:
+        chosen.setdefault(latest[trial].experiment, set()).add(age)
+    looks = [arm._replace(age=last.get(arm.trial, arm.age)) for arm in latest]
+    for arm in latest:
+        for age in sorted(chosen.get(arm.experiment, ())):
+            bucket = buckets.get((arm.trial, age))
+            looks.append(arm._replace(trial=len(looks), status="early", age=age, look=age, age_bucket=bucket))
+    early = subquery("validate/early_results", dated=dated, ages=ages, arms=looks_table(db, looks[len(latest) :]))
+    pooled = materialise(db, subquery("validate/pooled_moments", results=early))
+    return looks, Relation(f"(from {gathered.results} union all by name from {pooled})")
+
+
+def _snapshot_ages(db: Connection, sightings: Relation, latest: list[Look], facts: Mapping[str, Fact]) -> Relation:
+    rows, now = set(), time.time()
+    for arm in latest:
+        start, end = (facts[name].sole_number(arm.experiment) for name in ("start", "end"))
+        has_ended = arm.status == "final" or (end is not None and end < now)
+        rows.add((arm.experiment, None if start is None else start // SECONDS_A_DAY, has_ended))
+    schedule = inline(rows, experiment="text", start_day="double", has_ended="boolean")
+    ages = subquery("validate/snapshot_ages", sightings=sightings, schedule=schedule, first_date=FIRST_DATE)
+    return materialise(db, ages)

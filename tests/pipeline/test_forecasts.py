@@ -14,7 +14,7 @@ from cmma.report.html import render_html
 from cmma.report.markdown import render_markdown
 from cmma.report.model import Report
 from cmma.report.sections import forecasts as forecast_sections
-from cmma.stats.forecast.blend import Blend
+from cmma.stats.forecast.blend import BlendFit
 from cmma.stats.forecast.predict import predict
 from helpers import ROOT, analyze, as_arms, as_effects, assert_close, project, source, stored_run, unit_rows, write
 
@@ -87,7 +87,14 @@ def test_running_tests_touch_neither_the_verdict_nor_the_blend(result, clean):
 
 def test_the_shares_of_the_weights_are_the_published_ones():
     """From notes on Netflix's "Blending Proxy Metrics with a North Star"."""
-    blend = Blend(np.zeros(2), np.array([[0.01, 0.08], [0.08, 1]]), np.zeros((2, 2)), True, 9, np.eye(2))
+    blend = BlendFit(
+        mean=[0, 0],
+        covariance=[[0.01, 0.08], [0.08, 1]],
+        doubt=np.zeros((2, 2)),
+        is_linked=True,
+        reach=9,
+        noise=np.eye(2),
+    )
     noise = np.array([2 * np.array([[16, 8], [8, 25]]) / n for n in (1000, 5000, 20_000)])
     found = predict(blend, np.tile([0.1, 1], (3, 1)), noise, 1.645)
     weights = found.weights

@@ -1,7 +1,6 @@
 """The ways a run or a fit can fail that are not bugs."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from cmma.common.text import toml_lines
@@ -17,14 +16,6 @@ class EmptyTableError(InputError):
 
 def no_rows(label: str) -> EmptyTableError:
     return EmptyTableError(f"{label}: there are no rows. Export it again.")
-
-
-def read_utf8(path: Path, label: str) -> str:
-    """A file of settings, which has no source to name another encoding."""
-    try:
-        return path.read_text(encoding="utf-8-sig")
-    except UnicodeDecodeError:
-        raise InputError(f"{label}: this is not UTF-8 text. Save it as UTF-8.") from None
 
 
 class AmbiguityError(InputError):

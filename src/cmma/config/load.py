@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from cmma.common.errors import InputError, read_utf8
+from cmma.common.errors import InputError
 from cmma.common.terms import all_terms, metric_of
 from cmma.common.text import suggestion
 from cmma.config.model import Config
@@ -118,3 +118,11 @@ def _check_references(config: Config, label: str) -> tuple[Reference, ...]:
             else:
                 reference.require(label)
     return tuple(pending)
+
+
+def read_utf8(path: Path, label: str) -> str:
+    """A file of settings, which has no source to name another encoding."""
+    try:
+        return path.read_text(encoding="utf-8-sig")
+    except UnicodeDecodeError:
+        raise InputError(f"{label}: this is not UTF-8 text. Save it as UTF-8.") from None

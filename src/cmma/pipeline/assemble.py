@@ -10,15 +10,13 @@ from cmma.pipeline import causes, explain, notices, screened
 from cmma.pipeline.next_steps import next_steps
 from cmma.pipeline.outlook.forecast import Outlook
 from cmma.pipeline.outlook.impact import look_back
-from cmma.pipeline.own_fit import own_fit
 from cmma.pipeline.summarize import Summary
 from cmma.quality.validate import Validation
 from cmma.result import model
 from cmma.result.candidates import Candidate, OwnFit
-from cmma.result.notices import Notice, from_notes, lost_trials
+from cmma.result.notices import from_notes, lost_trials
 from cmma.sources.extract import Extraction
 from cmma.stats.estimators.fit import spanning
-from cmma.stats.estimators.relevance import Relevance
 from cmma.stats.evidence.stability import leave_one_out
 from cmma.stats.screen.screening import Screening
 from cmma.stats.verdict.candidate import Assessment
@@ -37,7 +35,7 @@ class Findings:
     assessments: Sequence[Assessment]
     decision: Decision
     outlook: Outlook
-    own_fits: Mapping[str, OwnFit] | None = None
+    own_fits: Mapping[str, OwnFit]
 
 
 def assemble(config: Config, findings: Findings) -> model.Result:
@@ -56,7 +54,7 @@ def assemble(config: Config, findings: Findings) -> model.Result:
         *notices.on_verdict(verdict, candidates, archive),
         *notices.on_sources(config, extraction),
         *from_notes(validation.quality.notes, "warning"),
-        *(Notice(code="age", values={}, rank="warning", section=None, message=text) for text in outlook.warnings),
+        *outlook.notices,
         *past.notices,
         *notices.assumptions(decision, candidates, archive),
     ]
@@ -83,7 +81,8 @@ def assemble(config: Config, findings: Findings) -> model.Result:
         corrected_effects=past.corrected_effects,
         next_steps=next_steps(summary, screening, decision),
         guardrails=config.guardrails,
-        forecast_warnings=[*(note.message for note in validation.pending.notes), *outlook.warnings],
+        forecast_warnings=[note.message for note in validation.pending.notes]
+        + [own.message for own in outlook.notices],
         baselines={**archive.baselines, **outlook.baselines},
         lower_is_better=[name for name in (*config.analysed, *config.watched) if name in config.lower_is_better],
         notices=told,
@@ -106,10 +105,6 @@ def assemble(config: Config, findings: Findings) -> model.Result:
     )
 
 
-def relevance_summary(relevance: Relevance) -> Relevance:
-    return relevance
-
-
 def _candidates(findings: Findings) -> dict[str, Candidate]:
     """The best first."""
     screening, decision, validation = findings.screening, findings.decision, findings.validation
@@ -126,7 +121,7 @@ def _candidates(findings: Findings) -> dict[str, Candidate]:
             probability=screening.probability(name),
             lift_held_fixed=spanning(lift) if lift else None,
             held_fixed=held_fixed,
-            **dict(findings.own_fits[name] if findings.own_fits else own_fit(findings.summary, screening, assessment)),
+            **dict(findings.own_fits[name]),
         )
 
     def rank(name: str) -> tuple[int, int, float, str]:

@@ -58,10 +58,6 @@ class Run:
         earlier = [past for past in self.weekly if past.id != self.id]
         return self.warehouse.result(self.analysis.db, earlier[-1].id) if earlier else None
 
-    def report_on(self, result: model.Result, extraction: Extraction) -> model.Result:
-        """For callers that do not yet pass the result straight to `store`."""
-        return result
-
     def _among_past_runs(self, result: model.Result, extraction: Extraction) -> model.Result:
         """The result with this run's record: its history, and what has changed."""
         record = model.Run(
@@ -82,7 +78,7 @@ class Run:
         tracks = history.track_record(result, self.before, self.started.date())
         return result.model_copy(update={"run": record, "track_record": tracks})
 
-    def store(self, result: model.Result, *_: object) -> Report:
+    def store(self, result: model.Result) -> Report:
         """Keep the result. Each step leaves a complete run behind, so a crash loses nothing, and no alert."""
         db, output, extraction = self.analysis.db, self.output, self.analysis.extraction
         assert extraction is not None

@@ -97,11 +97,6 @@ class Analysis:
     def assemble(self, findings: Findings) -> Result:
         return assemble(self.config, findings)
 
-    def conclude(self, extraction: Extraction) -> Result:
-        """`complete`, for callers that have extracted already."""
-        self.extract = lambda hooks: extraction  # type: ignore[method-assign]
-        return self.complete()
-
 
 # `Analysis`, or a subclass that wraps its stages.
 Stages = Callable[[Config, Connection, Resources], Analysis]

@@ -93,10 +93,10 @@ def split_frame(
     for trial, status, experiment, arm, *counts in sizes.fetchall():
         planned, fault = _planned_share(plan, arms[experiment], arm)
         share, draws, change = 0.5 if np.isnan(planned) else planned, "units", ""
-        p_value = _p_values(counts[0], counts[1], share)
+        p_value = float(_p_values(counts[0], counts[1], share))
         if own := by_trial.get(trial):
             p_value, change = _p_by_period(np.array(own.compared), np.array(own.all, float).sum(axis=0), share)
-            counts, draws = np.sum(own.compared, axis=0), "clusters" if own.is_clustered else "units"
+            counts, draws = np.array(own.compared).sum(axis=0), "clusters" if own.is_clustered else "units"
         p_planned, uneven = (np.nan, not fault and p_value < LEVEL) if np.isnan(planned) else (p_value, False)
         rows.append(
             (trial, status, status == "final", experiment, *counts, draws, change, planned, fault, p_planned, uneven)

@@ -132,7 +132,9 @@ def _validate(db: Connection, config: Config, extraction: Extraction) -> Validat
     for fault in checked.faults:
         faults[fault.trial].append(fault)
     lost = [(look, faults[look.trial]) for look in latest if look.status == "final" and faults[look.trial]]
-    rows = [(name, None, None, failure.reason, failure.detail) for name, failure in rejected.items()]
+    rows: list[tuple[str | None, ...]] = [
+        (name, None, None, failure.reason, failure.detail) for name, failure in rejected.items()
+    ]
     rows += [(look.experiment, look.arm, *fault[1:]) for look, own in lost for fault in own]
     rows.sort(key=lambda row: [cell or "" for cell in row])
     left_out = sum(own[0].reason == "left_out" for _, own in lost)

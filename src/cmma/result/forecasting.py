@@ -13,11 +13,10 @@ from cmma.common.text import in_prose, listing, suggestion
 from cmma.result.decisions import Prospect, check_guardrail, decide
 from cmma.result.forecasts import Blend, Forecast, Guardrail
 from cmma.result.model import Result
-from cmma.stats.forecast import blend as fitted
 from cmma.stats.forecast.ageing import Ageing, at_age
 from cmma.stats.forecast.decide import calls, chance_of_harm, traffic_to_settle
 from cmma.stats.forecast.predict import predict
-from cmma.stats.parts import Part, Quantity
+from cmma.stats.parts import Quantity
 from cmma.stats.trials import Floats
 
 _NUMBER = (int, float, np.integer, np.floating)
@@ -113,24 +112,16 @@ class Forecaster:
             remark=test.remark,
         )
 
-    @cached_property
-    def fits(self) -> list[fitted.Blend]:
-        return [fitted.Blend(**_arrays(fit)) for fit in self.blend.fits] if self.blend else []
-
-    @cached_property
-    def _ages(self) -> list[Ageing]:
-        return [Ageing(**_arrays(fit)) for fit in self.blend.ages] if self.blend else []
-
     def _prospect(self, test: Measured, z: float | None) -> Prospect:
         assert self.blend is not None
         z, sign = self.blend.z if z is None else z, self.sign(self.kpi)
         effects, noise, factors = self.rescaled(test.effects[None], test.noise[None], test.levels[None])
         if np.isnan(effects).all():
             return Prospect(Forecast(reason="missing_metric", detail="it has no effect with a standard error yet"))
-        ages = self._ages or [Ageing.mature(effects.size)]
-        age = test.age if self._ages else None
+        ages = self.blend.ages or [Ageing.mature(effects.size)]
+        age = test.age if self.blend.ages else None
         ageing = at_age(ages, age or ages[-1].age)
-        (fit,) = self.fits
+        (fit,) = self.blend.fits
         noise = fit.filled(noise)
         prediction = predict(fit, effects, noise, z, sign, ageing)
         flag: Any = "unusual" if prediction.is_unusual[0] else "contradicted" if prediction.is_contradicted[0] else None
@@ -156,12 +147,6 @@ class Forecaster:
         level = test.levels[index] if np.isfinite(test.levels[index]) else self.baselines.get(name, np.nan)
         figures = test.effects[index], math.sqrt(self.noise_factor * test.noise[index, index]), level
         return check_guardrail(name, self.guardrails[name], self.sign(name), *figures, gap=test.gaps.get(name))
-
-
-def _arrays(fit: Part) -> dict[str, Any]:
-    """A stored fit's fields as arrays, under the names that `stats` has for them."""
-    fields = ((key.replace("doubt", "coef_cov"), value) for key, value in fit)
-    return {key: np.array(value) if isinstance(value, list) else value for key, value in fields}
 
 
 def forecast_one(result: Result, effects: Any, noise: Any, levels: Any, z: Any, age: Any) -> Forecast:

@@ -4,6 +4,8 @@ from datetime import date
 from typing import Literal
 
 from cmma.stats.evidence.proxy import Backtest
+from cmma.stats.forecast.ageing import Ageing
+from cmma.stats.forecast.blend import BlendFit
 from cmma.stats.parts import Interval, Part, Quantity
 
 Decision = Literal["ship", "wait", "stop"]
@@ -60,17 +62,6 @@ class Forecast(Part):
         return f"{self.experiment}/{self.arm}"
 
 
-class BlendFit(Part):
-    """The fields of `stats.forecast.blend.Blend`. `doubt` is its `coef_cov`."""
-
-    mean: list[float]
-    covariance: list[list[float]]
-    doubt: list[list[float]]
-    is_linked: bool
-    reach: float
-    noise: list[list[float]]
-
-
 class Weights(Part):
     """The blend for a mature test of one size. `traffic` is how many times its units the KPI alone would need."""
 
@@ -78,15 +69,6 @@ class Weights(Part):
     kpi_se: float
     weights: dict[str, float]
     traffic: float
-
-
-class AgeFit(Part):
-    """The fields of `stats.forecast.ageing.Ageing`."""
-
-    age: float
-    offset: list[float]
-    slopes: list[list[float]]
-    novelty: list[list[float]]
 
 
 class Hindsight(Part):
@@ -124,7 +106,7 @@ class Blend(Part):
     weights: list[Weights]
     backtest: Backtest | None
     noise_factor: float | None = None
-    ages: list[AgeFit] = []
+    ages: list[Ageing] = []
     hindsight: list[Hindsight] = []
 
 

@@ -31,7 +31,8 @@ def migrate(stored: Any) -> Any:
     """The contents of a result.json of any release, as this release has them."""
     if not isinstance(stored, dict) or "notices" in stored or not {"warnings", "caveats"} <= stored.keys():
         return stored
-    added = {"notices": [_notice(text, stored) for text in dict.fromkeys([*stored["warnings"], *stored["caveats"]])]}
+    sentences = dict.fromkeys([*stored["warnings"], *stored["caveats"]])
+    added: dict[str, Any] = {"notices": [_notice(text, stored) for text in sentences]}
     if "impact" not in stored:
         added["impact_reason"] = f"cmma {stored['provenance']['version']} stored this result. Run the analysis again"
     if blend := stored.get("blend"):
@@ -53,7 +54,7 @@ def _with_decision(forecast: dict[str, Any]) -> dict[str, Any]:
 
 def _notice(text: str, stored: dict[str, Any]) -> dict[str, Any]:
     rank = "warning" if text not in stored["caveats"] else "prominent" if text in stored["warnings"] else "assumption"
-    notice = {"code": "other", "values": {}, "rank": rank, "section": None, "message": text}
+    notice: dict[str, Any] = {"code": "other", "values": {}, "rank": rank, "section": None, "message": text}
     for note in stored["quality"]["notes"]:
         if text.startswith(note["message"]):
             return notice | {"code": note["reason"], "section": "data-quality"}

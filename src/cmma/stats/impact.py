@@ -76,10 +76,6 @@ def kpi_posterior(screening: Screening, drivers: Sequence[Sequence[str]] = ()) -
     return Shrunk(*map(model.by_trial, figures))
 
 
-def shrink(screening: Screening, chosen: Mask, drivers: Sequence[Sequence[str]]) -> Shrunk:
-    return kpi_posterior(screening, drivers).take(chosen)
-
-
 def _hypotheses(
     model: Model, variance: Floats, sound: Mask, drivers: Sequence[Sequence[str]]
 ) -> Iterator[tuple[float, Shrunk]]:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import duckdb
 
@@ -144,7 +144,7 @@ class Table:
         """SQL for all the rows."""
         return replace(self, keep=None).relation
 
-    def only(self, condition: str) -> "Table":
+    def only(self, condition: str) -> Self:
         """The table with just the rows that also meet this SQL."""
         return replace(self, keep=f"{self.keep} and ({condition})" if self.keep else f"({condition})")
 

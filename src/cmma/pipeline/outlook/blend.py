@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,10 @@ import numpy as np
 from cmma.common.errors import NotEstimableError
 from cmma.pipeline.summarize import Looks
 from cmma.result.forecasting import Forecaster
-from cmma.result.forecasts import AgeFit, Blend, BlendFit, Hindsight, Weights
+from cmma.result.forecasts import Blend, Hindsight, Weights
 from cmma.stats.evidence.proxy import backtest_blend
-from cmma.stats.forecast import blend as fitted
 from cmma.stats.forecast.ageing import YOUNG, Ageing, fit_ageing
+from cmma.stats.forecast.blend import FEWEST_FAMILIES, BlendFit, blend_metrics, blend_of
 from cmma.stats.forecast.decide import calls
 from cmma.stats.forecast.predict import Prediction, predict, traffic_multiple, usual_test
 from cmma.stats.screen.screening import Screening
@@ -28,8 +27,8 @@ def learn_blend(screening: Screening, z: float) -> Blend:
     archive, model, backtest = screening.archive, screening.model, None
     if model is None:
         raise NotEstimableError(screening.model_reason)
-    metrics = fitted.blend_metrics(archive, model)
-    fit = fitted.blend_of(archive, model, metrics)
+    metrics = blend_metrics(archive, model)
+    fit = blend_of(archive, model, metrics)
     with suppress(NotEstimableError):
         backtest = backtest_blend(archive, model, metrics, z)
     variances = archive.covariance(archive.kpi, archive.kpi)[archive.rows()]
@@ -37,7 +36,7 @@ def learn_blend(screening: Screening, z: float) -> Blend:
         metrics=metrics,
         divisors=screening.divisors,
         z=z,
-        fits=[BlendFit(**_as_lists(fit))],
+        fits=[fit],
         weights=[
             _weights(fit, metrics, size, np.quantile(variances[variances > 0], q), z) for size, q in _SIZES.items()
         ],
@@ -50,7 +49,7 @@ def with_ages(looks: Looks, sound: Ints, forecaster: Forecaster) -> Blend:
     """The forecaster's blend, with what the early looks show of the archive's `sound` trials."""
     blend, sign, trials = forecaster.blend, forecaster.sign(forecaster.kpi), looks.trials
     assert blend is not None
-    (fit,), final_rows = forecaster.fits, {trials[row].trial: row for row in sound}
+    (fit,), final_rows = blend.fits, {trials[row].trial: row for row in sound}
     age = np.array([look.age for look in trials], float)
     young: dict[int, dict[int, int]] = {}  # by age bucket, the row of each early look and of its final one
     for row, look in enumerate(trials):
@@ -67,7 +66,7 @@ def with_ages(looks: Looks, sound: Ints, forecaster: Forecaster) -> Blend:
     ages: list[Ageing] = []
     hindsight, full_age = [], float(np.nanmedian(age[sound]))
     for _, rows in sorted(young.items()):
-        if len({trials[row].experiment for row in rows}) < fitted.FEWEST_FAMILIES:
+        if len({trials[row].experiment for row in rows}) < FEWEST_FAMILIES:
             continue
         if not (ages[-1].age if ages else 0) < (usual := float(np.median(age[list(rows)]))) < YOUNG * full_age:
             continue
@@ -76,7 +75,7 @@ def with_ages(looks: Looks, sound: Ints, forecaster: Forecaster) -> Blend:
         then, at_end = predict(fit, *first, blend.z, sign, ages[-1]), predict(fit, *last, blend.z, sign)
         hindsight.append(_hindsight(usual, then, at_end, sign, blend.z))
     ages += [Ageing.mature(len(blend.metrics), full_age)] if ages else []
-    return blend.model_copy(update={"ages": [AgeFit(**_as_lists(ageing)) for ageing in ages], "hindsight": hindsight})
+    return blend.model_copy(update={"ages": ages, "hindsight": hindsight})
 
 
 def _hindsight(age: float, then: Prediction, at_end: Prediction, sign: int, z: float) -> Hindsight:
@@ -91,15 +90,10 @@ def _hindsight(age: float, then: Prediction, at_end: Prediction, sign: int, z: f
     return Hindsight(age=age, trials=len(early), **{name: int(trials.sum()) for name, trials in counted.items()})
 
 
-def _weights(blend: fitted.Blend, metrics: list[str], size: Any, variance: float, z: float) -> Weights:
+def _weights(blend: BlendFit, metrics: list[str], size: Any, variance: float, z: float) -> Weights:
     noise = blend.noise * variance / blend.noise[0, 0]
     rule = predict(blend, usual_test(blend), noise[None], z).weights[0]
     # Scaled so that a true effect of 1 on the blend predicts an effect of 1 on the KPI.
     rule *= (rule @ blend.covariance[0]) / (rule @ blend.covariance @ rule)
     weights = dict(zip(metrics, rule.tolist(), strict=True))
     return Weights(size=size, kpi_se=variance**0.5, weights=weights, traffic=traffic_multiple(blend, noise))
-
-
-def _as_lists(fit: fitted.Blend | Ageing) -> dict[str, Any]:
-    """A fit's fields as a result stores them."""
-    return {key.replace("coef_cov", "doubt"): np.asarray(value).tolist() for key, value in asdict(fit).items()}

@@ -35,10 +35,6 @@ class Outlook:
     baselines: dict[str, float]
     notices: list[Notice]
 
-    @property
-    def warnings(self) -> list[str]:
-        return [warning.message for warning in self.notices]
-
 
 def look_ahead(config: Config, validation: Validation, summary: Summary, screening: Screening) -> Outlook:
     """The blend, and a decision for each trial that is running or awaits its KPI."""

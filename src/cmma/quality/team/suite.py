@@ -6,9 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from cmma.common.errors import InputError, read_utf8
+from cmma.common.errors import InputError
 from cmma.common.text import listing, suggestion
 from cmma.config import Config
+from cmma.config.load import read_utf8
 from cmma.quality.facts import Fact
 from cmma.quality.suite import validate_frame
 from cmma.result.model import CheckCount

@@ -41,7 +41,7 @@ def take_census(backend: Backend, tables: Sequence[UnitTable]) -> list[pd.DataFr
     alike: dict[Hashable, list[int]] = {}
     for index, units in enumerate(tables):
         alike.setdefault((units.table.layout, *units.roles, *units.metrics, *units.covariates), []).append(index)
-    by_table = {}
+    by_table: dict[int, pd.DataFrame] = {}
     for indices in alike.values():
         rows = _census(backend, [tables[index] for index in indices])
         positions = rows.groupby("file_number").indices

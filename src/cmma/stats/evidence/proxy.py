@@ -78,7 +78,7 @@ def usefulness(archive: Archive, name: str, *, relevant: bool) -> Usefulness:
         correlation = float(true * np.sqrt(reliability)) * archive.sign(name) * archive.sign(archive.kpi)
     level = abs(archive.baselines.get(name, 0))
     return Usefulness(
-        detectable=np.mean(np.abs(effects) > _Z * np.sqrt(noise)),
+        detectable=float(np.mean(np.abs(effects) > _Z * np.sqrt(noise))),
         typical_effect=size,
         typical_effect_relative=size / level if level else None,
         proxy_correlation=correlation,

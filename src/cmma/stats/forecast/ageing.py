@@ -5,11 +5,12 @@ difference between the two has the noise V_early − V_final, and that is indepe
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
+from pydantic import Field
 
-from cmma.stats.forecast.blend import FEWEST_FAMILIES, Blend, standardised
+from cmma.stats.forecast.blend import FEWEST_FAMILIES, BlendFit, standardised
+from cmma.stats.parts import Array, Part
 from cmma.stats.trials import Floats
 
 # Prior standard deviations, in standard units: of an offset, of the share by which a metric's own effect fades or
@@ -20,25 +21,25 @@ _STEPS = 5
 YOUNG = 0.9
 
 
-@dataclass(frozen=True)
-class Ageing:
+class Ageing(Part):
     """For m metrics, the KPI first: `offset` is (m,), and `slopes` and the covariance of `novelty` are (m, m)."""
 
     age: float
-    offset: Floats
-    slopes: Floats
-    novelty: Floats
-    is_young: bool = True
+    offset: Array
+    slopes: Array
+    novelty: Array
+    is_young: bool = Field(default=True, exclude=True)
 
     @classmethod
     def mature(cls, size: int, age: float = 1.0) -> "Ageing":
         """Of a test whose effects are its final ones."""
-        return cls(age, np.zeros(size), np.eye(size), np.zeros((size, size)), is_young=False)
+        return cls(age=age, offset=np.zeros(size), slopes=np.eye(size), novelty=np.zeros((size, size)), is_young=False)
 
     def in_units(self, units: Floats) -> "Ageing":
         """The same for metrics that are divided by `units` (m,)."""
         ratios, products = np.outer(1 / units, units), np.outer(units, units)
-        return replace(self, offset=self.offset / units, slopes=self.slopes * ratios, novelty=self.novelty / products)
+        scaled = {"offset": self.offset / units, "slopes": self.slopes * ratios, "novelty": self.novelty / products}
+        return self.model_copy(update=scaled)
 
 
 def at_age(known: Sequence[Ageing], age: float) -> Ageing:
@@ -47,10 +48,10 @@ def at_age(known: Sequence[Ageing], age: float) -> Ageing:
     shares = [np.interp(np.log(age), logs, own) for own in np.eye(len(known))]
     parts = zip(*((ageing.offset, ageing.slopes, ageing.novelty) for ageing in known), strict=True)
     offset, slopes, novelty = (np.tensordot(shares, part, 1) for part in parts)
-    return Ageing(age, offset, slopes, novelty, is_young=age < YOUNG * known[-1].age)
+    return Ageing(age=age, offset=offset, slopes=slopes, novelty=novelty, is_young=age < YOUNG * known[-1].age)
 
 
-def fit_ageing(blend: Blend, age: float, early: tuple[Floats, Floats], final: tuple[Floats, Floats]) -> Ageing:
+def fit_ageing(blend: BlendFit, age: float, early: tuple[Floats, Floats], final: tuple[Floats, Floats]) -> Ageing:
     """From K past trials' effects (K, m), with NaN for gaps, and their noise (K, m, m), at that age and at the end.
 
     Each metric's change is regressed on the best guesses at its own final effect and the KPI's. The novelty is what
@@ -87,4 +88,4 @@ def fit_ageing(blend: Blend, age: float, early: tuple[Floats, Floats], final: tu
     # What is not known of the coefficients acts like more novelty.
     coef_variance = np.einsum("kia,iab,kib->i", design, np.linalg.inv(information), design) / len(seen)
     novelty = novelty + np.diag(np.where(seen.any(axis=0), coef_variance, 1))
-    return Ageing(age, coef[:, 0], np.eye(size) + drift, novelty).in_units(1 / units)
+    return Ageing(age=age, offset=coef[:, 0], slopes=np.eye(size) + drift, novelty=novelty).in_units(1 / units)

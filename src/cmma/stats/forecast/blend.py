@@ -1,7 +1,5 @@
 """The model's covariance of true effects, as a forecast needs it. docs/forecasts.md has the method."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import linalg
 
@@ -10,6 +8,7 @@ from cmma.stats.archive import Archive
 from cmma.stats.forecast.moments import true_moments
 from cmma.stats.model.causes import Model
 from cmma.stats.model.correlations import nearest_correlation, to_correlation
+from cmma.stats.parts import Array, Part
 from cmma.stats.trials import Floats
 
 FEWEST_FAMILIES = 10
@@ -21,24 +20,23 @@ _CLEAR_LINK = 0.75
 _MOST_CANDIDATES = 50
 
 
-@dataclass(frozen=True)
-class Blend:
+class BlendFit(Part):
     """For m metrics, the KPI first.
 
     Attributes:
         mean, covariance: (m,) and (m, m), of true effects.
-        coef_cov: (m, m), the covariance of the estimated intercept and slopes of the KPI on the candidates.
+        doubt: (m, m), the covariance of the estimated intercept and slopes of the KPI on the candidates.
         is_linked: Whether the candidates tell anything about the KPI. If not, forecasts use the KPI alone.
         reach: The largest distance of a past trial's effects on the candidates from their mean.
         noise: (m, m), a typical trial's sampling covariance.
     """
 
-    mean: Floats
-    covariance: Floats
-    coef_cov: Floats
+    mean: Array
+    covariance: Array
+    doubt: Array
     is_linked: bool
     reach: float
-    noise: Floats
+    noise: Array
 
     @property
     def units(self) -> Floats:
@@ -66,7 +64,7 @@ def blend_metrics(archive: Archive, model: Model) -> list[str]:
     return [archive.kpi, *(name for name in archive.candidates if name in usable[:_MOST_CANDIDATES])]
 
 
-def blend_of(archive: Archive, model: Model, metrics: list[str]) -> Blend:
+def blend_of(archive: Archive, model: Model, metrics: list[str]) -> BlendFit:
     """What the model says of these metrics. Its other columns count through what they have in common with them."""
     data, regression = model.data, model.regression
     own, is_linked = [data.names.index(name) for name in metrics], model.posterior.any_link > _CLEAR_LINK
@@ -90,7 +88,10 @@ def blend_of(archive: Archive, model: Model, metrics: list[str]) -> Blend:
     noise = sd[sound, :, None] * correlation[1:, 1:] * sd[sound, None, :]
     centred, noise = standardised(effects[sound] / units, noise, np.ones(len(units)), np.zeros(len(units)))
     reach = np.vecdot(centred, np.linalg.solve(spread + noise, centred[..., None])[..., 0]).max(initial=0) ** 0.5
-    return Blend(true.mean[own], covariance, coef_cov, is_linked, float(reach), correlation * np.outer(usual, usual))
+    noise = correlation * np.outer(usual, usual)
+    return BlendFit(
+        mean=true.mean[own], covariance=covariance, doubt=coef_cov, is_linked=is_linked, reach=reach, noise=noise
+    )
 
 
 def standardised(effects: Floats, noise: Floats, units: Floats, centre: Floats) -> tuple[Floats, Floats]:

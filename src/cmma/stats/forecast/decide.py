@@ -7,7 +7,7 @@ from scipy import special
 
 from cmma.common.limits import Z_95
 from cmma.stats.forecast.ageing import Ageing, at_age
-from cmma.stats.forecast.blend import Blend
+from cmma.stats.forecast.blend import BlendFit
 from cmma.stats.forecast.predict import Prediction, predict
 from cmma.stats.trials import Floats, Ints
 
@@ -39,7 +39,7 @@ def margin(prediction: Prediction, sign: int, z: float) -> Floats:
 
 
 def traffic_to_settle(
-    blend: Blend, effects: Floats, noise: Floats, z: float, sign: int, ages: Sequence[Ageing], age: float
+    blend: BlendFit, effects: Floats, noise: Floats, z: float, sign: int, ages: Sequence[Ageing], age: float
 ) -> tuple[float, int]:
     """The least multiple of one test's traffic that would give a call if its forecast holds, and that call.
 

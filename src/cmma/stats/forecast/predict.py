@@ -7,7 +7,7 @@ from scipy import special
 
 from cmma.common.limits import Z_95
 from cmma.stats.forecast.ageing import Ageing
-from cmma.stats.forecast.blend import Blend, standardised
+from cmma.stats.forecast.blend import BlendFit, standardised
 from cmma.stats.trials import Floats, Mask
 
 # A test is unlike the past ones if it lies this many times as far out as any did, and further than noise explains.
@@ -39,7 +39,7 @@ class Prediction:
 
 
 def predict(
-    blend: Blend, effects: Floats, noise: Floats, z: float, sign: int = 1, ageing: Ageing | None = None
+    blend: BlendFit, effects: Floats, noise: Floats, z: float, sign: int = 1, ageing: Ageing | None = None
 ) -> Prediction:
     """`effects` is (K, m), with NaN for a metric that a test lacks, and `noise` is (K, m, m).
 
@@ -58,7 +58,7 @@ def predict(
     precision = np.linalg.inv(total[:, 1:, 1:])
     scores = np.matvec(precision, centred[:, 1:])
     moved = np.column_stack([np.ones(len(effects)), scores @ cross[1:, 1:] * units[1:]])
-    model_variance = np.vecdot(moved @ blend.coef_cov, moved) / units[0] ** 2
+    model_variance = np.vecdot(moved @ blend.doubt, moved) / units[0] ** 2
     prior = covariance + model_variance[:, None, None] * np.outer(kpi, kpi)
 
     used = seen & (blend.is_linked | (kpi > 0))
@@ -95,7 +95,7 @@ def predict(
     )
 
 
-def traffic_multiple(blend: Blend, noise: Floats) -> float:
+def traffic_multiple(blend: BlendFit, noise: Floats) -> float:
     """How many times the units the KPI alone needs, for a forecast as precise as the blend's at this (m, m) noise."""
     if not blend.is_linked:
         return 1.0
@@ -103,6 +103,6 @@ def traffic_multiple(blend: Blend, noise: Floats) -> float:
     return float(max(noise[0, 0] * (1 / max(variance, 1e-300) - 1 / blend.covariance[0, 0]), 1))
 
 
-def usual_test(blend: Blend) -> Floats:
+def usual_test(blend: BlendFit) -> Floats:
     """(1, m), the effects of a test that moves the KPI by one standard deviation, and the candidates along with it."""
     return (blend.mean + blend.covariance[0] / np.sqrt(blend.covariance[0, 0]))[None]

@@ -99,7 +99,7 @@ class IdenticalRows:
     def __init__(self, backend: Backend, plan: LogPlan, events: Events, days: pd.DataFrame, tick: int) -> None:
         self.backend, self.plan, self.events, self.days, self.tick = backend, plan, events, days, tick
         self.rows = days.groupby("day")["named"].sum()
-        self._suspects = cache(partial(near_repeats, backend, keys=plan.values, tick=tick, days=self.rows))
+        self._suspects = cache(partial(near_repeats, backend, keys=list(plan.values), tick=tick, days=self.rows))
         is_needless = plan.source.duplicates == "keep" or (days["identified"] >= days["row_count"]).all()
         self.alike = self._count(None if is_needless else events.rows)
         has_copies = events.details and self.alike["copies"].any()

@@ -1,5 +1,0 @@
-"""The former name of `ExtractedRows`."""
-
-from cmma.sources.extracted import ExtractedRows
-
-Reading = ExtractedRows

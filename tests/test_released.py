@@ -38,6 +38,7 @@ def signature(name, function):
 
 def members(name, kind):
     fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    fields += getattr(kind, "model_fields", ())
     for member in {*dir(kind), *fields} - set(dir(pydantic.BaseModel)) - set(dir(ValueError)):
         if not member.startswith("_") or member == "_repr_html_":
             yield f"{name} has {member}"

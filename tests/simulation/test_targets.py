@@ -86,7 +86,7 @@ GUARDS = {
     "caution with young tests": (
         "no novelty, a precise KPI",
         "harmful ships",
-        (AGES + "fit_ageing", lambda *given: replace(fit_ageing(*given), is_young=False)),
+        (AGES + "fit_ageing", lambda *given: fit_ageing(*given).model_copy(update={"is_young": False})),
     ),
     "shrinking launches by all metrics": (
         "impact: 200 tests, a noisy KPI",

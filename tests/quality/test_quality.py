@@ -163,7 +163,7 @@ def test_a_bad_or_empty_cell_in_unit_rows_is_located(units, tmp_path):
     assert reasons(result) == {(experiment, "b", "mrr"): reason for experiment, reason in expected.items()}
     for text, exclusion in zip(texts.values(), result.excluded, strict=False):
         row = next(number for number, line in enumerate(path.read_text().splitlines(), 1) if text in line)
-        assert f'units.csv, row {row}, column "mrr": "{text}"' in exclusion["detail"]
+        assert f'units.csv, row {row:,}, column "mrr": "{text}"' in exclusion["detail"]
     assert "3 of 150 cells" in result.excluded[2]["detail"]
     (warning,) = from_notes(result.quality.notes, "warning")
     assert "Empty cells of mrr: 3" in warning.message

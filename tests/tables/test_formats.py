@@ -104,8 +104,9 @@ def test_any_mix_of_forms_gives_one_table(tmp_path, seed):
         return database().sql(f"select {selected} from {table.relation} where {texts[0]} is not null").fetchall()
 
     found = with_table(next(tmp_path.iterdir()), cells, set(rows), encoding=ENCODINGS[encoding])
-    expected = rows.assign(experiment=rows.experiment.str.lower()).itertuples(index=False)
-    assert found == [pytest.approx(tuple(row), rel=1e-9, abs=1e-11) for row in expected]
+    expected = rows.assign(experiment=rows.experiment.str.lower()).reset_index(drop=True)
+    found = pd.DataFrame(found, columns=rows.columns)
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=1e-9, atol=1e-11)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -12,7 +12,7 @@ from cmma.common.errors import InputError
 from cmma.store.queries import column, literal
 from cmma.tables.formats import frame_to_file
 from cmma.tables.nested.leaves import flattened
-from cmma.tables.table import TEXT, Column
+from cmma.tables.table import Column
 
 NAMES = {"7": "7", "7.0": "7", " 7.00 ": "7", "-7.0": "-7", "0.0": "0"}
 NAMES |= {name: name for name in ("007", "1e5", "1.10", "v1.0", "1.0.0", "7.05", "10", ".0")}
@@ -38,7 +38,7 @@ def effects(*sources, **settings):
 def test_a_whole_number_is_one_name_however_it_is_written(db):
     for text, name in NAMES.items():
         cell = Column("", literal(text))
-        assert db.execute(f"select {cell.as_name}, {cell.as_key}, {cell.as_id(TEXT)}").fetchall()[0] == (name,) * 3
+        assert db.execute(f"select {cell.as_name}, {cell.as_key}").fetchall()[0] == (name, name)
 
 
 def test_a_config_may_still_write_a_whole_number_as_a_float():

@@ -24,7 +24,7 @@ def described(dialect, code, first=None):
         return iter([["x"]] if len(queries) == 1 else [["cell"], [first]])
 
     cells = Remote(Database(dialect, rows, {"x": code})).open(SOURCE)
-    return cells, cells.table.columns[0], queries
+    return cells, cells.columns[0], queries
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_a_whole_number_is_one_name_and_a_path_is_refused(tmp_path, monkeypatch)
     config = load_config({"kpi": "gmv", "candidates": ["mrr"], "sources": [{"kind": "units", "path": "-"}]})
     with open_database(SOURCE, config, None) as database:
         cells = (remote := Remote(database)).open(SOURCE)
-        _, *rows = remote.rows(f"select x, {cells.name(cells.table.columns[0])} as name from {cells.relation}")
+        _, *rows = remote.rows(f"select x, {cells.name(cells.columns[0])} as name from {cells.relation}")
     assert dict(map(tuple, rows)) == names
     with pytest.raises(InputError, match="Flatten the column in a `query`"):
-        cells.table.find("x.revenue")
+        cells.find("x.revenue")

@@ -21,8 +21,8 @@ update experiment_facts set
     value = if(fact in ('control', 'shipped'), regexp_replace(value, {{ float_name }}), value);
 
 -- Only GrowthBook's results name a first arm. Their snapshots are phases.
-insert into experiment_facts (source, file, experiment, fact, value)
-select source, file, experiment, 'has_phases', 'true'
+insert into experiment_facts
+select * replace ('has_phases' as fact, 'true' as value, null as number)
 from experiment_facts
 where fact = 'first_arm';
 

@@ -1,5 +1,6 @@
 -- One row per trial, side and pair in `pairs`, in the layout of `trial_arms`: J C J' for the rows J of `jacobian`.
 -- A term without such rows stands for itself. A covariance is known only if all those of its inputs are.
+-- sqlfluff:templater:jinja:context:pairs:pairs_table
 with weights as (
     select * from {{ jacobian }}
     union all by name

@@ -2,7 +2,7 @@
 select
     sides.trial,
     ages.age
-from {{ sightings }} as sightings
+from {{ sightings }}
 inner join {{ ages }} as ages using (source, experiment, snapshot)
 inner join {{ sides }} as sides using (experiment, arm_key, is_unpaired)
 where ages.is_latest and ages.age > 0

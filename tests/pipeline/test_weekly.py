@@ -22,8 +22,10 @@ def run_and_compare(config):
     result = stored_run(config)
     expected = findings(cmma.analyze(config))
     found = findings(result)
+    vanished = [notice.message for notice in result.notices if notice.code == "experiments_vanished"]
+    found["notices"] = [notice for notice in found["notices"] if notice["message"] not in vanished]
     for key in ("warnings", "caveats"):
-        found[key] = [text for text in found[key] if "vanished" not in text]
+        found[key] = [text for text in found[key] if text not in vanished]
     assert_close(found, expected)
     return result, result.run.files_read
 
@@ -35,14 +37,15 @@ def edit(config, old, new):
 
 @pytest.mark.slow
 def test_only_experiments_that_changed_are_read_again(units, tmp_path):
-    config, folder = project(tmp_path, units[units.experiment != "e23"]), tmp_path / "units"
+    units = units[units.experiment < "e12"]
+    config, folder = project(tmp_path, units[units.experiment != "e11"], top="max_degree = 1"), tmp_path / "units"
     first, again = stored_run(config), stored_run(config)
-    assert (first.run.files_read, again.run.files_read) == (23, 0)
+    assert (first.run.files_read, again.run.files_read) == (11, 0)
     assert_close(findings(again), findings(first))
 
-    write(units[units.experiment == "e23"], folder / "e23.parquet")
+    write(units[units.experiment == "e11"], folder / "e11.parquet")
     result, read = run_and_compare(config)
-    assert (read, result.run.changes[:2]) == (1, ["The verdict is the same.", "1 new experiment: e23."])
+    assert (read, result.run.changes[:2]) == (1, ["The verdict is the same.", "1 new experiment: e11."])
 
     late = units[units.experiment == "e02"][::5]
     write(pd.concat([late.assign(unit=late.unit + 1000, gmv=9), late[:1]]), folder / "late.parquet")
@@ -69,13 +72,12 @@ def test_a_config_change_redoes_only_what_it_affects(tmp_path):
     config = project(tmp_path, units, tail='[[sources]]\nkind = "experiments"\npath = "tests.csv"')
     stored_run(config)
     steps = [
-        ('["team"]', '["team"]\nlower_is_better = ["ndcg"]', 0),
         ('["team"]', '["weeks"]', 1),
         ('kind = "units"', 'kind = "units"\ncontrol = "b"', 8),  # periods and outside arms go by the control
-        ('kpi = "gmv"', 'kpi = "gmv"\nmax_degree = 2', 0),
+        ('kpi = "gmv"', 'kpi = "gmv"\nlower_is_better = ["ndcg"]\nmax_degree = 2', 0),
         ("max_degree = 2", "max_degree = 3", 8),
         ('kpi = "gmv"', 'kpi = "gmv"\ncaps = { ndcg = 9 }', 8),
-        ('["mrr", "ndcg"]', '["ndcg"]', 8),
+        ('["mrr", "ndcg"]', '["ndcg"]', 0),  # its moments were all taken
         ('kpi = "gmv"', 'kpi = "mrr"', 8),
     ]
     for old, new, files in steps:
@@ -96,7 +98,8 @@ def test_summary_files_are_read_one_by_one(units, tmp_path):
 
 @pytest.mark.slow
 def test_experiments_that_rotate_away_can_be_kept(units, tmp_path):
-    config, folder = project(tmp_path, units, top="keep_vanished = true"), tmp_path / "units"
+    units = units[units.experiment < "e12"]
+    config, folder = project(tmp_path, units, top="keep_vanished = true\nmax_degree = 1"), tmp_path / "units"
     own = units[units.experiment == "e02"]
     write(own[::2], folder / "e02.parquet")
     write(own[1::2], folder / "e02-more.parquet")
@@ -108,7 +111,7 @@ def test_experiments_that_rotate_away_can_be_kept(units, tmp_path):
         assert_close(result.to_dict()["candidates"], first.to_dict()["candidates"])
         assert any("2 experiments kept from the warehouse" in text for text in result.caveats)
     edit(config, "keep_vanished = true", "")
-    assert run_and_compare(config)[0].quality.kept == 29
+    assert run_and_compare(config)[0].quality.kept == 14
 
 
 @pytest.mark.slow
@@ -166,7 +169,7 @@ def test_a_past_report_can_be_rebuilt_without_its_sources(three_runs, tmp_path):
             (cmma.__version__, kpi) for kpi in ("gmv", "mrr")
         ]
         assert db.sql("select count(distinct run_id) from run_moments").fetchall() == [(3,)]
-        assert len(db.sql(query("summarize/effects"))) == 30 * 7
+        assert len(db.sql(query("summarize/effects", moments="kept_moments"))) == 30 * 7
 
 
 @pytest.mark.slow

@@ -19,21 +19,17 @@ _SLOW_LIBRARIES = ("great_expectations", "statsmodels.regression.linear_model")
 
 def run_here(flow: Flow[..., Any], *labels: str, **parameters: Any) -> Any:
     """The result of a run with these tags. A failed run raises its cause."""
-    with tags(*labels):
-        return _run(flow, parameters)
-
-
-def _run(flow: Flow[..., Any], parameters: dict[str, Any]) -> Any:
     if get_current_settings().api.url:
         require_server()
         try:
-            state = flow(**parameters, return_state=True)
+            with tags(*labels):
+                state = flow(**parameters, return_state=True)
         except Exception:
             require_server()  # it may have gone down since
             raise
         return state.result()
     # Prefect takes an empty URL for a server when it sends events, and would lose the task runs.
-    with temporary_settings({PREFECT_API_URL: None}):
+    with temporary_settings({PREFECT_API_URL: None}), tags(*labels):
         _start_temporary_server()
         state = flow(**parameters, return_state=True)
         asyncio.run(_wait_until_recorded())

@@ -13,7 +13,7 @@ from cmma.config import chosen_overrides, load_config
 from cmma.pipeline.run import open_run
 from cmma.store.failures import record_failure
 from cmma.store.output import Output
-from cmma.tasks.alert import deliver_alerts, tell_of_failure, watch_this_run
+from cmma.tasks.alerts import deliver_alerts, tell_of_failure, watch_this_run
 from cmma.tasks.analysis import AnalysisTasks
 from cmma.tasks.publish import fail, log_outcome, publish_report, store_run
 from cmma.tasks.support.runs import (

@@ -22,7 +22,7 @@ from cmma.config import load_config
 from cmma.flows.deployments import deployment_name
 from cmma.report.site import serving_reports
 from cmma.store.output import Output
-from cmma.tasks.support import alerts
+from cmma.tasks import alerts
 from cmma.tasks.support.server import is_up, public, require_server
 
 _START_SECONDS, _STOP_SECONDS = 180, 15

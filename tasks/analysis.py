@@ -22,9 +22,8 @@ from cmma.stats.verdict.candidate import Assessment
 from cmma.stats.verdict.decision import Decision
 from cmma.store.queries import Connection, Resources
 from cmma.tasks.support.cluster import mapper
-from cmma.tasks.support.progress import ProgressBar
-from cmma.tasks.support.secrets import read_secret
-from cmma.tasks.support.stage import announce, publish, stage
+from cmma.tasks.support.server import read_secret
+from cmma.tasks.support.stage import ProgressBar, announce, publish, stage
 
 
 def _may_pass(task: object, task_run: object, state: Any) -> bool:

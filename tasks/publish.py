@@ -13,7 +13,7 @@ from cmma.report.model import Report
 from cmma.report.sections.record import unread_quality
 from cmma.result.model import Result
 from cmma.result.wording import by_urgency
-from cmma.tasks.alert import deliver_alerts, mark_finished
+from cmma.tasks.alerts import deliver_alerts, mark_finished
 from cmma.tasks.support.stage import announce, artifact_prefix, publish, stage
 
 

@@ -3,8 +3,7 @@
 from cmma.report.markdown import render_markdown
 from cmma.simulation.study import Study, run_study
 from cmma.simulation.tables import study_sections
-from cmma.tasks.support.progress import ProgressBar
-from cmma.tasks.support.stage import publish, stage
+from cmma.tasks.support.stage import ProgressBar, publish, stage
 
 
 @stage("simulate archives")

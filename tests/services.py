@@ -101,7 +101,7 @@ def weeks(server, tmp_path_factory):
     config = project(folder, units, top='name = "pinned"')
     found = SimpleNamespace(output=folder / "cmma-output", expected=cmma.analyze(config))
     with pointing_at(server) as patch:
-        patch.setattr("cmma.tasks.support.progress._SECONDS_BETWEEN_UPDATES", 0)
+        patch.setattr("cmma.tasks.support.stage._SECONDS_BETWEEN_UPDATES", 0)
         found.printed, found.first = printed_by("run", config), last_run(server)
         found.result = cmma.load_result(found.output / "latest")
 

@@ -13,7 +13,7 @@ from cmma.common.errors import KNOWN_FAULTS
 from cmma.pipeline.run import Run
 from cmma.result.notices import notice
 from cmma.tasks.support.environment import DEMO_TAG
-from cmma.tasks.support.stage import warn
+from cmma.tasks.support.stage import announce
 
 
 def is_of_ad_hoc_deployment() -> bool:
@@ -38,7 +38,7 @@ def warn_of_lost_state(run: Run) -> None:
         run_id = last[0].flow_run_id if last else None
         if run_id and DEMO_TAG not in (*flow_run.tags, *client.read_flow_run(run_id).tags):
             run.warnings.append(notice("state_lost", name=config.name, output=config.output).message)
-            warn(run.warnings[-1])
+            announce(run.warnings[-1], logging.WARNING)
 
 
 def drop_known_tracebacks() -> None:

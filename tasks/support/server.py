@@ -1,13 +1,14 @@
-"""Whether the configured Prefect server answers."""
+"""The configured Prefect server: whether it answers, and the database URLs in its Secret blocks."""
 
 from contextlib import suppress
 from urllib.parse import urlsplit
 
 import httpx
 from prefect import get_client
+from prefect.blocks.system import Secret
 from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, temporary_settings
 
-from cmma.common.errors import BlockedError
+from cmma.common.errors import BlockedError, InputError
 
 _PATIENCE_SECONDS = 5
 
@@ -32,3 +33,12 @@ def public(url: str) -> str:
     """Without credentials."""
     scheme, _, rest = url.rpartition("://")
     return urlsplit(f"{scheme}://{rest.rpartition('@')[2]}")._replace(query="", fragment="").geturl()
+
+
+def read_secret(name: str) -> str:
+    require_server()
+    try:
+        block = Secret.load(name)
+    except ValueError:
+        raise InputError(f'url_secret: Prefect has no Secret block named "{name}". Create it under Blocks.') from None
+    return str(block.get())  # type: ignore[union-attr]

@@ -123,7 +123,7 @@ def test_covariances_that_are_checked_in_parts_all_count(units, monkeypatch):
 
 
 def test_arms_that_are_paired_in_turns_keep_their_controls(units, clean, monkeypatch):
-    monkeypatch.setattr("cmma.quality.pairing._MOMENTS_AT_ONCE", 100)
+    monkeypatch.setattr("cmma.quality.trials._MOMENTS_AT_ONCE", 100)
     result = summarized(source("units", units), covariates=["team"])
     assert_same_effects(result, clean)
     assert result.quality == clean.quality

@@ -21,7 +21,7 @@ def served(tmp_path_factory):
     (old := output.runs / "20200101-000000-0000").mkdir()
     (old / "effects.csv").symlink_to(config)
     (old / "result.json").write_text((output.latest / "result.json").read_text().replace(run, old.name))
-    shutil.copy(config, output.run_folder(run))
+    shutil.copy(config, output.runs / run)
     with site.serving_reports(output, None, free_port()) as address:
         assert output.report_link(run) == f"{address}/runs/{run}/report.html"
 

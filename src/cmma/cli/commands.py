@@ -102,9 +102,7 @@ def check(options: Namespace) -> None:
         say(f"Covariate {name}: {'a number' if values.dtype.kind == 'f' else count(len(set(values)), 'level')}.")
     complete = not (archive.lacks_covariances or archive.noiseless)
     say(f"Covariances between metrics: {'given' if complete else 'not all given'}.")
-    terminal.show_exclusions(validation.excluded)
-    for note in validation.quality.notes:
-        say(f"Note: {note.message}")
+    terminal.show_exclusions(validation.excluded, validation.quality.notes)
     quality, experiments = validation.quality, count(summary.trials["experiment"].nunique(), "experiment")
     say(f"{quality.kept:,} of {count(quality.trials, 'trial')} can be used, from {experiments}.", "bold")
 
@@ -227,7 +225,7 @@ def _hooks() -> "Hooks":
 
     def read_secret(name: str) -> str:
         prepare_prefect(quiet=True)
-        from cmma.tasks.support.secrets import read_secret
+        from cmma.tasks.support.server import read_secret
 
         return read_secret(name)
 

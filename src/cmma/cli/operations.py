@@ -25,7 +25,6 @@ def serve(options: Namespace) -> None:
             say(f"Reports: {url}\nPress Ctrl-C to stop.")
             threading.Event().wait()
         return
-    prepare_prefect()
     from cmma.flows.serve import serve
 
     serve(options.config, options.port, options.report_port, say)
@@ -36,7 +35,7 @@ def alerts(options: Namespace) -> None:
     if options.test and not config.alerts:
         raise InputError(f'{config.label}: there is no [alerts] table. Add one, with block = "slack-webhook/NAME".')
     prepare_prefect(quiet=True)
-    from cmma.tasks.support.alerts import notify, set_up
+    from cmma.tasks.alerts import notify, set_up
     from cmma.tasks.support.server import require_server
 
     require_server()

@@ -14,6 +14,7 @@ from rich.text import Text
 from cmma.report.blocks import Block, Bullets, Table
 from cmma.report.blocks import Text as Paragraph
 from cmma.result.model import Exclusion, Result
+from cmma.result.notices import Note
 from cmma.result.wording import (
     PEEKING,
     candidate_columns,
@@ -105,9 +106,11 @@ def show_forecasts(result: Result, warnings: Sequence[str] = ()) -> None:
     say(PEEKING, "dim")
 
 
-def show_exclusions(excluded: Sequence[Exclusion]) -> None:
+def show_exclusions(excluded: Sequence[Exclusion], notes: Sequence[Note] = ()) -> None:
     for reason, text in exclusion_groups(excluded):
         say(f"Excluded, {reason}: {text}")
+    for note in notes:
+        say(f"Note: {note.message}")
 
 
 @contextmanager

@@ -58,3 +58,8 @@ def is_disk_full(error: BaseException) -> bool:
 
 
 KNOWN_FAULTS = (InputError, PassingError, BlockedError)
+
+
+def safe_text(error: Exception) -> str:
+    """Of an unexpected error only the kind, as its text may hold a secret."""
+    return str(error) if isinstance(error, KNOWN_FAULTS) else type(error).__name__

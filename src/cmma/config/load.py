@@ -4,7 +4,7 @@ import tomllib
 from collections.abc import Mapping
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
@@ -13,7 +13,6 @@ from cmma.common.terms import all_terms, metric_of
 from cmma.common.text import suggestion
 from cmma.config.model import Config
 from cmma.config.references import Reference
-from cmma.config.sections import Alerts, Cap, Engine, Metric, Quality, Schedule, Source
 
 
 def load_config(
@@ -72,17 +71,7 @@ def _validate(settings: dict[str, Any], label: str) -> Config:
         fault = min(error.errors(include_input=False), key=lambda e: e["type"] != "extra_forbidden")
     place = "".join(f" #{part + 1}" if isinstance(part, int) else f", {part}" for part in fault["loc"])
     if fault["type"] == "extra_forbidden":
-        sections: dict[object, type[BaseModel]]
-        sections = {
-            "sources": Source,
-            "schedule": Schedule,
-            "engine": Engine,
-            "caps": Cap,
-            "metrics": Metric,
-            "alerts": Alerts,
-            "quality": Quality,
-        }
-        section = sections.get(fault["loc"][0], Config) if len(fault["loc"]) > 1 else Config
+        section = _section_in(Config.model_fields[str(fault["loc"][0])].annotation) if fault["loc"][1:] else Config
         key = str(fault["loc"][-1])
         misplaced = section is not Config and key in Config.model_fields
         hint = " Move it above the first [section]." if misplaced else suggestion(key, list(section.model_fields))
@@ -92,6 +81,13 @@ def _validate(settings: dict[str, Any], label: str) -> Config:
     else:
         message = fault["msg"].removeprefix("Value error, ").replace("tuple", "list").replace("Tuple", "List")
     raise InputError(f"{label}{place}: {message}{'' if message[-1] in '.?' else '.'}")
+
+
+def _section_in(annotation: Any) -> Any:
+    """The model that a type holds, such as `Source` for a tuple of them."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_section_in, get_args(annotation))), None)
 
 
 def _check_references(config: Config, label: str) -> tuple[Reference, ...]:

@@ -7,7 +7,6 @@ from datetime import UTC, datetime
 from functools import cached_property
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 import duckdb
 
@@ -23,7 +22,7 @@ from cmma.store import recovery
 from cmma.store.bucket import OWNER
 from cmma.store.migration import upgrade
 from cmma.store.outbox import Alert, Outbox
-from cmma.store.output import Output
+from cmma.store.output import Output, new_run_id
 from cmma.store.queries import OFFLINE
 from cmma.store.repair import Repair, repair_warehouse
 from cmma.store.warehouse import Warehouse, record_run
@@ -39,7 +38,7 @@ class Run:
     ) -> None:
         self.analysis, self.output, self.warehouse, self.config = analysis, output, warehouse, output.config
         self.overrides, self.ad_hoc, self.started = dict(overrides), ad_hoc, datetime.now(UTC)
-        self.id = f"{self.started:%Y%m%d-%H%M%S}-{uuid4().hex[:4]}"
+        self.id = new_run_id(self.started)
         self.history, self.outbox = warehouse.history(analysis.db), Outbox(output)
         self.warnings: list[str] = []
         for mark in output.pending.glob("*"):  # of runs that were killed while they were being stored
@@ -224,4 +223,4 @@ def repair(config: Config, notify: Callable[[str], None]) -> Repair | None:
 
 
 def _latest_with_files(runs: Sequence[model.RunSummary], output: Output) -> str | None:
-    return next((run.id for run in reversed(runs) if not run.ad_hoc and output.run_folder(run.id).exists()), None)
+    return next((run.id for run in reversed(runs) if not run.ad_hoc and (output.runs / run.id).exists()), None)

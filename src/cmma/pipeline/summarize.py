@@ -21,11 +21,11 @@ from cmma.stats.trials import Floats, Ints
 from cmma.store.queries import (
     Connection,
     Relation,
+    cursor_of,
     frames,
     inline,
     literal,
     scalar,
-    stage_cursor,
     subquery,
 )
 
@@ -80,7 +80,7 @@ class Summary:
 
 def summarize(db: Connection, config: Config, validation: Validation) -> Summary:
     """The kept trials as arrays. It also fills the warehouse's tables `kept_moments` and `effects`."""
-    with stage_cursor(db) as cursor:
+    with cursor_of(db) as cursor:
         return _summarize(cursor, config, validation)
 
 

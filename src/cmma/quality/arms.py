@@ -11,80 +11,55 @@ _LARGEST = 1e150
 _ROUNDED_ONE = 1.001
 
 
-def _metric_and_arm(row: Any) -> str:
+def _cell(row: Any) -> str:
     side = "" if row.side == "effect" else f" in the {row.side}"
     return f"{row.metric}{side}" + (f" ({row.file})" if isinstance(row.file, str) else "")
 
 
-def _estimate_name(row: Any) -> str:
-    return "effect on" if row.side == "effect" else "mean of"
+def _count(row: Any) -> str:
+    return f"the count for {_cell(row)} is {row.n:g}"
 
 
-def _files(row: Any) -> str:
-    return listing(sorted({name for name in (row.file, row.other_file) if isinstance(name, str)})) or "its sources"
+def _estimate(row: Any) -> str:
+    return f"the {'effect on' if row.side == 'effect' else 'mean of'} {_cell(row)}"
+
+
+def _conflict(row: Any) -> str:
+    files = listing(sorted({name for name in (row.file, row.other_file) if isinstance(name, str)}))
+    return f"{row.metric} is given more than once in {files or 'its sources'}, with different figures"
 
 
 ARM_CHECKS = [
-    Check(
-        "has every metric",
-        false("is_absent"),
-        "missing_metric",
-        lambda row: f"it has no results for {row.metric}",
-    ),
+    Check("has every metric", false("is_absent"), "missing_metric", lambda row: f"it has no results for {row.metric}"),
     Check("has no empty or unreadable cell", absent("fault"), lambda row: row.fault, lambda row: row.detail),
-    Check(
-        "repeated rows agree",
-        false("conflicts"),
-        "conflicting_rows",
-        lambda row: f"{row.metric} is given more than once in {_files(row)}, with different figures",
-    ),
-    Check(
-        "has a count of units",
-        present("n"),
-        "missing_value",
-        lambda row: f"there is no count for {_metric_and_arm(row)}",
-    ),
-    Check(
-        "each arm has two units or more",
-        between("n", 2),
-        "too_few_units",
-        lambda row: f"the count for {_metric_and_arm(row)} is {row.n:g}",
-    ),
-    Check(
-        "counts are finite",
-        between("n", high=_LARGEST),
-        "infinite_value",
-        lambda row: f"the count for {_metric_and_arm(row)} is {row.n:g}",
-    ),
-    Check(
-        "has a mean or effect",
-        present("mean"),
-        "missing_value",
-        lambda row: f"the {_estimate_name(row)} {_metric_and_arm(row)} is empty or NaN",
-    ),
+    Check("repeated rows agree", false("conflicts"), "conflicting_rows", _conflict),
+    Check("has a count of units", present("n"), "missing_value", lambda row: f"there is no count for {_cell(row)}"),
+    Check("each arm has two units or more", between("n", 2), "too_few_units", _count),
+    Check("counts are finite", between("n", high=_LARGEST), "infinite_value", _count),
+    Check("has a mean or effect", present("mean"), "missing_value", lambda row: f"{_estimate(row)} is empty or NaN"),
     Check(
         "means and effects are finite",
         between("mean", -_LARGEST, _LARGEST),
         "infinite_value",
-        lambda row: f"the {_estimate_name(row)} {_metric_and_arm(row)} is {row.mean:g}",
+        lambda row: f"{_estimate(row)} is {row.mean:g}",
     ),
     Check(
         "has a variance",
         false("lacks_variance"),
         "missing_variance",
-        lambda row: f"the spread of {_metric_and_arm(row)} is empty or NaN",
+        lambda row: f"the spread of {_cell(row)} is empty or NaN",
     ),
     Check(
         "variances are not negative",
         between("variance", 0),
         "negative_variance",
-        lambda row: f"the variance of {_metric_and_arm(row)} is {row.variance:g}",
+        lambda row: f"the variance of {_cell(row)} is {row.variance:g}",
     ),
     Check(
         "variances are finite",
         between("variance", high=_LARGEST),
         "infinite_value",
-        lambda row: f"the spread of {_metric_and_arm(row)} is infinite, or too large to square",
+        lambda row: f"the spread of {_cell(row)} is infinite, or too large to square",
     ),
 ]
 

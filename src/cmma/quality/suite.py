@@ -4,7 +4,7 @@ import logging
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,8 +30,7 @@ class Check:
         return str(self.expectation[1]["column"])
 
 
-@dataclass(frozen=True)
-class Failure:
+class Failure(NamedTuple):
     """A row as a named tuple, with the reason and detail of the first check that it fails."""
 
     row: Any

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple
 
 import pandas as pd
 
+from cmma.common.terms import metric_of
 from cmma.config import Config
 from cmma.quality.arms import ARM_CHECKS, COVARIANCE_CHECKS
 from cmma.quality.derived import derive
@@ -14,10 +16,9 @@ from cmma.quality.gather import Gathered
 from cmma.quality.levels import UNIT_CHECKS, odd_units, unit_sizes
 from cmma.quality.looks import Look, looks_table
 from cmma.quality.notes import heavy_tail_notes
-from cmma.quality.pairing import pair_arms
-from cmma.quality.split import SPLIT_CHECKS, split_frame, split_notes
-from cmma.quality.suite import Check, Failure, run_suite
-from cmma.quality.team.suite import team_faults, trials_table
+from cmma.quality.split import SPLIT_CHECKS, Periods, period_sizes, split_frame, split_notes
+from cmma.quality.suite import Check, run_suite
+from cmma.quality.team import team_faults, trials_table
 from cmma.result.model import CheckCount
 from cmma.result.notices import Note
 from cmma.store.queries import (
@@ -31,6 +32,9 @@ from cmma.store.queries import (
     subquery,
     where,
 )
+
+# Pairing arms holds some text for each of their moments, which DuckDB can't spill.
+_MOMENTS_AT_ONCE = 2_000_000
 
 
 class Fault(NamedTuple):
@@ -73,7 +77,7 @@ def check_trials(
     Only trials of one status are compared with each other, so that running ones change nothing for final ones.
     """
     config, arms = configs["final"], looks_table(db, looks)
-    paired, periods = pair_arms(db, arms, results, gathered, len(looks) * len(config.recipe.pairs))
+    paired, periods = _pair_arms(db, arms, results, gathered, len(looks) * len(config.recipe.pairs))
     trial_arms, notes = derive(db, paired, arms, configs)
     analysed = {status: own.terms for status, own in {**configs, "early": config}.items()}
     rows = [(status, term, metric) for status, own in analysed.items() for term, (metric, _) in own.items()]
@@ -81,10 +85,15 @@ def check_trials(
     trial_terms = materialise(db, subquery("validate/trial_terms", trial_arms=trial_arms, arms=arms, terms=terms))
     counts: list[CheckCount] = []
 
-    def failing(name: str, parts: Iterable[pd.DataFrame], checks: list[Check]) -> list[Failure]:
+    def failing(name: str, parts: Iterable[pd.DataFrame], checks: list[Check], *columns: str) -> list[Fault]:
+        """Each of the `columns` names a term that a failure costs the trial to. With none, it is lost to all."""
         failures, its_counts = run_suite(name, parts, checks)
         counts.extend(its_counts)
-        return failures
+        return [
+            Fault(row.trial, metric, reason, detail)
+            for row, reason, detail in failures
+            for metric in [metric_of(getattr(row, column)) for column in columns] or (None,)
+        ]
 
     def kept(sides: Relation, faults: list[Fault]) -> Relation:
         exclusions = materialise(db, inline((fault[:2] for fault in faults), trial="int", metric="text"))
@@ -94,17 +103,15 @@ def check_trials(
     sizes = unit_sizes(db, trial_terms)
     units = {status: odd_units(sizes, status) for status in configs}
     inputs = {"trial_arms": trial_arms, "trial_terms": trial_terms, "arms": arms, "terms": terms}
-    of_splits = failing("splits", [splits], SPLIT_CHECKS)
-    of_arms = failing("arms", frames(db, query("validate/checked_arms", kpi=literal(config.kpi), **inputs)), ARM_CHECKS)
-    of_units = failing("units", [errors for errors, _ in units.values()], UNIT_CHECKS)
-    of_pairs = failing("covariances", frames(db, query("validate/checked_covariances", **inputs)), COVARIANCE_CHECKS)
+    found = failing("splits", [splits], SPLIT_CHECKS)
+    sides = frames(db, query("validate/checked_arms", kpi=literal(config.kpi), **inputs))
+    found += failing("arms", sides, ARM_CHECKS, "metric")
+    found += failing("units", [errors for errors, _ in units.values()], UNIT_CHECKS, "metric")
+    pairs = frames(db, query("validate/checked_covariances", **inputs))
+    of_pairs = failing("covariances", pairs, COVARIANCE_CHECKS, "metric", "other_metric")
+    # A bad covariance costs the trial to its candidates, and not to the KPI.
+    found += sorted((own for own in of_pairs if own.metric != config.kpi), key=attrgetter("trial", "metric", "detail"))
     named = {look.latest_trial for look in looks if look.name in config.leave_out}
-    found = [
-        *(Fault(failure.row.trial, None, failure.reason, failure.detail) for failure in of_splits),
-        *(Fault(failure.row.trial, failure.row.base_metric, failure.reason, failure.detail) for failure in of_arms),
-        *(Fault(failure.row.trial, failure.row.metric, failure.reason, failure.detail) for failure in of_units),
-        *_by_candidate(of_pairs, {term: metric for _, term, metric in rows}, config.kpi),
-    ]
     faults = [Fault(trial, None, "left_out", "named in leave_out") for trial in named]
     faults += [fault for fault in found if fault.trial not in named]
     for status in configs if config.quality.suite else ():
@@ -117,24 +124,36 @@ def check_trials(
     if any(look.status == "early" for look in looks):
         moments = subquery("validate/early_moments", moments=moments)
     moments = materialise(db, moments, lasting=True)
-    uneven = {(row.status, row.experiment) for row in splits.itertuples() if row.uneven}
+    uneven = splits[splits["uneven"].astype(bool)]
     for status in configs:
-        notes[status] += units[status][1] + split_notes(
-            {name for own, name in uneven if own == status}, periods, status
-        )
+        notes[status] += units[status][1]
+        notes[status] += split_notes(set(uneven["experiment"][uneven["status"] == status]), periods, status)
         notes[status] += heavy_tail_notes(db, config, trial_terms, moments, status)
     firsts: dict[tuple[int, str | None], Fault] = {}
     for fault in faults:
         firsts.setdefault(fault[:2], fault)
-    return Checked(moments, list(firsts.values()), counts, notes, {name for _, name in uneven})
+    return Checked(moments, list(firsts.values()), counts, notes, set(uneven["experiment"]))
 
 
-def _by_candidate(pairs: list[Failure], metrics: Mapping[str, str], kpi: str) -> list[Fault]:
-    """A fault for each candidate in a bad covariance, which costs the trial to them and not to the KPI."""
-    faults = [
-        Fault(failure.row.trial, metrics[term], failure.reason, failure.detail)
-        for failure in pairs
-        for term in (failure.row.metric, failure.row.other_metric)
-        if metrics[term] != kpi
-    ]
-    return sorted(faults, key=lambda fault: (fault.trial, fault.metric, fault.detail))
+def _pair_arms(
+    db: Connection, arms: Relation, results: Relation, gathered: Gathered, moments: int
+) -> tuple[Relation, list[Periods]]:
+    """The rows of trial_arms.sql, and the trials' periods. The `arms` have up to so many `moments` in all.
+
+    Where an experiment has periods or clusters, the figures are those that allow for them.
+    """
+    sides = materialise(db, subquery("validate/trial_sides", arms=arms))
+    terms, turns = gathered.terms, moments // _MOMENTS_AT_ONCE + 1
+    parts = (where(sides, f"hash(experiment) % {turns} = {turn}") for turn in range(turns))
+    trial_arms = materialise(
+        db, *(subquery("validate/trial_arms", results=results, terms=terms, sides=part) for part in parts)
+    )
+    if not gathered.strata:
+        return trial_arms, []
+    strata = materialise(db, where(gathered.strata, f"metric in {terms} and other_metric in {terms}"))
+    periods = materialise(db, subquery("validate/trial_periods", strata=strata, sides=sides))
+    pooled = materialise(
+        db, subquery("validate/pooled_periods", trial_arms=trial_arms, periods=periods, strata=strata, arms=arms)
+    )
+    db.execute(f"drop table {trial_arms}; drop table {strata}")
+    return pooled, period_sizes(db, periods, arms)

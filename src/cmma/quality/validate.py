@@ -17,13 +17,13 @@ from cmma.quality.gather import gather
 from cmma.quality.looks import Look, Status, with_early_looks
 from cmma.quality.notes import crossover_notes, design_notes, page_notes, read_notes
 from cmma.quality.suite import run_suite
-from cmma.quality.team.leave_out import unknown_names
+from cmma.quality.team import unknown_names
 from cmma.quality.trials import Fault, check_trials
 from cmma.result.model import Exclusion, Quality
 from cmma.result.notices import TEMPLATES, Note
 from cmma.sources.extract import Extraction
 from cmma.sources.vanished import kept_sources
-from cmma.store.queries import Connection, Relation, column, literal, literals, stage_cursor
+from cmma.store.queries import Connection, Relation, column, cursor_of, literal, literals
 
 # Experiments that are not selected for these reasons get a forecast.
 _PENDING_REASONS = ("still_running", "kpi_not_in_yet")
@@ -96,7 +96,7 @@ class Validation:
 
 def validate(db: Connection, config: Config, extraction: Extraction) -> Validation:
     """Check the workspace's tables of what was read. They stay as they are."""
-    with stage_cursor(db) as cursor:
+    with cursor_of(db) as cursor:
         return _validate(cursor, config, extraction)
 
 

@@ -2,13 +2,13 @@
 
 from contextlib import suppress
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 from pydantic import BaseModel, ValidationError
 
-from cmma.common.errors import KNOWN_FAULTS
-from cmma.store.output import Output
+from cmma.common.errors import KNOWN_FAULTS, safe_text
+from cmma.store.output import Output, new_run_id
 
 _FOLDER = "failures"
 
@@ -22,11 +22,9 @@ class Failure(BaseModel):
 
 
 def record_failure(output: Output, error: Exception, overrides: dict[str, Any], *, ad_hoc: bool) -> None:
-    """Record it if that is possible. Of an unexpected error only the kind is kept, as its text may hold a secret."""
-    now, message = datetime.now(UTC), str(error) if isinstance(error, KNOWN_FAULTS) else type(error).__name__
-    failure = Failure(
-        id=f"{now:%Y%m%d-%H%M%S}-{uuid4().hex[:4]}", started=now, ad_hoc=ad_hoc, overrides=overrides, message=message
-    )
+    """Record it if that is possible."""
+    now = datetime.now(UTC)
+    failure = Failure(id=new_run_id(now), started=now, ad_hoc=ad_hoc, overrides=overrides, message=safe_text(error))
     with suppress(OSError, *KNOWN_FAULTS):
         if output.in_bucket:
             output.bucket.put(f"{_FOLDER}/{failure.id}.json", failure.model_dump_json().encode())
@@ -36,12 +34,8 @@ def record_failure(output: Output, error: Exception, overrides: dict[str, Any], 
 
 
 def failure_ids(output: Output) -> list[str]:
-    names = (
-        output.bucket.names(_FOLDER)
-        if output.in_bucket
-        else [path.name for path in (output.folder / _FOLDER).glob("*")]
-    )
-    return [name.removesuffix(".json") for name in names]
+    names = output.bucket.names(_FOLDER) if output.in_bucket else (output.folder / _FOLDER).glob("*")
+    return [Path(name).stem for name in names]
 
 
 def read_failure(output: Output, failure_id: str) -> Failure | None:

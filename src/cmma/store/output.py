@@ -22,6 +22,10 @@ from cmma.store.bucket import OWNER, WAREHOUSE, Bucket
 REPORT_PORT = 4201
 
 
+def new_run_id(started: datetime) -> str:
+    return f"{started:%Y%m%d-%H%M%S}-{uuid4().hex[:4]}"
+
+
 class Output:
     """For an output in a bucket, `folder` is a temporary copy, which exists only while it is `opened` or `locked`."""
 
@@ -67,9 +71,6 @@ class Output:
         with suppress(OSError):
             return (self.folder / path).read_bytes()
         return None
-
-    def run_folder(self, run_id: str) -> Path:
-        return self.runs / run_id
 
     @property
     def address(self) -> str:
@@ -168,7 +169,7 @@ class Output:
         try:
             draft.symlink_to(Path("runs") / run_id, target_is_directory=True)
         except OSError:
-            shutil.copytree(self.run_folder(run_id), draft)
+            shutil.copytree(self.runs / run_id, draft)
         if self.latest.is_symlink() and draft.is_symlink():
             with suppress(PermissionError):  # Windows puts no link to a folder in the place of another
                 draft.replace(self.latest)

@@ -67,14 +67,9 @@ def connect(resources: Resources) -> Connection:
 
 
 def cursor_of(db: Connection) -> Connection:
-    """A cursor on the same database, for another thread."""
+    """A cursor for another thread, or for one stage. Closing it frees its working tables, even after a failure."""
     with _OPENING:
-        return db.cursor()
-
-
-def stage_cursor(db: Connection) -> Connection:
-    """A cursor for one stage. Closing it frees its working tables, so a stage that fails leaves nothing behind."""
-    return cursor_of(db).execute("set enable_progress_bar = false")
+        return db.cursor().execute("set enable_progress_bar = false")
 
 
 def job_cursor(resources: Resources) -> Connection:

@@ -41,7 +41,7 @@ def repair_warehouse(db: Connection, output: Output, warehouse: Warehouse) -> Re
     names = sorted({folder.name for parent in (output.recovery, output.runs) for folder in parent.glob("[0-9]*")})
     names = [name for name in names if not (output.pending / name).exists()]
     for name in names:
-        if _load(db, "runs", output.recovery / name) or _load_result(db, output.run_folder(name)):
+        if _load(db, "runs", output.recovery / name) or _load_result(db, output.runs / name):
             _load(db, "run_moments", output.recovery / name)
     killed = uncommitted_runs(db)
     for table in RUN_TABLES if killed else ():

@@ -76,7 +76,7 @@ class Warehouse:
     path: Path
     wait_seconds: float
     notify: Callable[[str], None] = lambda message: None
-    _is_read_through: bool = field(default=False, init=False)
+    _format: int = field(default=0, init=False)
 
     def prepare(self, db: Connection) -> None:
         """Create the file if need be, and copy what the last run read into the workspace `db`."""
@@ -88,18 +88,18 @@ class Warehouse:
                 db.execute(f"insert into previous.{table} from store.{table}")
 
     def verify(self, db: Connection, *, wholly: bool = False) -> int:
-        """The file's format. A large file is read through only if asked, and else shows damage where it is used."""
-        with self.attached(db, read_only=True):
-            version = self._version(db)
-            if wholly or (not self._is_read_through and self.path.stat().st_size < _QUICKLY_READ):
-                for table in column(db, "select table_name from duckdb_tables() where database_name = 'store'"):
-                    db.execute(f"select max(hash(columns(*))) from store.{identifier(table)}").fetchall()
-                self._is_read_through = True
-        return version
+        """The format that the file was found in. A large one is read through only if asked, as that takes long."""
+        if wholly or not self._format:
+            with self.attached(db, read_only=True):
+                version = self._version(db)
+                if wholly or self.path.stat().st_size < _QUICKLY_READ:
+                    for table in column(db, "select table_name from duckdb_tables() where database_name = 'store'"):
+                        db.execute(f"select max(hash(columns(*))) from store.{identifier(table)}").fetchall()
+            self._format = version
+        return self._format
 
     def commit(self, db: Connection, summary: RunSummary) -> None:
-        """Add the run in the workspace's `runs` and `run_moments`. Only a run without
-        overrides replaces the current tables."""
+        """Add the run in the workspace's `runs` and `run_moments`. Only a weekly one replaces the current tables."""
         if self.path.stat().st_size >= _QUICKLY_READ:  # tidying up would rewrite every earlier result, each time
             db.execute("set max_vacuum_tasks = 0")
         with self.attached(db, read_only=False), transaction(db):
@@ -110,11 +110,11 @@ class Warehouse:
 
     def history(self, db: Connection) -> list[RunSummary]:
         """Every run, the oldest first."""
-        return [RunSummary.model_validate_json(text) for text in self._from_runs(db, "summary", "true")]
+        return [RunSummary.model_validate_json(text) for text in self._from_runs(db, "summary")]
 
     def last_name(self, db: Connection) -> str | None:
         """The `name` in the config of the last weekly run, or else of the last run."""
-        names = self._from_runs(db, "coalesce(config ->> 'name', 'cmma')", "true", order="not ad_hoc, started")
+        names = self._from_runs(db, "config ->> 'name'", order="not ad_hoc, started")
         return names[-1] if names else None
 
     def result(self, db: Connection, run_id: str) -> Result:
@@ -122,13 +122,12 @@ class Warehouse:
             raise InputError(f'{self.path}: there is no run "{run_id}". `cmma history --all` lists them.')
         return Result.model_validate_json(stored[0])
 
-    def _from_runs(self, db: Connection, name: str, condition: str, order: str = "started") -> list[str]:
+    def _from_runs(self, db: Connection, name: str, condition: str = "true", order: str = "started") -> list[str]:
         if not self._exists():
             return []
         self.verify(db)
         with self.attached(db, read_only=True):  # every format has this table
-            rows = db.execute(f"select {name} from store.runs where {condition} order by {order}").fetchall()
-        return [row[0] for row in rows]
+            return column(db, f"select {name} from store.runs where {condition} order by {order}")
 
     def _exists(self) -> bool:
         folders = (self.path.with_name(name) for name in ("runs", "recovery"))
@@ -149,11 +148,8 @@ class Warehouse:
     def create(self, db: Connection, version: int = SCHEMA_VERSION) -> Path:
         """An empty warehouse under another name, for the caller to move into place."""
         draft = self.path.with_name(".warehouse.draft")
-        leftovers = [draft, Path(f"{draft}.wal")]
-        if not self.path.exists():
-            leftovers.append(Path(f"{self.path}.wal"))
-        for leftover in leftovers:
-            leftover.unlink(missing_ok=True)
+        for leftover in (draft, f"{draft}.wal", *[f"{self.path}.wal"] * (not self.path.exists())):
+            Path(leftover).unlink(missing_ok=True)
         # The older storage format lets DuckDB 1.x open the file too.
         db.execute(f"attach {literal(draft)} as store (storage_version 'v1.0.0'); use store")
         _create_tables(db, version)

@@ -28,9 +28,7 @@ def show_outcome(outcome: Outcome, target: Path) -> None:
             f"{validation.quality.kept:,} of {count(validation.quality.trials, 'trial')} can be used, from "
             f"{count(len(names), 'experiment')} ({listing(names, 3)})."
         )
-        show_exclusions(validation.excluded)
-        for note in validation.quality.notes:
-            say(f"Note: {note.message}")
+        show_exclusions(validation.excluded, validation.quality.notes)
         if len(names) < FEWEST_EXPERIMENTS:
             say(
                 f"Warning: the method compares experiments with each other, so it needs many: {FEWEST_EXPERIMENTS} or "

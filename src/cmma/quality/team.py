@@ -1,7 +1,7 @@
-"""The table of trials that docs/data-quality.md describes, and the rows of it that fail the team's suite."""
+"""The trials that a team rules out itself: by its own Great Expectations suite, or by name in `leave_out`."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -11,15 +11,17 @@ from cmma.common.text import listing, suggestion
 from cmma.config import Config
 from cmma.config.load import read_utf8
 from cmma.quality.facts import Fact
+from cmma.quality.gather import Arm
 from cmma.quality.suite import validate_frame
 from cmma.result.model import CheckCount
+from cmma.result.notices import Note, note
 from cmma.store.queries import Connection, Relation, subquery
 
 _FIGURES = ("effect", "se", "control", "treatment")
 
 
 def trials_table(db: Connection, config: Config, moments: Relation, facts: Mapping[str, Fact]) -> pd.DataFrame:
-    """A row for each trial of `moments`, which has the columns of kept_moments.sql. Its index is the trial."""
+    """The table that docs/data-quality.md describes, from rows of kept_moments.sql. Its index is the trial."""
     cells = db.execute(
         f"""select trial, experiment, arm, metric, n_control, n_treatment,
             effect, se, mean_control as control, mean_treatment as treatment
@@ -90,3 +92,13 @@ def _expectations(config: Config) -> list[dict[str, Any]]:
         raise InputError(
             f"{label}: this is not a Great Expectations suite. Save one with its `to_json_dict()`."
         ) from None
+
+
+def unknown_names(config: Config, arms: Mapping[str, Sequence[Arm]]) -> list[Note]:
+    """A note of the config's names that match nothing. One that an override gives is an error."""
+    known = sorted({*arms, *(f"{name}/{arm.arm}" for name, own in arms.items() for arm in own if not arm.is_control)})
+    unknown = sorted(set(config.leave_out).difference(known))
+    if asked := next((name for name in unknown if config.overriding(name) == "leave_out"), None):
+        hint = suggestion(asked, known) or f" There are {listing(known, 6)}."
+        raise InputError(f'the override of leave_out names "{asked}", which is no experiment or trial.{hint}')
+    return [note("unknown_experiment", len(unknown), names=unknown)] if unknown else []

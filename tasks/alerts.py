@@ -4,14 +4,16 @@ A run sends its own alerts, so that it knows that they arrived. The server tells
 before it could read its config, crashed, or never started.
 """
 
+import logging
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import timedelta
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import httpx
-from prefect import get_client
+from prefect import get_client, get_run_logger
 from prefect.automations import AutomationCore, EventTrigger, Posture, SendNotification
 from prefect.blocks.abstract import NotificationBlock
 from prefect.blocks.core import Block
@@ -19,19 +21,30 @@ from prefect.client.orchestration import SyncPrefectClient
 from prefect.events import Event, Resource
 from prefect.events.clients import get_events_client
 from prefect.exceptions import PrefectException
+from prefect.runtime import flow_run
+from prefect.settings import get_current_settings
 from prefect.utilities.asyncutils import run_coro_as_sync
 
-from cmma.common.errors import BlockedError, InputError
+from cmma.common.errors import KNOWN_FAULTS, BlockedError, InputError, safe_text
 from cmma.config import Alerts, Config
 from cmma.config.schedule import longest_wait
 from cmma.store.output import Output
+from cmma.tasks.support.stage import announce
 
-FINISHED, _ARMED = "cmma.weekly-run.finished", "cmma.alerts.armed"
+if TYPE_CHECKING:  # `cmma alerts` should not wait for the analysis to load
+    from cmma.pipeline.run import Run
+
+_FINISHED, _ARMED = "cmma.weekly-run.finished", "cmma.alerts.armed"
 # The server answers before it has loaded a new automation, has no way to say when it has, and misses events until then.
 _LOADING_SECONDS = 2
+_SUBJECTS = {
+    "cmma.verdict.changed": "the verdict changed",
+    "cmma.decision.changed": "a decision changed",
+    "cmma.data-quality.degraded": "the data got worse",
+}
 
 
-def emit(config: Config, event: str, payload: dict[str, str]) -> None:
+def _emit(config: Config, event: str, payload: dict[str, str]) -> None:
     """Unlike Prefect's `emit_event`, this returns only when the server has the event."""
 
     async def send() -> None:
@@ -74,7 +87,7 @@ def set_up(config: Config) -> None:
         ) from None
     if is_clock_new:
         time.sleep(_LOADING_SECONDS)
-        emit(config, _ARMED, {})  # starts the clock, should no weekly run ever finish
+        _emit(config, _ARMED, {})  # starts the clock, should no weekly run ever finish
 
 
 def _put(client: SyncPrefectClient, name: str, automation: AutomationCore | None) -> bool:
@@ -105,8 +118,8 @@ def _automations(
     within = longest_wait(config)
     overdue = EventTrigger(
         match={"prefect.resource.id": f"cmma.{config.name}"},
-        after={FINISHED, _ARMED},
-        expect={FINISHED},
+        after={_FINISHED, _ARMED},
+        expect={_FINISHED},
         for_each={"prefect.resource.id"},
         posture=Posture.Proactive,
         within=within,
@@ -143,3 +156,45 @@ def _block(alerts: Alerts) -> NotificationBlock:
     if not isinstance(block, NotificationBlock):
         raise InputError(f'alerts, block: "{alerts.block}" is no notification block, such as a Slack webhook.')
     return block
+
+
+def watch_this_run(config: Config) -> None:
+    """A fault in the alerts must not cost the analysis, so it is only logged here."""
+    if not (config.alerts and get_current_settings().api.url):  # a temporary server does not outlive the run
+        return
+    try:
+        set_up(config)
+    except Exception as error:
+        announce(f"Alerts are not set up: {safe_text(error)}", logging.WARNING)
+    if config.name not in flow_run.tags:
+        announce(f'A crash of this run would go unheard. Give its deployment the tag "{config.name}".')
+
+
+def deliver_alerts(run: "Run") -> None:
+    """An alert leaves the outbox only once it has arrived, so a crash here may repeat it, and can't lose it."""
+    for alert in run.waiting_alerts():
+        try:
+            _emit(run.config, alert.event, alert.payload)
+            if run.config.alerts:
+                notify(run.config, _SUBJECTS[alert.event], alert.payload["message"], alert.payload["report"])
+        except KNOWN_FAULTS as error:
+            get_run_logger().error("%s", error)
+            announce(f"An alert is kept for the next run: {error}")
+        else:
+            run.outbox.remove(alert)
+
+
+def mark_finished(run: "Run") -> None:
+    """The run is stored by now, so it must not fail because the server missed this."""
+    if run.config.alerts and not run.ad_hoc:
+        try:
+            _emit(run.config, _FINISHED, {"run": run.id})
+        except KNOWN_FAULTS as error:
+            announce(f"The server did not hear that this run finished, so it may call it overdue: {error}")
+
+
+def tell_of_failure(config: Config | None, error: Exception) -> None:
+    """Only where the server's automation won't: it needs a lasting server, and knows a run by its tag."""
+    if config and config.alerts and not (get_current_settings().api.url and config.name in flow_run.tags):
+        with suppress(*KNOWN_FAULTS):
+            notify(config, "a run failed", str(error), Output(config).report_link(None))

@@ -160,6 +160,11 @@ def project(folder, units=None, top="", tail=""):
     return config
 
 
+def small_project(folder, top="", tail=""):
+    """For the tests of what surrounds an analysis."""
+    return project(folder, unit_rows(experiments=8, units=30), f"max_degree = 1\n{top}", tail)
+
+
 def init_and_analyze(folder, monkeypatch, data, **settings):
     """What a newcomer gets with no edit: `data` is one table, or tables by their paths."""
     monkeypatch.chdir(folder)

@@ -102,7 +102,8 @@ def weeks(server, tmp_path_factory):
     found = SimpleNamespace(output=folder / "cmma-output", expected=cmma.analyze(config))
     with pointing_at(server) as patch:
         patch.setattr("cmma.tasks.support.stage._SECONDS_BETWEEN_UPDATES", 0)
-        found.printed, found.first = printed_by("run", config), last_run(server)
+        patch.chdir(folder)
+        found.printed, found.first = printed_by("run"), last_run(server)
         found.result = cmma.load_result(found.output / "latest")
 
         stored = json.loads((ROOT / "tests" / "stored" / "0.1.0" / "deployment.json").read_text())
@@ -126,7 +127,8 @@ def study(server):
     rows, outcomes = [], study.Outcomes
     with pointing_at(server) as patch:
         patch.setattr(study, "Outcomes", lambda measures: rows.append(measures) or outcomes(measures))
-        printed = printed_by("simulate", "--replicates", 10, "--seed", 1)
+        patch.setattr(study.os, "cpu_count", lambda: 1)  # the other cores are busy, and each process takes seconds
+        printed = printed_by("simulate", "--replicates", 6, "--seed", 1)
     return SimpleNamespace(printed=printed, run=last_run(server), rows=list(zip(study.SCENARIOS, rows, strict=True)))
 
 

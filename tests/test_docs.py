@@ -1,15 +1,13 @@
 """The commands and examples in the README, docs/ and examples/ work."""
 
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
-import sys
 import tomllib
-from contextlib import chdir
 
 import pytest
-from services import pointing_at
 
 import cmma
 from cmma.cli import main
@@ -19,7 +17,7 @@ from cmma.config import Alerts, Config, Engine, Metric, Quality, Schedule, Sourc
 from cmma.result.candidates import Candidate
 from cmma.store.queries import Resources, connect
 from cmma.tables.files import SourceFile
-from helpers import BASE, ROOT, analyze, project, source
+from helpers import BASE, ROOT, analyze, project, source, stored_run
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("examples/*/README.md")]
 # These take long or never end. Here they are only parsed; test_serve, test_install and test_flow run them.
@@ -31,38 +29,48 @@ def blocks(page, *languages):
     return [(language, text) for language, text in found if language in languages]
 
 
-def pages_with(*languages):
-    return pytest.mark.parametrize(
-        "page", [page for page in PAGES if blocks(page, *languages)], ids=lambda page: str(page.relative_to(ROOT))
-    )
-
-
 @pytest.fixture(scope="module")
-def first_run(server, tmp_path_factory):
-    """A project after a plain `cmma run`, which several pages start with."""
-    folder = project(tmp_path_factory.mktemp("project")).parent
-    with pointing_at(server), chdir(folder):
-        assert main(["run"]) == 0
-    return folder, cmma.load_result(folder / "cmma-output" / "latest").run.id
+def first_run(tmp_path_factory):
+    """A project after one run, which several pages start with."""
+    config = project(tmp_path_factory.mktemp("project"))
+    return config.parent, stored_run(config).run.id
 
 
-@pytest.mark.xdist_group("docs")
-@pages_with("sh", "python")
-def test_commands_and_python(page, connected, first_run, tmp_path, monkeypatch, capsys):
+def run_without_prefect(path, overrides):
+    """The flow runs the same stages, and tests/flows has what it adds."""
+    return stored_run(path, **overrides), "report.html"
+
+
+def with_its_group(page):
+    """Only a page on the flow needs the server, and each worker that needs one has to start its own."""
+    group = "server" if any("cmma.flows" in text for _, text in blocks(page, "python")) else "docs"
+    marks = [pytest.mark.slow, pytest.mark.xdist_group(group)]
+    return pytest.param(page, group == "server", marks=marks, id=str(page.relative_to(ROOT)))
+
+
+@pytest.mark.parametrize(("page", "in_flow"), [with_its_group(page) for page in PAGES if blocks(page, "sh", "python")])
+def test_commands_and_python(page, in_flow, first_run, tmp_path, monkeypatch, capsys, request):
     (folder, run), namespace = first_run, {}
+    if in_flow:
+        request.getfixturevalue("connected")
+    else:
+        monkeypatch.setattr("cmma.cli.commands._run_flow", run_without_prefect)
     monkeypatch.chdir(shutil.copytree(folder, tmp_path, symlinks=True, dirs_exist_ok=True))
     shutil.copytree(ROOT / "examples", "examples", ignore=shutil.ignore_patterns("data", "cmma-output"))
+    shop = tmp_path / "examples" / "events" / "simulate.py"
+    shop.write_text(shop.read_text().replace("16, 4, 5000", "12, 4, 2000"))  # weeks, tests and users that still suffice
     for language, text in blocks(page, "sh", "python"):
         if language == "python":
             exec(text, namespace)
         for line in text.splitlines() if language == "sh" else ():
             program, *arguments = shlex.split(line.replace(" RUN", f" {run}"), comments=True)
             if program == "python":
-                subprocess.run([sys.executable, *arguments], check=True)
+                (script,) = arguments
+                runpy.run_path(script, run_name="__main__")
             elif program == "make":
                 subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True, capture_output=True)
             elif (program, arguments) == ("cmma", ["run"]):
-                continue  # `first_run` has run this very line
+                continue  # `first_run` stands for it
             elif program == "cmma" and build_parser().parse_args(arguments).command not in RUN_ELSEWHERE:
                 assert main(arguments) == 0, line
     if page.name == "tutorial.md":
@@ -80,7 +88,7 @@ def test_commands_and_python(page, connected, first_run, tmp_path, monkeypatch, 
         assert max(result.candidates, key=lambda name: result.candidates[name].lift.estimate) == "ndcg"
 
 
-@pages_with("toml")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "toml")], ids=lambda page: page.name)
 def test_configs_are_valid(page):
     for _, text in blocks(page, "toml"):
         settings = tomllib.loads(text)
@@ -93,7 +101,7 @@ def test_the_example_of_covariances(tmp_path):
     (tmp_path / "arms.csv").write_text(text)
     result = analyze(source("arms", tmp_path / "arms.csv"), candidates=["mrr"])
     assert (len(result.effects), result.excluded) == (2, [])
-    assert not any("lack covariances" in warning for warning in result.warnings)
+    assert "no_covariances" not in [notice.code for notice in result.notices]
 
 
 @pytest.mark.parametrize(

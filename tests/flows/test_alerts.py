@@ -29,7 +29,7 @@ def webhook(connected, request):
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as hook:
         hook.name, hook.status, hook.messages = f"shop-{hook.server_port}", 200, []
-        hook.top = f"""name = "{hook.name}"\nreport_url = "https://reports.example/cmma/"
+        hook.top = f"""max_degree = 1\nname = "{hook.name}"\nreport_url = "https://reports.example/cmma/"
             alerts.block = "custom-webhook/{hook.name}"\n"""
         hook.having = lambda words: [text for text in hook.messages if words in text]
         url, body = f"http://127.0.0.1:{hook.server_port}/s3cret", {"text": "{{subject}} | {{body}}"}

@@ -25,9 +25,9 @@ from helpers import (
     post,
     project,
     serving,
+    small_project,
     stored_run,
     task_names,
-    unit_rows,
     wait_for,
     write,
 )
@@ -47,7 +47,6 @@ STAGES = [
     "publish the report",
 ]
 KEYS = ["verdict", "forecasts", "impact", "data-quality", "relevance", "candidate-mrr", "candidate-ndcg"]
-SMALL = unit_rows(experiments=8, units=30)
 
 
 def log_of(server, run):
@@ -109,7 +108,7 @@ def test_many_candidates_share_a_task_and_only_the_leading_ones_get_artifacts(co
 def test_overrides_from_flags_and_from_python_make_a_run_ad_hoc(connected, tmp_path):
     from cmma.flows.north_star import north_star
 
-    config = project(tmp_path, SMALL)
+    config = small_project(tmp_path)
     assert main(["run", str(config), "--candidates", "ndcg", "--covariates", "", "--leave-out", "e01,e02"]) == 0
     run = last_run(connected)
     assert run["name"].startswith("ad-hoc analysis (candidates, covariates, leave_out)")
@@ -124,7 +123,7 @@ def test_overrides_from_flags_and_from_python_make_a_run_ad_hoc(connected, tmp_p
     ("tail", "words"), [('control = "base"', "no_control"), ('columns = { arm = "variant" }', "no column")]
 )
 def test_a_failed_run_shows_its_cause_and_its_data_quality(connected, tmp_path, capsys, tail, words):
-    assert main(["run", str(project(tmp_path, SMALL, tail=tail))]) == 2
+    assert main(["run", str(small_project(tmp_path, tail=tail))]) == 2
     run, errors = last_run(connected), capsys.readouterr().err
     assert (run["state_type"], words in run["state"]["message"]) == ("FAILED", True)
     assert errors.endswith(f"cmma: {run['state']['message']}\n")
@@ -139,7 +138,7 @@ def test_a_process_worker_runs_the_deployments_of_prefect_yaml_with_its_state_in
             "--no-prompt", *arguments, module="prefect", cwd=tmp_path, env=os.environ | {"CMMA_CONFIG": str(config)}
         )
 
-    config = project(tmp_path, top='output = "s3://lab/pool"')
+    config = project(tmp_path, top='output = "s3://lab/pool"\nmax_degree = 1')
     post(connected, "work_pools/", name="cmma", type="process")
     prefect("deploy", "--all", "--prefect-file", ROOT / "deployments" / "prefect.yaml")
     deployments = {deployment["name"]: deployment for deployment in api(connected, "deployments")}
@@ -173,7 +172,7 @@ def test_a_first_run_that_the_server_knows_better_warns_of_lost_state_unless_one
     from cmma.flows.north_star import north_star
 
     def warnings(worker, *tags):
-        config = project(tmp_path / worker, SMALL, top='name = "diskless"\nmax_degree = 1')
+        config = small_project(tmp_path / worker, 'name = "diskless"')
         return cmma.load_result(run_here(north_star, *tags, config=str(config))).run.warnings
 
     assert warnings("demo", DEMO_TAG) == warnings("first") == []
@@ -199,7 +198,7 @@ def test_faults_in_alerts_and_in_publishing_do_not_cost_the_analysis(connected, 
     refused = []
     monkeypatch.setattr("prefect.blocks.core.Block.load", unknown)
     monkeypatch.setattr(httpx.HTTPTransport, "handle_request", flaky)
-    north_star(str(project(tmp_path, SMALL, top='alerts.block = "slack-webhook/ours"')))
+    north_star(str(small_project(tmp_path, top='alerts.block = "slack-webhook/ours"')))
     run = last_run(connected)
     assert (len(refused), "cmma-verdict" in artifacts(connected, run["id"])) == (1, True)
     wait_for(lambda: "UnknownBlockType" in log_of(connected, run), "the warning")
@@ -210,7 +209,7 @@ def test_faults_in_alerts_and_in_publishing_do_not_cost_the_analysis(connected, 
 def test_a_server_that_is_down_is_named_without_its_password(tmp_path, capfd, caplog):
     address = f"127.0.0.1:{free_port()}"
     with pointing_at(f"http://me:s3cret@{address}"):
-        assert main(["run", str(project(tmp_path, SMALL))]) == 1
+        assert main(["run", str(small_project(tmp_path))]) == 1
     errors = capfd.readouterr().err
     assert all(words in errors.splitlines()[-1] for words in (f"http://{address}/api", "cmma analyze"))
     assert ("s3cret" in errors + caplog.text, "Traceback" in errors) == (False, False)

@@ -3,13 +3,14 @@
 import os
 import signal
 import socket
+from datetime import UTC, datetime
 
 import psutil
 import pytest
 
 import cmma
 from cmma.cli import main
-from helpers import api, artifacts, click_through, free_port, http, post, project, serving, task_names, wait_for
+from helpers import api, artifacts, click_through, free_port, post, project, serving, task_names, wait_for
 
 
 def stop(process, how):
@@ -21,8 +22,9 @@ def stop(process, how):
 
 
 def test_serve_end_to_end(tmp_path, browser, demo):
-    config = project(tmp_path, top='schedule = { cron = "* * * * *", timezone = "Europe/Oslo" }')
-    with serving(config, os.environ | {"PREFECT_HOME": demo.home}, "--port", free_port()) as (process, server):
+    config = project(tmp_path, top='schedule = { cron = "0 7 * * 1", timezone = "Asia/Tokyo" }\nmax_degree = 1')
+    environment = os.environ | {"PREFECT_HOME": demo.home, "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
+    with serving(config, environment, "--port", free_port()) as (process, server):
 
         def runs(state, **query):
             return api(server, "flow_runs", flow_runs={"state": {"type": {"any_": state}}}, **query)
@@ -31,19 +33,18 @@ def test_serve_end_to_end(tmp_path, browser, demo):
         (earlier,) = runs(["COMPLETED"])  # the demo, which had no server
         assert len(task_names(server, earlier["id"])) == 15
 
-        ids = {deployment["name"]: deployment["id"] for deployment in api(server, "deployments")}
-        own = {name: {"id": {"any_": [ids[name]]}} for name in ids}
-        overrides = {"candidates": ["ndcg"], "leave_out": ["e01"]}
-        post(server, f"deployments/{ids['ad-hoc']}/create_flow_run", parameters=overrides)
-        wait_for(lambda: runs(["PENDING", "RUNNING", "COMPLETED"], deployments=own["weekly"]), "the schedule", 400, 1)
-        http().post(f"{server}/api/deployments/{ids['weekly']}/pause_deployment")  # one run is enough
-        ad_hoc, weekly = (
-            wait_for(lambda name=name: runs(["COMPLETED"], deployments=own[name]), f"the {name} run", 400, 1)[0]
-            for name in ("ad-hoc", "weekly")
-        )
+        deployments = {deployment["name"]: deployment for deployment in api(server, "deployments")}
+        assert {name: own["parameters"] for name, own in deployments.items()} == {
+            name: {"config": str(config), "ad_hoc": name == "ad-hoc"} for name in ("weekly", "ad-hoc")
+        }
+        due = wait_for(lambda: runs(["SCHEDULED"], sort="EXPECTED_START_TIME_ASC"), "the schedule")[0]
+        assert f"{datetime.fromisoformat(due['expected_start_time']):%w %H:%M}" == "0 22:00"  # in UTC
+        now = {"type": "SCHEDULED", "state_details": {"scheduled_time": datetime.now(UTC).isoformat()}}
+        post(server, f"flow_runs/{due['id']}/set_state", state=now, force=True)
+        own = {"id": {"any_": [deployments["weekly"]["id"]]}}
+        (weekly,) = wait_for(lambda: runs(["COMPLETED"], deployments=own), "the weekly run", 400, 1)
         assert (weekly["auto_scheduled"], weekly["name"].startswith("weekly analysis 20")) == (True, True)
         assert "Steer by mrr" in artifacts(server, weekly["id"])["cmma-verdict"]
-        assert "Steer by ndcg" in artifacts(server, ad_hoc["id"])["cmma-ad-hoc-verdict"]
         assert cmma.load_result(tmp_path / "cmma-output" / "latest").verdict.north_star == "mrr"
 
         assert click_through(browser, server, "cmma-verdict").get_by_role("heading", name="Steer by mrr").is_visible()

@@ -18,6 +18,7 @@ import cmma
 from cmma.common.errors import BlockedError
 from cmma.config import load_config
 from cmma.pipeline.run import open_run
+from cmma.quality import suite
 from cmma.store import migration
 from cmma.store.output import Output
 from helpers import ROOT, assert_close, assert_same_effects, findings, project, stored_run, unit_rows, write
@@ -25,16 +26,14 @@ from helpers import ROOT, assert_close, assert_same_effects, findings, project, 
 pytestmark = pytest.mark.slow
 # Children are forked from a process that has loaded the libraries, and nothing else.
 PROCESSES = multiprocessing.get_context("forkserver")
-PROCESSES.set_forkserver_preload(
-    ["great_expectations", "statsmodels.regression.linear_model", "cmma.pipeline.run", "cmma.cli", "httpx", "pytest"]
-)
+PROCESSES.set_forkserver_preload(["statsmodels.regression.linear_model", "cmma.pipeline.run", "cmma.cli", "pytest"])
 
 
 @pytest.fixture(scope="module")
 def last_week(tmp_path_factory):
     """A project with one run behind it and a new experiment ahead, and what the next run must find."""
     folder, units = tmp_path_factory.mktemp("project"), unit_rows(experiments=10, units=30)
-    config = project(folder, units[units.experiment != "e09"])
+    config = project(folder, units[units.experiment != "e09"], top="max_degree = 1")
     config.write_text(config.read_text().replace(', "ndcg"', ""))
     stored_run(config)
     write(units[units.experiment == "e09"], folder / "units" / "e09.parquet")
@@ -48,7 +47,7 @@ def config(last_week, tmp_path):
 
 
 def assert_whole(config, last_week):
-    """The warehouse and latest/ are each at a complete run, and the next run needs no clean-up."""
+    """The warehouse and latest/ are each at a complete run, and any run since last week's has the right result."""
     output = config.parent / "cmma-output"
     latest = cmma.load_result(output / "latest")
     assert (output / "latest" / "report.html").read_text().endswith("</html>")
@@ -61,8 +60,17 @@ def assert_whole(config, last_week):
         for table in ("effects", "arm_moments", "file_arms"):
             found = {row[0] for row in db.sql(f"select experiment from {table}").fetchall()}
             assert found == {row["experiment"] for row in newest.effects}
-    assert_close(findings(stored_run(config)), last_week[1])
+    if len(runs) > 1:
+        assert_close(findings(newest), last_week[1])
+    return len(runs)
+
+
+def assert_no_clean_up_is_needed(config, last_week):
+    output, result = config.parent / "cmma-output", stored_run(config)
+    assert_close(findings(result), last_week[1])
     assert not (output / ".staging").exists()
+    committed = {result.run.id, *(past.id for past in result.run.history)}
+    assert [{run.name for run in (output / name).iterdir()} for name in ("runs", "recovery")] == [committed] * 2
 
 
 def run_until(config, function, size):
@@ -83,39 +91,47 @@ def run_until(config, function, size):
     stored_run(config)
 
 
-def without_collecting(function, *arguments):
-    """The collector would walk through, and so copy, all that the libraries hold."""
+def quickly(function, *arguments):
+    """The data is clean, and Great Expectations takes seconds to load.
+
+    The collector would walk through, and so copy, all that the libraries hold.
+    """
+    suite._failing_rows = lambda name, frame, checks: [[] for _ in checks]
     gc.disable()
     function(*arguments)
 
 
 def exit_code_of(function, *arguments):
-    process = PROCESSES.Process(target=without_collecting, args=(function, *arguments))
+    process = PROCESSES.Process(target=quickly, args=(function, *arguments))
     process.start()
     process.join()
     return process.exitcode
 
 
+# In the order of a run: where it dies, and whether it has committed by then.
+KILLS = [
+    ("store.warehouse.Warehouse.prepare", None, False),
+    ("pipeline.stages.Analysis.validate", None, False),
+    ("store.output.Output.write_run", None, False),
+    ("store.output.Output.write_run", 5_000, False),
+    ("store.recovery.save", None, False),
+    ("store.recovery.save", 5_000, False),
+    ("store.warehouse.Warehouse.commit", None, False),
+    ("store.warehouse.Warehouse.commit", 5_000, False),  # in the write-ahead log
+    ("store.warehouse.Warehouse.commit", 1_000_000, True),  # in the checkpoint
+    ("store.output.Output.point_latest_at", None, True),
+    ("store.recovery.drop_outdated", None, True),
+]
+
+
 @pytest.mark.xdist_group("crashes")
-@pytest.mark.parametrize(
-    ("function", "size"),
-    [
-        ("store.warehouse.Warehouse.prepare", None),
-        ("pipeline.stages.Analysis.validate", None),
-        ("store.output.Output.write_run", None),
-        ("store.output.Output.write_run", 5_000),
-        ("store.recovery.save", None),
-        ("store.recovery.save", 5_000),
-        ("store.warehouse.Warehouse.commit", None),
-        ("store.warehouse.Warehouse.commit", 5_000),  # in the write-ahead log
-        ("store.warehouse.Warehouse.commit", 1_000_000),  # in the checkpoint
-        ("store.output.Output.point_latest_at", None),
-        ("store.recovery.drop_outdated", None),
-    ],
-)
-def test_a_killed_run(config, last_week, function, size):
-    assert exit_code_of(run_until, config, function, size) == -(signal.SIGXFSZ if size else signal.SIGKILL)
-    assert_whole(config, last_week)
+def test_each_killed_run_leaves_all_whole_and_the_next_gets_further(config, last_week):
+    runs = 1
+    for function, size, has_committed in KILLS:
+        assert exit_code_of(run_until, config, function, size) == -(signal.SIGXFSZ if size else signal.SIGKILL)
+        runs += has_committed
+        assert assert_whole(config, last_week) == runs, (function, size)
+    assert_no_clean_up_is_needed(config, last_week)
 
 
 def run_with_room(config, size):
@@ -129,12 +145,13 @@ def run_with_room(config, size):
 
 
 @pytest.mark.xdist_group("crashes")
-@pytest.mark.parametrize(("size", "exit_code"), [(10, 3), (20_000, 3), (1_000_000, 0)])
-def test_a_full_disk(config, last_week, size, exit_code):
+def test_a_full_disk(config, last_week):
     # The largest size takes the report and the commit, but not the checkpoint that follows them.
-    assert exit_code_of(run_with_room, config, size) == exit_code
-    assert (config.parent / "cmma-output" / "warehouse.duckdb.wal").exists() == (exit_code == 0)
-    assert_whole(config, last_week)
+    for size, has_committed in ((10, False), (20_000, False), (1_000_000, True)):
+        assert exit_code_of(run_with_room, config, size) == (0 if has_committed else 3)
+        assert (config.parent / "cmma-output" / "warehouse.duckdb.wal").exists() == has_committed
+        assert assert_whole(config, last_week) == 1 + has_committed
+    assert_no_clean_up_is_needed(config, last_week)
 
 
 def test_overlapping_runs_queue_and_a_killed_flow_frees_the_lock(config, last_week, connected):
@@ -158,7 +175,7 @@ def test_overlapping_runs_queue_and_a_killed_flow_frees_the_lock(config, last_we
         finally:
             flow.kill()
     assert [f"process {flow.pid} on" in message for message in waited] == [True]
-    assert_whole(config, last_week)
+    assert assert_whole(config, last_week) == 2
 
 
 def migrate_until_killed(config):

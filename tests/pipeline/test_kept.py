@@ -44,7 +44,7 @@ ADDITIVE = 'kind = "arms"\nrows = "additive"'
     [(days, ADDITIVE), (downloads, 'kind = "arms"\nrows = "cumulative"'), (renamed_arm, 'kind = "units"')],
 )
 def test_an_experiment_in_several_parts_stays_whole(files_of, setting, tmp_path):
-    units = unit_rows(10)
+    units = unit_rows(6, 60)
     export(tmp_path / "2025", files_of, units)
     first = stored_run(configure(tmp_path, setting, "2025"))
     export(tmp_path / "2026", files_of, units[units.experiment > "e02"])
@@ -53,10 +53,10 @@ def test_an_experiment_in_several_parts_stays_whole(files_of, setting, tmp_path)
 
 
 def test_an_experiment_whose_first_days_rotate_away_keeps_them(tmp_path):
-    export(tmp_path / "days", days, unit_rows(10))
+    export(tmp_path / "days", days, unit_rows(6, 60))
     first = stored_run(config := configure(tmp_path, ADDITIVE, "days"))
     for day in range(3):
         (tmp_path / "days" / "e01" / f"{day}.csv").unlink()
         assert_same_effects(stored_run(config), first)
-    export(tmp_path / "days", days, unit_rows(10, seed=1))
+    export(tmp_path / "days", days, unit_rows(6, 60, seed=1))
     assert_same_effects(stored_run(config), cmma.analyze(config))

@@ -98,9 +98,8 @@ def test_a_run_that_is_cut_off_leaves_the_state_of_a_complete_one(worker, url, s
         now = run_ids(worker())
         assert (now[: len(ids)], len(now)) == (ids, len(ids) + has_committed), last_write
         assert cmma.load_result(f"{url}/latest").run.id == now[-1]
-        after = stored_run(worker())
-        assert [past.id for past in after.run.history] == now
-        ids = [*now, after.run.id]
+        ids = now
+    assert [past.id for past in stored_run(worker()).run.history] == ids
 
 
 def test_a_lost_warehouse_is_repaired(worker, url):

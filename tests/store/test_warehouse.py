@@ -13,7 +13,7 @@ from cmma.cli import main
 from cmma.common.errors import BlockedError
 from cmma.store import migration, warehouse
 from cmma.store.queries import query
-from helpers import ROOT, as_arms, assert_same_effects, project, stored_run, unit_rows, write
+from helpers import ROOT, as_arms, assert_same_effects, small_project, stored_run, unit_rows, write
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def test_a_stored_version_1_warehouse_opens_whole(version_1, tmp_path):
 
 
 @pytest.mark.parametrize("lost", [False, True])
-@pytest.mark.parametrize("version", ["v2", "v3"])
+@pytest.mark.parametrize("version", ["v2", "v3", "v3-events", "v4"])
 def test_a_stored_warehouse_with_a_recovery_folder_opens_whole(tmp_path, version, lost):
     shutil.copytree(ROOT / "tests" / "stored" / version, tmp_path, dirs_exist_ok=True)
     shutil.unpack_archive(tmp_path / "output.zip", output := tmp_path / "cmma-output")
@@ -44,12 +44,12 @@ def test_a_stored_warehouse_with_a_recovery_folder_opens_whole(tmp_path, version
         assert main(["history", str(config), "--repair"]) == 0
     assert main(["history", str(config), "--rebuild", old.run.id]) == 0
     assert cmma.load_result(output / "runs" / old.run.id) == old
-    result = stored_run(config)  # one experiment has left its sources
+    result = stored_run(config)  # part of what it read has left its sources
     assert [past.id for past in result.run.history] == [old.run.id]
     assert_same_effects(result, old)
     with duckdb.connect(output / "warehouse.duckdb", read_only=True) as db:
         kept = db.sql("select distinct snapshot from arm_snapshots where source = 'kept' order by all").fetchall()
-    assert kept == ([(1,), (3,), (7,), (8,)] if version == "v3" else [])
+    assert kept == ([] if version == "v2" else [(1,), (3,), (7,), (8,)])
 
 
 @pytest.mark.parametrize("fails", [False, True])
@@ -80,31 +80,20 @@ def test_a_warehouse_that_is_not_ours_to_read_is_left_untouched(version_1, tmp_p
     assert hashlib.sha256(path.read_bytes()).digest() == before
 
 
-@pytest.mark.parametrize("read_only", [True, False])
-@pytest.mark.slow
-def test_a_notebook_that_holds_the_warehouse_is_named(tmp_path, capsys, read_only):
-    config = project(tmp_path, top="engine = { wait_seconds = 1 }")
-    stored_run(config)
-    script = f"import duckdb, sys; db = duckdb.connect(sys.argv[1], read_only={read_only}); input('open\\n')"
-    arguments = [sys.executable, "-c", script, tmp_path / "cmma-output" / "warehouse.duckdb"]
-    with subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as notebook:
-        notebook.stdout.readline()
-        with pytest.raises(BlockedError, match=f"still open in .*PID {notebook.pid}.* after 1 s"):
-            stored_run(config)
-    assert "Waiting up to 1 s" in capsys.readouterr().out
-    assert len(stored_run(config).run.history) == 1
-
-
 @pytest.fixture(scope="module")
 def three_runs(tmp_path_factory):
     """Two weekly runs and an ad-hoc one. An experiment has left the sources, and one run folder is pruned."""
     folder = tmp_path_factory.mktemp("project")
-    config = project(folder, unit_rows(experiments=12, units=30), top="keep_vanished = true\nkeep_runs = 1")
+    config = small_project(folder, "keep_vanished = true\nkeep_runs = 1\nengine.wait_seconds = 0.3")
     stored_run(config)
     (folder / "units" / "e03.parquet").unlink()
     weekly = stored_run(config)
     stored_run(config, leave_out=["e01"])
     return folder, weekly
+
+
+def on_three_runs(test):
+    return pytest.mark.slow(pytest.mark.xdist_group("warehouse")(test))
 
 
 @pytest.fixture
@@ -127,8 +116,22 @@ DAMAGE = {
 }
 
 
+@on_three_runs
+def test_a_notebook_that_holds_the_warehouse_is_named(used, capsys):
+    config, output = used
+    for read_only in (True, False):
+        script = f"import duckdb, sys; db = duckdb.connect(sys.argv[1], read_only={read_only}); input('open\\n')"
+        arguments = [sys.executable, "-c", script, output / "warehouse.duckdb"]
+        with subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as notebook:
+            notebook.stdout.readline()
+            with pytest.raises(BlockedError, match=f"still open in .*PID {notebook.pid}.* after 0.3 s"):
+                stored_run(config)
+        assert capsys.readouterr().out.count("Waiting up to 0.3 s") == 1
+    assert len(stored_run(config).run.history) == 2
+
+
 @pytest.mark.parametrize("damage", DAMAGE)
-@pytest.mark.slow
+@on_three_runs
 def test_a_damaged_warehouse_stops_every_command_and_can_be_repaired(used, three_runs, capsys, damage):
     config, output = used
     path = output / "warehouse.duckdb"
@@ -148,7 +151,7 @@ def test_a_damaged_warehouse_stops_every_command_and_can_be_repaired(used, three
     assert contents(path) == before
 
 
-@pytest.mark.slow
+@on_three_runs
 def test_pruning_keeps_the_latest_and_all_that_a_repair_needs(used, three_runs, capsys):
     config, output = used
     assert len(list((output / "runs").iterdir())) == 2  # the ad-hoc run, and the one that is latest
@@ -189,7 +192,7 @@ def test_one_run_makes_all_that_release_0_1_0_stored_recoverable(version_1, tmp_
 
 
 def test_an_output_belongs_to_one_name(tmp_path, capsys):
-    config = project(tmp_path, unit_rows(experiments=8, units=30), top='name = "shop"')
+    config = small_project(tmp_path, 'name = "shop"')
     first = stored_run(config)
     (other := tmp_path / "other.toml").write_text(config.read_text().replace('"shop"', '"blog"'))
     with pytest.raises(cmma.InputError, match=r'runs of "shop".*output = "blog-output"'):
@@ -207,7 +210,7 @@ def test_a_repair_does_not_bring_back_a_run_that_never_committed(tmp_path, monke
     def killed(*_):
         raise KeyboardInterrupt
 
-    config, output = project(tmp_path, unit_rows(experiments=8, units=30)), tmp_path / "cmma-output"
+    config, output = small_project(tmp_path), tmp_path / "cmma-output"
     committed = [stored_run(config).run.id]
     monkeypatch.setattr(warehouse.Warehouse, "commit", killed)
     with pytest.raises(KeyboardInterrupt):

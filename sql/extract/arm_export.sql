@@ -1,5 +1,7 @@
 -- One row per arm and pair of terms, in the layout of an `arms` source with covariances.
 -- The first case of the mean never holds. It keeps the query whole where no pair is a term with itself.
+-- `sums_first` fixes the order of the join. PostgreSQL would otherwise take the sums again for every pair.
+-- sqlfluff:templater:jinja:context:sums_first:True
 select
     sums.experiment,
     sums.arm,
@@ -20,7 +22,7 @@ select
         {% endfor %}
     end / nullif(sums.n - 1, 0) as covariance
 from ({{ arm_sums }}) as sums
-cross join (
+{{ "left" if sums_first else "cross" }} join (
     {% for pair in pairs %}
     {% if not loop.first %}
     union all
@@ -30,4 +32,4 @@ cross join (
         {{ pair.first }} as metric,
         {{ pair.second }} as other_metric
     {% endfor %}
-) as pairs
+) as pairs{{ " on 1 = 1" if sums_first }}

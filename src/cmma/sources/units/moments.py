@@ -163,6 +163,7 @@ class MomentPlan:
                 "extract/arm_export",
                 arm_sums=self.sums_sql(unit_rows, dialect, only),
                 pairs=pairs[only.start : only.stop],
+                sums_first=dialect == "postgres",
             )
             for only in self.slices(dialect)
         )

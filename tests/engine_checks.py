@@ -102,14 +102,56 @@ def printed(database, table, config, capsys, *flags):
     return source("arms", read(capsys.readouterr().out))
 
 
+def analyze_units(place, empty_cells):
+    caps = {"mrr": 6.5, "gmv": {"quantile": 0.99}, "ndcg": {"quantile": 0.9}}
+    rows = {"kind": "units", "empty_cells": empty_cells, **place("units")}
+    return analyze(rows, candidates=["mrr", "ndcg", "bought"], covariates=["team"], caps=caps)
+
+
+def analyze_plainly(place, table, *candidates):
+    return analyze({"kind": "units", **place(table)}, candidates=list(candidates))
+
+
+def analyze_events(place):
+    defined = DEFINED | {"gmv": DEFINED["gmv"] | {"adjust_days": 4}, "depth": {"ratio": ["pages", "clicks"]}}
+    return analyze(
+        {"kind": "assignments", **place("exposures")},
+        {"kind": "events", **place("happenings")},
+        source("experiments", raw_tables(experiments=3)[2]),
+        metrics=defined,
+        candidates=list(defined)[1:],
+        max_degree=2,
+        caps={"gmv": {"quantile": 0.9}},
+    )
+
+
+def analyze_rough_logs(place):
+    ends = raw_tables(experiments=2)[2]
+    return analyze(
+        {"kind": "assignments", "columns": {"cluster": "company"}, **place("rough_exposures")},
+        {"kind": "events", "duplicates": "drop", **place("rough_events")},
+        {"kind": "identities", "columns": {"alias": "account"}, **place("accounts")},
+        source("experiments", ends.assign(start=ends.end - 6 * DAY)),
+        metrics=DEFINED,
+        candidates=["clicks"],
+        max_degree=1,
+    )
+
+
+@cache
+def from_files(analysis, *arguments):
+    """Every engine is held to this one result."""
+    return analysis(lambda name: {"data": tables()[name]}, *arguments)
+
+
+def from_both(database, analysis, *arguments):
+    return analysis(lambda name: {"table": name, **database[1]}, *arguments), from_files(analysis, *arguments)
+
+
 class SameAsFiles:
     @pytest.mark.parametrize("empty_cells", ["exclude", "zero", "drop"])
     def test_unit_rows(self, database, empty_cells):
-        caps = {"mrr": 6.5, "gmv": {"quantile": 0.99}, "ndcg": {"quantile": 0.9}}
-        settings = {"candidates": ["mrr", "ndcg", "bought"], "covariates": ["team"], "caps": caps}
-        result = analyze({"kind": "units", "table": "units", "empty_cells": empty_cells, **database[1]}, **settings)
-        expected = analyze(source("units", awkward_units(), empty_cells=empty_cells), **settings)
-        assert_close(findings(result), findings(expected))
+        assert_close(*map(findings, from_both(database, analyze_units, empty_cells)))
 
     def test_long_unit_rows_from_a_query(self, database):
         parts = (
@@ -117,58 +159,32 @@ class SameAsFiles:
             for m in METRICS
         )
         result = analyze({"kind": "units", "query": " union all ".join(parts) + ";", **database[1]})
-        assert_same_effects(result, analyze(source("units", awkward_units())), rtol=1e-6)
+        assert_same_effects(result, from_files(analyze_plainly, "units", "mrr", "ndcg"), rtol=1e-6)
 
     def test_assignments_and_events_are_joined_there(self, database):
-        def run(assignments, events):
-            defined = DEFINED | {"gmv": DEFINED["gmv"] | {"adjust_days": 4}, "depth": {"ratio": ["pages", "clicks"]}}
-            ends = source("experiments", raw_tables(experiments=3)[2])
-            sources = [{"kind": "assignments", **assignments}, {"kind": "events", **events}, ends]
-            return analyze(
-                *sources, metrics=defined, candidates=list(defined)[1:], max_degree=2, caps={"gmv": {"quantile": 0.9}}
-            )
-
-        names = ("exposures", "happenings")
-        result, expected = (
-            run(*({"table": name, **database[1]} for name in names)),
-            run(*({"data": tables()[name]} for name in names)),
-        )
+        result, expected = from_both(database, analyze_events)
         assert_same_effects(result, expected, rtol=1e-7)
         assert [(n.reason, n.count) for n in result.quality.notes] == [
             (n.reason, n.count) for n in expected.quality.notes
         ]
 
     def test_rough_logs_are_cleaned_there(self, database):
-        def run(place):
-            ends = raw_tables(experiments=2)[2]
-            return analyze(
-                {"kind": "assignments", "columns": {"cluster": "company"}, **place("rough_exposures")},
-                {"kind": "events", "duplicates": "drop", **place("rough_events")},
-                {"kind": "identities", "columns": {"alias": "account"}, **place("accounts")},
-                source("experiments", ends.assign(start=ends.end - 6 * DAY)),
-                metrics=DEFINED,
-                candidates=["clicks"],
-                max_degree=1,
-            )
-
-        result = run(lambda name: {"table": name, **database[1]})
-        assert_same_effects(result, run(lambda name: {"data": tables()[name]}), rtol=1e-7)
+        result, expected = from_both(database, analyze_rough_logs)
+        assert_same_effects(result, expected, rtol=1e-7)
         assert {"clustered", "split_changed", "event_repeated"} <= {note.reason for note in result.quality.notes}
 
     def test_the_printed_query_gives_a_source_with_full_covariances(self, database, tmp_path, capsys):
         names = ["mrr", "ndcg", "bought"]
         moments = printed(database, "units", config_for(tmp_path, 'path = "x.csv"', candidates=names), capsys)
-        result, expected = (analyze(rows, candidates=names) for rows in (moments, source("units", awkward_units())))
+        result, expected = analyze(moments, candidates=names), from_files(analyze_plainly, "units", *names)
         assert_close(result.to_dict()["candidates"], expected.to_dict()["candidates"])
 
     @pytest.mark.slow
     def test_as_many_candidates_as_the_limit_allows(self, database, tmp_path, capsys):
         if database[0] == "spark":
             pytest.skip("a local Spark takes many minutes to plan so wide a query")
-        expected = analyze(source("units", tables()["wide_units"]), candidates=MANY)
-        assert_same_effects(
-            analyze({"kind": "units", "table": "wide_units", **database[1]}, candidates=MANY), expected, 1e-7
-        )
+        result, expected = from_both(database, analyze_plainly, "wide_units", *MANY)
+        assert_same_effects(result, expected, 1e-7)
         if database[0] not in ("clickhouse", "trino"):  # there, so long a query needs a larger limit
             moments = printed(
                 database, "wide_units", config_for(tmp_path, 'path = "x"', candidates=MANY), capsys, "--no-unit"
@@ -176,11 +192,6 @@ class SameAsFiles:
             assert_same_effects(analyze(moments, candidates=MANY), expected, 1e-7)
 
     def test_text_is_never_cast_to_a_wrong_number(self, database):
-        rows = {"kind": "units", "table": "text_units", **database[1]}
-        assert_same_effects(
-            analyze(rows, candidates=["ndcg"]),
-            analyze(source("units", tables()["text_units"]), candidates=["ndcg"]),
-            1e-7,
-        )
+        assert_same_effects(*from_both(database, analyze_plainly, "text_units", "ndcg"), 1e-7)
         with pytest.raises(cmma.InputError, match=r"\d,\d{3}\.\d\d"):
-            analyze(rows, candidates=["mrr"])
+            analyze({"kind": "units", "table": "text_units", **database[1]}, candidates=["mrr"])

@@ -93,6 +93,14 @@ def database(request, tmp_path_factory, monkeypatch):
 
 
 class TestEngine(SameAsFiles):
+    @pytest.mark.parametrize(
+        ("database", "empty_cells"),
+        [("postgres", "exclude"), ("postgres", "zero"), ("postgres", "drop"), ("duckdb", "zero"), ("sqlite", "drop")],
+        indirect=["database"],
+    )
+    def test_unit_rows(self, database, empty_cells):
+        super().test_unit_rows(database, empty_cells)
+
     @pytest.mark.parametrize("database", ["postgres"], indirect=True)  # of these three, it has the tightest limit
     def test_as_many_candidates_as_the_limit_allows(self, database, tmp_path, capsys):
         super().test_as_many_candidates_as_the_limit_allows(database, tmp_path, capsys)

@@ -2,6 +2,7 @@
 -- A plain number is an age. A date counts from the start, or else from the first day, which is age 1.
 -- An experiment has no ages if a row's date is unknown, or if it has running totals of one date and no start.
 -- sqlfluff:templater:jinja:context:dates:select * from unit_table
+-- sqlfluff:templater:jinja:context:starts:start_table
 -- sqlfluff:templater:jinja:context:first_date:100000000
 with days as (
     select
@@ -20,7 +21,7 @@ aged as (
         days.day_number
         - if(days.is_date, coalesce(starts.start_day, min(days.day_number) over experiments) - 1, 0) as age
     from days
-    left join starts on days.experiment = starts.experiment
+    left join {{ starts }} as starts on days.experiment = starts.experiment
     window experiments as (partition by days.experiment)
     qualify
         bool_and(coalesce(isfinite(days.cutoff), false)) over experiments

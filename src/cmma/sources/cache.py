@@ -16,6 +16,7 @@ from cmma.sources.vanished import ADDITIVE, adds_up
 from cmma.store.queries import Connection, append, literal, literals, scalar
 from cmma.store.warehouse import ROW_TABLES
 from cmma.tables.files import SourceFile
+from cmma.tables.table import grouped
 
 _MOST_HELD = 500_000
 
@@ -26,8 +27,8 @@ def source_id(source: Source, config: Config, extra: object = None) -> str:
     In summaries, labels of arms are applied later, at validation.
     """
     ignored = {"exclude"}
-    if source.kind not in ("units", "assignments"):
-        ignored |= {"ignore_arms"} if source.kind == "effects" else {"ignore_arms", "control"}
+    if not source.traits.has_units:
+        ignored |= {"ignore_arms"} if source.traits.gives_effects else {"ignore_arms", "control"}
     settings = [__version__, source.model_dump(mode="json", exclude=ignored), extra]
     # A file offers a path into its nested cells only if that was asked for.
     settings += sorted(name for name in (*config.recipe.metrics, *config.descriptors) if "." in name)
@@ -36,7 +37,7 @@ def source_id(source: Source, config: Config, extra: object = None) -> str:
         # Which units are dropped depends on all the metrics.
         settings += [caps, sorted(config.recipe.metrics) if source.empty_cells == "drop" else None]
         settings.append(sorted(config.recipe.adjusters))
-    if source.kind in ("growthbook", "statsig"):  # the config decides which of its names a metric goes by
+    if source.traits.is_vendor:  # the config decides which of its names a metric goes by
         settings.append(sorted(config.recipe.metrics))
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
     return ADDITIVE + digest if adds_up(source) else digest
@@ -58,6 +59,7 @@ class SourceStore:
 
     def __init__(self, db: Connection, source: Source, config: Config, identity: str) -> None:
         self.db, self.source, self.config, self.id = db, source, config, identity
+        self.files_read = 0
         self._records: dict[str, tuple[str, list[str]]] = {}
         self._frames: dict[str, list[pd.DataFrame]] = {}
         self._single_rows: dict[tuple[str, ...], list[dict[str, object]]] = {}
@@ -130,10 +132,7 @@ class SourceStore:
             self._frames.setdefault(table, []).append(pd.DataFrame(records))
         for table, frames in self._frames.items():
             # Frames with other columns stay apart, so that a gap does not turn large whole numbers into fractions.
-            alike: dict[tuple[str, ...], list[pd.DataFrame]] = {}
-            for frame in frames:
-                alike.setdefault(tuple(frame), []).append(frame)
-            for some in alike.values():
+            for some in grouped(frames, tuple):
                 append(self.db, table, pd.concat(some, ignore_index=True))
         self._frames, self._single_rows = {}, {}
 
@@ -163,7 +162,7 @@ class SourceStore:
             return needs | {
                 json.dumps(both) for both in pairs if all(config.recipe.terms[t][0] in metrics for t in both)
             }
-        if source.kind in ("experiments", "searches", "assignments", "events", "identities"):
+        if not (source.traits.figures or source.traits.is_vendor):
             return needs
         # A wide file names a metric as part of a header, such as gmv_mean.
         wanted = {*offered(config.recipe.terms, offers, source)}

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import pandas as pd
+
 from cmma.common.errors import InputError
 from cmma.common.text import listing, suggestion
 from cmma.config import Config, Source
@@ -14,7 +16,7 @@ from cmma.sources.patterns.candidates import name_candidates
 from cmma.sources.summaries.read import read_summaries
 from cmma.sources.units.read import read_units
 from cmma.sources.vanished import experiments_only_in, keep_vanished
-from cmma.store.queries import Connection, Resources, column, literals
+from cmma.store.queries import Connection, Resources, append, column, literals
 from cmma.store.warehouse import READ_TABLES
 from cmma.tables.files import unchanged
 
@@ -58,7 +60,7 @@ def extract(db: Connection, config: Config, resources: Resources, hooks: Hooks) 
         config,
         {store.id: store.source for store in stores},
         {store.id: len(store.offers) for store in stores},
-        extractor.files_read,
+        {store.id: store.files_read for store in stores},
         experiments_only_in(db, "main", "previous"),
         experiments_only_in(db, "previous", "main"),
         kept,
@@ -73,8 +75,9 @@ def _read_sources(extractor: Extractor) -> list[str]:
     extractor.config = name_candidates(extractor)
     files = [file for source in extractor.config.sources if source.is_files for file in extractor.files(source)]
     # One source may pass a file over for another.
-    used = literals(file.label for file in files)
-    db.execute(f"delete from read_notes where file in {used} and reason = 'file_passed_over'")
+    used = {file.label for file in files}
+    unused = pd.DataFrame({"file": [label for label in extractor.passed_over if label not in used]})
+    append(db, "read_notes", unused.assign(reason="file_passed_over", affected=1, total=0))
     with unchanged(files):
         for source in extractor.config.sources:
             if source.traits.is_summary:  # first, as joining a log needs the experiments' ends

@@ -18,19 +18,19 @@ FactCache = dict[str, pd.DataFrame]
 
 
 def read_facts(db: Connection, table: Table, experiment: Column, facts: Mapping[str, Column]) -> pd.DataFrame:
-    """Rows for `experiment_facts`: each distinct value as text, and as a number if it is one."""
-    if not facts:
-        return pd.DataFrame()
+    """Rows for `experiment_facts`: each distinct value as text, and as a number if it is one, by `table.file`."""
     cells = ", ".join(f"{column.sql} as f{index}" for index, column in enumerate(facts.values()))
     selects = []
     for index, (fact, column) in enumerate(facts.items()):
         cell = Column(column.name, f"f{index}", column.type)
         number = f"epoch({table.time(cell)})" if fact in DATES or cell.is_typed_time else table.number(cell)
         selects.append(
-            f"select distinct experiment, {literal(fact)} as fact, {cell.as_name} as value, {number} as number "
+            f"select distinct file, experiment, {literal(fact)} as fact, {cell.as_name} as value, {number} as number "
             "from cells where experiment is not null"
         )
-    distinct = f"select distinct {experiment.as_name} as experiment, {cells} from {table.relation}"
+    distinct = (
+        f"select distinct {table.file} as file, {experiment.as_name} as experiment, {cells} from {table.relation}"
+    )
     return db.execute(f"with cells as materialized ({distinct}) {' union all '.join(selects)}").df()
 
 

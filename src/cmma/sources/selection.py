@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from cmma.common.errors import EmptyTableError, InputError
-from cmma.common.text import listing, suggestion
+from cmma.common.errors import EmptyTableError
+from cmma.common.text import listing
 from cmma.config import Source
 from cmma.config.sections import as_cell
 from cmma.sources.extracted import ExtractedRows
@@ -37,16 +37,7 @@ def named_after_file(table: Table, file: SourceFile, source: Source) -> Table:
 
 
 def where_columns(table: Table, where: Where) -> dict[str, Column]:
-    columns = {}
-    for name in where:
-        if not (match := table.find(name)):
-            names = [other.name for other in table.columns]
-            raise InputError(
-                f'{table.label}: there is no column "{name}", which `where` names.{suggestion(name, names)} '
-                f"It has {listing(names, 20)}."
-            )
-        columns[name] = match
-    return columns
+    return {name: table.require(name, "`where` names") for name in where}
 
 
 def condition(cells: Mapping[str, str], where: Where) -> str:

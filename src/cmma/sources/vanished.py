@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from cmma.config import Config, Source
-from cmma.store.queries import Connection, column, literal, query
+from cmma.store.queries import Connection, Relation, column, literal, materialise, subquery
 
 KEPT = "kept"
 # It starts the id of a source of summaries that add up, and so still marks its rows once the source is gone.
@@ -12,7 +12,7 @@ ADDITIVE = "additive "
 
 def adds_up(source: Source) -> bool:
     """Whether validation has to pool the source's rows. Unit rows are added up as they are read."""
-    return source.rows == "additive" and source.kind not in ("units", "assignments", "effects")
+    return source.rows == "additive" and not (source.traits.has_units or source.traits.gives_effects)
 
 
 def kept_sources(sources: Collection[Source]) -> dict[str, Source]:
@@ -32,15 +32,43 @@ def experiments_only_in(db: Connection, schema: str, other: str) -> list[str]:
 
     The schemas are `main`, this run, and `previous`.
     """
-    experiments = "select experiment from {0}.arm_moments union select experiment from {0}.given_effects"
-    return column(db, f"({experiments.format(schema)}) except ({experiments.format(other)}) order by all")
+    return column(db, f"{_results(schema, 'experiment')} except {_results(other, 'experiment')} order by all")
 
 
 def keep_vanished(db: Connection, config: Config) -> list[str]:
     """Bring back what has rotated out of the sources. Returns the experiments whose KPI comes from there."""
-    db.execute(query("extract/keep_vanished", kept=literal(KEPT), marker=literal(ADDITIVE)))
-    kept = " union ".join(
-        f"select experiment from {table} where ends_with(source, {literal(KEPT)}) and metric = {literal(config.kpi)}"
-        for table in ("arm_moments", "given_effects")
+    kept, marker = literal(KEPT), literal(ADDITIVE)
+
+    def old(table: str) -> str:
+        source = f"if(starts_with(source, {marker}), {marker} || {kept}, {kept})"
+        return f"(select * replace ({source} as source) from previous.{table})"
+
+    # An experiment that has lost a part is taken whole from the last run.
+    inputs = {"old_arms": old("file_arms"), "old_moments": old("arm_moments"), "kept": kept, "marker": marker}
+    shrunk = materialise(db, subquery("extract/shrunk_experiments", **inputs))
+    is_part = f"file is null or starts_with(source, {marker})"
+    for table in ("arm_moments", "arm_snapshots"):
+        db.execute(f"delete from {table} where ({is_part}) and experiment in (from {shrunk})")
+    fresh = materialise(db, _results("main", "experiment, metric", "metric = other_metric"))
+    for table in ("arm_moments", "given_effects", "arm_snapshots"):
+        db.execute(
+            f"""insert into {table} from {old(table)} as old anti join {fresh} as firsts using (experiment, metric)
+            anti join {fresh} as seconds on old.experiment = seconds.experiment and old.other_metric = seconds.metric"""
+        )
+    # The files that held each arm's units show which labels are one arm's.
+    db.execute(
+        f"""insert into file_arms select distinct * from {old("file_arms")}
+        semi join arm_moments using (source, experiment);
+        insert into experiment_facts select * replace ({kept} as source)
+        from previous.experiment_facts as old anti join experiment_facts using (experiment, fact)"""
     )
-    return column(db, f"{kept} order by all")
+    is_kept = f"ends_with(source, {kept}) and metric = {literal(config.kpi)}"
+    return column(db, f"from {_results('main', 'experiment', is_kept)} order by all")
+
+
+def _results(schema: str, columns: str, condition: str = "true") -> Relation:
+    """The distinct values of these columns among a schema's moments and given effects."""
+    selects = (
+        f"select {columns} from {schema}.{table} where {condition}" for table in ("arm_moments", "given_effects")
+    )
+    return Relation(f"({' union '.join(selects)})")

@@ -15,8 +15,7 @@ from cmma.common.errors import InputError, changed_meanwhile
 from cmma.config import Config, Source
 from cmma.config.sections import is_bucket
 from cmma.tables.buckets import download, list_objects
-from cmma.tables.lakes.delta import LOG
-from cmma.tables.lakes.folders import without_stale_files
+from cmma.tables.lakes import LOG, without_stale_files
 
 SUFFIXES = {".csv", ".tsv", ".txt", ".parquet", ".pq", ".jsonl", ".ndjson", ".json", ".xlsx", ".gz"}
 

@@ -68,7 +68,8 @@ class RemoteTable(Table):
     def is_blank(self) -> str:
         return f"({' and '.join(f'{column.sql} is null' for column in self.columns)})"
 
-    def relation_with(self, others: Sequence[Table]) -> str:
+    @property
+    def relation(self) -> str:
         return f"(select * from {self.stands_for} where {self.keep}) as selected" if self.keep else self.stands_for
 
     def name(self, column: Column) -> str:

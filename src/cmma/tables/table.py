@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,12 +11,13 @@ from typing import Self, TypeVar
 import duckdb
 
 from cmma.common.errors import InputError
-from cmma.common.text import name_key, words_of
+from cmma.common.text import listing, name_key, suggestion, words_of
 from cmma.store.queries import OFFLINE, literal
 from cmma.tables.nested.paths import TEXT_TYPES, Shape, follow
 from cmma.tables.streams import open_text
 
 T = TypeVar("T", bound=Hashable)
+Item = TypeVar("Item")
 TEXT = "VARCHAR"
 _FILE = "file_index"  # DuckDB's name
 _CONSTANT = "constant"
@@ -151,19 +152,15 @@ class Table:
     @property
     def relation(self) -> str:
         """SQL for the rows that count."""
-        return self.relation_with([])
+        paths = ", ".join(table.pattern for table in self.files)
+        scan = f"{self.reader}([{paths}], hive_partitioning = false{self.options})"
+        scan = f"(select *, {_FILE} from {scan})" if self.stacked else scan
+        return f"(select * from {scan} where {self.keep})" if self.keep else scan
 
     @property
     def pattern(self) -> str:
         """SQL for the path, as a glob that matches nothing else."""
         return literal(re.sub(r"([*?\[])", r"[\1]", str(self.path)))
-
-    def relation_with(self, others: Sequence["Table"]) -> str:
-        """One scan of this file and of others with the same layout."""
-        paths = (table.pattern for table in (*self.files, *others))
-        scan = f"{self.reader}([{', '.join(paths)}], hive_partitioning = false{self.options})"
-        scan = f"(select *, {_FILE} from {scan})" if self.stacked else scan
-        return f"(select * from {scan} where {self.keep})" if self.keep else scan
 
     @property
     def is_blank(self) -> str:
@@ -173,6 +170,16 @@ class Table:
     def find(self, name: str) -> Column | None:
         """The column with this name, or with one that differs only in case and punctuation, or at this dotted path."""
         return self._named(name) or self._at_path(name)
+
+    def require(self, name: str, reason: str) -> Column:
+        """What `find` gives. `reason` follows "which" in the error if there is no such column."""
+        if column := self.find(name):
+            return column
+        names = [column.name for column in self.columns]
+        raise InputError(
+            f'{self.label}: there is no column "{name}", which {reason}.{suggestion(name, names)} '
+            f"It has {listing(names, 20)}."
+        )
 
     def _at_path(self, path: str) -> Column | None:
         steps = path.split(".")
@@ -291,6 +298,8 @@ class Table:
 
 def stack(tables: Sequence[Table]) -> Table:
     """Files of one `layout` as one table, in which a constant has the value of each row's own file."""
+    if len(tables) == 1:
+        return tables[0]
     columns = (
         replace(alike[0], sql=f"([{', '.join(column.sql for column in alike)}]::text[])[{_FILE}::integer + 1]")
         if len(set(alike)) > 1
@@ -302,9 +311,15 @@ def stack(tables: Sequence[Table]) -> Table:
 
 def select_from(selections: Iterable[tuple[Table, str]]) -> str:
     """Each table's select list over that table, as one query. Like files share a scan."""
-    groups: dict[tuple[object, ...], list[Table]] = {}
-    for table, selection in selections:
-        groups.setdefault((selection, table.reader, table.options, table.columns, table.keep), []).append(table)
+    alike = grouped(selections, lambda pair: (pair[1], pair[0].layout))
     return " union all ".join(
-        f"select {key[0]} from {first.relation_with(rest)}" for key, (first, *rest) in groups.items()
+        f"select {pairs[0][1]} from {stack([table for table, _ in pairs]).relation}" for pairs in alike
     )
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    """The items that share a key, in their order."""
+    groups: dict[Hashable, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return list(groups.values())

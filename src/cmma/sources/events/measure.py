@@ -15,7 +15,7 @@ from cmma.sources.extractor import Extractor
 from cmma.sources.units.arms import Units, measure_units
 from cmma.sources.units.moments import MomentPlan
 from cmma.sources.units.snapshots import add_snapshots
-from cmma.store.queries import Resources, literal, literals, query
+from cmma.store.queries import Relation, Resources, literal, literals, materialise, query
 from cmma.tables.backend import Backend, Local, job_backend
 
 # Smaller groups fit the processor's cache better, and each of them scans its days of the log once more.
@@ -113,14 +113,17 @@ def _measure_group(resources: Resources, join: Join) -> ExtractedRows:
     ).reset_index(names="look")
     younger = f"""select assignments.* replace (looks.look as experiment) from ({join.assignments}) as assignments
         join looks on assignments.experiment = looks.experiment and assignments.moment < looks.ended"""
-    numbered = "(select rowid as exposure_id, * from exposures)"
-    units = join.units(numbered, ["exposure_id"])
     with job_backend(resources) as local:
-        local.db.execute(f"create temp table exposures as {join.exposures(join.assignments, ends)}")
-        extracted = _measure(local, join, numbered, units)
+
+        def exposed(assignments: str, ends: str) -> tuple[str, Units]:
+            table = materialise(local.db, Relation(f"({join.exposures(assignments, ends)})"))
+            return table, join.units(f"(select rowid as exposure_id, * from {table})", ["exposure_id"])
+
+        exposures, units = exposed(join.assignments, ends)
+        extracted = _measure(local, join, exposures, units)
         if len(looks):
-            early = join.exposures(younger, f"select look as experiment, {', '.join(Bounds._fields)} from looks")
-            local.db.register("looks", looks).execute(f"create or replace temp table exposures as {early}")
+            local.db.register("looks", looks).execute(f"drop table {exposures}")
+            _, units = exposed(younger, f"select look as experiment, {', '.join(Bounds._fields)} from looks")
         units = replace(units, plan=join.plan.linear(join.plan.metrics))
         add_snapshots(local, extracted, units, looks, {name: window.age for name, window in join.windows.items()})
     return extracted

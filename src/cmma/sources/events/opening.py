@@ -21,7 +21,7 @@ from cmma.tables.backend import Backend, Local
 from cmma.tables.cells import settle_formats
 from cmma.tables.files import SourceFile
 from cmma.tables.formats import check_text
-from cmma.tables.table import Table, stack
+from cmma.tables.table import Table, grouped, stack
 
 if TYPE_CHECKING:
     from cmma.tables.remote import Remote, RemoteTable
@@ -79,13 +79,14 @@ def _open_files(extractor: Extractor, store: SourceStore, log: LogPlan | None) -
 
 def _stacked(files: Sequence[Scan]) -> list[Scan]:
     """Files that are read alike as one scan, since planning one for each would take seconds."""
-    alike: dict[Hashable, list[int]] = {}
-    for file_id, file in enumerate(files):
-        formats = (file.table.decimal, file.table.day_first, file.has_zone, file.is_mixed)
-        alike.setdefault((file.table.layout, formats, file_id // _FILES_A_SCAN), []).append(file_id)
+
+    def key(file_id: int) -> Hashable:
+        file, table = files[file_id], files[file_id].table
+        return table.layout, table.decimal, table.day_first, file.has_zone, file.is_mixed, file_id // _FILES_A_SCAN
+
     scans = []
-    for ids in alike.values():
-        table = stack([files[file_id].table for file_id in ids]) if len(ids) > 1 else files[ids[0]].table
+    for ids in grouped(range(len(files)), key):
+        table = stack([files[file_id].table for file_id in ids])
         scans.append(replace(files[ids[0]], table=table, file_id=f"{ids}[{table.file} + 1]"))
     return scans
 

@@ -1,7 +1,7 @@
 """Reading assignments, with the logs that are joined to them. If any of their inputs has changed, all are read."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import nullcontext
 
 from cmma.config import Source
 from cmma.sources.cache import SourceStore, source_id
@@ -20,8 +20,7 @@ from cmma.sources.events.windows import event_window
 from cmma.sources.extractor import Extractor
 from cmma.sources.units.moments import MomentPlan
 from cmma.store.queries import in_any_order
-from cmma.tables.backend import Backend, Local
-from cmma.tables.database import open_database
+from cmma.tables.backend import Local
 
 
 def read_assignments(extractor: Extractor) -> None:
@@ -47,13 +46,14 @@ def read_assignments(extractor: Extractor) -> None:
         for store in stores:
             store.carry_all()
     else:
-        with _backend(extractor, sources[0] if in_one_database else None) as backend:
-            aliases = (
-                read_aliases([open_source(extractor, backend, own) for own in alias_stores]) if identities else None
-            )
+        local = nullcontext(Local(extractor.db, extractor.resources.scratch))
+        with extractor.remote(sources[0]) if in_one_database else local as backend, in_any_order(extractor.db):
+            pairs = [open_source(extractor, backend, own) for own in alias_stores]
+            aliases = read_aliases(pairs) if pairs else None
             for logs, store, plan in joins:
                 _join(extractor, open_source(extractor, backend, store), logs, plan, aliases)
-        extractor.files_read |= {store.id: len(store.offers) for store in stores}
+        for store in stores:
+            store.files_read = len(store.offers)
     for store in stores:
         store.close()
 
@@ -70,18 +70,6 @@ def _plan(extractor: Extractor, source: Source) -> tuple[MomentPlan, list[tuple[
         search_log = config.sources_of("searches")[0]
         logs.append((search_log, searches.plan_as_events(search_log, {name: plan.aliases[name] for name in ranking})))
     return plan, logs
-
-
-@contextmanager
-def _backend(extractor: Extractor, in_database: Source | None) -> Iterator[Backend]:
-    if in_database:
-        from cmma.tables.remote import Remote  # loads sqlglot
-
-        with open_database(in_database, extractor.config, extractor.hooks.read_secret) as database:
-            yield Remote(database)
-    else:
-        with in_any_order(extractor.db):
-            yield Local(extractor.db, extractor.resources.scratch)
 
 
 def _join(

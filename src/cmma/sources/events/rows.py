@@ -6,8 +6,6 @@ from functools import cached_property
 
 import pandas as pd
 
-from cmma.common.errors import InputError
-from cmma.common.text import listing, suggestion
 from cmma.config import Config, Metric, Source
 from cmma.sources.cache import SourceStore
 from cmma.sources.events.join import Aggregate
@@ -112,17 +110,11 @@ class LogPlan:
         return [value for value, (_, metric) in self.values.items() if metric.aggregate in ("sum", "max")]
 
     def value_columns(self, table: Table) -> dict[str, Column]:
-        columns = {}
-        for value, (name, metric) in self.values.items():
-            if metric.value and (column := table.find(metric.value)):
-                columns[value] = column
-            elif metric.value:
-                names = [column.name for column in table.columns]
-                raise InputError(
-                    f'{table.label}: there is no column "{metric.value}", which is the value of {name}.'
-                    f"{suggestion(metric.value, names)} It has {listing(names, 20)}."
-                )
-        return columns
+        return {
+            value: table.require(metric.value, f"is the value of {name}")
+            for value, (name, metric) in self.values.items()
+            if metric.value
+        }
 
     def amount_columns(self, table: Table) -> dict[str, Column]:
         return {value: column for value, column in self.value_columns(table).items() if value in self.amounts}

@@ -58,8 +58,8 @@ class SearchScores:
     def relation(self) -> str:
         return Table("", self.path, "read_parquet", "", ()).relation
 
-    def join(self, rows: str, aliases: Mapping[str, str]) -> str:
-        """The unit rows, with each ranking metric's mean over the unit's searches."""
+    def join(self, rows: str, aliases: Mapping[str, str], carried: Sequence[str]) -> str:
+        """The unit rows, with each ranking metric's mean over the unit's searches, and the `carried` columns."""
         means = [Aggregate(aliases[metric], "avg", column) for metric, column in self.columns.items()]
         scores = f"select *, epoch_us(searched_at) as moment from {self.relation} where fault is null"
         if self.ends:
@@ -71,7 +71,7 @@ class SearchScores:
             windows = f"select *, 0 as started, 1 as ended from ({rows})"
         log = Log("searches", scores, means, ["unit"] if self.ends else ["experiment", "unit"])
         from_units = [alias for metric, alias in aliases.items() if metric not in self.columns]
-        return join_events(windows, [log], ["experiment", "arm", "unit", *from_units])
+        return join_events(windows, [log], ["experiment", "arm", "unit", *from_units, *carried])
 
     def mark_gaps(self, extracted: ExtractedRows, experiments: Collection[str]) -> None:
         gaps = {name: dict.fromkeys(self.columns, self.gaps[name]) for name in experiments if name in self.gaps}

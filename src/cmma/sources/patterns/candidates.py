@@ -19,7 +19,6 @@ from cmma.sources.selection import where_kept
 from cmma.sources.units.layout import unit_layout
 from cmma.store.queries import Resources, connect
 from cmma.store.warehouse import create_workspace
-from cmma.tables.database import open_database
 from cmma.tables.delimited import write_table
 from cmma.tables.files import SourceFile
 from cmma.tables.table import Column
@@ -70,11 +69,8 @@ def _offers(extractor: Extractor, store: SourceStore) -> Iterable[list[str]]:
 
 def _in_database(finder: MetricFinder, extractor: Extractor) -> ExtractedRows:
     """Unit rows stay where they are: only the names of a long table's metrics leave it, or a wide one's first rows."""
-    from cmma.tables.remote import Remote  # loads sqlglot
-
     source = finder.source
-    with open_database(source, finder.config, extractor.hooks.read_secret) as database:
-        remote = Remote(database)
+    with extractor.remote(source) as remote:
         table = where_kept(remote.open(source), source.where)
 
         def sample(filled: Column | None) -> Sample:

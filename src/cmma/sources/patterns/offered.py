@@ -31,7 +31,7 @@ class MetricFinder:
     is_metric: dict[str, bool] = field(default_factory=dict)
 
     def in_table(self, table: Table) -> ExtractedRows:
-        """A reading that offers the metrics, and notes the columns that a pattern matches and that are none."""
+        """Rows that offer the metrics, and note the columns that a pattern matches and that are none."""
         if name := self.metric_column(table):
             return ExtractedRows(named_in_rows(self.db, table, name))
         if self.source.traits.is_summary:
@@ -63,7 +63,7 @@ class MetricFinder:
                 if _is_filled(sample := first_rows, column) or _is_filled(sample := sampler(column), column):
                     self.is_metric[column.name] = self._holds_a_metric(sample, column)
         metrics = [names.get(column, column.name.strip()) for column in free if self.is_metric.get(column.name)]
-        return self._reading([*named, *metrics], [column for column in free if not self.is_metric.get(column.name)])
+        return self._offer([*named, *metrics], [column for column in free if not self.is_metric.get(column.name)])
 
     def _holds_a_metric(self, sample: Sample, column: Column) -> bool:
         sampled = _in_sample(sample, column)
@@ -96,7 +96,7 @@ class MetricFinder:
             bare = [c for c in rest if sample.is_amount(c)]
             metrics += [column.name.strip() for column in bare]
             rest = [column for column in rest if column not in bare]
-        return self._reading(metrics, rest)
+        return self._offer(metrics, rest)
 
     @property
     def _mapped(self) -> list[str]:
@@ -108,7 +108,7 @@ class MetricFinder:
         taken = {*roles.values(), *described.values(), *where_columns(table, self.source.where).values()}
         return [column for column in table.columns if column not in taken and column.name.strip()]
 
-    def _reading(self, metrics: Sequence[str], others: Sequence[Column]) -> ExtractedRows:
+    def _offer(self, metrics: Sequence[str], others: Sequence[Column]) -> ExtractedRows:
         extracted, names = ExtractedRows(list(metrics)), [column.name.strip() for column in others]
         for name in sorted({name for pattern in self.config.patterns for name in matching(pattern, names)}):
             extracted.note("not_a_metric", 1, metric=name)

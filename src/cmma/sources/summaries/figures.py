@@ -89,7 +89,7 @@ class _Figures:
 
 
 def effect_figures(cells: Cells, by_file: RowsByFile) -> pd.DataFrame:
-    """The columns effect and covariance. Facts in `readings` mark effects that are shares of the control's level."""
+    """The columns effect and covariance. Facts in `by_file` mark effects that are shares of the control's level."""
     if (relative := cells.source.relative) is None:
         _take_logs(cells, by_file)
     given, rows = _Figures(cells), cells.rows
@@ -119,7 +119,7 @@ def effect_figures(cells: Cells, by_file: RowsByFile) -> pd.DataFrame:
         _require_signs_alike(given, has_sign)
         shares = rows[given.is_diagonal][["file", "experiment", "metric"]].drop_duplicates()
         by_file.add("experiment_facts", shares.rename(columns={"metric": "value"}).assign(fact="relative"))
-        if (relative := cells.source.relative) is None:
+        if relative is None:
             by_file.note("read_as_relative", cells.file[given.is_diagonal])
     elif relative is None and {"lift", "uplift"}.intersection(words_of(column.name)):
         by_file.note("lift_read_as_absolute", cells.file[given.is_diagonal])

@@ -22,7 +22,7 @@ from cmma.sources.summaries.rows import read_rows
 from cmma.sources.summaries.statsig import read_statsig
 from cmma.store.queries import cursor_of
 from cmma.tables.files import SourceFile
-from cmma.tables.table import Table, UnlikeFilesError, stack
+from cmma.tables.table import Table, UnlikeFilesError, grouped, stack
 
 _STACKED_FILES, _SMALL_BYTES = 64, 250_000
 _VENDORS = {"growthbook": read_growthbook, "statsig": read_statsig}
@@ -42,7 +42,7 @@ def read_summaries(extractor: Extractor, source: Source) -> None:
     for done, (file, rows) in enumerate(zip(stale, extracted, strict=True), 1):
         store.add(rows, file)
         extractor.hooks.progress(done / len(stale), f"Reading {source.location}")
-    extractor.files_read[store.id] = len(stale)
+    store.files_read = len(stale)
     store.close()
     check_spreads(extractor.db, store)
 
@@ -60,10 +60,8 @@ def _read_together(extractor: Extractor, source: Source, files: Sequence[SourceF
     config, resources, opened = extractor.config, extractor.resources, dict[Table, ExtractedRows]()
 
     def in_stacks(tables: Sequence[Table], keys: Sequence[Hashable]) -> Iterator[tuple[Table, ExtractedRows]]:
-        groups: dict[Hashable, list[Table]] = {}
-        for table, key in zip(tables, keys, strict=True):
-            groups.setdefault(key, []).append(table)
-        for alike in (group for group in groups.values() if len(group) > 1):
+        groups = grouped(tables, dict(zip(tables, keys, strict=True)).get)
+        for alike in (group for group in groups if len(group) > 1):
             try:
                 yield from zip(alike, read_rows(db, stack(alike), source, config), strict=True)
             except UnlikeFilesError as unlike:

@@ -16,7 +16,7 @@ from cmma.sources.summaries.figures import arm_figures, denominators, effect_fig
 from cmma.sources.summaries.layout import Layout, find_layout
 from cmma.store.queries import Connection, scalar
 from cmma.tables.cells import settle_formats
-from cmma.tables.table import Column, Table
+from cmma.tables.table import Table
 
 _MOSTLY_WITHOUT_IDS = 0.4
 
@@ -51,10 +51,8 @@ def read_rows(db: Connection, table: Table, source: Source, config: Config, layo
             _add_effects(cells, by_file)
         else:
             _add_arms(cells, layout.kind.suffixes, config.kpi, by_file)
-    with_file = Column("experiment", f"({table.file} || ':' || {keys['experiment'].as_name})")
-    if len(found := read_facts(db, table, with_file, facts)):
-        halves = found["experiment"].str.partition(":")
-        by_file.add("experiment_facts", found.assign(file=halves[0].astype(int), experiment=halves[2]))
+    if facts:
+        by_file.add("experiment_facts", read_facts(db, table, keys["experiment"], facts))
     return by_file
 
 

@@ -47,7 +47,7 @@ def _measure(backend: Backend, batch: Batch) -> ExtractedRows:
         keys = rows = f"select * from {backend.stage(rows).relation}"
         sizes = arm_sizes(backend, keys)
     if batch.searches:
-        rows = batch.searches.join(rows, batch.plan.aliases | {f"({name})": name for name in design})
+        rows = batch.searches.join(rows, batch.plan.aliases, design)
     units = Units(rows, batch.plan, batch.design, batch.arms, keys, sizes)
     if named := [table for table in batch.tables if "unit" in table.roles]:
         units = without_repeats(backend, units, keys if len(named) == len(batch.tables) else unit_rows(named), notes)

@@ -10,11 +10,10 @@ from cmma.sources.extractor import Extractor
 from cmma.sources.snapshots import start_days
 from cmma.sources.units.source import UnitSource
 from cmma.store.queries import in_any_order
-from cmma.tables.database import open_database
 
 
 def read_units(extractor: Extractor) -> list[str]:
-    """Read them all, or else stop and return the metrics that have turned out to be ratios."""
+    """Read every source of unit rows, or else stop and return the metrics that have turned out to be ratios."""
     config = extractor.config
     sources = config.sources_of("units")
     in_files = [source for source in sources if not source.in_database]
@@ -28,10 +27,8 @@ def read_units(extractor: Extractor) -> list[str]:
     for reader in readers:
         reader.measure(scores)
     for source in (source for source in sources if source.in_database):
-        from cmma.tables.remote import Remote  # loads sqlglot
-
-        with open_database(source, config, extractor.hooks.read_secret) as database:
-            reader = UnitSource(extractor, extractor.new_store(source), Remote(database))
+        with extractor.remote(source) as remote:
+            reader = UnitSource(extractor, extractor.new_store(source), remote)
             if ratios := reader.survey():
                 return ratios
             reader.measure(None)
@@ -62,6 +59,6 @@ def _score_log(extractor: Extractor, store: SourceStore, readers: list[UnitSourc
         logs, scores = searches.read_log(store, files, extractor.resources, metrics)
         scores = searches.for_units(extractor.db, logs, scores, store.source, opened, notes)
     store.add(notes)
-    extractor.files_read[store.id] = len(files)
+    store.files_read = len(files)
     store.close()
     return scores

@@ -10,7 +10,7 @@ from cmma.sources.design.outside import in_test
 from cmma.sources.extracted import ExtractedRows
 from cmma.sources.units.arms import Units, arm_sizes
 from cmma.sources.units.batches import MOST_ROWS
-from cmma.store.queries import Connection, query
+from cmma.store.queries import Connection, Relation, materialise, query
 from cmma.tables.backend import Backend, Local
 
 # Nulls are slow to fetch, so a row without an id has the hash 0, and all others are positive.
@@ -65,8 +65,5 @@ def _suspects(db: Connection, rows: str, row_count: int) -> tuple[str, bool]:
     if not any(map(len, shared)):
         return "", named >= row_count
     db.register("shared_hashes", pd.DataFrame({"key": np.concatenate(shared)}))
-    db.execute(
-        f"""create or replace temp table suspects as
-        select experiment, arm, unit from ({rows}) where {_UNIT_HASH} in (select key from shared_hashes)"""
-    )
-    return "from suspects", named >= row_count
+    suspects = f"(select experiment, arm, unit from ({rows}) where {_UNIT_HASH} in (select key from shared_hashes))"
+    return f"from {materialise(db, Relation(suspects))}", named >= row_count

@@ -10,7 +10,7 @@ from cmma.sources.snapshots import FIRST_DATE, nearest_to_age_buckets
 from cmma.sources.units.arms import Units, arm_sizes, measure_units
 from cmma.sources.units.batches import Batch
 from cmma.sources.units.layout import combine
-from cmma.store.queries import append, query
+from cmma.store.queries import Relation, inline, materialise, subquery
 from cmma.tables.backend import Local
 
 _KEPT = ["experiment", "arm", "side", "metric", "other_metric", "snapshot", "n", "mean", "covariance", "fault"]
@@ -21,24 +21,21 @@ def units_at_age(backend: Local, batch: Batch) -> tuple[Units, pd.DataFrame, dic
     db, design, like = backend.db, batch.design.columns, batch.tables[0]
     stored = batch.stored(batch.tables, [*design, "snapshot"])
     staged = {is_long: backend.stage(rows).relation for is_long, rows in stored.items()}
-    db.execute("create or replace temp table starts (experiment text, start_day double)")
-    append(db, "starts", pd.DataFrame(batch.starts.items(), columns=["experiment", "start_day"]))
     dates = " union all ".join(f"select experiment, snapshot from {relation}" for relation in staged.values())
-    ages = query("extract/unit_ages", dates=dates, first_date=FIRST_DATE, additive=like.rows == "additive")
-    db.execute(
-        f"""create or replace temp table unit_ages as {ages};
-        create or replace temp table looks as
-        select row_number() over (order by experiment, age)::integer as look, experiment, age, cutoff
-        from ({nearest_to_age_buckets("from unit_ages", "experiment")}) where age < last_age"""
-    )
+    starts = inline(batch.starts.items(), experiment="text", start_day="double")
+    shape = {"first_date": FIRST_DATE, "additive": like.rows == "additive"}
+    ages = materialise(db, subquery("extract/unit_ages", dates=dates, starts=starts, **shape))
+    numbered = f"""(select row_number() over (order by experiment, age)::integer as look, experiment, age, cutoff
+        from ({nearest_to_age_buckets(f"from {ages}", "experiment")}) where age < last_age)"""
+    looks = materialise(db, Relation(numbered))
     days = {
         is_long: f"""select days.* replace (looks.look as experiment) from {relation} as days
-            join looks on days.experiment = looks.experiment and days.snapshot <= looks.cutoff"""
+            join {looks} as looks on days.experiment = looks.experiment and days.snapshot <= looks.cutoff"""
         for is_long, relation in staged.items()
     }
-    last_ages = dict(db.execute("select distinct experiment, last_age from unit_ages").fetchall())
+    last_ages = dict(db.execute(f"select distinct experiment, last_age from {ages}").fetchall())
     units = Units(combine(days, like, batch.aliases, design), batch.plan, batch.design, batch.arms)
-    return units, backend.run("from looks"), last_ages
+    return units, backend.run(f"from {looks}"), last_ages
 
 
 def add_snapshots(

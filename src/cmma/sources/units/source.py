@@ -136,7 +136,7 @@ class UnitSource:
         for units in self.opened.values():
             if units.original:
                 units.table.path.unlink()
-        self.extractor.files_read[store.id] = len(self.opened)
+        store.files_read = len(self.opened)
         store.close()
         check_repeats(store)
 

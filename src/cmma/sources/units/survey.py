@@ -111,7 +111,7 @@ def _parsed(backend: Local, units: UnitTable, number: Callable[[Column], str]) -
 
 def _census(backend: Backend, alike: Sequence[UnitTable]) -> pd.DataFrame:
     units = alike[0]
-    table = stack([other.table for other in alike]) if alike[1:] else units.table
+    table = stack([other.table for other in alike])
     stacked = dict(zip(units.table.columns, table.columns, strict=True))
     roles = {role: stacked.get(column, column) for role, column in units.roles.items()}
     keys = {role: roles[role] for role in ("experiment", "arm", "metric") if role in roles}

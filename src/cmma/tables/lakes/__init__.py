@@ -1,1 +1,0 @@
-"""Lake tables, whose folders also hold files that are no longer part of them."""

@@ -127,7 +127,6 @@ def study(server):
     rows, outcomes = [], study.Outcomes
     with pointing_at(server) as patch:
         patch.setattr(study, "Outcomes", lambda measures: rows.append(measures) or outcomes(measures))
-        patch.setattr(study.os, "cpu_count", lambda: 1)  # the other cores are busy, and each process takes seconds
         printed = printed_by("simulate", "--replicates", 6, "--seed", 1)
     return SimpleNamespace(printed=printed, run=last_run(server), rows=list(zip(study.SCENARIOS, rows, strict=True)))
 

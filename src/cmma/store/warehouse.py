@@ -148,8 +148,11 @@ class Warehouse:
     def create(self, db: Connection, version: int = SCHEMA_VERSION) -> Path:
         """An empty warehouse under another name, for the caller to move into place."""
         draft = self.path.with_name(".warehouse.draft")
-        for leftover in (draft, f"{draft}.wal", *[f"{self.path}.wal"] * (not self.path.exists())):
-            Path(leftover).unlink(missing_ok=True)
+        leftovers = [draft, Path(f"{draft}.wal")]
+        if not self.path.exists():
+            leftovers.append(Path(f"{self.path}.wal"))
+        for leftover in leftovers:
+            leftover.unlink(missing_ok=True)
         # The older storage format lets DuckDB 1.x open the file too.
         db.execute(f"attach {literal(draft)} as store (storage_version 'v1.0.0'); use store")
         _create_tables(db, version)

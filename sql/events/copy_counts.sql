@@ -4,5 +4,5 @@ select
     sum(case when copy_number > 1 then 1 else 0 end) as copies,
     sum(case when copy_number = 1 then differs else 0 end) as conflicts,
     min(case when copy_number = 1 and differs = 1 then moment end) as conflict_moment
-from ({{ numbered }}) as numbered
+from ({{ numbered }}) as numbered  -- noqa: AL05
 group by file_id

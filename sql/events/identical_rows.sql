@@ -1,6 +1,6 @@
 -- One row per day, type of event and number of `times` that a row without an id occurs with the same time and `keys`:
 -- how many such events there are, and how many of them are neighbours, which repeat another within a `tick`.
--- The type is the first metric that counts the event, so that rare copies show among common events. At midnight it is 0.
+-- The type is the first metric that counts the event, so rare copies show among common events. At midnight it is 0.
 select
     day_number,
     event_type,
@@ -10,8 +10,10 @@ select
 from (
     select
         alike.*,
-        floor(moment / 86400000000) as day_number,
-        lag(moment) over (partition by event_type, {{ keys | join(", ") }} order by moment) as previous_moment
+        floor(alike.moment / 86400000000) as day_number,
+        lag(alike.moment) over (
+            partition by alike.event_type, {{ keys | join(", ") }} order by alike.moment  -- noqa: RF03
+        ) as previous_moment
     from (
         select
             {{ keys | join(", ") }},

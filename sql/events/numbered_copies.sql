@@ -14,7 +14,7 @@ select
     end as differs,
     {% endif %}
     case
-        when {{ comparable }} then row_number() over ({{ copies }} order by moment nulls last, file_id)
+        when {{ comparable }} then row_number() over ({{ copies }} order by events.moment nulls last, events.file_id)
         else 1
     end as copy_number
 from ({{ events }}) as events

@@ -1,8 +1,9 @@
--- One row per value of the `stored` keys of a table of unit rows, with its rows, and those that each of `flags` holds for.
+-- One row per value of the `stored` keys of a table of unit rows, with its rows, and those that meet each of `flags`.
 -- Only these few values are read as `names`. A key is tidy where that changes nothing.
 -- sqlfluff:templater:jinja:context:stored:{"stored_experiment": "c0", "stored_arm": "c1"}
 -- sqlfluff:templater:jinja:context:names:{"experiment": "stored_experiment", "arm": "stored_arm"}
 -- sqlfluff:templater:jinja:context:flags:{"unnamed": "c2 is null"}
+-- noqa: disable=LT02, RF03
 select
     tidied.*,
     lower(tidied.arm) as arm_key,

@@ -1,4 +1,5 @@
 -- One row: the unit with the most rows, and how often any unit's `amounts` fall and rise from one moment to the next.
+-- noqa: disable=LT02
 {% set by_time = "(partition by unit, metric order by moment)" %}
 select
     unit,

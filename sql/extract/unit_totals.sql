@@ -3,6 +3,7 @@
 -- A row without a unit id stays as it is.
 -- noqa: disable=LT04
 -- Of the columns that are `carried`, a unit keeps its least value.
+-- noqa: disable=LT02
 {% set columns = ["experiment", "arm", "unit"] + keys + amounts + carried | list %}
 {% set cell = (["experiment", "arm", "unit"] + keys) | join(", ") %}
 {% if additive %}

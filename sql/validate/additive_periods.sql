@@ -1,6 +1,7 @@
 -- The rows of `results`, with each period of the additive `sources` as a `piece` to be pooled.
 -- A day that several downloads have counts once, from the one that has the most units for it.
 -- The nth row of a file about one arm and pair of terms is taken to be about the same units as the nth of another pair.
+-- noqa: disable=RF02
 with marked as (
     select * replace (source in {{ sources }} and side is distinct from 'effect' as is_period)
     from {{ results }}

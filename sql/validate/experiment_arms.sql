@@ -27,7 +27,9 @@ labelled as (
         lower(seen.arm) as arm_key,
         min(seen.arm) as arm,
         bool_or(
-            to_word(seen.arm) in list_transform(coalesce(named.labels, usual.labels), lambda label: to_word(label))
+            to_word(seen.arm) in list_transform(
+                coalesce(named.labels, usual.labels), lambda label: to_word(label)  -- noqa: RF02
+            )
         ) filter (where seen.is_unpaired) as is_control,
         bool_or(lower(seen.arm) in coalesce(named.first_arms, [])) as is_first
     from seen

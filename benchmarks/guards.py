@@ -13,7 +13,6 @@ GUARDS = {
     "Understated noise": ("UNDERSTATED_CHI2", "no cause; variances are half the truth"),
     "An archive of winners": ("FEWEST_AT_EDGE", "no cause; weak trials, kept if the KPI is significant"),
     "A noisy copy": ("FOLLOWS_Z", "a noisy cause with a precise follower"),
-    "A consequence of the KPI": ("CHAIN_CHI2", "a candidate that the KPI causes"),
 }
 
 

@@ -20,6 +20,7 @@ from cmma.sources.extract import Extraction
 from cmma.stats.screen.screening import Screening
 from cmma.stats.verdict.candidate import Assessment
 from cmma.stats.verdict.decision import Decision
+from cmma.stats.verdict.routes import Routes
 from cmma.store.queries import Connection, Resources
 from cmma.tasks.support.cluster import mapper
 from cmma.tasks.support.server import read_secret
@@ -101,6 +102,10 @@ class AnalysisTasks(Analysis):
     @stage("decide the verdict")
     def decide(self, screening: Screening, assessments: Sequence[Assessment]) -> Decision:
         return super().decide(screening, assessments)
+
+    @stage("trace the routes")
+    def trace_routes(self, screening: Screening, decision: Decision) -> Routes:
+        return super().trace_routes(screening, decision)
 
     @stage("forecast running tests")
     def forecast(self, validation: Validation, summary: Summary, screening: Screening) -> Outlook:

@@ -77,6 +77,8 @@ def test_commands_and_python(page, in_flow, first_run, tmp_path, monkeypatch, ca
         printed = {" ".join(line.split()) for line in capsys.readouterr().out.splitlines()}
         shown = {" ".join(line.split()) for _, text in blocks(page, "text") for line in text.splitlines()}
         assert shown - printed == {"…"}
+    if page.name == "offline.md":
+        assert "The step that leads to ndcg is offline_ndcg" in capsys.readouterr().out
     if page.parent.name == "events":
         result = cmma.load_result("examples/events/cmma-output/latest")
         low, high = result.candidates["ctr"].lift.ci

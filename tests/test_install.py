@@ -37,12 +37,15 @@ def test_the_demo_runs_from_the_wheel(site, demo):
     assert outcomes == {
         "mrr": "winner",
         "latency": "smaller_lift",
+        "recall": "acts_through",
         "ndcg": "explained_away",
         "sessions": "no_benefit",
         "saved_items": "not_relevant",
     }
     low, high = result.candidates["mrr"].lift_held_fixed.ci
     assert result.candidates["mrr"].lift.ci[1] < low < 0.06 < high
+    recall = result.candidates["recall"]
+    assert (recall.through, recall.total_lift.ci[0] < 0.03 < recall.total_lift.ci[1]) == (["mrr"], True)
     assert {row["experiment"] for row in result.discordant} == {"exp-060", "exp-088"}
     planted = {"sample_ratio_mismatch", "no_control", "infinite_value", "empty_cells", "missing_covariate"}
     assert {row["reason"] for row in result.excluded} == {*planted, "still_running"}

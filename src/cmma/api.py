@@ -26,7 +26,7 @@ class Result(model.Result):
     def plan(
         self, candidate: str | Mapping[str, float], change: float | None = None, *, relative: bool = True
     ) -> model.Plan:
-        """What the KPI should do if some candidates change, and the others don't.
+        """What the KPI should do if some candidates change. Later steps of a funnel follow, unless they are named.
 
         Args:
             candidate: One candidate's name, with its `change`; or a mapping from names to their changes.

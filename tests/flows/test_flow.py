@@ -41,6 +41,7 @@ STAGES = [
     "fit mrr",
     "fit ndcg",
     "decide the verdict",
+    "trace the routes",
     "forecast running tests",
     "weigh the evidence",
     "store the run",
@@ -74,7 +75,7 @@ def test_a_run_has_named_tasks_and_keyed_artifacts(server, weeks):
     bars = api(server, "artifacts", artifacts={"flow_run_id": {"any_": [run["id"]]}, "type": {"any_": ["progress"]}})
     assert [bar["data"] for bar in bars] == [100]
     assert "| mrr | passes |" in published["pinned-relevance"]
-    assert "| Metric | Chance that it is a cause |" in published["pinned-verdict"]
+    assert "| Metric | Chance that it is a direct cause |" in published["pinned-verdict"]
 
 
 def test_a_run_of_the_ad_hoc_deployment_is_ad_hoc_without_any_override(server, weeks):

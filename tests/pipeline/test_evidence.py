@@ -88,7 +88,7 @@ def test_slopes_that_differ_by_team_are_found(rng):
     (by_team,) = result.candidates["m"].evidence.sensitivity.agreement
     assert {one.level: one.slope.estimate for one in by_team.levels} == pytest.approx({"ads": 1, "search": 2}, abs=0.15)
     assert by_team.p_value < 0.001
-    assert any("differs by team" in caveat for caveat in result.caveats)
+    assert "differs by team" in result.verdict.headline
 
 
 def test_the_erasing_correlation_is_the_one_planted_where_nothing_is_caused(rng):

@@ -9,6 +9,7 @@ import pytest
 import cmma
 from cmma.report.files import run_files
 from cmma.report.model import Report
+from cmma.result.candidates import OwnFit
 from cmma.result.numbers import with_interval
 from helpers import ROOT, analyze, assert_close, source, unit_rows
 
@@ -76,7 +77,7 @@ def test_robust_false_on_the_absolute_scale_gives_the_own_fits_of_the_first_rele
     units["mrr"] = units.mrr.mask((units.experiment == "e07") & (units.arm == "b"), units.mrr * 1.3)
     new = analyze(source("units", units), covariates=["team"], robust=False, scale="absolute").to_dict()
     for name, candidate in old["candidates"].items():
-        for key in candidate.keys() - {"outcome", "explanation", "probability", "lift_held_fixed", "held_fixed"}:
+        for key in OwnFit.model_fields:
             assert_close(new["candidates"][name][key], candidate[key])
     assert_close(new["baselines"], old["baselines"])
 

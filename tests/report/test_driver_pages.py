@@ -39,7 +39,7 @@ def columns(section):
 def test_the_first_screen_prices_a_trade_off(trade_off):
     answer = Report(trade_off).answer
     drivers = columns(answer)
-    assert (drivers["Metric"], drivers["Chance that it is a cause"]) == (
+    assert (drivers["Metric"], drivers["Chance that it is a direct cause"]) == (
         ("clicks", "latency"),
         ("over 99%", "over 99%"),
     )
@@ -62,7 +62,7 @@ def test_the_ranking_and_the_figure_lead_with_the_lift_held_fixed(trade_off):
         in first(report.ranking, Figures).figures[0].alt
     )
     assert f"gains: clicks, {held}; latency" in first(report.answer, Figures).figures[0].alt
-    assert "The chance that it is a cause is over 99%." in render_markdown(report.candidates[0])
+    assert "The chance that it is a direct cause is over 99%." in render_markdown(report.candidates[0])
 
 
 def test_a_lone_candidate_is_promised_no_lift_held_fixed(capsys):
@@ -75,7 +75,7 @@ def test_a_lone_candidate_is_promised_no_lift_held_fixed(capsys):
 def test_the_terminal_shows_drivers_and_probabilities(trade_off, capsys):
     show_result(trade_off)
     shown = " ".join(capsys.readouterr().out.split())
-    assert "driver holds a cause lift held fixed a typical test gains exchange rate clicks over 99%" in shown
+    assert "driver holds a direct cause lift held fixed a typical test gains exchange rate clicks over 99%" in shown
     assert "latency smaller lift over 99%" in shown
 
 
@@ -140,7 +140,7 @@ def test_a_stored_result_is_shown_without_the_model(release, capsys):
     show_result(result)
     shown = (render_html(Report(result)) + capsys.readouterr().out).lower()
     assert ("lift alone" in shown) == any(one.lift for one in result.candidates.values())
-    assert not re.search("is a cause|holds a cause|plans go by", shown)
+    assert not re.search("direct cause|verdict goes by", shown)
 
 
 def weekly(trials, faulty, lift=0.03):

@@ -22,6 +22,7 @@ from cmma.simulation.tables import differs
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.relevance import Relevance, gate
 from cmma.stats.forecast.ageing import fit_ageing
+from cmma.stats.model.splits import Splits
 from cmma.stats.screen.screening import screen
 from cmma.stats.verdict.candidate import assess
 
@@ -61,6 +62,8 @@ GUARDS = {
     ),
     "a noisy copy": ("a noisy cause with a precise follower", "wrong", (PRIORS + "FOLLOWS_Z", np.inf)),
     "a consequence": ("a candidate that the KPI causes", "wrong", (PRIORS + "CHAIN_CHI2", np.inf)),
+    "a follower": ("one follower of an unlisted cause", "follower wins", (PRIORS + "REFUTING_LAG", np.inf)),
+    "areas": ("it does nothing there, normal moves", "areas", (PRIORS + "MOST_AREAS", 0)),
     "several causes": (
         "features raise the cause and a harmful metric together",
         "own drivers",
@@ -75,7 +78,7 @@ GUARDS = {
     "drift": (
         "the cause stopped working for the last third",
         "drift",
-        ("cmma.stats.screen.screening.find_drift", lambda *_: []),
+        ("cmma.stats.screen.screening.find_splits", lambda *_: Splits()),
     ),
     "the blend": (
         "forecasts: a KPI six times as noisy as its two causes",

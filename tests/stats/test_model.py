@@ -6,10 +6,11 @@ from itertools import combinations
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from scipy import stats
+from scipy import optimize, stats
 
+from cmma.simulation.company_worlds import Company, funnel
 from cmma.simulation.store_worlds import Families, Store
-from cmma.stats.model import true_effects
+from cmma.stats.model import direction, true_effects
 from cmma.stats.model.causes import fit_model
 from cmma.stats.model.correlations import principal_axes, to_correlation
 from cmma.stats.model.faults import t_density
@@ -123,3 +124,16 @@ def test_a_candidate_that_whole_teams_lack_keeps_its_slope():
     (driver,) = decision_on(teams).drivers
     assert driver.metrics == ("cause",)
     assert driver.lift.value == pytest.approx(0.06, abs=0.01)
+
+
+def test_the_scores_of_a_direction_are_the_gradient_of_its_density():
+    rng = np.random.default_rng(0)
+    noise = np.tile([[0.3, np.nan], [np.nan, 0.2]], (30, 1, 1))
+    pair, point = direction.Direction(rng.standard_t(3, (30, 2)), noise, np.ones(30)), rng.normal(0, 0.5, 14)
+    by_differences = optimize.approx_fprime(point, lambda at: pair._scores(at, direction._CAUSES)[0])
+    np.testing.assert_allclose(pair._scores(point, direction._CAUSES)[1], by_differences, atol=1e-4)
+
+
+def test_large_moves_in_every_metric_are_no_outages_if_they_go_both_ways():
+    world = Company(graph=funnel("cause") | {("cause", "follower"): 0.7}, idle=0.8, movers=10, unrelated=False)
+    assert "cause" in decision_on(draw(world)).contenders

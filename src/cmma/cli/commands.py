@@ -13,7 +13,7 @@ from cmma.common.text import count, in_prose, listing
 from cmma.config import chosen_overrides, load_config
 from cmma.result.model import Result
 from cmma.result.numbers import number, percent, with_interval
-from cmma.result.wording import OUTCOMES, as_share, forecast_rows
+from cmma.result.wording import as_share, forecast_rows, outcome_in_words
 from cmma.store.output import Output
 from cmma.tasks.support.environment import DEMO_TAG, prepare_prefect
 
@@ -35,14 +35,14 @@ def demo(options: Namespace) -> None:
             name,
             role,
             percent(truth.lifts[name]),
-            as_share(one.lift_held_fixed),
+            as_share(one.total_lift),
             as_share(one.lift),
-            OUTCOMES[one.outcome],
+            outcome_in_words(one),
         ]
         for name, role in truth.roles.items()
         for one in [result.candidates[name]]
     ]
-    table(["candidate", "planted as", "true lift", "lift held fixed", "lift alone", "found"], rows)
+    table(["candidate", "planted as", "true lift", "total lift", "lift alone", "found"], rows)
     say(f"\nEffects were planted in proportion to each experiment's level. The flow chose the {result.scale} scale.\n")
     found = {row["experiment"]: row["reason"] for row in result.excluded if row["reason"] != "still_running"}
     found |= {row["experiment"]: "set aside as discordant" for row in result.discordant}

@@ -17,6 +17,7 @@ from cmma.result.model import Exclusion, Result
 from cmma.result.notices import Note
 from cmma.result.wording import (
     PEEKING,
+    area_columns,
     candidate_columns,
     driver_columns,
     exclusion_groups,
@@ -74,6 +75,9 @@ def show_result(result: Result) -> None:
     for step in result.next_steps:
         say(f"Next: {step.detail}")
     say()
+    if result.areas:
+        _show_columns(area_columns(result))
+        say("The figures below are averages over these areas.\n", "dim")
     if result.drivers:
         _show_columns(driver_columns(result))
         say(how_to_read_drivers(result), "dim")

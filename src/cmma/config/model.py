@@ -21,6 +21,7 @@ from cmma.config.sections import (
     Alerts,
     Cap,
     Engine,
+    Funnels,
     Ids,
     Label,
     Metric,
@@ -44,6 +45,7 @@ class Config(Section):
     candidates: Names = Field(min_length=1)
     covariates: Names = ()
     lower_is_better: Names = ()
+    funnel: Funnels = ()
     max_degree: int = Field(default=3, ge=1, le=3)
     scale: Literal["auto", "absolute", "relative"] = "auto"
     robust: bool = True

@@ -3,6 +3,8 @@
 import re
 import unicodedata
 from datetime import date
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import available_timezones
 
@@ -25,6 +27,29 @@ Name = Annotated[str, Field(min_length=1)]
 # What is compared with cells, whose accents are all put in one form.
 Label = Annotated[Name, AfterValidator(lambda text: unicodedata.normalize("NFC", text))]
 Names = Annotated[tuple[Label, ...], BeforeValidator(lambda v: [v] if isinstance(v, str | int) else v)]
+
+
+def _as_funnels(value: object) -> object:
+    """One list of names is one funnel."""
+    is_flat = isinstance(value, list | tuple) and not any(isinstance(step, list | tuple) for step in value)
+    return [value] if value and is_flat else value
+
+
+def _in_one_order(funnels: tuple[tuple[str, ...], ...]) -> tuple[tuple[str, ...], ...]:
+    order: TopologicalSorter[str] = TopologicalSorter()
+    for funnel in funnels:
+        if len(funnel) < 2:
+            raise ValueError('a funnel needs two steps or more, such as ["clicks", "orders"]')
+        for first, second in pairwise(funnel):
+            order.add(second, first)
+    try:
+        order.prepare()
+    except CycleError as error:
+        raise ValueError(f"the steps go in a circle: {' → '.join(error.args[1])}") from None
+    return funnels
+
+
+Funnels = Annotated[tuple[Names, ...], BeforeValidator(_as_funnels), AfterValidator(_in_one_order)]
 
 
 def as_cell(name: str) -> str:

@@ -10,10 +10,12 @@ from cmma.pipeline import causes, explain, notices, screened
 from cmma.pipeline.next_steps import next_steps
 from cmma.pipeline.outlook.forecast import Outlook
 from cmma.pipeline.outlook.impact import look_back
+from cmma.pipeline.standings import standing_in_words
 from cmma.pipeline.summarize import Summary
 from cmma.quality.validate import Validation
 from cmma.result import model
 from cmma.result.candidates import Candidate, OwnFit
+from cmma.result.causes import Area
 from cmma.result.notices import from_notes, lost_trials
 from cmma.sources.extract import Extraction
 from cmma.stats.estimators.fit import spanning
@@ -21,6 +23,7 @@ from cmma.stats.evidence.stability import leave_one_out
 from cmma.stats.screen.screening import Screening
 from cmma.stats.verdict.candidate import Assessment
 from cmma.stats.verdict.decision import Decision, Outcome
+from cmma.stats.verdict.routes import Routes
 from cmma.store.queries import records
 
 
@@ -34,6 +37,7 @@ class Findings:
     screening: Screening
     assessments: Sequence[Assessment]
     decision: Decision
+    routes: Routes
     outlook: Outlook
     own_fits: Mapping[str, OwnFit]
 
@@ -41,8 +45,9 @@ class Findings:
 def assemble(config: Config, findings: Findings) -> model.Result:
     extraction, validation, outlook = findings.extraction, findings.validation, findings.outlook
     summary, screening, decision = findings.summary, findings.screening, findings.decision
-    archive, candidates = screening.archive, _candidates(findings)
-    story = explain.Story.of(screening, decision, candidates)
+    archive, routes, areas = screening.archive, findings.routes, causes.areas(screening, findings.assessments)
+    candidates = _candidates(findings, areas)
+    story = explain.Story(screening, decision, candidates, areas, screened.followers(summary, screening))
     verdict, discordant = _verdict(findings, story), screened.discordant(summary, screening)
     past = look_back(validation, summary, screening, decision)
     trials = {name: candidate.trials for name, candidate in candidates.items()}
@@ -50,13 +55,14 @@ def assemble(config: Config, findings: Findings) -> model.Result:
         *lost_trials(validation.quality.trials, validation.quality.kept, trials),
         *from_notes(validation.quality.notes, "prominent"),
         *notices.on_screening(screening, discordant, verdict),
+        *notices.on_routes(routes),
         *notices.on_archive(archive),
         *notices.on_verdict(verdict, candidates, archive),
         *notices.on_sources(config, extraction),
         *from_notes(validation.quality.notes, "warning"),
         *outlook.notices,
         *past.notices,
-        *notices.assumptions(decision, candidates, archive),
+        *notices.assumptions(decision, routes, candidates, archive),
     ]
     owners = summary.trials["experiment"]
     return model.Result(
@@ -66,7 +72,10 @@ def assemble(config: Config, findings: Findings) -> model.Result:
         drivers=story.drivers,
         unlisted_cause=story.unlisted,
         drift=story.drift,
-        slopes=causes.slopes(decision),
+        areas=areas,
+        followers=story.followers,
+        slopes=decision.slopes.equation if decision.slopes else None,
+        steps=dict(routes.steps),
         estimator="paper" if archive.noiseless else "corrected",
         scale=screening.scale,
         scale_reason=screened.scale_in_words(screening),
@@ -105,22 +114,28 @@ def assemble(config: Config, findings: Findings) -> model.Result:
     )
 
 
-def _candidates(findings: Findings) -> dict[str, Candidate]:
+def _candidates(findings: Findings, areas: Sequence[Area]) -> dict[str, Candidate]:
     """The best first."""
     screening, decision, validation = findings.screening, findings.decision, findings.validation
-    driving = [name for driver in decision.drivers for name in driver.metrics]
-    candidates = {}
+    routes, driving, candidates = findings.routes, decision.causes, {}
+    in_areas = {name for area in areas for driver in area.drivers for name in driver.metrics}
     for assessment in findings.assessments:
-        name, explanation = assessment.name, explain.standing_in_words(assessment, decision, screening)
+        name, explanation = assessment.name, standing_in_words(assessment, decision, routes, screening)
+        route, total_lift = "direct" if name in in_areas else routes.routes.get(name), routes.total_lifts.get(name)
+        if name in in_areas and name not in decision.contenders:
+            explanation = f"What it is worth differs by {areas[0].covariate}."
         if name not in validation.metrics_kept:
             explanation = f"It has lost all its trials. {validation.why_lost(name)}"
         lift, held_fixed = decision.held_fixed(name) or (None, [])
         candidates[name] = Candidate(
-            outcome=decision.standings[name].outcome,
+            outcome="acts_through" if route == "upstream" else decision.standings[name].outcome,
             explanation=explanation,
             probability=screening.probability(name),
             lift_held_fixed=spanning(lift) if lift else None,
             held_fixed=held_fixed,
+            route=route,
+            through=routes.through(name),
+            total_lift=spanning(total_lift) if total_lift else None,
             **dict(findings.own_fits[name]),
         )
 

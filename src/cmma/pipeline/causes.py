@@ -1,41 +1,50 @@
 """What the model found, in the result's terms."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date, timedelta
 
-import numpy as np
-
 from cmma.common.errors import NotEstimableError
 from cmma.result import causes
-from cmma.stats.estimators.fit import Estimate, spanning
-from cmma.stats.forecast.moments import true_moments
-from cmma.stats.parts import Quantity
+from cmma.stats.archive import Archive
+from cmma.stats.estimators.fit import spanning
 from cmma.stats.screen.screening import Screening
-from cmma.stats.verdict.candidate import weights_for_lift
-from cmma.stats.verdict.decision import Decision, TieReason
+from cmma.stats.verdict.candidate import Assessment, weights_for_lift
+from cmma.stats.verdict.decision import Decision, TieReason, decide
 
 
-def drivers(screening: Screening, decision: Decision) -> list[causes.Driver]:
+def drivers(archive: Archive, decision: Decision) -> list[causes.Driver]:
     """The decision's drivers, with what a typical test gains through each and their exchange rates."""
-    if not (screening.model and (slopes := decision.slopes) and decision.drivers):
+    if not ((slopes := decision.slopes) and decision.drivers):
         return []
-    true, level = (
-        true_moments(screening.model, slopes.coef),
-        abs(screening.archive.baselines.get(screening.archive.kpi, 0)),
-    )
-    squares, first = (true.covariance + np.outer(true.mean, true.mean))[1:, 1:], decision.drivers[0]
+    level, first = abs(archive.baselines.get(archive.kpi, 0)), decision.drivers[0]
     return [
         causes.Driver(
             metrics=list(driver.metrics),
             probability=driver.probability,
             lift=spanning(driver.lift) if driver.lift else None,
-            typical_gain=max(float(own @ squares @ own), 0) ** 0.5 / level if level else None,
+            typical_gain=max(float(own @ slopes.squares @ own), 0) ** 0.5 / level if level else None,
             exchange_rate=spanning(rate)
             if driver is not first and (rate := slopes.rate(driver.metrics, first.metrics))
             else None,
         )
         for driver in decision.drivers
         for own in [slopes.coef * slopes.of(driver.metrics)]
+    ]
+
+
+def areas(screening: Screening, assessments: Sequence[Assessment]) -> list[causes.Area]:
+    return [
+        causes.Area(
+            covariate=area.covariate,
+            level=area.level,
+            trials=int((area.trials & ~screening.discordant).sum()),
+            status=decision.status,
+            contenders=list(decision.contenders),
+            drivers=drivers(screening.archive, decision),
+        )
+        for area in screening.areas
+        for decision in [decide(screening.archive, area.model, assessments)]
     ]
 
 
@@ -51,7 +60,7 @@ def drift(screening: Screening) -> list[causes.Drift]:
         weight = None
         with suppress(NotEstimableError):
             weight = float(weights_for_lift(screening.archive, change.metric, 1)[0])
-        earlier, recent = (_times(slope, weight or 1) for slope in (change.earlier, change.recent))
+        earlier, recent = (spanning(slope.times(weight or 1)) for slope in (change.earlier, change.recent))
         since = date(1970, 1, 1) + timedelta(days=change.since)
         rows.append(
             causes.Drift(metric=change.metric, since=since, earlier=earlier, recent=recent, is_lift=bool(weight))
@@ -65,13 +74,3 @@ def ties(decision: Decision) -> list[causes.Tie]:
     for both, reason in decision.ties.items():
         names.setdefault(reason, []).extend(both)
     return [causes.Tie(metrics=list(dict.fromkeys(tied)), reason=reason) for reason, tied in names.items()]
-
-
-def slopes(decision: Decision) -> causes.Slopes | None:
-    if (own := decision.slopes) is None:
-        return None
-    return causes.Slopes(terms=own.terms, coef=own.coef.tolist(), cov=own.cov.tolist(), df=own.df)
-
-
-def _times(slope: Estimate, weight: float) -> Quantity:
-    return spanning(Estimate(slope.value * weight, slope.se * abs(weight), slope.df))

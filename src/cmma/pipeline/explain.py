@@ -1,48 +1,24 @@
 """The verdict in plain words."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
-from cmma.common.text import in_prose, listing
+from cmma.common.text import count, in_prose, listing, toml_value
 from cmma.pipeline import causes
 from cmma.result.candidates import Candidate
-from cmma.result.causes import Drift, Driver, Tie, UnlistedCause
+from cmma.result.causes import Area, Drift, Driver, Followers, Tie, UnlistedCause
+from cmma.result.notices.verdict import other_verdict, verdict_in_words
 from cmma.result.numbers import chance, percent, with_interval
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.fit import spanning
 from cmma.stats.lift import IMPROVEMENT
+from cmma.stats.model.priors import CREDIBLE
 from cmma.stats.screen.screening import Screening
-from cmma.stats.verdict.candidate import Assessment
 from cmma.stats.verdict.decision import Decision
 
 _MOST_NAMES = 6
-
-
-def standing_in_words(assessment: Assessment, decision: Decision, screening: Screening) -> str:
-    """The sentence that explains one candidate's outcome."""
-    name, kpi, standing = assessment.name, in_prose(screening.archive.kpi), decision.standings[assessment.name]
-    rival = in_prose(standing.by) if standing.by else "something that is no candidate"
-    alike = [other for driver in decision.drivers if name in driver.metrics for other in driver.metrics]
-    alike = [other for other in alike if other != name]
-    if standing.outcome == "harmful":
-        others = f", or {_names(alike, 'or')} in its place," if alike else ""
-        return (
-            f"If the other metrics stay as they are, improving it{others} makes "
-            f"{kpi} worse. If lower is better for it, list it in lower_is_better."
-        )
-    if standing.outcome in ("no_benefit", "explained_away") and name in [drift.metric for drift in screening.drifts]:
-        return f"Its link to {kpi} has changed, and recent tests show no clear benefit."
-    reason = assessment.reason or screening.model_reason or "too few trials measure it"
-    return {
-        "winner": "The north star.",
-        "contender": "In the tie: the data don't rule it out.",
-        "smaller_lift": f"It{', or a metric that moves with it,' * bool(alike)} is a cause too, and gains clearly "
-        f"less than {rival}.",
-        "explained_away": f"It moves along with {rival}, which explains away its link to {kpi}.",
-        "no_benefit": f"No clear benefit to {kpi}, if the other metrics stay as they are.",
-        "not_fitted": f"It can't be fitted: {reason}.",
-        "not_relevant": f"It can't be judged: {assessment.relevance.plain_reason or reason}.",
-    }[standing.outcome]
 
 
 def lost_candidates(names: Sequence[str], why: str, kpi: str) -> tuple[str, str]:
@@ -55,36 +31,81 @@ def lost_candidates(names: Sequence[str], why: str, kpi: str) -> tuple[str, str]
 class Story:
     """All that the verdict's sentences draw on."""
 
-    archive: Archive
+    screening: Screening
     decision: Decision
     candidates: Mapping[str, Candidate]
-    drivers: list[Driver]
-    unlisted: UnlistedCause | None
-    drift: list[Drift]
-    ties: list[Tie]
+    areas: list[Area]
+    followers: Followers | None
 
-    @classmethod
-    def of(cls, screening: Screening, decision: Decision, candidates: Mapping[str, Candidate]) -> "Story":
-        drivers, unlisted = causes.drivers(screening, decision), causes.unlisted_cause(screening)
-        drift, ties = causes.drift(screening), causes.ties(decision)
-        return cls(screening.archive, decision, candidates, drivers, unlisted, drift, ties)
+    @property
+    def archive(self) -> Archive:
+        return self.screening.archive
+
+    @cached_property
+    def drivers(self) -> list[Driver]:
+        return causes.drivers(self.archive, self.decision)
+
+    @cached_property
+    def unlisted(self) -> UnlistedCause | None:
+        return causes.unlisted_cause(self.screening)
+
+    @cached_property
+    def drift(self) -> list[Drift]:
+        return causes.drift(self.screening)
+
+    @cached_property
+    def ties(self) -> list[Tie]:
+        return causes.ties(self.decision)
 
     def in_words(self) -> tuple[str, str]:
         """The headline, and the sentences that follow it."""
-        headline, *rest = {"winner": self._winner, "tie": self._tie, "none": self._none}[self.decision.status]()
+        opening = {"winner": self._winner, "tie": self._tie, "none": self._none}[self.decision.status]
+        headline, *rest = self._by_area() if self.areas else opening()
         if self.drift:
             headline = f"{headline[:-1]}, going by tests since {max(drift.since for drift in self.drift)}."
         helping = [
             driver for driver in self.drivers if driver.typical_gain and driver.lift and driver.lift.estimate > 0
         ]
         gains = [f"{percent(driver.typical_gain)} through {_names(driver.metrics, 'or')}" for driver in helping]
-        if gains and self.decision.contenders:
+        if gains and self.decision.contenders and not self.areas:
             headline += f" A typical test gains {listing(gains, 3)}."
-        return headline, " ".join([*rest, *self._changes(), *self._unlisted()])
+        return headline, " ".join([*rest, *self._steps(), *self._followers(), *self._changes(), *self._unlisted()])
 
     @property
     def _kpi(self) -> str:
         return in_prose(self.archive.kpi)
+
+    def _by_area(self) -> Iterator[str]:
+        covariate, by_verdict = self.areas[0].covariate, defaultdict(list)
+        for area in self.areas:
+            by_verdict[verdict_in_words(area.status, sorted(area.contenders))].append(area.level)
+        if len(by_verdict) == 1:
+            (verdict,) = by_verdict
+            yield f"{verdict[0].upper()}{verdict[1:]}, but what a metric is worth differs by {covariate}."
+            return
+        yield f"What to steer by differs by {covariate}."
+        for verdict, levels in by_verdict.items():
+            yield f"In {listing(levels, _MOST_NAMES)}: {verdict}."
+
+    def _steps(self) -> Iterator[str]:
+        """The steps that lead to the contenders, the earliest first."""
+        leading = set(self.decision.contenders)
+        steps = {
+            name: own for name, own in self.candidates.items() if name not in leading and leading & set(own.through)
+        }
+        if steps:
+            names = sorted(steps, key=lambda name: -len(steps[name].through))
+            reached = [name for name in self.decision.contenders if any(name in own.through for own in steps.values())]
+            which = "The steps that lead to {} are {}" if len(names) > 1 else "The step that leads to {} is {}"
+            yield f"{which.format(_names(reached), _names(names))}, so a team can also work there."
+
+    def _followers(self) -> Iterator[str]:
+        if followers := self.followers:
+            yield (
+                f"In {count(len(followers.trials), 'trial')}, {_names(followers.metrics, 'or')} moved and {self._kpi} "
+                f"did not follow: {listing(followers.trials, _MOST_NAMES)}. If those were logging changes, list them "
+                f"under leave_out. The verdict would then be: {other_verdict(**followers.without_trials.model_dump())}."
+            )
 
     def _winner(self) -> Iterator[str]:
         (name,), slopes, archive = self.decision.contenders, self.decision.slopes, self.archive
@@ -104,7 +125,7 @@ class Story:
                 f"That is if the other metrics stay as they are. With all that moved along with {in_prose(name)} "
                 f"in past tests, it is {with_interval(alone, percent=True)}."
             )
-        yield f"The chance that {in_prose(name)} is a cause is {chance(candidate.probability)}."
+        yield f"The chance that {in_prose(name)} is a direct cause is {chance(candidate.probability)}."
 
     def _tie(self) -> Iterator[str]:
         contenders = self.decision.contenders
@@ -131,14 +152,23 @@ class Story:
             "stand in for another. Computing them for the same tests would settle it.",
             "too_noisy": f"Among {names}, one that is too noisy to rank may be the cause, with another following it.",
             "upstream": f"It may be that {last} is the cause, and that {first} only follows {self._kpi}. If {first} "
-            f"happens after {self._kpi}, take it off the candidates.",
+            f"happens after {self._kpi}, take it off the candidates. If it surely comes before, set funnel = "
+            f"{toml_value([tie.metrics[0], self.archive.kpi])}.",
+            "hard_to_move": f"No test came near to improving {first} by {IMPROVEMENT:.0%}, and a usual test gains "
+            f"clearly more through {last}.",
         }[tie.reason]
 
     def _none(self) -> Iterator[str]:
         if self.unlisted:
             yield f"No north star: the candidates seem only to follow a cause of {self._kpi} that is not among them."
             return
-        yield f"No north star: the data don't show that any candidate improves {self._kpi}."
+        if self.followers:
+            yield f"No north star: tests that moved {_names(self.followers.metrics)} alone did not move {self._kpi}."
+        else:
+            yield f"No north star: the data don't show that any candidate improves {self._kpi}."
+        if (model := self.screening.model) and (group := model.posterior.probable):
+            odds, names = chance(model.posterior.probability(*group)), _names(group, "or")
+            yield f"The chance that {names} is a direct cause is {odds}, and a verdict takes {CREDIBLE:.0%}."
         if any(candidate.responses for candidate in self.candidates.values()):
             yield "That is not proof that none does. More experiments, or larger moves in the candidates, would tell."
             yield from self._covariances()
@@ -160,7 +190,7 @@ class Story:
             yield f"{what} {metric} was {earlier} before about {drift.since}, and has been {recent} since."
 
     def _unlisted(self) -> Iterator[str]:
-        if self.unlisted:
+        if self.unlisted and not self.followers:
             yield (
                 f"What {_names(self.unlisted.near)} have in common predicts {self._kpi} better than any of them does. "
                 f"The chance that they follow an unlisted cause is {chance(self.unlisted.probability)}. Look for a "

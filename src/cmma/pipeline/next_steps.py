@@ -100,6 +100,8 @@ class _Advice:
                 f"Add a candidate that drives {_names(step.metrics)}, as the chance that they only follow an unlisted "
                 f"cause of {self._kpi} is {chance(unlisted[0])}."
             )
+        if model and model.followers:
+            return f"Add a candidate that may drive both {_names(tuple(model.followers))} and {self._kpi}."
         return (
             f"Add a candidate that measures another way in which tests change {self._kpi}, as "
             f"the {count(self.screening.archive.rows().sum(), 'trial')} so far show no clear benefit from the others."
@@ -107,6 +109,9 @@ class _Advice:
 
     def _either(self) -> str:
         step, slopes = self.step, self.decision.slopes
+        if step.aim == "easier":
+            hard, easier = map(in_prose, step.metrics)
+            return f"Steer by {easier}, unless you have a new way to move {hard} much further than past tests did."
         groups = [driver.metrics for driver in self.decision.drivers if set(driver.metrics) <= set(step.metrics)]
         choices = [f"the group ({_names(group, 'or')})" if len(group) > 1 else in_prose(group[0]) for group in groups]
         if step.aim == "cause":

@@ -13,16 +13,23 @@ from cmma.stats.estimators.fit import ALPHA
 from cmma.stats.lift import IMPROVEMENT
 from cmma.stats.screen.screening import Screening
 from cmma.stats.verdict.decision import Decision
+from cmma.stats.verdict.routes import Routes
 
 
 def on_screening(screening: Screening, discordant: Sequence[Discordant], verdict: Verdict) -> Iterator[Notice]:
     if verdict.with_discordant:
         trials = [f"{row['experiment']}/{row['arm']}" for row in discordant]
         yield notice("trials_discordant", trials=trials, **verdict.with_discordant.model_dump(mode="json"))
+    if screening.areas:
+        yield notice("areas_differ", covariate=screening.areas[0].covariate)
     if screening.noise_factor > 1:
         yield notice("noise_understated", factor=float(screening.noise_factor))
     if screening.winners_only:
         yield notice("only_significant_tests")
+
+
+def on_routes(routes: Routes) -> Iterator[Notice]:
+    return (notice("funnel_contradicted", first=first, second=second) for first, second in routes.contradicted)
 
 
 def on_archive(archive: Archive) -> Iterator[Notice]:
@@ -54,7 +61,8 @@ def on_verdict(verdict: Verdict, candidates: Mapping[str, Candidate], archive: A
     for name in verdict.contenders:
         sensitivity = candidates[name].evidence.sensitivity
         for agreement in sensitivity.agreement if sensitivity else ():
-            if agreement.p_value is not None and agreement.p_value < ALPHA:
+            is_number = archive.covariates[agreement.covariate].dtype.kind == "f"  # text has its areas
+            if is_number and agreement.p_value is not None and agreement.p_value < ALPHA:
                 yield notice("slope_differs", metric=name, covariate=agreement.covariate)
 
 
@@ -70,7 +78,9 @@ def on_sources(config: Config, extraction: Extraction) -> Iterator[Notice]:
             yield notice(code, metric=metric, quantile=cap.quantile, value=cap.value)
 
 
-def assumptions(decision: Decision, candidates: Mapping[str, Candidate], archive: Archive) -> Iterator[Notice]:
+def assumptions(
+    decision: Decision, routes: Routes, candidates: Mapping[str, Candidate], archive: Archive
+) -> Iterator[Notice]:
     """What the reader has to vouch for."""
     leader, erasing = next(iter(decision.contenders), None), 0.0
     # The erasing correlation is of the fit alone, which says little of a candidate that has another driver beside it.
@@ -78,5 +88,5 @@ def assumptions(decision: Decision, candidates: Mapping[str, Candidate], archive
         erasing = sensitivity.erasing_correlation_for_significance
     covariates = list(archive.covariates)
     yield notice("key_assumption", kpi=archive.kpi, covariates=covariates, metric=leader, erasing_correlation=erasing)
-    if leader:
-        yield notice("may_follow_kpi", kpi=archive.kpi, metrics=list(decision.contenders))
+    if routes.may_follow_kpi:
+        yield notice("may_follow_kpi", kpi=archive.kpi, metrics=list(routes.may_follow_kpi))

@@ -4,7 +4,8 @@ import numpy as np
 
 from cmma.common.text import in_prose, listing
 from cmma.pipeline.summarize import Summary
-from cmma.result.model import Discordant, OtherVerdict
+from cmma.result.causes import Followers, OtherVerdict
+from cmma.result.model import Discordant
 from cmma.result.numbers import number, percent
 from cmma.stats.estimators.fit import spanning
 from cmma.stats.estimators.relevance import gate
@@ -75,11 +76,26 @@ def discordant(summary: Summary, screening: Screening) -> list[Discordant]:
 
 def verdict_with_discordant(summary: Summary, screening: Screening) -> OtherVerdict | None:
     """The verdict if no trial were set aside, or None if none is."""
-    if not screening.outliers:
+    return _verdict(screen(summary.archive, screening.scale, robust=False)) if screening.outliers else None
+
+
+def followers(summary: Summary, screening: Screening) -> Followers | None:
+    """The candidates that the tests refute, the trials that do so, and the verdict without those trials."""
+    if not (screening.model and (found := screening.model.followers)):
         return None
-    plain = screen(summary.archive, screening.scale, robust=False)
+    moved = np.any(list(found.values()), axis=0)
+    return Followers(
+        metrics=list(found),
+        trials=[f"{experiment}/{arm}" for experiment, arm in summary.trials[moved].itertuples(index=False)],
+        without_trials=_verdict(screen(summary.archive.only(~moved), screening.scale)),
+    )
+
+
+def _verdict(screening: Screening) -> OtherVerdict:
     decision = decide(
-        plain.archive, plain.model, [Assessment(name, gate(plain.archive, name)) for name in plain.archive.candidates]
+        screening.archive,
+        screening.model,
+        [Assessment(name, gate(screening.archive, name)) for name in screening.archive.candidates],
     )
     lift = decision.slopes.lift(decision.contenders) if decision.slopes and decision.status == "winner" else None
     return OtherVerdict(

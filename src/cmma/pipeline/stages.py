@@ -23,6 +23,7 @@ from cmma.stats.estimators.relevance import Relevance, gate
 from cmma.stats.screen.screening import Screening, screen
 from cmma.stats.verdict.candidate import Assessment, assess
 from cmma.stats.verdict.decision import Decision, decide
+from cmma.stats.verdict.routes import Routes, find_routes
 from cmma.store.queries import Connection, Resources, connect
 from cmma.store.warehouse import create_workspace
 
@@ -48,9 +49,12 @@ class Analysis:
         gates = self.check_relevance(screening)
         assessments, own_fits = zip(*self.fit_candidates(summary, screening, gates), strict=True)
         decision = self.decide(screening, assessments)
+        routes = self.trace_routes(screening, decision)
         outlook = self.forecast(validation, summary, screening)
         fits = dict(zip(gates, own_fits, strict=True))
-        return self.assemble(Findings(extraction, validation, summary, screening, assessments, decision, outlook, fits))
+        return self.assemble(
+            Findings(extraction, validation, summary, screening, assessments, decision, routes, outlook, fits)
+        )
 
     def read(self, hooks: Hooks | None = None) -> tuple[Extraction, Validation, Summary]:
         """The stages before the statistics."""
@@ -90,6 +94,9 @@ class Analysis:
 
     def decide(self, screening: Screening, assessments: Sequence[Assessment]) -> Decision:
         return decide(screening.archive, screening.model, assessments)
+
+    def trace_routes(self, screening: Screening, decision: Decision) -> Routes:
+        return find_routes(screening.archive, screening.model, decision)
 
     def forecast(self, validation: Validation, summary: Summary, screening: Screening) -> Outlook:
         return look_ahead(self.config, validation, summary, screening)

@@ -133,6 +133,7 @@ def _summarize(db: Connection, config: Config, validation: Validation) -> Summar
         noise_correlation=config.noise_correlation,
         levels=final["level"],
         family=family,
+        funnels=config.funnel,
         day=day if np.isfinite(day).any() else None,
     )
     trials, arms = pd.DataFrame(kept, columns=["experiment", "arm"]), _arms(db, moments, archive, final, index[:size])

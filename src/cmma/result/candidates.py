@@ -4,6 +4,7 @@ from cmma.stats.estimators.fit import WaldTest
 from cmma.stats.estimators.relevance import Relevance
 from cmma.stats.evidence.gather import Evidence
 from cmma.stats.parts import Interval, Part, Quantity
+from cmma.stats.verdict.routes import Route
 
 
 class Tested(Quantity):
@@ -38,6 +39,9 @@ class Standing(Part):
     probability: float | None = None
     lift_held_fixed: Quantity | None = None
     held_fixed: list[str] = []
+    route: Route | None = None
+    through: list[str] = []
+    total_lift: Quantity | None = None
 
 
 class OwnFit(Part):

@@ -3,16 +3,16 @@
 from datetime import date
 
 from cmma.stats.parts import Part, Quantity
-from cmma.stats.verdict.decision import TieReason
+from cmma.stats.verdict.decision import Status, TieReason
 from cmma.stats.verdict.next_steps import Kind
 
 
 class Driver(Part):
-    """The smallest set of candidates that very likely holds a cause.
+    """The smallest set of candidates that very likely holds a direct cause.
 
     Attributes:
         metrics: The likeliest first.
-        probability: That at least one of them is a cause.
+        probability: That at least one of them is a direct cause.
         lift: Of improving them all by 10%, with the other candidates held fixed. Null without baselines.
         typical_gain: What a test of typical size that moves them the right way adds to the KPI, as a share of it.
         exchange_rate: The percentage improvement in the first driver that is worth as much as 1% in this one.
@@ -23,6 +23,36 @@ class Driver(Part):
     lift: Quantity | None
     typical_gain: float | None = None
     exchange_rate: Quantity | None = None
+
+
+class Area(Part):
+    """The verdict on the `trials` at one `level` of the `covariate` by which links differ."""
+
+    covariate: str
+    level: str
+    trials: int
+    status: Status
+    contenders: list[str]
+    drivers: list[Driver]
+
+
+class OtherVerdict(Part):
+    """What the verdict would be on other trials. `lift` is that of a winner."""
+
+    status: Status
+    contenders: list[str]
+    lift: Quantity | None
+
+
+class Followers(Part):
+    """Candidates that would be drivers, but for the `trials` that moved them and not the KPI.
+
+    `without_trials` is the verdict if those were logging changes, and left out.
+    """
+
+    metrics: list[str]
+    trials: list[str]
+    without_trials: OtherVerdict
 
 
 class UnlistedCause(Part):
@@ -74,12 +104,3 @@ class NextStep(Part):
     kpi_se: float | None = None
     experiments: list[str] | None = None
     chance: float | None = None
-
-
-class Slopes(Part):
-    """The KPI's slope on each of `terms` with the others held fixed, in the metrics' units: what a plan needs."""
-
-    terms: list[str]
-    coef: list[float]
-    cov: list[list[float]]
-    df: float

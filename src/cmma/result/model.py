@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from typing_extensions import TypedDict
 
 from cmma.result.candidates import Candidate
-from cmma.result.causes import Drift, Driver, NextStep, Slopes, Tie, UnlistedCause
+from cmma.result.causes import Area, Drift, Driver, Followers, NextStep, OtherVerdict, Tie, UnlistedCause
 from cmma.result.forecasts import Blend, Forecast, Track
 from cmma.result.impact import Impact
 from cmma.result.migration import migrate
@@ -16,19 +16,12 @@ from cmma.result.notices import Note, Notice
 from cmma.stats.evidence.stability import Stability
 from cmma.stats.parts import Part, Quantity
 from cmma.stats.verdict.decision import Status
+from cmma.stats.verdict.paths import Equation
 
 if TYPE_CHECKING:
     import pandas as pd
 
 SCHEMA_VERSION = 1
-
-
-class OtherVerdict(Part):
-    """What the verdict would be with the discordant trials, as `robust = false` gives it."""
-
-    status: Status
-    contenders: list[str]
-    lift: Quantity | None
 
 
 class Verdict(Part):
@@ -183,7 +176,10 @@ class Result(Part):
     drivers: list[Driver] = []
     unlisted_cause: UnlistedCause | None = None
     drift: list[Drift] = []
-    slopes: Slopes | None = Field(default=None, repr=False)
+    areas: list[Area] = []
+    followers: Followers | None = None
+    slopes: Equation | None = Field(default=None, repr=False)
+    steps: dict[str, Equation] = Field(default={}, repr=False)
     guardrails: dict[str, float] = Field(default={}, repr=False)
     impact: Impact | None = Field(default=None, repr=False)
     impact_reason: str | None = Field(default=None, repr=False)
@@ -216,6 +212,8 @@ class Result(Part):
                 "explanation": candidate.explanation,
                 "lift_held_fixed": candidate.lift_held_fixed and candidate.lift_held_fixed.estimate,
                 "probability": candidate.probability,
+                "route": candidate.route,
+                "total_lift": candidate.total_lift and candidate.total_lift.estimate,
             }
             for name, candidate in self.candidates.items()
         ]

@@ -1,26 +1,26 @@
 """What the KPI should do when candidates change, from a stored result."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from numbers import Real
 
 import numpy as np
 
 from cmma.common.errors import InputError
-from cmma.common.terms import metric_of, powers
 from cmma.common.text import listing, suggestion
-from cmma.result.candidates import Response
-from cmma.result.causes import Slopes
 from cmma.result.model import Plan, Result
 from cmma.result.numbers import number
 from cmma.stats.estimators.fit import Estimate, spanning
-from cmma.stats.lift import scaling_weights
+from cmma.stats.lift import term_changes
 from cmma.stats.parts import Quantity
-from cmma.stats.trials import Floats
+from cmma.stats.verdict.paths import Equation, total_change
 
 
 def plan(result: Result, changes: Mapping[str, float | None], *, relative: bool) -> Plan:
-    """The changes add up, each with the other candidates held fixed. A fit alone stands in where the model has none."""
+    """The later steps of a funnel follow unless they are named, and all other candidates are held fixed.
+
+    A fit alone stands in where the model has none.
+    """
     if not changes:
         raise InputError("name at least one candidate to change.")
     moves = {name: _in_own_units(result, name, change, relative) for name, change in changes.items()}
@@ -53,30 +53,26 @@ def plan(result: Result, changes: Mapping[str, float | None], *, relative: bool)
 def kpi_change(result: Result, name: str, change: float) -> Quantity | None:
     """By the candidate's own fit, if its mean moves by `change`. None if that needs unknown levels."""
     fits = result.candidates[name].responses
-    return _span([(fit, _term_changes(result, name, len(fit.coef), change)) for fit in fits])
-
-
-def _joint_change(result: Result, slopes: Slopes, moves: Mapping[str, float]) -> Quantity | None:
-    weights, owners = np.zeros(len(slopes.terms)), np.array([metric_of(term) for term in slopes.terms])
-    for name, move in moves.items():
-        weights[owners == name] = _term_changes(result, name, int(np.sum(owners == name)), move)
-    return _span([(slopes, weights)])
-
-
-def _term_changes(result: Result, name: str, degree: int, change: float) -> Floats:
-    """How each power moves if every unit's value is scaled so that the mean moves by `change`; NaN without levels."""
-    levels = [result.baselines.get(term, math.nan) for term in powers(name, degree)]
-    return scaling_weights([levels[0] or math.nan, *levels[1:]], change) if degree > 1 else np.array([change])
-
-
-def _span(fits: Sequence[tuple[Response | Slopes, Floats]]) -> Quantity | None:
-    """The first fit's estimate of its weights times its coefficients, with an interval that spans them all."""
-    if any(np.isnan(weights).any() for _, weights in fits):
+    weights = [term_changes(name, len(fit.coef), change, result.baselines) for fit in fits]
+    if any(np.isnan(own).any() for own in weights):
         return None
-    estimates = [
-        Estimate(float(w @ fit.coef), float(max(w @ np.array(fit.cov) @ w, 0)) ** 0.5, fit.df) for fit, w in fits
-    ]
+    estimates = (
+        Estimate(float(own @ fit.coef), float(max(own @ np.array(fit.cov) @ own, 0)) ** 0.5, fit.df)
+        for fit, own in zip(fits, weights, strict=True)
+    )
     return spanning(*estimates)
+
+
+def _joint_change(result: Result, slopes: Equation, moves: Mapping[str, float]) -> Quantity | None:
+    """A candidate whose route is unclear may bring its driver along, so the interval reaches its fit alone."""
+    drivers = [name for driver in result.drivers for name in driver.metrics]
+    if (change := total_change(slopes, result.steps, drivers, moves, result.baselines)) is None:
+        return None
+    low, high = change.ci
+    for name, move in moves.items() if moves.keys().isdisjoint(drivers) else ():
+        if result.candidates[name].route == "unclear" and (alone := kpi_change(result, name, move)):
+            low, high = low + min(alone.ci[0], 0), high + max(alone.ci[1], 0)
+    return Quantity(estimate=change.value, ci=(low, high))
 
 
 def _in_own_units(result: Result, name: str, change: float | None, relative: bool) -> float:
@@ -93,6 +89,8 @@ def _in_own_units(result: Result, name: str, change: float | None, relative: boo
 
 
 def _warnings(result: Result, moves: Mapping[str, float]) -> Iterator[str]:
+    if result.areas:
+        yield f"This is an average over all tests. What a change is worth differs by {result.areas[0].covariate}."
     for name, move in moves.items():
         candidate = result.candidates[name]
         low, high = candidate.effect_range or (0, 0)
@@ -102,8 +100,8 @@ def _warnings(result: Result, moves: Mapping[str, float]) -> Iterator[str]:
                 f"{number(low)} to {number(high)}."
             )
         driver = next((group.metrics for group in result.drivers if name in group.metrics), None)
-        if driver is None and candidate.outcome != "winner":
-            yield f"This takes {name} as a cause, which the verdict does not show. {candidate.explanation}"
+        if driver is None and candidate.outcome not in ("winner", "acts_through"):
+            yield f"The verdict does not show {name} to be a cause. {candidate.explanation}"
         elif driver and (left := [other for other in driver if other not in moves]):
             yield (
                 f"The data can't tell {name} from {listing(left)}, so this averages over which is the cause. "

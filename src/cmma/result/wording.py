@@ -5,9 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from cmma.common.text import count, in_prose, listing
+from cmma.result.candidates import Candidate
 from cmma.result.forecasts import Forecast
 from cmma.result.impact import Impact
 from cmma.result.model import Exclusion, Result
+from cmma.result.notices.verdict import verdict_in_words
 from cmma.result.numbers import chance, number, percent, rounded, with_interval
 from cmma.stats.parts import Quantity
 
@@ -18,12 +20,19 @@ OUTCOMES = {
     "winner": "winner",
     "contender": "tied",
     "smaller_lift": "smaller lift",
+    "acts_through": "acts through others",
     "explained_away": "explained away",
     "harmful": "harmful",
     "no_benefit": "no clear benefit",
     "not_fitted": "can't be fitted",
     "not_relevant": "not relevant",
 }
+
+
+def outcome_in_words(candidate: Candidate) -> str:
+    """A candidate that is explained away may yet act through the driver."""
+    by_route = {"follower": "follower", "unclear": "route unclear"} if candidate.outcome == "explained_away" else {}
+    return by_route.get(candidate.route or "", OUTCOMES[candidate.outcome])
 
 
 def exclusion_groups(excluded: Sequence[Exclusion]) -> list[tuple[str, str]]:
@@ -49,6 +58,9 @@ def featured(result: Result) -> list[str]:
     named = [
         *result.verdict.contenders,
         *(name for driver in result.drivers for name in driver.metrics),
+        *(name for step in result.steps.values() for name in step.terms),
+        *(name for area in result.areas for name in area.contenders),
+        *(result.followers.metrics if result.followers else ()),
         *(drift.metric for drift in result.drift),
         *(result.unlisted_cause.near[:_LIKELIEST] if result.unlisted_cause else ()),
     ]
@@ -62,11 +74,11 @@ def the_rest(result: Result) -> str:
     shown = featured(result)
     if not (rest := [candidate for name, candidate in result.candidates.items() if name not in shown]):
         return ""
-    outcomes = "; ".join(
-        f"{OUTCOMES[key]}, {n:,}" for key, n in Counter(candidate.outcome for candidate in rest).most_common()
-    )
+    outcomes = "; ".join(f"{key}, {n:,}" for key, n in Counter(map(outcome_in_words, rest)).most_common())
     likeliest = max((candidate.probability for candidate in rest if candidate.probability is not None), default=None)
-    odds = "" if likeliest is None else f" For the likeliest, the chance of being a cause is {chance(likeliest)}."
+    odds = (
+        "" if likeliest is None else f" For the likeliest, the chance of being a direct cause is {chance(likeliest)}."
+    )
     return f"{count(len(rest), 'more candidate')} ({outcomes}).{odds}"
 
 
@@ -76,9 +88,10 @@ def candidate_columns(result: Result, names: Sequence[str]) -> dict[str, list[st
     return _filled(
         {
             "Candidate": list(names),
-            "Outcome": [OUTCOMES[candidate.outcome] for candidate in shown],
-            "Is a cause": [chance(candidate.probability) for candidate in shown],
+            "Outcome": [outcome_in_words(candidate) for candidate in shown],
+            "Direct cause": [chance(candidate.probability) for candidate in shown],
             "Lift held fixed": [as_share(candidate.lift_held_fixed) for candidate in shown],
+            "Total lift": [as_share(candidate.total_lift if result.steps else None) for candidate in shown],
             "Lift alone": [as_share(candidate.lift) for candidate in shown],
             "F": [number(candidate.relevance.f) for candidate in shown],
             "Trials": [f"{candidate.trials:,}" for candidate in shown],
@@ -95,10 +108,24 @@ def driver_columns(result: Result) -> dict[str, list[str]]:
     return _filled(
         {
             "Driver": [listing(driver.metrics, _EXAMPLES, "or") for driver in drivers],
-            "Holds a cause": [chance(driver.probability) for driver in drivers],
+            "Holds a direct cause": [chance(driver.probability) for driver in drivers],
             "Lift held fixed" if holds_others_fixed(result) else "Lift": [as_share(driver.lift) for driver in drivers],
             "A typical test gains": [percent(driver.typical_gain) for driver in drivers],
             "Exchange rate": rates,
+        }
+    )
+
+
+def area_columns(result: Result) -> dict[str, list[str]]:
+    """The cells of the table of areas by column, with a row for each of an area's drivers. There must be an area."""
+    rows = [(area, driver) for area in result.areas for driver in area.drivers or (None,)]
+    return _filled(
+        {
+            result.areas[0].covariate: [area.level for area, _ in rows],
+            "Verdict there": [verdict_in_words(area.status, area.contenders) for area, _ in rows],
+            "Driver": [listing(driver.metrics, _EXAMPLES, "or") if driver else "–" for _, driver in rows],
+            "Gain if 10% better": [as_share(driver.lift if driver else None) for _, driver in rows],
+            "Trials there": [f"{area.trials:,}" for area, _ in rows],
         }
     )
 
@@ -122,7 +149,7 @@ def how_to_read_drivers(result: Result) -> str:
     if group := next((driver for driver in result.drivers if len(driver.metrics) > 1), None):
         lift = "; the gain is that of improving them all by 10%" if group.lift else ""
         return f"In a row of several metrics, the data can't say which one causes {kpi}{lift}."
-    return f"A metric in this table very likely causes {kpi}."
+    return f"A metric in this table very likely causes {kpi} directly."
 
 
 def as_share(value: Quantity | None, scale: float = 1.0) -> str:

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from cmma.common.terms import all_terms, needed_pairs
+from cmma.common.terms import all_terms, needed_pairs, pair
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.comparison import Arms
 from cmma.stats.lift import baseline
@@ -98,6 +99,24 @@ def with_gaps(archive: Archive, gaps: Mapping[str, Mask]) -> Archive:
     effects = {name: np.where(gaps.get(name, False), np.nan, values) for name, values in archive.effects.items()}
     noise = {(a, b): np.where(np.isnan(effects[a] + effects[b]), np.nan, v) for (a, b), v in archive.noise.items()}
     return replace(archive, effects=effects, noise=noise)
+
+
+def with_copy(archive: Archive, metric: str, name: str) -> Archive:
+    """With `metric` under a second name too."""
+
+    def both(figures: Mapping[str, Any]) -> dict[str, Any]:
+        return {**figures, name: figures[metric]}
+
+    noise = {pair(name, other): archive.covariance(metric, other) for other in archive.metrics}
+    return replace(
+        archive,
+        candidates=(*archive.candidates, name),
+        noise={**archive.noise, **noise, (name, name): archive.covariance(metric, metric)},
+        effects=both(archive.effects),
+        null_variance=both(archive.null_variance),
+        baselines=both(archive.baselines),
+        levels=both(archive.levels),
+    )
 
 
 def with_covariances(archive: Archive, is_given: Mask) -> Archive:

@@ -1,4 +1,4 @@
-"""The demo: a simulated marketplace's archive of unit rows, with a known trade-off and some broken experiments."""
+"""The demo: a simulated marketplace's archive of unit rows, with a funnel, a trade-off and broken experiments."""
 
 import csv
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from cmma.stats.lift import IMPROVEMENT
 _MARK = "# A simulated marketplace, written by `cmma demo`."
 _CONFIG = f"""{_MARK}
 kpi = "gmv"
-candidates = ["mrr", "ndcg", "latency", "sessions", "saved_items"]
+candidates = ["mrr", "recall", "ndcg", "latency", "sessions", "saved_items"]
 lower_is_better = ["latency"]
 guardrails = {{ latency = 0.02 }}
 covariates = ["team"]
@@ -52,6 +52,8 @@ _ROUGH = {"exp-060": "an outage", "exp-088": "a logging change"}
 _ELASTICITY = 0.6
 # The elasticity of gmv in latency. Better search takes longer, so a feature raises latency about as much as mrr.
 _HARM = -0.3
+# The elasticity of mrr in recall, and the share of the experiments that move mrr by way of recall.
+_PASSED_ON, _BY_RECALL = 0.5, 0.4
 # Tests that are still running, with their relative effects on mrr and on latency: one to ship, one too close to call,
 # one that does harm, and one that gains at too high a price in latency.
 _RUNNING = {"run-1": (0.06, 0.0), "run-2": (0.0, 0.0), "run-3": (-0.06, 0.0), "run-4": (0.08, 0.05)}
@@ -96,12 +98,14 @@ def write_demo(folder: Path, *, experiments: int = 190, typical_arm: int = 15_00
     running = {name: _ELASTICITY * mrr + _HARM * latency for name, (mrr, latency) in _RUNNING.items()}
     roles = {
         "mrr": "the main cause",
+        "recall": "an earlier step: it causes mrr",
         "latency": "harms gmv, and rises with mrr",
         "ndcg": "a bystander: it follows mrr",
         "sessions": "shares only noise with gmv",
         "saved_items": "moved by nothing",
     }
     lifts = {"mrr": IMPROVEMENT * _ELASTICITY, "latency": -IMPROVEMENT * _HARM}
+    lifts["recall"] = _PASSED_ON * lifts["mrr"]
     return Truth(roles, dict.fromkeys(roles, 0.0) | lifts, _BROKEN | _ROUGH, running, effects)
 
 
@@ -132,12 +136,16 @@ def _experiment(
     on_orders = effect(direct, scatter)
     orders = rng.poisson((1 - _ELASTICITY + on_orders + _HARM * (wait - 1)) * keen + _ELASTICITY * found)
     ndcg = (0.5 * found + 0.5 * rng.gamma(8, 0.125, size)) * (1 + effect(0, 0.01))
+    (own,) = rng.spawn(1)
+    on_recall = on_mrr / _PASSED_ON * (moved is None and own.random() < _BY_RECALL)
+    recall = (0.7 + 0.3 * found / (1 + on_mrr)) * own.gamma(4, 0.25, size) * (1 + on_recall)
     units = pd.DataFrame(
         {
             "arm": pd.Categorical.from_codes(arm, ["control", "b", "c", "d"]),
             "unit": rng.integers(10**6) + np.arange(size),
             "gmv": np.round(orders * basket * rng.lognormal(0, 0.3, size), 2),
             "mrr": (search_level * found).round(4),
+            "recall": (2 * search_level * recall).round(4),
             "ndcg": (1.5 * search_level * ndcg).round(4),
             "latency": (400 * rng.lognormal(0, 0.15) * wait).round(),
             "sessions": rng.poisson(4 * keen * (1 + effect(0, 0.012))),

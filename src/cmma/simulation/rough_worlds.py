@@ -154,11 +154,12 @@ class World:
         """(K, metrics), what each treatment's measured means are multiplied by."""
         factors = np.ones((count, len(names)))
         logged, out, discounted = rng.random((3, count)) < [[self.logging], [self.outages], [self.discounts]]
-        factors[logged, names.index("cause")] *= 1 + rng.uniform(*self.logging_size, logged.sum())
+        if self.logging:
+            factors[logged, names.index("cause")] *= 1 + rng.uniform(*self.logging_size, logged.sum())
         drop = rng.uniform(*self.outage_size, (out.sum(), 1))
         factors[out] *= 1 - drop * rng.uniform(0.85, 1.15, (out.sum(), len(names)))
         depth = rng.uniform(0.01, 0.05, discounted.sum())
-        for name in (KPI, "unrelated"):
+        for name in (KPI, "unrelated") if self.discounts else ():
             factors[discounted, names.index(name)] *= 1 + depth * rng.uniform(0.7, 1.3, len(depth))
         return factors
 

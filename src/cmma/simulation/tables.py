@@ -32,6 +32,7 @@ def study_sections(study: Study) -> list[Section]:
         _race(study),
         _targets(study, "drivers", "Targets for drivers"),
         _calibration(study),
+        _targets(study, "routes", "Targets for funnels, followers and areas"),
         _targets(study, "forecasts", "Targets for forecasts"),
         _targets(study, "decisions", "Targets for decisions"),
         _targets(study, "impact", "Targets for impact"),

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
-from itertools import combinations, combinations_with_replacement
+from itertools import combinations, combinations_with_replacement, pairwise
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -50,8 +50,9 @@ class Archive:
         levels: By term, its mean over each trial's two arms together.
         given_as_share: By metric, the trials whose source gave a relative effect, which is now at the baseline.
         day: Each trial's date, in days since 1970, if any has one.
+        funnels: The orders that the team declares. A metric may cause those after it, and never those before.
         family, growth: As in `Trials`.
-        robust: Whether fits bound their leverage, and a winner is checked for being a consequence of the KPI.
+        robust: Whether fits bound their leverage.
     """
 
     kpi: str
@@ -72,6 +73,7 @@ class Archive:
     growth: float = 0.0
     robust: bool = False
     day: Floats | None = None
+    funnels: tuple[tuple[str, ...], ...] = ()
 
     @property
     def metrics(self) -> tuple[str, ...]:
@@ -84,6 +86,12 @@ class Archive:
     def sign(self, metric: str) -> int:
         """−1 if lower is better, and else 1."""
         return -1 if metric in self.lower_is_better else 1
+
+    @_memoized
+    def declared_before(self, metric: str) -> frozenset[str]:
+        """The metrics that the funnels put before it, also by way of one another."""
+        nearest = {first for funnel in self.funnels for first, second in pairwise(funnel) if second == metric}
+        return frozenset(nearest).union(*map(self.declared_before, nearest))
 
     @_memoized
     def rows(self, *metrics: str) -> Mask:

@@ -57,6 +57,8 @@ def kpi_posterior(screening: Screening, drivers: Sequence[Sequence[str]] = ()) -
         recent = model.by_trial(model.regression.weight) > 0
         whole = replace(model, regression=replace(model.regression, weight=model.data.weight))
         periods = [(model, recent), (whole.without(recent, afresh=True), ~recent)]
+    in_areas = np.any([area.trials for area in screening.areas], axis=0)
+    periods = [(own, trials & ~in_areas) for own, trials in periods] + [(a.model, a.trials) for a in screening.areas]
     rows, unit = model.data.rows, model.data.units[0]
     variance, sound = archive.variance(archive.kpi)[rows] / unit**2, ~screening.discordant[rows]
     mean, own, loadings, routes = np.zeros(rows.sum()), np.zeros(rows.sum()), [], np.zeros((rows.sum(), len(drivers)))

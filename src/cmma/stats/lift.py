@@ -1,10 +1,11 @@
 """Turning coefficients into changes in the KPI: lift, and the paper's elasticity."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cmma.common.terms import powers
 from cmma.stats.trials import Floats
 
 IMPROVEMENT = 0.1
@@ -14,6 +15,12 @@ def scaling_weights(levels: Sequence[float], change: float) -> Floats:
     """How E[M], E[M²], … move from `levels` when every unit's M is scaled so that E[M] moves by `change`."""
     exponents = np.arange(1, len(levels) + 1)
     return ((1 + change / levels[0]) ** exponents - 1) * np.asarray(levels)
+
+
+def term_changes(name: str, degree: int, change: float, baselines: Mapping[str, float]) -> Floats:
+    """How each power moves if every unit's value is scaled so that the mean moves by `change`; NaN without levels."""
+    levels = [baselines.get(term, np.nan) for term in powers(name, degree)]
+    return scaling_weights([levels[0] or np.nan, *levels[1:]], change) if degree > 1 else np.array([change])
 
 
 def lift_weights(levels: Sequence[float], kpi_level: float, sign: int, kpi_sign: int) -> Floats:

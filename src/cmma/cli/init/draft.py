@@ -62,7 +62,7 @@ class Draft:
             "# The metric that the business cares about.",
             f"kpi = {toml_value(self.kpi)}{f'  {CHECK}' if self.is_kpi_guessed else ''}",
             "# The metrics that a team could steer by. Remove any that is part of the KPI's own definition.",
-            "# Does any happen after the KPI, as returns or reviews do? Remove it: it would look like a perfect cause.",
+            "# Does any happen after the KPI, as returns or reviews do? Remove it: it can look like a perfect cause.",
             f"candidates = {toml_value(candidates)}  # GUESS: every other metric",
         ]
         if rest:

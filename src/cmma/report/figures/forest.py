@@ -22,12 +22,15 @@ class _Row:
     colour: str
     held_fixed: Quantity | None
     alone: Quantity | None
+    gain: Quantity | None
 
 
 def gains(result: Result) -> Figure | None:
     """The verdict's own lifts. A lift alone can put a bystander ahead of the cause, so it is the last resort."""
     rows, how = list(_rows(result)), "if the others stay as they are"
-    lifts = [(row, row.held_fixed) for row in rows if row.held_fixed]
+    lifts = [(row, row.gain) for row in rows if row.gain]
+    if result.steps:
+        how = "if the steps that it leads to follow, and the other metrics stay as they are"
     if not lifts:
         lifts = [(_driver_row(result, driver), driver.lift) for driver in result.drivers if driver.lift]
     if not lifts:
@@ -75,13 +78,15 @@ def _rows(result: Result) -> Iterator[_Row]:
         candidate, driver = result.candidates[name], driver_of.get(name)
         if driver and len(driver.metrics) > 1 and name == driver.metrics[0] and holds_others_fixed(result):
             yield _driver_row(result, driver)
-        colour = _COLOURS.get(candidate.outcome, INK if driver else GREY)
-        yield _Row(name, colour, candidate.lift_held_fixed, candidate.lift)
+        colour = _COLOURS.get(candidate.outcome, INK if driver or candidate.through else GREY)
+        # Held fixed, an earlier step gains nothing, and so does one that may be.
+        gain = candidate.total_lift if candidate.through or candidate.route == "unclear" else candidate.lift_held_fixed
+        yield _Row(name, colour, candidate.lift_held_fixed, candidate.lift, gain)
 
 
 def _driver_row(result: Result, driver: Driver) -> _Row:
     colour = _COLOURS.get(result.candidates[driver.metrics[0]].outcome, INK)
-    return _Row(listing(driver.metrics, 2 if len(driver.metrics) == 2 else 1), colour, driver.lift, None)
+    return _Row(listing(driver.metrics, 2 if len(driver.metrics) == 2 else 1), colour, driver.lift, None, driver.lift)
 
 
 def _mark(colour: str, *, is_faint: bool) -> Style:
@@ -95,7 +100,7 @@ def _caption(result: Result, rows: list[_Row]) -> Iterator[str]:
         yield "Lifts with their 95% intervals, each fitted alone."
     else:
         yield "Lifts with their 95% intervals."
-        yield "With the others held fixed, a metric that only follows a cause loses its lift."
+        yield "With the others held fixed, a metric that follows a cause, or acts through one, loses its lift."
         yield "Alone, a metric also gets the credit or the blame for what moves along with it."
         if result.drift:
             yield "Lifts held fixed go by recent tests, and lifts alone by all."

@@ -7,6 +7,7 @@ from cmma.report.sections.candidate import candidate_key
 from cmma.result.model import Result
 from cmma.result.notices import Notice
 from cmma.result.wording import (
+    area_columns,
     driver_columns,
     featured,
     how_to_read_drivers,
@@ -16,7 +17,7 @@ from cmma.result.wording import (
 
 _PLAIN = {
     "Driver": "Metric",
-    "Holds a cause": "Chance that it is a cause",
+    "Holds a direct cause": "Chance that it is a direct cause",
     "Lift held fixed": "Gain if 10% better",
     "Lift": "Gain if 10% better",
 }
@@ -27,7 +28,7 @@ def answer(result: Result) -> Section:
     verdict, run = result.verdict, result.run
     blocks: list[Block] = [Headline(verdict.headline, verdict.status)]
     rest = verdict.explanation.removeprefix(verdict.headline).strip()
-    if result.drivers or result.drift or verdict.north_star:
+    if result.drivers or result.areas or result.drift or verdict.north_star:
         rest += " Figures in brackets are 95% intervals: the truth very likely lies between them."
     blocks += [Text(rest.strip())] if rest else []
     if run and run.ad_hoc:
@@ -39,9 +40,11 @@ def answer(result: Result) -> Section:
     if run and run.changes:
         blocks += [Heading("Since the last weekly run"), Bullets.of(run.changes)]
     blocks += [Text(alert.message, "alert", _section(alert)) for alert in result.notices if alert.rank == "alert"]
-    figure = gains(result)
-    blocks += [Heading("What each metric is worth")] if result.drivers or figure else []
-    if result.drivers:
+    figure = None if result.areas else gains(result)
+    blocks += [Heading("What each metric is worth")] if result.drivers or result.areas or figure else []
+    if result.areas:
+        blocks.append(Table.of(columns := area_columns(result), left=2 + ("Driver" in columns)))
+    elif result.drivers:
         columns = {_PLAIN.get(title, title): cells for title, cells in driver_columns(result).items()}
         blocks += [Table.of(columns, left=1), Text(how_to_read_drivers(result), "aside")]
     if figure:

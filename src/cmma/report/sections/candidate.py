@@ -49,10 +49,13 @@ def _standing(result: Result, name: str) -> Iterator[str]:
     candidate = result.candidates[name]
     yield candidate.explanation
     if candidate.probability is not None:
-        yield f"The chance that it is a cause is {chance(candidate.probability)}."
+        yield f"The chance that it is a direct cause is {chance(candidate.probability)}."
     if candidate.lift_held_fixed and candidate.held_fixed:
         others = listing(map(in_prose, candidate.held_fixed), 5)
         yield f"With {others} held fixed, its lift is {with_interval(candidate.lift_held_fixed, percent=True)}."
+    if candidate.route == "direct" and candidate.through and candidate.total_lift:
+        later = listing(map(in_prose, candidate.through), 5)
+        yield f"If it brings {later} along, its total lift is {with_interval(candidate.total_lift, percent=True)}."
     if candidate.lift:
         yield f"Fitted alone, its lift is {with_interval(candidate.lift, percent=True)}."
     elif candidate.responses:

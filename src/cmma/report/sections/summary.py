@@ -35,15 +35,19 @@ def _ranks(result: Result, names: Sequence[str]) -> list[Block]:
     columns, kpi = candidate_columns(result, names), in_prose(result.kpi)
     columns.pop("F", None)  # the relevance condition's section has it
     notes = []
-    if "Is a cause" in columns:
-        notes.append(f"“Is a cause” is the chance that moving the candidate itself moves {kpi}, for better or worse.")
+    if "Direct cause" in columns:
+        notes.append(f"“Direct cause” is the chance that the candidate moves {kpi} while the others stay as they are.")
     if columns.keys() & {"Lift held fixed", "Lift alone"}:
         notes.append(
             f"A lift is the gain in {kpi} if every unit's value of the candidate improved by 10%, with its 95% "
             "interval. Fitted alone, a candidate also gets the credit or the blame for whatever moves along with it."
         )
     if "Lift held fixed" in columns and result.slopes:
-        notes.append("Outcomes and plans go by the lift with the other candidates held fixed.")
+        notes.append("The verdict goes by the lift with the other candidates held fixed.")
+    if "Total lift" in columns:
+        notes.append("The total lift lets the later steps of a funnel follow, as plans do.")
+    if result.areas:
+        notes.append(f"These are averages over all tests, though links differ by {result.areas[0].covariate}.")
     if responses := next(
         (candidate.responses for candidate in result.candidates.values() if len(candidate.responses) > 1), None
     ):

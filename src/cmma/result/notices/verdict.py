@@ -15,10 +15,13 @@ def verdict_in_words(status: str, contenders: Sequence[str]) -> str:
     return {"winner": f"steer by {names}", "tie": f"a tie ({names})", "none": "no north star"}[status]
 
 
+def other_verdict(status: str, contenders: Sequence[str], lift: Mapping[str, object] | None) -> str:
+    gain = f", for a gain of {with_interval(Quantity.model_validate(lift), percent=True)}" if lift else ""
+    return verdict_in_words(status, contenders) + gain
+
+
 def _discordant(trials: list[str], status: str, contenders: list[str], lift: Mapping[str, object] | None) -> str:
-    verdict, is_one = verdict_in_words(status, contenders), len(trials) == 1
-    if lift:
-        verdict += f", for a gain of {with_interval(Quantity.model_validate(lift), percent=True)}"
+    verdict, is_one = other_verdict(status, contenders, lift), len(trials) == 1
     return (
         f"{count(len(trials), 'trial')} that the others don't predict {'is' if is_one else 'are'} set aside: "
         f"{listing(trials, 6)}. With {'it' if is_one else 'them'}, the verdict would be: {verdict}. Such a trial may "
@@ -93,8 +96,8 @@ def _key_assumption(kpi: str, covariates: list[str], metric: str | None, erasing
 def _may_follow_kpi(kpi: str, metrics: list[str]) -> str:
     return (
         f"Does {listing(map(in_prose, metrics), 5, last='or')} happen after {in_prose(kpi)}, as returns and reviews "
-        f"follow a sale? A consequence of {in_prose(kpi)} looks like a perfect cause, and no test can rule that out. "
-        "If so, take it off the candidates."
+        f"follow a sale? A consequence of {in_prose(kpi)} looks like a perfect cause, and these tests can't rule that "
+        "out. If so, take it off the candidates."
     )
 
 
@@ -135,6 +138,18 @@ TEMPLATES = {
     "few_experiments": Template(_few_experiments, "prominent", "experiments"),
     "fragile_verdict": Template(_fragile, "prominent", "ranking"),
     "extrapolation": Template(_extrapolation, "prominent", "trials"),
+    "funnel_contradicted": Template(
+        "The funnel has {first:prose} before {second:prose}, but more tests moved the first without the second than "
+        "logging changes would explain. cmma goes by the funnel, so check its order.",
+        "alert",
+        "ranking",
+    ),
+    "areas_differ": Template(
+        "Plans and forecasts use one average over all tests, though links differ by {covariate}. Check a running test "
+        "against the verdict for its own {covariate}.",
+        "prominent",
+        "ranking",
+    ),
     "slope_differs": Template(
         "What {metric:prose} is worth differs by {covariate}, so check the figure for your own {covariate}.",
         "prominent",

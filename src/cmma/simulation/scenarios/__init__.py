@@ -3,13 +3,14 @@
 A random generator goes in to a scenario's replicate, and its measures come out.
 """
 
-from cmma.simulation.scenarios import ages, clean, derived, forecasts, impact, next_steps, rough, store
+from cmma.simulation.scenarios import ages, clean, company, derived, forecasts, impact, next_steps, rough, store
 
 # By the key of the table that shows their targets.
 GROUPS = {
     "targets": (*clean.SCENARIOS, *derived.SCENARIOS),
     "rough": rough.SCENARIOS,
     "drivers": store.SCENARIOS,
+    "routes": company.SCENARIOS,
     "forecasts": forecasts.SCENARIOS,
     "decisions": ages.SCENARIOS,
     "impact": impact.SCENARIOS,

@@ -56,6 +56,9 @@ class Estimate:
     def positive(self) -> bool:
         return self.significant and self.value > 0
 
+    def times(self, factor: float) -> "Estimate":
+        return Estimate(self.value * factor, self.se * abs(factor), self.df)
+
     @staticmethod
     def span(estimates: Sequence["Estimate"]) -> tuple[float, float]:
         """The interval that holds all of theirs."""

@@ -70,9 +70,7 @@ def blend_of(archive: Archive, model: Model, metrics: list[str]) -> BlendFit:
     own, is_linked = [data.names.index(name) for name in metrics], model.posterior.any_link > _CLEAR_LINK
     slopes, slope_cov = (part * is_linked for part in model.posterior.slopes(with_unlisted=True))
     true = true_moments(model, slopes)
-    correlation = np.eye(len(data.names))
-    correlation[1:, 1:] = regression.true.noise_correlation
-    correlation[0, 1:] = correlation[1:, 0] = regression.kpi_correlation(model.best.nuisance).mean(axis=0)
+    correlation = model.noise_correlation
     variances = np.column_stack([archive.variance(name)[data.rows] for name in metrics])
     usual = np.sqrt([np.median(variance[variance > 0]) for variance in variances.T])
     correlation, covariance = nearest_correlation(correlation[np.ix_(own, own)]), true.covariance[np.ix_(own, own)]

@@ -26,6 +26,10 @@ class TrueMoments:
     intercept_variance: float
     sound: Floats
 
+    @property
+    def squares(self) -> Floats:
+        return self.covariance + np.outer(self.mean, self.mean)
+
 
 def true_moments(model: Model, slopes: Floats) -> TrueMoments:
     """The KPI follows the other columns with these `slopes` (p,), which are in the metrics' own units."""

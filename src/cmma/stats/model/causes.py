@@ -1,7 +1,7 @@
 """Fitting the model: true effects first, and then the sets of causes."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,11 +22,19 @@ from cmma.stats.trials import Floats, Mask
 
 @dataclass(frozen=True)
 class Model:
-    """`fits` are the best sets of causes, best first."""
+    """The sets of causes that fit an archive.
+
+    Attributes:
+        fits: The best sets, best first.
+        followers: The candidates that tests refute as causes, each with the archive's trials that moved it alone.
+        rival: The model without a leader that may only follow the KPI. The posterior mixes the two.
+    """
 
     regression: Regression
     terms: Terms
     fits: list[SetFit]
+    followers: Mapping[str, Mask] = field(default_factory=dict)
+    rival: "Model | None" = None
 
     @property
     def data(self) -> Observations:
@@ -50,6 +58,14 @@ class Model:
         ]
 
     @cached_property
+    def noise_correlation(self) -> Floats:
+        """(m, m), on average over the trials: as given, or as learnt."""
+        correlation = np.eye(len(self.data.names))
+        correlation[1:, 1:] = self.regression.true.noise_correlation
+        correlation[0, 1:] = correlation[1:, 0] = self.regression.kpi_correlation(self.best.nuisance).mean(axis=0)
+        return correlation
+
+    @cached_property
     def posterior(self) -> Posterior:
         """Over the sets that were fitted, and the best one with each further term, by the quadratic score."""
         evidence, best, size = log_evidence(self.fits, len(self.terms.parent)), self.best, len(self.terms.parent)
@@ -68,7 +84,8 @@ class Model:
                 sets.setdefault(terms, CauseSet(terms, *figures))
         for copy in self._noisy_copies(sets[best.terms]):
             sets[copy.terms] = max(copy, sets.get(copy.terms, copy), key=lambda each: each.log_evidence)
-        return Posterior(self.data, self.regression.true.covariance, self.terms, list(sets.values()))
+        own = Posterior(self.data, self.regression.true.covariance, self.terms, list(sets.values()))
+        return own.mixed_with(self.rival.posterior) if self.rival else own
 
     def _noisy_copies(self, best: CauseSet) -> Iterator[CauseSet]:
         """The best set, with a cause replaced by a noisier candidate that may be its exact copy but for noise.
@@ -76,14 +93,14 @@ class Model:
         Such a set fits as well. Its evidence is lower by what it takes to make the part of the candidate's variance
         that is its own 0. The regression can't find it, as Λ overstates that part for a noisy candidate.
         """
-        covariance, error = self.regression.true.covariance, self.regression.covariance_error
+        covariance, error = self.regression.true.covariance, self.regression.true.covariance_error
         count, reliability = self.data.weight.sum(), covariance.diagonal() / error.diagonal()
-        linear = np.flatnonzero([power_of(name) == 1 for name in self.data.names[1:]])
+        linear = np.flatnonzero([power_of(name) == 1 and name not in self.terms.barred for name in self.data.names[1:]])
         for index, cause in enumerate(best.terms):
             if cause not in linear or cause in self.terms.parent[list(best.terms)]:
                 continue
             share = covariance[cause] / covariance[cause, cause]
-            along = covariance[cause] / np.sqrt(count * (error.diagonal() * error[cause, cause] + error[cause] ** 2))
+            along = self.regression.true.covariance_z[cause]
             own_error = error.diagonal() - 2 * share * error[cause] + share**2 * error[cause, cause]
             may_copy = (np.abs(along) > priors.FOLLOWS_Z) & (reliability < reliability[cause])
             for other in sorted(set(linear[may_copy[linear]].tolist()) - set(best.terms)):
@@ -98,6 +115,12 @@ class Model:
                     tuple(sorted(terms)), slopes[order], cov[np.ix_(order, order)], best.log_evidence - unique_z**2 / 2
                 )
 
+    def is_faulty(self, fit: SetFit) -> Mask:
+        """(K,), the trials that are very likely faulty under this fit."""
+        least = np.where(self.regression.suspicion.outage > 0.5, 0.5, priors.OUTLIER_CHANCE)
+        is_far = np.abs(fit.residuals[0]) > priors.OUTLIER_T * np.sqrt(fit.variance[0])
+        return (is_far | (fit.responsibilities[0] < least)) & (self.data.weight > 0)
+
     def without(self, trials: Mask, *, afresh: bool = False) -> "Model":
         """The model in which these of the archive's trials say nothing about the KPI.
 
@@ -106,7 +129,12 @@ class Model:
         regression = self.regression.without(trials[self.data.rows])
         parent = self.terms.parent
         fits = search(regression, parent) if afresh else refine(regression, parent, self.fits)
-        return replace(self, regression=regression, fits=fits)
+        return replace(self, regression=regression, fits=fits, rival=self.rival and self.rival.without(trials))
+
+    def barring(self, names: Collection[str]) -> "Model":
+        """The model in which none of these candidates is a cause."""
+        terms = self.terms.barring(names)
+        return replace(self, terms=terms, fits=search(self.regression, terms.parent))
 
     def by_trial(self, values: Floats) -> Floats:
         """`values` (K, …) laid out over all the archive's trials, with 0 for those that lack the KPI."""
@@ -125,6 +153,10 @@ def fit_model(archive: Archive, *, robust: bool) -> Model:
     kept[data.rows] = suspicion.outage * robust < 0.5
     gated = archive.only(kept)
     relevant = [name for name in archive.candidates if name in data.names and gate(gated, name).passed]
-    terms = list_terms(data.names[1:], true.covariance, relevant)
-    regression = Regression(data, true, suspicion, terms.loadings, terms.is_latent, data.weight, robust)
+    terms = list_terms(data, true, relevant)
+    terms = terms.barring([name for name in archive.candidates if archive.kpi in archive.declared_before(name)])
+    active = (data.seen[:, 1:] @ (terms.loadings != 0) | ~terms.only_measured) * 1.0 if data.apart.any() else None
+    regression = Regression(
+        data, true, suspicion, terms.loadings, terms.is_latent, terms.only_measured, data.weight, robust, active
+    )
     return Model(regression, terms, search(regression, terms.parent))

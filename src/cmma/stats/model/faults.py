@@ -48,6 +48,10 @@ def suspect(data: Observations) -> Suspicion:
     quartile = np.sort(squares, axis=1)[np.arange(len(count)), np.minimum((count - 1) // 4 - count, -1)]
     is_wide = quartile**2 / (quartile**2 + priors.OUTAGE_T**4)
     outage = is_wide * (1 - priors.OUTAGE_DOUBT ** np.clip(count - 1, 0, priors.OUTAGE_METRICS))
+    # An outage does harm. Where several such trials did good, they are large tests, and so are as many of the others.
+    is_gain = np.sign(effects) @ data.signs[1:][linear] > 0
+    gains, losses = outage @ is_gain, outage @ ~is_gain + priors.RIDGE
+    outage *= 1 - np.clip((gains - 1) / priors.FEWEST_TESTS, 0, 1) * np.where(is_gain, 1, min(gains / losses, 1))
     kpi, usual = data.effects[:, 0], 1 + data.se[:, 0] ** 2
     broken = (t_density(kpi**2, usual, 1) + t_density(kpi**2, usual * (priors.JUMP_T**2 + extremity), 1)) / 2
     return Suspicion(extremity, outage, broken)

@@ -51,6 +51,13 @@ class Observations:
         """(m,), the median standard errors."""
         return np.nanmedian(np.where(self.seen, self.se, np.nan), axis=0)
 
+    @cached_property
+    def apart(self) -> Mask:
+        """(m − 1, m − 1), whether too few trials measure both of two columns after the KPI."""
+        seen = self.seen[:, 1:] * 1.0
+        together = seen.T @ seen
+        return together < np.minimum(np.minimum.outer(*[together.diagonal()] * 2) / 2, priors.FEWEST_TOGETHER)
+
     @property
     def usual_signal(self) -> Floats:
         """(m,), the robust variance of true effects."""

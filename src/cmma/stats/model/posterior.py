@@ -35,16 +35,43 @@ class CauseSet:
 
 @dataclass(frozen=True)
 class Posterior:
-    """`covariance` (p, p) is that of true effects on the columns, in standard units."""
+    """`covariance` (p, p) is that of true effects on the columns, in standard units.
+
+    The candidates that are `in_doubt` may only follow the KPI, and one of their `heirs` would then be the cause.
+    """
 
     data: Observations
     covariance: Floats
     terms: Terms
     scored: Sequence[CauseSet]
+    in_doubt: frozenset[str] = frozenset()
+    heirs: frozenset[str] = frozenset()
+
+    def mixed_with(self, rival: "Posterior") -> "Posterior":
+        """With the posterior that bars the candidates in doubt."""
+        scored = [
+            replace(causes, log_evidence=causes.log_evidence - special.logsumexp(own._log_evidence) + np.log(odds))
+            for own, odds in ((self, priors.DOUBTED_ODDS), (rival, 1))
+            for causes in own.scored
+        ]
+        in_doubt = rival.terms.barred.intersection(name for group in self.drivers for name in group)
+        heirs = [
+            name
+            for group in rival.drivers
+            for name in group
+            if self.probability(name) < priors.CREDIBLE
+            or any(abs(self.correlation(name, other)) > priors.RELATED / 2 for other in in_doubt)
+        ]
+        return replace(self, scored=scored, in_doubt=in_doubt, heirs=frozenset(heirs))
 
     @cached_property
     def candidates(self) -> list[str]:
         return [name for name in self.data.names[1:] if name == metric_of(name)]
+
+    @cached_property
+    def proposed(self) -> list[str]:
+        """The candidates that may stand in a set of causes."""
+        return [name for name in self.candidates if self.terms.parent[self._column[name]] < 0]
 
     @property
     def any_link(self) -> float:
@@ -52,8 +79,13 @@ class Posterior:
         return float(self._weights @ self._has_term.any(axis=1))
 
     def probability(self, *names: str) -> float:
-        """That at least one of these candidates is a cause."""
-        return min(float(self._weights @ self._holds(names)), 1.0)
+        """That at least one of these candidates is a direct cause."""
+        return min(float(self._weights @ self._share(names)), 1.0)
+
+    def best_with(self, term: int) -> CauseSet:
+        """The likeliest set that has this term, or the empty set."""
+        nothing = CauseSet((), np.zeros(0), np.zeros((0, 0)), -np.inf)
+        return max((own for own in self.scored if term in own.terms), key=lambda own: own.log_evidence, default=nothing)
 
     def correlation(self, first: str, second: str) -> float:
         """Of their true effects."""
@@ -61,7 +93,7 @@ class Posterior:
 
     def are_apart(self, first: str, second: str) -> bool:
         """Whether too few trials measure both for the model to know how they go together."""
-        return bool(self._apart[self._column[first], self._column[second]])
+        return bool(self.data.apart[self._column[first], self._column[second]])
 
     @cached_property
     def unlisted(self) -> tuple[float, Group] | None:
@@ -75,36 +107,52 @@ class Posterior:
     @cached_property
     def drivers(self) -> list[Group]:
         """Credible sets as in SuSiE (Wang and others, 2020), each with its likeliest member first."""
-        drivers, chance = [], {name: self.probability(name) for name in self.candidates}
-        free = sorted(self.candidates, key=lambda name: -round(chance[name], 9))
-        free = [name for name in free if chance[name] > priors.NEGLIGIBLE]
-        for lead in free[:]:
+        drivers, free = [], self._likeliest_first(self.candidates)
+        for lead in free:
             if lead in free and (members := self._credible_set(lead, free)):
-                drivers.append(tuple(sorted(members, key=lambda name: (-round(chance[name], 9), name))))
-                free = [name for name in free if name not in members]
+                drivers.append(self._likeliest_first(members, least=-1))
+                free = tuple(name for name in free if name not in members)
         return drivers
 
-    def _credible_set(self, lead: str, free: list[str]) -> set[str]:
-        """`lead` with its near-copies, and as few related candidates as make a cause credible; or none."""
-        members = {lead}
+    @cached_property
+    def probable(self) -> Group:
+        """The likeliest set of related candidates outside the drivers, if it is likelier than not to hold a cause."""
+        free = self._likeliest_first(set(self.candidates).difference(*self.drivers))
+        groups = [self._likeliest_first(self._with_related(lead, free)) for lead in free[: priors.SHORTLIST]]
+        best = max(groups, key=lambda group: self.probability(*group), default=())
+        return best if best and self.probability(*best) > 0.5 else ()
+
+    def _likeliest_first(self, names: Collection[str], least: float = priors.NEGLIGIBLE) -> Group:
+        chance = {name: round(self.probability(name), 9) for name in names}
+        return tuple(sorted((name for name in names if chance[name] > least), key=lambda name: (-chance[name], name)))
+
+    def _with_related(self, lead: str, free: Group) -> set[str]:
+        """`lead` with as few related candidates as make a cause credible, and the near-copies that may be it too."""
+        rivals = self.in_doubt | self.heirs
+        members = {lead} | (rivals.intersection(free) if lead in rivals else set())
         related = [
             name for name in free if abs(self.correlation(lead, name)) > priors.RELATED or self.are_apart(lead, name)
         ]
+        # Beside a sure cause, a near-copy has to be likely in its own right.
+        copies = self._likeliest_first(free, 0.5) if self.probability(lead) >= priors.COVERAGE else free
         while True:
-            members.update(*(set(group) & set(free) for group in self.terms.copies if members & set(group)))
+            members.update(*(set(group) & set(copies) for group in self.terms.copies if members & set(group)))
             chance, best = self.probability(*members), max(related, key=lambda name: self.probability(name, *members))
             if chance >= priors.COVERAGE or self.probability(best, *members) < chance + priors.NEGLIGIBLE:
-                break
+                return members
             members.add(best)
-        if chance >= priors.CREDIBLE:
+
+    def _credible_set(self, lead: str, free: Group) -> set[str]:
+        """The related candidates around `lead`, if they very likely hold a cause."""
+        members = self._with_related(lead, free)
+        if self.probability(*members) >= priors.CREDIBLE:
             return members
         # What is lacking may lie with an unlisted cause that is possible, but not likely. Its followers then tie.
         for term in np.flatnonzero(self.terms.is_latent & (self.unlisted is None)):
             followers, either = self.terms.metrics[term], self._holds(members) | self._has_term[:, term]
             if lead in followers and self._weights @ either >= priors.CREDIBLE:
-                return members | {
-                    name for name in followers if name in free or self.probability(name) <= priors.NEGLIGIBLE
-                }
+                unlikely = {name for name in followers if self.probability(name) <= priors.NEGLIGIBLE}
+                return members | (set(followers) & set(free)) | (unlikely - self.terms.barred)
         return set()
 
     def slopes(self, given: Sequence[Collection[str]] = (), *, with_unlisted: bool = False) -> tuple[Floats, Floats]:
@@ -136,13 +184,20 @@ class Posterior:
         return [variant for causes in self.scored for variant in self._stand_ins(causes)]
 
     def _stand_ins(self, causes: CauseSet) -> Iterator[CauseSet]:
-        """Of two causes that no trial measures together, either may only stand in for the other: a third each."""
-        columns = [term for term in causes.terms if term < len(self._apart)]
-        if both := next((both for both in combinations(columns, 2) if self._apart[both]), None):
-            third = replace(causes, log_evidence=causes.log_evidence - np.log(3))
-            yield third
+        """Of two causes that no trial measures together, either may only stand in for the other, or both are causes.
+
+        Two that act only where they are measured are one cause, so the last is ruled out.
+        """
+        single = [term for term in causes.terms if self.terms.is_straight[term] and len(self.terms.metrics[term]) == 1]
+        pairs = (both for both in combinations(single, 2) if self.are_apart(*(self.terms.metrics[t][0] for t in both)))
+        if len({self.terms.metrics[term] for term in single}) < len(single):
+            return  # it has one candidate twice
+        if both := next(pairs, None):
+            are_one = self.terms.only_measured[list(both)].any()
+            share = replace(causes, log_evidence=causes.log_evidence - np.log(2 if are_one else 3))
+            yield from [] if are_one else [share]
             for term in both:
-                yield from self._stand_ins(third.without(term))
+                yield from self._stand_ins(share.without(term))
         else:
             yield causes
 
@@ -163,16 +218,20 @@ class Posterior:
         return has_term
 
     @cached_property
-    def _has_candidate(self) -> dict[str, Mask]:
-        has_candidate = {name: np.zeros(len(self.cause_sets), bool) for name in self.candidates}
+    def _shares(self) -> dict[str, Floats]:
+        """By candidate, its chance of being a cause in each of `cause_sets`. Near-copies as one term hold one cause."""
+        shares = {name: np.zeros(len(self.cause_sets)) for name in self.candidates}
         for term in np.flatnonzero(~self.terms.is_latent):
-            for name in self.terms.metrics[term]:
-                has_candidate[name] |= self._has_term[:, term]
-        return has_candidate
+            for name in (names := self.terms.metrics[term]):
+                shares[name] += self._has_term[:, term] / len(names)
+        return shares
+
+    def _share(self, names: Collection[str]) -> Floats:
+        return np.minimum(np.sum([self._shares[name] for name in sorted(set(names))], axis=0), 1)
 
     def _holds(self, names: Collection[str]) -> Mask:
         """Which of `cause_sets` have any of these candidates."""
-        return np.logical_or.reduce([self._has_candidate[name] for name in names])
+        return self._share(names) > 0
 
     @cached_property
     def _column(self) -> dict[str, int]:
@@ -181,10 +240,3 @@ class Posterior:
     @cached_property
     def _correlation(self) -> Floats:
         return to_correlation(self.covariance)
-
-    @cached_property
-    def _apart(self) -> Mask:
-        """(p, p), whether too few trials measure both columns."""
-        seen = self.data.seen[:, 1:] * 1.0
-        together = seen.T @ seen
-        return together < np.minimum(np.minimum.outer(*[together.diagonal()] * 2) / 2, priors.FEWEST_TOGETHER)

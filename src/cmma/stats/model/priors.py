@@ -67,7 +67,7 @@ FAMILIES = (0.5, 0.25)
 IS_THE_FACTOR = 0.98
 # No member has less than this share of its variance to itself, so that none takes all of a factor's weight.
 LEAST_UNIQUENESS = 0.02
-# A driver, or a drift, needs this probability. A candidate under the second one joins no driver.
+# A driver, or a link that differs, needs this probability. A candidate under the second one joins no driver.
 CREDIBLE, NEGLIGIBLE = 0.9, 0.01
 # A driver takes in related candidates until it has this probability, as SuSiE's credible sets do.
 COVERAGE = 0.95
@@ -78,6 +78,29 @@ FOLLOWS_Z = 3.0
 WINDOW = 1.1
 # A link may have changed at any of these quantiles of the trials' dates, which leave enough trials on both sides.
 DRIFT_QUANTILES = tuple(step / 20 for step in range(3, 18))
+# Links differ among the areas of a product this many times as often as they change on some day.
+AREA_ODDS = 9.0
+
+# Which of two metrics comes first
+
+# The share of tests in which a logging change may move a cause alone. Most faults in the later metric are set aside
+# first, so it gets the second share.
+LOGGING_RATE, STRAY_RATE = 0.025, 0.005
+# Moves that are far too large to be real are taken for logging changes in up to this share of tests.
+MOST_LOGGING = 0.08
+# Each metric strays from the line by this share of the variance along it, so that a small misfit decides nothing.
+LEAK = 0.01
+# A trial counts as if it moved no further than this many times what a tenth of the trials reached.
+FARTHEST_MOVE = 4.0
+# In log likelihood, the lag that refutes a cause. It is small, as a follower that wins is the worse error.
+REFUTING_LAG = 1.5
+# The odds on a leader that is in doubt, where nothing is shown to take its place. In simulation it is mostly the cause.
+DOUBTED_ODDS = 3.0
+# The lag at which tests do not move all metrics by one size. Twice it is χ² with six degrees of freedom, at p = 0.014.
+ELLIPTICAL_LAG = 8.0
+
+# A 10% improvement is out of reach if no test moved the metric by this share of it.
+WITHIN_REACH = 0.5
 
 # The guards, which docs/model.md shows the model to need
 
@@ -96,6 +119,8 @@ RULED_OUT = 3.0
 MOST_CAUSES, BEAM, SCORED = 8, 40, 20
 # The steps of an iteration, and the rounds in which jumps, covariates or sets are found afresh.
 STEPS, ROUNDS = 8, 4
+# The largest levels of a covariate that count as areas, and the candidates whose place in the order is sought.
+MOST_AREAS, MOST_ORDERED = 20, 20
 # Scales are compared on this many of the likeliest candidates.
 SHORTLIST = 8
 # Added to diagonals, for metrics that are exact copies or sums of others.

@@ -26,6 +26,7 @@ class SetFit:
     """The regression on one set of terms.
 
     Attributes:
+        size: The number of causes. Terms that act only where they are measured are one cause under several names.
         slopes, cov: Of the terms, at the posterior mode.
         nuisance: The coefficients of the nuisance columns.
         log_densities: (K,), of each trial's effect on the KPI. `log_likelihood` is their weighted sum.
@@ -37,6 +38,7 @@ class SetFit:
     """
 
     terms: tuple[int, ...]
+    size: int
     slopes: Floats
     cov: Floats
     nuisance: Floats
@@ -57,7 +59,7 @@ class Regression:
     """All that the sets have in common, for T terms.
 
     Attributes:
-        loadings, is_latent: As in `Terms`.
+        loadings, is_latent, only_measured: As in `Terms`.
         weight: (K,), what each trial counts for; 0 leaves it out.
         active: (K, T), 0 in the trials where a term has no effect on the KPI, or None if all always have.
     """
@@ -67,6 +69,7 @@ class Regression:
     suspicion: Suspicion
     loadings: Floats
     is_latent: Mask
+    only_measured: Mask
     weight: Floats
     robust: bool
     active: Floats | None = None
@@ -90,6 +93,9 @@ class Regression:
         signs, size = np.sign(self.data.signs[1:] @ self.loadings), len(self.loadings)
         alike = (correlation * np.outer(signs, signs))[:, :size] > priors.NEAR_COPY
         has_copy = alike.sum(axis=1) > 1
+        if self.active is not None:  # a term that acts in some trials only cancels nothing
+            always = self.active.min(axis=0)
+            correlation = correlation * np.outer(always, always)
         prices = correlation * np.abs(correlation) / np.maximum(1 - correlation**2, priors.RIDGE)
         return priors.CANCELLING * prices * (has_copy | has_copy[:, None])
 
@@ -202,14 +208,14 @@ class Regression:
         temperature = 1 + (products @ temperature_form) * (weights.sum(axis=1) @ reach)
         slope_prior = t_density(slopes**2, slope_variance, priors.SLOPE_DF) * np.sqrt(2 * np.pi * CURVATURE)
         log_occam = np.sum(inside * np.log(slope_prior), axis=1) + rates.log_prior + spread.log_prior
-        if self.active is None:
-            log_occam += self.log_cancelling_prior(np.tile(used, (count, 1)).astype(np.intp), slopes)
+        log_occam += self.log_cancelling_prior(np.tile(used, (count, 1)).astype(np.intp), slopes)
         log_occam += inside.any(axis=1) * np.log(temperature) / 2 - np.sum(coef[:, size:] ** 2, axis=1) / 2
         log_occam += (np.sum(~free * np.log(prior), axis=1) - np.linalg.slogdet(information)[1]) / 2
         usual_variance = CURVATURE * spread.variance(sampling, predicted, 1.0)
         return [
             SetFit(
                 terms=terms,
+                size=len(terms) - max(int(self.only_measured[list(terms)].sum()) - 1, 0),
                 slopes=slopes[row, inside[row]],
                 cov=cov[row, :size, :size][np.ix_(inside[row], inside[row])] * CURVATURE * temperature[row],
                 nuisance=coef[row, size:],
@@ -251,13 +257,9 @@ class Regression:
         passed = true.precision @ through
         unexplained = total - through.mT @ passed
         held = np.pad(loadings, ((0, 0), (0, 0), (0, 1))) - passed[0]
-        reach = true.scale**2 * np.vecdot(true.scores @ self.covariance_error, true.scores)
+        # What Λ would impute from a metric that no trial measures beside this one is for the stand-ins to weigh.
+        held[..., :-1] *= (data.seen[:, 1:] | ~data.apart.any(axis=1))[:, None, :] @ (self.loadings[:, used] != 0)
+        reach = true.scale**2 * np.vecdot(true.scores @ true.covariance_error, true.scores)
         held = weighted_sum((counted := weights.sum(axis=0) * reach) / (counted.sum() + 1e-300), held)
-        lambda_error = 2 * held.T @ self.covariance_error @ held * data.weight.sum() / len(self.loadings)
+        lambda_error = 2 * held.T @ true.covariance_error @ held * data.weight.sum() / len(self.loadings)
         return unexplained.reshape(2 * len(shared), -1), lambda_error.ravel(), reach
-
-    @cached_property
-    def covariance_error(self) -> Floats:
-        """(p, p), E such that the error of Λ has about the covariance K · E ⊗ E."""
-        information = weighted_sum(self.data.weight * self.true.scale, self.true.precision)
-        return np.linalg.inv(information + priors.RIDGE * np.eye(len(information))).astype(float)

@@ -54,7 +54,7 @@ def log_evidence(fits: Sequence[SetFit], terms: int, left_out: Floats | None = N
     lag = (likelihood - likelihood.max(axis=-1, keepdims=True)) / [
         min(fit.temperature, priors.MOST_TEMPERATURE) for fit in fits
     ]
-    return lag + [fit.log_occam + log_prior(len(fit.terms), terms) for fit in fits]
+    return lag + [fit.log_occam + log_prior(fit.size, terms) for fit in fits]
 
 
 def search(regression: Regression, parent: Ints) -> list[SetFit]:

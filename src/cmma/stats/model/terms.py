@@ -1,14 +1,17 @@
 """What may stand in a set of causes: a column, a group of near-copies as one, or what a group of candidates follows."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.cluster import hierarchy
 
+from cmma.common.limits import Z_95
 from cmma.common.terms import metric_of, power_of
 from cmma.stats.model import priors
 from cmma.stats.model.correlations import principal_axes, to_correlation
+from cmma.stats.model.observations import Observations
+from cmma.stats.model.true_effects import TrueEffects
 from cmma.stats.trials import Floats, Ints, Mask
 
 
@@ -20,20 +23,36 @@ class Terms:
         loadings: (p, T).
         metrics: The candidates of each term.
         is_latent: (T,), whether the term is an unlisted cause, which its `metrics` only follow.
+        only_measured: (T,), whether the term acts only in the trials that measure it, as a renamed cause seems to.
         parent: (T,), the lower power that a power needs beside it in a set, or −1. A term that needs itself
             is never proposed.
         copies: Groups of candidates whose true effects are nearly the same.
+        barred: The candidates that are known to be no cause.
     """
 
     loadings: Floats
     metrics: list[tuple[str, ...]]
     is_latent: Mask
+    only_measured: Mask
     parent: Ints
     copies: list[tuple[str, ...]]
+    barred: frozenset[str] = frozenset()
+
+    @property
+    def is_straight(self) -> Mask:
+        """(T,), whether the term may be proposed, and is neither a power nor an unlisted cause."""
+        return (self.parent < 0) & ~self.is_latent
+
+    def barring(self, names: Collection[str]) -> "Terms":
+        """With none of these candidates ever proposed as a cause."""
+        is_barred = ~self.is_latent & [not set(own).isdisjoint(names) for own in self.metrics]
+        parent = np.where(is_barred, np.arange(len(self.parent)), self.parent)
+        return replace(self, parent=parent, barred=self.barred.union(names))
 
 
-def list_terms(names: list[str], covariance: Floats, relevant: Collection[str]) -> Terms:
-    """`covariance` is that of true effects on the columns `names`. Only `relevant` candidates can be proposed."""
+def list_terms(data: Observations, true: TrueEffects, relevant: Collection[str]) -> Terms:
+    """Only `relevant` candidates can be proposed."""
+    names, covariance = data.names[1:], true.covariance
     loadings = list(np.eye(len(names)))
     metrics: list[tuple[str, ...]] = [(metric_of(name),) for name in names]
     parent = [index - 1 if power_of(name) > 1 else -1 for index, name in enumerate(names)]
@@ -48,7 +67,9 @@ def list_terms(names: list[str], covariance: Floats, relevant: Collection[str]) 
     correlation = to_correlation(covariance[np.ix_(linear, linear)])
     copies = [group for group in _clusters(correlation, priors.NEAR_COPY) if len(group) > 1]
     factors = [(group, _factor_scores(correlation[np.ix_(group, group)])) for group in copies]
-    families = {tuple(group) for least in priors.FAMILIES for group in _clusters(correlation, least)}
+    # Where nearly all tests do nothing, Λ's correlations are mostly chance.
+    is_clear = np.abs(true.covariance_z[np.ix_(linear, linear)]) > Z_95
+    families = {tuple(group) for least in priors.FAMILIES for group in _clusters(correlation * is_clear, least)}
     for group in map(np.array, sorted(families)):
         block = correlation[np.ix_(group, group)]
         # Two followers of one cause look just like two causes, so it takes three that are not near-copies.
@@ -60,11 +81,16 @@ def list_terms(names: list[str], covariance: Floats, relevant: Collection[str]) 
         loadings.append(np.zeros(len(names)))
         loadings[-1][linear[group]] = weights / np.sqrt(np.diag(covariance))[linear[group]]
         metrics.append(tuple(names[index] for index in linear[group]))
-    listed = len(names) + len(copies)
+    renamed = linear[data.apart[np.ix_(linear, linear)].any(axis=1)]
+    loadings += list(np.eye(len(names))[renamed])
+    metrics += [metrics[index] for index in renamed]
+    listed, numbers = len(names) + len(copies), np.arange(len(metrics))
+    only_measured = numbers >= len(metrics) - len(renamed)
     return Terms(
         np.column_stack(loadings),
         metrics,
-        np.arange(len(metrics)) >= listed,
+        (numbers >= listed) & ~only_measured,
+        only_measured,
         np.pad(parent, (0, len(metrics) - len(names)), constant_values=-1),
         metrics[len(names) : listed],
     )

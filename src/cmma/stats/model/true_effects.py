@@ -6,6 +6,7 @@ move or a logging change, and only the KPI can tell.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -30,6 +31,7 @@ class TrueEffects:
         jumps: (K, p).
         precision: (K, p, p), the inverse covariance of the measured effects, with 0 for cells not seen.
         scores: (K, p), `precision` times the measured effects.
+        weight: (K,), what each trial counts for.
     """
 
     covariance: Floats
@@ -38,6 +40,19 @@ class TrueEffects:
     jumps: Floats
     precision: Floats
     scores: Floats
+    weight: Floats
+
+    @cached_property
+    def covariance_error(self) -> Floats:
+        """(p, p), E such that the error of Λ has about the covariance K · E ⊗ E."""
+        information = weighted_sum(self.weight * self.scale, self.precision)
+        return np.linalg.inv(information + priors.RIDGE * np.eye(len(information))).astype(float)
+
+    @property
+    def covariance_z(self) -> Floats:
+        """(p, p), Λ over its standard errors."""
+        error = self.covariance_error
+        return self.covariance / np.sqrt(self.weight.sum() * (np.outer(*[error.diagonal()] * 2) + error**2))
 
     def with_measured(self, loadings: Floats, jumping: Floats) -> Floats:
         """(2, K, p, T), the covariance of measured effects with T combinations of true ones.
@@ -88,7 +103,7 @@ def fit_true_effects(data: Observations, counted: Floats) -> TrueEffects:
                 correlation = _with_given(to_correlation(_mm_step(correlation[0], root.T @ root, expected)), given)
         centre = np.average(1 / rescaled, weights=counted)
         scale, covariance = rescaled * centre, covariance / centre
-    return TrueEffects(covariance, correlation.mean(axis=0), scale, jumps, *invert(scale, jumps))
+    return TrueEffects(covariance, correlation.mean(axis=0), scale, jumps, *invert(scale, jumps), data.weight)
 
 
 def _starting_covariance(effects: Floats, seen: Mask, weight: Floats) -> Floats:

@@ -9,8 +9,9 @@ from cmma.common.errors import NotEstimableError
 from cmma.stats.archive import Archive
 from cmma.stats.model import priors
 from cmma.stats.model.causes import Model, fit_model
-from cmma.stats.model.drift import Drift, find_drift
+from cmma.stats.model.followers import without_followers
 from cmma.stats.model.regression import SetFit
+from cmma.stats.model.splits import Drift, Splits, find_splits, levels_with_trials
 from cmma.stats.screen import scale as scales
 from cmma.stats.screen.spread import model_spread, selection_factor
 from cmma.stats.trials import Floats, Mask
@@ -37,12 +38,23 @@ class Outlier:
 
 
 @dataclass(frozen=True)
+class Area:
+    """One level of the covariate by which links differ, its `trials` (K,), and the model of those alone."""
+
+    covariate: str
+    level: str
+    trials: Mask
+    model: Model
+
+
+@dataclass(frozen=True)
 class Screening:
     """An archive made ready for the verdict.
 
     Attributes:
         archive: For each candidate's own fit: on the scale, without the `outliers`, and with the noise corrected.
         model: Of the trials since the last of the `drifts`, if there are any. `model_reason` says why there is none.
+        areas: Empty unless links differ by a covariate.
         levels: What each metric's effects were divided by, on the relative scale.
         outliers: By trial number.
         noise_factor: What the stated variances were multiplied by.
@@ -57,6 +69,7 @@ class Screening:
     model: Model | None = None
     model_reason: str | None = None
     drifts: list[Drift] = field(default_factory=list)
+    areas: list[Area] = field(default_factory=list)
     levels: dict[str, Floats] = field(default_factory=dict)
     outliers: dict[int, Outlier] = field(default_factory=dict)
     noise_factor: float = 1.0
@@ -69,8 +82,7 @@ class Screening:
         posterior = self.model and self.model.posterior
         if not (posterior and name in posterior.candidates):
             return None
-        is_proposed = posterior.terms.parent[posterior.data.names.index(name) - 1] < 0
-        return posterior.probability(name) or (0.0 if is_proposed else None)
+        return posterior.probability(name) or (0.0 if name in (*posterior.proposed, *posterior.terms.barred) else None)
 
     @property
     def discordant(self) -> Mask:
@@ -101,15 +113,17 @@ def screen(archive: Archive, scale: Scale | Literal["auto"] = "auto", *, robust:
         reason = "not_comparable" if reason == "fits_better" else reason
         return replace(_described(options[-1], archive, levels, reason), model_reason=str(error))
 
-    screening = _with_model(_described(chosen, archive, levels, reason), model)
+    screening, splits = _described(chosen, archive, levels, reason), find_splits(model, chosen.archive)
     if not robust:
-        return screening
-    assert screening.model is not None
-    spread, selection = model_spread(screening.model), selection_factor(archive)
+        return _with_model(screening, model, splits)
+    spread, selection = model_spread(_recent(model, chosen.archive, splits)), selection_factor(archive)
     if (factor := max(spread.factor, selection)) > 1:
-        model = fit_model(chosen.archive.noisier(factor), robust=True)
-        screening = _with_model(screening, model)
-    outliers = _outliers(model, screening.drifts, chosen.stretch)
+        screening = replace(screening, archive=chosen.archive.noisier(factor))
+        model = fit_model(screening.archive, robust=True)
+        splits = find_splits(model, screening.archive)
+    screening = _with_model(replace(screening, archive=replace(screening.archive, growth=spread.growth)), model, splits)
+    assert screening.model is not None
+    outliers = _outliers(model, [splits.fit] if splits.fit else screening.model.plausible_fits, chosen.stretch)
     screening = replace(screening, outliers=outliers, noise_factor=spread.factor, winners_only=selection > 1)
 
     def cleaned(option: _Option) -> Archive:
@@ -185,32 +199,44 @@ def _described(option: _Option, archive: Archive, levels: dict[str, Floats], rea
     return Screening(option.archive, "absolute", reason, divisors=divisors)
 
 
-def _with_model(screening: Screening, model: Model) -> Screening:
-    """The screening with this model, refitted to the recent trials if a link has drifted."""
-    day = screening.archive.day
-    if day is None or not (drifts := find_drift(model, day)):
-        return replace(screening, model=model, drifts=[])
-    return replace(
-        screening, model=model.without(~(day >= max(drift.since for drift in drifts)), afresh=True), drifts=drifts
-    )
+def _recent(model: Model, archive: Archive, splits: Splits) -> Model:
+    """Refitted to the trials since the last drift, if there is one."""
+    if archive.day is None or not splits.drifts:
+        return model
+    return model.without(~(archive.day >= max(drift.since for drift in splits.drifts)), afresh=True)
 
 
-def _outliers(model: Model, drifts: list[Drift], stretch: Floats) -> dict[int, Outlier]:
+def _with_model(screening: Screening, model: Model, splits: Splits) -> Screening:
+    """Where areas differ, one in which a cause does nothing would refute it, so followers are sought within each."""
+    archive, model = screening.archive, _recent(model, screening.archive, splits)
+
+    def checked(own: Model) -> Model:
+        return own if archive.noiseless else without_followers(own, archive)
+
+    if not (covariate := splits.covariate):
+        return replace(screening, model=checked(model), drifts=splits.drifts)
+    areas, counted = [], model.by_trial(model.regression.weight) > 0
+    for level in levels_with_trials(archive, covariate):
+        if (trials := counted & (archive.covariates[covariate] == level)).sum() >= priors.FEWEST_TOGETHER:
+            areas.append(Area(covariate, level, trials, checked(model.without(~trials, afresh=True))))
+    driving = {name for area in areas for group in area.model.posterior.drivers for name in group}
+    if followers := {name: own for area in areas for name, own in area.model.followers.items() if name not in driving}:
+        model = replace(model.barring(followers), followers=followers)
+    return replace(screening, model=model, drifts=splits.drifts, areas=areas)
+
+
+def _outliers(model: Model, fits: list[SetFit], stretch: Floats) -> dict[int, Outlier]:
     """The trials that are very likely faulty, under any set of causes that is not ruled out.
 
     In a small archive a bystander may lead by chance, and a logging change in the cause would then pass unseen.
     """
     data, outliers, is_outage = model.data, {}, model.regression.suspicion.outage > 0.5
-    fits: list[SetFit] = [drift.fit for drift in drifts[:1]] or model.plausible_fits
     trials = np.flatnonzero(data.rows)
     for fit in fits[::-1]:
         metrics = list(dict.fromkeys(name for term in fit.terms for name in model.terms.metrics[term]))
         expected = (data.effects[:, 0] + data.fitted[:, 0] - fit.residuals[0]) * data.units[0] / stretch[data.rows]
         t = fit.residuals[0] / np.sqrt(fit.variance[0])
-        is_faulty = (np.abs(t) > priors.OUTLIER_T) | (
-            fit.responsibilities[0] < np.where(is_outage, 0.5, priors.OUTLIER_CHANCE)
-        )
-        for index in np.flatnonzero(is_faulty & (data.weight > 0)):
+        for index in np.flatnonzero(model.is_faulty(fit)):
             outliers[int(trials[index])] = Outlier(
                 metrics, float(expected[index]), float(t[index]), bool(is_outage[index])
             )

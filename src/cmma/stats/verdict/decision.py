@@ -2,23 +2,34 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import combinations, product
 from typing import Literal
+
+import numpy as np
 
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.fit import ALPHA, Estimate
 from cmma.stats.estimators.relevance import gate
+from cmma.stats.lift import IMPROVEMENT
+from cmma.stats.model import priors
 from cmma.stats.model.causes import Model
 from cmma.stats.model.posterior import Group, Posterior
 from cmma.stats.verdict.candidate import Assessment, assess
-from cmma.stats.verdict.consequence import is_upstream
 from cmma.stats.verdict.slopes import Slopes, slopes_held_fixed
 
 Status = Literal["winner", "tie", "none"]
 Outcome = Literal[
-    "winner", "contender", "smaller_lift", "explained_away", "harmful", "no_benefit", "not_fitted", "not_relevant"
+    "winner",
+    "contender",
+    "smaller_lift",
+    "acts_through",
+    "explained_away",
+    "harmful",
+    "no_benefit",
+    "not_fitted",
+    "not_relevant",
 ]
-TieReason = Literal["both_drivers", "not_moved_apart", "not_measured_together", "too_noisy", "upstream"]
+TieReason = Literal["both_drivers", "not_moved_apart", "not_measured_together", "too_noisy", "upstream", "hard_to_move"]
 
 
 @dataclass(frozen=True)
@@ -45,7 +56,9 @@ class Decision:
     Attributes:
         contenders: The winner, or those tied, the largest lift first.
         drivers: The largest lift first.
-        ties: Why each pair of contenders is tied. With "upstream", the first may only follow the KPI.
+        ties: Why each pair of contenders is tied. With "upstream", the first may only follow the KPI,
+            and with "hard_to_move", no test came near a 10% move in it.
+        linked: The candidates that go with the KPI when each is fitted alone.
     """
 
     status: Status
@@ -54,6 +67,11 @@ class Decision:
     drivers: Sequence[Driver] = ()
     ties: Mapping[tuple[str, str], TieReason] = field(default_factory=dict)
     slopes: Slopes | None = None
+    linked: Group = ()
+
+    @property
+    def causes(self) -> list[str]:
+        return [name for driver in self.drivers for name in driver.metrics]
 
     def held_fixed(self, name: str) -> tuple[Estimate, list[str]] | None:
         """A candidate's lift with the others held fixed, and their names. None if it can't be told from any."""
@@ -94,11 +112,14 @@ def decide(archive: Archive, model: Model | None, assessments: Sequence[Assessme
         key=lambda driver: -driver.lift.value if has_lifts and driver.lift else -abs(slopes.gain(driver.metrics).value)
     )
 
-    linked = holm({name: a.responses[0].benefit.p_value for name, a in by_name.items() if a.responses})
+    significant = holm({name: a.responses[0].benefit.p_value for name, a in by_name.items() if a.responses})
+    linked = tuple(name for name in significant if name in posterior.candidates)
     causes = [name for group in groups for name in group]
     for name in posterior.candidates:
         if name in causes:
             standings[name] = Standing("harmful" if slopes.benefit([name]).value < 0 else "no_benefit")
+        elif name in model.followers or archive.kpi in archive.declared_before(name):
+            standings[name] = Standing("explained_away")
         elif name in linked and posterior.probability(name) < 0.5 and (causes or posterior.unlisted):
             standings[name] = Standing("explained_away", _followed(posterior, name, causes))
         elif by_name[name].responses:
@@ -106,17 +127,22 @@ def decide(archive: Archive, model: Model | None, assessments: Sequence[Assessme
 
     helping = [tuple(name for name in driver.metrics if standings[name].outcome != "harmful") for driver in drivers]
     helping = [group for group in helping if group and slopes.benefit(group).positive]
-    outdone = [group for group in helping[1:] if has_lifts and slopes.benefit(helping[0], less=group).positive]
+    out_of_reach = [group for group in helping if has_lifts and _is_hard_to_move(archive, model, group)]
+    # Pairs of drivers of which the second gains clearly more in a usual test than the first, which nobody can move.
+    outrun = [(hard, group) for hard in out_of_reach for group in helping if slopes.gains_more(group, hard)]
+    outdone = [
+        group
+        for group in helping[1:]
+        if has_lifts and slopes.benefit(helping[0], less=group).positive and (helping[0], group) not in outrun
+    ]
     standings |= {name: Standing("smaller_lift", helping[0][0]) for group in outdone for name in group}
     leading = [group for group in helping if group not in outdone]
     contenders = [name for group in leading for name in group]
-    ties = {both: _tie_reason(both, leading, posterior, by_name) for both in combinations(contenders, 2)}
-    if contenders and archive.robust and (rival := _upstream_rival(archive, model, contenders, causes, by_name)):
-        ties[contenders[0], rival] = "upstream"
-        contenders.append(rival)
+    easier = {both for hard, group in outrun for both in product(hard, group)}
+    ties = dict(_tie(both, leading, easier, posterior, by_name) for both in combinations(contenders, 2))
     status: Status = "none" if not contenders else "winner" if tuple(contenders[:2]) in groups and not ties else "tie"
     standings |= dict.fromkeys(contenders, Standing("winner" if status == "winner" else "contender"))
-    return Decision(status, tuple(contenders), standings, drivers, ties, slopes)
+    return Decision(status, tuple(contenders), standings, drivers, ties, slopes, linked)
 
 
 def holm(p_values: Mapping[str, float]) -> list[str]:
@@ -136,25 +162,29 @@ def _followed(posterior: Posterior, name: str, causes: Collection[str]) -> str |
     return max(causes, key=lambda cause: abs(posterior.correlation(name, cause)))
 
 
-def _tie_reason(
-    both: tuple[str, str], drivers: Sequence[Group], posterior: Posterior, own: Mapping[str, Assessment]
-) -> TieReason:
-    """Why a candidate can't be told from the leader."""
+def _is_hard_to_move(archive: Archive, model: Model, group: Group) -> bool:
+    """Whether no sound trial came near to improving any of them by 10%."""
+    sound = model.by_trial(model.regression.weight * (model.best.responsibilities[0] > 0.5)) > 0
+    largest = (np.abs(archive.effect(name)[sound & archive.rows(name)]).max(initial=0) for name in group)
+    needed = (priors.WITHIN_REACH * IMPROVEMENT * abs(archive.baselines[name]) for name in group)
+    return all(move < near for move, near in zip(largest, needed, strict=True))
+
+
+def _tie(
+    both: tuple[str, str],
+    drivers: Sequence[Group],
+    easier: Collection[tuple[str, str]],
+    posterior: Posterior,
+    own: Mapping[str, Assessment],
+) -> tuple[tuple[str, str], TieReason]:
+    """Why two contenders can't be told apart, with the two in the order that the reason has them."""
+    for first, second in (both, both[::-1]):
+        if first in posterior.in_doubt and second in posterior.heirs:
+            return (first, second), "upstream"
+        if (first, second) in easier:
+            return (first, second), "hard_to_move"
     if posterior.are_apart(*both):
-        return "not_measured_together"
+        return both, "not_measured_together"
     if not any(set(both) <= set(group) for group in drivers):
-        return "both_drivers"
-    return "not_moved_apart" if all(own[name].relevance.passed for name in both) else "too_noisy"
-
-
-def _upstream_rival(
-    archive: Archive, model: Model, contenders: list[str], causes: list[str], own: Mapping[str, Assessment]
-) -> str | None:
-    """If the leader only follows the KPI, the cause is the beaten rival with the strongest link of its own."""
-    links = {name: a.responses[0].benefit for name, a in sorted(own.items()) if a.responses and name not in contenders}
-    if not (beaten := [name for name, link in links.items() if link.positive]):
-        return None
-    rival = min(beaten, key=lambda name: links[name].p_value)
-    field = [name for name in dict.fromkeys([*contenders, *causes]) if name != rival]
-    trials = archive.only(model.by_trial(model.regression.weight) > 0)
-    return rival if is_upstream(trials, rival, field, len(beaten)) else None
+        return both, "both_drivers"
+    return both, "not_moved_apart" if all(own[name].relevance.passed for name in both) else "too_noisy"

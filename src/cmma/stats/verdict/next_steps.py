@@ -24,8 +24,8 @@ MOST_STEPS = 3
 Kind = Literal["experiment", "backfill", "candidate", "covariances", "either"]
 # What a step is for: which member of a driver is the cause; which driver has the larger lift, and the same without
 # baselines; whether a candidate is a cause; passing the relevance test; having enough trials; an unlisted cause; a
-# leader that may follow the KPI; and no candidate that helps.
-Aim = Literal["cause", "rank", "no_lifts", "link", "relevance", "trials", "unlisted", "upstream", "no_cause"]
+# leader that may follow the KPI; a leader that is hard to move; and no candidate that helps.
+Aim = Literal["cause", "rank", "no_lifts", "link", "relevance", "trials", "unlisted", "upstream", "easier", "no_cause"]
 
 
 @dataclass(frozen=True)
@@ -69,10 +69,14 @@ def reached_se(archive: Archive, metric: str) -> float | None:
 
 
 def _for_tie(model: Model, decision: Decision) -> Iterator[Step]:
-    upstream = [both for both, reason in decision.ties.items() if reason == "upstream"]
-    yield from (Step("candidate", "upstream", both) for both in upstream)
-    leading = set(decision.contenders) - {rival for _, rival in upstream}
-    groups = [driver.metrics for driver in decision.drivers if leading & set(driver.metrics)]
+    first_pair = {reason: both for both, reason in reversed(list(decision.ties.items()))}
+    if "upstream" in first_pair:
+        yield Step("candidate", "upstream", first_pair["upstream"])
+        return
+    if "hard_to_move" in first_pair:
+        yield Step("either", "easier", first_pair["hard_to_move"])
+    rest = set(decision.contenders) - {both[0] for both, reason in decision.ties.items() if reason == "hard_to_move"}
+    groups = [driver.metrics for driver in decision.drivers if rest & set(driver.metrics)]
     options = [_settle(model, pose(model, [group]), "cause") for group in groups if len(group) > 1]
     if len(groups) > 1 and (slopes := decision.slopes):
         if all(driver.lift for driver in decision.drivers):

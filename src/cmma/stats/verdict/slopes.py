@@ -10,10 +10,12 @@ from cmma.common.errors import NotEstimableError
 from cmma.common.terms import metric_of
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.fit import Estimate
+from cmma.stats.forecast.moments import true_moments
 from cmma.stats.model.causes import Model
 from cmma.stats.model.posterior import Group
 from cmma.stats.trials import Floats, Mask
 from cmma.stats.verdict.candidate import weights_for_lift
+from cmma.stats.verdict.paths import Equation
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,8 @@ class Slopes:
     Attributes:
         coef, cov: (p,) and (p, p).
         lift_weights: (p,), on the coefficients, for a 10% improvement; NaN for a candidate that has no lift.
-        gain_weights: (p,), the same for an improvement of one standard deviation of true effects, in the KPI's units.
+        gain_weights: (p,), the same for an improvement of the size that tests usually make, in the KPI's units.
+        squares: (p, p), the mean products of true effects.
     """
 
     terms: list[str]
@@ -32,6 +35,11 @@ class Slopes:
     df: float
     lift_weights: Floats
     gain_weights: Floats
+    squares: Floats
+
+    @property
+    def equation(self) -> Equation:
+        return Equation(terms=self.terms, coef=self.coef.tolist(), cov=self.cov.tolist(), df=self.df)
 
     def lift(self, names: Collection[str], less: Collection[str] = ()) -> Estimate | None:
         """Of improving all of `names` by 10%, less that of improving all of `less`."""
@@ -54,6 +62,12 @@ class Slopes:
     def gain(self, names: Collection[str]) -> Estimate:
         return self._estimate(self.gain_weights * self.of(names))
 
+    def gains_more(self, names: Collection[str], other: Collection[str]) -> bool:
+        """Whether a usual test clearly gains more through `names`. The size of a usual move is itself an estimate."""
+        lead = self._estimate(self.gain_weights * (self.of(names) * 1.0 - self.of(other)))
+        of_sizes = np.hypot(self.gain(names).value, self.gain(other).value) / np.sqrt(self.df)
+        return Estimate(lead.value, float(np.hypot(lead.se, of_sizes)), self.df).positive
+
     def benefit(self, names: Collection[str], less: Collection[str] = ()) -> Estimate:
         """Above 0 where improving them helps: the lift, or the gain where there is none."""
         return self.lift(names, less) or self.gain(names)
@@ -73,6 +87,7 @@ def slopes_held_fixed(archive: Archive, model: Model, drivers: Sequence[Group]) 
     """
     posterior, terms = model.posterior, model.data.names[1:]
     coef, cov = posterior.slopes(drivers)
+    squares = true_moments(model, coef).squares[1:, 1:]
     lift_weights, gain_weights = np.full(len(terms), np.nan), np.zeros(len(terms))
     for name in posterior.candidates:
         own, first = np.array([metric_of(term) == name for term in terms]), terms.index(name)
@@ -82,6 +97,6 @@ def slopes_held_fixed(archive: Archive, model: Model, drivers: Sequence[Group]) 
             coef[own], cov[np.ix_(own, own)] = beside[own], beside_cov[np.ix_(own, own)]
         with suppress(NotEstimableError):
             lift_weights[own] = weights_for_lift(archive, name, int(own.sum()))
-        moves = posterior.covariance[first] / np.sqrt(posterior.covariance[first, first]) * model.data.units[1:]
+        moves = squares[first] / np.sqrt(squares[first, first])
         gain_weights[own] = archive.sign(name) * archive.sign(archive.kpi) * moves[own]
-    return Slopes(terms, coef, cov, model.df, lift_weights, gain_weights)
+    return Slopes(terms, coef, cov, model.df, lift_weights, gain_weights, squares)

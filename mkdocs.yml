@@ -42,6 +42,7 @@ nav:
       - platforms.md
       - databases.md
       - searches.md
+      - offline.md
       - forecasts.md
       - impact.md
       - operations.md
@@ -51,6 +52,7 @@ nav:
       - evidence.md
       - method.md
       - model.md
+      - routes.md
       - simulation.md
       - performance.md
       - architecture.md

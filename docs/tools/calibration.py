@@ -21,7 +21,7 @@ if __name__ == "__main__":
             count, (float(x), float(y)), xytext=(7, -9) if place else (-12, -14), textcoords="offset points", fontsize=8
         )
     axes.set(
-        xlabel="probability of being a cause (%)", ylabel="share that are causes (%)", xlim=(-4, 114), ylim=(-8, 104)
+        xlabel="probability of being a direct cause (%)", ylabel="share that are (%)", xlim=(-4, 114), ylim=(-8, 104)
     )
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, loc="upper left")

@@ -17,7 +17,10 @@ from cmma.tables.formats import open_parquet
 from cmma.tables.table import Column, Table
 
 # Scratch files are read once or twice, so they are written as fast as can be.
-_PLAIN = "format parquet, compression uncompressed, dictionary_size_limit 256, write_bloom_filter false"
+_PLAIN = (
+    "format parquet, compression uncompressed, dictionary_size_limit 256, write_bloom_filter false, "
+    "row_group_size 16384"  # small enough to stay in the processor's cache
+)
 # SQLite takes few unions in a row.
 _MOST_UNIONS = 200
 

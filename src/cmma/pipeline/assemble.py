@@ -153,7 +153,8 @@ def _verdict(findings: Findings, story: explain.Story) -> model.Verdict:
     if lost and decision.status == "none":
         headline, rest = explain.lost_candidates(lost, findings.validation.why_lost(lost[0]), screening.archive.kpi)
     stability = None
-    if screening.model and any(assessment.responses for assessment in findings.assessments):
+    # Where areas differ, the average over them is not what a team steers by.
+    if screening.model and not screening.areas and any(assessment.responses for assessment in findings.assessments):
         families = list(summary.families)
         stability = leave_one_out(screening.archive, screening.model, findings.assessments, decision, families)
     return model.Verdict(

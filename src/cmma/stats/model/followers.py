@@ -53,7 +53,9 @@ def without_followers(model: Model, archive: Archive) -> Model:
         if not (refuted := [term for term, direction in directions.items() if direction.is_refuted]):
             break
         term = max(refuted, key=lambda term: directions[term].moved_alone.sum())
-        followers |= dict.fromkeys(model.terms.metrics[term], model.by_trial(1.0 * directions[term].moved_alone) > 0)
+        followers |= dict.fromkeys(
+            model.terms.metrics[term], model.by_trial(directions[term].moved_alone.astype(float)) > 0
+        )
         current = current.barring(followers)
     if followers:
         return _succession(replace(model, followers=followers), replace(current, followers=followers), directions)

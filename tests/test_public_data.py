@@ -32,7 +32,7 @@ def test_asos_through_the_flow(asos, tmp_path, connected, capsys):
         assert candidate.trials == 94
         assert (*candidate.paper.coef, *candidate.paper.se) == pytest.approx((slope, se), rel=1e-6)
         assert candidate.lift.ci[0] < 0.1 < candidate.lift.ci[1]
-    assert result.verdict.status == "tie"
+    assert (result.verdict.north_star, result.candidates["1"].route) == ("3", "unclear")
     assert len(result.discordant) <= 1
     assert "058875" in {row["experiment"] for row in result.effects}
 

@@ -93,6 +93,11 @@ class Archive:
         nearest = {first for funnel in self.funnels for first, second in pairwise(funnel) if second == metric}
         return frozenset(nearest).union(*map(self.declared_before, nearest))
 
+    @cached_property
+    def after_kpi(self) -> list[str]:
+        """The candidates that the funnels put after the KPI, so that they can't cause it."""
+        return [name for name in self.candidates if self.kpi in self.declared_before(name)]
+
     @_memoized
     def rows(self, *metrics: str) -> Mask:
         """The trials with an effect on the KPI and on each of `metrics`."""

@@ -153,8 +153,7 @@ def fit_model(archive: Archive, *, robust: bool) -> Model:
     kept[data.rows] = suspicion.outage * robust < 0.5
     gated = archive.only(kept)
     relevant = [name for name in archive.candidates if name in data.names and gate(gated, name).passed]
-    terms = list_terms(data, true, relevant)
-    terms = terms.barring([name for name in archive.candidates if archive.kpi in archive.declared_before(name)])
+    terms = list_terms(data, true, relevant).barring(archive.after_kpi)
     active = (data.seen[:, 1:] @ (terms.loadings != 0) | ~terms.only_measured) * 1.0 if data.apart.any() else None
     regression = Regression(
         data, true, suspicion, terms.loadings, terms.is_latent, terms.only_measured, data.weight, robust, active

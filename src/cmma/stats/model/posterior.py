@@ -49,11 +49,10 @@ class Posterior:
 
     def mixed_with(self, rival: "Posterior") -> "Posterior":
         """With the posterior that bars the candidates in doubt."""
-        scored = [
-            replace(causes, log_evidence=causes.log_evidence - special.logsumexp(own._log_evidence) + np.log(odds))
-            for own, odds in ((self, priors.DOUBTED_ODDS), (rival, 1))
-            for causes in own.scored
-        ]
+        scored: list[CauseSet] = []
+        for own, odds in ((self, priors.DOUBTED_ODDS), (rival, 1)):
+            shift = np.log(odds) - special.logsumexp(own._log_evidence)
+            scored += [replace(causes, log_evidence=causes.log_evidence + shift) for causes in own.scored]
         in_doubt = rival.terms.barred.intersection(name for group in self.drivers for name in group)
         heirs = [
             name

@@ -118,7 +118,7 @@ def decide(archive: Archive, model: Model | None, assessments: Sequence[Assessme
     for name in posterior.candidates:
         if name in causes:
             standings[name] = Standing("harmful" if slopes.benefit([name]).value < 0 else "no_benefit")
-        elif name in model.followers or archive.kpi in archive.declared_before(name):
+        elif name in model.followers or name in archive.after_kpi:
             standings[name] = Standing("explained_away")
         elif name in linked and posterior.probability(name) < 0.5 and (causes or posterior.unlisted):
             standings[name] = Standing("explained_away", _followed(posterior, name, causes))

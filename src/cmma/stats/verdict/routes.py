@@ -53,7 +53,7 @@ def find_routes(archive: Archive, model: Model | None, decision: Decision) -> Ro
     for name in drivers:
         graph.trace(name, [other for other in graph.suspects if graph.goes_with(other, name)])
     upstream = [name for step in graph.steps.values() for name in step.terms]
-    after_kpi = [name for name in model.posterior.candidates if archive.kpi in archive.declared_before(name)]
+    after_kpi = [name for name in model.posterior.candidates if name in archive.after_kpi]
     known: dict[Route, Sequence[str]] = {
         "follower": [*model.followers, *after_kpi],
         "upstream": upstream,

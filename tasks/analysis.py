@@ -7,6 +7,7 @@ from cmma.common.errors import PassingError
 from cmma.common.text import count
 from cmma.config import Config
 from cmma.pipeline.assemble import Findings
+from cmma.pipeline.outlook.blend import Lessons
 from cmma.pipeline.outlook.forecast import Outlook
 from cmma.pipeline.stages import Analysis, Fitted, Gates, resource_faults
 from cmma.pipeline.summarize import Summary
@@ -107,9 +108,20 @@ class AnalysisTasks(Analysis):
     def trace_routes(self, screening: Screening, decision: Decision) -> Routes:
         return super().trace_routes(screening, decision)
 
+    @stage("learn the blend")
+    def learn(self, validation: Validation, summary: Summary, screening: Screening) -> Lessons:
+        return super().learn(validation, summary, screening)
+
+    @stage("replay past tests")
+    def replay(self, summary: Summary, lessons: Lessons) -> Lessons:
+        lessons = super().replay(summary, lessons)
+        if lessons.replay:
+            announce(f"Replayed {count(lessons.replay.trials, 'trial')}")
+        return lessons
+
     @stage("forecast running tests")
-    def forecast(self, validation: Validation, summary: Summary, screening: Screening) -> Outlook:
-        outlook = super().forecast(validation, summary, screening)
+    def forecast(self, validation: Validation, summary: Summary, lessons: Lessons) -> Outlook:
+        outlook = super().forecast(validation, summary, lessons)
         if outlook.forecasts:
             announce(decision_counts(outlook.forecasts))
         return outlook

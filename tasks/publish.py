@@ -34,6 +34,7 @@ def publish_report(run: Run, report: Report) -> None:
     for section in report.candidates:
         publish(prefix, escape(section.title), section)
     publish(prefix, "Impact of launches", report.impact, *report.impact_breakdown)
+    publish(prefix, "Replay of past tests", report.replay, *report.score)
     publish(prefix, "Forecasts of running tests", report.forecasts, *report.behind_forecasts)
     evidence = (*report.leaders, *report.discordant, *report.trend, *report.all_candidates)
     publish(prefix, "Verdict and ranking", answer, report.ranking, *evidence)

@@ -48,22 +48,25 @@ class Result(model.Result):
         levels: Mapping[str, float] | None = None,
         z: float | None = None,
         age: float | None = None,
+        area: str | None = None,
     ) -> Forecast:
         """One test's true effect on the KPI, and whether to ship it, wait or stop. A stored result is enough.
 
         Args:
             effects: The test's measured effects by metric, as absolute differences. Any may be left out, the KPI too.
-                A guardrail that is left out makes the test wait.
+                A guardrail that is left out makes the test wait, unless the run found that it comes late.
             noise: Their standard errors by metric; or their sampling covariance, as a DataFrame or as a matrix in the
                 order of `effects`. With standard errors alone, the noise is taken to correlate as in past tests.
             levels: The test's control means by metric, which the relative scale needs. The default is the baselines.
             z: The z-score that shipping needs. The default is the config's `ship_z`.
-            age: The test's age in days, which counts if past tests have snapshots. The default is a test at its end.
+            age: The test's age in days. The default is a test at its end.
+            area: Its level of the covariate that `blend.fits[0].covariate` names. The default is an area with no past
+                tests, which has the doubt that areas have shown.
 
         Raises:
             InputError: An argument is at fault, or a stored result lacks what a forecast needs.
         """
-        return forecast_one(self, effects, noise, levels, z, age)
+        return forecast_one(self, effects, noise, levels, z, age, area)
 
     def impact_between(self, since: date | str | None = None, until: date | str | None = None) -> Impact:
         """What the tests that were shipped, and ended on or between these days, added to the KPI.

@@ -2,6 +2,7 @@
 
 import json
 import math
+import textwrap
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -44,7 +45,9 @@ def demo(options: Namespace) -> None:
     ]
     table(["candidate", "planted as", "true lift", "total lift", "lift alone", "found"], rows)
     say(f"\nEffects were planted in proportion to each experiment's level. The flow chose the {result.scale} scale.\n")
-    found = {row["experiment"]: row["reason"] for row in result.excluded if row["reason"] != "still_running"}
+    found = {
+        row["experiment"]: row["reason"] for row in result.excluded if row["reason"] not in ("still_running", "holdout")
+    }
     found |= {row["experiment"]: "set aside as discordant" for row in result.discordant}
     rows = [
         [name, truth.broken.get(name, "none: a chance alarm"), found.get(name, "nothing")]
@@ -57,9 +60,9 @@ def demo(options: Namespace) -> None:
         for trial, decision, forecast, *_ in forecast_rows(result)
     ]
     table(["running trial", "planted effect", "forecast", "decision"], rows)
-    if result.impact:
-        planted = math.prod(1 + truth.effects[one.experiment, one.arm] for one in result.impact.launches) - 1
-        say(f"\nThe launches' planted total is {percent(planted)}, and the flow found {as_share(result.impact)}.")
+    if result.impact and (company := result.impact.company):
+        planted = math.prod(1 + reach * truth.effects[trial] for trial, reach in truth.launches.items()) - 1
+        say(f"\nThe launches' planted total is {percent(planted)}, and the flow found {as_share(company)}.")
     say(f"\nReport: {report}")
 
 
@@ -140,6 +143,15 @@ def plan(options: Namespace) -> None:
     expected = with_interval(found.kpi_change)
     changes = listing((f"{in_prose(name)} changes by {change}" for name, change in asked.items()), len(asked))
     say(f"If {changes}, mean {in_prose(result.kpi)} should change by {expected}{share}.")
+    if found.units_on_kpi or found.units_with_forecast:
+        alone, forecast = (
+            f"about {n:,} units an arm" if n else "more than any test has"
+            for n in (found.units_on_kpi, found.units_with_forecast)
+        )
+        say(
+            f"To be decided four times in five, a test of it needs {alone} on {in_prose(result.kpi)} alone, and "
+            f"{forecast} with the forecast."
+        )
     for warning in found.warnings:
         say(f"Warning: {warning}", "yellow")
 
@@ -175,7 +187,43 @@ def impact(options: Namespace) -> None:
     if options.json:
         print(found.model_dump_json(indent=1))
     else:
-        terminal.show_blocks([*overview(found, result.kpi), *(details(found) if found.launches else ())])
+        terminal.show_blocks([*overview(found, result), *(details(found) if found.launches else ())])
+
+
+def replay(options: Namespace) -> None:
+    from cmma.report.sections.replay import replay
+
+    result = _latest(options.config)
+    if options.json:
+        print(json.dumps(result.to_dict()["replay"], indent=1))
+    else:
+        terminal.show_blocks(replay(result).blocks)
+
+
+def score(options: Namespace) -> None:
+    """All that it prints is SQL, with the words and the plain weights as comments."""
+    from cmma.report.sections.replay import score_in_words, traffic_in_words
+    from cmma.sources.export import weighted_sum
+
+    result, config = _latest(options.config), load_config(options.config)
+    if not result.score:
+        raise InputError(f"there is no score, as {result.score_reason}.")
+
+    def comment(text: str) -> None:
+        for line in textwrap.wrap(" ".join(text.split()), 100):
+            say(f"-- {line}")
+
+    comment(score_in_words(result))
+    for area, own in (result.score.areas or {"": result.score}).items():
+        say()
+        comment(f"For tests in {area}:" if area else "")
+        for name, weight in own.weights.items():
+            comment(f"{name}: {weight:.6g}")
+        comment(traffic_in_words(own, result))
+        if ratios := [name for name in own.weights if name in config.metrics and config.metrics[name].ratio]:
+            comment(f"There is no SQL, as a ratio has no value for one unit: {listing(ratios)}.")
+        else:
+            print(weighted_sum(config, own.weights, options.dialect))
 
 
 def sql(options: Namespace) -> None:

@@ -94,6 +94,12 @@ def build_parser() -> ArgumentParser:
         )
     impact.add_argument("--json", action="store_true", help="print it as in result.json")
 
+    replay = add("replay", "show how rules for shipping would have done on past tests, from the latest run")
+    replay.add_argument("--json", action="store_true", help="print it as in result.json")
+
+    score = add("score", "print the direct drivers' weighted sum for a unit, from the latest run")
+    score.add_argument("--dialect", default="duckdb", help="such as postgres, snowflake or bigquery; default: duckdb")
+
     sql = add("sql", "print the query that computes arm moments inside a database")
     sql.add_argument("--dialect", required=True, help="such as postgres, snowflake, bigquery or databricks")
     sql.add_argument("--table", help="the table of unit rows; default: the config's")

@@ -27,6 +27,7 @@ from cmma.result.wording import (
     forecast_rows,
     how_to_read_drivers,
     impact_in_words,
+    replay_in_words,
     the_rest,
 )
 
@@ -95,7 +96,9 @@ def show_result(result: Result) -> None:
     if result.impact:
         say()
         uncounted = f" Not counted: {len(result.impact.left_out):,}." if result.impact.left_out else ""
-        say(f"{impact_in_words(result.impact, result.kpi)}{uncounted} `cmma impact` has the details.")
+        say(f"{impact_in_words(result.impact, result)}{uncounted} `cmma impact` has the details.")
+    say()
+    say(replay_in_words(result) + (" `cmma replay` has the details." if result.replay else ""))
     if result.forecasts:
         say()
         show_forecasts(result)

@@ -14,6 +14,8 @@ JSON_UNPACKED_TIMES = 300
 
 # Under this many experiments nothing is refused, but every verdict comes with a warning.
 FEWEST_EXPERIMENTS = 30
+# With fewer units in an arm, a skewed metric's mean is far from normal, so a test is not decided.
+FEWEST_UNITS = 100
 # The ages, in days, at which past tests are looked back on. A test of another age is forecast from the two nearest.
 AGES = (1, 3, 7, 14, 21, 28, 42, 56)
 # The half-width of a 95% interval, in standard errors.

@@ -65,7 +65,7 @@ class Kind:
         return ["effect"] if self.gives_effects else [role + end for role in ("mean", "sum") for end in self.suffixes]
 
 
-EXPERIMENT_FACTS = ("control", "planned_split", "start", "end", "shipped")
+EXPERIMENT_FACTS = ("control", "planned_split", "start", "end", "shipped", "reach", "holdout")
 INTERVAL = ("ci_lower", "ci_upper")
 RATIO_FIGURES = ("denominator_sum", "denominator_sum_squares", "sum_products")
 _SPREADS = ("variance", "sd", "se", "sum_squares", "se_squared", "margin", *INTERVAL)

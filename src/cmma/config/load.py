@@ -95,6 +95,7 @@ def _check_references(config: Config, label: str) -> tuple[Reference, ...]:
     metrics = list(dict.fromkeys([*config.recipe.names, *config.metrics]))
     references: list[tuple[str, list[str], list[str]]] = [
         ("lower_is_better", list(config.lower_is_better), metrics),
+        ("higher_is_better", list(config.higher_is_better), metrics),
         ("funnel", [step for funnel in config.funnel for step in funnel], list(config.analysed)),
         ("caps", list(config.caps), metrics),
         ("baselines", list(config.baselines), [*all_terms(config.kpi, config.candidates, 3), *config.watched]),

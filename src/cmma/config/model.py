@@ -23,6 +23,7 @@ from cmma.config.sections import (
     Engine,
     Funnels,
     Ids,
+    Impact,
     Label,
     Metric,
     Name,
@@ -45,6 +46,7 @@ class Config(Section):
     candidates: Names = Field(min_length=1)
     covariates: Names = ()
     lower_is_better: Names = ()
+    higher_is_better: Names = ()
     funnel: Funnels = ()
     max_degree: int = Field(default=3, ge=1, le=3)
     scale: Literal["auto", "absolute", "relative"] = "auto"
@@ -67,6 +69,7 @@ class Config(Section):
     keep_runs: int | None = Field(default=None, ge=1)
     report_url: str | None = None
     alerts: Alerts | None = None
+    impact: Impact = Impact()
     schedule: Schedule = Schedule()
     quality: Quality = Quality()
     engine: Engine = Engine()
@@ -138,6 +141,11 @@ class Config(Section):
     def recipe(self) -> Recipe:
         return make_recipe(self.kpi, self.candidates, self.max_degree, self.metrics, self.watched)
 
+    def parts_of(self, *names: str) -> set[str]:
+        """The metrics that are read to make these, without what only adjusts them."""
+        recipe = make_recipe(names[0], (), 1, self.metrics, names[1:])
+        return set(recipe.metrics) - recipe.adjusters
+
     def with_watched(self) -> Self:
         """The config that validates its guardrails as it does its candidates, from the same recipe."""
         changed = self.model_copy(update={"candidates": (*self.candidates, *self.watched)})
@@ -177,10 +185,15 @@ class Config(Section):
         return changed.with_directions()
 
     def with_directions(self) -> Self:
-        """The config with names for the patterns in `lower_is_better`."""
+        """The config with names for the patterns in `lower_is_better` and `higher_is_better`."""
         known = [*self.recipe.names, *self.metrics]
-        names = (name for entry in self.lower_is_better for name in expand(entry, known) or [entry])
-        return self.model_copy(update={"lower_is_better": tuple(dict.fromkeys(names))})
+        lower, higher = (
+            tuple(dict.fromkeys(name for entry in entries for name in expand(entry, known) or [entry]))
+            for entries in (self.lower_is_better, self.higher_is_better)
+        )
+        if both := [name for name in lower if name in higher]:
+            raise InputError(f"{self.label}: {listing(both)} can't be in both lower_is_better and higher_is_better.")
+        return self.model_copy(update={"lower_is_better": lower, "higher_is_better": higher})
 
     def _with(self, **changes: object) -> Self:
         changed = self.model_copy(update=changes)

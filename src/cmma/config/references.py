@@ -45,7 +45,7 @@ class Reference:
 
     def is_met(self, metrics: Iterable[str] = ()) -> bool:
         known = [*self.known, *self._terms(metrics)]
-        return bool(expand(self.name, known)) if self.place == "lower_is_better" else self.name in known
+        return bool(expand(self.name, known)) if self.place.endswith("_is_better") else self.name in known
 
     def may_come_from(self, patterns: Iterable[str]) -> bool:
         return any(is_pattern(self.name) or matching(pattern, [metric_of(self.name)]) for pattern in patterns)

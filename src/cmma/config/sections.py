@@ -243,6 +243,15 @@ class Cap(Section):
         return self
 
 
+def _as_share(value: object) -> object:
+    return float(value[:-1]) / 100 if isinstance(value, str) and value.endswith("%") else value
+
+
+class Impact(Section):
+    reach: Annotated[float, BeforeValidator(_as_share), Field(ge=0, le=1)] | None = None
+    kpi_per_year: float | None = None
+
+
 class Schedule(Section):
     cron: Name = "0 7 * * 1"
     timezone: _Zone = "UTC"

@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import get_args
 
+from cmma.common.text import in_prose
 from cmma.common.version import __version__
 from cmma.config import Config
 from cmma.pipeline import causes, explain, notices, screened
 from cmma.pipeline.next_steps import next_steps
+from cmma.pipeline.outlook.blend import Lessons
 from cmma.pipeline.outlook.forecast import Outlook
 from cmma.pipeline.outlook.impact import look_back
 from cmma.pipeline.standings import standing_in_words
@@ -17,6 +19,7 @@ from cmma.result import model
 from cmma.result.candidates import Candidate, OwnFit
 from cmma.result.causes import Area
 from cmma.result.notices import from_notes, lost_trials
+from cmma.result.score import score_of
 from cmma.sources.extract import Extraction
 from cmma.stats.estimators.fit import spanning
 from cmma.stats.evidence.stability import leave_one_out
@@ -38,6 +41,7 @@ class Findings:
     assessments: Sequence[Assessment]
     decision: Decision
     routes: Routes
+    lessons: Lessons
     outlook: Outlook
     own_fits: Mapping[str, OwnFit]
 
@@ -49,7 +53,7 @@ def assemble(config: Config, findings: Findings) -> model.Result:
     candidates = _candidates(findings, areas)
     story = explain.Story(screening, decision, candidates, areas, screened.followers(summary, screening))
     verdict, discordant = _verdict(findings, story), screened.discordant(summary, screening)
-    past = look_back(validation, summary, screening, decision)
+    past = look_back(config, validation, summary, screening, decision, findings.lessons)
     trials = {name: candidate.trials for name, candidate in candidates.items()}
     told = [
         *lost_trials(validation.quality.trials, validation.quality.kept, trials),
@@ -64,6 +68,7 @@ def assemble(config: Config, findings: Findings) -> model.Result:
         *past.notices,
         *notices.assumptions(decision, routes, candidates, archive),
     ]
+    score = score_of(causes.weights(decision), areas, outlook.blend)
     owners = summary.trials["experiment"]
     return model.Result(
         kpi=config.kpi,
@@ -84,7 +89,11 @@ def assemble(config: Config, findings: Findings) -> model.Result:
         discordant=discordant,
         forecasts=outlook.forecasts,
         blend=outlook.blend,
-        blend_reason=outlook.reason,
+        blend_reason=findings.lessons.reason,
+        replay=findings.lessons.replay,
+        replay_reason=findings.lessons.replay_reason,
+        score=score,
+        score_reason=None if score else f"no candidate is shown to cause {in_prose(config.kpi)} directly",
         impact=past.impact,
         impact_reason=past.impact_reason,
         corrected_effects=past.corrected_effects,
@@ -92,8 +101,9 @@ def assemble(config: Config, findings: Findings) -> model.Result:
         guardrails=config.guardrails,
         forecast_warnings=[note.message for note in validation.pending.notes]
         + [own.message for own in outlook.notices],
-        baselines={**archive.baselines, **outlook.baselines},
+        baselines={**archive.baselines, **summary.guardrail_baselines},
         lower_is_better=[name for name in (*config.analysed, *config.watched) if name in config.lower_is_better],
+        higher_is_better=list(config.higher_is_better),
         notices=told,
         warnings=[notice.message for notice in told if notice.rank != "assumption"],
         caveats=[notice.message for notice in told if notice.rank != "warning"],

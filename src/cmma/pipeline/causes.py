@@ -8,6 +8,7 @@ from cmma.common.errors import NotEstimableError
 from cmma.result import causes
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.fit import spanning
+from cmma.stats.parts import Quantity
 from cmma.stats.screen.screening import Screening
 from cmma.stats.verdict.candidate import Assessment, weights_for_lift
 from cmma.stats.verdict.decision import Decision, TieReason, decide
@@ -33,6 +34,12 @@ def drivers(archive: Archive, decision: Decision) -> list[causes.Driver]:
     ]
 
 
+def weights(decision: Decision) -> dict[str, Quantity]:
+    """The KPI's change for each unit of each metric in a driver."""
+    slopes = decision.slopes
+    return {name: spanning(slopes.straight_slope(name)) for name in decision.causes} if slopes else {}
+
+
 def areas(screening: Screening, assessments: Sequence[Assessment]) -> list[causes.Area]:
     return [
         causes.Area(
@@ -42,6 +49,7 @@ def areas(screening: Screening, assessments: Sequence[Assessment]) -> list[cause
             status=decision.status,
             contenders=list(decision.contenders),
             drivers=drivers(screening.archive, decision),
+            weights=weights(decision),
         )
         for area in screening.areas
         for decision in [decide(screening.archive, area.model, assessments)]

@@ -53,7 +53,7 @@ def own_fit(summary: Summary, screening: Screening, assessment: Assessment) -> O
         ],
         comparison=comparison,
         comparison_reason=comparison_reason,
-        evidence=gather_evidence(archive, assessment, list(summary.families)),
+        evidence=gather_evidence(archive, assessment, list(summary.families), summary.folds),
     )
 
 

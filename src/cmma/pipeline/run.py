@@ -17,6 +17,7 @@ from cmma.report.expectations import expectation_files
 from cmma.report.files import run_files
 from cmma.report.model import Report
 from cmma.result import history, model
+from cmma.result.score import carried_over
 from cmma.sources.extract import Extraction
 from cmma.store import recovery
 from cmma.store.bucket import OWNER
@@ -73,9 +74,13 @@ class Run:
         changes = history.changes(now, self.weekly, extraction.added, extraction.vanished)
         changes[1:1] = history.other_changes(result, self.before)  # the likely causes, next to the verdict's line
         changes += history.decision_changes(result, self.before)
+        before = self.before.score if self.before else None
+        score = carried_over(result.score, before, self.started.date())
+        if score and before and score.in_use != before.in_use:
+            changes.append("The weights of the score have moved enough to renew it. `cmma score` prints the new ones.")
         record = record.model_copy(update={"changes": changes})
         tracks = history.track_record(result, self.before, self.started.date())
-        return result.model_copy(update={"run": record, "track_record": tracks})
+        return result.model_copy(update={"run": record, "track_record": tracks, "score": score})
 
     def store(self, result: model.Result) -> Report:
         """Keep the result. Each step leaves a complete run behind, so a crash loses nothing, and no alert."""

@@ -11,7 +11,9 @@ from threadpoolctl import threadpool_limits
 from cmma.common.errors import BlockedError, InputError, NotEstimableError, is_disk_full
 from cmma.config import Config
 from cmma.pipeline.assemble import Findings, assemble
+from cmma.pipeline.outlook.blend import Lessons, learn
 from cmma.pipeline.outlook.forecast import Outlook, look_ahead
+from cmma.pipeline.outlook.replay import with_replay
 from cmma.pipeline.own_fit import own_fit
 from cmma.pipeline.summarize import Summary, summarize
 from cmma.quality.validate import Validation, validate
@@ -50,10 +52,11 @@ class Analysis:
         assessments, own_fits = zip(*self.fit_candidates(summary, screening, gates), strict=True)
         decision = self.decide(screening, assessments)
         routes = self.trace_routes(screening, decision)
-        outlook = self.forecast(validation, summary, screening)
+        lessons = self.replay(summary, self.learn(validation, summary, screening))
+        outlook = self.forecast(validation, summary, lessons)
         fits = dict(zip(gates, own_fits, strict=True))
         return self.assemble(
-            Findings(extraction, validation, summary, screening, assessments, decision, routes, outlook, fits)
+            Findings(extraction, validation, summary, screening, assessments, decision, routes, lessons, outlook, fits)
         )
 
     def read(self, hooks: Hooks | None = None) -> tuple[Extraction, Validation, Summary]:
@@ -98,8 +101,14 @@ class Analysis:
     def trace_routes(self, screening: Screening, decision: Decision) -> Routes:
         return find_routes(screening.archive, screening.model, decision)
 
-    def forecast(self, validation: Validation, summary: Summary, screening: Screening) -> Outlook:
-        return look_ahead(self.config, validation, summary, screening)
+    def learn(self, validation: Validation, summary: Summary, screening: Screening) -> Lessons:
+        return learn(self.config, validation, summary, screening)
+
+    def replay(self, summary: Summary, lessons: Lessons) -> Lessons:
+        return with_replay(self.config, summary, lessons)
+
+    def forecast(self, validation: Validation, summary: Summary, lessons: Lessons) -> Outlook:
+        return look_ahead(self.config, validation, summary, lessons)
 
     def assemble(self, findings: Findings) -> Result:
         return assemble(self.config, findings)

@@ -1,6 +1,6 @@
 """The summarize stage: effects and their noise, computed in SQL and laid out as arrays."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from cmma.quality.looks import Look
 from cmma.quality.validate import Validation
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.comparison import Arms
+from cmma.stats.evidence.thinning import Fold, folds_of
 from cmma.stats.lift import baseline
 from cmma.stats.trials import Floats, Ints
 from cmma.store.queries import (
@@ -34,7 +35,7 @@ _BY_TERM = ("effect", "mean_control", "n_control", "n_treatment", "level", "null
 
 @dataclass(frozen=True)
 class Looks:
-    """The figures of L looks at trials: the final ones in the archive's order, then the running and the early ones.
+    """The figures of L looks at trials: the final ones in the archive's order, then all the others.
 
     Attributes:
         effects, levels, units: (L,) by term, with NaN for gaps. Levels are the control's, and units the smaller arm's.
@@ -67,6 +68,7 @@ class Summary:
         effects: The rows of the table `effects`.
         arms: For the candidates with full moments.
         guardrail_baselines: The usual level of each guardrail that is no candidate, for tests that lack their own.
+        folds: In which rules for shipping are judged.
     """
 
     archive: Archive
@@ -76,6 +78,7 @@ class Summary:
     arms: Mapping[str, Arms]
     looks: Looks
     guardrail_baselines: dict[str, float]
+    folds: list[Fold]
 
 
 def summarize(db: Connection, config: Config, validation: Validation) -> Summary:
@@ -87,9 +90,9 @@ def summarize(db: Connection, config: Config, validation: Validation) -> Summary
 def _summarize(db: Connection, config: Config, validation: Validation) -> Summary:
     rows = db.execute("select value, list(experiment) from experiment_facts where fact = 'relative' group by value")
     with_shares, moments = dict(rows.fetchall()), validation.moments
-    guardrails = {name: _usual_level(db, config, name, with_shares) for name in config.watched}
-    guardrails = {name: level for name, level in guardrails.items() if np.isfinite(level)}
+    guardrails = {name: level for name in config.watched if np.isfinite(level := _usual_level(db, config, name))}
     shares = _share_levels(db, config, moments, [term for term in config.terms if term in with_shares])
+    guardrails |= _share_levels(db, config, moments, sorted({*config.watched} & with_shares.keys() - guardrails.keys()))
     if levels := [(term, level) for term, level in (guardrails | shares).items() if term in with_shares]:
         table = inline(levels, metric="text", level="double")
         moments = subquery("summarize/scaled_shares", moments=moments, levels=table)
@@ -137,36 +140,41 @@ def _summarize(db: Connection, config: Config, validation: Validation) -> Summar
         day=day if np.isfinite(day).any() else None,
     )
     trials, arms = pd.DataFrame(kept, columns=["experiment", "arm"]), _arms(db, moments, archive, final, index[:size])
-    return Summary(archive, trials, families, db.execute("from effects order by all").df(), arms, looks, guardrails)
+    ended = np.array([validation.times[owner].end for owner in owners], "datetime64[D]")
+    folds = folds_of(archive, np.where(np.isnat(ended), day, ended.astype(float)))
+    return Summary(
+        archive, trials, families, db.execute("from effects order by all").df(), arms, looks, guardrails, folds
+    )
 
 
-def _usual_level(db: Connection, config: Config, metric: str, with_shares: Collection[str]) -> float:
+def _usual_level(db: Connection, config: Config, metric: str) -> float:
     """The level of a guardrail over all arms that were read, or NaN."""
     if metric in config.baselines:
         return config.baselines[metric]
     if (own := config.metrics.get(metric)) and own.ratio:
-        numerator, denominator = (_usual_level(db, config, part, with_shares) for part in own.ratio)
+        numerator, denominator = (_usual_level(db, config, part) for part in own.ratio)
         return numerator / (denominator or np.nan)
     rows = f"from arm_moments where metric = {literal(metric)} and other_metric = metric and isfinite(mean)"
     usual = scalar(db, f"select median(mean) {rows}")
-    return usual if usual is not None else 1.0 if metric in with_shares else np.nan
+    return usual if usual is not None else np.nan
 
 
 def _share_levels(db: Connection, config: Config, moments: Relation, terms: Sequence[str]) -> dict[str, float]:
     """The level that puts effects on `terms` that are given as shares into their metric's units.
 
-    With no baseline to be had, a metric is an index whose level is 1.
+    With no baseline to be had, a metric is an index whose level is 1. A running test with its own level fits that.
     """
     if not terms:
         return {}
     rows = db.execute(
         f"""select metric, avg(mean), bool_or(has_differences) from (
-            select metric, avg(mean_control) as mean,
-                bool_or(fact is null or coalesce(given_effect, given_covariance) is null) as has_differences
+            select metric, avg(mean_control) filter (where status = 'final') as mean,
+                bool_or((fact is null or coalesce(given_effect, given_covariance) is null)
+                    and (status in ('final', 'watched') or mean_control is null)) as has_differences
             from {moments} left join (
                 select distinct experiment, value as metric, fact from experiment_facts where fact = 'relative'
             ) using (experiment, metric)
-            where status = 'final' and metric = other_metric group by metric, experiment
+            where status <> 'early' and metric = other_metric group by metric, experiment
         ) group by metric"""
     )
     observed, levels = {term: figures for term, *figures in rows.fetchall()}, {}

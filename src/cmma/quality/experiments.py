@@ -75,7 +75,11 @@ def trial_count(arms: Sequence[Arm]) -> int:
 
 
 def experiment_suite(
-    arms: Mapping[str, Sequence[Arm]], facts: Mapping[str, Fact], config: Config, times: Mapping[str, Timing]
+    arms: Mapping[str, Sequence[Arm]],
+    facts: Mapping[str, Fact],
+    config: Config,
+    times: Mapping[str, Timing],
+    holdouts: Collection[str],
 ) -> tuple[pd.DataFrame, list[Check], list[Check]]:
     """One row per experiment of `arms`, the checks that select it, and those for faults."""
     ranged, rows = bool(config.since or config.until), []
@@ -91,6 +95,7 @@ def experiment_suite(
                 "treatments": len(own) - controls,
                 "left_out": name in config.leave_out,
                 "outside": bool(first and last and (first < (config.since or first) or last > (config.until or last))),
+                "holdout": name in holdouts,
                 "running": timing.running,
                 "awaiting": timing.awaiting,
                 "undated": not first,
@@ -110,6 +115,7 @@ def experiment_suite(
             "outside_date_range",
             lambda row: _known_dates(times[row.experiment]),
         ),
+        Check("is no holdout", false("holdout"), "holdout", lambda row: "it is a holdout, which checks the impact"),
         Check(
             "has ended",
             false("running"),
@@ -144,7 +150,8 @@ def experiment_suite(
         fact, kind = facts[name], "covariate" if name in config.covariates else "date"
         words = {key: text for key, text in fact.text.items() if key not in fact.number}
         texts[f"unreadable{index}"] = words if kind == "date" or fact.number else {}
-        texts |= {f"differs{index}": fact.differing, f"text{index}": fact.text}
+        # A holdout needs no covariates.
+        texts |= {f"differs{index}": fact.differing, f"text{index}": dict.fromkeys(holdouts, "") | fact.text}
         checks += _fact_checks(index, name, kind, fact)
     if config.family:
         texts["families"] = facts[config.family].differing

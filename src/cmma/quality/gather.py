@@ -58,7 +58,7 @@ class Gathered:
         arms: By experiment.
         terms: Those that are paired.
         results: What the latest results are taken from.
-        snapshots: The rows of every snapshot, if there are any.
+        snapshots, summary_snapshots: The rows of every snapshot, and of those from summaries, if there are any.
         strata: Any moments by period, each with its `period_start` and whether it `counts_clusters`.
         changes: The labels that were left out or renamed.
     """
@@ -67,6 +67,7 @@ class Gathered:
     terms: Relation
     results: Relation
     snapshots: Relation | None
+    summary_snapshots: Relation | None
     strata: Relation | None
     changes: list[Relabelling]
     notes: list[Note]
@@ -103,7 +104,8 @@ def gather(db: Connection, config: Config, sources: Mapping[str, Source]) -> Gat
             results, of_downloads = _without_earlier_downloads(db, results, is_own, source)
             notes += of_downloads
     arms = _experiment_arms(db, config, results, terms, sources)
-    return Gathered(arms, terms, results, snapshots, strata, changes, notes)
+    of_summaries = snapshots and where(snapshots, f"source not in {literals(of_units)}")
+    return Gathered(arms, terms, results, snapshots, of_summaries, strata, changes, notes)
 
 
 def _relabelled(db: Connection, rows: Relation, changes: list[Relabelling], of_units: list[str]) -> Relation:

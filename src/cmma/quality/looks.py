@@ -8,10 +8,13 @@ from typing import Literal, NamedTuple
 from cmma.config import Config
 from cmma.quality.facts import Fact
 from cmma.quality.gather import Gathered
+from cmma.result.notices import Note, note
 from cmma.sources.snapshots import FIRST_DATE, SECONDS_A_DAY, nearest_to_age_buckets
-from cmma.store.queries import Connection, Relation, inline, materialise, one_of, subquery, where
+from cmma.store.queries import Connection, Relation, column, inline, materialise, one_of, subquery, where
 
-Status = Literal["final", "running", "early"]
+Status = Literal["final", "running", "holdout", "early"]
+# Plain numbers are no days if they reach this many times a test's age by its dates, or without dates this age.
+_SLACK, _OLDEST = 3, 3650
 
 
 class Look(NamedTuple):
@@ -49,17 +52,19 @@ def looks_table(db: Connection, looks: Iterable[Look]) -> Relation:
 
 def with_early_looks(
     db: Connection, config: Config, gathered: Gathered, latest: list[Look], facts: Mapping[str, Fact]
-) -> tuple[list[Look], Relation]:
-    """The `latest` looks and the early ones at those that are final, with the results of them all.
+) -> tuple[list[Look], Relation, list[Note]]:
+    """The `latest` looks and the early ones at those that are final, the results of them all, and notes.
 
     Where a trial has snapshots, the last one gives its age.
     """
     if not gathered.snapshots:
-        return latest, gathered.results
+        return latest, gathered.results, []
     metrics = one_of(config.recipe.metrics)
     dated = where(gathered.snapshots, f"metric in {metrics} and other_metric in {metrics}")
-    seen = f"""(select distinct source, experiment, lower(arm) as arm_key, side is null as is_unpaired, snapshot
-        from {dated} where metric = other_metric)"""
+    seen = f"""(select source, experiment, lower(arm) as arm_key, side is null as is_unpaired, snapshot,
+            max(n) as units, bit_xor(distinct hash(arm_key, side, metric, n, mean)) as figures,
+            bool_or(is_period) as is_period
+        from {dated} where metric = other_metric group by source, experiment, arm_key, is_unpaired, snapshot)"""
     sightings = materialise(db, Relation(seen))
     ages = _snapshot_ages(db, sightings, latest, facts)
     sides = subquery("validate/trial_sides", arms=looks_table(db, latest))
@@ -77,7 +82,14 @@ def with_early_looks(
             looks.append(arm._replace(trial=len(looks), status="early", age=age, look=age, age_bucket=bucket))
     early = subquery("validate/early_results", dated=dated, ages=ages, arms=looks_table(db, looks[len(latest) :]))
     pooled = materialise(db, subquery("validate/pooled_moments", results=early))
-    return looks, Relation(f"(from {gathered.results} union all by name from {pooled})")
+    lost = column(
+        db,
+        f"""select experiment from {sightings} anti join (from {ages} where age > 0) using (experiment)
+        where experiment in {one_of({arm.experiment for arm in latest})}
+        group by experiment having count(distinct snapshot) > 1""",
+    )
+    notes = [note("snapshots_without_age", len(lost), experiments=lost)] if lost else []
+    return looks, Relation(f"(from {gathered.results} union all by name from {pooled})"), notes
 
 
 def _snapshot_ages(db: Connection, sightings: Relation, latest: list[Look], facts: Mapping[str, Fact]) -> Relation:
@@ -85,7 +97,8 @@ def _snapshot_ages(db: Connection, sightings: Relation, latest: list[Look], fact
     for arm in latest:
         start, end = (facts[name].sole_number(arm.experiment) for name in ("start", "end"))
         has_ended = arm.status == "final" or (end is not None and end < now)
-        rows.add((arm.experiment, None if start is None else start // SECONDS_A_DAY, has_ended))
-    schedule = inline(rows, experiment="text", start_day="double", has_ended="boolean")
+        oldest = _SLACK * arm.age + _SLACK if arm.age else _OLDEST
+        rows.add((arm.experiment, None if start is None else start // SECONDS_A_DAY, has_ended, oldest))
+    schedule = inline(rows, experiment="text", start_day="double", has_ended="boolean", oldest="double")
     ages = subquery("validate/snapshot_ages", sightings=sightings, schedule=schedule, first_date=FIRST_DATE)
     return materialise(db, ages)

@@ -93,7 +93,7 @@ def split_frame(
     for trial, status, experiment, arm, *counts in sizes.fetchall():
         planned, fault = _planned_share(plan, arms[experiment], arm)
         share, draws, change = 0.5 if np.isnan(planned) else planned, "units", ""
-        p_value = float(_p_values(counts[0], counts[1], share))
+        p_value = float(split_p_values(counts[0], counts[1], share))
         if own := by_trial.get(trial):
             p_value, change = _p_by_period(np.array(own.compared), np.array(own.all, float).sum(axis=0), share)
             counts, draws = np.array(own.compared).sum(axis=0), "clusters" if own.is_clustered else "units"
@@ -127,7 +127,7 @@ def _p_by_period(compared: np.ndarray, everyone: np.ndarray, share: float) -> tu
     """
     stages = np.add.reduceat(compared, find_periods(compared, only_certain=True))
     treated, control = np.vstack([stages, compared.sum(axis=0), everyone]).T
-    *by_stage, p_compared, p_everyone = _p_values(treated, control, share)
+    *by_stage, p_compared, p_everyone = split_p_values(treated, control, share)
     is_far = np.abs(np.log(stages[:, 0] / stages[:, 1]) - special.logit(share)) >= np.log(_RAMP_ODDS)
     is_ramp = len(stages) > 1 and is_far.any() and (is_far[-1] or by_stage[-1] >= LEVEL)
     path = " to ".join(f"{part:.0%}" for part in stages[:, 0] / stages.sum(axis=1))
@@ -163,7 +163,7 @@ def _treated_share(text: str, arms: Sequence[str], arm: str) -> float:
         return np.nan
 
 
-def _p_values(treated: np.ndarray, control: np.ndarray, share: float) -> np.ndarray:
+def split_p_values(treated: np.ndarray, control: np.ndarray, share: np.ndarray | float) -> np.ndarray:
     """Twice the smaller tail of the binomial distribution."""
     at_least, at_most = (
         special.betainc(treated, control + 1, share),

@@ -16,6 +16,7 @@ from cmma.quality.gather import Gathered
 from cmma.quality.levels import UNIT_CHECKS, odd_units, unit_sizes
 from cmma.quality.looks import Look, looks_table
 from cmma.quality.notes import heavy_tail_notes
+from cmma.quality.running import carried_effects, changed_splits, odd_splits
 from cmma.quality.split import SPLIT_CHECKS, Periods, period_sizes, split_frame, split_notes
 from cmma.quality.suite import Check, run_suite
 from cmma.quality.team import team_faults, trials_table
@@ -95,7 +96,7 @@ def check_trials(
             for metric in [metric_of(getattr(row, column)) for column in columns] or (None,)
         ]
 
-    def kept(sides: Relation, faults: list[Fault]) -> Relation:
+    def kept(sides: Relation, faults: list[Fault], arms: Relation = arms, terms: Relation = terms) -> Relation:
         exclusions = materialise(db, inline((fault[:2] for fault in faults), trial="int", metric="text"))
         return subquery("validate/kept_moments", trial_arms=sides, arms=arms, terms=terms, exclusions=exclusions)
 
@@ -111,6 +112,13 @@ def check_trials(
     of_pairs = failing("covariances", pairs, COVARIANCE_CHECKS, "metric", "other_metric")
     # A bad covariance costs the trial to its candidates, and not to the KPI.
     found += sorted((own for own in of_pairs if own.metric != config.kpi), key=attrgetter("trial", "metric", "detail"))
+    if "running" in configs:
+        uncapped = [name for name in config.analysed if name not in config.caps]
+        doubts = [*odd_splits(splits), *carried_effects(db, trial_terms, uncapped)]
+        if gathered.summary_snapshots:
+            sides_of = subquery("validate/trial_sides", arms=where(arms, "status = 'running'"))
+            doubts[:0] = changed_splits(db, gathered.summary_snapshots, sides_of, config.kpi)
+        found += map(Fault._make, doubts)
     named = {look.latest_trial for look in looks if look.name in config.leave_out}
     faults = [Fault(trial, None, "left_out", "named in leave_out") for trial in named]
     faults += [fault for fault in found if fault.trial not in named]
@@ -123,6 +131,12 @@ def check_trials(
     moments = kept(trial_arms, faults)
     if any(look.status == "early" for look in looks):
         moments = subquery("validate/early_moments", moments=moments)
+    if config.watched:
+        # Guardrails of final trials only teach a forecast. As in an early look, a fault just costs that figure.
+        as_early = Relation(f"(select * replace ('early' as status) from {arms} where status = 'final')")
+        watched = inline((("early", name, name) for name in config.watched), status="text", term="text", metric="text")
+        of_final = subquery("validate/early_moments", moments=kept(trial_arms, faults, as_early, watched))
+        moments = Relation(f"(from {moments} union all select * replace ('watched' as status) from {of_final})")
     moments = materialise(db, moments, lasting=True)
     uneven = splits[splits["uneven"].astype(bool)]
     for status in configs:

@@ -10,10 +10,10 @@ import pandas as pd
 from cmma.common.errors import InputError
 from cmma.common.text import listing
 from cmma.config import Config
-from cmma.config.recipe import make_recipe
 from cmma.quality.experiments import Timing, experiment_suite, timeline, trial_count
-from cmma.quality.facts import MISSING_OR_LEVEL, covariate_values, experiment_days, load_facts, shipped_arms
+from cmma.quality.facts import MISSING_OR_LEVEL, covariate_values, experiment_days, load_facts
 from cmma.quality.gather import gather
+from cmma.quality.launches import holdout_marks, reaches, shipped_arms
 from cmma.quality.looks import Look, Status, with_early_looks
 from cmma.quality.notes import crossover_notes, design_notes, page_notes, read_notes
 from cmma.quality.suite import run_suite
@@ -25,8 +25,8 @@ from cmma.sources.extract import Extraction
 from cmma.sources.vanished import kept_sources
 from cmma.store.queries import Connection, Relation, column, cursor_of, literal, literals
 
-# Experiments that are not selected for these reasons get a forecast.
-_PENDING_REASONS = ("still_running", "kpi_not_in_yet")
+# Experiments that are not selected for these reasons are still checked, and get this status.
+_STATUSES: dict[str, Status] = {"still_running": "running", "kpi_not_in_yet": "running", "holdout": "holdout"}
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,13 @@ class Pending:
         faults: By trial, the exclusions that it would get if it had ended.
         uneven: The experiments whose arms differ in size, with no plan to say that they should.
         notes: What would be noted of them if they had ended.
+        with_guardrail: By guardrail, the experiments that have any figure for it.
     """
 
     faults: list[list[Fault]]
     uneven: set[str]
     notes: list[Note]
+    with_guardrail: Mapping[str, set[str]]
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,10 @@ class Validation:
 
     Attributes:
         moments: A table of the rows of kept_moments.sql.
-        looks: The final trials that have the KPI, then all the running ones, and then the early looks that are used.
+        looks: The final trials that have the KPI, then the running ones and holdouts, and then the early looks.
         covariates: Each covariate's value by experiment: floats for numbers, else text.
         families: The family of each experiment that belongs to one.
-        days, shipped: From `experiment_days` and `shipped_arms`.
+        days, shipped, reaches, holdouts: From `experiment_days` and the functions of launches.py.
     """
 
     quality: Quality
@@ -67,10 +69,8 @@ class Validation:
     days: Mapping[str, float]
     times: Mapping[str, Timing]
     shipped: pd.DataFrame | None
-
-    @property
-    def exclusions(self) -> pd.DataFrame:
-        return pd.DataFrame(self.excluded, columns=list(Exclusion.__annotations__), dtype="string")
+    reaches: Mapping[str, float]
+    holdouts: Mapping[str, bool]
 
     def require_trials(self, config: Config) -> None:
         places = listing(source.location for source in config.sources)
@@ -105,21 +105,22 @@ def _validate(db: Connection, config: Config, extraction: Extraction) -> Validat
     arms = gathered.arms
     facts = load_facts(db, [*config.descriptors, "start", "end", "planned_split", "is_running"], arms)
     covariates = {name: covariate_values(name, facts[name], config) for name in config.covariates}
-    times = timeline(arms, facts, set(_with_kpi(db, config, gathered.results)))
-    experiments, *suites = experiment_suite(arms, facts, config, times)
+    times = timeline(arms, facts, _with_metric(db, config, gathered.results, config.kpi))
+    marks = holdout_marks(db, config)
+    experiments, *suites = experiment_suite(arms, facts, config, times, [name for name in marks if marks[name]])
     failures, counts = zip(*(run_suite("experiments", [experiments], checks) for checks in suites), strict=True)
     unselected, faulty = ({failure.row.experiment: failure for failure in some} for some in failures)
     unknown, rejected = unknown_names(config, arms), faulty | unselected
 
     statuses: dict[str, Status] = {name: "final" for name in arms if name not in rejected}
-    statuses |= {name: "running" for name, failure in unselected.items() if failure.reason in _PENDING_REASONS}
+    statuses |= {name: _STATUSES[failure.reason] for name, failure in unselected.items() if failure.reason in _STATUSES}
     used = [arm for name, own in arms.items() if name in statuses for arm in own]
     latest = [
         Look(trial, trial, statuses[arm.experiment], *arm, times[arm.experiment].age) for trial, arm in enumerate(used)
     ]
-    looks, results = with_early_looks(db, config, gathered, latest, facts)
+    looks, results, of_snapshots = with_early_looks(db, config, gathered, latest, facts)
     # A running test's guardrails are checked as its candidates are.
-    configs = {"final": config} | ({"running": config.with_watched()} if "running" in statuses.values() else {})
+    configs = {"final": config} | {own: config.with_watched() for own in sorted(set(statuses.values()) - {"final"})}
     checked = check_trials(
         db, configs, gathered, [look for look in looks if look.experiment not in faulty], results, facts
     )
@@ -147,6 +148,7 @@ def _validate(db: Connection, config: Config, extraction: Extraction) -> Validat
         notes=[
             *read_notes(db, config, gathered.results),
             *gathered.notes,
+            *of_snapshots,
             *checked.notes["final"],
             *of_running,
             *page_notes(db),
@@ -155,6 +157,7 @@ def _validate(db: Connection, config: Config, extraction: Extraction) -> Validat
             *design_notes(config, facts, [name for name in arms if times[name].endless and name not in rejected]),
         ],
     )
+    with_guardrail = {name: _with_metric(db, config, gathered.results, name) for name in config.guardrails}
     named = facts[config.family].text if config.family else {}
     return Validation(
         quality,
@@ -164,10 +167,12 @@ def _validate(db: Connection, config: Config, extraction: Extraction) -> Validat
         covariates,
         {experiment: family for experiment, family in named.items() if family.lower() not in MISSING_OR_LEVEL},
         metrics_kept,
-        Pending(faults, checked.uneven, of_running),
+        Pending(faults, checked.uneven, [*of_running, *of_snapshots], with_guardrail),
         experiment_days(facts, arms),
         times,
         shipped_arms(db, config, gathered),
+        reaches(db, config),
+        marks,
     )
 
 
@@ -185,21 +190,18 @@ def _used_looks(db: Connection, config: Config, looks: list[Look], moments: Rela
     running = [
         look
         for look in looks
-        if look.status == "running"
+        if look.status in ("running", "holdout")
         and look.name not in config.leave_out
         and (look.name or look.experiment not in treated)
     ]
     return [*final, *running, *(look for look in kept if look.age_bucket)], set(metrics or ())
 
 
-def _with_kpi(db: Connection, config: Config, results: Relation) -> list[str]:
-    """The experiments that have any figure, sound or not, for each metric that the KPI is made from."""
-    parts = make_recipe(config.kpi, (), 1, config.metrics)
-    needed = set(parts.metrics) - parts.adjusters
-    return column(
-        db,
-        f"""select experiment from {results}
+def _with_metric(db: Connection, config: Config, results: Relation, name: str) -> set[str]:
+    """The experiments that have any figure, sound or not, for each metric that this one is made from."""
+    needed = config.parts_of(name)
+    sql = f"""select experiment from {results}
         where metric = other_metric and metric in {literals(needed)} and n is distinct from 0
-            and coalesce(fault <> 'missing_metric', mean is not null or covariance is not null)
-        group by experiment having count(distinct metric) = {len(needed)}""",
-    )
+            and coalesce(fault not in ('missing_metric', 'window_open'), mean is not null or covariance is not null)
+        group by experiment having count(distinct metric) = {len(needed)}"""
+    return set(column(db, sql))

@@ -4,7 +4,7 @@ from cmma.common.text import in_prose
 from cmma.report.blocks import Section
 from cmma.report.figures import plots
 from cmma.report.figures.points import TrialPoints
-from cmma.report.sections import forecasts, impact, record, summary
+from cmma.report.sections import forecasts, impact, record, replay, summary
 from cmma.report.sections.answer import answer
 from cmma.report.sections.candidate import candidate_section
 from cmma.report.sections.experiments import experiments, gaps
@@ -35,6 +35,8 @@ class Report:
         self.forecasts = forecasts.forecasts(result)
         self.impact = impact.impact(result)
         self.impact_breakdown = impact.breakdown(result)
+        self.replay = replay.replay(result)
+        self.score = replay.score(result)
         self.guardrails = forecasts.guardrails(result)
         self.hindsight = forecasts.hindsight(result)
         self.blend = forecasts.blend(result)
@@ -45,7 +47,14 @@ class Report:
         """What every reader should see."""
         running = [self.forecasts] if self.result.forecasts else []
         shipped = [self.impact] if self.result.impact else []
-        return [self.answer, *running, *shipped, self.ranking, *self.leaders]
+        return [
+            self.answer,
+            *running,
+            *shipped,
+            *([self.replay] if self.result.replay else []),
+            self.ranking,
+            *self.leaders,
+        ]
 
     @property
     def behind_forecasts(self) -> list[Section]:
@@ -56,7 +65,7 @@ class Report:
         """What is there for checking the verdict."""
         checks = [*self.discordant, *self.all_candidates, self.relevance, *self.candidates, self.quality]
         launches = self.impact_breakdown if self.result.impact else [self.impact]
-        weekly = [*self.trend, *launches, *self.behind_forecasts]
+        weekly = [*self.trend, *launches, *self.score, *self.behind_forecasts]
         return [self.experiments, *self.gaps, *weekly, *checks, record.provenance(self.result)]
 
     @property

@@ -26,7 +26,10 @@ class Driver(Part):
 
 
 class Area(Part):
-    """The verdict on the `trials` at one `level` of the `covariate` by which links differ."""
+    """The verdict on the `trials` at one `level` of the `covariate` by which links differ.
+
+    `weights` are the KPI's slopes there on the metrics of the drivers.
+    """
 
     covariate: str
     level: str
@@ -34,6 +37,7 @@ class Area(Part):
     status: Status
     contenders: list[str]
     drivers: list[Driver]
+    weights: dict[str, Quantity] = {}
 
 
 class OtherVerdict(Part):

@@ -1,7 +1,7 @@
 """Forecasting one test from a stored blend, and checking the arguments of `Result.forecast`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from cmma.common.errors import InputError
-from cmma.common.text import in_prose, listing, suggestion
-from cmma.result.decisions import Prospect, check_guardrail, decide
+from cmma.common.text import count, in_prose, listing, suggestion
+from cmma.result.decisions import Prospect, decide
 from cmma.result.forecasts import Blend, Forecast, Guardrail
+from cmma.result.guardrails import Limit
 from cmma.result.model import Result
 from cmma.stats.forecast.ageing import Ageing, at_age
-from cmma.stats.forecast.decide import calls, chance_of_harm, traffic_to_settle
-from cmma.stats.forecast.predict import predict
+from cmma.stats.forecast.decide import calls, flag_of, traffic_to_settle, unshrunk
+from cmma.stats.forecast.posterior import Tests, predict
 from cmma.stats.parts import Quantity
 from cmma.stats.trials import Floats
 
@@ -32,20 +33,39 @@ class Measured:
 
     Attributes:
         effects, noise, levels: (m,), (m, m) and (m,). The levels are the control's.
-        age: In days.
+        age: In days. It is infinite for a test that is taken to be at its end, and None if it is unknown.
+        covariates: Its level of each, by which its area goes.
         fault: A reason and its detail, if its effects on the KPI and the candidates can't be trusted.
-        gaps: By guardrail, why the test has no effect on it.
-        remark: A clause that any decision to act has to carry.
+        gaps: By guardrail, why the test has no effect on it. One that comes late has no entry.
+        remark: A clause that its sentence has to carry.
     """
 
     effects: Floats
     noise: Floats
     levels: Floats
-    age: float | None = None
+    age: float | None = math.inf
+    covariates: Mapping[str, Any] = field(default_factory=dict)
     has_ended: bool = False
     fault: tuple[str, str | None] | None = None
     gaps: Mapping[str, str] = field(default_factory=dict)
     remark: str = ""
+
+
+def at_baselines(
+    blend: Blend, baselines: Mapping[str, float], names: Sequence[str], effects: Floats, noise: Floats, levels: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """From K tests' figures for `names`: their effects and noise as the blend takes them, and the factors that took.
+
+    A level that is unknown, or not of its baseline's sign, changes nothing.
+    """
+    own, factors = [names.index(name) for name in blend.metrics], np.ones((len(effects), len(blend.metrics)))
+    for index, name in enumerate(blend.metrics):
+        if name in blend.divisors:
+            share = levels[:, names.index(blend.divisors[name])] / baselines[blend.divisors[name]]
+            factors[:, index] = 1 / np.where(share > 0, share, 1)
+    noise = (blend.noise_factor or 1) * noise[:, own][:, :, own] * factors[:, :, None] * factors[:, None, :]
+    effects = np.where(np.einsum("kii->ki", noise) > 0, effects[:, own] * factors, np.nan)
+    return effects, blend.fits[0].filled(noise), factors
 
 
 @dataclass(frozen=True)
@@ -56,7 +76,8 @@ class Forecaster:
     blend: Blend | None
     baselines: Mapping[str, float]
     noise_factor: float
-    lower_is_better: frozenset[str]
+    lower_is_better: Sequence[str]
+    higher_is_better: Sequence[str]
     guardrails: Mapping[str, float]
 
     @classmethod
@@ -64,92 +85,101 @@ class Forecaster:
         if not ((blend := result.blend) and blend.noise_factor):
             why = result.blend_reason or "it lacks what a forecast needs. Run the analysis again"
             raise InputError(f"this result can't forecast: {why}.")
-        lower_is_better = frozenset(result.lower_is_better)
-        return cls(result.kpi, blend, result.baselines, blend.noise_factor, lower_is_better, result.guardrails)
+        directions = result.lower_is_better, result.higher_is_better
+        return cls(result.kpi, blend, result.baselines, blend.noise_factor, *directions, result.guardrails)
 
     @cached_property
     def metrics(self) -> list[str]:
-        """The blend's, the KPI first, and then the other guardrails."""
-        return list(dict.fromkeys([self.kpi, *(self.blend.metrics if self.blend else ()), *self.guardrails]))
+        """Those of the blends, the KPI first, and then the other guardrails."""
+        blends = [self.blend, *self.blend.guardrails.values()] if self.blend else []
+        return list(dict.fromkeys([self.kpi, *(name for own in blends for name in own.metrics), *self.guardrails]))
 
-    def sign(self, metric: str) -> int:
-        return -1 if metric in self.lower_is_better else 1
-
-    def rescaled(self, effects: Floats, noise: Floats, levels: Floats) -> tuple[Floats, Floats, Floats]:
-        """K tests' effects and noise on the blend's metrics, at the baselines; and the factors (K, m) that took.
-
-        A level that is unknown, or not of its baseline's sign, changes nothing.
-        """
-        assert self.blend is not None
-        size = len(self.blend.metrics)
-        factors = np.ones((len(effects), size))
-        for index, name in enumerate(self.blend.metrics):
-            if divisor := self.blend.divisors.get(name):
-                share = levels[:, self.metrics.index(divisor)] / self.baselines[divisor]
-                factors[:, index] = 1 / np.where(share > 0, share, 1)
-        noise = self.noise_factor * noise[:, :size, :size] * factors[:, :, None] * factors[:, None, :]
-        return np.where(np.einsum("kii->ki", noise) > 0, effects[:, :size] * factors, np.nan), noise, factors
+    @property
+    def sign(self) -> int:
+        return -1 if self.kpi in self.lower_is_better else 1
 
     def forecast(self, test: Measured, z: float | None = None) -> Forecast:
         """The test's forecast, and the decision that follows from that and its guardrails."""
-        guardrails = [self._guardrail(name, test) for name in self.guardrails]
         effect, variance, level = test.effects[0], self.noise_factor * test.noise[0, 0], test.levels[0]
         if not test.fault and np.isfinite(effect) != (variance > 0):
             test = replace(
                 test, fault=("missing_value", f"{in_prose(self.kpi)} lacks its effect or its standard error")
             )
+        known = Forecast(
+            measured=Quantity.around(effect, math.sqrt(variance)) if np.isfinite(effect) and not test.fault else None,
+            level=float(level) if np.isfinite(level) else None,
+            guardrails=[self._guardrail(name, test) for name in self.guardrails],
+        )
+        size = abs(known.level or self.baselines.get(self.kpi, 0))
+        prospect = Prospect(known, self.kpi, size, has_ended=test.has_ended, remark=test.remark)
         if test.fault:
-            prospect = Prospect(Forecast(reason=test.fault[0], detail=test.fault[1]))
-        else:
-            prospect = self._prospect(test, z)
-        measured = Quantity.around(effect, math.sqrt(variance)) if np.isfinite(effect) and not test.fault else None
-        known = {"measured": measured, "level": float(level) if np.isfinite(level) else None, "guardrails": guardrails}
-        return decide(
-            replace(prospect, forecast=prospect.forecast.model_copy(update=known)),
-            self.kpi,
-            abs(np.nan_to_num(level) or self.baselines.get(self.kpi, 0)),
-            has_ended=test.has_ended,
-            remark=test.remark,
-        )
+            return decide(_with(prospect, reason=test.fault[0], detail=test.fault[1]))
+        return decide(self._with_posterior(prospect, test, z))
 
-    def _prospect(self, test: Measured, z: float | None) -> Prospect:
+    def _as_blend_takes(self, blend: Blend, test: Measured) -> tuple[Floats, Floats, float, str, Ageing]:
+        """The test's effects and noise, the factor that put its first metric at the baseline, its area and ageing."""
+        figures = test.effects[None], test.noise[None], test.levels[None]
+        effects, noise, factors = at_baselines(blend, self.baselines, self.metrics, *figures)
+        ages, area = _ages(blend), str(test.covariates.get(blend.fits[0].covariate or ""))
+        return effects, noise, float(factors[0, 0]), area, at_age(ages, min(test.age or math.inf, ages[-1].age))
+
+    def _with_posterior(self, prospect: Prospect, test: Measured, z: float | None) -> Prospect:
         assert self.blend is not None
-        z, sign = self.blend.z if z is None else z, self.sign(self.kpi)
-        effects, noise, factors = self.rescaled(test.effects[None], test.noise[None], test.levels[None])
+        blend, fit, z = self.blend, self.blend.fits[0], self.blend.z if z is None else z
+        effects, noise, factor, area, ageing = self._as_blend_takes(blend, test)
+        if blend.by_kpi_alone:
+            fit, effects[:, 1:] = fit.flat, np.nan
+            alone = f"it goes by {in_prose(self.kpi)} alone, which did better in the replay of past tests"
+            prospect = replace(prospect, remark="; ".join(filter(None, (alone, prospect.remark))))
         if np.isnan(effects).all():
-            return Prospect(Forecast(reason="missing_metric", detail="it has no effect with a standard error yet"))
-        ages = self.blend.ages or [Ageing.mature(effects.size)]
-        age = test.age if self.blend.ages else None
-        ageing = at_age(ages, age or ages[-1].age)
-        (fit,) = self.blend.fits
-        noise = fit.filled(noise)
-        prediction = predict(fit, effects, noise, z, sign, ageing)
-        flag: Any = "unusual" if prediction.is_unusual[0] else "contradicted" if prediction.is_contradicted[0] else None
-        best = Quantity.around(prediction.estimate[0] / factors[0, 0], prediction.se[0] / factors[0, 0])
-        outcome = "this is its measured KPI" if np.isfinite(effects[0, 0]) else "it has to wait for its KPI"
-        forecast = Forecast(
-            estimate=best.estimate,
-            ci=best.ci,
-            chance_of_harm=chance_of_harm(prediction, sign)[0],
-            flag=flag,
-            detail=f"{_DETAILS[flag]}, so {outcome}" if flag else None,
-            age=age,
-        )
-        call, traffic = int(calls(prediction, sign, z)[0]), 1.0
+            return _with(prospect, reason="missing_metric", detail="it has no effect with a standard error yet")
+        tests = Tests(fit, effects, noise, [area], ageing)
+        posterior = tests.posterior(tests.moves(effects))
+        flag, (low, high) = flag_of(tests, effects, posterior), posterior.interval
+        call, traffic, measured = int(calls(posterior, self.sign, z)[0]), 1.0, prospect.forecast.measured
         if not call:
-            traffic, call = traffic_to_settle(fit, effects, noise, z, sign, ages, ageing.age)
-        # Novelty is largest at first, and nothing is known of it so long before the first snapshots.
-        is_too_young = call > 0 and 2 * ageing.age * traffic < ages[0].age
-        return Prospect(forecast, call, ages[0].age / ageing.age if is_too_young else traffic, is_too_young)
+            traffic, call = traffic_to_settle(fit, effects, noise, area, _ages(blend), ageing.age, self.sign, z)
+        elif measured and max(call * self.sign * end for end in measured.ci) < 0:
+            flag = flag or "contradicted"
+        prospect = _with(
+            replace(prospect, call=call, traffic=traffic),
+            estimate=float(posterior.estimate[0] / factor),
+            ci=(float(low[0] / factor), float(high[0] / factor)),
+            chance_of_harm=min(float(posterior.chance_below(0, self.sign)[0]), 1.0),
+            flag=flag,
+            detail=_DETAILS[flag] if flag else None,
+            age=test.age if blend.ages and test.age != math.inf else None,
+        )
+        if test.has_ended or not blend.youngest or (test.age or 0) >= blend.youngest:
+            return prospect
+        if test.age is None:
+            return replace(prospect, traffic=math.inf, too_young="its age is unknown, so give its start")
+        why = "half the age of the earliest snapshots" if blend.ages else "by which a quarter of the past tests ended"
+        until = f"it is {count(round(test.age), 'day')} old, and waits until day {math.ceil(blend.youngest)}, {why}"
+        return replace(prospect, traffic=blend.youngest / test.age, too_young=until)
 
     def _guardrail(self, name: str, test: Measured) -> Guardrail:
-        index = self.metrics.index(name)
+        sign = -1 if name in self.lower_is_better else int(name in (self.kpi, *self.higher_is_better))
+        limit, index = Limit(name, self.guardrails[name], sign), self.metrics.index(name)
         level = test.levels[index] if np.isfinite(test.levels[index]) else self.baselines.get(name, np.nan)
-        figures = test.effects[index], math.sqrt(self.noise_factor * test.noise[index, index]), level
-        return check_guardrail(name, self.guardrails[name], self.sign(name), *figures, gap=test.gaps.get(name))
+        if np.isfinite(test.effects[index]):
+            return limit.check(test.effects[index], math.sqrt(self.noise_factor * test.noise[index, index]), level)
+        if name in test.gaps or test.fault or not (blend := self.blend and self.blend.guardrails.get(name)):
+            return limit.missing(test.gaps.get(name) or "there are no results for it, and no forecast")
+        effects, noise, factor, area, ageing = self._as_blend_takes(blend, test)
+        estimate, se = unshrunk(blend.fits[0], predict(blend.fits[0], effects, noise, [area], ageing))
+        return limit.check(estimate[0] / factor, se[0] / factor, level, is_forecast=True)
 
 
-def forecast_one(result: Result, effects: Any, noise: Any, levels: Any, z: Any, age: Any) -> Forecast:
+def _ages(blend: Blend) -> list[Ageing]:
+    return blend.ages or [Ageing.mature(len(blend.metrics))]
+
+
+def _with(prospect: Prospect, **fields: Any) -> Prospect:
+    return replace(prospect, forecast=prospect.forecast.model_copy(update=fields))
+
+
+def forecast_one(result: Result, effects: Any, noise: Any, levels: Any, z: Any, age: Any, area: Any) -> Forecast:
     """Checks the arguments of `Result.forecast`."""
     forecaster, known = Forecaster.of(result), [result.kpi, *result.candidates, *result.guardrails]
     effects, levels = (
@@ -177,7 +207,8 @@ def forecast_one(result: Result, effects: Any, noise: Any, levels: Any, z: Any, 
         np.append(values, np.nan)[order],
         np.pad(given, (0, 1), constant_values=np.nan)[np.ix_(order, order)],
         np.array([levels.get(name, np.nan) for name in forecaster.metrics]),
-        None if age is None else float(age),
+        math.inf if age is None else float(age),
+        dict.fromkeys(result.covariates, area),
     )
     return forecaster.forecast(test, None if z is None else float(z))
 

@@ -6,6 +6,7 @@ from typing import Literal
 from cmma.stats.evidence.proxy import Backtest
 from cmma.stats.forecast.ageing import Ageing
 from cmma.stats.forecast.blend import BlendFit
+from cmma.stats.forecast.decide import Flag
 from cmma.stats.parts import Interval, Part, Quantity
 
 Decision = Literal["ship", "wait", "stop"]
@@ -15,6 +16,8 @@ class Guardrail(Part):
     """One test's `harm` to a metric beside the largest to accept, both as shares of the control's level.
 
     `detail` says why a guardrail is missing. `traffic` is the multiple of the test's that would settle an open one.
+    One that comes late `is_forecast` from the candidates. One with no stated direction `is_two_sided`, and a move
+    either way is then its harm.
     """
 
     metric: str
@@ -23,6 +26,8 @@ class Guardrail(Part):
     harm: Quantity | None = None
     detail: str | None = None
     traffic: float | None = None
+    is_forecast: bool = False
+    is_two_sided: bool = False
 
 
 class Forecast(Part):
@@ -34,7 +39,7 @@ class Forecast(Part):
         traffic: For a test that has to wait, the multiple of its traffic so far that would settle it, if one would.
         measured: The effect on the KPI as measured so far, if there is one.
         flag: "unusual" if the test is unlike past ones, or "contradicted" if its KPI contradicts its candidates.
-            Such a test goes by its measured KPI alone.
+            It is a label, and changes no decision.
         level: The KPI's mean in the control, if that is known.
         age: In days, if the forecast allows for it.
     """
@@ -45,7 +50,7 @@ class Forecast(Part):
     ci: Interval | None = None
     ship: bool = False
     measured: Quantity | None = None
-    flag: Literal["unusual", "contradicted"] | None = None
+    flag: Flag | None = None
     reason: str | None = None
     detail: str | None = None
     level: float | None = None
@@ -97,6 +102,10 @@ class Blend(Part):
         fits: The one fit that forecasts are made from.
         noise_factor: What stated variances are multiplied by. Without it, the blend can't forecast.
         ages: Rising, up to the usual age at which tests end. Empty if past tests have no snapshots.
+        youngest: The least age in days at which a test is decided, if the ages of past tests are known.
+        arm_units: The units in each arm of a test with the fit's typical noise, if the sources give counts.
+        by_kpi_alone: Whether decisions go by the measured KPI alone, which did clearly better in the replay.
+        guardrails: The blend for each guardrail that comes late, whose first metric is that guardrail.
     """
 
     metrics: list[str]
@@ -104,10 +113,14 @@ class Blend(Part):
     z: float
     fits: list[BlendFit]
     weights: list[Weights]
-    backtest: Backtest | None
+    backtest: Backtest | None = None
     noise_factor: float | None = None
     ages: list[Ageing] = []
     hindsight: list[Hindsight] = []
+    youngest: float | None = None
+    arm_units: float | None = None
+    by_kpi_alone: bool = False
+    guardrails: dict[str, "Blend"] = {}
 
 
 class Track(Part):

@@ -17,6 +17,7 @@ _MOST_LIFTS = 6
 _ANALYSIS_KEYS = (
     *("candidates", "covariates", "lower_is_better", "max_degree", "scale", "robust", "ship_z", "guardrails"),
     *("family", "noise_correlation", "baselines", "caps", "since", "until", "leave_out", "funnel"),
+    *("higher_is_better", "impact"),
 )
 # The later units have to add this share to the precision before they are an outcome of their own.
 _LEAST_GROWTH = 0.1

@@ -6,7 +6,12 @@ It only adds keys. A key that has a plain default in the model needs nothing her
 import re
 from typing import Any
 
+import numpy as np
+
 from cmma.result.notices import TEMPLATES
+from cmma.stats.forecast.blend import DIRECT_VARIANCES, t_mixture
+from cmma.stats.forecast.tails import USUAL_SIZES
+from cmma.stats.model.priors import EFFECT_DF
 
 # Before 0.6.0 a notice was stored as its sentence alone. These are the openings that each code had.
 _OPENINGS = {
@@ -29,7 +34,11 @@ _OPENINGS = {
 
 def migrate(stored: Any) -> Any:
     """The contents of a result.json of any release, as this release has them."""
-    if not isinstance(stored, dict) or "notices" in stored or not {"warnings", "caveats"} <= stored.keys():
+    if not isinstance(stored, dict) or not {"warnings", "caveats"} <= stored.keys():
+        return stored
+    if isinstance(blend := stored.get("blend"), dict):
+        stored = stored | {"blend": blend | {"fits": [_with_link(fit) for fit in blend["fits"]]}}
+    if "notices" in stored:
         return stored
     sentences = dict.fromkeys([*stored["warnings"], *stored["caveats"]])
     added: dict[str, Any] = {"notices": [_notice(text, stored) for text in sentences]}
@@ -44,6 +53,18 @@ def migrate(stored: Any) -> Any:
         track | {"forecast": _with_decision(track["forecast"])} for track in stored.get("track_record", ())
     ]
     return stored | added
+
+
+def _with_link(fit: dict[str, Any]) -> dict[str, Any]:
+    """Before 0.6.0 a blend had its slopes and the variance of direct effects only within its covariance."""
+    if "coef" in fit:
+        return fit
+    units = np.sqrt(np.diag(fit["covariance"]) + np.diag(fit["noise"]))
+    covariance = fit["covariance"] / np.outer(units, units)
+    slopes = np.linalg.pinv(covariance[1:, 1:], hermitian=True) @ covariance[0, 1:]
+    direct = t_mixture(DIRECT_VARIANCES, max(covariance[0, 0] - slopes @ covariance[0, 1:], 0) / 2, EFFECT_DF)
+    coef = [fit["mean"][0], *(slopes * units[0] / units[1:])]
+    return fit | {"coef": coef, "chances": np.outer(USUAL_SIZES, direct)}
 
 
 def _with_decision(forecast: dict[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,8 @@ from cmma.result.forecasts import Blend, Forecast, Track
 from cmma.result.impact import Impact
 from cmma.result.migration import migrate
 from cmma.result.notices import Note, Notice
+from cmma.result.replay import Replay
+from cmma.result.score import Score
 from cmma.stats.evidence.stability import Stability
 from cmma.stats.parts import Part, Quantity
 from cmma.stats.verdict.decision import Status
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 SCHEMA_VERSION = 1
+_EARLIER = "an earlier release stored this result. Run the analysis again"
 
 
 class Verdict(Part):
@@ -135,7 +138,8 @@ class Run(Part):
 class Plan(Part):
     """The expected change in the KPI if candidates move by `changes`, in their own units.
 
-    `candidate` and `change` repeat a single change, and are null for several.
+    `candidate` and `change` repeat a single change, and are null for several. `units_on_kpi` and
+    `units_with_forecast` are the units an arm with which a test of it is decided four times in five, if any are.
     """
 
     candidate: str | None
@@ -143,6 +147,8 @@ class Plan(Part):
     changes: dict[str, float] = {}
     kpi_change: Quantity
     kpi_change_relative: Quantity | None
+    units_on_kpi: int | None = None
+    units_with_forecast: int | None = None
     warnings: list[str]
 
 
@@ -156,6 +162,7 @@ class Result(Part):
     estimator: Literal["corrected", "paper"]
     baselines: dict[str, float] = Field(repr=False)
     lower_is_better: list[str]
+    higher_is_better: list[str] = []
     warnings: list[str]
     caveats: list[str] = Field(repr=False)
     quality: Quality = Field(repr=False)
@@ -183,6 +190,10 @@ class Result(Part):
     guardrails: dict[str, float] = Field(default={}, repr=False)
     impact: Impact | None = Field(default=None, repr=False)
     impact_reason: str | None = Field(default=None, repr=False)
+    replay: Replay | None = Field(default=None, repr=False)
+    replay_reason: str | None = Field(default=_EARLIER, repr=False)
+    score: Score | None = Field(default=None, repr=False)
+    score_reason: str | None = Field(default=_EARLIER, repr=False)
     next_steps: list[NextStep] = []
     corrected_effects: list[CorrectedEffect] = Field(default=[], repr=False)
     forecast_warnings: list[str] = Field(default=[], repr=False)
@@ -239,6 +250,13 @@ class Result(Part):
         names = ["experiment", "arm", "decision", "why", "chance_of_harm", "estimate"]
         rows = [[*(getattr(row, name) for name in names), *(row.ci or (None, None))] for row in self.forecasts]
         return _frame(rows, [*names, "ci_lower", "ci_upper"])
+
+    def replay_table(self) -> "pd.DataFrame":
+        """One row per rule of the replay. It is empty where `replay_reason` says why there is none."""
+        rules = self.replay.rules if self.replay else []
+        rows = [[r.rule, r.ships, r.gain.estimate, *r.gain.ci, r.over_kpi.estimate, *r.over_kpi.ci] for r in rules]
+        figures = [f"{name}{end}" for name in ("gain", "over_kpi") for end in ("", "_ci_lower", "_ci_upper")]
+        return _frame(rows, ["rule", "ships", *figures])
 
     def effects_table(self) -> "pd.DataFrame":
         """One row per trial and metric."""

@@ -7,13 +7,18 @@ from numbers import Real
 import numpy as np
 
 from cmma.common.errors import InputError
+from cmma.common.limits import FEWEST_UNITS
 from cmma.common.text import listing, suggestion
 from cmma.result.model import Plan, Result
 from cmma.result.numbers import number
 from cmma.stats.estimators.fit import Estimate, spanning
+from cmma.stats.forecast.decide import traffic_for_power
 from cmma.stats.lift import term_changes
 from cmma.stats.parts import Quantity
 from cmma.stats.verdict.paths import Equation, total_change
+
+# No company has more units for an arm.
+_MOST_UNITS = 1e10
 
 
 def plan(result: Result, changes: Mapping[str, float | None], *, relative: bool) -> Plan:
@@ -40,14 +45,32 @@ def plan(result: Result, changes: Mapping[str, float | None], *, relative: bool)
     level, share = abs(result.baselines.get(result.kpi, 0)), None
     if level:
         share = Quantity(estimate=expected.estimate / level, ci=(expected.ci[0] / level, expected.ci[1] / level))
+    units_on_kpi, units_with_forecast = _units_needed(result, moves, expected.estimate)
     return Plan(
         candidate=None if more else name,
         change=None if more else move,
         changes=moves,
         kpi_change=expected,
         kpi_change_relative=share,
+        units_on_kpi=units_on_kpi,
+        units_with_forecast=units_with_forecast,
         warnings=list(_warnings(result, moves)),
     )
+
+
+def _units_needed(result: Result, moves: Mapping[str, float], on_kpi: float) -> list[int | None]:
+    """In such a test, other causes stay as they are, and the rest follow as they have in past tests."""
+    if not ((blend := result.blend) and blend.arm_units and moves.keys() <= set(blend.metrics)):
+        return [None, None]
+    fit, later = blend.fits[0], {step for name in moves for step in result.candidates[name].through}
+    causes = {name for name, own in result.candidates.items() if own.route in ("direct", "upstream")} - later
+    fixed = [index for index, name in enumerate(blend.metrics) if name in moves or name in causes]
+    covariance = fit.covariance / np.outer(fit.units, fit.units)
+    given = np.array([moves.get(blend.metrics[index], 0) for index in fixed]) / fit.units[fixed]
+    true = fit.units * (covariance[:, fixed] @ np.linalg.pinv(covariance[np.ix_(fixed, fixed)], hermitian=True) @ given)
+    multiples = traffic_for_power(fit, np.append(on_kpi, true[1:]), blend.z)
+    units = (blend.arm_units * multiple for multiple in (multiples[0], multiples[not blend.by_kpi_alone]))
+    return [max(int(float(f"{own:.2g}")), FEWEST_UNITS) if own < _MOST_UNITS else None for own in units]
 
 
 def kpi_change(result: Result, name: str, change: float) -> Quantity | None:

@@ -162,7 +162,7 @@ def _filled(columns: dict[str, list[str]]) -> dict[str, list[str]]:
     return {title: cells for title, cells in columns.items() if set(cells) != {"–"}}
 
 
-PEEKING = "Each look gives a test that does nothing another chance to ship. Decide at a planned time, or raise ship_z."
+PEEKING = "The chance of harm holds however often you look, on average over tests like the past ones."
 
 
 def in_kpi_terms(value: Quantity | None, forecast: Forecast, result: Result) -> str:
@@ -214,15 +214,45 @@ def forecast_remarks(result: Result) -> list[tuple[str, str]]:
     ]
 
 
-def impact_in_words(impact: Impact, kpi: str) -> str:
-    if not impact.trials:
-        return "No launch can be counted."
-    launches = count(impact.trials, "launch", "launches")
-    if days := [launch.day for launch in impact.launches if launch.day]:
-        launches += f" from {days[0]} to {days[-1]}" if len(days) == impact.trials else ""
+def impact_in_words(impact: Impact, result: Result) -> str:
+    """The company's total, with any clear gap to the holdouts; or what it takes to have one."""
+    kpi, company, launches = in_prose(result.kpi), impact.company, count(impact.trials, "launch", "launches")
+    aside = listing((f"{own.trial} ({percent(own.raw)})" for own in impact.left_out if own.is_set_aside), 3)
+    doubt = f" What was measured in {aside} may be a fault or real" if aside else ""
+    if not (company and impact.trials):
+        why = f"There is no total for the company, as {impact.company_reason}." if impact.trials else ""
+        return (why or "No launch can be counted.") + (doubt and f"{doubt}.")
+    if all(launch.day for launch in impact.launches):
+        launches += f" from {impact.launches[0].day} to {impact.launches[-1].day}"
+    text = f"The {launches} changed the company's {kpi} by {as_share(company)}"
+    if company.per_year is not None and company.per_year_ci:
+        text += f", or {with_interval(Quantity(estimate=company.per_year, ci=company.per_year_ci))} a year"
+    if result.kpi in result.lower_is_better:
+        text += f", where a fall in {kpi} is a gain"
+    if (share := impact.borne_out) and not share.ci[0] <= 1 <= share.ci[1]:
+        verb = "bear out only" if share.estimate < 1 else "measured"
+        text += f", but the holdouts {verb} {as_share(share)} of what the launches in their time claim"
+    doubt = doubt and f"{doubt}, and the interval spans both."
+    return f"{text}.{doubt} Without the correction for luck, the total would be {percent(company.raw)}."
+
+
+def replay_in_words(result: Result) -> str:
+    """One sentence, whichever way the replay fell."""
+    if not (replay := result.replay):
+        return f"A replay can't tell how cmma would have done on your own tests, as {result.replay_reason}."
+    kpi, own, lead = in_prose(result.kpi), replay.rules[0], replay.rules[0].over_kpi
+    trials = count(replay.trials, "past trial") + (
+        f" since {replay.since}" if replay.since else ", in folds for want of dates"
+    )
+    gains = [rounded(rule.gain, percent=replay.is_relative)[0] for rule in replay.rules[:2]]
+    standing = "which is too close to call" if any(lead.ci) else "so the tests can't tell them apart"
+    if replay.is_worse:
+        standing = f"which is clearly worse, so its decisions go by {kpi} alone"
+    elif lead.ci[0] > 0:
+        standing = "which is a clear lead"
     return (
-        f"The {launches} changed {in_prose(kpi)} by {as_share(impact)}. The raw total of the measured effects is "
-        f"{percent(impact.raw)}."
+        f"Replayed on {trials}, cmma would have shipped {own.ships:,} for a gain of {gains[0]}, against {gains[1]} by "
+        f"{kpi} alone, {standing}."
     )
 
 

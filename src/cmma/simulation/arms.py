@@ -127,8 +127,3 @@ def with_covariances(archive: Archive, is_given: Mask) -> Archive:
         if a == b or is_given.any()
     }
     return replace(archive, noise=noise)
-
-
-def effects_and_noise(archive: Archive, metrics: Sequence[str]) -> tuple[Floats, Floats]:
-    """(K, M) and (K, M, M)."""
-    return np.column_stack([archive.effect(name) for name in metrics]), archive.noise_of(metrics, 0)

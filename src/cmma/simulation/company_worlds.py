@@ -42,7 +42,7 @@ class Company(World):
         unrelated: Whether there is also a candidate outside the graph.
     """
 
-    graph: Graph = field(default_factory=lambda: funnel("cause"))
+    graph: Graph = field(default_factory=lambda: funnel("cause"), hash=False)
     moves: Literal["aimed", "normal", "sized"] = "aimed"
     idle: float = 0.5
     touch: float = 0.05

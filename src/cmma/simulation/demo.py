@@ -22,9 +22,14 @@ lower_is_better = ["latency"]
 guardrails = {{ latency = 0.02 }}
 covariates = ["team"]
 
+[impact]
+kpi_per_year = 120e6
+
 [[sources]]
 kind = "units"
 path = "units/*.parquet"
+rows = "additive"
+columns = {{ snapshot = "day" }}
 
 [[sources]]
 kind = "experiments"
@@ -38,6 +43,16 @@ _TEAMS = {
     "interface": (0.0, 0.015, -0.001),
     "marketing": (-0.003, 0.015, 0.008),
 }
+# By team, the range of the share of gmv that its changes can affect.
+_REACHES = {
+    "ranking": (0.05, 0.3),
+    "recommendations": (0.03, 0.15),
+    "interface": (0.02, 0.4),
+    "marketing": (0.01, 0.06),
+}
+# The holdout's first and last day, and its units as a multiple of a usual test's.
+_HOLDOUT, _HOLDOUT_SIZE = (date(2023, 1, 1), date(2024, 6, 30)), 8
+_DAYS, _DAYS_SO_FAR = 15, 7
 _BROKEN = {
     "exp-017": "sample_ratio_mismatch",
     "exp-042": "no_control",
@@ -61,11 +76,14 @@ _RUNNING = {"run-1": (0.06, 0.0), "run-2": (0.0, 0.0), "run-3": (-0.06, 0.0), "r
 
 @dataclass(frozen=True)
 class Truth:
+    """`effects` are on gmv, by experiment and arm. `launches` has the reach of those that were shipped."""
+
     roles: dict[str, str]
     lifts: dict[str, float]
     broken: dict[str, str]
     running: dict[str, float]
     effects: dict[tuple[str, str], float]
+    launches: dict[tuple[str, str], float]
 
 
 def write_demo(folder: Path, *, experiments: int = 190, typical_arm: int = 15_000, seed: int = 2020) -> Truth:
@@ -75,26 +93,40 @@ def write_demo(folder: Path, *, experiments: int = 190, typical_arm: int = 15_00
         raise InputError(f"{folder}: this is not empty, and not an earlier demo. Name a new folder.")
     (folder / "units").mkdir(parents=True, exist_ok=True)
     config.write_text(_CONFIG, encoding="utf-8")
-    rng = np.random.default_rng(seed)
+    rng, design = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     effects: dict[tuple[str, str], float] = {}
+    launches, held_back = {}, 1.0
     with (folder / "experiments.csv").open("w", newline="") as stream, duckdb.connect() as db:
         writer = csv.writer(stream)
-        writer.writerow(["experiment", "team", "planned_split", "start", "end", "shipped"])
+        writer.writerow(["experiment", "team", "planned_split", "start", "end", "shipped", "reach", "holdout"])
+
+        def write(name: str, units: pd.DataFrame, days: int) -> None:
+            """Each unit comes on one day, which gives every test its snapshots."""
+            dated = units.assign(experiment=name, day=units["unit"] % days + 1)
+            db.from_df(dated).write_parquet(str(folder / "units" / f"{name}.parquet"))
+
         for number in range(experiments):
             name, team = f"exp-{number + 1:03}", str(rng.choice(list(_TEAMS)))
             units, planted = _experiment(rng, team, typical_arm)
-            units = _break(name, units, rng).assign(experiment=name)
+            units = _break(name, units, rng)
             effects |= {(name, arm): effect for arm, effect in planted.items()}
-            db.from_df(units).write_parquet(str(folder / "units" / f"{name}.parquet"))
-            start = date(2023, 1, 2) + timedelta(days=3 * number)
-            known = "" if _BROKEN.get(name) == "missing_covariate" else team
-            writer.writerow([name, known, "even", start, start + timedelta(days=14), _winner(units)])
+            write(name, units, _DAYS)
+            start, reach = date(2023, 1, 2) + timedelta(days=3 * number), round(design.uniform(*_REACHES[team]), 2)
+            end, known = start + timedelta(days=_DAYS - 1), "" if _BROKEN.get(name) == "missing_covariate" else team
+            writer.writerow([name, known, "even", start, end, arm := _winner(units), reach, False])
+            if (name, arm) in effects:
+                launches[name, arm] = reach
+                held_back *= 1 + reach * planted[arm] * max((_HOLDOUT[1] - end) / (_HOLDOUT[1] - _HOLDOUT[0]), 0)
         for name, moved in _RUNNING.items():
-            units = _experiment(rng, "ranking", typical_arm, moved)[0].assign(experiment=name)
-            db.from_df(units).write_parquet(str(folder / "units" / f"{name}.parquet"))
-            writer.writerow(
-                [name, "ranking", "even", date.today() - timedelta(days=5), date.today() + timedelta(days=9), ""]
-            )
+            write(name, _experiment(rng, "ranking", typical_arm, moved)[0], _DAYS_SO_FAR)
+            start = date.today() - timedelta(days=_DAYS_SO_FAR)
+            writer.writerow([name, "ranking", "even", start, start + timedelta(days=_DAYS - 1), "", 0.2, False])
+        write(
+            "holdout",
+            _experiment(rng, "ranking", _HOLDOUT_SIZE * typical_arm, ((held_back - 1) / _ELASTICITY, 0))[0],
+            1,
+        )
+        writer.writerow(["holdout", "", "even", *_HOLDOUT, "", "", True])
     running = {name: _ELASTICITY * mrr + _HARM * latency for name, (mrr, latency) in _RUNNING.items()}
     roles = {
         "mrr": "the main cause",
@@ -106,7 +138,7 @@ def write_demo(folder: Path, *, experiments: int = 190, typical_arm: int = 15_00
     }
     lifts = {"mrr": IMPROVEMENT * _ELASTICITY, "latency": -IMPROVEMENT * _HARM}
     lifts["recall"] = _PASSED_ON * lifts["mrr"]
-    return Truth(roles, dict.fromkeys(roles, 0.0) | lifts, _BROKEN | _ROUGH, running, effects)
+    return Truth(roles, dict.fromkeys(roles, 0.0) | lifts, _BROKEN | _ROUGH, running, effects, launches)
 
 
 def _experiment(

@@ -1,7 +1,7 @@
 """Archives at the scale of the ASOS data, with what goes wrong in real ones.
 
 Relative standard errors are about 0.2%, with a log spread of 0.6. True effects are heavy-tailed: half of those on the
-cause are under 0.3%, and a few reach 3%. One experiment in five has two treatments. Noise correlates 0.6 among metrics.
+cause are under 0.3%, and a few reach 3%. One experiment in five has two treatments.
 """
 
 from dataclasses import dataclass, replace
@@ -47,6 +47,7 @@ class World:
         second_cause: The elasticity of a second cause, whose effects correlate 0.7 with the first's.
         consequence: Whether one more candidate follows the KPI.
         kpi_noise, cause_noise: Multiply those metrics' standard errors.
+        shared_noise: The correlation of any two metrics' noise.
         logging, outages, discounts: The share of trials with each fault.
         logging_size, outage_size: The range of the cause's false rise, and of every metric's fall.
         level_spread, ratio_spread: The log spread of experiments' levels, and of each metric's around that.
@@ -69,6 +70,7 @@ class World:
     consequence: bool = False
     kpi_noise: float = 1.0
     cause_noise: float = 1.0
+    shared_noise: float = 0.6
     logging: float = 0.0
     outages: float = 0.0
     discounts: float = 0.0
@@ -118,7 +120,7 @@ class World:
         return {"cause": self.elasticity, "second cause": self.second_cause}
 
     def noise_correlation(self, names: list[str]) -> Floats:
-        return 0.6 + 0.4 * np.eye(len(names))
+        return self.shared_noise + (1 - self.shared_noise) * np.eye(len(names))
 
     def unit_sd(self, names: list[str]) -> Floats:
         """Each metric's standard deviation among units, as a multiple of its level."""

@@ -36,6 +36,7 @@ def study_sections(study: Study) -> list[Section]:
         _targets(study, "forecasts", "Targets for forecasts"),
         _targets(study, "decisions", "Targets for decisions"),
         _targets(study, "impact", "Targets for impact"),
+        _targets(study, "replay", "Targets for the replay"),
         _targets(study, "next-steps", "Targets for next steps"),
     ]
 

@@ -1,5 +1,6 @@
 """Past trials' true effects on the KPI, and the impact of those that were shipped."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -7,25 +8,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cmma.common.errors import NotEstimableError
 from cmma.common.text import in_prose, listing
+from cmma.config import Config
+from cmma.pipeline.outlook.blend import Lessons
+from cmma.pipeline.outlook.launches import measured_holdouts
 from cmma.pipeline.summarize import Summary
 from cmma.quality.validate import Validation
-from cmma.result.impact import Impact, Launch, add_up
+from cmma.result.impact import Basis, Impact, Launch, add_up, with_claim
 from cmma.result.model import CorrectedEffect
 from cmma.result.notices import Notice, notice
 from cmma.result.numbers import number
 from cmma.stats.archive import Archive
-from cmma.stats.impact import Shrunk, kpi_posterior
+from cmma.stats.forecast.learn import Learnt
 from cmma.stats.parts import Quantity
 from cmma.stats.screen.scale import usable_levels
 from cmma.stats.screen.screening import Screening
-from cmma.stats.trials import Floats, Mask
+from cmma.stats.trials import Floats, Ints
 from cmma.stats.verdict.decision import Decision
 from cmma.store.queries import records
 
 # Few teams ship a third of their experiments. An archive in which this share was shipped is likely to lack the rest.
 _MOSTLY_SHIPPED = 0.8
+_SET_ASIDE = "it is set aside, as the other trials don't predict it"
+_SEEMS_A_HOLDOUT = (
+    "it ran several times as long as other tests, while other changes were launched. Is it a holdout? Say so in a "
+    'column "holdout" of the experiments source, with true or false'
+)
 
 
 @dataclass(frozen=True)
@@ -38,37 +46,78 @@ class Retrospect:
     notices: list[Notice]
 
 
-def look_back(validation: Validation, summary: Summary, screening: Screening, decision: Decision) -> Retrospect:
-    """Both the corrected effects and the impact come from one posterior."""
-    archive, shipped, reason = summary.archive, validation.shipped, _why_no_total(summary.archive, validation.shipped)
-    if archive.noiseless or screening.model is None:
-        no_model = screening.model_reason or f"the sources give no standard errors for {in_prose(archive.kpi)}"
-        return Retrospect([], None, reason or no_model, [])
-    try:
-        shrunk = kpi_posterior(screening, [driver.metrics for driver in decision.drivers])
-    except (NotEstimableError, np.linalg.LinAlgError) as error:
-        return Retrospect([], None, reason or str(error), [])
-    sound = screening.model.data.rows & ~screening.discordant
-    corrected = records(summary.trials.assign(effect=shrunk.mean, se=shrunk.variance**0.5)[sound])
-    if reason or shipped is None:
+def look_back(
+    config: Config, validation: Validation, summary: Summary, screening: Screening, decision: Decision, lessons: Lessons
+) -> Retrospect:
+    """Both the corrected effects and the impact come from the posterior that forecasts come from."""
+    archive, reason = summary.archive, _why_no_total(summary.archive, validation.shipped)
+    if not (learnt := lessons.learnt):
+        return Retrospect([], None, reason or lessons.reason, [])
+    in_own_units = _levels(archive) / abs(archive.baselines[archive.kpi]) if lessons.screening.divisors else 1.0
+    factor, shrunk = 1.0 if screening.scale == "relative" else in_own_units, learnt.past
+    sound = archive.rows() & ~screening.discordant
+    corrected = records(summary.trials.assign(effect=factor * shrunk.mean, se=factor * shrunk.variance**0.5)[sound])
+    if reason:
         return Retrospect(corrected, None, reason, [])
 
-    trials = pd.MultiIndex.from_frame(summary.trials).get_indexer(
-        pd.MultiIndex.from_frame(shipped[["experiment", "arm"]])
+    launches, sign = (
+        list(_launches(config, validation, summary, decision, lessons)),
+        int(np.sign(archive.baselines[archive.kpi])),
     )
-    counted = np.isin(np.arange(len(summary.trials)), trials) & ~screening.discordant
-    figures = dict(zip(np.flatnonzero(counted), _figures(archive, screening, decision, shrunk, counted), strict=True))
-    raw, launches = archive.effect(archive.kpi) / _control_levels(archive), []
-    for row, trial in zip(shipped.itertuples(), trials, strict=True):
-        known = figures.get(trial) or {"reason": _why_not(validation, archive.kpi, row.experiment, row.arm, trial >= 0)}
-        day = None if pd.isna(row.day) else row.day.date()
-        launches.append(
-            Launch(experiment=row.experiment, arm=row.arm, day=day, raw=raw[trial] if trial >= 0 else None, **known)
-        )
-    mostly_shipped = np.sum(trials >= 0) > _MOSTLY_SHIPPED * summary.trials["experiment"].nunique()
+    mostly_shipped = sum(bool(own.runs) for own in lessons.shipped) > _MOSTLY_SHIPPED * len(summary.families)
     notices = [notice("only_winners")] if screening.winners_only or mostly_shipped else []
-    impact = add_up(launches, next(iter(archive.covariates), None), [told.message for told in notices])
-    return Retrospect(corrected, impact, None, notices)
+    basis = Basis(
+        covariate=next(iter(archive.covariates), None),
+        warnings=[told.message for told in notices],
+        level_sign=sign,
+        kpi_per_year=config.impact.kpi_per_year,
+        holdouts=[
+            with_claim(own, launches, sign) for own in measured_holdouts(validation, summary, screening.noise_factor)
+        ],
+    )
+    return Retrospect(corrected, add_up(launches, basis), None, notices)
+
+
+def _launches(
+    config: Config, validation: Validation, summary: Summary, decision: Decision, lessons: Lessons
+) -> Iterator[Launch]:
+    """A launch that can't be counted has still done something, which is taken to be what a usual one does."""
+    assert lessons.learnt is not None
+    archive, names = summary.archive, summary.trials["experiment"].to_numpy()
+    counted = np.array([own.runs[0] for own in lessons.shipped if own.runs and not own.seems_a_holdout], np.intp)
+    figures = dict(zip(counted, _figures(archive, lessons.screening, decision, lessons.learnt, counted), strict=True))
+    rows = {trial: row for row, trial in enumerate(summary.trials.itertuples(index=False, name=None))}
+    raw, raw_se = np.array([archive.effect(archive.kpi), archive.variance(archive.kpi) ** 0.5]) / _control_levels(
+        archive
+    )
+    spread = lessons.learnt.blend.covariance[0, 0] ** 0.5 / abs(archive.baselines[archive.kpi])
+    usual = sum(own["effect"].estimate for own in figures.values()) / max(len(figures), 1)
+    for change in lessons.shipped:
+        row, known = next(iter(change.runs), rows.get((change.experiment, change.arm))), dict[str, Any]()
+        if change.seems_a_holdout:
+            known["reason"] = _SEEMS_A_HOLDOUT
+        elif change.runs:
+            known = figures[change.runs[0]] | {"reruns": sorted(set(names[change.runs]) - {change.experiment})}
+        elif row is not None:
+            possible = Quantity.around(raw[row], math.hypot(raw_se[row], spread))
+            known = {"reason": _SET_ASIDE, "possible": possible, "is_set_aside": True}
+        else:
+            code, why = _why_not(validation, archive.kpi, change.experiment, change.arm)
+            known = {
+                "reason": why,
+                "possible": None if code == "outside_date_range" else Quantity.around(usual, spread),
+            }
+        given = [
+            validation.reaches[own] for own in (change.experiment, *names[change.runs]) if own in validation.reaches
+        ]
+        yield Launch(
+            experiment=change.experiment,
+            arm=change.arm,
+            day=change.day,
+            raw=None if row is None else raw[row],
+            reach=next(iter(given), config.impact.reach),
+            **known,
+        )
 
 
 def _why_no_total(archive: Archive, shipped: pd.DataFrame | None) -> str | None:
@@ -87,20 +136,21 @@ def _why_no_total(archive: Archive, shipped: pd.DataFrame | None) -> str | None:
 
 
 def _figures(
-    archive: Archive, screening: Screening, decision: Decision, shrunk: Shrunk, counted: Mask
+    archive: Archive, screening: Screening, decision: Decision, learnt: Learnt, counted: Ints
 ) -> Iterator[dict[str, Any]]:
     """The fields of each `counted` trial's `Launch` that the model gives."""
-    if not counted.any():
+    if not len(counted):
         return
     names = [listing(driver.metrics, 3, "or") for driver in decision.drivers]
-    shrunk, levels = shrunk.take(counted), _levels(archive)
+    shrunk, levels = learnt.past.take(counted), _levels(archive)
+    routes = [shrunk.routes[:, np.isin(learnt.metrics[1:], driver.metrics)].sum(axis=1) for driver in decision.drivers]
     if archive.kpi in screening.divisors:  # the screening's effects are already at the baseline
         levels[:] = abs(archive.baselines[archive.kpi])
     for index, (level, group) in enumerate(zip(levels[counted], _groups(archive)[counted], strict=True)):
         yield {
             "effect": Quantity.around(shrunk.mean[index] / level, shrunk.variance[index] ** 0.5 / level),
             "group": group,
-            "routes": dict(zip(names, shrunk.routes[index] / level, strict=True)),
+            "routes": {name: own[index] / level for name, own in zip(names, routes, strict=True)},
             "loadings": (shrunk.loadings[index] / level).tolist(),
         }
 
@@ -128,16 +178,9 @@ def _groups(archive: Archive) -> np.ndarray:
     return np.where(values <= middle, f"up to {number(middle)}", f"over {number(middle)}").astype(object)
 
 
-def _why_not(validation: Validation, kpi: str, experiment: str, arm: str, is_valid: bool) -> str:
-    """Why a shipped trial is not counted. It `is_valid` if it passed validation."""
-    if is_valid:
-        return "it is set aside, as the other trials don't predict it"
-    rows = validation.exclusions
-    rows = rows[
-        (rows["experiment"] == experiment) & (rows["arm"].fillna(arm) == arm) & (rows["metric"].fillna(kpi) == kpi)
-    ]
-    return (
-        f"{rows['reason'].iloc[0]}: {rows['detail'].iloc[0]}"
-        if len(rows)
-        else "no source has results for it that are used"
-    )
+def _why_not(validation: Validation, kpi: str, experiment: str, arm: str) -> tuple[str | None, str]:
+    """The reason for which a shipped trial is not in the archive, and that in words."""
+    for row in validation.excluded:
+        if row["experiment"] == experiment and row["arm"] in (arm, None) and row["metric"] in (kpi, None):
+            return row["reason"], f"{row['reason']}: {row['detail']}"
+    return None, "no source has results for it that are used"

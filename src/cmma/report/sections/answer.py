@@ -12,6 +12,7 @@ from cmma.result.wording import (
     featured,
     how_to_read_drivers,
     overrides_in_words,
+    replay_in_words,
     the_rest,
 )
 
@@ -40,6 +41,10 @@ def answer(result: Result) -> Section:
     if run and run.changes:
         blocks += [Heading("Since the last weekly run"), Bullets.of(run.changes)]
     blocks += [Text(alert.message, "alert", _section(alert)) for alert in result.notices if alert.rank == "alert"]
+    blocks += [
+        Heading("How it has done on your tests"),
+        Bullets.of({replay_in_words(result): "replay" if result.replay else None}),
+    ]
     figure = None if result.areas else gains(result)
     blocks += [Heading("What each metric is worth")] if result.drivers or result.areas or figure else []
     if result.areas:

@@ -178,23 +178,19 @@ def _gain(result: Result, value: Quantity) -> str:
     return with_interval(value, percent=bool(level), scale=1 / (level or 1))
 
 
-def backtest_table(result: Result, name: str, backtest: Backtest) -> Table:
-    rows = [
-        [name, percent(backtest.shipped), _gain(result, backtest.gain)],
-        [f"{in_prose(result.kpi)} itself", percent(backtest.shipped_on_kpi), _gain(result, backtest.gain_on_kpi)],
-    ]
-    return Table(["Ship on a significant gain in", "Shipped", f"{in_prose(result.kpi)} gained per trial"], rows, "lrr")
-
-
 def _backtest(result: Result, name: str, backtest: Backtest) -> list[Block]:
     skill = f"True effects on {in_prose(result.kpi)} vary too little to score predictions."
     if backtest.skill is not None:
         share = f"{backtest.skill:.0%}" if backtest.skill > 0 else "none"
-        skill = f"On held-out experiments, it predicts {share} of the variance in true effects on the KPI."
+        skill = f"In the trials of the replay, it predicts {share} of the variance in true effects on the KPI."
+    rows = [
+        [name, percent(backtest.shipped), _gain(result, backtest.gain)],
+        [f"{in_prose(result.kpi)} itself", percent(backtest.shipped_on_kpi), _gain(result, backtest.gain_on_kpi)],
+    ]
     return [
         Heading("Backtest"),
         Text(skill),
-        backtest_table(result, name, backtest),
+        Table(["Ship on a significant gain in", "Shipped", f"{in_prose(result.kpi)} gained per trial"], rows, "lrr"),
         Text(
             f"Shipping on {in_prose(name)} gains {_gain(result, backtest.gain_over_chance)} more than shipping as many "
             "like experiments at random. Noise shared with the KPI is taken out of every figure.",

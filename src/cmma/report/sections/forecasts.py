@@ -1,9 +1,8 @@
 """The sections about running tests: their decisions, the blend behind those, and how past forecasts fared."""
 
 from cmma.common.text import count, in_prose
-from cmma.report.blocks import Block, Bullets, Figures, Heading, Section, Table, Text
+from cmma.report.blocks import Block, Bullets, Figures, Section, Table, Text
 from cmma.report.figures.forecasts import beside_the_kpi
-from cmma.report.sections.candidate import backtest_table
 from cmma.result.model import Result
 from cmma.result.numbers import number, percent
 from cmma.result.wording import (
@@ -38,8 +37,7 @@ def forecasts(result: Result) -> Section:
     blocks.append(
         Text(
             f"A forecast blends the measured {in_prose(result.kpi)} with the candidates, as past tests suggest. It "
-            "predicts, and does not claim a cause: a bystander may carry weight in it. It holds for tests like the "
-            f"past ones. {PEEKING}",
+            f"predicts, and does not claim a cause: a bystander may carry weight in it. {PEEKING}",
             "aside",
         )
     )
@@ -52,9 +50,9 @@ def guardrails(result: Result) -> list[Section]:
         [
             forecast.trial,
             guardrail.metric,
-            guardrail.status,
+            guardrail.status + (", as forecast" if guardrail.is_forecast else ""),
             as_share(guardrail.harm),
-            percent(guardrail.margin, 3),
+            percent(guardrail.margin, 3) + (" either way" if guardrail.is_two_sided else ""),
         ]
         for forecast in by_urgency(result.forecasts)
         for guardrail in forecast.guardrails
@@ -86,9 +84,8 @@ def hindsight(result: Result) -> list[Section]:
     ]
     header = ["After", "Trials", "Would ship", "Would stop", "Final calls already made", "Calls that turned"]
     aside = (
-        "Each row decides past trials on their snapshots at that age, without guardrails. A call turned if the "
-        "trial's final forecast has the other sign. The model has learnt from these same trials, and their final "
-        "results include their early units, so both figures flatter it somewhat."
+        "Each row decides the replay's trials on their snapshots at that age, without guardrails. A call turned if the "
+        "trial's final forecast has the other sign. Final results include the early units, which flatters both figures."
     )
     return [
         Section("hindsight", "How early tests can be called", [Table(header, rows, "lrrrrr"), Text(aside, "aside")])
@@ -101,7 +98,7 @@ def blend(result: Result) -> list[Section]:
         return []
     kpi, sizes, level = in_prose(result.kpi), result.blend.weights, abs(result.baselines.get(result.kpi, 0))
     if not result.blend.fits[-1].is_linked:
-        text = f"Past tests show no clear link from the candidates to {kpi}, so forecasts rest on {kpi} alone."
+        text = f"Past tests show no clear link from the candidates to {kpi}, so forecasts rest mostly on {kpi}."
         return [Section("blend", "The blend", [Text(text)])]
     rows = [
         [
@@ -118,8 +115,6 @@ def blend(result: Result) -> list[Section]:
         ),
         Table(["", *(f"{precision.size.capitalize()} test" for precision in sizes)], rows, "lrrr"),
     ]
-    if result.blend.backtest:
-        blocks += [Heading("Backtest"), backtest_table(result, "the blend", result.blend.backtest)]
     return [Section("blend", "The blend", blocks)]
 
 

@@ -26,8 +26,8 @@ TEMPLATES = {
         "Units left out because their first exposure is after the experiment's end: {count:,}, in {experiments:some}."
     ),
     "window_incomplete": Template(
-        "Units left out because their window is not complete, as the source sets: {count:,}, {share:percent} of those"
-        " in {experiments:some}.",
+        "Units left out because their window is not complete: {count:,}, {share:percent} of those in"
+        " {experiments:some}.",
         "routine",
     ),
     "no_end": Template(

@@ -85,6 +85,10 @@ TEMPLATES = {
         "The start is no date, or is given as several, in {experiments:count experiment} ({experiments:some}). They "
         "are kept, and dated by their end if they have one."
     ),
+    "snapshots_without_age": Template(
+        "The snapshots of {experiments:count experiment} ({experiments:some}) can't be read as ages, so forecasts do "
+        "without them. A snapshot has to be a date from the start on, or the experiment's day."
+    ),
     "level_like_missing": Template(
         '"{level}" counts as a level of {covariate}. If it means unknown, leave the cell empty.'
     ),

@@ -145,8 +145,8 @@ TEMPLATES = {
         "ranking",
     ),
     "areas_differ": Template(
-        "Plans and forecasts use one average over all tests, though links differ by {covariate}. Check a running test "
-        "against the verdict for its own {covariate}.",
+        "Plans use one average over all tests, though links differ by {covariate}. Check a plan against the verdict "
+        "for its own {covariate}.",
         "prominent",
         "ranking",
     ),

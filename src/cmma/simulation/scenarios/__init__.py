@@ -3,7 +3,7 @@
 A random generator goes in to a scenario's replicate, and its measures come out.
 """
 
-from cmma.simulation.scenarios import ages, clean, company, derived, forecasts, impact, next_steps, rough, store
+from cmma.simulation.scenarios import ages, clean, company, derived, forecasts, impact, next_steps, replay, rough, store
 
 # By the key of the table that shows their targets.
 GROUPS = {
@@ -14,6 +14,7 @@ GROUPS = {
     "forecasts": forecasts.SCENARIOS,
     "decisions": ages.SCENARIOS,
     "impact": impact.SCENARIOS,
+    "replay": replay.SCENARIOS,
     "next-steps": next_steps.SCENARIOS,
 }
 SCENARIOS = tuple(scenario for group in GROUPS.values() for scenario in group)

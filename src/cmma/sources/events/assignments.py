@@ -11,7 +11,7 @@ from cmma.sources.design.clusters import refuse_clusters
 from cmma.sources.design.outside import in_test, named_controls, outside_arms
 from cmma.sources.design.strata import Design
 from cmma.sources.events.cleaning.strays import note_strays, note_undated, require_times, without_stray_exposures
-from cmma.sources.events.join import DAY, NEVER, Bounds, Calendar, ends_query
+from cmma.sources.events.join import DAY, NEVER, Bounds, Calendar, ends_query, is_past
 from cmma.sources.events.rows import NO_ID, RawSource, Scan, assignment_rows
 from cmma.sources.events.shortcuts import hashed, parse_once
 from cmma.sources.events.windows import Exposed
@@ -34,6 +34,7 @@ class Exposures:
         rows: A query for those in a test: experiment, arm in lower case, unit, moment in UTC, and cluster_id.
         units, ids: Queries for each `unit` once as it is joined on, and with repeats as it is written.
         spans: The rows of assignment_spans.sql that are in a test and at usual times.
+        running: The experiments that end after today, or lack an end where others have one.
         days: The first and last day on which some experiment is known to have run.
         arms: From `arm_spellings`.
     """
@@ -43,6 +44,7 @@ class Exposures:
     ids: str
     spans: pd.DataFrame
     experiments: Mapping[str, Exposed]
+    running: set[str]
     days: tuple[int, int]
     arms: pd.DataFrame
     design: Design
@@ -75,6 +77,7 @@ def read_exposures(raw: RawSource, aliases: str | None, scratch: Path) -> Exposu
         ids=" union all ".join(f"select unit from ({assignment_rows(s, aliases, {})}) as ids" for s in raw.scans),
         spans=spans,
         experiments=experiments,
+        running={name for name, own in experiments.items() if calendar.ends and not is_past(own.bounds.ended - DAY)},
         days=(int(totals["first_moment"].min()) // DAY, last // DAY),
         arms=arm_spellings(sizes.assign(key=sizes["arm"].str.lower())),
         design=Design.of(source, {role for scan in raw.scans for role in scan.roles}, dated=True),

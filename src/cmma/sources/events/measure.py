@@ -71,7 +71,8 @@ def _measure(backend: Backend, join: Join, exposures: str, units: Units) -> Extr
     for experiment, window in join.windows.items():
         extracted.note("no_end", window.bounds.ended == NEVER, experiment=experiment)
     gaps = {name: window.gaps for name, window in join.windows.items()}
-    mark_gaps(extracted, gaps, join.plan.terms, join.plan.adjusters)
+    late = [(name, term) for name, window in join.windows.items() for term in window.late]
+    mark_gaps(extracted, gaps, join.plan.terms, join.plan.adjusters, late)
     return extracted
 
 

@@ -32,6 +32,7 @@ def read_assignments(extractor: Extractor) -> None:
     in_one_database = len(places) == 1 and None not in places
     # A store's id is a digest of all that the join depends on, so the last run's rows are found only while they hold.
     inputs: list[object] = [config.keep_vanished, config.descriptors, named_controls(extractor.db)]
+    inputs += [config.kpi, sorted(config.guardrails)]
     inputs += [[repr(plan), [repr((log.values, log.aggregates)) for _, log in logs]] for _, plan, logs in plans]
     inputs += [Calendar.of(extractor.db, source.timezone) for source, _, _ in plans]
     for source in () if in_one_database else sources:
@@ -89,8 +90,12 @@ def _join(
     check_matches(store, {name: matches for log in logs for name, matches in log.matches.items()})
     note_clocks(store, exposures.spans, [log.days for log in logs])
     coverage = [log.coverage for log in logs]
+    judged, complete = (
+        extractor.config.parts_of(extractor.config.kpi, *extractor.config.guardrails),
+        store.source.complete_windows,
+    )
     windows = {
-        name: event_window(exposed, coverage, complete=store.source.complete_windows)
+        name: event_window(exposed, coverage, judged, complete=complete, is_running=name in exposures.running)
         for name, exposed in exposures.experiments.items()
     }
     if windows := without_rotated(store, windows, coverage):

@@ -14,6 +14,8 @@ from cmma.sources.extracted import ExtractedRows
 
 # With this many rows on a typical day, a day with none is a gap.
 _MANY = 20
+# A running test is judged on a window once the units from this share of its days of enrolment have had it.
+_ENOUGH = 0.25
 
 # The days that a log lacks, and whether those are too many to go on.
 Gap = tuple[list[int], bool]
@@ -45,6 +47,7 @@ class EventWindow:
         rows: How many assignments it has.
         days: The first and last day on which an event may count.
         gaps: By term, where its log has one.
+        late: The terms whose window too few units have had.
         age: The days from its origin to its latest data.
         follow_up: The time for which a unit must be followed to count.
     """
@@ -53,6 +56,7 @@ class EventWindow:
     bounds: Bounds
     days: tuple[int, int]
     gaps: Mapping[str, Gap]
+    late: Sequence[str]
     age: int
     follow_up: int
 
@@ -62,11 +66,17 @@ class EventWindow:
         return self.bounds._replace(ended=ended, last_start=ended - self.follow_up)
 
 
-def event_window(exposed: Exposed, logs: Sequence[Coverage], *, complete: bool) -> EventWindow:
-    """With `complete`, only the units count whose own windows have closed."""
+def event_window(
+    exposed: Exposed, logs: Sequence[Coverage], judged: Collection[str], *, complete: bool, is_running: bool
+) -> EventWindow:
+    """Only the units count whose windows have closed: all windows with `complete`, or a running test's `judged` ones.
+
+    A running test does without a term whose window too few of its units have had.
+    """
     bounds, ended = exposed.bounds, exposed.bounds.ended
     first, last = max(exposed.first, bounds.begun), min(exposed.last, ended - 1)
-    gaps, last_start, reach = {}, NEVER, []
+    origin = bounds.origin + max((first - bounds.origin) // DAY, 0) * DAY  # a test may begin long after its start
+    gaps, late, last_start, reach = {}, [], NEVER, []
     latest, follow_up = 0, 0
     for log in logs:
         log_end = (log.last + 1) * DAY
@@ -75,14 +85,19 @@ def event_window(exposed: Exposed, logs: Sequence[Coverage], *, complete: bool) 
             reach += [start - 1, min(stop, log.last) + 1]  # a day more, for logs with dates in another time zone
             # Without an end, an experiment stops ageing once its last window has closed.
             latest = max(latest, min(log_end, ended if ended < NEVER else (stop + 1) * DAY))
-            if complete and 0 < aggregate.stop < NEVER:
-                follow_up = max(follow_up, aggregate.stop)
-                last_start = min(last_start, min(ended, log_end) - aggregate.stop)
+            if 0 < aggregate.stop < NEVER and (complete or (is_running and term in judged)):
+                closed = min(ended, log_end) - aggregate.stop
+                if is_running and closed < first + _ENOUGH * (last - first):
+                    late.append(term)
+                else:
+                    follow_up, last_start = max(follow_up, aggregate.stop), min(last_start, closed)
             counts = log.events[log.plan.values[aggregate.value][0]]
             if gap := find_gap(counts, (log.first, log.last), (start, stop), ended):
                 gaps[term] = gap
-    days, age = (min(reach), max(reach)), round((latest - bounds.origin) / DAY)
-    return EventWindow(exposed.rows, bounds._replace(last_start=last_start), days, gaps, age, follow_up)
+    days, age = (min(reach), max(reach)), round((latest - origin) / DAY)
+    return EventWindow(
+        exposed.rows, bounds._replace(origin=origin, last_start=last_start), days, gaps, late, age, follow_up
+    )
 
 
 def find_gap(counts: pd.Series, covered: tuple[int, int], needed: tuple[int, int], ended: int) -> Gap | None:
@@ -100,10 +115,11 @@ def mark_gaps(
     gaps: Mapping[str, Mapping[str, Gap]],
     terms: Collection[str],
     adjusters: Sequence[str] = (),
+    late: Collection[tuple[str, str]] = (),
 ) -> None:
     """Give a fault to the moments of `terms` that are zeros for want of events, and note smaller gaps.
 
-    `gaps` are by experiment and term.
+    `gaps` are by experiment and term. `late` has each experiment and term whose window is still open.
     """
     moments = (
         pd.concat(extracted.rows["arm_moments"], ignore_index=True)
@@ -123,6 +139,7 @@ def mark_gaps(
                 faults[experiment, term] = ("log_incomplete", f"the log has no events for {term} on {when}")
             else:
                 extracted.note("days_not_covered", len(days), 0, experiment, term)
+    faults |= {key: ("window_open", f"too few of its units have had the window of {key[1]}") for key in late}
     for key, rows in diagonal.groupby(keys).groups.items() if faults else ():
         if key in faults:
             moments.loc[rows, "fault"], moments.loc[rows, "detail"] = faults[key]

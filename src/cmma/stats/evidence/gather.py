@@ -10,6 +10,7 @@ from cmma.stats.archive import Archive
 from cmma.stats.estimators.fit import combine
 from cmma.stats.evidence import proxy
 from cmma.stats.evidence.sensitivity import Sensitivity, direct_effects, sensitivity
+from cmma.stats.evidence.thinning import Fold
 from cmma.stats.parts import Part, Quantity
 from cmma.stats.verdict.candidate import Assessment
 
@@ -31,7 +32,9 @@ class Evidence(Part):
     usefulness: proxy.Usefulness | None = None
 
 
-def gather_evidence(archive: Archive, assessment: Assessment, families: Sequence[str]) -> Evidence:
+def gather_evidence(
+    archive: Archive, assessment: Assessment, families: Sequence[str], folds: Sequence[Fold]
+) -> Evidence:
     """`families` has the name of each of the archive's family numbers."""
     usefulness, backtest = None, None
     with suppress(NotEstimableError):
@@ -39,7 +42,7 @@ def gather_evidence(archive: Archive, assessment: Assessment, families: Sequence
     if not assessment.responses:
         return Evidence(usefulness=usefulness)
     with suppress(NotEstimableError):
-        backtest = proxy.backtest(archive, assessment.name)
+        backtest = proxy.backtest(archive, assessment.name, folds)
     first = assessment.responses[0]
     headline = first.lift or combine(first.curve.linear, np.ones(1))
     order = np.argsort(-np.abs(headline.shifts), kind="stable")[:_MOST_INFLUENTIAL]

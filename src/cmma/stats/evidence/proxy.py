@@ -1,26 +1,19 @@
 """How well a candidate serves day to day, as a stand-in for the KPI in single experiments."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from cmma.common.errors import NotEstimableError
+from cmma.common.limits import Z_95
 from cmma.stats.archive import Archive
 from cmma.stats.covariates import CovariateFit
 from cmma.stats.estimators.corrected import weighted_moments
-from cmma.stats.estimators.fit import Estimate, spanning
-from cmma.stats.forecast.blend import blend_of
-from cmma.stats.forecast.decide import margin
-from cmma.stats.forecast.predict import predict
-from cmma.stats.model.causes import Model
+from cmma.stats.estimators.fit import spanning
+from cmma.stats.evidence.thinning import Fold, Thinned, clustered_sum
 from cmma.stats.parts import Part, Quantity
-from cmma.stats.trials import Floats, Trials, fill_zero_variances, paule_mandel
-
-_Z = 1.96
-_FOLDS = 5
-# The shipping rule sees each trial with this much noise added, in standard errors: as if on 80% of its units.
-_BLUR = 0.5
+from cmma.stats.trials import Floats, Ints, Trials, fill_zero_variances, paule_mandel
 
 
 class Usefulness(Part):
@@ -33,7 +26,7 @@ class Usefulness(Part):
 
 
 class Backtest(Part):
-    """On held-out experiments. Gains are in the KPI's units for each trial, and above 0 where they help."""
+    """On the trials of the replay. Gains are in the KPI's units for each trial, and above 0 where they help."""
 
     skill: float | None
     shipped: float
@@ -78,66 +71,56 @@ def usefulness(archive: Archive, name: str, *, relevant: bool) -> Usefulness:
         correlation = float(true * np.sqrt(reliability)) * archive.sign(name) * archive.sign(archive.kpi)
     level = abs(archive.baselines.get(name, 0))
     return Usefulness(
-        detectable=float(np.mean(np.abs(effects) > _Z * np.sqrt(noise))),
+        detectable=float(np.mean(np.abs(effects) > Z_95 * np.sqrt(noise))),
         typical_effect=size,
         typical_effect_relative=size / level if level else None,
         proxy_correlation=correlation,
     )
 
 
-def backtest(archive: Archive, name: str) -> Backtest:
-    """Learn from four fifths of the experiments, and judge on the rest, in turn."""
-    trials = _conservative_trials(archive, name)
-    fold = np.searchsorted(trials.families.numbers, trials.families.number) % _FOLDS
-    centred, slope = np.zeros_like(trials.effects), np.zeros(len(fold))
-    for held in (fold == index for index in range(_FOLDS)):
-        covariance, weights = _true_covariance(trials.take(~held))
-        learning = np.zeros(len(fold))
-        learning[~held] = weights
-        centred[held] = (
-            trials.effects - CovariateFit(trials.effects, trials.design, trials.level, learning).predicted
-        )[held]
+def backtest(archive: Archive, name: str, folds: Sequence[Fold]) -> Backtest:
+    """Shipping on a significant gain in the candidate, in the trials that the replay judges."""
+    trials, rows, good = _conservative_trials(archive, name), archive.rows(name), archive.sign(archive.kpi)
+    centred, slope = np.zeros_like(trials.effects), np.zeros(len(trials.effects))
+    for past, held in ((fold.past[rows], fold.judged[rows]) for fold in folds):
+        trials.take(past).require_enough()
+        covariance, weights = _true_covariance(trials.take(past))
+        learning = np.zeros(len(slope))
+        learning[past] = weights
+        fit = CovariateFit(trials.effects, trials.design, trials.level, learning)
+        centred[held] = (trials.effects - fit.predicted)[held]
         # The best guess from a measured effect shrinks by that trial's own noise.
         measured = max(covariance[1, 1], 0) + fill_zero_variances(trials.noise[:, 1, 1])[held]
         slope[held] = covariance[0, 1] / measured * (covariance[1, 1] > 0)
-
-    return _gains(trials, centred[:, 0], archive.sign(archive.kpi), archive.sign(name), _skill(trials, centred, slope))
-
-
-def backtest_blend(archive: Archive, model: Model, metrics: list[str], z: float) -> Backtest:
-    """The same for the blend. A score that is significant just where cmma would ship takes a candidate's place."""
-    correlation, rows = archive.correlations[-1], archive.rows()
-    effects = np.column_stack([archive.effect(name) for name in metrics])[rows]
-    noise, weights = archive.noise_of(metrics, correlation)[rows], np.zeros_like(effects)
-    fold, good = np.unique(archive.family_number, return_inverse=True)[1] % _FOLDS, archive.sign(archive.kpi)
-    margins = np.zeros(len(effects))
-    for index in np.unique(fold[rows]):
-        held, blend = fold[rows] == index, blend_of(archive, model.without(fold == index), metrics)
-        prediction = predict(blend, effects[held], noise[held], z, good)
-        weights[held], margins[held] = prediction.weights, margin(prediction, good, z)
-    both = np.stack([np.broadcast_to(np.eye(len(metrics))[0], weights.shape), weights], axis=1)
-    noise = both @ noise @ both.mT
-    trials = Trials(
-        np.column_stack([effects[:, 0], good * (z + margins) * np.sqrt(noise[:, 1, 1])]),
-        noise,
-        np.ones((len(effects), 1)),
-        archive.family_number[rows],
-        archive.control_share[rows],
+    judged = np.any([fold.judged[rows] for fold in folds], axis=0)
+    trials, centred = trials.take(judged), centred[judged]
+    trials.require_enough()
+    thinned = Thinned(trials.effects, trials.noise, trials.experiment, trials.control_share)
+    on_kpi, on_own = np.moveaxis(thinned.z_scores * [good, archive.sign(name)] > Z_95, 2, 0)
+    return summarise_backtest(
+        [(ships.mean(axis=0), good * thinned.gains(ships)) for ships in (on_own, on_kpi)],
+        good * (trials.effects[:, 0] - centred[:, 0]),
+        trials.families.number,
+        _skill(trials, centred, slope[judged]),
     )
-    return _gains(trials, effects[:, 0] - effects[:, 0].mean(), good, good, None, z)
 
 
-def _gains(trials: Trials, centred: Floats, good: int, direction: int, skill: float | None, z: float = _Z) -> Backtest:
-    """`good` and `direction` are the signs of an improvement in the KPI and in the metric that decides."""
-    shipped, leak = _ship_probability(trials, 1, direction, z)
-    on_kpi, leak_on_kpi = _ship_probability(trials, 0, good, z)
+def summarise_backtest(
+    rules: Sequence[tuple[Floats, Floats]], usual: Floats, family: Ints, skill: float | None = None
+) -> Backtest:
+    """From each trial's chance of shipping and its gain, by a rule and by the KPI; and its `usual` gain."""
+    (shipped, gains), (shipped_on_kpi, gains_on_kpi) = rules
+
+    def mean(values: Floats) -> Quantity:
+        return spanning(clustered_sum(values / len(values), family))
+
     return Backtest(
         skill=skill,
         shipped=shipped.mean(),
-        shipped_on_kpi=on_kpi.mean(),
-        gain=_mean(good * (shipped * trials.effects[:, 0] - leak), trials),
-        gain_on_kpi=_mean(good * (on_kpi * trials.effects[:, 0] - leak_on_kpi), trials),
-        gain_over_chance=_mean(good * (shipped * centred - leak), trials),
+        shipped_on_kpi=shipped_on_kpi.mean(),
+        gain=mean(gains),
+        gain_on_kpi=mean(gains_on_kpi),
+        gain_over_chance=mean(gains - shipped * usual),
     )
 
 
@@ -150,23 +133,3 @@ def _skill(trials: Trials, centred: Floats, slope: Floats) -> float | None:
         return None
     explained = weights @ (2 * (kpi * guess - slope * trials.noise[:, 0, 1]) - guess**2)
     return min(float(explained / total), 1.0)
-
-
-def _ship_probability(trials: Trials, metric: int, direction: int, z: float) -> tuple[Floats, Floats]:
-    """Each trial's chance of shipping on a significant gain in `metric`, and the KPI noise that this selects.
-
-    Shipping on a noisy figure also picks the KPI noise that comes with it. For a smooth rule, Stein's
-    lemma gives that share exactly: the noise covariance times the rule's derivative.
-    """
-    se = np.sqrt(fill_zero_variances(trials.noise[:, metric, metric]))
-    margin = (direction * trials.effects[:, metric] / se - z * np.hypot(1, _BLUR)) / _BLUR
-    density = np.exp(-(np.clip(margin, -40, 40) ** 2) / 2) / np.sqrt(2 * np.pi)
-    return special.ndtr(margin), trials.noise[:, 0, metric] * direction * density / (_BLUR * se)
-
-
-def _mean(values: Floats, trials: Trials) -> Quantity:
-    """The mean of `values` (K,), with a standard error that is clustered by family."""
-    experiments = len(trials.families.numbers)
-    scores = trials.families.sum(values - values.mean())
-    se = np.linalg.norm(scores) / len(values) * np.sqrt(experiments / (experiments - 1))
-    return spanning(Estimate(float(values.mean()), float(se), experiments - 1))

@@ -1,5 +1,5 @@
-"""The blend of the KPI and its candidates that best predicts a new test's true effect on the KPI.
+"""The posterior of a test's true effect on the KPI, which forecasts, corrected effects and the impact all use.
 
-A `Model` goes in to `blend_of`, and a `BlendFit` comes out. `fit_ageing` learns what young tests look like.
-`predict` applies both to new tests, and `calls` says which to ship and which to stop.
+A `Screening` goes in to `fit_blend`, and a `BlendFit` comes out, which is the prior. `fit_ageing` learns what young
+tests look like. `predict` gives the posterior of any tests, and `calls` says which to ship and which to stop.
 """

@@ -7,7 +7,6 @@ difference between the two has the noise V_early − V_final, and that is indepe
 from collections.abc import Sequence
 
 import numpy as np
-from pydantic import Field
 
 from cmma.stats.forecast.blend import FEWEST_FAMILIES, BlendFit, standardised
 from cmma.stats.parts import Array, Part
@@ -28,12 +27,11 @@ class Ageing(Part):
     offset: Array
     slopes: Array
     novelty: Array
-    is_young: bool = Field(default=True, exclude=True)
 
     @classmethod
     def mature(cls, size: int, age: float = 1.0) -> "Ageing":
         """Of a test whose effects are its final ones."""
-        return cls(age=age, offset=np.zeros(size), slopes=np.eye(size), novelty=np.zeros((size, size)), is_young=False)
+        return cls(age=age, offset=np.zeros(size), slopes=np.eye(size), novelty=np.zeros((size, size)))
 
     def in_units(self, units: Floats) -> "Ageing":
         """The same for metrics that are divided by `units` (m,)."""
@@ -48,7 +46,7 @@ def at_age(known: Sequence[Ageing], age: float) -> Ageing:
     shares = [np.interp(np.log(age), logs, own) for own in np.eye(len(known))]
     parts = zip(*((ageing.offset, ageing.slopes, ageing.novelty) for ageing in known), strict=True)
     offset, slopes, novelty = (np.tensordot(shares, part, 1) for part in parts)
-    return Ageing(age=age, offset=offset, slopes=slopes, novelty=novelty, is_young=age < YOUNG * known[-1].age)
+    return Ageing(age=age, offset=offset, slopes=slopes, novelty=novelty)
 
 
 def fit_ageing(blend: BlendFit, age: float, early: tuple[Floats, Floats], final: tuple[Floats, Floats]) -> Ageing:

@@ -1,95 +1,91 @@
-"""The model's covariance of true effects, as a forecast needs it. docs/forecasts.md has the method."""
+"""The prior of a test's true effects, as past tests show it. docs/forecasts.md has the method."""
 
 import numpy as np
-from scipy import linalg
+from scipy import special
 
-from cmma.common.errors import NotEstimableError
-from cmma.stats.archive import Archive
-from cmma.stats.forecast.moments import true_moments
-from cmma.stats.model.causes import Model
-from cmma.stats.model.correlations import nearest_correlation, to_correlation
+from cmma.stats.model.correlations import to_correlation
 from cmma.stats.parts import Array, Part
 from cmma.stats.trials import Floats
 
 FEWEST_FAMILIES = 10
+# Heavy tails are mixtures of normals on these grids. A test's size multiplies the covariance of its effects on the
+# candidates, and its direct effect on the KPI has one of these variances, in standard units.
+SIZES: Floats = 3 ** np.arange(-4, 8, dtype=float)
+DIRECT_VARIANCES: Floats = (0.005 * 1.7 ** np.arange(24, dtype=float)) ** 2
 # A missing effect is one measured with this much noise, in units of the metric's usual variance.
 _UNSEEN = 1e10
-# The probability that a link needs before the candidates get any weight: odds of 3 to 1.
-_CLEAR_LINK = 0.75
-# More would add nothing to a forecast, and a result stores a matrix of them.
-_MOST_CANDIDATES = 50
 
 
-class BlendFit(Part):
-    """For m metrics, the KPI first.
+class Link(Part):
+    """How the KPI follows p candidates.
+
+    Attributes:
+        coef: (p + 1,), the effect on the KPI where the candidates' are at their mean, and then its slopes on them.
+        doubt: (p + 1, p + 1), the covariance of `coef`.
+    """
+
+    coef: Array
+    doubt: Array
+
+
+class BlendFit(Link):
+    """For m metrics, the KPI first. Its own link is that of a test in none of the `areas`.
 
     Attributes:
         mean, covariance: (m,) and (m, m), of true effects.
-        doubt: (m, m), the covariance of the estimated intercept and slopes of the KPI on the candidates.
-        is_linked: Whether the candidates tell anything about the KPI. If not, forecasts use the KPI alone.
+        is_linked: Whether the candidates clearly tell something about the KPI.
         reach: The largest distance of a past trial's effects on the candidates from their mean.
         noise: (m, m), a typical trial's sampling covariance.
+        chances: Of each pair of `SIZES` and `DIRECT_VARIANCES`.
+        areas: By level of the `covariate`.
     """
 
     mean: Array
     covariance: Array
-    doubt: Array
     is_linked: bool
     reach: float
     noise: Array
+    chances: Array
+    covariate: str | None = None
+    areas: dict[str, Link] = {}
 
     @property
     def units(self) -> Floats:
         """Each metric's usual size. Working in these keeps the matrices well conditioned."""
         return np.sqrt(np.diag(self.covariance) + np.diag(self.noise))
 
+    @property
+    def coef_units(self) -> Floats:
+        """(m,), the `units` of a link's coefficients."""
+        return self.units[0] / np.append(1, self.units[1:])
+
+    @property
+    def flat(self) -> "BlendFit":
+        """The prior that knows nothing of the KPI, under which a posterior is what was measured."""
+        chances = np.outer(self.chances.sum(axis=1), DIRECT_VARIANCES[-1] == DIRECT_VARIANCES)
+        return self.model_copy(update={"coef": 0 * self.coef, "areas": {}, "chances": chances})
+
     def filled(self, noise: Floats) -> Floats:
         """(K, m, m), with the usual correlations where covariances are NaN."""
         sd = np.sqrt(np.einsum("kii->ki", noise))
         return np.where(np.isnan(noise), to_correlation(self.noise) * sd[:, :, None] * sd[:, None, :], noise)
 
+    def linear_forecast(self, noise: Floats) -> tuple[Floats, float]:
+        """The best fixed weights (m,) at this (m, m) noise, and how many times the units the KPI alone would need.
 
-def blend_metrics(archive: Archive, model: Model) -> list[str]:
-    """The KPI, and the likeliest causes among the candidates that enough of its trials give with a standard error."""
-
-    def is_usable(name: str) -> bool:
-        rows = archive.rows(name) & (archive.covariance(name, name) > 0)
-        return len(np.unique(archive.family_number[rows])) >= FEWEST_FAMILIES
-
-    if archive.noiseless:
-        raise NotEstimableError("the sources give no standard errors")
-    if not is_usable(archive.kpi):
-        raise NotEstimableError(f"fewer than {FEWEST_FAMILIES} experiments have ended")
-    usable = sorted(filter(is_usable, model.posterior.candidates), key=model.posterior.probability, reverse=True)
-    return [archive.kpi, *(name for name in archive.candidates if name in usable[:_MOST_CANDIDATES])]
+        They are scaled so that a true effect of 1 on the weighted sum predicts an effect of 1 on the KPI.
+        """
+        covariance, noise = (matrix / np.outer(self.units, self.units) for matrix in (self.covariance, noise))
+        weights = np.linalg.pinv(covariance + noise, hermitian=True) @ covariance[0]
+        left = max(covariance[0, 0] - weights @ covariance[0], 1e-300)
+        weights *= (weights @ covariance[0]) / (weights @ covariance @ weights)
+        return weights * self.units[0] / self.units, max(noise[0, 0] * (1 / left - 1 / covariance[0, 0]), 1.0)
 
 
-def blend_of(archive: Archive, model: Model, metrics: list[str]) -> BlendFit:
-    """What the model says of these metrics. Its other columns count through what they have in common with them."""
-    data, regression = model.data, model.regression
-    own, is_linked = [data.names.index(name) for name in metrics], model.posterior.any_link > _CLEAR_LINK
-    slopes, slope_cov = (part * is_linked for part in model.posterior.slopes(with_unlisted=True))
-    true = true_moments(model, slopes)
-    correlation = model.noise_correlation
-    variances = np.column_stack([archive.variance(name)[data.rows] for name in metrics])
-    usual = np.sqrt([np.median(variance[variance > 0]) for variance in variances.T])
-    correlation, covariance = nearest_correlation(correlation[np.ix_(own, own)]), true.covariance[np.ix_(own, own)]
-    if not is_linked:
-        covariance[0, 1:] = covariance[1:, 0] = 0
-
-    units = data.units[own[1:]]
-    spread, sd = covariance[1:, 1:] / np.outer(units, units), np.sqrt(variances[:, 1:]) / units
-    through = np.linalg.pinv(spread, hermitian=True) @ (true.covariance[own[1:], 1:] / units[:, None]) / units[:, None]
-    coef_cov = linalg.block_diag(true.intercept_variance, through @ slope_cov @ through.T)
-    effects = np.column_stack([archive.effect(name)[data.rows] for name in metrics])[:, 1:] - true.mean[own[1:]]
-    sound = (true.sound > 0.5) & (regression.weight > 0)
-    noise = sd[sound, :, None] * correlation[1:, 1:] * sd[sound, None, :]
-    centred, noise = standardised(effects[sound] / units, noise, np.ones(len(units)), np.zeros(len(units)))
-    reach = np.vecdot(centred, np.linalg.solve(spread + noise, centred[..., None])[..., 0]).max(initial=0) ** 0.5
-    noise = correlation * np.outer(usual, usual)
-    return BlendFit(
-        mean=true.mean[own], covariance=covariance, doubt=coef_cov, is_linked=is_linked, reach=reach, noise=noise
-    )
+def t_mixture(grid: Floats, squared_scale: Floats | float, df: float) -> Floats:
+    """(…, G), the chances of the G variances of `grid` that make a mixture of normals into Student's t."""
+    edges = np.concatenate([[1e-30], np.sqrt(grid[1:] * grid[:-1]), [np.inf]])
+    return np.diff(special.chdtrc(df, df * np.asarray(squared_scale)[..., None] / edges))
 
 
 def standardised(effects: Floats, noise: Floats, units: Floats, centre: Floats) -> tuple[Floats, Floats]:
@@ -104,3 +100,9 @@ def standardised(effects: Floats, noise: Floats, units: Floats, centre: Floats) 
         values, vectors = np.linalg.eigh(np.where(noise < _UNSEEN, noise, 1))
         noise -= (vectors * np.minimum(values - 1e-9, 0)[:, None, :]) @ vectors.mT
     return np.where(seen, effects, centre) / units, noise
+
+
+def matrix_root(covariance: Floats) -> Floats:
+    """R with R R′ = `covariance` (…, n, n), which may be singular."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]

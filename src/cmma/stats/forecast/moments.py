@@ -17,14 +17,10 @@ class TrueMoments:
 
     Attributes:
         mean, covariance: (m,) and (m, m), for the model's columns, the KPI first.
-        intercept_variance: Of the KPI's estimated mean.
-        sound: (K,), each trial's chance of being as measured.
     """
 
     mean: Floats
     covariance: Floats
-    intercept_variance: float
-    sound: Floats
 
     @property
     def squares(self) -> Floats:
@@ -53,13 +49,7 @@ def true_moments(model: Model, slopes: Floats) -> TrueMoments:
     mean, through = weight @ joint, np.vstack([slopes, np.eye(len(slopes))])
     covariance = (weight * (joint - mean).T) @ (joint - mean) + through @ unseen @ through.T
     covariance[0, 0] += direct_variance
-    precision = shares.sum(axis=0) @ (1 / (best.sampling[0] + direct_variance))
-    return TrueMoments(
-        mean * data.units,
-        covariance * np.outer(data.units, data.units),
-        float(data.units[0] ** 2 / precision),
-        best.responsibilities[0] * ordinary,
-    )
+    return TrueMoments(mean * data.units, covariance * np.outer(data.units, data.units))
 
 
 def _direct_variance(squares: Floats, sampling: Floats, weight: Floats) -> float:

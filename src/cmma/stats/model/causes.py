@@ -65,6 +65,12 @@ class Model:
         correlation[0, 1:] = correlation[1:, 0] = self.regression.kpi_correlation(self.best.nuisance).mean(axis=0)
         return correlation
 
+    @property
+    def correlation_doubt(self) -> Floats:
+        """(m, m), the covariance of the learnt correlations of each column's noise with the KPI's."""
+        basis = self.regression.correlation_basis
+        return np.pad(basis @ self.best.nuisance_cov[2:, 2:] @ basis.T, (1, 0))
+
     @cached_property
     def posterior(self) -> Posterior:
         """Over the sets that were fitted, and the best one with each further term, by the quadratic score."""

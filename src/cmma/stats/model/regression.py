@@ -28,7 +28,7 @@ class SetFit:
     Attributes:
         size: The number of causes. Terms that act only where they are measured are one cause under several names.
         slopes, cov: Of the terms, at the posterior mode.
-        nuisance: The coefficients of the nuisance columns.
+        nuisance, nuisance_cov: The coefficients of the nuisance columns, and their covariance.
         log_densities: (K,), of each trial's effect on the KPI. `log_likelihood` is their weighted sum.
         log_occam: The log of the priors' density at the mode, times the posterior's volume.
         temperature: How many times too sure the likelihood is for taking Λ as known. `cov` allows for it.
@@ -42,6 +42,7 @@ class SetFit:
     slopes: Floats
     cov: Floats
     nuisance: Floats
+    nuisance_cov: Floats
     log_densities: Floats
     log_likelihood: float
     log_occam: float
@@ -219,6 +220,7 @@ class Regression:
                 slopes=slopes[row, inside[row]],
                 cov=cov[row, :size, :size][np.ix_(inside[row], inside[row])] * CURVATURE * temperature[row],
                 nuisance=coef[row, size:],
+                nuisance_cov=cov[row, size:, size:] * CURVATURE * temperature[row],
                 log_densities=np.log(density[row]),
                 log_likelihood=float(self.weight @ np.log(density[row])),
                 log_occam=float(log_occam[row]),

@@ -75,10 +75,10 @@ def find_splits(model: Model, archive: Archive) -> Splits:
     return Splits(drifts, covariate, final)
 
 
-def levels_with_trials(archive: Archive, covariate: str) -> list[str]:
+def levels_with_trials(archive: Archive, covariate: str, fewest: int = priors.FEWEST_TOGETHER) -> list[str]:
     """Those that are large enough to be an area, the largest first."""
     sizes = Counter(sorted(archive.covariates[covariate][archive.rows()].tolist()))
-    return [level for level, size in sizes.most_common(priors.MOST_AREAS) if size >= priors.FEWEST_TOGETHER]
+    return [level for level, size in sizes.most_common(priors.MOST_AREAS) if size >= fewest]
 
 
 def _periods(archive: Archive) -> list[_Subset]:

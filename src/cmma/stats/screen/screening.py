@@ -61,6 +61,7 @@ class Screening:
         winners_only: Whether the archive seems to hold only significant trials.
         divisors: For each metric that `archive` has rescaled, the metric whose level divides it.
         other_scale: `archive` on the scale that was not chosen, where the trials don't rule that out.
+        with_outliers: `archive` with the `outliers` still in it, if they were sought.
     """
 
     archive: Archive
@@ -76,6 +77,7 @@ class Screening:
     winners_only: bool = False
     divisors: dict[str, str] = field(default_factory=dict)
     other_scale: Archive | None = None
+    with_outliers: Archive | None = None
 
     def probability(self, name: str) -> float | None:
         """That a candidate is a cause, if the model can say."""
@@ -130,19 +132,22 @@ def screen(archive: Archive, scale: Scale | Literal["auto"] = "auto", *, robust:
         noisier = option.archive.noisier(spread.factor)
         return noisier.only(~screening.discordant, robust=True, growth=spread.growth)
 
-    return replace(screening, archive=cleaned(chosen), other_scale=cleaned(other) if other else None)
+    return replace(
+        screening,
+        archive=cleaned(chosen),
+        other_scale=cleaned(other) if other else None,
+        with_outliers=chosen.archive.noisier(spread.factor),
+    )
 
 
 def for_forecasts(archive: Archive, screening: Screening) -> Screening:
-    """The `screening` of this `archive` on the relative scale, if the KPI allows it.
+    """The `screening` of this `archive` on the relative scale, if the KPI allows it and levels differ.
 
     A metric that adds up over time has a lower level in a young test, and smaller effects with it.
     """
     levels = scales.usable_levels(archive)
-    if screening.scale == "relative" or archive.kpi not in levels:
+    if screening.scale == "relative" or archive.kpi not in levels or scales.are_even(archive, levels):
         return screening
-    if scales.are_even(archive, levels):
-        return replace(screening, divisors={metric: metric for metric in levels})
     return screen(archive, "relative", robust=screening.archive.robust)
 
 

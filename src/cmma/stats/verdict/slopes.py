@@ -59,6 +59,11 @@ class Slopes:
         """Of the candidate's first power."""
         return self._estimate((np.array(self.terms) == name) * 1.0)
 
+    def straight_slope(self, name: str) -> Estimate:
+        """Of the line that stands for the candidate's curve over the moves that tests have made."""
+        first = self.terms.index(name)
+        return self._estimate(self.of([name]) * self.squares[first] / self.squares[first, first])
+
     def gain(self, names: Collection[str]) -> Estimate:
         return self._estimate(self.gain_weights * self.of(names))
 

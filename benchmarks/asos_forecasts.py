@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from cmma.config import load_config
-from cmma.pipeline.outlook.blend import learn_blend, with_ages
+from cmma.pipeline.outlook.blend import to_blend
 from cmma.pipeline.stages import open_analysis
 from cmma.result.forecasting import Forecaster, Measured
 from cmma.sources.context import Hooks
+from cmma.stats.forecast.learn import fit_blend
 from cmma.stats.screen.screening import screen
 
 KPI, AGES, FORECAST = "4", (3, 7, 14), "The forecast"
@@ -32,9 +33,9 @@ def forecasters(path: Path):
     for experiment in summary.trials["experiment"].unique():
         others = np.flatnonzero(summary.trials["experiment"] != experiment)
         screening = screen(summary.archive.take(others), "relative")
-        blend, baselines = learn_blend(screening, 1.96), screening.archive.baselines
-        forecaster = Forecaster(KPI, blend, baselines, screening.noise_factor, frozenset(), {})
-        yield experiment, replace(forecaster, blend=with_ages(summary.looks, others[~screening.discordant], forecaster))
+        sound = others[~screening.discordant]
+        blend = to_blend(fit_blend(screening), summary.archive, screening, summary.looks, sound, 1.96)
+        yield experiment, Forecaster(KPI, blend, screening.archive.baselines, screening.noise_factor, (), (), {})
 
 
 def trials(path: Path) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """The wheel holds the whole package, and the demo runs from it outside the checkout."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -48,9 +49,13 @@ def test_the_demo_runs_from_the_wheel(site, demo):
     assert (recall.through, recall.total_lift.ci[0] < 0.03 < recall.total_lift.ci[1]) == (["mrr"], True)
     assert {row["experiment"] for row in result.discordant} == {"exp-060", "exp-088"}
     planted = {"sample_ratio_mismatch", "no_control", "infinite_value", "empty_cells", "missing_covariate"}
-    assert {row["reason"] for row in result.excluded} == {*planted, "still_running"}
+    assert {row["reason"] for row in result.excluded} == {*planted, "still_running", "holdout"}
     assert "planted effect" in done.stdout
     decisions = [(one.decision, one.guardrails[0].status) for one in result.forecasts]
     assert decisions == [("ship", "holds"), ("wait", "holds"), ("stop", "holds"), ("stop", "broken")]
     assert result.impact.trials > 20
-    assert "planted total" in done.stdout
+    planted = float(re.search(r"planted total is ([\d.]+)%", done.stdout)[1]) / 100
+    assert result.impact.company.ci[0] < planted < result.impact.company.ci[1] < 0.15
+    assert result.impact.holdouts[0].gap.ci[0] < 0 < result.impact.holdouts[0].gap.ci[1]
+    assert (result.blend.ages[0].age, result.forecast_warnings) == (1, [])
+    assert "Replayed on" in done.stdout

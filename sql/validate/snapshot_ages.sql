@@ -3,6 +3,8 @@
 -- the source's snapshots are a regular step apart. Of an ended experiment, a lone date or day 1 says nothing.
 -- Age is that of the data. Days on which no figure changed don't count, and nor do those before the first snapshot
 -- if its units, at the rate at which more then came, took under half of them.
+-- The `exact` sources have seen to that.
+-- sqlfluff:templater:jinja:context:late_start:3
 with snapshots as (
     select
         source,
@@ -60,8 +62,11 @@ idle as (
         lead(units) over later - if(is_period, 0, units) as next_units,
         round(next_step * greatest(units / nullif(next_units, 0), 1)) as age_by_units,
         case
+            when source in {{ exact }} then 0
             when not is_period and figures = lag(figures) over later then stated_age - lag(stated_age) over later
-            when row_number() over later = 1 and least(next_step, next_units) > 0 and 2 * age_by_units < stated_age
+            when
+                row_number() over later = 1 and next_step > 0 and next_units > 0
+                and stated_age - age_by_units >= greatest(age_by_units, {{ late_start }})
                 then stated_age - age_by_units
             else 0
         end as idle_days

@@ -42,12 +42,14 @@ STAGES = [
     "fit ndcg",
     "decide the verdict",
     "trace the routes",
+    "learn the blend",
+    "replay past tests",
     "forecast running tests",
     "weigh the evidence",
     "store the run",
     "publish the report",
 ]
-KEYS = ["verdict", "forecasts", "impact", "data-quality", "relevance", "candidate-mrr", "candidate-ndcg"]
+KEYS = ["verdict", "forecasts", "impact", "replay", "data-quality", "relevance", "candidate-mrr", "candidate-ndcg"]
 
 
 def log_of(server, run):

@@ -31,7 +31,7 @@ def test_serve_end_to_end(tmp_path, browser, demo):
 
         assert server.startswith("http://127.0.0.1:")
         (earlier,) = runs(["COMPLETED"])  # the demo, which had no server
-        assert len(task_names(server, earlier["id"])) == 17
+        assert len(task_names(server, earlier["id"])) == 19
 
         deployments = {deployment["name"]: deployment for deployment in api(server, "deployments")}
         assert {name: own["parameters"] for name, own in deployments.items()} == {

@@ -96,7 +96,7 @@ def decided():
         without(arms("no kpi yet", GOOD), "gmv"),
         emptied(arms("blank kpi", GOOD), "gmv", "mean", "sd", arms=("b", "control")),
         arms("tiny", [0.9, 0.9, 0], n=40),
-        arms("uneven", GOOD, treated=35_000),
+        arms("uneven", GOOD, treated=12_500),
     )
 
 
@@ -148,14 +148,113 @@ def test_a_guardrail_that_is_no_candidate_touches_nothing_else(decided):
 
 def test_a_guardrail_may_be_a_candidate_and_one_where_higher_is_better():
     tests = arms("dip", [0.2, -0.03, 0]), arms("rise", GOOD)
-    found = run(*tests, guardrails={"mrr": 0.01}, lower_is_better=[])[1]
+    found = run(*tests, guardrails={"mrr": 0.01}, lower_is_better=[], higher_is_better=["m*"])[1]
     assert (found["dip"].decision, found["rise"].decision) == ("stop", "ship")
+    with pytest.raises(cmma.InputError, match="latency can't be in both"):
+        run(higher_is_better=["latency"])
+
+
+def test_a_guardrail_with_no_direction_has_to_hold_on_both_sides():
+    moves = {"up": 0.25, "down": -0.05, "near": 0.018, "still": 0}
+    found = run(*(arms(name, [0.03, 0.03, move]) for name, move in moves.items()), lower_is_better=[])[1]
+    assert [found[name].decision for name in moves] == ["stop", "stop", "wait", "ship"]
+    assert all("higher_is_better or lower_is_better" in found[name].why for name in ("up", "down", "near"))
+
+
+@pytest.mark.parametrize("silent", [["b"], ["control"], ["b", "control"]])
+def test_a_guardrail_that_was_not_logged_makes_the_test_wait(silent):
+    rows = arms("new", GOOD)
+    rows.loc[(rows.metric == "latency") & rows.arm.isin(silent), ["mean", "sd"]] = 0.0
+    found = run(rows)[1]["new"]
+    assert (found.decision, found.guardrails[0].status) == ("wait", "missing")
+    assert "not to have been logged" in found.why
+
+
+@pytest.mark.parametrize("candidates", [["mrr"], ["mrr", "latency"]])
+def test_a_guardrail_that_comes_late_is_forecast_from_the_candidates(candidates, tmp_path):
+    """Here latency follows mrr by half, so its margin of 2% is reached where mrr rises by 4%."""
+    rng = np.random.default_rng(1)
+    past = pd.concat(
+        arms(f"e{i}", true + np.array([0, 0, true[1] / 2]), n=10**6, noise=rng.normal(size=(2, 3)))
+        for i in range(80)
+        for true in [true_effects(rng)]
+    )
+    moves = {"safe": 0.02, "at the margin": 0.04, "beyond": 0.055}
+    tests = [without(arms(name, [move, move, 0], n=10**6), "latency") for name, move in moves.items()]
+    result, found = run(*tests, past=past, candidates=candidates)
+    assert [found[name].decision for name in moves] == ["ship", "wait", "stop"]
+    assert all("forecast from the candidates" in one.why and one.guardrails[0].is_forecast for one in found.values())
+    assert found["safe"].guardrails[0].harm.estimate == pytest.approx(0.01, abs=0.002)
+    (tmp_path / "result.json").write_text(result.to_json())
+    assert cmma.load_result(tmp_path).forecast({"mrr": 0.01}, {"mrr": 0.0005}).ship
+    # Where a test of the same age has it, it is not late but missing.
+    assert run(tests[0], arms("whole", GOOD), past=past)[1]["safe"].guardrails[0].status == "missing"
+
+
+def test_only_the_best_arm_of_a_test_ships():
+    moves = {"b": 0.015, "c": 0.04, "d": 0.039, "e": -0.03}
+    rows = [arms("multi", [move, move, 0]).replace({"arm": {"b": arm}}) for arm, move in moves.items()]
+    found = {one.arm: one for one in run(pd.concat(rows).drop_duplicates())[0].forecasts}
+    assert [found[arm].decision for arm in moves] == ["wait", "ship", "wait", "stop"]
+    assert ("beaten by c" in found["b"].why, "as good as c" in found["d"].why) == (True, True)
+
+
+def test_a_split_that_fits_no_round_one_makes_a_test_wait_until_it_is_planned():
+    treated = {"bots": 48_500, "more bots": 44_000, "a tenth": 5_556, "a third": 25_000, "planned": 35_000}
+    tests = [arms(name, GOOD, treated=size) for name, size in treated.items()]
+    tests += [arms("thirds", GOOD, n=340_000, treated=330_000).replace({"arm": {"b": arm}}) for arm in "bc"]
+    times = dates(pd.concat([PAST, *tests]))
+    times["planned_split"] = times["experiment"].map({"planned": 35 / 85})
+    found = run(pd.concat(tests).drop_duplicates(), times=times, guardrails={}, lower_is_better=[])[1]
+    assert {name for name, one in found.items() if one.reason} == {"bots", "more bots"}
+    assert (found["bots"].decision, "planned_split" in found["bots"].why) == ("wait", True)
+
+
+@pytest.mark.parametrize("rows", ["cumulative", "additive"])
+def test_totals_over_a_split_that_changed_make_a_test_wait(rows):
+    def daily(name, treated):
+        sizes = np.array([20_000 - np.array(treated), treated])
+        sizes = sizes.cumsum(axis=1) if rows == "cumulative" else sizes
+        return [arms(name, GOOD, n=n, treated=t).assign(snapshot=day) for day, (n, t) in enumerate(sizes.T, 1)]
+
+    tests = [*daily("there and back", [4000, 4000, 16_000, 16_000]), *daily("steady", [10_050, 9_980, 10_010, 9_900])]
+    sources = [source("arms", PAST), source("arms", pd.concat(tests), rows=rows, columns={"snapshot": "snapshot"})]
+    result = cmma.analyze(
+        SETTINGS
+        | {"lower_is_better": [], "sources": [*sources, source("experiments", dates(pd.concat([PAST, *tests])))]}
+    )
+    steady, changed = result.forecasts
+    assert (steady.decision, changed.decision, changed.reason) == ("ship", "wait", "split_changed")
+    assert "from 20% to 80%" in changed.why
+
+
+def test_running_differences_beside_past_shares_need_their_level():
+    past = pd.DataFrame(
+        {"experiment": f"e{i}", "metric": metric, "effect": effect, "se": 0.004}
+        for i, mrr in enumerate(np.random.default_rng(0).normal(0, 0.03, 40))
+        for metric, effect in zip(METRICS, (mrr + 0.004 * (-1) ** i, mrr, 0.001 * (-1) ** i), strict=True)
+    )
+    new = pd.DataFrame(
+        {"experiment": "new", "metric": METRICS, "effect": LEVELS * [0.03, 0.03, 0.1], "se": LEVELS / 250}
+    )
+    times = source("experiments", dates(pd.concat([past, new])))
+
+    def forecast(running, **settings):
+        sources = [source("effects", past, relative=True), running, times]
+        return cmma.analyze(SETTINGS | {"guardrails": {"latency": 0.02}, "sources": sources} | settings).forecasts[0]
+
+    for known in (METRICS[:0], METRICS[:2]):
+        with pytest.raises(cmma.InputError, match=f"on {METRICS[len(known)]} are shares"):
+            forecast(source("effects", new, relative=False), baselines=dict(zip(known, LEVELS, strict=False)))
+    with_baselines = forecast(source("effects", new, relative=False), baselines=dict(zip(METRICS, LEVELS, strict=True)))
+    for found in (with_baselines, forecast(source("arms", arms("new", [0.03, 0.03, 0.1])))):
+        assert (found.decision, found.estimate) == ("stop", pytest.approx(0.6, abs=0.1))
 
 
 def test_the_traffic_that_a_wait_asks_for_settles_it(decided):
     found = decided[1]
     assert found["flat"].traffic is None
-    assert "no traffic within reason" in found["flat"].why
+    assert all(words in found["flat"].why for words in ("it can be ended", "no more than about 1", "at stake"))
     effects = {"close": [0.005, 0.005, 0], "slowish": [0.03, 0.03, 0.016]}
     grown = (
         arms(f"{name} {share}", own, n=round(50_000 * share * found[name].traffic))
@@ -242,6 +341,50 @@ def test_snapshots_of_past_tests_take_the_novelty_out(tmp_path):
     assert [stored.forecast(*strong, age=age).decision for age in (1, 7)] == ["wait", "ship"]
 
 
+def test_without_snapshots_a_test_waits_until_a_quarter_of_the_past_ones_had_ended():
+    ages = {"young": 3, "nearly": 13, "old enough": 14, "undated": None}
+    tests = [arms(name, GOOD) for name in ages]
+    times = dates(pd.concat([PAST, *tests]))
+    ran = [7] * 10 + [14] * 20 + [28] * 30
+    times["start"] = [day(-199 - days) for days in ran] + [age and day(-age) for age in ages.values()]
+    result, found = run(*tests, times=times)
+    assert [found[name].decision for name in ages] == ["wait", "wait", "ship", "wait"]
+    assert ("waits until day 14" in found["young"].why, "give its start" in found["undated"].why) == (True, True)
+    assert not result.forecast_warnings
+    figures = {"mrr": 0.015, "latency": 0}, {"mrr": 0.002, "latency": 1}
+    assert [result.forecast(*figures, age=age).decision for age in (3, 14, None)] == ["wait", "ship", "ship"]
+
+
+def test_age_is_that_of_the_data():
+    """Each test has three days of data. One export repeats itself, one pauses, and one test began late."""
+    rng, snapshots = (
+        np.random.default_rng(0),
+        {"honest": [1, 2, 3], "late": [28, 29, 30], "serial": [46_001, 46_002, 46_003]},
+    )
+    days = {name: dict(zip(own, (1, 2, 3), strict=True)) for name, own in snapshots.items()}
+    days |= {"stalled": {age: min(age, 3) for age in range(1, 28)}, "paused": {1: 1, 2: 2, 3: 2, 9: 2, 10: 3}}
+    tests = [
+        arms(name, GOOD, n=10_000 * grown).assign(snapshot=age)
+        for name, own in days.items()
+        for age, grown in own.items()
+    ]
+    found = run(*tests, past=pd.concat(weekly(f"e{i}", rng)[0] for i in range(30)))[1]
+    assert {(one.age, one.decision) for one in found.values()} == {(3, "wait")}
+
+
+@pytest.mark.parametrize(
+    "written", [lambda age: 24 * age, lambda age: pd.Timestamp("2001-01-01") + pd.to_timedelta(age, "D")]
+)
+def test_snapshots_that_are_no_ages_are_named_as_the_cause(written):
+    rng = np.random.default_rng(0)
+    past = pd.concat(weekly(f"e{i}", rng)[0] for i in range(30))
+    past["snapshot"], new = written(past["snapshot"]), arms("new", GOOD).assign(snapshot=written(7))
+    times = dates(pd.concat([past, arms("new", GOOD)])).assign(start=[day(-227)] * 30 + [day(-7)])
+    result, found = run(new, past=past, times=times)
+    assert [text[:48] for text in result.forecast_warnings] == ["The snapshots of 30 experiments (e0, e1, e10 and"]
+    assert "waits until day 28" in found["new"].why
+
+
 def test_effects_that_are_given_as_shares_age_as_differences_do():
     rng = np.random.default_rng(0)
     rows = pd.concat(weekly(f"e{i}", rng)[0] for i in range(30)).query("metric != 'latency'")
@@ -286,3 +429,12 @@ def test_a_result_of_release_0_2_4_opens_whole_and_asks_for_another_run():
     with pytest.raises(cmma.InputError, match="Run the analysis again"):
         stored.forecast({"mrr": 0.015}, {"mrr": 0.002})
     assert "good/b" in render_html(Report(stored))
+
+
+def test_a_result_of_release_0_5_0_still_forecasts():
+    stored = cmma.load_result(ROOT / "tests" / "stored" / "v3")
+    (fit,), (kpi, *candidates) = stored.blend.fits, stored.blend.metrics
+    moved = fit.mean[1:] + np.sqrt(fit.covariance.diagonal()[1:])
+    found = stored.forecast(dict(zip(candidates, moved, strict=True)), dict.fromkeys(candidates, 1e-4))
+    by_hand = fit.mean[0] + fit.covariance[0, 1:] @ np.linalg.solve(fit.covariance[1:, 1:], moved - fit.mean[1:])
+    assert (kpi, found.estimate) == (stored.kpi, pytest.approx(by_hand, rel=1e-3))

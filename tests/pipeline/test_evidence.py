@@ -10,6 +10,7 @@ import cmma
 from cmma.simulation import worlds
 from cmma.stats.evidence.proxy import backtest
 from cmma.stats.evidence.stability import leave_one_out
+from cmma.stats.evidence.thinning import folds_of
 from cmma.stats.model.causes import fit_model
 from cmma.stats.verdict.decision import fit_and_decide
 from helpers import analyze, assert_close, findings, source, unit_rows
@@ -108,8 +109,8 @@ def test_the_backtest_and_usefulness_match_the_truth(rng):
     evidence = planted(tau, kpi, se=(3, 1), correlation=0.8).candidates["m"].evidence
 
     def true_gain(effects, se):
-        seen = effects / se + rng.normal(0, 1.25**0.5, (300, 2000))
-        return np.mean((seen > 1.96 * 1.25**0.5) * kpi)
+        seen = effects / se + rng.normal(0, 0.9**-0.5, (300, 2000))
+        return np.mean((seen > 1.96 * 0.9**-0.5) * kpi)
 
     assert evidence.backtest.gain.ci[0] < true_gain(tau, 1) < evidence.backtest.gain.ci[1]
     assert evidence.backtest.gain_on_kpi.ci[0] < true_gain(kpi, 3) < evidence.backtest.gain_on_kpi.ci[1]
@@ -125,11 +126,12 @@ def test_shared_noise_does_not_flatter_a_decoy():
     gains, blind, skills = [], [], []
     for seed in range(100):
         archive = worlds.one_candidate(np.random.default_rng(seed), experiments=190, f=2, slope=0, direct=1)
-        found = backtest(archive, "m")
+        folds = folds_of(archive, np.full(190, np.nan))
+        found = backtest(archive, "m", folds)
         gains.append(found.gain_over_chance)
         skills.append(found.skill or 0)
         unaware = replace(archive, noise={**archive.noise, ("kpi", "m"): np.zeros(190)})
-        blind.append(backtest(unaware, "m").gain_over_chance.ci[0] > 0)
+        blind.append(backtest(unaware, "m", folds).gain_over_chance.ci[0] > 0)
     values = [gain.estimate for gain in gains]
     assert abs(np.mean(values)) < 3 * np.std(values) / 10
     assert np.mean([gain.ci[0] > 0 for gain in gains]) <= 0.06

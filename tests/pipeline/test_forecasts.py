@@ -7,6 +7,7 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import cmma
 from cmma.cli import main
@@ -14,9 +15,22 @@ from cmma.report.html import render_html
 from cmma.report.markdown import render_markdown
 from cmma.report.model import Report
 from cmma.report.sections import forecasts as forecast_sections
-from cmma.stats.forecast.blend import BlendFit
-from cmma.stats.forecast.predict import predict
-from helpers import ROOT, analyze, as_arms, as_effects, assert_close, project, source, stored_run, unit_rows, write
+from cmma.stats.forecast.ageing import Ageing
+from cmma.stats.forecast.blend import DIRECT_VARIANCES, SIZES, BlendFit
+from cmma.stats.forecast.posterior import predict
+from helpers import (
+    ROOT,
+    analyze,
+    as_arms,
+    as_effects,
+    assert_close,
+    effects_of,
+    project,
+    source,
+    stored_run,
+    unit_rows,
+    write,
+)
 
 SOON, PAST = (str(date.today() + timedelta(days=days)) for days in (9, -9))
 
@@ -74,7 +88,32 @@ def test_a_fault_gives_its_reason_and_a_strange_test_is_not_shipped_on_its_candi
     found = by_name(result)
     assert (found["lopsided"].reason, found["lopsided"].estimate) == ("sample_ratio_mismatch", None)
     assert (found["jump"].flag, found["gamed"].flag) == ("unusual", "contradicted")
-    assert found["gamed"].estimate == found["gamed"].measured.estimate
+    assert found["gamed"].ci[0] < 3 * 0.9 + 0.3 - 14 < found["gamed"].ci[1]
+    assert found["jump"].ci[0] < 0.3 < found["jump"].ci[1] < 10
+    assert result.forecast({"mrr": 25}, {"mrr": 0.1}).decision == "wait"
+
+
+def test_a_forecast_has_no_jump_and_ends_at_a_huge_measured_effect(result):
+    measured = np.arange(0, 12, 0.1)
+    found = [result.forecast({"gmv": gmv, "mrr": 0}, {"gmv": 1, "mrr": 0.05}) for gmv in measured]
+    steps = np.diff([one.estimate for one in found])
+    assert 0 < steps.min() <= steps.max() < 0.4
+    assert np.abs(np.diff(steps)).max() < 0.06
+    assert (
+        [one.ship for one in found] == [one.chance_of_harm < 0.025 for one in found] == [one.ci[0] > 0 for one in found]
+    )
+    assert {one.flag for one in found} == {None, "contradicted"}
+    for gmv in (50, -5000):
+        assert result.forecast({"gmv": gmv, "mrr": 0}, {"gmv": 1, "mrr": 0.05}).estimate == pytest.approx(gmv, abs=0.3)
+
+
+def test_a_past_test_gets_the_same_effect_as_a_forecast_of_it(clean):
+    effects = effects_of(clean)
+    for row in clean.corrected_effects:
+        own = effects.loc[row["experiment"], row["arm"]].loc[["gmv", "mrr", "ndcg"]]
+        team = clean.covariates["team"][row["experiment"]]
+        forecast = clean.forecast(own.effect, own.se, area=team)
+        assert forecast.estimate == pytest.approx(row["effect"], abs=row["se"])
 
 
 def test_running_tests_touch_neither_the_verdict_nor_the_blend(result, clean):
@@ -85,23 +124,28 @@ def test_running_tests_touch_neither_the_verdict_nor_the_blend(result, clean):
     assert of_trials[0] == of_trials[1]
 
 
-def test_the_shares_of_the_weights_are_the_published_ones():
-    """From notes on Netflix's "Blending Proxy Metrics with a North Star"."""
-    blend = BlendFit(
-        mean=[0, 0],
-        covariance=[[0.01, 0.08], [0.08, 1]],
-        doubt=np.zeros((2, 2)),
-        is_linked=True,
-        reach=9,
-        noise=np.eye(2),
-    )
-    noise = np.array([2 * np.array([[16, 8], [8, 25]]) / n for n in (1000, 5000, 20_000)])
-    found = predict(blend, np.tile([0.1, 1], (3, 1)), noise, 1.645)
-    weights = found.weights
-    np.testing.assert_allclose(weights[:, 1] / weights.sum(axis=1), [0.926, 0.371, 0.114], atol=6e-4)
-    by_hand = np.linalg.solve(blend.covariance + noise, blend.covariance[0])
-    np.testing.assert_allclose(found.estimate, by_hand @ [0.1, 1], rtol=1e-5)
-    np.testing.assert_allclose(found.se**2, 0.01 - by_hand @ blend.covariance[0], rtol=1e-5)
+def test_the_posterior_is_that_of_a_mixture_of_normals_worked_by_hand():
+    """Each component's joint normal is conditioned directly, for a young test that lacks a candidate."""
+    rng, size = np.random.default_rng(0), 4
+    spread, noise, novelty = (root @ root.T for root in rng.normal(size=(3, size, size)))
+    coef, mean, effects = rng.normal(size=size), rng.normal(size=size), np.array([6, 1, np.nan, -2])
+    ageing = Ageing(age=7, offset=rng.normal(size=size), slopes=np.diag([1.2, 0.7, 1, 1.5]), novelty=novelty / 9)
+    chances = rng.dirichlet(np.ones(len(SIZES) * len(DIRECT_VARIANCES))).reshape(len(SIZES), -1)
+    fixed = {"doubt": np.zeros((size, size)), "is_linked": True, "reach": 9, "chances": chances}
+    blend = BlendFit(coef=coef, mean=mean, covariance=spread, noise=noise, **fixed)
+    seen, through, centre, parts = [0, 1, 3], np.vstack([coef[1:], np.eye(3)]), np.append(coef[0], mean[1:]), []
+    for (row, column), chance in np.ndenumerate(chances):
+        prior = SIZES[row] * through @ spread[1:, 1:] @ through.T
+        prior[0, 0] += DIRECT_VARIANCES[column] * blend.units[0] ** 2
+        total = (ageing.slopes @ prior @ ageing.slopes.T + ageing.novelty + noise)[np.ix_(seen, seen)]
+        gap, cross = (effects - ageing.offset - ageing.slopes @ centre)[seen], (ageing.slopes @ prior[0])[seen]
+        gain, density = np.linalg.solve(total, cross), stats.multivariate_normal(cov=total).pdf(gap)
+        parts.append((chance * density, centre[0] + gain @ gap, (prior[0, 0] - gain @ cross) ** 0.5))
+    weights, means, sds = np.array(parts).T
+    found = predict(blend, effects[None], noise[None], ageing=ageing)
+    assert found.estimate == pytest.approx(np.average(means, weights=weights), rel=1e-5)
+    for value, chance in zip((0, *found.interval), (found.chance_below(0), 0.025, 0.975), strict=True):
+        assert np.average(stats.norm.cdf(value, means, sds), weights=weights) == pytest.approx(chance, rel=1e-4)
 
 
 def test_a_stored_result_forecasts_one_test_as_the_flow_does(result, archive, tmp_path):
@@ -111,7 +155,7 @@ def test_a_stored_result_forecasts_one_test_as_the_flow_does(result, archive, tm
         archive[archive.experiment == "good"].groupby("arm")[["gmv", "mrr", "ndcg"]],
     )
     effects, noise = arms.mean().loc["b"] - arms.mean().loc["control"], sum(own.cov() / len(own) for _, own in arms)
-    found = stored.forecast(effects, noise, levels=arms.mean().loc["control"].to_dict())
+    found = stored.forecast(effects, noise, levels=arms.mean().loc["control"].to_dict(), area="ads")
     assert (found.estimate, found.ship) == (pytest.approx(by_name(result)["good"].estimate), True)
     assert stored.forecast({"mrr": 0.5}, {"mrr": 0.1}).estimate == pytest.approx(1.8, abs=0.4)
     assert not stored.forecast({"mrr": 0.5}, {"mrr": 0.1}, z=6).ship
@@ -135,7 +179,7 @@ def test_a_stored_result_forecasts_one_test_as_the_flow_does(result, archive, tm
     ]:
         with pytest.raises(cmma.InputError, match=f"{name} must"):
             stored.forecast({"mrr": 0.5}, {"mrr": 0.1}, **{name: value})
-    assert stored.forecast(effects, noise, levels=arms.mean().loc["control"]) == found
+    assert stored.forecast(effects, noise, levels=arms.mean().loc["control"], area="ads") == found
     assert stored.forecast({"gmv": np.nan, "mrr": 0.5}, {"gmv": 1, "mrr": 0.1}).reason == "missing_value"
 
 
@@ -178,10 +222,9 @@ def test_the_report_says_what_a_forecast_is(result):
     for words in (
         "good/b",
         "a bystander may carry weight",
-        "another chance to ship",
+        "however often you look",
         "age is not allowed for",
         "alone would need",
-        "the blend",
     ):
         assert words in page
     # No fixed formula gives the decisions, so the report shows no candidate's weight.

@@ -1,11 +1,11 @@
 """The impact of launches, on simulated archives whose true effects are known."""
 
 import json
-from datetime import date, timedelta
 
 import numpy as np
 import pandas as pd
 import pytest
+from launches import product, simulate
 
 import cmma
 from cmma.cli import main
@@ -13,36 +13,16 @@ from cmma.report.html import render_html
 from cmma.report.model import Report
 from helpers import assert_close, source, stored_run, write
 
-LEVELS, ERRORS = np.array([20, 0.5]), np.array([0.01, 0.002])
-
-
-def simulate(count=120, slope=lambda index: 0.6):
-    """Arms, a list of experiments that ships whatever is significant, and each one's true effect on gmv."""
-    rng, arms, tests, truth = np.random.default_rng(0), [], [], {}
-    for index in range(count):
-        name, mrr, level = f"e{index:03}", rng.normal(0, 0.01), LEVELS * rng.lognormal(0, 0.3)
-        true = np.array([slope(index) * mrr + rng.normal(0, 0.001), mrr])
-        means = level * (1 + np.array([0 * true, true]) + rng.normal(size=(2, 2)) * ERRORS / 2**0.5)
-        for arm, own in zip(("control", "b"), means, strict=True):
-            rows = {"metric": ["gmv", "mrr"], "n": 10_000, "mean": own, "se": level * ERRORS / 2**0.5}
-            arms.append(pd.DataFrame(rows).assign(experiment=name, arm=arm))
-        wins, end = ((means[1] / means[0] - 1) / ERRORS > 1.96).any(), date(2024, 1, 1) + timedelta(days=5 * index)
-        tests.append({"experiment": name, "team": "ab"[index % 2], "end": str(end), "shipped": "b" if wins else None})
-        truth[name] = true[0]
-    return pd.concat(arms, ignore_index=True), pd.DataFrame(tests), pd.Series(truth)
-
-
 ARMS, TESTS, TRUTH = simulate()
 SHIPPED = list(TESTS.dropna().experiment)
 
 
 def run(arms=ARMS, tests=TESTS, **settings):
     sources = [source("arms", arms), source("experiments", tests)]
-    return cmma.analyze({"kpi": "gmv", "candidates": ["mrr"], "covariates": ["team"], "sources": sources} | settings)
-
-
-def product(effects):
-    return np.prod(1 + np.array(list(effects))) - 1
+    return cmma.analyze(
+        {"kpi": "gmv", "candidates": ["mrr"], "covariates": ["team"], "sources": sources, "impact": {"reach": 1}}
+        | settings
+    )
 
 
 @pytest.fixture(scope="module")
@@ -50,13 +30,14 @@ def result():
     return run()
 
 
-def test_the_total_holds_the_truth_and_its_parts_multiply_to_it(result):
+def test_the_total_holds_the_truth_and_its_parts_add_up_to_it(result):
     impact, means = result.impact, ARMS[ARMS.metric == "gmv"].pivot(index="experiment", columns="arm", values="mean")
     assert impact.trials == len(SHIPPED)
     assert impact.raw == pytest.approx(product((means.b / means.control - 1)[SHIPPED]))
     assert impact.ci[0] < product(TRUTH[SHIPPED]) < impact.ci[1]
     assert impact.estimate == pytest.approx(product(one.effect.estimate for one in impact.launches))
     assert impact.estimate == pytest.approx(product(one.estimate for one in impact.by_covariate.values()))
+    assert impact.estimate == pytest.approx(impact.company.estimate)
     assert impact.by_driver["mrr"] > 3 * abs(impact.other_routes)
     errors = [(one.effect.estimate - TRUTH[one.experiment], one.raw - TRUTH[one.experiment]) for one in impact.launches]
     assert np.divide(*np.linalg.norm(errors, axis=0)) < 0.4
@@ -64,7 +45,8 @@ def test_the_total_holds_the_truth_and_its_parts_multiply_to_it(result):
     assert np.ptp(impact.ci) > 1.5 * np.linalg.norm([np.ptp(one.effect.ci) for one in impact.launches])
     page = render_html(Report(result))
     assert all(
-        words in page for words in ("effects last", "Through mrr", "By team", f"{SHIPPED[0]}/b", "running total")
+        words in page
+        for words in ("effects last", "Through mrr", "By year and team", f"{SHIPPED[0]}/b", "running total")
     )
 
 
@@ -77,7 +59,8 @@ def test_the_order_of_rows_and_the_spelling_of_an_arm_change_nothing(result):
 def test_any_period_from_a_stored_run(result, tmp_path, capsys):
     write(ARMS, tmp_path / "arms.csv"), write(TESTS, tmp_path / "tests.csv")
     (config := tmp_path / "cmma.toml").write_text(
-        'kpi = "gmv"\ncandidates = ["mrr"]\ncovariates = ["team"]\n[[sources]]\nkind = "arms"\npath = "arms.csv"\n'
+        'kpi = "gmv"\ncandidates = ["mrr"]\ncovariates = ["team"]\nimpact = { reach = "100%" }\n'
+        '[[sources]]\nkind = "arms"\npath = "arms.csv"\n'
         '[[sources]]\nkind = "experiments"\npath = "tests.csv"\n'
     )
     stored_run(config)

@@ -77,6 +77,8 @@ def test_robust_false_on_the_absolute_scale_gives_the_own_fits_of_the_first_rele
     units["mrr"] = units.mrr.mask((units.experiment == "e07") & (units.arm == "b"), units.mrr * 1.3)
     new = analyze(source("units", units), covariates=["team"], robust=False, scale="absolute").to_dict()
     for name, candidate in old["candidates"].items():
+        for own in (candidate, new["candidates"][name]):  # it is now judged in the folds of the replay
+            own["evidence"].pop("backtest")
         for key in OwnFit.model_fields:
             assert_close(new["candidates"][name][key], candidate[key])
     assert_close(new["baselines"], old["baselines"])

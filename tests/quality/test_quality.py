@@ -14,7 +14,7 @@ from scipy import stats
 import cmma
 from cmma.config import load_config
 from cmma.pipeline.stages import open_analysis
-from cmma.quality.split import _p_values
+from cmma.quality.split import split_p_values
 from cmma.quality.suite import Check, between, run_suite
 from cmma.result.notices import from_notes
 from cmma.store.queries import column, query
@@ -219,7 +219,7 @@ def test_sample_ratio_against_the_plan_and_without_one(units):
 
 
 def test_the_split_test_is_the_exact_binomial():
-    assert _p_values(np.array([4840.0]), np.array([5160.0]), np.array([0.5]))[0] == pytest.approx(
+    assert split_p_values(np.array([4840.0]), np.array([5160.0]), np.array([0.5]))[0] == pytest.approx(
         stats.binomtest(4840, 10_000).pvalue
     )
 

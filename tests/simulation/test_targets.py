@@ -21,7 +21,6 @@ from cmma.simulation.study import Outcomes, run_replicates
 from cmma.simulation.tables import differs
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.relevance import Relevance, gate
-from cmma.stats.forecast.ageing import fit_ageing
 from cmma.stats.model.splits import Splits
 from cmma.stats.screen.screening import screen
 from cmma.stats.verdict.candidate import assess
@@ -81,15 +80,25 @@ GUARDS = {
         ("cmma.stats.screen.screening.find_splits", lambda *_: Splits()),
     ),
     "the blend": (
-        "forecasts: a KPI six times as noisy as its two causes",
+        "forecasts: a precise KPI, 150 tests",
         Ratio("blend gain", ("known gain",)),
-        ("cmma.stats.forecast.blend._CLEAR_LINK", 1),
+        ("cmma.stats.forecast.learn._MOST_CANDIDATES", 0),
     ),
-    "a test's age": ("a bump of 3% that the KPI shows too", "week 1 coverage", (AGES + "fit_ageing", lambda *_: None)),
-    "caution with young tests": (
-        "no novelty, a precise KPI",
-        "harmful ships",
-        (AGES + "fit_ageing", lambda *given: fit_ageing(*given).model_copy(update={"is_young": False})),
+    "an area's own slopes": (
+        "forecasts: the slope is reversed in an area of 30 tests",
+        "harm there",
+        ("cmma.stats.forecast.areas._SPREADS", (0,) * 5),
+    ),
+    "a late guardrail's pull to the usual": (
+        "forecasts: one of 1%, with large direct effects",
+        "holds at the margin",
+        ("cmma.stats.forecast.decide._LEAST_RELIABILITY", 1),
+    ),
+    "a test's age": ("a bump of 3% that the KPI shows too", "first coverage", (AGES + "fit_ageing", lambda *_: None)),
+    "scoring on noise that a rule did not see": (
+        "replay: candidates only share the KPI's noise",
+        Ratio("the KPI error", ("cmma gain", "the KPI gain", "the north star gain")),
+        ("cmma.stats.evidence.thinning.Thinned.gains", lambda self, ships: np.mean(ships * self.seen[..., 0], axis=0)),
     ),
     "shrinking launches by all metrics": (
         "impact: 200 tests, a noisy KPI",

@@ -214,7 +214,7 @@ def score(options: Namespace) -> None:
             say(f"-- {line}")
 
     comment(score_in_words(result))
-    for area, own in (result.score.areas or {"": result.score}).items():
+    for area, own in result.score.offered.items():
         say()
         comment(f"For tests in {area}:" if area else "")
         for name, weight in own.weights.items():

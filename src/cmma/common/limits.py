@@ -18,5 +18,9 @@ FEWEST_EXPERIMENTS = 30
 FEWEST_UNITS = 100
 # The ages, in days, at which past tests are looked back on. A test of another age is forecast from the two nearest.
 AGES = (1, 3, 7, 14, 21, 28, 42, 56)
+# An experiment whose end is empty is running for this many days from its start.
+LONGEST_RUN = 90
+# A test's age counts from its start, unless its data begin this many days later or more.
+LATE_START = 3
 # The half-width of a 95% interval, in standard errors.
 Z_95 = 1.959963984540054

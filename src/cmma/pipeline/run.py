@@ -17,7 +17,7 @@ from cmma.report.expectations import expectation_files
 from cmma.report.files import run_files
 from cmma.report.model import Report
 from cmma.result import history, model
-from cmma.result.score import carried_over
+from cmma.result.score import score_in_use
 from cmma.sources.extract import Extraction
 from cmma.store import recovery
 from cmma.store.bucket import OWNER
@@ -74,13 +74,13 @@ class Run:
         changes = history.changes(now, self.weekly, extraction.added, extraction.vanished)
         changes[1:1] = history.other_changes(result, self.before)  # the likely causes, next to the verdict's line
         changes += history.decision_changes(result, self.before)
-        before = self.before.score if self.before else None
-        score = carried_over(result.score, before, self.started.date())
-        if score and before and score.in_use != before.in_use:
+        before = self.before.run.score if self.before and self.before.run else None
+        in_use = score_in_use(result.score, before, self.started.date())
+        if before and in_use and in_use != before:
             changes.append("The weights of the score have moved enough to renew it. `cmma score` prints the new ones.")
-        record = record.model_copy(update={"changes": changes})
+        record = record.model_copy(update={"changes": changes, "score": in_use})
         tracks = history.track_record(result, self.before, self.started.date())
-        return result.model_copy(update={"run": record, "track_record": tracks, "score": score})
+        return result.model_copy(update={"run": record, "track_record": tracks})
 
     def store(self, result: model.Result) -> Report:
         """Keep the result. Each step leaves a complete run behind, so a crash loses nothing, and no alert."""

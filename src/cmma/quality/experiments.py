@@ -7,15 +7,15 @@ from typing import NamedTuple
 import pandas as pd
 
 from cmma.common.errors import InputError
+from cmma.common.limits import LONGEST_RUN
 from cmma.common.text import listing
 from cmma.config import Config
 from cmma.quality.facts import Fact
 from cmma.quality.gather import Arm
 from cmma.quality.suite import Check, absent, between, false, present
 
-# An experiment whose end is empty is running for this many days from its start. If it has no start either, it is
-# running unless more than this share of the experiments are like it.
-_LONGEST_RUN, _MOST_UNDATED = 90, 0.2
+# An experiment with neither start nor end is running unless more than this share of the experiments are like it.
+_MOST_UNDATED = 0.2
 # An ended experiment's KPI is late, and not lost, if this share of those that ended since have none either.
 _MOSTLY_LATE = 0.75
 
@@ -49,7 +49,7 @@ def timeline(names: Collection[str], facts: Mapping[str, Fact], with_kpi: Collec
     for name in names:
         start, end, no_end = facts["start"].day(name), ends.day(name), has_ends and name not in ends.text
         is_recent = (
-            (today - start).days <= _LONGEST_RUN
+            (today - start).days <= LONGEST_RUN
             if start
             else name in undated and len(undated) / len(names) <= _MOST_UNDATED
         )

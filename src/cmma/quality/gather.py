@@ -61,6 +61,7 @@ class Gathered:
         snapshots, summary_snapshots: The rows of every snapshot, and of those from summaries, if there are any.
         strata: Any moments by period, each with its `period_start` and whether it `counts_clusters`.
         changes: The labels that were left out or renamed.
+        of_events: The sources whose ages are already those of their data.
     """
 
     arms: dict[str, list[Arm]]
@@ -70,6 +71,7 @@ class Gathered:
     summary_snapshots: Relation | None
     strata: Relation | None
     changes: list[Relabelling]
+    of_events: list[str]
     notes: list[Note]
 
 
@@ -104,8 +106,9 @@ def gather(db: Connection, config: Config, sources: Mapping[str, Source]) -> Gat
             results, of_downloads = _without_earlier_downloads(db, results, is_own, source)
             notes += of_downloads
     arms = _experiment_arms(db, config, results, terms, sources)
+    of_events = [key for key, source in sources.items() if source.kind == "assignments"]
     of_summaries = snapshots and where(snapshots, f"source not in {literals(of_units)}")
-    return Gathered(arms, terms, results, snapshots, of_summaries, strata, changes, notes)
+    return Gathered(arms, terms, results, snapshots, of_summaries, strata, changes, of_events, notes)
 
 
 def _relabelled(db: Connection, rows: Relation, changes: list[Relabelling], of_units: list[str]) -> Relation:

@@ -5,12 +5,13 @@ import time
 from collections.abc import Iterable, Mapping
 from typing import Literal, NamedTuple
 
+from cmma.common.limits import LATE_START
 from cmma.config import Config
 from cmma.quality.facts import Fact
 from cmma.quality.gather import Gathered
 from cmma.result.notices import Note, note
 from cmma.sources.snapshots import FIRST_DATE, SECONDS_A_DAY, nearest_to_age_buckets
-from cmma.store.queries import Connection, Relation, column, inline, materialise, one_of, subquery, where
+from cmma.store.queries import Connection, Relation, column, inline, literals, materialise, one_of, subquery, where
 
 Status = Literal["final", "running", "holdout", "early"]
 # Plain numbers are no days if they reach this many times a test's age by its dates, or without dates this age.
@@ -66,7 +67,7 @@ def with_early_looks(
             bool_or(is_period) as is_period
         from {dated} where metric = other_metric group by source, experiment, arm_key, is_unpaired, snapshot)"""
     sightings = materialise(db, Relation(seen))
-    ages = _snapshot_ages(db, sightings, latest, facts)
+    ages = _snapshot_ages(db, sightings, latest, facts, gathered.of_events)
     sides = subquery("validate/trial_sides", arms=looks_table(db, latest))
     snapshots = materialise(db, subquery("validate/trial_snapshots", sightings=sightings, ages=ages, sides=sides))
     last = dict(db.execute(f"select trial, max(age) from {snapshots} group by trial").fetchall())
@@ -92,7 +93,9 @@ def with_early_looks(
     return looks, Relation(f"(from {gathered.results} union all by name from {pooled})"), notes
 
 
-def _snapshot_ages(db: Connection, sightings: Relation, latest: list[Look], facts: Mapping[str, Fact]) -> Relation:
+def _snapshot_ages(
+    db: Connection, sightings: Relation, latest: list[Look], facts: Mapping[str, Fact], exact: list[str]
+) -> Relation:
     rows, now = set(), time.time()
     for arm in latest:
         start, end = (facts[name].sole_number(arm.experiment) for name in ("start", "end"))
@@ -100,5 +103,12 @@ def _snapshot_ages(db: Connection, sightings: Relation, latest: list[Look], fact
         oldest = _SLACK * arm.age + _SLACK if arm.age else _OLDEST
         rows.add((arm.experiment, None if start is None else start // SECONDS_A_DAY, has_ended, oldest))
     schedule = inline(rows, experiment="text", start_day="double", has_ended="boolean", oldest="double")
-    ages = subquery("validate/snapshot_ages", sightings=sightings, schedule=schedule, first_date=FIRST_DATE)
+    ages = subquery(
+        "validate/snapshot_ages",
+        sightings=sightings,
+        schedule=schedule,
+        first_date=FIRST_DATE,
+        late_start=LATE_START,
+        exact=literals(exact),
+    )
     return materialise(db, ages)

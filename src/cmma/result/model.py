@@ -14,7 +14,7 @@ from cmma.result.impact import Impact
 from cmma.result.migration import migrate
 from cmma.result.notices import Note, Notice
 from cmma.result.replay import Replay
-from cmma.result.score import Score
+from cmma.result.score import Score, ScoreInUse
 from cmma.stats.evidence.stability import Stability
 from cmma.stats.parts import Part, Quantity
 from cmma.stats.verdict.decision import Status
@@ -132,6 +132,7 @@ class Run(Part):
     files_read: int
     changes: list[str]
     history: list[RunSummary]
+    score: ScoreInUse | None = None
     warnings: list[str] = []
 
 

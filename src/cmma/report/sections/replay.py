@@ -64,7 +64,7 @@ def score(result: Result) -> list[Section]:
     if not result.score:
         return []
     blocks: list[Block] = [Text(f"{score_in_words(result)} `cmma score` prints it as SQL.")]
-    for area, own in (result.score.areas or {"": result.score}).items():
+    for area, own in result.score.offered.items():
         rows = [[name, with_interval(Quantity(estimate=own.weights[name], ci=ci))] for name, ci in own.ci.items()]
         blocks += [Heading(area)] if area else []
         blocks += [Table(["Metric", "Weight"], rows, "lr"), *map(Text, filter(None, [traffic_in_words(own, result)]))]
@@ -72,7 +72,7 @@ def score(result: Result) -> list[Section]:
 
 
 def score_in_words(result: Result) -> str:
-    since = result.score and result.score.renewed
+    since = result.run and result.run.score and result.run.score.since
     return (
         f"The score is the direct drivers' weighted sum for a unit, in the units of {in_prose(result.kpi)}. It is a "
         "metric and no rule for shipping, as it misses whatever a test does by other routes."

@@ -66,7 +66,7 @@ SCENARIOS = (
     _scenario("replay: a noisy KPI", _PROXY, *_HONEST, replace(_NO_LEAD, high=np.inf)),
     _scenario("replay: that KPI, no covariances", replace(_PROXY, has_covariances=False), *_HONEST),
     _scenario("replay: tests aim at one thing", _AIMED, *_HONEST),
-    _scenario("replay: candidates only share the KPI's noise", _DECOY, _NO_LEAD, *_COVERS[:2]),
+    _scenario("replay: candidates only share the KPI's noise", _DECOY, _NO_LEAD, *_HONEST[:2], *_COVERS[:2]),
     _scenario(
         "replay: those candidates, no covariances", replace(_DECOY, has_covariances=False), _NO_LEAD, *_COVERS[:2]
     ),

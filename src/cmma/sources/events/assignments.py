@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from cmma.common.errors import InputError
+from cmma.common.limits import LONGEST_RUN
 from cmma.sources.design.clusters import refuse_clusters
 from cmma.sources.design.outside import in_test, named_controls, outside_arms
 from cmma.sources.design.strata import Design
@@ -34,7 +35,7 @@ class Exposures:
         rows: A query for those in a test: experiment, arm in lower case, unit, moment in UTC, and cluster_id.
         units, ids: Queries for each `unit` once as it is joined on, and with repeats as it is written.
         spans: The rows of assignment_spans.sql that are in a test and at usual times.
-        running: The experiments that end after today, or lack an end where others have one.
+        running: The experiments that end after today, or are recent and lack an end where others have one.
         days: The first and last day on which some experiment is known to have run.
         arms: From `arm_spellings`.
     """
@@ -77,7 +78,7 @@ def read_exposures(raw: RawSource, aliases: str | None, scratch: Path) -> Exposu
         ids=" union all ".join(f"select unit from ({assignment_rows(s, aliases, {})}) as ids" for s in raw.scans),
         spans=spans,
         experiments=experiments,
-        running={name for name, own in experiments.items() if calendar.ends and not is_past(own.bounds.ended - DAY)},
+        running={name for name, own in experiments.items() if calendar.ends and _is_running(own)},
         days=(int(totals["first_moment"].min()) // DAY, last // DAY),
         arms=arm_spellings(sizes.assign(key=sizes["arm"].str.lower())),
         design=Design.of(source, {role for scan in raw.scans for role in scan.roles}, dated=True),
@@ -131,6 +132,11 @@ def _exposed(totals: pd.Series, calendar: Calendar) -> Exposed:
     return Exposed(
         totals.row_count, first, last, Bounds(origin, begun, ended, NEVER, first - _ANY_ZONE, last + _ANY_ZONE)
     )
+
+
+def _is_running(exposed: Exposed) -> bool:
+    ended = exposed.bounds.ended
+    return not is_past(ended - DAY if ended < NEVER else exposed.bounds.origin + LONGEST_RUN * DAY)
 
 
 def _notice_clusters(

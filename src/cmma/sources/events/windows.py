@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cmma.common.limits import LATE_START
 from cmma.common.text import count
 from cmma.sources.events.join import DAY, NEVER, Bounds, day_text, is_past
 from cmma.sources.events.rows import LogPlan
@@ -75,7 +76,8 @@ def event_window(
     """
     bounds, ended = exposed.bounds, exposed.bounds.ended
     first, last = max(exposed.first, bounds.begun), min(exposed.last, ended - 1)
-    origin = bounds.origin + max((first - bounds.origin) // DAY, 0) * DAY  # a test may begin long after its start
+    idle = (first - bounds.origin) // DAY
+    origin = bounds.origin + DAY * (idle if idle >= LATE_START else 0)
     gaps, late, last_start, reach = {}, [], NEVER, []
     latest, follow_up = 0, 0
     for log in logs:

@@ -21,7 +21,7 @@ from cmma.stats.trials import Floats, Ints, Mask
 from cmma.stats.verdict.candidate import Assessment
 from cmma.stats.verdict.decision import Decision, decide
 
-THRESHOLDS = (0, 0.5, 1, 1.5, 2, 2.5, 3)
+THRESHOLDS = (0, 0.5, 1, 1.5, 1.96, 2.5, 3)
 # The z-score of a trial that passes the usual threshold in most draws.
 _CLEARLY = 2.5
 

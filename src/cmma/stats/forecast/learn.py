@@ -165,7 +165,7 @@ def _working_residuals(posterior: Posterior, weight: Floats) -> tuple[Floats, Fl
     pulls, precision = posterior.residuals / posterior.total, posterior.average(1 / posterior.total)
     pull = posterior.average(pulls)
     lost = weight @ (posterior.average(pulls**2) - pull**2) / (weight @ precision)  # to not knowing the component
-    return pull / precision, weight * precision * max(1 - lost, 0.5)
+    return pull / precision, weight * precision * max(1 - float(lost), 0.5)
 
 
 def _free_coefficients(screening: Screening, blend: BlendFit, metrics: list[str]) -> tuple[Ints, Floats]:

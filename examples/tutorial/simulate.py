@@ -44,7 +44,7 @@ if __name__ == "__main__":
         ends[name] = date(2024, 1, 7) + timedelta(weeks=number * 52 // EARLY if number < EARLY else 52 + number // 3)
         shipped[name] = "b" if looks_like_a_win(users[-1]) else ""
     for name, on_mrr in RUNNING.items():
-        users.append(one_test(name, on_mrr, 0, 4000))
+        users.append(one_test(name, on_mrr, 0, 6000))
         ends[name] = date.today() + timedelta(days=9)
     (folder := Path("tutorial-data")).mkdir(exist_ok=True)
     pd.concat(users).to_csv(folder / "users.csv", index=False)

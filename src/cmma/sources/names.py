@@ -32,6 +32,8 @@ USUAL = {
         "end": "end_date ended ended_at end_time stop_date",
         "control": "control_arm control_variant control_group",
         "shipped": "shipped_arm shipped_variant launched_arm launched_variant",
+        "reach": "",
+        "holdout": "",
         "planned_split": "split allocation traffic_split",
         "n": "users visitors sample_size number_of_samples participants subjects n_users num_users user_count "
         "unique_users unique_visitors total_users n_obs units count size samples exposures exposed",

@@ -84,7 +84,8 @@ def fit_blend(screening: Screening, reruns: Ints | None = None) -> Learnt:
     posterior = tests.given_link(moves, coef, tails.chances)
     of_areas = grouped(moved[:, free], grouping.members) @ matrix_root(departures.covariance)
     of_link = np.hstack([of_areas, moved @ matrix_root(tests.doubt[0])])
-    of_link *= posterior.unit * (1 - posterior.average(posterior.kept))[:, None]
+    unsettled = (1 + np.sum(of_link**2, axis=1) * posterior.average(1 / posterior.total)) ** -0.5  # by its own KPI
+    of_link *= (posterior.unit * unsettled * (1 - posterior.average(posterior.kept)))[:, None]
     by_hypothesis = tails.evidence(moves, posterior, posterior.means) / tails.evidence(moves, posterior)
     of_tails = (by_hypothesis - posterior.estimate[:, None] / posterior.unit) * np.sqrt(tails.weights)
     past = (

@@ -45,6 +45,7 @@ nav:
       - offline.md
       - forecasts.md
       - impact.md
+      - replay.md
       - operations.md
       - upgrading.md
   - Explanation:

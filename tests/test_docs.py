@@ -14,6 +14,7 @@ from cmma.cli import main
 from cmma.cli.init.guess import guess_file
 from cmma.cli.parser import build_parser
 from cmma.config import Alerts, Config, Engine, Metric, Quality, Schedule, Source, load_config
+from cmma.config.sections import Impact
 from cmma.result.candidates import Candidate
 from cmma.store.queries import Resources, connect
 from cmma.tables.files import SourceFile
@@ -109,7 +110,7 @@ def test_the_example_of_covariances(tmp_path):
 @pytest.mark.parametrize(
     ("page", "models"),
     [
-        ("configuration", [Config, Source, Metric, Schedule, Alerts, Engine, Quality]),
+        ("configuration", [Config, Source, Metric, Schedule, Alerts, Engine, Impact, Quality]),
         ("results", [cmma.Result, Candidate]),
     ],
 )
@@ -129,7 +130,11 @@ def test_the_reference_names_no_key_that_the_config_lacks():
     assert "kpi" in named
     assert (
         named
-        - {key for model in (Config, Source, Metric, Schedule, Alerts, Engine, Quality) for key in model.model_fields}
+        - {
+            key
+            for model in (Config, Source, Metric, Schedule, Alerts, Engine, Impact, Quality)
+            for key in model.model_fields
+        }
         == set()
     )
 

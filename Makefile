@@ -29,7 +29,9 @@ quick: $(UV)
 test-engines: $(UV)
 	UV_PROJECT_ENVIRONMENT=.tools/engines $(SYNC) --group test --group engines
 	.ci/system-packages /usr/sbin/mariadbd:mariadb-server-core java:default-jre-headless
-	.tools/engines/bin/pytest tests/engines $(ARGS)
+	test -x .tools/node_modules/.bin/azurite-blob || ! command -v npm || npm install --silent --prefix .tools azurite@3
+	test -x .tools/minio/bin/minio || ! command -v micromamba || micromamba create -qy -p $(CURDIR)/.tools/minio -c conda-forge minio-server
+	PATH="$(CURDIR)/.tools/node_modules/.bin:$$PATH:$(CURDIR)/.tools/minio/bin" .tools/engines/bin/pytest tests/engines $(ARGS)
 
 lint: $(UV)
 	$(SYNC) --group lint

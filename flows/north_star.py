@@ -8,7 +8,7 @@ from prefect import State, flow
 from prefect.runtime import flow_run
 from prefect.utilities.annotations import opaque
 
-from cmma.common.errors import KNOWN_FAULTS, InputError
+from cmma.common.errors import KNOWN_FAULTS, InputError, OvertakenError
 from cmma.config import chosen_overrides, load_config
 from cmma.pipeline.run import open_run
 from cmma.store.failures import record_failure
@@ -23,6 +23,9 @@ from cmma.tasks.support.runs import (
     warn_of_lost_state,
 )
 from cmma.tasks.support.stage import announce, artifact_prefix
+
+# In a bucket, a run that overlaps another has to start again.
+_TRIES = 4
 
 
 def _run_name() -> str:
@@ -73,14 +76,23 @@ def north_star(
         settings = load_config(config, overrides)
         watch_this_run(settings)
         tasks = partial(AnalysisTasks, artifact_prefix(settings, ad_hoc=ad_hoc))
-        with open_run(settings, overrides, announce, ad_hoc=ad_hoc, stages=tasks) as run:
-            warn_of_lost_state(run)
-            deliver_alerts(run)  # any that an earlier run left
-            result = run.analysis.complete()  # a task for each stage, from "extract sources" to "weigh the evidence"
-            report = store_run(run, opaque(result))  # type: ignore[arg-type]  # or Prefect walks through every effect
-            publish_report(run, report)
-            log_outcome(run, report.result)
-            return str(run.output.where(run.id))
+        tries = 0
+        while True:
+            try:
+                with open_run(settings, overrides, announce, ad_hoc=ad_hoc, stages=tasks) as run:
+                    warn_of_lost_state(run)
+                    deliver_alerts(run)  # any that an earlier run left
+                    result = (
+                        run.analysis.complete()
+                    )  # a task for each stage, from "extract sources" to "weigh the evidence"
+                    report = store_run(run, opaque(result))  # type: ignore[arg-type]  # or Prefect walks through every effect
+                    publish_report(run, report)
+                    log_outcome(run, report.result)
+                    return str(run.output.where(run.id))
+            except OvertakenError:
+                if (tries := tries + 1) == _TRIES:
+                    raise
+                announce("Another run was stored first, so this one starts again from that.")
     except Exception as error:
         if settings:
             record_failure(Output(settings), error, overrides, ad_hoc=ad_hoc)

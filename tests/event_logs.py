@@ -72,7 +72,7 @@ def joined(assignments, log, ends, *more, place=source, on_assignments=None, met
 def in_database(folder):
     """Like `source`, but it makes a table in one database."""
 
-    def place(kind, rows, **settings):
+    def place(kind, rows, /, **settings):
         with duckdb.connect(folder / "logs.duckdb", config={"threads": 1}) as db:
             db.register("incoming", rows).execute(f"create or replace table {kind} as from incoming")
         return {"kind": kind, "path": folder / "logs.duckdb", "table": kind, **settings}

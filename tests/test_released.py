@@ -75,6 +75,8 @@ def commands():
 def keys(path, schema, definitions=None):
     """Every key of a JSON schema by its path, and every value that a key may choose from."""
     definitions = definitions or schema.get("$defs", {})
+    if path.count(".guardrails") > 1:  # a guardrail's blend is a blend again
+        return
     if "$ref" in schema:
         schema = definitions[schema["$ref"].rpartition("/")[2]]
     yield from (f"{path} may be {value!r}" for value in schema.get("enum", ()))

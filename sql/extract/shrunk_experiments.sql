@@ -1,4 +1,4 @@
--- One row per experiment that is added up from parts, and has lost units with a part since the last run.
+-- One row per experiment that is added up from parts, and has lost units or days with a part since the last run.
 -- `old_arms` and `old_moments` are that run's file_arms and arm_moments. `marker` starts the source of additive rows.
 -- sqlfluff:templater:jinja:context:marker:null
 -- sqlfluff:templater:jinja:context:old_arms:previous.file_arms
@@ -40,9 +40,23 @@ sizes as (
     ) as both_runs
     where file is null or starts_with(source, {{ marker }})
     group by experiment, metric
+),
+
+-- Running totals with no start count their age from the first day that is left.
+ages as (
+    select
+        old_looks.experiment,
+        max(old_looks.snapshot) > (
+            select coalesce(max(looks.snapshot), 0) from arm_snapshots as looks
+            where looks.experiment = old_looks.experiment
+        ) as has_fallen
+    from previous.arm_snapshots as old_looks
+    where old_looks.file is null
+    group by old_looks.experiment
 )
 
 select distinct sizes.experiment
 from sizes
 inner join lost_a_part on sizes.experiment = lost_a_part.experiment
-where sizes.n < sizes.old_n
+left join ages on sizes.experiment = ages.experiment
+where sizes.n < sizes.old_n or (sizes.n = sizes.old_n and ages.has_fallen)

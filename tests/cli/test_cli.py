@@ -75,7 +75,7 @@ def test_plan_reads_the_latest_run(tmp_path, capsys):
     assert main(["plan", str(config), "--change", "10%"]) == 2
     headline = stored_run(config).verdict.headline
     assert main(["plan", str(config), "--change", "10%"]) == 0
-    assert capsys.readouterr().out.strip().endswith(re.search(r"gmv by (.*?\)\.)", headline)[1])
+    assert capsys.readouterr().out.splitlines()[0].endswith(re.search(r"gmv by (.*?\)\.)", headline)[1])
     assert main(["plan", str(config), "--candidate", "mrr", "--change=-40"]) == 0
     assert "outside the observed range" in capsys.readouterr().out
 

@@ -121,3 +121,17 @@ def test_a_path_that_matches_nothing_is_named_as_it_was_typed(tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     assert main(["init", "exports", "--config", "elsewhere/cmma.toml"]) == 2
     assert capsys.readouterr().err == "cmma: exports: no file matches.\n"
+
+
+@pytest.mark.parametrize(("outer", "inner"), [("group", "treatment"), ("cell", "is_treated")])
+def test_it_asks_where_the_arm_may_be_the_experiment(init, tmp_path, capsys, outer, inner):
+    sites = UNITS[NUMBER < 6].assign(**{inner: IS_TREATED.astype(int)}).drop(columns=["arm", "unit"])
+    init(2, trial=sites.rename(columns={"experiment": outer}))
+    assert f'Is "{outer}" the experiment and "{inner}" its arm' in capsys.readouterr().err
+    assert inner not in tomllib.loads((tmp_path / "cmma.toml").read_text())["candidates"]
+
+
+@pytest.mark.parametrize("drug", ["A", "Drug X"])
+def test_a_placebo_is_the_control(tmp_path, drug):
+    config = written(tmp_path, trial=UNITS.replace({"arm": {"control": "Placebo", "b": drug}}))
+    assert config["sources"][0]["control"] == "Placebo"

@@ -73,3 +73,24 @@ def test_leave_out_takes_a_trial_and_an_override_has_to_match():
     for overrides, words in (({"leave_out": ["e04/d"]}, 'Did you mean "e04/'), ({"kpi": "gvm"}, "the override of kpi")):
         with pytest.raises(cmma.InputError, match=words):
             cmma.analyze(config, **overrides)
+
+
+def test_a_severity_below_critical_only_warns(tmp_path):
+    suite = saved(
+        tmp_path,
+        E.ExpectColumnValuesToNotBeInSet(column="experiment", value_set=["e01"], severity="warning"),
+        E.ExpectTableRowCountToBeBetween(min_value=100, severity="info"),
+        E.ExpectColumnValuesToNotBeInSet(column="experiment", value_set=["e02"], severity="critical"),
+    )
+    found = read(source("arms", ARMS), **BASE, quality=suite)
+    assert found.reasons == {("e02", "b", None): "failed_expectation"}
+    first, second = (note.message for note in found.notes("expectation_warns"))
+    assert ("e01/b" in first, "as a whole" in second) == (True, True)
+
+
+@pytest.mark.parametrize(("mostly", "fails"), [(0.9, False), (0.99, True)])
+def test_mostly_judges_a_running_test_among_all_trials(tmp_path, mostly, fails):
+    tests = ARMS[["experiment"]].drop_duplicates().assign(end=lambda rows: rows.experiment.map({"e01": "2200-01-01"}))
+    suite = saved(tmp_path, E.ExpectColumnValuesToNotBeInSet(column="experiment", value_set=["e01"], mostly=mostly))
+    found = read(source("arms", ARMS), source("experiments", tests), **BASE, quality=suite)
+    assert [fault.reason for own in found.validation.pending.faults for fault in own] == ["failed_expectation"] * fails

@@ -86,7 +86,7 @@ GUARDS = {
     ),
     "an area's own slopes": (
         "forecasts: the slope is reversed in an area of 30 tests",
-        "harm there",
+        Ratio("gain by area", ("gain without areas",)),
         ("cmma.stats.forecast.areas._SPREADS", (0,) * 5),
     ),
     "a late guardrail's pull to the usual": (
@@ -103,7 +103,7 @@ GUARDS = {
     "shrinking launches by all metrics": (
         "impact: 200 tests, a noisy KPI",
         Ratio("total", ("alone",), rmse=True),
-        (PRIORS + "FURTHER_CAUSE", 1e-300),
+        ("cmma.stats.forecast.learn._MOST_CANDIDATES", 0),
     ),
     "the doubt that launches share": (
         "impact: the same without covariances",

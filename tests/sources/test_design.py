@@ -33,14 +33,16 @@ SPLITS = {
 def world(rng, name, split="steady", draws=2800, size=1):
     """An A/A test in which later units buy less. `size` is the mean number of units in a cluster."""
     day = rng.integers(0, 14, draws)
-    weights = np.array(list(SPLITS[split].values()), float).T[day // 7]
+    weights = np.array(list(SPLITS.get(split, SPLITS["up"]).values()), float).T[day // 7]
+    if split == "gradual":
+        weights = np.column_stack([0.75 - day / 52, 0.25 + day / 52])
     arm = (rng.random(draws)[:, None] * weights.sum(axis=1, keepdims=True) > weights.cumsum(axis=1)).sum(axis=1)
     draw = np.repeat(np.arange(draws), 1 + rng.poisson(size - 1, draws))
     level = (rng.normal(0, 3, draws) + 14 - day)[draw]
     return pd.DataFrame(
         {
             "experiment": name,
-            "arm": np.array(list(SPLITS[split]))[arm[draw]],
+            "arm": np.array(["control", "b", "c"])[arm[draw]],
             "unit": np.arange(len(draw)),
             "company": draw,
             "exposure": pd.Timestamp("2026-03-01") + pd.to_timedelta(day[draw], "D"),
@@ -319,7 +321,8 @@ def test_a_partition_without_an_arm_is_counted(tmp_path):
 def test_chance_makes_neither_periods_nor_clusters():
     rng = np.random.default_rng(10)
     steady = (rng.multinomial(rng.poisson(rate, 28), [0.6, 0.3, 0.1]) for rate in [3, 30, 3000, 3e6] * 500)
-    assert sum(len(find_periods(counts.astype(float))) > 1 for counts in steady) <= 4
+    cut = [[len(find_periods(1.0 * counts, only_certain=flag)) > 1 for flag in (True, False)] for counts in steady]
+    assert (np.mean(cut, axis=0) <= [0.002, 0.06]).all()
     rows = pd.DataFrame({"experiment": np.arange(200_000) // 400, "arm": rng.random(200_000) < 0.2})
     rows = rows.assign(**{f"of{values}": rng.integers(0, values, len(rows)) for values in (3, 50, 500, 5000)})
     with duckdb.connect() as db:
@@ -340,6 +343,38 @@ def significant_share(tmp_path, split, experiments, draws, size, seed):
     return (kpi["effect"].abs() > 1.96 * np.sqrt(kpi["variance"])).mean()
 
 
-@pytest.mark.parametrize(("split", "draws", "size"), [("up", 500, 1), ("closed", 500, 1), ("steady", 80, 6)])
+@pytest.mark.parametrize(
+    ("split", "draws", "size"), [("up", 500, 1), ("gradual", 600, 1), ("closed", 500, 1), ("steady", 80, 6)]
+)
 def test_a_a_tests_are_significant_one_time_in_twenty(tmp_path, split, draws, size):
     assert 0.03 <= significant_share(tmp_path, split, 400, draws, size, seed=11) <= 0.07
+
+
+@pytest.mark.parametrize(
+    ("name", "form", "place"),
+    [
+        ("date", lambda days: days, "duckdb"),
+        ("date", lambda days: days, "sqlite"),
+        ("first_seen", lambda days: days.dt.strftime("%d/%m/%Y"), "csv"),
+        ("joined", lambda days: days + pd.Timedelta(hours=5), "csv"),
+        ("day", lambda days: days.dt.day, "csv"),
+    ],
+)
+def test_an_unused_column_of_days_that_shows_a_ramp_is_asked_about(tmp_path, name, form, place):
+    rng = np.random.default_rng(12)
+    rows = pd.concat(world(rng, f"e{index}", split) for index, split in enumerate(["steady", "steady", "up"]))
+    rows = rows.assign(**{name: form(rows["exposure"])}).drop(columns=["exposure", "company"])
+    with pytest.raises(InputError, match=f'e2 changes with "{name}".*exposure = "{name}".*split_checked'):
+        run(source := units(rows, tmp_path, place))
+    assert abs(run(source | {"columns": {"exposure": name}})[1].loc[("e2", "b", "gmv", "gmv"), "effect"]) < 0.6
+    assert not run(source | {"split_checked": True})[0].reasons
+    assert not run(source | {"where": {"experiment": ["e0", "e1"]}})[0].reasons
+
+
+@pytest.mark.parametrize("undated", ["at random", "the first week"])
+def test_units_without_a_day_are_left_out_of_a_ramp(tmp_path, undated):
+    rows = stepped(world(np.random.default_rng(13), "e", "up")).drop(columns="company")
+    lacks = rows["unit"] % 3 == 0 if undated == "at random" else rows["exposure"] < "2026-03-08"
+    read, kept, _ = run(units(rows.assign(exposure=rows["exposure"].mask(lacks)), tmp_path))
+    assert figures(kept, "e", "b") == expected(rows[~lacks], "b")
+    assert read.notes("unit_without_day")[0].count == lacks.sum()

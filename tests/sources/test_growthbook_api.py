@@ -1,126 +1,104 @@
-"""Pulling from a server on loopback that answers as GrowthBook's API documents."""
+"""Pulling from GrowthBook's API."""
 
 import json
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from dataclasses import replace
+from datetime import UTC, datetime
 from types import SimpleNamespace
-from urllib.parse import parse_qs, urlsplit
 
 import pandas as pd
 import pytest
-from extracting import extracted
+from extracting import extracted, summarized
+from growthbook import KEY, Experiment, Snapshot, answer, serving_growthbook
 
 import cmma
 from cmma.common.errors import PassingError
 from cmma.sources.summaries import growthbook_api
-from helpers import analyze, as_arms, as_effects, assert_same_effects, source, unit_rows
+from helpers import analyze, as_arms, as_effects, assert_same_effects, note, reasons, source, unit_rows
 
-KEY, UNITS = "secret_readonly_abc123", unit_rows(experiments=14, units=120)
-
-
-def result_of(name, arms):
-    def variation(row):
-        analysis = {"engine": "bayesian", "numerator": row.n * row.mean, "mean": row.mean, "stddev": row.variance**0.5}
-        return {"variationId": f"var_{row.arm}", "users": row.n, "analyses": [analysis]}
-
-    first_control = arms.sort_values("arm", key=lambda labels: labels != "control")
-    metrics = [
-        {"metricId": m, "variations": list(map(variation, rows.itertuples()))}
-        for m, rows in first_control.groupby("metric")
-    ]
-    dates = {"dateStart": "2025-01-01T09:00:00.000Z", "dateEnd": "2025-01-15T09:00:00.000Z"}
-    return {"experimentId": name, "phase": "0", **dates, "results": [{"dimension": "", "metrics": metrics}]}
-
-
-def experiment_of(name):
-    is_running = name == "e13"
-    summary = {
-        "e01": {"status": "won", "winner": "var_b", "releasedVariationId": ""},
-        "e04": {"status": "won", "winner": "var_b", "releasedVariationId": "var_c"},
-        "e05": {"status": "lost", "winner": "var_b", "releasedVariationId": "var_control"},
-    }
-    return {
-        "id": name,
-        "status": "running" if is_running else "stopped",
-        "variations": [{"variationId": f"var_{arm}", "name": arm} for arm in ("control", "b", "c")],
-        "phases": [
-            {"dateStarted": "2025-01-01T09:00:00.000Z", "dateEnded": "" if is_running else "2025-01-20T09:00:00.000Z"}
-        ],
-        "resultSummary": summary.get(name),
-    }
-
-
-RESULTS = {name: result_of(name, arms) for name, arms in as_arms(UNITS).groupby("experiment")}
-NAMES = [*(f"draft{number}" for number in range(6)), *RESULTS]
+UNITS, NOW = unit_rows(experiments=14, units=120), datetime.now(UTC).isoformat()
+ARMS = dict(iter(as_arms(UNITS).groupby("experiment")))
+AT = "/api/v1/experiments/e03/results"
 
 
 @pytest.fixture
 def server(monkeypatch):
-    """`faults` has the statuses that it gives for the page at an offset before it answers rightly."""
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            url = urlsplit(self.path)
-            limit, offset = (int(parse_qs(url.query)[name][0]) for name in ("limit", "offset"))
-            names, more = NAMES[offset : offset + limit], offset + limit < len(NAMES)
-            key, items = "experiments", list(map(experiment_of, names))
-            if url.path == "/api/v1/experiments/results":
-                key, items = "experimentResults", [RESULTS[name] for name in names if name in RESULTS]
-            page = {
-                "count": len(items),
-                "total": len(NAMES),
-                "hasMore": more,
-                "nextOffset": offset + limit if more else None,
-            }
-            status = (
-                next(api.faults.get(offset, iter(())), 200) if self.headers["Authorization"] == f"Bearer {KEY}" else 401
-            )
-            self.send_response(status)
-            if status == 429:
-                self.send_header("Retry-After", "7")
-            self.end_headers()
-            self.wfile.write(
-                json.dumps(
-                    {key: items, **page} if status == 200 else {"message": self.headers["Authorization"]}
-                ).encode()
-            )
-
-        def log_message(self, *_):
-            pass
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as api:
-        api.faults, api.pauses = {}, []
-        api.source = {"kind": "growthbook", "api": f"http://127.0.0.1:{api.server_port}/api/v1", "key_env": "GB_KEY"}
+    tests = {f"draft{number}": Experiment(status="draft") for number in range(3)}
+    tests |= {
+        name: Experiment([Snapshot(arms)], ("control", "b", "c")[: len(arms) // 3]) for name, arms in ARMS.items()
+    }
+    tests["e01"].results = tests["e04"].results = "won"
+    tests["e04"].released, tests["e05"].results, tests["e05"].released = "var_2", "lost", "var_0"
+    tests["e13"] = Experiment([Snapshot(ARMS["e13"], NOW)], status="running")
+    with serving_growthbook(tests) as api:
+        api.pauses = []
         monkeypatch.setenv("GB_KEY", KEY)
         monkeypatch.setattr(growthbook_api, "_PAGE", 5)
-        monkeypatch.setattr(growthbook_api, "sleep", api.pauses.append)
         monkeypatch.setattr("urllib3.util.retry.time", SimpleNamespace(sleep=api.pauses.append))
-        threading.Thread(target=api.serve_forever, args=[0.01], daemon=True).start()
         yield api
-        api.shutdown()
 
 
-def test_every_page_is_read_with_its_dates_and_launches(server, monkeypatch):
-    server.faults = {10: iter([429, 503])}
-    monkeypatch.setattr(growthbook_api, "_A_MINUTE", 7)
+def launches(found):
+    return sorted(found.shipped[["experiment", "arm"]].itertuples(index=False, name=None))
+
+
+def test_every_experiment_is_read_with_its_dates_and_launches(server):
+    server.faults = {AT: iter([429, 503])}
+    server.experiments["e02"].snapshots.append(Snapshot(ARMS["e03"], NOW, "report", "seg_vip"))
+    server.experiments["e06"].snapshots.append(Snapshot(ARMS["e03"], NOW, "report"))
     result = analyze(server.source)
     assert_same_effects(result, as_effects(UNITS[UNITS.experiment != "e13"]))
     assert [forecast.experiment for forecast in result.forecasts] == ["e13"]
-    launches = [(row.experiment, row.arm, str(row.day)) for row in (*result.impact.launches, *result.impact.left_out)]
-    assert sorted(launches) == [("e01", "b", "2025-01-20"), ("e04", "c", "2025-01-20")]
-    assert server.pauses == [7, 6, pytest.approx(60, abs=10)]
+    launched = [(row.experiment, row.arm, str(row.day)) for row in (*result.impact.launches, *result.impact.left_out)]
+    assert sorted(launched) == [("e01", "b", "2025-01-20"), ("e04", "c", "2025-01-20")]
+    assert server.pauses == [7, 6]
     assert KEY not in result.to_json()
-    assert not any("not complete" in text for text in result.warnings)
 
 
-def test_a_teams_own_dates_overrule(server):
-    own = source("experiments", pd.DataFrame({"experiment": ["e02"], "end": "2999-01-01"}))
-    assert [forecast.experiment for forecast in analyze(server.source, own).forecasts] == ["e02", "e13"]
+def test_a_saved_list_says_that_it_may_hold_a_report(server, tmp_path):
+    server.experiments["e02"].snapshots.append(Snapshot(ARMS["e03"], NOW, "report", "seg_vip"))
+    _, page = answer(server.experiments, "/experiments/results", {"limit": [100], "offset": [0]})
+    (tmp_path / "list.json").write_text(json.dumps(page))
+    assert note(summarized(source("growthbook", tmp_path)), "growthbook_segment").count == 1
+
+
+def test_what_the_platform_says_against_a_result_excludes_it(server):
+    tests, lossy = server.experiments, ARMS["e07"].assign(n=lambda arms: arms.arm.map({"control": 5000, "b": 4000}))
+    tests["e01"].cuped, tests["e02"].status = True, "draft"
+    tests["e03"] = replace(tests["e13"], archived=True)
+    tests["e05"].snapshots[0].created = "2025-01-03T00:00:00.000Z"
+    tests["e06"].snapshots[0].segment = "seg_old"
+    tests["e07"] = Experiment([Snapshot(lossy)], ("Old: a, b", "New=1"))
+    tests["e09"] = replace(tests["e07"], weights=(0.56, 0.44))
+    tests["e10"] = replace(tests["e07"], type="multi-armed-bandit")
+    assert reasons(summarized(server.source)) == {
+        ("e01", "b", "gmv"): "missing_value",
+        ("e01", "b", "mrr"): "missing_value",
+        ("e01", "b", "ndcg"): "missing_value",
+        ("e02", None, None): "not_selected",
+        ("e03", None, None): "not_selected",
+        ("e05", None, None): "stale_result",
+        ("e06", None, None): "stale_result",
+        ("e07", "New=1", None): "sample_ratio_mismatch",
+        ("e13", None, None): "still_running",
+    }
+
+
+def test_a_released_variation_that_is_gone_is_no_launch(server):
+    server.experiments["e01"].released = "var_deleted"
+    found = summarized(server.source)
+    assert (launches(found), note(found, "growthbook_release_unknown").count) == ([("e04", "c")], 1)
+
+
+def test_a_teams_own_dates_and_launches_overrule(server):
+    own = pd.DataFrame({"experiment": ["e01", "e02"], "end": [None, "2999-01-01"], "shipped": [None, None]})
+    found = summarized(server.source, source("experiments", own))
+    assert [name for name, timing in found.times.items() if timing.running] == ["e02", "e13"]
+    assert launches(found) == [("e04", "c")]
 
 
 @pytest.mark.parametrize(("status", "fault"), [(500, PassingError), (403, cmma.InputError), (404, cmma.InputError)])
 def test_a_failed_page_stops_the_run_without_the_key(server, status, fault):
-    server.faults = {10: iter([status] * 9)}
+    server.faults = {AT: iter([status] * 9)}
     with pytest.raises(fault, match=f"HTTP {status}") as raised:
         extracted(server.source)
     assert KEY not in str(raised.value)

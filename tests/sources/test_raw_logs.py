@@ -104,10 +104,29 @@ def test_an_event_id_counts_at_its_first_time_and_has_one_value(raw, place):
         joined(assignments, pd.concat([log, retries.assign(amount=retries.amount + 1)]), ends, place=place)
 
 
-def test_a_column_of_types_is_no_id_and_rows_that_differ_in_an_unused_one_are_separate_events(raw, place):
+def test_rows_are_compared_in_the_columns_that_are_used(raw, place):
     assignments, log, ends = raw
-    both = pd.concat([log, log.assign(page="z")]).assign(event_id=lambda rows: rows.event.factorize()[0])
-    joined(assignments, both, ends, place=place).assert_joined(assignments, both, ends)
+    log = log.assign(event_id=log.event.factorize()[0])  # a column of types is no id
+    twice = pd.concat([log.assign(loaded_at="2026-06-01"), log.assign(loaded_at="2026-06-02")])
+    with pytest.raises(cmma.InputError, match=r'identical to others in the columns that are used.*"drop"'):
+        joined(assignments, twice, ends, place=place)
+    joined(assignments, twice, ends, place=place, duplicates="drop").assert_joined(*raw)
+    either = {"gmv": METRICS["gmv"], "seen": {"where": {"event": ["click", "view"]}, "aggregate": "count"}}
+    both = pd.concat([log, log[log.event == "click"].assign(event="view")])
+    joined(assignments, both, ends, place=place, metrics=either).assert_joined(assignments, both, ends, either)
+
+
+@pytest.mark.parametrize(("share", "delay"), [(0.03, SECOND), (0.5, DAY)])
+def test_retries_under_an_id_that_is_not_mapped_are_asked_about(raw, place, share, delay):
+    assignments, log, ends = raw
+    visits = log.unit + log.time.dt.strftime("%j")
+    log = log.assign(ref=[f"r{index}" for index in log.index], visit=visits, sid=visits, item=log.index % 300)
+    joined(assignments, log, ends, place=place).assert_joined(*raw)
+    retries = log.sample(frac=share, random_state=0)
+    sent = pd.concat([log, retries.assign(time=retries.time + delay)])
+    with pytest.raises(cmma.InputError, match=r'repeat the "ref".*event_id = "ref"'):
+        joined(assignments, sent, ends, place=place)
+    joined(assignments, sent, ends, place=place, columns={"event_id": "ref"}).assert_joined(*raw)
 
 
 def test_identical_rows_beyond_chance_have_to_be_settled(raw, place):
@@ -160,8 +179,9 @@ def test_a_stray_time_costs_only_its_row_and_is_quoted(raw, stray):
     running = ends.assign(end=pd.Timestamp("2200-01-01"))
     strayed = [pd.concat([rows, rows[:1].assign(unit="aB1", time=pd.Timestamp(stray))]) for rows in raw[:2]]
     strayed[1].iloc[-1, strayed[1].columns.get_loc("event")] = "click"
-    found = joined(*strayed, running)
-    found.assert_joined(assignments, log, running)
+    metrics = {name: DEFINED[name] for name in ("bought", "clicks")}
+    found = joined(*strayed, running, metrics=metrics)
+    found.assert_joined(assignments, log, running, metrics)
     assert found.noted("stray_time")["example"].tolist() == [stray, stray]
     assert found.noted("days_not_covered").empty
 

@@ -219,7 +219,8 @@ def raw_sources(assignments, log, ends, **settings):
     return source("assignments", assignments, **settings), source("events", log), source("experiments", ends)
 
 
-def test_events_are_taken_as_if_the_experiment_had_ended_at_each_bucket():
+def test_events_are_taken_as_if_the_experiment_had_ended_at_each_bucket(monkeypatch):
+    monkeypatch.setattr("cmma.sources.design.periods._DRIFT_LEVELS", (0, 0))  # a plain join knows no periods
     assignments, log, ends = raw_tables(experiments=2, users=900, events=30_000)
     starts = assignments.groupby("experiment").time.min().dt.normalize()
     ends["end"] += 10 * DAY

@@ -234,7 +234,10 @@ def test_a_growthbook_metric_that_averages_over_fewer_than_all_users(units, tmp_
 
 
 def test_a_growthbook_quantile_is_refused(units, tmp_path):
-    results = api_results(units, change=lambda row: {"numerator": row.mean} if row.metric == "mrr" else {})
+    def of_events(row):
+        return {"numerator": 20 * row.n * row.mean / 1.6, "denominator": 20 * row.n} if row.metric == "mrr" else {}
+
+    results = api_results(units, change=of_events)
     with pytest.raises(cmma.InputError, match="mrr is a quantile"):
         summarized(source("growthbook", save(tmp_path / "a.json", results)))
 

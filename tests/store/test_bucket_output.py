@@ -11,7 +11,8 @@ import cmma
 from cmma.cli import main
 from cmma.common.errors import BlockedError
 from cmma.config import load_config
-from cmma.pipeline.run import open_run, past_runs
+from cmma.flows.north_star import north_star
+from cmma.pipeline.run import Run, open_run, past_runs
 from cmma.report.site import serving_reports
 from cmma.store.output import Output
 from helpers import ROOT, as_effects, assert_same_effects, free_port, stored_run, unit_rows, write
@@ -84,6 +85,20 @@ def test_of_two_overlapping_runs_the_later_stops_and_leaves_nothing(worker, url)
     assert len(slow.output.bucket.names("runs")) == 3
 
 
+@pytest.mark.usefixtures("connected")
+def test_the_flow_starts_again_after_an_overlapping_run(worker, monkeypatch):
+    store, overlapping = Run.store, []
+
+    def overtaken_once(run, result):
+        if not (run.ad_hoc or overlapping):
+            overlapping.append(stored_run(worker(), leave_out=["e01"]).run.id)
+        return store(run, result)
+
+    monkeypatch.setattr(Run, "store", overtaken_once)
+    weekly = cmma.load_result(north_star(str(worker())))
+    assert run_ids(worker()) == [*overlapping, weekly.run.id]
+
+
 def test_a_run_that_is_cut_off_leaves_the_state_of_a_complete_one(worker, url, store):
     ids = [stored_run(worker()).run.id]
     for last_write, has_committed in (("/runs/", False), ("/versions/", False), ("/state/0", True), ("/latest/", True)):
@@ -100,6 +115,10 @@ def test_a_run_that_is_cut_off_leaves_the_state_of_a_complete_one(worker, url, s
         assert cmma.load_result(f"{url}/latest").run.id == now[-1]
         ids = now
     assert [past.id for past in stored_run(worker()).run.history] == ids
+    bucket = Output(load_config(worker())).bucket
+    for folder in ("runs", "recovery", "quality"):
+        assert len(bucket.names(folder)) == sum(path.startswith(folder) for path in bucket.manifest().objects)
+    assert len(bucket.names("versions")) == 2  # the warehouse and its owner
 
 
 def test_a_lost_warehouse_is_repaired(worker, url):
@@ -122,7 +141,7 @@ def test_a_store_that_overwrites_regardless_is_refused_by_name(worker, url, stor
         load_config(worker(), {"output": "ftp://example/cmma"})
 
 
-@pytest.mark.parametrize(("version", "archive"), [("v1", "warehouse.zip"), ("v2", "output.zip")])
+@pytest.mark.parametrize(("version", "archive"), [("v1", "warehouse.zip"), ("v2", "output.zip"), ("v3", "output.zip")])
 def test_an_output_of_an_earlier_release_moves_there_whole(url, tmp_path, version, archive):
     shutil.copytree(ROOT / "tests" / "stored" / version, tmp_path, dirs_exist_ok=True)
     shutil.unpack_archive(tmp_path / archive, tmp_path / "cmma-output")

@@ -62,7 +62,7 @@ def test_a_migration_runs_whole_or_not_at_all(version_1, tmp_path, monkeypatch, 
     else:
         stored_run(version_1)
     with duckdb.connect(tmp_path / "cmma-output" / "warehouse.duckdb", read_only=True) as db:
-        assert db.sql("from warehouse").fetchall() == [(1 if fails else 4,)]
+        assert db.sql("from warehouse").fetchall() == [(1 if fails else warehouse.SCHEMA_VERSION,)]
         assert (("file_spans",) in db.sql("show tables").fetchall()) != fails
 
 
@@ -249,7 +249,7 @@ def test_rows_as_earlier_releases_wrote_them_are_brought_up_to_date(tmp_path):
             db.execute(f"update {table} set experiment = experiment || '.0', source = replace(source, 'additive ', '')")
         db.execute("insert into experiment_facts values ('old', 'old.csv', '4.0', 'first_arm', 'control', null)")
         db.execute("update source_files set stamp = 'older'; update warehouse set schema_version = 3")
-        db.execute("alter table read_notes drop column example")
+        db.execute("alter table read_notes drop column example; drop table shelved_rows")
     shutil.rmtree(tmp_path / "days" / "5")
     for name in ("4-0", "4-1", "7-1"):
         (tmp_path / "units" / f"{name}.parquet").unlink()

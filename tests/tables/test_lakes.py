@@ -76,6 +76,15 @@ def test_only_a_delta_tables_current_files_are_read(lake):
     assert [rows_in(lake / pattern) for pattern in ("..", "**/*.parquet", "experiment=e%200*/*")] == [240, 240, 80]
 
 
+def test_a_column_that_was_added_later_is_empty_in_older_files(tmp_path):
+    write_deltalake(tmp_path / "lake", duckdb.from_df(DAY.drop(columns="mrr")))
+    later = DAY.assign(experiment="new " + DAY.experiment)
+    write_deltalake(tmp_path / "lake", duckdb.from_df(later), mode="append", schema_mode="merge")
+    found = summarized({"kind": "units", "path": str(tmp_path / "lake")}, candidates=["mrr"])
+    assert found.archive.effect("gmv").tolist() == pytest.approx([1] * 6)
+    assert [(row["metric"], row["reason"]) for row in found.excluded] == [("mrr", "missing_metric")] * 3
+
+
 def test_summaries_without_an_experiment_are_counted_and_left_out(tmp_path):
     rows = pd.DataFrame({"experiment": ["a", "a", "b", "b", None], "metric": ["gmv", "mrr"] * 2 + ["gmv"]})
     write_deltalake(tmp_path, duckdb.from_df(rows.assign(effect=1.0, se=0.5)), partition_by=["experiment"])

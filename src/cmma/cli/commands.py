@@ -74,7 +74,7 @@ def init(options: Namespace) -> None:
     outcome = write_config(options.path, options.config, options.kpi, given)
     show_outcome(outcome, options.config)
     if outcome.fault:
-        raise InputError(f"{options.config} does not work yet. {outcome.fault}")
+        raise InputError(f"{options.config} is not ready yet. {outcome.fault}")
 
 
 def check(options: Namespace) -> None:

@@ -47,7 +47,7 @@ def alerts(options: Namespace) -> None:
 
 
 def history(options: Namespace) -> None:
-    from cmma.pipeline.run import move_to_bucket, past_runs, rebuild, take_over
+    from cmma.pipeline.run import forget, move_to_bucket, past_runs, rebuild, take_over
     from cmma.result.history import verdict_of
 
     config = load_config(options.config)
@@ -56,7 +56,12 @@ def history(options: Namespace) -> None:
         return
     if options.take_over:
         take_over(config, _notify)
-        say(f'The output now belongs to "{config.name}".')
+        say(f'The output now belongs to {config.label}, which is named "{config.name}".')
+        return
+    if options.forget is not None:
+        names = forget(config, options.forget, _notify, for_good=options.yes)
+        what = f"{count(len(names), 'kept experiment')}: {listing(names, len(names)) or 'there are none'}."
+        say(f"Deleted {what}" if options.yes else f"With --yes, this deletes for good {what}")
         return
     if options.move_from:
         moved = count(move_to_bucket(config, options.move_from, _notify), "run")

@@ -69,8 +69,11 @@ def build_parser() -> ArgumentParser:
     history.add_argument("--all", action="store_true", help="list ad-hoc runs too")
     history.add_argument("--rebuild", metavar="RUN", help="write that run's files again, from the warehouse")
     history.add_argument("--repair", action="store_true", help="rebuild a damaged or missing warehouse")
-
-    history.add_argument("--take-over", action="store_true", help="make the output belong to this config's name")
+    history.add_argument("--take-over", action="store_true", help="make the output belong to this config")
+    history.add_argument(
+        "--forget", nargs="*", metavar="EXPERIMENT", help="list the kept experiments to delete; default: all"
+    )
+    history.add_argument("--yes", action="store_true", help="with --forget, delete them for good")
     history.add_argument("--move-from", type=Path, metavar="FOLDER", help="copy that output into the config's bucket")
 
     plan = add("plan", "estimate what changes in candidates do to the KPI, from the latest run")

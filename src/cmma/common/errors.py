@@ -52,6 +52,10 @@ class BlockedError(RuntimeError):
     """Something outside the config and the data stops the run: a lock, a full disk, a server."""
 
 
+class OvertakenError(BlockedError):
+    """Another run committed to the bucket first, so this one stored nothing."""
+
+
 def is_disk_full(error: BaseException) -> bool:
     """By its text, because DuckDB's errors carry no number."""
     return any(sign in str(error) for sign in ("No space left", "quota exceeded", "File too large"))

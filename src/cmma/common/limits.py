@@ -24,3 +24,5 @@ LONGEST_RUN = 90
 LATE_START = 3
 # The half-width of a 95% interval, in standard errors.
 Z_95 = 1.959963984540054
+# Snapshots that are plain numbers are no days if they reach this many times a test's age by its dates.
+AGE_SLACK = 3

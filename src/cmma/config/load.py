@@ -34,6 +34,7 @@ def load_config(
         changed = _validate({**settings, "candidates": candidates, **overrides}, "the overrides")
         loaded = changed.model_copy(update={"leave_out": tuple(sorted({*loaded.leave_out, *changed.leave_out}))})
     loaded._folder, loaded._label, loaded._pending = folder, label, pending
+    loaded._file_name = "" if isinstance(config, Mapping) else Path(config).resolve().name
     loaded._overrides = dict(overrides or {})
     return loaded if loaded.needs_metrics else loaded.with_directions()
 

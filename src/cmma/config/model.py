@@ -77,6 +77,7 @@ class Config(Section):
 
     _folder: Path = Path()
     _label: str = "the config"
+    _file_name: str = ""
     # What can be checked only against the sources' metrics.
     _pending: tuple[Reference, ...] = ()
     _matched: frozenset[str] | None = None
@@ -85,6 +86,11 @@ class Config(Section):
     @property
     def label(self) -> str:
         return self._label
+
+    @property
+    def file_name(self) -> str:
+        """Of the config's file, or empty if it is a mapping."""
+        return self._file_name
 
     def overriding(self, name: str) -> str | None:
         """The key of the override that gives this name, if one does."""

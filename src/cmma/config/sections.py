@@ -128,6 +128,7 @@ class Source(Section):
     relative: bool | None = None
     confidence: float | None = Field(default=None, gt=0.5, lt=1)
     spread_checked: bool = False
+    split_checked: bool = False
     ratio_metrics: Names | None = None
     empty_cells: Literal["exclude", "zero", "drop"] = "exclude"
     decimal: Literal[".", ","] | None = None

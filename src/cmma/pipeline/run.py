@@ -11,6 +11,7 @@ from typing import Any
 import duckdb
 
 from cmma.common.errors import DamagedError, InputError
+from cmma.common.text import suggestion
 from cmma.config import Config
 from cmma.pipeline.stages import Analysis, Stages, open_analysis, resource_faults
 from cmma.report.expectations import expectation_files
@@ -19,14 +20,13 @@ from cmma.report.model import Report
 from cmma.result import history, model
 from cmma.result.score import score_in_use
 from cmma.sources.extract import Extraction
-from cmma.store import recovery
-from cmma.store.bucket import OWNER
+from cmma.store import recovery, shelf
 from cmma.store.migration import upgrade
 from cmma.store.outbox import Alert, Outbox
 from cmma.store.output import Output, new_run_id
 from cmma.store.queries import OFFLINE
 from cmma.store.repair import Repair, repair_warehouse
-from cmma.store.warehouse import Warehouse, record_run
+from cmma.store.warehouse import Warehouse, record_run, transaction
 
 _TREND_RUNS = 104
 
@@ -104,6 +104,7 @@ class Run:
         self.history.append(summary)
         if not self.ad_hoc:
             output.point_latest_at(self.id)
+            output.claim()
             recovery.drop_outdated(output, self.id)
         if keep := self.config.keep_runs:
             output.prune(
@@ -156,16 +157,20 @@ def open_run(
     output = Output(config)
     with resource_faults(), output.locked(notify), open_analysis(config, output.scratch, stages) as analysis:
         warehouse = _warehouse(output, notify)
-        output.require_owner(warehouse.last_name(analysis.db))
+        output.require_owner(warehouse.last_setting(analysis.db, "name"))
         upgrade(analysis.db, output, warehouse)
         warehouse.prepare(analysis.db)
+        if config.keep_vanished:
+            shelf.unshelve(analysis.db)
+        elif warehouse.last_setting(analysis.db, "keep_vanished") == "true":
+            shelf.shelve(analysis.db)
         yield Run(analysis, output, warehouse, overrides, ad_hoc=ad_hoc or bool(overrides))
 
 
 def past_runs(config: Config, notify: Callable[[str], None]) -> list[model.RunSummary]:
     output = Output(config)
     with output.opened(), duckdb.connect(config=OFFLINE) as db:
-        output.require_owner((warehouse := _warehouse(output, notify)).last_name(db))
+        output.require_owner((warehouse := _warehouse(output, notify)).last_setting(db, "name"))
         return warehouse.history(db)
 
 
@@ -179,13 +184,32 @@ def rebuild(config: Config, run_id: str, notify: Callable[[str], None]) -> Path 
 
 
 def take_over(config: Config, notify: Callable[[str], None]) -> None:
-    """Make the output belong to this config's name."""
+    """Make the output belong to this config."""
     output = Output(config)
     with resource_faults(), output.locked(notify):
         if not output.warehouse.exists():
             raise InputError(f"{output.location} has no runs to take over.")
-        (output.folder / OWNER).write_text(config.name, encoding="utf-8")
+        output.claim()
         output.commit()
+
+
+def forget(config: Config, names: Sequence[str], notify: Callable[[str], None], *, for_good: bool) -> list[str]:
+    """The kept experiments among `names`, or all of them. They are deleted only `for_good`."""
+    output = Output(config)
+    with resource_faults(), output.locked(notify), duckdb.connect(config=OFFLINE) as db:
+        output.require_owner((warehouse := _warehouse(output, notify)).last_setting(db, "name"))
+        if not output.warehouse.exists():
+            raise InputError(f"{output.location} has no runs.")
+        upgrade(db, output, warehouse)
+        with warehouse.attached(db, read_only=False), transaction(db):
+            kept = shelf.only_kept(db)
+            if unknown := [name for name in names if name not in kept]:
+                raise InputError(f'"{unknown[0]}" is no kept experiment.{suggestion(unknown[0], kept)}')
+            if for_good:
+                shelf.forget(db, names or kept)
+        if for_good:
+            output.commit()
+    return list(names or kept)
 
 
 def move_to_bucket(config: Config, folder: Path, notify: Callable[[str], None]) -> int:

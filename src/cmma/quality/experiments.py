@@ -9,15 +9,18 @@ import pandas as pd
 from cmma.common.errors import InputError
 from cmma.common.limits import LONGEST_RUN
 from cmma.common.text import listing
-from cmma.config import Config
+from cmma.config import Config, Source
 from cmma.quality.facts import Fact
 from cmma.quality.gather import Arm
 from cmma.quality.suite import Check, absent, between, false, present
+from cmma.store.queries import Connection, column, literals
+from cmma.store.shelf import KEPT
 
 # An experiment with neither start nor end is running unless more than this share of the experiments are like it.
 _MOST_UNDATED = 0.2
 # An ended experiment's KPI is late, and not lost, if this share of those that ended since have none either.
 _MOSTLY_LATE = 0.75
+_WEEK = 7
 
 
 class Timing(NamedTuple):
@@ -39,19 +42,25 @@ class Timing(NamedTuple):
     awaiting: bool = False
 
 
-def timeline(names: Collection[str], facts: Mapping[str, Fact], with_kpi: Collection[str]) -> dict[str, Timing]:
+def timeline(
+    names: Collection[str], facts: Mapping[str, Fact], with_kpi: Collection[str], last_days: Mapping[str, int]
+) -> dict[str, Timing]:
     today, ends, times = datetime.now(UTC).date(), facts["end"], {}
     has_ends = not ends.with_cell.isdisjoint(names)
     undated = {
         name for name in names if name in ends.with_cell and name not in ends.text and not facts["start"].day(name)
     }
+    # Data that reach this week show a test to be running, unless the date is only that of the download.
+    fresh = {name for name, day in last_days.items() if (today - date(1970, 1, 1)).days - day <= _WEEK}
+    over = [name in fresh for name in names if (today - (ends.day(name) or today)).days > LONGEST_RUN]
+    fresh = set() if over and all(over) else fresh
     by_last_day: dict[date, list[str]] = {}
     for name in names:
         start, end, no_end = facts["start"].day(name), ends.day(name), has_ends and name not in ends.text
         is_recent = (
             (today - start).days <= LONGEST_RUN
             if start
-            else name in undated and len(undated) / len(names) <= _MOST_UNDATED
+            else name in fresh or (name in undated and len(undated) / len(names) <= _MOST_UNDATED)
         )
         running = end > today if end else no_end and (is_recent or name in facts["is_running"].text)
         age = None
@@ -69,6 +78,22 @@ def timeline(names: Collection[str], facts: Mapping[str, Fact], with_kpi: Collec
     return times
 
 
+def unselected_experiments(db: Connection, names: Collection[str], sources: Mapping[str, Source]) -> dict[str, str]:
+    """Why each experiment is left out that its platform has withdrawn, or that `where` does not select."""
+    lists = [key for key, source in sources.items() if source.kind == "experiments"]
+    reasons = {}
+    if any(sources[key].where for key in lists):
+        rows = f"select experiment from experiment_facts where source in {literals([*lists, KEPT])}"
+        reasons = dict.fromkeys(set(names) - set(column(db, rows)), "the experiments source has no row for it")
+        failing = "group by source, experiment having not bool_or(value = 'true')"
+        reasons |= dict.fromkeys(column(db, f"{rows} and fact = 'selected' {failing}"), "its row does not meet `where`")
+    return reasons | dict(
+        db.execute(
+            "select experiment, value from experiment_facts where fact = 'withdrawn' and value is not null"
+        ).fetchall()
+    )
+
+
 def trial_count(arms: Sequence[Arm]) -> int:
     """Without one clear control, an experiment would have had a trial for every arm but one."""
     return max(len(arms) - any(arm.is_control is not None for arm in arms), 1)
@@ -80,8 +105,12 @@ def experiment_suite(
     config: Config,
     times: Mapping[str, Timing],
     holdouts: Collection[str],
+    unselected: Mapping[str, str],
 ) -> tuple[pd.DataFrame, list[Check], list[Check]]:
-    """One row per experiment of `arms`, the checks that select it, and those for faults."""
+    """One row per experiment of `arms`, the checks that select it, and those for faults.
+
+    `unselected` is from `unselected_experiments`.
+    """
     ranged, rows = bool(config.since or config.until), []
     if ranged and not any(timing.start or timing.end for timing in times.values()):
         raise InputError(f'{config.label}: a date range needs an "experiments" source with "start" or "end".')
@@ -95,6 +124,8 @@ def experiment_suite(
                 "treatments": len(own) - controls,
                 "left_out": name in config.leave_out,
                 "outside": bool(first and last and (first < (config.since or first) or last > (config.until or last))),
+                "unselected": unselected.get(name),
+                "stale": facts["stale"].text.get(name),
                 "holdout": name in holdouts,
                 "running": timing.running,
                 "awaiting": timing.awaiting,
@@ -115,6 +146,7 @@ def experiment_suite(
             "outside_date_range",
             lambda row: _known_dates(times[row.experiment]),
         ),
+        Check("is selected by its source", absent("unselected"), "not_selected", lambda row: row.unselected),
         Check("is no holdout", false("holdout"), "holdout", lambda row: "it is a holdout, which checks the impact"),
         Check(
             "has ended",
@@ -130,6 +162,7 @@ def experiment_suite(
         ),
     ]
     checks = [
+        Check("its platform's result is current", absent("stale"), "stale_result", lambda row: row.stale),
         Check(
             "has a control",
             between("controls", 1),

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 from cmma.common import limits
 from cmma.common.errors import InputError, ambiguous
-from cmma.common.text import count, listing, quoted
+from cmma.common.text import count, listing, quoted, toml_value
 from cmma.config import Config, Source
 from cmma.config.recipe import ratio_parts
+from cmma.quality.ends import cut_at_ends
 from cmma.quality.labels import Relabelling, relabel
 from cmma.result.notices import Note, note
 from cmma.sources.design.outside import named_controls
@@ -62,6 +63,7 @@ class Gathered:
         strata: Any moments by period, each with its `period_start` and whether it `counts_clusters`.
         changes: The labels that were left out or renamed.
         of_events: The sources whose ages are already those of their data.
+        last_days: The day since 1970 that each experiment's data reach, where they are dated.
     """
 
     arms: dict[str, list[Arm]]
@@ -72,6 +74,7 @@ class Gathered:
     strata: Relation | None
     changes: list[Relabelling]
     of_events: list[str]
+    last_days: dict[str, int]
     notes: list[Note]
 
 
@@ -80,22 +83,24 @@ def gather(db: Connection, config: Config, sources: Mapping[str, Source]) -> Gat
     # An export that gives a ratio whole may give its denominator too, to show whether experiments move it.
     denominators = [ratio_parts(name)[1] for name in (*config.analysed, *config.watched)]
     terms, metrics = (one_of([*names, *denominators]) for names in (config.recipe.terms, config.recipe.metrics))
-    read = subquery("validate/results")
+    read, later, last_days, notes = cut_at_ends(db, metrics)
     sightings = named_rows(db, query("validate/arm_sightings", results=read, metrics=metrics))
     changes = relabel(sightings, sources, named_controls(db))
     of_units = [key for key, source in sources.items() if source.traits.has_units]
-    results, extra = (_relabelled(db, rows, changes, of_units) for rows in (read, Relation("arm_snapshots")))
+    results, extra = (_relabelled(db, rows, changes, of_units) for rows in (read, later))
     held = named_rows(
         db,
         """select source, count(distinct coalesce(file, '')) as files, count(snapshot) as dated from arm_moments
         group by source having count(file) > 0""",
     )
     if additive := [own.source for own in held if adds_up(sources[own.source])]:
+        for key in additive:
+            _require_other_units(db, where(results, f"source = {literal(key)}"), sources[key])
         results = materialise(db, subquery("validate/additive_periods", results=results, sources=literals(additive)))
     snapshots, strata = _snapshots_and_strata(db, results, extra, has_dates=any(own.dated for own in held))
     if additive or any(change.arm for change in changes):
         results = materialise(db, subquery("validate/pooled_moments", results=results))
-    notes = _label_notes(changes)
+    notes += _label_notes(changes)
     for key, files, dated in sorted(held, key=lambda own: list(sources).index(own.source)):
         source, is_own = sources[key], f"source = {literal(key)} and side is distinct from 'effect'"
         if key in (*additive, *of_units):
@@ -108,7 +113,7 @@ def gather(db: Connection, config: Config, sources: Mapping[str, Source]) -> Gat
     arms = _experiment_arms(db, config, results, terms, sources)
     of_events = [key for key, source in sources.items() if source.kind == "assignments"]
     of_summaries = snapshots and where(snapshots, f"source not in {literals(of_units)}")
-    return Gathered(arms, terms, results, snapshots, of_summaries, strata, changes, of_events, notes)
+    return Gathered(arms, terms, results, snapshots, of_summaries, strata, changes, of_events, last_days, notes)
 
 
 def _relabelled(db: Connection, rows: Relation, changes: list[Relabelling], of_units: list[str]) -> Relation:
@@ -183,6 +188,16 @@ def _without_earlier_downloads(
     rest = f"""(from {results} where not ({is_own} and snapshot is null
         and (experiment, file) in (select experiment, file from {downloads} where not is_largest)))"""
     return Relation(rest), [note("earlier_download", overlapping)]
+
+
+def _require_other_units(db: Connection, results: Relation, source: Source) -> None:
+    """Raise if the undated files of an additive source agree on each arm far better than other units would."""
+    share, files = db.execute(query("validate/overlapping_files", results=results)).fetchall()[0]
+    if share and share > 0.8:
+        raise InputError(
+            f"{source.location}: {listing(files, 4)} each add up to the same units, which would count several times. "
+            f"Keep one of them, as with exclude = {toml_value(files[1:])} on the source."
+        )
 
 
 def _require_cumulative(db: Connection, results: Relation, source: Source) -> None:

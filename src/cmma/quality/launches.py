@@ -1,6 +1,6 @@
 """What the sources say was launched, how far it reaches, and which experiments are holdouts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import pandas as pd
 
@@ -43,13 +43,16 @@ def _with_fact(db: Connection, fact: str) -> set[str]:
     return set(column(db, f"select experiment from experiment_facts where fact = {literal(fact)}"))
 
 
-def shipped_arms(db: Connection, config: Config, gathered: Gathered) -> pd.DataFrame | None:
+def shipped_arms(
+    db: Connection, config: Config, gathered: Gathered, unselected: Collection[str]
+) -> pd.DataFrame | None:
     """The `experiment`, `arm` and `day` of each launched treatment, or None if no source says what was launched.
 
     Raises InputError for a label that its experiment lacks. A column that only answers yes or no is not this role.
     """
     if not (names := _with_fact(db, "shipped")):
         return None
+    names -= set(unselected)
     facts, arms = load_facts(db, ["shipped", "start", "end"], names), gathered.arms
     labels = facts["shipped"].text | facts["shipped"].differing
     known = {(name, _label_key(arm.arm)): arm.arm for name, own in arms.items() for arm in own}

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable, Mapping
 from typing import Literal, NamedTuple
 
-from cmma.common.limits import LATE_START
+from cmma.common.limits import AGE_SLACK, LATE_START
 from cmma.config import Config
 from cmma.quality.facts import Fact
 from cmma.quality.gather import Gathered
@@ -14,8 +14,8 @@ from cmma.sources.snapshots import FIRST_DATE, SECONDS_A_DAY, nearest_to_age_buc
 from cmma.store.queries import Connection, Relation, column, inline, literals, materialise, one_of, subquery, where
 
 Status = Literal["final", "running", "holdout", "early"]
-# Plain numbers are no days if they reach this many times a test's age by its dates, or without dates this age.
-_SLACK, _OLDEST = 3, 3650
+# Without dates, plain numbers are no days if they reach this age.
+_OLDEST = 3650
 
 
 class Look(NamedTuple):
@@ -100,7 +100,7 @@ def _snapshot_ages(
     for arm in latest:
         start, end = (facts[name].sole_number(arm.experiment) for name in ("start", "end"))
         has_ended = arm.status == "final" or (end is not None and end < now)
-        oldest = _SLACK * arm.age + _SLACK if arm.age else _OLDEST
+        oldest = AGE_SLACK * (arm.age + 1) if arm.age else _OLDEST
         rows.add((arm.experiment, None if start is None else start // SECONDS_A_DAY, has_ended, oldest))
     schedule = inline(rows, experiment="text", start_day="double", has_ended="boolean", oldest="double")
     ages = subquery(

@@ -1,5 +1,6 @@
 """Sample-ratio mismatch: whether a trial's units fell into its arms as planned."""
 
+import json
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -39,7 +40,7 @@ SPLIT_CHECKS = [
 class Periods(NamedTuple):
     """What was randomised into one trial's treatment and control: in each `compared` period, and in `all` of them.
 
-    `uncompared` counts the units that had nothing to be compared with.
+    `uncompared` counts the units that had nothing to be compared with. It `has_changed` if that is certain.
     """
 
     trial: int
@@ -49,6 +50,7 @@ class Periods(NamedTuple):
     compared: list[list[float]] | None
     all: list[list[float]]
     uncompared: float
+    has_changed: bool
 
 
 def period_sizes(db: Connection, periods: Relation, arms: Relation) -> list[Periods]:
@@ -61,8 +63,9 @@ def period_sizes(db: Connection, periods: Relation, arms: Relation) -> list[Peri
             from (from {periods} qualify source = min(source) over (partition by trial)) group by all
         )
         select trial, status, experiment, bool_or(is_clustered),
-            list(draws order by period_start) filter (where is_compared), list(draws), coalesce(sum(uncompared), 0)
-        from sizes join {arms} using (trial) where status <> 'early' group by all"""
+            list(draws order by period_start) filter (where is_compared), list(draws), coalesce(sum(uncompared), 0),
+            experiment in (select experiment from experiment_facts where fact = 'split_changed')
+        from sizes join {arms} using (trial) where status <> 'early' group by trial, status, experiment"""
     )
     return [Periods(*row) for row in rows.fetchall()]
 
@@ -138,7 +141,7 @@ def _p_by_period(compared: np.ndarray, everyone: np.ndarray, share: float) -> tu
 def split_notes(uneven: set[str], periods: Sequence[Periods], status: str) -> list[Note]:
     """Notes on the experiments of this status whose arms are `uneven`, and on those whose `periods` show a change."""
     periods = [own for own in periods if own.status == status]
-    changed = {own.experiment for own in periods if len(own.all) > 1}
+    changed = {own.experiment for own in periods if own.has_changed}
     alone = {own.experiment for own in periods if own.uncompared}
     found = {
         "uneven_split": (len(uneven), uneven),
@@ -152,12 +155,15 @@ def _treated_share(text: str, arms: Sequence[str], arm: str) -> float:
     """The arm's planned share of itself and the control, which is the first of `arms`. NaN if unreadable."""
     if text in ("even", "equal"):
         return 0.5
-    named = re.findall(r"([^,;=:]+)[=:]\s*([\d.]+)", text)
+    named = re.findall(r'("(?:[^"\\]|\\.)*"|[^,;=:{\s][^,;=:]*)\s*[=:]\s*([\d.]+)', text)
     try:
         if re.fullmatch(r"[\d.%\s]+([/:,;|-][\d.%\s]+)+", text):
             weights = dict(zip(arms, map(float, re.findall(r"[\d.]+", text)), strict=True))
         else:
-            weights = {as_cell(name.strip(" {\"'")): float(weight) for name, weight in named}
+            weights = {
+                as_cell(json.loads(name) if name[0] == '"' else name.strip(" '")): float(weight)
+                for name, weight in named
+            }
         return weights[arm] / (weights[arm] + weights[arms[0]])
     except (KeyError, ValueError, ZeroDivisionError):
         return np.nan

@@ -40,14 +40,16 @@ def trials_table(db: Connection, config: Config, moments: Relation, facts: Mappi
 
 
 def team_faults(
-    table: pd.DataFrame, config: Config, *, is_archive: bool
-) -> tuple[list[tuple[int, str]], list[CheckCount]]:
-    """Each trial that fails with the detail of that, and each expectation's count.
+    archive: pd.DataFrame, others: pd.DataFrame | None, config: Config
+) -> tuple[list[tuple[int, str]], list[CheckCount], list[Note]]:
+    """Each trial that fails with the detail of that, each expectation's count, and notes on those that only warn.
 
-    An expectation of a whole column names no trial, so its failure stops the run. It applies only if this `is_archive`.
+    These are of the `archive`, or else of `others`, which are judged among it, as `mostly` is about all trials.
+    An expectation of a whole column names no trial, so the archive's failure of it stops the run.
     """
-    label, faults, counts = config.quality.suite, [], []
-    for entry in _expectations(config) if len(table) else ():
+    label, faults, counts, notes = config.quality.suite, [], [], []
+    table, judged = pd.concat([archive, others]), archive if others is None else others
+    for entry in _expectations(config) if len(judged) else ():
         kind, settings = entry["type"], entry["kwargs"]
         columns = [settings[key] for key in ("column", "column_A", "column_B") if key in settings]
         if unknown := next((name for name in (*columns, *settings.get("column_list", ())) if name not in table), None):
@@ -61,12 +63,19 @@ def team_faults(
         if not outcome.success and not outcome.result:
             raise InputError(f"{label}: {description} did not run. Check its arguments against the table of trials.")
         rows = [] if outcome.success else outcome.result.get("unexpected_index_list") or []
-        if not (outcome.success or rows) and is_archive:
+        fails_whole, rows = (
+            not (outcome.success or rows) and others is None,
+            [row for row in rows if row in judged.index],
+        )
+        if only_warns := str(entry.get("severity")).lower() in ("warning", "info"):
+            trials = [f"{table['experiment'][row]}/{table['arm'][row]}" for row in rows]
+            notes += [note("expectation_warns", len(rows), trials=trials, what=description)] * bool(rows or fails_whole)
+        elif fails_whole:
             raise InputError(
                 f"{label}: the archive as a whole fails {description}, with {outcome.result.get('observed_value')}. "
                 "Mend the data, or change the suite."
             )
-        for trial in rows:
+        for trial in () if only_warns else rows:
             cells = ", ".join(f"{name} is {table[name][trial]}" for name in columns)
             faults.append((trial, f"it fails {description}{': ' * bool(cells)}{cells}"))
         counts.append(
@@ -74,7 +83,7 @@ def team_faults(
                 expectation=description, checked=len(table), failed=len(rows), suite="team", type=kind, kwargs=settings
             )
         )
-    return faults, counts
+    return faults, counts, notes
 
 
 def _expectations(config: Config) -> list[dict[str, Any]]:

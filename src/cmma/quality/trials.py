@@ -122,12 +122,16 @@ def check_trials(
     named = {look.latest_trial for look in looks if look.name in config.leave_out}
     faults = [Fault(trial, None, "left_out", "named in leave_out") for trial in named]
     faults += [fault for fault in found if fault.trial not in named]
+    tables: dict[str, pd.DataFrame] = {}
+    sound = kept(where(trial_arms, "metric = other_metric"), faults)
     for status in configs if config.quality.suite else ():
-        own = where(kept(where(trial_arms, "metric = other_metric"), faults), f"status = '{status}'")
-        table = trials_table(db, configs[status], own, facts)
-        of_team, team_counts = team_faults(table, config, is_archive=status == "final")
+        tables[status] = trials_table(db, config, where(sound, f"status = '{status}'"), facts)
+        of_team, team_counts, warned = team_faults(
+            tables["final"], tables[status] if status != "final" else None, config
+        )
         faults += [Fault(trial, None, "failed_expectation", detail) for trial, detail in of_team]
         counts += team_counts if status == "final" else []
+        notes[status] += warned
     moments = kept(trial_arms, faults)
     if any(look.status == "early" for look in looks):
         moments = subquery("validate/early_moments", moments=moments)

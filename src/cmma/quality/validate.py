@@ -10,7 +10,7 @@ import pandas as pd
 from cmma.common.errors import InputError
 from cmma.common.text import listing
 from cmma.config import Config
-from cmma.quality.experiments import Timing, experiment_suite, timeline, trial_count
+from cmma.quality.experiments import Timing, experiment_suite, timeline, trial_count, unselected_experiments
 from cmma.quality.facts import MISSING_OR_LEVEL, covariate_values, experiment_days, load_facts
 from cmma.quality.gather import gather
 from cmma.quality.launches import holdout_marks, reaches, shipped_arms
@@ -103,11 +103,12 @@ def validate(db: Connection, config: Config, extraction: Extraction) -> Validati
 def _validate(db: Connection, config: Config, extraction: Extraction) -> Validation:
     gathered = gather(db, config, {**extraction.sources, **kept_sources(extraction.sources.values())})
     arms = gathered.arms
-    facts = load_facts(db, [*config.descriptors, "start", "end", "planned_split", "is_running"], arms)
+    facts = load_facts(db, [*config.descriptors, "start", "end", "planned_split", "is_running", "stale"], arms)
     covariates = {name: covariate_values(name, facts[name], config) for name in config.covariates}
-    times = timeline(arms, facts, _with_metric(db, config, gathered.results, config.kpi))
+    times = timeline(arms, facts, _with_metric(db, config, gathered.results, config.kpi), gathered.last_days)
     marks = holdout_marks(db, config)
-    experiments, *suites = experiment_suite(arms, facts, config, times, [name for name in marks if marks[name]])
+    holdouts, left = [name for name in marks if marks[name]], unselected_experiments(db, arms, extraction.sources)
+    experiments, *suites = experiment_suite(arms, facts, config, times, holdouts, left)
     failures, counts = zip(*(run_suite("experiments", [experiments], checks) for checks in suites), strict=True)
     unselected, faulty = ({failure.row.experiment: failure for failure in some} for some in failures)
     unknown, rejected = unknown_names(config, arms), faulty | unselected
@@ -170,7 +171,7 @@ def _validate(db: Connection, config: Config, extraction: Extraction) -> Validat
         Pending(faults, checked.uneven, [*of_running, *of_snapshots], with_guardrail),
         experiment_days(facts, arms),
         times,
-        shipped_arms(db, config, gathered),
+        shipped_arms(db, config, gathered, left),
         reaches(db, config),
         marks,
     )

@@ -50,8 +50,8 @@ def offered(names: Iterable[str], offers: Iterable[str], source: Source) -> list
 
 
 def _stamp(file: SourceFile) -> str:
-    """The file's stamp with the name that it gives its experiment, which can change with the other files."""
-    return f"{file.stamp}:{file.name}"
+    """The file's stamp with what can change with the other files: its experiment's name, and its table's columns."""
+    return f"{file.stamp}:{file.name}:{file.schema}"
 
 
 class SourceStore:

@@ -9,15 +9,15 @@ from cmma.common.errors import EmptyTableError
 from cmma.common.text import name_key
 from cmma.config import Config, Source
 from cmma.sources.extracted import ExtractedRows
-from cmma.sources.roles import hints
-from cmma.sources.selection import named_after_file, select_rows
+from cmma.sources.roles import find_roles, hints
+from cmma.sources.selection import named_after_file, select_rows, where_kept
 from cmma.sources.summaries import growthbook, growthbook_json, statsig
 from cmma.store.queries import Connection, Resources
 from cmma.tables.backend import Local
 from cmma.tables.database import SecretReader
 from cmma.tables.files import SourceFile
 from cmma.tables.formats import is_json, read_file
-from cmma.tables.table import Table
+from cmma.tables.table import Table, constant
 
 T = TypeVar("T")
 # Calls a function on each job, anywhere, and yields the results in order.
@@ -54,7 +54,12 @@ def read_table(
 
     def selected(table: Table) -> tuple[T, ExtractedRows]:
         before = ExtractedRows()
-        table = statsig.top_line(db, named_after_file(table, file, source), source, config)
+        table = named_after_file(table.with_columns(constant(name, None) for name in file.schema), file, source)
+        table = statsig.top_line(db, table, source, config)
+        if source.kind == "experiments" and source.where:
+            name, is_kept = find_roles(table, source)["experiment"].as_name, where_kept(table, source.where).keep
+            rows = f"select distinct {name} as experiment, ({is_kept} is true)::text as value from {table.relation}"
+            before.add("experiment_facts", db.execute(rows).df().dropna().assign(fact="selected"))
         opened, extracted = use(select_rows(Local(db, resources.scratch), table, source.where, before))
         extracted.extend(before)
         return opened, extracted

@@ -12,10 +12,11 @@ from cmma.sources.cache import SourceStore
 from cmma.sources.context import Hooks
 from cmma.sources.events.read import read_assignments
 from cmma.sources.extractor import Extractor
+from cmma.sources.facts import match_names
 from cmma.sources.patterns.candidates import name_candidates
 from cmma.sources.summaries.read import read_summaries
 from cmma.sources.units.read import read_units
-from cmma.sources.vanished import experiments_only_in, keep_vanished
+from cmma.sources.vanished import experiments_in, experiments_only_in, keep_vanished
 from cmma.store.queries import Connection, Resources, append, column, literals
 from cmma.store.warehouse import READ_TABLES
 from cmma.tables.files import unchanged
@@ -47,18 +48,20 @@ def extract(db: Connection, config: Config, resources: Resources, hooks: Hooks) 
     while ratios := _read_sources(extractor := Extractor(db, config, resources, hooks)):
         config = config.with_ratios(ratios)
     config = extractor.config
+    match_names(db, experiments_in(db, "main", *["previous"] * config.keep_vanished))
     if pulled := [key for key, store in extractor.stores.items() if store.source.api]:  # a team's own facts overrule
         db.execute(
             f"""delete from experiment_facts where source in {literals(pulled)} and (experiment, fact) in (
                 select experiment, fact from experiment_facts
-                where source not in {literals(pulled)} and value is not null)"""
+                where source not in {literals(pulled)} and (value is not null or fact = 'shipped'))"""
         )
-    kept = keep_vanished(db, config) if config.keep_vanished else []
     stores = extractor.stores.values()
+    sources = {store.id: store.source for store in stores}
+    kept = keep_vanished(db, config, sources) if config.keep_vanished else []
     _require_names(db, config, list(stores))
     return Extraction(
         config,
-        {store.id: store.source for store in stores},
+        sources,
         {store.id: len(store.offers) for store in stores},
         {store.id: store.files_read for store in stores},
         experiments_only_in(db, "main", "previous"),

@@ -1,6 +1,7 @@
 """What a table says about whole experiments: covariates, control, planned split and dates."""
 
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -65,3 +66,20 @@ def read_facts_of_rows(
     if key not in cache:
         cache[key] = read()
     return cache[key].assign(experiment=rows["experiment"].iloc[0])
+
+
+def match_names(db: Connection, experiments: Collection[str]) -> None:
+    """Give the facts of each name that only looks like one of `experiments` to that one, unless several look alike."""
+    by_look: dict[str, list[str]] = {}
+    for name in (known := set(experiments)):
+        by_look.setdefault(_look_of(name), []).append(name)
+    for name in {row[0] for row in db.execute("select distinct experiment from experiment_facts").fetchall()} - known:
+        if len(alike := by_look.get(_look_of(name), ())) == 1:
+            db.execute("update experiment_facts set experiment = ? where experiment = ?", [*alike, name])
+
+
+def _look_of(name: str) -> str:
+    """The name without what a reader does not see: its case, its kinds of space and dash, and invisible marks."""
+    kinds = {"Cf": "", "Pd": "-"}
+    plain = (kinds.get(unicodedata.category(letter), letter) for letter in unicodedata.normalize("NFKC", name))
+    return " ".join("".join(plain).casefold().split())

@@ -1,14 +1,18 @@
 """A snapshot as a number that rises with time. It is written as a date, or as a number such as the experiment's day."""
 
+import math
+from collections.abc import Collection
+
 from cmma.common.limits import AGES
 from cmma.sources.names import names_a_date
-from cmma.sources.vanished import KEPT
 from cmma.store.queries import Connection, literal, query
+from cmma.store.shelf import KEPT
 from cmma.tables.table import Column, Table
 
 SECONDS_A_DAY = 86_400
 # Snapshots from this number on are dates. It is 1973 in Unix seconds.
 FIRST_DATE = 10**8
+_WEEK = 7
 
 
 def snapshot_order(table: Table, snapshot: Column | None, number: str | None = None) -> str:
@@ -26,11 +30,20 @@ def nearest_to_age_buckets(ages: str, keys: str) -> str:
     return query("extract/nearest_ages", ages=ages, keys=keys, buckets=list(AGES))
 
 
-def start_days(db: Connection, schema: str = "main") -> dict[str, int]:
-    """The day since 1970 on which each experiment starts, where the sources give just one."""
+def last_day(days: Collection[float], end: float) -> float:
+    """Of the days that an experiment has results for, the one that stands for its end.
+
+    An export may run on when all users have the winner. But a download long before the end is no final result.
+    """
+    before = max((day for day in days if day <= end), default=-math.inf)
+    return before if end - before < _WEEK else min((day for day in days if day > end), default=before)
+
+
+def fact_days(db: Connection, schema: str = "main", fact: str = "start") -> dict[str, int]:
+    """The day since 1970 on which each experiment starts, or ends, where the sources give just one."""
     days = db.execute(
         f"""select experiment, floor(min(number) / {SECONDS_A_DAY})::bigint from {schema}.experiment_facts
-        where fact = 'start' and abs(number) < 1e12 and source <> {literal(KEPT)}
+        where fact = '{fact}' and abs(number) < 1e12 and source <> {literal(KEPT)}
         group by all having min(number) = max(number) order by all"""
     )
     return dict(days.fetchall())

@@ -1,11 +1,11 @@
 """Experiments that the last run had and the sources no longer do."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from cmma.config import Config, Source
-from cmma.store.queries import Connection, Relation, column, literal, materialise, subquery
+from cmma.store.queries import Connection, Relation, column, literal, literals, materialise, subquery
+from cmma.store.shelf import KEPT
 
-KEPT = "kept"
 # It starts the id of a source of summaries that add up, and so still marks its rows once the source is gone.
 ADDITIVE = "additive "
 
@@ -27,6 +27,10 @@ def kept_sources(sources: Collection[Source]) -> dict[str, Source]:
     return {KEPT: stand_in, ADDITIVE + KEPT: stand_in.model_copy(update={"rows": "additive"})}
 
 
+def experiments_in(db: Connection, *schemas: str) -> list[str]:
+    return column(db, " union ".join(f"from {_results(schema, 'experiment')}" for schema in schemas))
+
+
 def experiments_only_in(db: Connection, schema: str, other: str) -> list[str]:
     """The experiments that one schema has and the other lacks.
 
@@ -35,7 +39,7 @@ def experiments_only_in(db: Connection, schema: str, other: str) -> list[str]:
     return column(db, f"{_results(schema, 'experiment')} except {_results(other, 'experiment')} order by all")
 
 
-def keep_vanished(db: Connection, config: Config) -> list[str]:
+def keep_vanished(db: Connection, config: Config, sources: Mapping[str, Source]) -> list[str]:
     """Bring back what has rotated out of the sources. Returns the experiments whose KPI comes from there."""
     kept, marker = literal(KEPT), literal(ADDITIVE)
 
@@ -49,6 +53,18 @@ def keep_vanished(db: Connection, config: Config) -> list[str]:
     is_part = f"file is null or starts_with(source, {marker})"
     for table in ("arm_moments", "arm_snapshots"):
         db.execute(f"delete from {table} where ({is_part}) and experiment in (from {shrunk})")
+    # Earlier snapshots join those that are left, under their source, so that their ages are counted together.
+    cumulative = [key for key, own in sources.items() if own.rows != "additive" and own.kind != "assignments"]
+    left = f"""(select experiment, metric, arg_min(source, snapshot) as source, min(snapshot) as snapshot
+        from {subquery("extract/dated_moments")} where source in {literals(cumulative)} group by experiment, metric)"""
+    firsts = materialise(db, Relation(left))
+    for table in ("arm_moments", "arm_snapshots"):
+        db.execute(
+            f"""insert into {table} select old.* replace (firsts.source as source) from previous.{table} as old
+            join {firsts} as firsts using (experiment, metric) semi join {firsts} as seconds
+                on old.experiment = seconds.experiment and old.other_metric = seconds.metric
+            where old.snapshot < firsts.snapshot and not starts_with(old.source, {marker})"""
+        )
     fresh = materialise(db, _results("main", "experiment, metric", "metric = other_metric"))
     for table in ("arm_moments", "given_effects", "arm_snapshots"):
         db.execute(

@@ -13,11 +13,12 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
-from cmma.common.errors import KNOWN_FAULTS, BlockedError, InputError
+from cmma.common.errors import KNOWN_FAULTS, InputError, OvertakenError
 from cmma.store.objects import ask_store, open_store
 
 WAREHOUSE, OWNER = "warehouse.duckdb", ".name"
 RUN_FILES = ("report.html", "result.json", "effects.csv")
+_UPLOADS = "-uploads.json"
 _FOLDERS = ("runs", "recovery", "quality", "outbox", "pending")
 
 
@@ -102,6 +103,9 @@ class Bucket:
         changed = [path for path in stamps if stamps[path] != self._stamps.get(path)]
         # A file that changes from run to run gets a new key, so that the last state stays whole until this one commits.
         keys = {path: path if "/" in path else f"versions/{generation:010}-{token}-{path}" for path in changed}
+        # Should this run be killed, a later one removes those of these objects that its state lacks.
+        touched = [*keys.values(), *(key for path, key in base.objects.items() if keys.get(path) or path not in stamps)]
+        self.put(uploads := f"versions/{generation:010}-{token}{_UPLOADS}", json.dumps(touched).encode())
         for path, key in keys.items():
             self._ask("written", self._store.put_file, str(folder / path), f"{self._root}/{key}")
         objects = {path: keys.get(path) or base.objects[path] for path in stamps}
@@ -111,21 +115,25 @@ class Bucket:
         if not self._create(name, text) and self.get(name) != text:
             with suppress(*KNOWN_FAULTS):
                 self.remove(set(keys.values()) - {*self.manifest().objects.values(), *base.objects.values()})
+                self.remove([uploads])
             raise self._overtaken()
         self._base, self._stamps = manifest, stamps
         with suppress(*KNOWN_FAULTS):  # the commit stands, and the next one does this again
-            self._tidy(base, manifest)
+            self._tidy(manifest)
 
-    def _tidy(self, before: Manifest, now: Manifest) -> None:
+    def _tidy(self, now: Manifest) -> None:
         """Renew the plain copies for other tools, and remove what no state can use any more."""
         copies = {WAREHOUSE: now.objects[WAREHOUSE]}
         copies |= {f"latest/{name}": key for name in RUN_FILES if (key := now.objects.get(f"runs/{now.latest}/{name}"))}
         for copy, key in copies.items():
             if copy != key:
                 self._ask("written", self._store.cp_file, f"{self._root}/{key}", f"{self._root}/{copy}")
-        versions = (f"versions/{name}" for name in self.names("versions") if int(name[:10]) <= now.generation)
+        versions = [f"versions/{name}" for name in self.names("versions") if int(name[:10]) <= now.generation]
+        lists = [key for key in versions if key.endswith(_UPLOADS)]
+        uploaded = {key for listed in lists for key in json.loads(self.get(listed) or b"[]")}
         newest = self.manifest()  # a later state may have kept a version of this one
-        self.remove({*before.objects.values(), *versions} - {*now.objects.values(), *newest.objects.values(), *copies})
+        used = {*now.objects.values(), *newest.objects.values(), *copies, *lists}
+        self.remove([*({*versions, *uploaded} - used), *lists])
 
     def _download(self, key: str, file: Path) -> None:
         """An alert that has been delivered is gone, and a warehouse that is gone can be repaired."""
@@ -149,8 +157,10 @@ class Bucket:
             except (NotImplementedError, TypeError):
                 return None
             except OSError as error:
-                if "NotImplemented" in f"{error} {error.__cause__}":
+                if "NotImplemented" in (cause := f"{error} {error.__cause__}"):
                     return None
+                if "PreconditionFailed" in cause:  # s3fs knows this answer only in Amazon's words, and not in MinIO's
+                    return False
                 raise
             return True
 
@@ -165,8 +175,8 @@ class Bucket:
 
         return ask_store(self.url, what, answer)
 
-    def _overtaken(self) -> BlockedError:
-        return BlockedError(
+    def _overtaken(self) -> OvertakenError:
+        return OvertakenError(
             f"Another run committed to {self.url} while this one was working, so this one stored nothing. Run it again."
         )
 

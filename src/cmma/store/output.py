@@ -55,14 +55,26 @@ class Output:
         return f"{self.location}/{path}" if self.in_bucket else self.folder / path
 
     def require_owner(self, last_name: str | None) -> None:
-        """Raise unless the config has the name that took the output over, or else its last run's `last_name`."""
-        owner = self.read(OWNER)
-        if (name := owner.decode() if owner else last_name) not in (None, self.config.name):
+        """Raise if another config has claimed the output, by its name or as another file in this config's folder."""
+        config, (name, _, file) = self.config, (self.read(OWNER) or b"").decode().partition("\n")
+        if (name := name or last_name or config.name) != config.name:
             raise InputError(
-                f'{self.location} holds the runs of "{name}", and {self.config.label} is named "{self.config.name}". '
-                f'Give it its own folder, such as output = "{self.config.name}-output". If you only renamed it, run '
+                f'{self.location} holds the runs of "{name}", and {config.label} is named "{config.name}". '
+                f'Give it its own folder, such as output = "{config.name}-output". If you only renamed it, run '
                 "`cmma history --take-over`."
             )
+        if config.file_name not in ("", file) and (config.folder / file).is_file():
+            raise InputError(
+                f"{self.location} holds the runs of {file}. Give {config.label} its own folder, such as output = "
+                f'"{Path(config.file_name).stem}-output", and its own `name`. If it replaces {file}, run '
+                f"`cmma history {config.label} --take-over`."
+            )
+
+    def claim(self) -> None:
+        """Make the output belong to this config."""
+        self.staging.mkdir(exist_ok=True)
+        (draft := self.staging / OWNER).write_text(f"{self.config.name}\n{self.config.file_name}", encoding="utf-8")
+        self.place(draft, self.folder / OWNER)
 
     def read(self, path: str) -> bytes | None:
         """A file of the lasting output, or None if there is none."""

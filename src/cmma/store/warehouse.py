@@ -18,7 +18,7 @@ from cmma.result.model import Result, RunSummary
 from cmma.store.queries import Connection, column, identifier, is_locked, literal, query, scalar
 
 # The files under sql/ that make each format from the one before it.
-FORMATS = ("store/schema", "store/format_2", "store/format_3", "store/format_4")
+FORMATS = ("store/schema", "store/format_2", "store/format_3", "store/format_4", "store/format_5")
 SCHEMA_VERSION = len(FORMATS)
 
 _QUICKLY_READ = 20_000_000
@@ -38,7 +38,7 @@ ROW_TABLES = (
 )
 READ_TABLES = ("source_files", *ROW_TABLES)
 RUN_TABLES = ("runs", "run_moments")
-CURRENT_TABLES = (*READ_TABLES, "kept_moments", "effects")
+CURRENT_TABLES = (*READ_TABLES, "shelved_rows", "kept_moments", "effects")
 
 
 def _create_tables(db: Connection, version: int = SCHEMA_VERSION) -> None:
@@ -86,6 +86,7 @@ class Warehouse:
         with self.attached(db, read_only=False):
             for table in READ_TABLES:
                 db.execute(f"insert into previous.{table} from store.{table}")
+            db.execute("insert into shelved_rows from store.shelved_rows")
 
     def verify(self, db: Connection, *, wholly: bool = False) -> int:
         """The format that the file was found in. A large one is read through only if asked, as that takes long."""
@@ -112,10 +113,10 @@ class Warehouse:
         """Every run, the oldest first."""
         return [RunSummary.model_validate_json(text) for text in self._from_runs(db, "summary")]
 
-    def last_name(self, db: Connection) -> str | None:
-        """The `name` in the config of the last weekly run, or else of the last run."""
-        names = self._from_runs(db, "config ->> 'name'", order="not ad_hoc, started")
-        return names[-1] if names else None
+    def last_setting(self, db: Connection, key: str) -> str | None:
+        """A key of the config of the last weekly run, or else of the last run, as text."""
+        values = self._from_runs(db, f"config ->> {literal(key)}", order="not ad_hoc, started")
+        return values[-1] if values else None
 
     def result(self, db: Connection, run_id: str) -> Result:
         if not (stored := self._from_runs(db, "result", f"run_id = {literal(run_id)}")):

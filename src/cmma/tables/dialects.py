@@ -23,7 +23,7 @@ _WHOLE = "^-?[0-9]+[.]0+$"
 
 @dataclass(frozen=True)
 class Dialect:
-    """Each field is SQL in that dialect, around `$x`. `ending` closes a whole query."""
+    """Each field of text is SQL in that dialect, around `$x`. `ending` closes a whole query."""
 
     exact: str = "$x"
     number: str | None = None
@@ -31,6 +31,7 @@ class Dialect:
     zoned_micros: str | None = None
     is_whole: str | None = None
     ending: str = ""
+    partitions_by_floats: bool = True
 
 
 _POSTGRES = Dialect(
@@ -79,7 +80,7 @@ _DIALECTS = {
     "snowflake": Dialect(
         micros="date_part(epoch_microsecond, to_timestamp_ntz($x))", zoned_micros="date_part(epoch_microsecond, $x)"
     ),
-    "bigquery": Dialect(micros="unix_micros(cast($x as timestamp))"),
+    "bigquery": Dialect(micros="unix_micros(cast($x as timestamp))", partitions_by_floats=False),
     "trino": _TRINO,
     "athena": _TRINO,
 }
@@ -146,6 +147,9 @@ def translate(sql: str, dialect: str, relations: Mapping[str, str], *, pretty: b
                 and isinstance(column.parent, exp.Select)
             ):
                 column.replace(exp.alias_(column.copy(), column.name))
+        for window in () if overrides.partitions_by_floats else list(tree.find_all(exp.Window)):
+            for key in window.args.get("partition_by") or ():
+                key.replace(exp.cast(key.copy(), "text"))
         for call in reversed(list(tree.find_all(exp.Anonymous))):
             if (name := call.name.lower().removeprefix("cmma_")) == call.name.lower():
                 continue

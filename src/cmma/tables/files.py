@@ -15,7 +15,7 @@ from cmma.common.errors import InputError, changed_meanwhile
 from cmma.config import Config, Source
 from cmma.config.sections import is_bucket
 from cmma.tables.buckets import download, list_objects
-from cmma.tables.lakes import LOG, without_stale_files
+from cmma.tables.lakes import LOG, Schema, without_stale_files
 
 SUFFIXES = {".csv", ".tsv", ".txt", ".parquet", ".pq", ".jsonl", ".ndjson", ".json", ".xlsx", ".gz"}
 
@@ -31,12 +31,14 @@ class SourceFile:
     """`label` is the path as the config would write it. `stamp` changes whenever the file does.
 
     `name` is what an experiment is called if the file does not say, or None if its path gives no name.
+    `schema` has the columns of its lake table. Those that were added after the file was written are empty in it.
     """
 
     label: str
     path: Path
     stamp: str
     name: str | None = None
+    schema: Schema = ()
 
     def local(self, scratch: Path) -> "SourceFile":
         """The file on this machine. An object in a bucket is downloaded the first time that it is asked for."""
@@ -59,6 +61,7 @@ class Listing(NamedTuple):
 def list_files(source: Source, config: Config) -> Listing:
     labels_by_path: dict[Path, str] = {}
     objects: dict[str, str] = {}
+    schemas: dict[str, Schema] = {}
     passed_over = []
     ours = {config.resolve(config.output) / name for name in ("runs", "latest", "recovery", "outbox")}
     for pattern in source.path:
@@ -78,7 +81,8 @@ def list_files(source: Source, config: Config) -> Listing:
             label for label in labels if is_hidden(label, pattern) or any(matches(label, x) for x in source.exclude)
         }
         passed_over += [label for label in labels if label in unwanted and LOG not in Path(label).parts]
-        for label in without_stale_files(labels, unwanted, pattern, config.folder):
+        schemas |= (current := without_stale_files(labels, unwanted, pattern, config.folder))
+        for label in current:
             labels_by_path.setdefault(config.resolve(label).resolve(), label)
     if not labels_by_path:
         raise InputError(f"{source.location}: every file is excluded, or in a folder that starts with _.")
@@ -86,7 +90,7 @@ def list_files(source: Source, config: Config) -> Listing:
     all_alike = len(labels) > 1 and len({Path(label).name for label in labels}) == 1
     stamps = {label: objects.get(label) or _stamp(config.resolve(label)) for label in labels}
     names = {label: _name(label, labels, all_alike) for label in labels}
-    files = [SourceFile(label, config.resolve(label), stamps[label], names[label]) for label in labels]
+    files = [SourceFile(label, config.resolve(label), stamps[label], names[label], schemas[label]) for label in labels]
     return Listing(files, passed_over)
 
 

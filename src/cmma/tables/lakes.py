@@ -17,6 +17,7 @@ from cmma.common.text import listing
 from cmma.config.sections import is_bucket
 from cmma.tables.buckets import download, list_objects, names_in
 
+Schema = tuple[str, ...]
 LOG = "_delta_log"
 # The first two matter only once they are used. The others leave the rows as plain Parquet.
 _KNOWN_FEATURES = {
@@ -33,12 +34,17 @@ _OTHERWISE = "export its rows to Parquet, or read it through a database, with `u
 _MARKERS = {"Delta": (LOG, ""), "Hudi": (".hoodie", ""), "Iceberg": ("metadata", ".metadata.json")}
 
 
-def without_stale_files(labels: Sequence[str], unwanted: Collection[str], pattern: str, folder: Path) -> list[str]:
-    """A pattern's wanted files that no lake table has removed. A file that is named in full is read as it is."""
+def without_stale_files(
+    labels: Sequence[str], unwanted: Collection[str], pattern: str, folder: Path
+) -> dict[str, Schema]:
+    """A pattern's wanted files that no lake table has removed, each with its table's columns if it is in one.
+
+    A file that is named in full is read as it is.
+    """
     whole = _absolute(pattern, folder)
     paths = {label: _absolute(label, folder) for label in labels if label not in unwanted}
     if list(paths.values()) == [whole]:
-        return list(paths)
+        return dict.fromkeys(paths, ())
 
     with_logs = {label.partition(f"/{LOG}/")[0] for label in labels if f"/{LOG}/" in label}
 
@@ -54,7 +60,7 @@ def without_stale_files(labels: Sequence[str], unwanted: Collection[str], patter
         return table_at(parent) if parent != place and not parent.endswith(":") else None
 
     tables = {path: table_at(posixpath.dirname(path)) for path in paths.values() if _may_be_a_tables(path)}
-    current: set[str] = set()
+    current: dict[str, Schema] = {}
     for name, root in sorted(set(filter(None, tables.values()))):
         if name != "Delta":
             raise InputError(
@@ -62,9 +68,9 @@ def without_stale_files(labels: Sequence[str], unwanted: Collection[str], patter
                 "were replaced or deleted. Export its current rows to Parquet, or read it through a database, with "
                 "`url_env` and `table`."
             )
-        current |= {posixpath.join(root, file) for file in _current_files(root, pattern)}
-    _require_listed(current - {_absolute(label, folder) for label in labels}, whole, pattern)
-    kept = [label for label, path in paths.items() if not tables.get(path) or path in current]
+        current |= {posixpath.join(root, file): schema for file, schema in _current_files(root, pattern).items()}
+    _require_listed(current.keys() - {_absolute(label, folder) for label in labels}, whole, pattern)
+    kept = {label: current.get(path, ()) for label, path in paths.items() if not tables.get(path) or path in current}
     if paths and not kept:
         raise InputError(f"{pattern}: none of these files is part of its Delta table any more.")
     return kept
@@ -101,7 +107,7 @@ def _names_in(place: str) -> list[str]:
         return []
 
 
-def _current_files(root: str, label: str) -> list[str]:
+def _current_files(root: str, label: str) -> dict[str, Schema]:
     """Paths from the table's root. Raises InputError unless those files, read as they are, give the table's rows."""
     if not is_bucket(root):
         return _files_in_log(Path(root), label)
@@ -128,7 +134,7 @@ def _download_log(root: str, copy: Path) -> None:
             fetch(label)
 
 
-def _files_in_log(root: Path, label: str) -> list[str]:
+def _files_in_log(root: Path, label: str) -> dict[str, Schema]:
     try:
         from deltalake import DeltaTable
         from deltalake.exceptions import DeltaError
@@ -157,7 +163,7 @@ def _files_in_log(root: Path, label: str) -> list[str]:
                 f"{label}: this Delta table is partitioned by {listing(unnamed)}, which its folders don't name. "
                 f"Turn off delta.randomizeFilePrefixes and rewrite it, or {_OTHERWISE}"
             )
-    return files
+    return dict.fromkeys(files, tuple(field.name for field in table.schema().fields))
 
 
 def _require_plain_columns(table: Any, label: str) -> None:

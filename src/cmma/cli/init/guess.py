@@ -58,6 +58,7 @@ class Guess:
         where: What selects the rows of this reading.
         ids: For a log or assignments, the values of each column that may name the units.
         doubts: By role, why its column is only the likeliest.
+        question: What the user has to answer before the config is used.
     """
 
     kind: KindName
@@ -73,6 +74,7 @@ class Guess:
     where: dict[str, list[str]] = field(default_factory=dict)
     ids: dict[str, set[str]] = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)
+    question: str | None = None
 
     def beside_events(self) -> "Guess":
         """The reading that fits where another table is a log of events."""
@@ -111,7 +113,7 @@ def _guess(db: Connection, table: Table, *, file: SourceFile, may_hold_many: boo
     if (table := flattened(sample.db, table)).columns != sample.table.columns:
         sample = Sample(sample.db, table)
     values = Values(sample, [kpi] if kpi else [])
-    keys, doubts = find_keys(values, may_hold_many=may_hold_many, has_arms=partial(_needs_arm, sample))
+    keys, doubts, question = find_keys(values, may_hold_many=may_hold_many, has_arms=partial(_needs_arm, sample))
     rest = [other for other in table.columns if not sample.is_time(other)]
     if not keys and len(rest) == 2 == len(ids := _ids(values, {})):
         return Guess("identities", _names(dict(zip(("unit", "alias"), rest, strict=True))), ids=ids)
@@ -123,7 +125,7 @@ def _guess(db: Connection, table: Table, *, file: SourceFile, may_hold_many: boo
             roles = {"experiment": match} | roles
         elif kind == "experiments":
             raise _unrecognised(table)
-    guess = Guess(kind, _names(roles), doubts=doubts)
+    guess = Guess(kind, _names(roles), doubts=doubts, question=question)
     if "experiment" not in roles:
         sample = Sample(sample.db, table.with_columns([constant("experiment", file.name or "")]))
         roles["experiment"] = sample.table.columns[-1]

@@ -11,8 +11,8 @@ from cmma.sources.roles import Roles
 
 def find_keys(
     values: Values, *, may_hold_many: bool, has_arms: Callable[[Roles], bool]
-) -> tuple[Roles, dict[str, str]]:
-    """The keys, and by role the reason to check one.
+) -> tuple[Roles, dict[str, str], str | None]:
+    """The keys, by role the reason to check one, and a question if the arm can't be told from the experiment.
 
     The table `may_hold_many` experiments, unless it is one file of many. `has_arms` says whether it needs an arm.
     """
@@ -52,4 +52,17 @@ def find_keys(
         choice = values.experiment(others | unit)
         if choice and ((may_hold_many and "experiment" not in keys) or (choice.is_sure and unit)):
             take("experiment", choice)
-    return keys, doubts
+    question = None
+    if (
+        "arm" in keys
+        and "experiment" not in keys
+        and sample.text(keys["arm"]).nunique() > 2
+        and (inner := values.arm_within(keys | unit))
+    ):
+        outer = keys["arm"].name
+        question = doubts["experiment"] = doubts["arm"] = (
+            f'Is "{outer}" the experiment and "{inner.name}" its arm, or is "{outer}" the arm of one experiment? '
+            "The config has the first reading, which works as it is."
+        )
+        keys |= {"experiment": keys["arm"], "arm": inner}
+    return keys, doubts, question

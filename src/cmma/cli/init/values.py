@@ -24,7 +24,7 @@ _NEARLY_ALL = 0.9
 # With nothing else to go by, a column needs this many values to be the experiment.
 _MANY_EXPERIMENTS = 10
 _ARM_STEMS = ("treat", "trt", "varia", "arm", "group", "grp", "cond", "assign", "bucket", "cell", "test", "expos", "ab")
-_CONTROL_WORDS = {"control", "ctrl", "baseline", "original", "placebo"}
+CONTROL_WORDS = {"control", "ctrl", "baseline", "original", "placebo", "sham"}
 _PERSON_STEMS = ("user", "visitor", "customer", "client", "anon", "device", "account", "member", "person", "player")
 
 
@@ -47,7 +47,7 @@ def by_header(columns: Sequence[Column], roles: Sequence[str]) -> Roles:
 def names_a_control(labels: pd.Series) -> bool:
     """Whether a few labels include one such as "control", or both A and B."""
     values = {value.lower() for value in labels.dropna().unique()[:200]}
-    has_word = any(_CONTROL_WORDS.intersection(words_of(value)) for value in values)
+    has_word = any(CONTROL_WORDS.intersection(words_of(value)) for value in values)
     return 1 < len(values) < 200 and (values >= {"a", "b"} or has_word)
 
 
@@ -69,6 +69,11 @@ class Values:
                 has_control = names_a_control(self._rows[column])
                 scores[column] = 2 * is_named + 2 * has_control + self._is_even(given) - names_a_slice(column.name)
         return _best({column: score for column, score in scores.items() if score > 0}, sure_from=2)
+
+    def arm_within(self, roles: Roles) -> Column | None:
+        """A column that is named like an arm, and splits each value of the one that was taken for the arm."""
+        named = (c for c in self._codes(roles) if any(word.startswith(_ARM_STEMS) for word in words_of(c.name)))
+        return next((c for c in named if self.can_be_arm(roles | {"experiment": roles["arm"], "arm": c})), None)
 
     def can_be_arm(self, roles: Roles) -> bool:
         """Whether the arm splits nearly every experiment into a few groups, and keeps each unit in one of them."""

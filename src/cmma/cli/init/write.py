@@ -13,7 +13,7 @@ from typing import Any
 from cmma.cli.init.draft import Draft, DraftSource
 from cmma.cli.init.guess import Guess, guess_file
 from cmma.cli.init.logs import log_name
-from cmma.cli.init.values import shared_id
+from cmma.cli.init.values import CONTROL_WORDS, shared_id
 from cmma.common.errors import AmbiguityError, EmptyTableError, InputError
 from cmma.common.text import listing, quoted, suggestion, words_of
 from cmma.config import Config, Engine, Source, load_config
@@ -30,7 +30,7 @@ from cmma.tables.files import SourceFile, list_files, matching_files
 _SAMPLED_FILES, _MOST_TRIES = 30, 6
 _MOST_IN_TWO_ARMS = 0.25
 _LIKELY_KPIS = ("revenue|gmv|gms|sales|profit|bookings|spend|amount", "order|purchase|conver")
-_CONTROLS = ("control", "ctrl", "baseline", "original", "default", "holdout", "off", "a", "0", "false", "c")
+_CONTROLS = ("control", "default", "holdout", "off", "a", "0", "false", "c")
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,8 @@ def write_config(paths: Sequence[str], target: Path, kpi: str | None, given: Map
             f"Left unused: {listing(left, 20) or 'nothing'}."
         )
     outcome = _try(Draft(_kpi(metrics, kpi, files), kpi is None, metrics, sources), target)
+    if question := next((source.guess.question for source in sources if source.guess.question), None):
+        outcome = Outcome(outcome.draft, None, InputError(question))
     try:
         with target.open("x", encoding="utf-8") as stream:
             stream.write(outcome.draft.text)
@@ -228,7 +230,7 @@ def _draft(guess: Guess, labels: list[str], paths: list[str], exclude: list[str]
 def _controls(arms: Mapping[str, list[str]]) -> tuple[list[str], bool]:
     """Usual labels of a control, as many as it takes to give each experiment one; else the commonest arm."""
     everything = sorted(name for names in arms.values() for name in names if not is_not_randomised(name))
-    worded = [name.lower() for name in dict.fromkeys(everything) if not set(_CONTROLS[:3]).isdisjoint(words_of(name))]
+    worded = [name.lower() for name in dict.fromkeys(everything) if not CONTROL_WORDS.isdisjoint(words_of(name))]
     chosen: dict[str, str] = {}
     for label in (*_CONTROLS[:1], *worded, *_CONTROLS[1:]):
         having = [names for names in arms.values() if label in map(str.lower, names)]

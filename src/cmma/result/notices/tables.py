@@ -10,12 +10,27 @@ TEMPLATES = {
     "dimension_row": Template(
         "Rows left out because they cover only a slice of the users: {count:,}, in {files:some}.", "routine"
     ),
+    "other_dimension": Template(
+        "Rows left out because they break the same users down in another way: {count:,}, in {files:some}."
+    ),
+    "growthbook_segment": Template(
+        "Results that cover only a segment or a filter: {count:,}, in {files:some}. GrowthBook's list of results may "
+        "give a report in place of an experiment's own result, so save /experiments/:id/results, or use `api`.",
+        "prominent",
+    ),
+    "growthbook_release_unknown": Template(
+        "Experiments whose released variation is not among their results, so that they count as no launch: {count:,} "
+        "({experiments:some}). Give `shipped` in an experiments source."
+    ),
+    "after_end": Template(
+        "Rows left out because they are from after their experiment's end: {count:,}, in {experiments:some}.", "routine"
+    ),
     "line_of_text": Template(
         "Lines below the header passed over because they have one cell only: {count:,}, in {files:some}."
     ),
     "growthbook_cuped": Template(
         "With CUPED on, GrowthBook exports plain means with adjusted standard deviations, which understates the "
-        "noise. Its files don't show this: make sure that CUPED was off."
+        "noise. Its results don't show this: make sure that CUPED was off when they were made."
     ),
     "growthbook_report": Template(
         "GrowthBook's reports passed over, as they may cover only a segment or some days: {count:,}, in {files:some}.",

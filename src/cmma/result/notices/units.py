@@ -22,6 +22,10 @@ TEMPLATES = {
         "Rows left out because their arm is ignored, or means that the unit is not in the test: {count:,}, "
         "{share:percent} of those in {experiments:some}."
     ),
+    "unit_without_day": Template(
+        "Units left out because they have no day of exposure, in an experiment whose split changed: {count:,}, "
+        "{share:percent} of those in {experiments:some}."
+    ),
     "clustered": Template("Experiments whose errors are by cluster: {count:,} ({experiments:some}).", "routine"),
     "clustered_by_name": Template(
         'Experiments whose errors are by the column "cluster", because each of its values lies in one arm: {count:,} '

@@ -77,6 +77,12 @@ TEMPLATES = {
         "prominent",
     ),
     "unknown_experiment": Template(lambda names, **_: f"leave_out names {text.listing(names)}, which no source has."),
+    "expectation_warns": Template(
+        lambda what, trials, **_: (
+            f"Your suite warns that {what} fails for {some(trials) or 'the archive as a whole'}. At that severity, "
+            "nothing is excluded."
+        )
+    ),
     "taken_as_ended": Template(
         "There is no end for {experiments:count experiment} ({experiments:some}). They are taken as ended. If one is "
         "still running, give it a planned end."

@@ -158,7 +158,8 @@ TEMPLATES = {
     "experiments_vanished": Template(
         lambda experiments: (
             f"{count(len(experiments), 'experiment')} vanished from the sources since the last run: "
-            f"{listing(experiments, 5)}. To keep such ones, set keep_vanished = true."
+            f"{listing(experiments, 5)}. To keep such ones, set keep_vanished = true. That also "
+            "brings back any that it kept before."
         ),
         "prominent",
         None,

@@ -6,33 +6,37 @@ from scipy import special
 
 Counts = NDArray[np.float64]
 
-# As for a sample-ratio mismatch: at most one steady experiment in 1,000 is cut by chance.
+# As for a sample-ratio mismatch: a change is certain in at most one steady experiment in 1,000.
 _LEVEL = 0.001
-# Once the allocation is known to have changed, a needless cut costs next to nothing, and a missed one leaves a bias.
-_LATER_LEVEL = 0.05
-# A variance from fewer units than this is too rough to be worth a cut that may be needless.
-_FEWEST = 5
+# A drift in the split biases a comparison long before it is certain, and a needless cut costs next to nothing.
+# So one steady experiment in twenty is cut, and after the first cut a slight sign is enough.
+_DRIFT_LEVELS = 0.05, 0.3
+# A cut that may be needless has to leave each arm so many units on both sides: the first cut, and any later one.
+_FEWEST = 15, 3
 # A treatment can itself move a unit's first day of activity, but hardly so far that an arm's odds change by half.
 _CLEAR_CHANGE = 1.5
 
 
 def find_periods(counts: Counts, *, by_activity: bool = False, only_certain: bool = False) -> list[int]:
-    """The rows of `counts` (days, arms) at which a period starts. A steady allocation gives [0].
+    """The rows of `counts` (days, arms) at which a period starts. With no sign of a change, that is [0].
 
     Args:
         by_activity: Whether the days are those of units' first activity, so that only a clear change counts.
-        only_certain: Whether every cut must be as certain as the first.
+        only_certain: Whether a cut has to be certain, and not just likely enough to allow for.
     """
-    cut, p_value = _best_cut(counts)
-    if p_value * (len(counts) - 1) >= _LEVEL or not cut or (by_activity and not _is_clear(counts, cut)):
-        return [0]
-    starts, unsettled = [0, cut], [(0, cut), (cut, len(counts))]
+    starts, unsettled = [0], [(0, len(counts))]
     while unsettled:
         first, stop = unsettled.pop()
-        part = counts[first:stop]
+        part, is_first = counts[first:stop], len(starts) == 1
         cut, p_value = _best_cut(part)
-        is_certain = p_value * (len(part) - 1) < _LEVEL
-        if cut and (is_certain or (not only_certain and p_value < _LATER_LEVEL and _is_harmless(part, cut))):
+        if p_value * (len(part) - 1) >= _LEVEL:
+            is_doubtful = only_certain or (is_first and by_activity)
+            cut = (
+                0
+                if is_doubtful or _drift(part) >= _DRIFT_LEVELS[not is_first]
+                else _middle(part, _FEWEST[not is_first])
+            )
+        if cut and not (is_first and by_activity and not _is_clear(part, cut)):
             starts.append(first + cut)
             unsettled += [(first, first + cut), (first + cut, stop)]
     return sorted(starts)
@@ -60,10 +64,21 @@ def _log_likelihood(counts: Counts) -> Counts:
     return np.asarray(special.xlogy(counts, counts).sum(axis=-1) - special.xlogy(total, total))
 
 
-def _is_harmless(counts: Counts, cut: int) -> bool:
-    """Whether each arm that has units keeps enough of them on both sides of the cut to be compared there."""
-    fewer = np.minimum(counts[:cut].sum(axis=0), counts[cut:].sum(axis=0))
-    return bool((fewer[counts.any(axis=0)] >= _FEWEST).all())
+def _drift(counts: Counts) -> float:
+    """The p-value of the Cochran-Armitage test that the arms' units came equally early."""
+    counts = counts[:, counts.any(axis=0)]
+    if counts.shape[1] < 2 or np.count_nonzero(by_day := counts.sum(axis=1)) < 2:
+        return 1.0
+    days = np.arange(len(counts)) - np.average(np.arange(len(counts)), weights=by_day)
+    between = ((days @ counts) ** 2 / counts.sum(axis=0)).sum()
+    return float(special.chdtrc(counts.shape[1] - 1, between / np.average(days**2, weights=by_day)))
+
+
+def _middle(counts: Counts, enough: int) -> int:
+    """The cut that leaves most units to the smallest arm on its smaller side, or 0 if that is too few."""
+    before = counts[:, counts.any(axis=0)].cumsum(axis=0)
+    fewest = np.minimum(before, before[-1] - before).min(axis=1)
+    return int(fewest.argmax()) + 1 if fewest.max() >= enough else 0
 
 
 def _is_clear(counts: Counts, cut: int) -> bool:

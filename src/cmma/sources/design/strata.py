@@ -6,6 +6,7 @@ the control. Their side is PERIOD and the period's first day. With CLUSTERS in i
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Literal
 
@@ -86,7 +87,8 @@ def stratify(backend: Backend, plan: MomentPlan, design: Design, rows: str, keys
         starts = {
             name: days
             for name, counts in experiments.items()
-            if (clustered or name not in by_cluster) and (len(days := _period_starts(counts, design)) > 1 or clustered)
+            if (clustered or name not in by_cluster)
+            and ((days := _period_starts(name, counts, design, extracted)) != [UNDATED] or clustered)
         }
         if starts:
             names = ", ".join(map(literal, starts))
@@ -126,16 +128,29 @@ def _clustered(census: Census, of_units: Census, design: Design, extracted: Extr
     return clustered
 
 
-def _period_starts(census: pd.DataFrame, design: Design) -> list[int]:
-    """The first day of each of an experiment's periods. The first starts just after UNDATED, or with it if alone."""
-    day, arm, draws = (census[name].to_numpy() for name in ("first_day", "arm", "draws"))
-    is_dated = day > UNDATED
-    days, row = np.unique(day[is_dated], return_inverse=True)
-    column, arms = pd.factorize(arm[is_dated])
+def _period_starts(name: str, census: pd.DataFrame, design: Design, extracted: ExtractedRows) -> list[int]:
+    """The first day of each of an experiment's periods, where UNDATED stands before all days.
+
+    Once the split is known to have changed, a unit without a day can't be placed, and is in no period.
+    """
+    days, row = np.unique(census["first_day"], return_inverse=True)
+    column, arms = pd.factorize(census["arm"])
     counts = np.zeros((len(days), len(arms)))
-    np.add.at(counts, (row, column), draws[is_dated])
-    cuts = find_periods(counts, by_activity=design.days == "activity")[1:]
-    return [UNDATED, UNDATED + 1, *(int(days[cut]) for cut in cuts)] if cuts else [UNDATED]
+    np.add.at(counts, (row, column), census["draws"])
+    undated, counts, days = counts[days <= UNDATED].sum(axis=0), counts[days > UNDATED], days[days > UNDATED]
+    if not len(days):
+        return [UNDATED]
+    extracted.add_row("experiment_facts", experiment=name, fact="last_day", number=days[-1])
+    find = partial(find_periods, by_activity=design.days == "activity")
+    starts = [UNDATED + 1, *(int(days[cut]) for cut in find(counts)[1:])]
+    # The units without a day may be all that is left of another allocation.
+    both = np.array([undated, counts.sum(axis=0)])
+    are_odd = design.days == "exposure" and counts.any(axis=0).all() and len(find(both, only_certain=True)) > 1
+    if are_odd or len(find(counts, only_certain=True)) > 1:
+        extracted.add_row("experiment_facts", experiment=name, fact="split_changed", number=1.0)
+        extracted.note("unit_without_day", undated.sum(), both.sum(), name)
+        return starts
+    return [UNDATED, *starts] if starts[1:] else [UNDATED]
 
 
 def _add_moments(sums: ArmSums, plan: MomentPlan, extracted: ExtractedRows, *, clustered: bool) -> None:

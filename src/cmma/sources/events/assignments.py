@@ -16,7 +16,7 @@ from cmma.sources.events.join import DAY, NEVER, Bounds, Calendar, ends_query, i
 from cmma.sources.events.rows import NO_ID, RawSource, Scan, assignment_rows
 from cmma.sources.events.shortcuts import hashed, parse_once
 from cmma.sources.events.windows import Exposed
-from cmma.sources.facts import FactCache, read_facts_of_rows
+from cmma.sources.facts import FactCache, match_names, read_facts_of_rows
 from cmma.sources.names import names_a_time
 from cmma.sources.roles import find_columns
 from cmma.sources.selection import where_columns
@@ -57,6 +57,7 @@ def read_exposures(raw: RawSource, aliases: str | None, scratch: Path) -> Exposu
     sizes = spans.groupby(["file", "experiment", "label"], as_index=False)["row_count"].sum()
     store.add_rows("file_arms", sizes := sizes.rename(columns={"label": "arm"}))
     store.flush()  # the calendar reads the facts
+    match_names(store.db, set(sizes["experiment"]))
     calendar, spans = Calendar.of(store.db, source.timezone), spans[spans["dated"] > 0]
     arms = list(zip(spans["experiment"], spans["label"].str.lower(), strict=True))
     outside = outside_arms(set(arms), source, named_controls(store.db))

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cmma.config.recipe import FromEvents
-from cmma.sources.snapshots import start_days
-from cmma.sources.vanished import KEPT
+from cmma.sources.snapshots import fact_days
 from cmma.store.queries import Connection, literal, query
+from cmma.store.shelf import KEPT
 from cmma.tables.backend import values_query
 
 DAY = 86_400_000_000
@@ -108,7 +108,7 @@ class Calendar(NamedTuple):
     def of(cls, db: Connection, zone: str | None) -> "Calendar":
         """Dates, and times that name no zone, are in this one."""
         starts = f"select experiment, min(moment) from ({_moments('start', zone, 0)}) group by 1"
-        days, ends = start_days(db), experiment_ends(db, zone)
+        days, ends = fact_days(db), experiment_ends(db, zone)
         midnights = "select [epoch_us(timezone(?, make_timestamp(day * ?))) for day in ?::bigint[]]"
         return cls(
             dict(db.execute(f"{starts} having min(moment) = max(moment)").fetchall()),

@@ -14,7 +14,7 @@ from cmma.sources.events.cleaning.currencies import require_one_currency
 from cmma.sources.events.cleaning.ids import Matches, require_known_units
 from cmma.sources.events.join import DAY, TICKS, Log
 from cmma.sources.events.rows import NO_ID, LogPlan, RawSource, Scan, event_rows
-from cmma.sources.events.shortcuts import content_hash, hashed, parse_once
+from cmma.sources.events.shortcuts import hashed, parse_once
 from cmma.sources.events.windows import Coverage
 from cmma.sources.selection import where_columns
 from cmma.store.queries import query
@@ -64,41 +64,43 @@ class EventLog:
 
 def read_log(raw: RawSource, plan: LogPlan, exposures: Exposures, aliases: str | None) -> EventLog:
     store, ids = raw.store, [duplicates.event_id_column(raw.backend, scan) for scan in raw.scans]
-    logged = _select_events(raw, plan, ids, aliases)
+    suspects = [] if any(ids) else duplicates.possible_ids(raw.backend, raw.scans[0], plan)
+    details = {f"tested{index}": name for index, name in enumerate(duplicates.tested_columns(plan))}
+    possible_ids = {f"suspect{index}": name for index, name in enumerate(suspects)}
+    logged = _select_events(raw, plan, ids, aliases, details | possible_ids)
     # A log that proves to be repeated whole is counted a second time, without its identical rows.
     for drops_identical in (plan.source.duplicates == "drop", True):
         events, copies = logged, pd.Series()
         if drops_identical or any(ids):
-            events, copies = duplicates.first_copies(raw, plan, logged, identical=drops_identical)
-        census = _take_census(raw, plan, events.rows, exposures)
+            events, copies = duplicates.first_copies(raw, plan, logged, [*details], identical=drops_identical)
+        census = _take_census(raw, plan, events, exposures)
         days, stray_days = _split_strays(raw, plan, census, exposures.days)
         clock = clocks.Clock.of(days, stray_days)
-        identical = duplicates.IdenticalRows(raw.backend, plan, events, days, clock.step)
-        if drops_identical or not identical.is_copied_whole:
+        identical = duplicates.IdenticalRows(raw.backend, plan, events, [*details], days, clock.step)
+        if drops_identical or not (identical.is_copied_whole and duplicates.are_exact_copies(raw, plan, aliases)):
             break
+    duplicates.refuse_retries(raw, plan, events, possible_ids)
     store.note("identical_events", identical.require_chance())
     require_one_currency(raw, plan)
     strays.note_strays(store, stray_days)
     for label, count in copies.items():
         store.note("event_repeated", count, file=label)
     _note_lost_events(raw, plan, census)
-    return EventLog(raw, plan, events.rows, days, stray_days, clock)
+    return EventLog(raw, plan, events, days, stray_days, clock)
 
 
-def _select_events(raw: RawSource, plan: LogPlan, ids: list[Column | None], aliases: str | None) -> duplicates.Events:
-    """A database reads the columns that tell events apart only when asked. Files are parsed once, so with a hash."""
-    others = [[] if plan.source.duplicates == "keep" else duplicates.other_columns(scan, plan) for scan in raw.scans]
+def _select_events(
+    raw: RawSource, plan: LogPlan, ids: list[Column | None], aliases: str | None, more: Mapping[str, str]
+) -> str:
+    """A query for the log's `event_rows`, with their event_id and `more` columns, which are named by their alias."""
 
-    def select(scan: Scan, event_id: Column | None, details: Mapping[str, str]) -> str:
-        rows = event_rows(scan, plan, aliases, {"event_id": scan.table.key(event_id) if event_id else NO_ID, **details})
-        return parse_once(raw.backend, scan, hashed(raw.backend, rows, ["unit", "event_id"]), plan.flags + plan.empties)
+    def select(scan: Scan, event_id: Column | None) -> str:
+        columns = {"event_id": event_id} | {alias: scan.table.find(name) for alias, name in more.items()}
+        cells = {alias: scan.table.key(column) if column else NO_ID for alias, column in columns.items()}
+        rows = hashed(raw.backend, event_rows(scan, plan, aliases, cells), ["unit", *cells])
+        return parse_once(raw.backend, scan, rows, plan.flags + plan.empties)
 
-    if isinstance(raw.backend, Local):
-        contents = [{"content": content_hash(columns)} if any(others) else {} for columns in others]
-        rows = " union all ".join(map(select, raw.scans, ids, contents))
-        return duplicates.Events(rows, rows, list(contents[0]))
-    details = raw.scans[0].named("other", others[0])
-    return duplicates.Events(select(raw.scans[0], ids[0], {}), select(raw.scans[0], ids[0], details), list(details))
+    return " union all ".join(map(select, raw.scans, ids))
 
 
 def _take_census(raw: RawSource, plan: LogPlan, events: str, exposures: Exposures) -> pd.DataFrame:

@@ -5,13 +5,10 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from cmma.common.text import name_key
 from cmma.sources.events.join import DAY
 from cmma.sources.events.rows import Scan
-from cmma.store.queries import literal
 from cmma.tables.backend import Backend, Local
 from cmma.tables.formats import reading_of
-from cmma.tables.table import Column
 
 _ROWS_AT_ONCE = 4_000_000
 
@@ -36,12 +33,6 @@ def parse_once(backend: Backend, scan: Scan, rows: str, flags: Collection[str] =
 
     with reading_of(backend.db, scan.table.files):
         return with_flags_as("integer", f"select * from {backend.stage(with_flags_as('boolean', rows)).relation}")
-
-
-def content_hash(columns: Sequence[Column]) -> str:
-    """SQL that stands for these columns of a file. A sum depends neither on their order nor on empty ones."""
-    hashes = [f"if({c.sql} is null, 0, hash({literal(name_key(c.name))}, {c.text}) >> 40)" for c in columns]
-    return f"(({' + '.join(hashes) or 0}) % {2**31})::integer"
 
 
 def split_repeats(backend: Backend, rows: str, condition: str, keys: Sequence[str]) -> tuple[str, str | None]:

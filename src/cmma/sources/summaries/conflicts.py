@@ -11,9 +11,9 @@ from cmma.config.kinds import Kind
 from cmma.sources.extracted import ExtractedRows
 from cmma.sources.names import USUAL, looks_like_a_spread, names_a_slice, names_a_time
 from cmma.sources.summaries.cells import KEYS, Cells
+from cmma.sources.summaries.dimensions import WHOLE, other_dimensions
 from cmma.tables.table import Column
 
-_WHOLE = {"", "all", "(all)", "__all__", "total", "overall", "all users", "everyone", "*", "!statsig_topline"}
 # Past this share of a file's results, it is the reading that is wrong, and not a few rows.
 _MANY = 0.2
 
@@ -26,7 +26,7 @@ def settle_conflicts(cells: Cells, unused: Sequence[Column], extracted: Extracte
     columns = [column for column in unused if not looks_like_a_spread(column.name)]
     texts = pd.DataFrame({c.name: cells.text(c, conflicting.index).fillna("") for c in columns}, conflicting.index)
     texts = texts[[name for name in texts if texts[name].groupby(conflicting).nunique().max() > 1]]
-    is_whole = texts.apply(lambda cells: cells.str.lower().isin(_WHOLE))
+    is_whole = texts.apply(lambda cells: cells.str.lower().isin(WHOLE))
     slicing = [
         name
         for name in texts
@@ -37,6 +37,10 @@ def settle_conflicts(cells: Cells, unused: Sequence[Column], extracted: Extracte
         slices = whole.index[~whole & whole.groupby(conflicting).transform("any")]
         extracted.note("dimension_row", len(slices), len(cells.rows))
         cells.rows = cells.rows.drop(slices)
+        conflicting = _conflicting(cells)
+    if len(again := other_dimensions(cells.rows.loc[conflicting.index], texts.loc[conflicting.index], conflicting)):
+        extracted.note("other_dimension", len(again), len(cells.rows))
+        cells.rows = cells.rows.drop(again)
         conflicting = _conflicting(cells)
     if conflicting.empty or cells.source.rows == "additive" or texts.columns.empty:
         return

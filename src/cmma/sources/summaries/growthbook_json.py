@@ -21,6 +21,7 @@ from cmma.tables.workbook import cell_text
 _PARTITIONS = ("experiment", "user")
 # A later phase outranks any later download of an earlier one.
 _SECONDS_A_PHASE = 1e10
+SEGMENT_KEYS = ("segmentId", "queryFilter")
 _FIGURES = ("users", "numerator", "denominator", "mean", "stddev")
 
 
@@ -44,7 +45,7 @@ def open_results(
     reader = _Reader(file.label, {metric.lower() for metric in metrics}, source.ratio_metrics)
     try:
         with refusing_depth(file.label):
-            every = _results(document)
+            every = results_in(document)
         results = _of_experiments(every)
         rows = [list(map(cell_text, row)) for result in results for row in reader.rows(result)]
         for response in document if isinstance(document, list) else [document]:
@@ -66,9 +67,11 @@ def open_results(
         extracted.note("empty_file", 1)
         return None, extracted
     extracted.note("growthbook_report", reports)
+    extracted.note("growthbook_segment", 0 if source.api else sum(map(_is_of_segment, results)))
     extracted.note("growthbook_cuped", lacks_settings)
     for experiment, fact, value, number in document["facts"] if source.api else ():
         extracted.add_row("experiment_facts", experiment=experiment, fact=fact, value=value, number=number)
+        extracted.note("growthbook_release_unknown", fact == "release_unknown", experiment=experiment)
     header = ["dimension", "experiment", "phase", *COLUMNS.values(), "cmma_problem"]
     return write_table([header, *rows], file.label, scratch), extracted
 
@@ -77,7 +80,7 @@ def _page_size(response: Any) -> int:
     """How many of the `total` a page covers. Its `count` leaves out the experiments that have no results yet."""
     if response.get("total") and response.get("limit") and "offset" in response:
         return int(max(0, min(response["limit"], response["total"] - response["offset"])))
-    return int(response.get("count") or len(_results(response)))
+    return int(response.get("count") or len(results_in(response)))
 
 
 def _of_experiments(results: Sequence[Any]) -> list[Any]:
@@ -85,6 +88,10 @@ def _of_experiments(results: Sequence[Any]) -> list[Any]:
     results = [result for result in results if result.get("type") != "report"]
     whole = {result.get("snapshotId") for result in results if _split(result) == "none"} - {None}
     return [result for result in results if _split(result) == "none" or result.get("snapshotId") not in whole]
+
+
+def _is_of_segment(result: Any) -> bool:
+    return any(map((result.get("settings") or {}).get, SEGMENT_KEYS))
 
 
 def _split(result: Any) -> str:
@@ -111,9 +118,9 @@ def _with_numbers(fields: dict[str, Any]) -> dict[str, Any]:
     return fields
 
 
-def _results(document: Any) -> list[Any]:
+def results_in(document: Any) -> list[Any]:
     if isinstance(document, list):  # several responses in one file
-        return [result for part in document for result in _results(part)]
+        return [result for part in document for result in results_in(part)]
     if "experimentId" in document:
         return [document]
     for key in ("experimentResults", "results"):
@@ -134,7 +141,8 @@ class _Reader:
         snapshot = (
             float(result.get("phase") or 0) * _SECONDS_A_PHASE + moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
         )
-        if result.get("type") == "exploratory":  # it may cover only some metrics, so any standard one outranks it
+        # Such a result may cover only some metrics or users, so any standard one outranks it.
+        if result.get("type") == "exploratory" or _is_of_segment(result):
             snapshot -= _SECONDS_A_PHASE / 2
         split = _split(result)
         parts = [
@@ -190,10 +198,10 @@ class _Reader:
         name = self._name(metric)
         measured = [arm for arm in metric["variations"] if arm.get("users") and _analysis(arm).get("mean")]
         counts = [(_averaged_over(arm) or 0, arm["users"], _analysis(arm)) for arm in measured]
-        if counts and all(n < 1.5 < users for n, users, _ in counts):
+        if counts and all(_is_no_mean(analysis, users) for _, users, analysis in counts):
             raise InputError(
-                f"{self.label}: {name} is a quantile, as its numerator is its value, and the file does not give its "
-                "standard error. Take it out of the config."
+                f"{self.label}: {name} is a quantile, as its `mean` is not its numerator over its users or its "
+                "denominator. cmma can't use quantiles, so take it out of the config."
             )
         if self.ratio_metrics is not None and name.lower() in map(str.lower, self.ratio_metrics):
             return True
@@ -218,6 +226,14 @@ class _Reader:
 
 def _analysis(arm: Any) -> dict[str, Any]:
     return next((analysis for analysis in arm["analyses"] if analysis.get("mean") is not None), {})
+
+
+def _is_no_mean(analysis: Any, users: float) -> bool:
+    """A quantile's numerator is the sum of its events, and its denominator is their number."""
+    if not analysis.get("denominator") or analysis.get("numerator") is None:
+        return False
+    n = analysis["numerator"] / analysis["mean"]
+    return not any(math.isclose(n, known, rel_tol=0.02) for known in (users, analysis["denominator"]))
 
 
 def _averaged_over(arm: Any) -> float | None:

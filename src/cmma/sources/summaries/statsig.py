@@ -21,16 +21,16 @@ GATE = _COMMON | {
 }
 HEADERS = tuple(name for names in (*EXPERIMENT.values(), *GATE.values()) for name in names.split())
 TOPLINE = "!statsig_topline"
-_RAW_KEYS = ("pst_ds", "unit_id", "metric_type", "metric_name", "metric_dimension")
+_RAW_KEYS = ("pst_ds", "metric_type", "metric_name", "metric_dimension")
 
 
 def top_line(db: Connection, table: Table, source: Source, config: Config) -> Table:
     """Statsig's raw metrics without their slices, which repeat what the top line holds. Other tables are unchanged."""
     if source.kind not in ("units", "events") or not (dimension := table.find("metric_dimension")):
         return table
-    if source.kind == "events" and table.find("pst_ds") and table.find("unit_id"):
+    if source.kind == "events" and table.find("pst_ds") and (unit := table.find(source.columns.get("unit", "unit"))):
         # The export of each experiment that a unit was in has that unit's days.
-        keys = ", ".join(key.as_name for key in map(table.find, _RAW_KEYS) if key)
+        keys = ", ".join(key.as_name for key in (unit, *map(table.find, _RAW_KEYS)) if key)
         table = table.with_columns([Column("event_id", f"concat_ws('|', {keys})")])
     tested = [*source.where, *(name for metric in config.metrics.values() for name in metric.where)]
     is_whole = f"lower({dimension.as_name}) = {literal(TOPLINE)}"
@@ -42,7 +42,7 @@ def top_line(db: Connection, table: Table, source: Source, config: Config) -> Ta
 
 
 def read_statsig(db: Connection, table: Table, source: Source, config: Config) -> RowsByFile:
-    if table.find("unit_id") and not table.find("units"):
+    if any(map(table.find, ("unit_id", "user_id", "stable_id"))) and not table.find("units"):
         raise InputError(f"{table.label}: {STATSIG_RAW}")
     columns = vendor_columns(table, GATE if table.find("test_units") else EXPERIMENT, "Statsig")
     whole = f"coalesce(lower({columns['dimension'].as_name}) = {literal(TOPLINE)}, false)"

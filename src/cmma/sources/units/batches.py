@@ -1,7 +1,7 @@
 """Experiments in batches that are read together. A batch of files stands alone, so any process can take it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -9,7 +9,7 @@ from cmma.sources.design.strata import Design
 from cmma.sources.events.searches import SearchScores
 from cmma.sources.units.layout import UnitTable, stored_rows
 from cmma.sources.units.moments import MomentPlan
-from cmma.store.queries import Resources, literals
+from cmma.store.queries import Resources, literal, literals
 from cmma.tables.backend import Backend
 from cmma.tables.table import common_id_type
 
@@ -28,7 +28,8 @@ class Batch:
     Attributes:
         arms, sizes: As for `Units`, but `sizes` counts rows as they are stored.
         is_partial: Whether the tables hold other experiments too.
-        starts: From `start_days`.
+        starts, ends: From `fact_days`.
+        cutoffs: The last day that counts, for the experiments whose rows run on after their end.
         remote: The database that holds the table, unless the tables are files.
     """
 
@@ -39,9 +40,11 @@ class Batch:
     plan: MomentPlan
     design: Design
     starts: Mapping[str, int]
+    ends: Mapping[str, int]
     searches: SearchScores | None
     resources: Resources
     remote: Backend | None
+    cutoffs: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:
@@ -57,7 +60,12 @@ class Batch:
         """The batch's `stored_rows` in these of its tables."""
         ids = [] if self.searches else [units.roles["unit"] for units in self.tables if "unit" in units.roles]
         mine = f"experiment in (select unnest({literals(self.arms['experiment'].unique())}))" if self.is_partial else ""
-        return stored_rows(tables, self.aliases, carried, mine, common_id_type(ids))
+        if not self.cutoffs:
+            return stored_rows(tables, self.aliases, carried, mine, common_id_type(ids))
+        cutoff = " ".join(f"when {literal(name)} then {day}" for name, day in self.cutoffs.items())
+        in_time = f"coalesce(row_day - case experiment {cutoff} end, 0) <= 0"
+        condition = f"{mine} and {in_time}" if mine else in_time
+        return stored_rows(tables, self.aliases, [*carried, "row_day"], condition, common_id_type(ids))
 
 
 def group_experiments(files: Mapping[str, set[str]], rows: Mapping[str, int], enough: int) -> Iterator[list[str]]:

@@ -17,7 +17,7 @@ _EXPOSURE = re.compile(
     r"(first)?(expos(ure|ed)|assign(ment|ed)|enroll?(ment|ed)|bucket(ing|ed))(at|on|date|day|time|timestamp|ts)"
     r"|firstexpos(ure|ed)"
 )
-_DAY = re.compile(r"day|ds|dt|(event|activity|snapshot)?date")
+DAY_NAME = re.compile(r"day|ds|dt|(event|activity|snapshot)?date")
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,7 @@ class UnitTable:
             "cluster_id": table.key(roles["cluster"]) if "cluster" in roles else "cast(null as varchar)",
             "snapshot": roles["snapshot"].sql if "snapshot" in roles else "cast(null as double)",
             "first_day": "cast(null as double)",
+            "row_day": "cast(null as double)",
             "exposure": "cast(null as timestamp)",
             **self.surveyed,
         }
@@ -98,7 +99,9 @@ def usual_times(units: UnitTable) -> Roles:
     exposures = [column for column in units.table.columns if _EXPOSURE.fullmatch(name_key(column.name))]
     if "exposure" not in units.roles and len(exposures) == 1 and exposures[0] not in taken:
         roles["first_exposure"] = exposures[0]
-    days = [column for column in units.table.columns if _DAY.fullmatch(name_key(column.name)) and column not in taken]
+    days = [
+        column for column in units.table.columns if DAY_NAME.fullmatch(name_key(column.name)) and column not in taken
+    ]
     if "snapshot" not in units.roles and len(days) == 1 and units.rows == "additive":
         roles["snapshot"] = days[0]
     return roles

@@ -8,6 +8,7 @@ import pandas as pd
 from cmma.sources.extracted import ExtractedRows
 from cmma.sources.units.arms import Units, arm_sizes, measure_units
 from cmma.sources.units.batches import Batch
+from cmma.sources.units.days import cut_at_ends
 from cmma.sources.units.layout import UnitTable, combine, long_names
 from cmma.sources.units.repeats import without_repeats
 from cmma.sources.units.snapshots import add_snapshots, units_at_age
@@ -20,10 +21,11 @@ from cmma.tables.formats import reading_of
 def measure(batch: Batch) -> ExtractedRows:
     """The batch's arm moments, with their faults and notes. Files also give snapshots, and name their bad cells."""
     if batch.remote:
-        return _measure(batch.remote, batch)
+        return _measure(batch.remote, *cut_at_ends(batch.remote, batch))
     files = [(units.original or units).table for units in batch.tables]
     with job_backend(batch.resources) as backend, reading_of(backend.db, files):
-        extracted = _measure(backend, batch)
+        batch, notes = cut_at_ends(backend, batch)
+        extracted = _measure(backend, batch, notes)
         if "mean" in (moments := extracted.rows["arm_moments"][0]):  # unless no unit is left
             _name_bad_cells(batch, moments)
         if batch.aliases and any("snapshot" in units.roles for units in batch.tables):
@@ -34,8 +36,8 @@ def measure(batch: Batch) -> ExtractedRows:
     return extracted
 
 
-def _measure(backend: Backend, batch: Batch) -> ExtractedRows:
-    design, notes, sizes = batch.design.columns, ExtractedRows(), batch.sizes
+def _measure(backend: Backend, batch: Batch, notes: ExtractedRows) -> ExtractedRows:
+    design, sizes = batch.design.columns, batch.sizes
     carried = [*design, "exposure"] if batch.searches else design
 
     def unit_rows(tables: list[UnitTable]) -> str:

@@ -7,7 +7,7 @@ from cmma.sources.events import searches
 from cmma.sources.events.join import experiment_ends
 from cmma.sources.extracted import ExtractedRows
 from cmma.sources.extractor import Extractor
-from cmma.sources.snapshots import start_days
+from cmma.sources.snapshots import fact_days
 from cmma.sources.units.source import UnitSource
 from cmma.store.queries import in_any_order
 
@@ -44,7 +44,7 @@ def _joined_settings(extractor: Extractor, log: Source, sources: list[Source]) -
         [source_id(source, config) for source in (log, *sources)],
         [(file.label, file.stamp) for source in (log, *sources) for file in extractor.files(source)],
         [config.kpi, config.candidates, config.max_degree, config.descriptors, config.recipe.pairs],
-        [experiment_ends(db), start_days(db)],
+        [experiment_ends(db), fact_days(db)],
     ]
 
 

@@ -20,11 +20,12 @@ from cmma.sources.design.strata import Design
 from cmma.sources.events.searches import SearchScores
 from cmma.sources.extracted import ExtractedRows
 from cmma.sources.extractor import Extractor
-from cmma.sources.facts import FactCache
+from cmma.sources.facts import DATES, FactCache, match_names
 from cmma.sources.selection import select_rows
-from cmma.sources.snapshots import start_days
+from cmma.sources.snapshots import fact_days
 from cmma.sources.units.arms import arm_spellings, file_arms
 from cmma.sources.units.batches import BATCH_ROWS, ROWS_A_MOMENT, Batch, group_experiments
+from cmma.sources.units.days import refuse_unmapped_days
 from cmma.sources.units.grain import check_grain, check_repeats
 from cmma.sources.units.layout import COMBINED, UnitTable
 from cmma.sources.units.measure import measure
@@ -73,6 +74,7 @@ def _survey_files(job: _SurveyJob) -> list[tuple[UnitTable | None, ExtractedRows
             if filled := [(units.original or units, rows.single_rows["file_arms"]) for units, rows in results if units]:
                 largest, arms = max(filled, key=lambda pair: median(arm["row_count"] for arm in pair[1]))
                 check_grain(backend, largest, pd.DataFrame(arms), source)
+                refuse_unmapped_days(backend, [units for units, _ in results if units], source)
         return results
 
 
@@ -90,7 +92,8 @@ class UnitSource:
         self.opened: dict[str, UnitTable] = {}
         self.touched: set[str] = set()
         self.fact_cache: FactCache = {}
-        self.starts = start_days(store.db)
+        self.starts: dict[str, int] = {}
+        self.ends: dict[str, int] = {}
 
     def survey(self) -> list[str]:
         """Gives the config's metrics that turn out to be ratios, whose numerator alone would mislead."""
@@ -114,8 +117,11 @@ class UnitSource:
             )
         )
         arms = file_arms(db, store.id)
-        if store.source.rows in COMBINED:  # their snapshots count from the start
-            self.touched |= {name for name, _ in self.starts.items() ^ start_days(db, "previous").items()}
+        match_names(db, set(arms["experiment"]))
+        self.starts, self.ends = (fact_days(db, fact=fact) for fact in DATES)
+        for fact, days in zip(DATES, (self.starts, self.ends), strict=True):
+            if store.source.rows in COMBINED:  # their days count from the start to the end
+                self.touched |= {name for name, _ in days.items() ^ fact_days(db, "previous", fact).items()}
         store.carry_experiments(set(arms["experiment"]) - self.touched)
         also = set(arms["file"][arms["experiment"].isin(self.touched)]) - self.opened.keys()
         list(self._open([file for file in self.files if file.label in also]))
@@ -205,6 +211,7 @@ class UnitSource:
                 plan,
                 Design.of(source, roles, outside),
                 self.starts,
+                self.ends,
                 searches,
                 self.extractor.resources,
                 self.remote,

@@ -202,6 +202,8 @@ def _with_times(backend: Backend, units: UnitTable, source: Source, config: Conf
         number = f"when abs({order}) < 1e18 then {order}" if role == "snapshot" or role in source.columns else ""
         day = f"when {order} between {FIRST_DATE} and 1e18 then {order} / {SECONDS_A_DAY}"
         cells["first_day"] = f"floor(case {day} {number} end)"
+        if role == "snapshot":
+            cells["row_day"] = cells["first_day"]
         if is_file:
             cells[role] = order if role == "snapshot" else table.time(roles[role])
     if "snapshot" not in roles and source.rows == "additive":

@@ -1,79 +1,127 @@
 """Events that a log holds twice: under one `event_id`, as identical rows, or in exports that overlap.
 
+Rows are compared in the columns that metrics use, as a second load may stamp its rows anew.
 Two real events can look alike. By chance, though, a unit repeats an event in the next tick of the clock about twice as
 often as in the same tick. So such `neighbours` show how many `copies` to expect.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
-from cmma.common.errors import InputError
-from cmma.common.text import listing
+from cmma.common.errors import InputError, ambiguous
+from cmma.common.text import listing, name_key, words_of
 from cmma.sources.events.join import day_text
-from cmma.sources.events.rows import LogPlan, RawSource, Scan
+from cmma.sources.events.rows import NO_ID, LogPlan, RawSource, Scan, event_rows
 from cmma.sources.events.shortcuts import near_repeats, split_repeats
+from cmma.sources.names import names_a_time
 from cmma.store.queries import query
-from cmma.tables.backend import Backend
+from cmma.tables.backend import Backend, Local
+from cmma.tables.formats import reading_of
 from cmma.tables.table import Column
 
 # Copies are beyond chance above this many for each neighbour, which leaves room for bursts, and a few more.
 _PER_NEIGHBOUR, _FEW = 4, 5
 # That each of this many rows is repeated equally often is no chance.
 _MANY = 20
-_SAMPLED_ROWS = 10_000
+_SAMPLED_ROWS, _MOST_SUSPECTS = 10_000, 3
+# Ids of these are shared by several events.
+_SHARED = re.compile("user|visit|session|device|anon|account|client|customer|cookie|search|query|mail|(^| )ip( |$)")
 _NAME_AN_ID = 'name a column that tells events apart, as in columns = { event_id = "…" }'
 _KEEP = 'If they are separate events, set duplicates = "keep"'
 
 
-@dataclass(frozen=True)
-class Events:
-    """Two queries for a log's `event_rows`. The `detailed` one, which may cost more, has the columns `details` too."""
-
-    rows: str
-    detailed: str
-    details: Sequence[str]
-
-
 def event_id_column(backend: Backend, scan: Scan) -> Column | None:
     """The column of `event_id`. One that only has that name is passed over if units share its values, as of types."""
-    table, roles = scan.table, scan.roles
-    if "event_id" not in roles or scan.source.duplicates == "keep":
+    if "event_id" not in scan.roles or scan.source.duplicates == "keep":
         return None
     if "event_id" not in scan.source.columns:
-        sample = f"""select {table.name(roles["event_id"])} as id, {table.key(roles["unit"])} as unit
-            from {table.relation} limit {_SAMPLED_ROWS}"""
-        pairs = f"select distinct id, unit from ({sample}) as cells"
-        counts = backend.run(f"select count(distinct id) as ids, count(id) as pairs from ({pairs}) as pairs")
-        if counts["pairs"][0] > 2 * counts["ids"][0]:
+        ((_, ids, pairs),) = _sample_ids(backend, scan, [scan.roles["event_id"]])
+        if pairs > 2 * ids:
             return None
-    return roles["event_id"]
+    return scan.roles["event_id"]
 
 
-def other_columns(scan: Scan, plan: LogPlan) -> list[Column]:
-    """The columns that can tell two events apart, besides the unit, the time and the amounts."""
-    table = scan.table
-    read: set[Column | None] = {scan.roles["unit"], scan.roles["time"], *plan.amount_columns(table).values()}
-    # Where every metric takes one value of a column, the metrics that count an event already say which it has.
+def _sample_ids(backend: Backend, scan: Scan, columns: Sequence[Column]) -> list[tuple[int, int, int]]:
+    """For each column in the first rows: its filled cells, its values, and its distinct pairs with a unit."""
+    cells = ", ".join(f"{sql} as {name}" for name, sql in scan.named("id", columns).items())
+    first = f"select {cells}, {scan.table.key(scan.roles['unit'])} as unit from {scan.table.relation}"
+    with reading_of(backend.db, scan.table.files) if isinstance(backend, Local) else nullcontext():
+        sample = backend.stage(f"{first} limit {_SAMPLED_ROWS}").relation
+    counts = (
+        f"""select {index} as position, sum(copies) as filled, count(distinct id) as ids, count(id) as pairs from (
+            select id{index} as id, unit, count(id{index}) as copies from {sample} group by id{index}, unit) as pairs"""
+        for index in range(len(columns))
+    )
+    rows = backend.run(" union all ".join(counts)).astype(float).fillna(0).sort_values("position")
+    return list(rows[["filled", "ids", "pairs"]].itertuples(index=False, name=None))
+
+
+def tested_columns(plan: LogPlan) -> list[str]:
+    """The columns of which some metric takes several values. The metrics that count an event tell of the others."""
     wheres = [metric.where for _, metric in plan.values.values()]
-    read |= {table.find(name) for name in wheres[0] if all(len(where.get(name, ())) == 1 for where in wheres)}
+    return sorted({name for where in wheres for name in where if len(where[name]) > 1})
+
+
+def unused_columns(scan: Scan, plan: LogPlan) -> list[Column]:
+    table = scan.table
+    used = {scan.roles["unit"], scan.roles["time"], *plan.value_columns(table).values()}
     # pandas writes its index without a header, and a second export numbers its rows anew.
     named = (c for c in table.columns if c.name.strip() and not c.name.startswith(("Unnamed: ", "__index_level_")))
-    return [column for column in named if column not in read and not column.is_constant]
+    return [column for column in named if column not in used and not column.is_constant]
 
 
-def first_copies(raw: RawSource, plan: LogPlan, events: Events, *, identical: bool) -> tuple[Events, pd.Series]:
-    """The events with only the first of each id and, if asked, of `identical` rows; and the copies in each file."""
-    backend, keys, comparable = raw.backend, ["unit", "event_id"], "unit is not null and event_id is not null"
-    if identical:
-        keys += [f"case when event_id is null then {name} end" for name in ("moment", *plan.values, *events.details)]
-        comparable = "unit is not null"
-    repeats, rest = split_repeats(backend, events.detailed if identical else events.rows, comparable, keys)
+def possible_ids(backend: Backend, scan: Scan, plan: LogPlan) -> list[str]:
+    """The unused columns that look like an event's id in the first rows: values seldom repeat, never among units."""
+    columns = [
+        column
+        for column in unused_columns(scan, plan)
+        if not (column.is_typed_time or column.shape or column.type in ("FLOAT", "DOUBLE") or names_a_time(column.name))
+        and not _SHARED.search(" ".join(words_of(column.name)))
+    ]
+    if plan.source.duplicates == "keep" or not columns:
+        return []
+    counts = zip(columns, _sample_ids(backend, scan, columns), strict=True)
+    fitting = [c.name for c, (filled, ids, pairs) in counts if ids >= max(filled / 4, pairs / 1.01, _MANY)]
+    return fitting[:_MOST_SUSPECTS]
+
+
+def _copies(
+    raw: RawSource, plan: LogPlan, rows: str, keys: Sequence[str], comparable: str
+) -> tuple[pd.DataFrame, str, str | None]:
+    """The rows of copy_counts.sql, a query for the first of each copied row, and any for the rows that it lacks."""
+    repeats, rest = split_repeats(raw.backend, rows, comparable, keys)
     numbered = partial(query, "events/numbered_copies", events=repeats, keys=keys, comparable=comparable)
-    found = raw.describe(backend.run(query("events/copy_counts", numbered=numbered(values=plan.values))))
+    found = raw.describe(raw.backend.run(query("events/copy_counts", numbered=numbered(values=plan.values))))
+    return found, f"select * from ({numbered(values=[])}) as numbered where copy_number = 1", rest
+
+
+def refuse_retries(raw: RawSource, plan: LogPlan, rows: str, ids: Mapping[str, str]) -> None:
+    """Raise if rows that share a value of one of the `ids` agree as copies do. Those are names by their alias."""
+    for alias, name in ids.items():
+        found, *_ = _copies(raw, plan, rows, ["unit", alias], f"unit is not null and {alias} is not null")
+        if (copies := found["copies"].sum()) > _FEW + 10 * found["conflicts"].sum():
+            raise ambiguous(
+                plan.source.location,
+                f'{copies:,.0f} events repeat the "{name}" of another, and agree with it in all that is measured',
+                ("they are retries, which would count twice", {"columns": {"event_id": name}}),
+                ("they are separate events", {"duplicates": "keep"}),
+            )
+
+
+def first_copies(
+    raw: RawSource, plan: LogPlan, rows: str, details: Sequence[str], *, identical: bool
+) -> tuple[str, pd.Series]:
+    """The events with only the first of each id and, if asked, of `identical` rows; and the copies in each file."""
+    keys, comparable = ["unit", "event_id"], "unit is not null and event_id is not null"
+    if identical:
+        keys += [f"case when event_id is null then {name} end" for name in ("moment", *plan.values, *details)]
+        comparable = "unit is not null"
+    found, firsts, rest = _copies(raw, plan, rows, keys, comparable)
     if len(conflicts := found[found["conflicts"] > 0]):
         moment = conflicts["conflict_moment"].iloc[0]
         when = f", as at {np.datetime64(int(moment), 'us').astype('datetime64[s]')}" if moment > 0 else ""
@@ -83,27 +131,46 @@ def first_copies(raw: RawSource, plan: LogPlan, events: Events, *, identical: bo
             'row is an event, set duplicates = "keep" on the source.'
         )
     if found["copies"].any():
-        firsts = f"select * from ({numbered(values=[])}) as numbered where copy_number = 1"
-        rows = f"select * from {backend.stage(f'{firsts} union all by name {rest}').relation}" if rest else firsts
-        # Rows without an id are as they were, so their details need not be read again.
-        events = Events(rows, rows if identical or rest else events.detailed, events.details)
-    return events, found.groupby("file")["copies"].sum()
+        rows = f"select * from {raw.backend.stage(f'{firsts} union all by name {rest}').relation}" if rest else firsts
+    return rows, found.groupby("file")["copies"].sum()
+
+
+def are_exact_copies(raw: RawSource, plan: LogPlan, aliases: str | None) -> bool:
+    """Whether the rows that agree in what is measured agree in every other column too."""
+    columns = [{name_key(c.name): c for c in unused_columns(scan, plan)} for scan in raw.scans]
+    others = {f"other{index}": key for index, key in enumerate(sorted(set().union(*columns)))}
+    rows = " union all ".join(
+        event_rows(scan, plan, aliases, {a: scan.table.name(own[k]) if k in own else NO_ID for a, k in others.items()})
+        for scan, own in zip(raw.scans, columns, strict=True)
+    )
+    measured = [
+        "unit",
+        "moment",
+        *plan.values,
+        *(a for a, k in others.items() if k in map(name_key, tested_columns(plan))),
+    ]
+    counts = (
+        f"select count(*) as events from (select distinct {', '.join(keys)} from ({rows}) as logged) as events"
+        for keys in (measured, {*measured, *others})
+    )
+    fewer, more = sorted(raw.backend.run(" union all ".join(counts))["events"])
+    return bool(more < 1.01 * fewer)  # a few real events are alike by chance
 
 
 class IdenticalRows:
-    """The rows of a log that have no id, and agree in their unit, time and values.
+    """The rows of a log that have no id, and agree in their unit, time, values and `details`.
 
     `days` has the log's rows of event_days.sql, and `tick` is the step of its clock.
     """
 
-    def __init__(self, backend: Backend, plan: LogPlan, events: Events, days: pd.DataFrame, tick: int) -> None:
+    def __init__(
+        self, backend: Backend, plan: LogPlan, events: str, details: Sequence[str], days: pd.DataFrame, tick: int
+    ) -> None:
         self.backend, self.plan, self.events, self.days, self.tick = backend, plan, events, days, tick
-        self.rows = days.groupby("day")["named"].sum()
+        self.rows, self.details = days.groupby("day")["named"].sum(), details
         self._suspects = cache(partial(near_repeats, backend, keys=list(plan.values), tick=tick, days=self.rows))
         is_needless = plan.source.duplicates == "keep" or (days["identified"] >= days["row_count"]).all()
-        self.alike = self._count(None if is_needless else events.rows)
-        has_copies = events.details and self.alike["copies"].any()
-        self.identical = self._count(events.detailed, *events.details) if has_copies else self.alike
+        self.identical = self._count(None if is_needless else events)
 
     @property
     def is_copied_whole(self) -> bool:
@@ -126,35 +193,34 @@ class IdenticalRows:
                 f"{day_text(twins['day'].iloc[0])}, which would count twice. Remove the overlap, or name one in "
                 "`exclude`."
             )
-        if not self.alike["copies"].any():
+        if not self.identical["copies"].any():
             return 0
         days = self._by_day(self.identical)
         types = self.identical[self.identical["event_type"] > 0].groupby("event_type").sum()
         if _beyond_chance(types["copies"], types["neighbours"]).any():
             day = days["timed"].idxmax()
             raise InputError(
-                f"{self._files(day, 4)}: {days['timed'].sum():,} rows are identical to others, as on {day_text(day)}, "
-                f"which is far more than chance explains. Those events would count twice. If they are copies, "
-                f'{_NAME_AN_ID}, or set duplicates = "drop" on the source. {_KEEP}.'
+                f"{self._files(day, 4)}: {days['timed'].sum():,} rows are identical to others in the columns that are "
+                f"used, as on {day_text(day)}, which is far more than chance explains. Those events would count twice. "
+                f'If they are copies, set duplicates = "drop" on the source. {_KEEP}, or {_NAME_AN_ID}.'
             )
         self._require_single(days)
         self._require_no_overlap()
         return int(days["timed"].sum())
 
     def _require_no_overlap(self) -> None:
-        """Stop where a day's files share events, though their other columns differ."""
+        """Stop where a day's files share events, though each has few copies of its own."""
         files = self.days.groupby("day").size()
-        across = self._by_day(self.alike)[files > 1]
+        across = self._by_day(self.identical)[files > 1]
         if not across["copies"].any():
             return
-        within = self._by_day(self._count(self.events.rows, "file_id"))["copies"][across.index]
+        within = self._by_day(self._count(self.events, "file_id"))["copies"][across.index]
         shared, expected = across["copies"] - within, across["neighbours"] + within * (files[across.index] - 1)
         for day in across.index[_beyond_chance(shared, expected) & (shared > across["copies"] - across["timed"])]:
             raise InputError(
                 f"{self._files(day, 4)} share {shared[day]:,} events on {day_text(day)}, which would count twice. "
                 f"Remove the overlap, or {_NAME_AN_ID}. {_KEEP} on the source."
             )
-        self._require_single(across)
 
     def _require_single(self, days: pd.DataFrame) -> None:
         for day, times in days["times"][(days["times"] > 1) & (days["rows"] - days["copies"] >= _MANY)].items():
@@ -167,7 +233,7 @@ class IdenticalRows:
         """The rows of identical_rows.sql, for events that agree in `more` columns too."""
         counts = pd.DataFrame(columns=["day_number", "event_type", "times", "events", "neighbours"])
         if suspects := rows and self._suspects(rows):
-            keys, plan = ["unit", *self.plan.values, *more], self.plan
+            keys, plan = ["unit", *self.plan.values, *self.details, *more], self.plan
             shape = {"keys": keys, "values": plan.values, "flags": plan.flags, "tick": self.tick}
             counts = self.backend.run(query("events/identical_rows", events=suspects, **shape))
         counts = counts.astype("int64")

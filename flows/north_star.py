@@ -3,19 +3,21 @@
 from contextlib import suppress
 from datetime import UTC, date, datetime
 from functools import partial
+from typing import Any
 
 from prefect import State, flow
 from prefect.runtime import flow_run
+from prefect.states import Failed
 from prefect.utilities.annotations import opaque
 
 from cmma.common.errors import KNOWN_FAULTS, InputError, OvertakenError
-from cmma.config import chosen_overrides, load_config
+from cmma.config import Config, chosen_overrides, load_config
 from cmma.pipeline.run import open_run
-from cmma.store.failures import record_failure
-from cmma.store.output import Output
+from cmma.quality.validate import Validation
+from cmma.store.failures import recording
 from cmma.tasks.alerts import deliver_alerts, tell_of_failure, watch_this_run
 from cmma.tasks.analysis import AnalysisTasks
-from cmma.tasks.publish import fail, log_outcome, publish_report, store_run
+from cmma.tasks.publish import log_outcome, publish_failure, publish_report, store_run
 from cmma.tasks.support.runs import (
     drop_known_tracebacks,
     is_of_ad_hoc_deployment,
@@ -68,35 +70,39 @@ def north_star(
         The run's folder, for `cmma.load_result`.
     """
     parameters, ad_hoc = dict(locals()), ad_hoc or is_of_ad_hoc_deployment()
-    settings, run, overrides = None, None, {}
+    settings, overrides, validated = None, {}, list[Validation]()
     drop_known_tracebacks()
     try:
         overrides = chosen_overrides(parameters)
         ad_hoc = ad_hoc or bool(overrides)
-        settings = load_config(config, overrides)
-        watch_this_run(settings)
-        tasks = partial(AnalysisTasks, artifact_prefix(settings, ad_hoc=ad_hoc))
-        tries = 0
-        while True:
-            try:
-                with open_run(settings, overrides, announce, ad_hoc=ad_hoc, stages=tasks) as run:
-                    warn_of_lost_state(run)
-                    deliver_alerts(run)  # any that an earlier run left
-                    result = (
-                        run.analysis.complete()
-                    )  # a task for each stage, from "extract sources" to "weigh the evidence"
-                    report = store_run(run, opaque(result))  # type: ignore[arg-type]  # or Prefect walks through every effect
-                    publish_report(run, report)
-                    log_outcome(run, report.result)
-                    return str(run.output.where(run.id))
-            except OvertakenError:
-                if (tries := tries + 1) == _TRIES:
-                    raise
-                announce("Another run was stored first, so this one starts again from that.")
+        with recording(config, overrides, ad_hoc=ad_hoc):
+            settings = load_config(config, overrides)
+            watch_this_run(settings)
+            return _analyse(settings, overrides, validated, ad_hoc=ad_hoc)
     except Exception as error:
-        if settings:
-            record_failure(Output(settings), error, overrides, ad_hoc=ad_hoc)
         tell_of_failure(settings, error)
+        publish_failure(artifact_prefix(settings, ad_hoc=ad_hoc), error, validated)
         if not isinstance(error, KNOWN_FAULTS):
             raise
-        return fail(error, None if run and run.analysis.extraction else artifact_prefix(settings, ad_hoc=ad_hoc))
+        return Failed(message=str(error), data=error)
+
+
+def _analyse(
+    settings: Config, overrides: dict[str, Any], validated: list[Validation], *, ad_hoc: bool, tries: int = _TRIES
+) -> str:
+    """The run's folder. `validated` gets the validation, which a failed run publishes too."""
+    tasks = partial(AnalysisTasks, artifact_prefix(settings, ad_hoc=ad_hoc), validated)
+    try:
+        with open_run(settings, overrides, announce, ad_hoc=ad_hoc, stages=tasks) as run:
+            warn_of_lost_state(run)
+            deliver_alerts(run)  # any that an earlier run left
+            result = run.analysis.complete()  # a task for each stage, from "extract sources" to "weigh the evidence"
+            report = store_run(run, opaque(result))  # type: ignore[arg-type]  # or Prefect walks through every effect
+            publish_report(run, report)
+            log_outcome(run, report.result)
+            return str(run.output.where(run.id))
+    except OvertakenError:
+        if tries == 1:
+            raise
+    announce("Another run was stored first, so this one starts again from that.")
+    return _analyse(settings, overrides, validated, ad_hoc=ad_hoc, tries=tries - 1)

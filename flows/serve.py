@@ -23,7 +23,7 @@ from cmma.flows.deployments import deployment_name
 from cmma.report.site import serving_reports
 from cmma.store.output import Output
 from cmma.tasks import alerts
-from cmma.tasks.support.server import is_up, public, require_server
+from cmma.tasks.support.server import is_up, public, require_server, ui_address
 
 _START_SECONDS, _STOP_SECONDS = 180, 15
 Process = subprocess.Popen[bytes]
@@ -40,8 +40,7 @@ def serve(path: Path, port: int, report_port: int | None, say: Callable[[str], N
         ) from None
     log_path = Output(config).serve_log
     log_path.parent.mkdir(parents=True, exist_ok=True)
-    settings = get_current_settings()
-    api, ui = settings.api.url, settings.ui_url
+    api, ui = get_current_settings().api.url, ui_address()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     signal.signal(signal.SIGINT, signal.default_int_handler)
     with suppress(KeyboardInterrupt), log_path.open("ab") as log, ExitStack() as running:
@@ -62,7 +61,7 @@ def serve(path: Path, port: int, report_port: int | None, say: Callable[[str], N
             ]
             environment = {"PREFECT_SERVER_UI_API_URL": "/api", "PREFECT_API_URL": api}
             processes["Prefect server"] = running.enter_context(_started(command, environment, log))
-        reports = running.enter_context(serving_reports(Output(config), report_port, port + 1))
+        reports = running.enter_context(serving_reports(Output(config), report_port, port + 1, ui))
         running.enter_context(temporary_settings({PREFECT_API_URL: api}))
         if processes:
             _wait_for(is_up, processes, log_path)
@@ -76,7 +75,7 @@ def serve(path: Path, port: int, report_port: int | None, say: Callable[[str], N
         weekly, ad_hoc = (f"north-star/{deployment_name(config, kind)}" for kind in ("weekly", "ad-hoc"))
         _wait_for(lambda: _is_registered(ad_hoc), processes, log_path)
         say(
-            f"Prefect UI: {public(ui or api)}\n"
+            f"Prefect UI: {ui}\n"
             f"Reports: {reports}\n"
             f'{weekly} runs at "{config.schedule.cron}" ({config.schedule.timezone}).\n'
             f"{ad_hoc} starts from Deployments in the UI, or by: prefect deployment run {ad_hoc}\n"

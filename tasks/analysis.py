@@ -12,7 +12,6 @@ from cmma.pipeline.outlook.forecast import Outlook
 from cmma.pipeline.stages import Analysis, Fitted, Gates, resource_faults
 from cmma.pipeline.summarize import Summary
 from cmma.quality.validate import Validation
-from cmma.report.sections.record import data_quality
 from cmma.report.sections.summary import relevance
 from cmma.result.model import Result
 from cmma.result.wording import MOST_FEATURED, decision_counts
@@ -33,11 +32,13 @@ def _may_pass(task: object, task_run: object, state: Any) -> bool:
 
 
 class AnalysisTasks(Analysis):
-    """`prefix` starts the keys of the artifacts."""
+    """`prefix` starts the keys of the artifacts, and `validated` gets the validation."""
 
-    def __init__(self, prefix: str, config: Config, db: Connection, resources: Resources) -> None:
+    def __init__(
+        self, prefix: str, validated: list[Validation], config: Config, db: Connection, resources: Resources
+    ) -> None:
         super().__init__(config, db, resources)
-        self.prefix = prefix
+        self.prefix, self.validated = prefix, validated
 
     @stage("extract sources", retries=3, retry_delay_seconds=[2, 10, 30], retry_condition_fn=_may_pass)
     def extract(self, hooks: Hooks) -> Extraction:
@@ -56,7 +57,7 @@ class AnalysisTasks(Analysis):
     def validate(self, extraction: Extraction) -> Validation:
         validation = super().validate(extraction)
         quality = validation.quality
-        publish(self.prefix, "Data quality", data_quality(quality, validation.excluded))
+        self.validated.append(validation)
         announce(f"Validated the data: {quality.kept:,} of {quality.trials:,} trials kept")
         validation.require_trials(self.config)
         return validation

@@ -42,3 +42,9 @@ def read_secret(name: str) -> str:
     except ValueError:
         raise InputError(f'url_secret: Prefect has no Secret block named "{name}". Create it under Blocks.') from None
     return str(block.get())  # type: ignore[union-attr]
+
+
+def ui_address() -> str | None:
+    """Of the configured server, without credentials."""
+    settings = get_current_settings()
+    return public(settings.ui_url or settings.api.url.removesuffix("/api")) if settings.api.url else None

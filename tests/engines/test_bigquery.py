@@ -1,4 +1,4 @@
-"""BigQuery's SQL, as ZetaSQL analyses it. The queries are those that DuckDB is sent for the same tables."""
+"""BigQuery's SQL, as ZetaSQL analyses it. DuckDB answers each query in its place."""
 
 import duckdb
 import pytest
@@ -33,8 +33,9 @@ def test_every_query_is_valid(analyzer, analysis, tmp_path, monkeypatch):
 
     def recorded(sql, dialect, relations):
         queries.append(translate(sql, "bigquery", relations))
-        return translate(sql, dialect, relations)
+        return translate(sql, "duckdb", relations)
 
+    monkeypatch.setattr(remote.Remote, "dialect", property(lambda _: "bigquery", lambda *_: None), raising=False)
     monkeypatch.setattr(remote, "translate", recorded)
     analysis(lambda name: {"path": str(path), "table": name})
     assert len(queries) > 2

@@ -71,7 +71,7 @@ def test_a_plan_lets_the_later_steps_follow_unless_they_are_named(learnt, tmp_pa
 
 
 def test_the_first_screen_draws_a_step_with_its_total_lift(learnt):
-    (figure,) = next(block.figures for block in Report(learnt).answer.blocks if hasattr(block, "figures"))
+    (figure,) = next(block.figures for block in Report(learnt).worth[0].blocks if hasattr(block, "figures"))
     assert f"clicks, {100 * learnt.candidates['clicks'].total_lift.estimate:.1f}%" in figure.alt
 
 
@@ -178,7 +178,9 @@ def test_areas_that_differ_get_their_own_verdicts(in_email):
     assert [holds(driver.lift, in_email / 10) for driver in areas["e-mail"].drivers] == [True] * bool(in_email)
     assert (result.verdict.headline, result.followers) == ("What to steer by differs by surface.", None)
     assert len(result.discordant) < 3
-    assert "| search | steer by clicks |" in render_markdown(Report(result).answer)
+    report = Report(result)
+    assert "| search | steer by clicks |" in render_markdown(*report.worth)
+    assert len(report.answer.blocks[1].figures) == len(result.areas)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,6 @@
 
 import html
 import re
-from datetime import UTC, datetime
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,10 @@ from report.stores import analyze_store, metric_store
 
 import cmma
 from cmma.cli.terminal import show_result
-from cmma.report.blocks import Figures, Table
+from cmma.report.blocks import Figures, Heading, Table
 from cmma.report.html import render_html
 from cmma.report.markdown import escape, render_markdown
 from cmma.report.model import Report
-from cmma.result.history import changes, degradations, other_changes
-from cmma.result.model import Quantity, RunSummary
 from cmma.result.notices import Note, from_notes
 from cmma.result.numbers import with_interval
 from helpers import ROOT, analyze, source
@@ -36,8 +33,18 @@ def columns(section):
     return dict(zip(table.header, zip(*table.rows, strict=True), strict=True))
 
 
-def test_the_first_screen_prices_a_trade_off(trade_off):
+def test_the_first_screen_has_five_things_and_the_reason_for_a_second_worth(trade_off):
     answer = Report(trade_off).answer
+    assert [block.text for block in answer.blocks if isinstance(block, Heading)] == [
+        *("What to do this week", "What changed", "What the launches added", "How cmma has done on these tests")
+    ]
+    assert "typical" not in trade_off.verdict.explanation
+    assert "because raising clicks has tended to make latency worse." in trade_off.verdict.explanation
+    assert re.search(r"clicks leads to gmv \(gains .*latency leads to gmv", first(answer, Figures).figures[0].alt)
+
+
+def test_a_trade_off_is_priced(trade_off):
+    (answer,) = Report(trade_off).worth
     drivers = columns(answer)
     assert (drivers["Metric"], drivers["Chance that it is a direct cause"]) == (
         ("clicks", "latency"),
@@ -49,7 +56,7 @@ def test_the_first_screen_prices_a_trade_off(trade_off):
 
 
 def test_a_harmful_driver_has_its_rate_read_the_other_way():
-    text = render_markdown(Report(analyze_store(metric_store(), lower_is_better=[])).answer)
+    text = render_markdown(Report(analyze_store(metric_store(), lower_is_better=[])).worth[0])
     assert re.search(r"raising latency by 1% cancels an improvement of 0\.\d+% in clicks", text)
 
 
@@ -61,7 +68,7 @@ def test_the_ranking_and_the_figure_lead_with_the_lift_held_fixed(trade_off):
         f"lifts: clicks, others held fixed, {held}; clicks, alone, {alone};"
         in first(report.ranking, Figures).figures[0].alt
     )
-    assert f"gains: clicks, {held}; latency" in first(report.answer, Figures).figures[0].alt
+    assert f"gains: clicks, {held}; latency" in first(*report.worth, Figures).figures[0].alt
     assert "The chance that it is a direct cause is over 99%." in render_markdown(report.candidates[0])
 
 
@@ -75,7 +82,7 @@ def test_a_lone_candidate_is_promised_no_lift_held_fixed(capsys):
 def test_the_terminal_shows_drivers_and_probabilities(trade_off, capsys):
     show_result(trade_off)
     shown = " ".join(capsys.readouterr().out.split())
-    assert "driver holds a direct cause lift held fixed a typical test gains exchange rate clicks over 99%" in shown
+    assert "driver holds a direct cause lift held fixed usual swing exchange rate clicks over 99%" in shown
     assert "latency smaller lift over 99%" in shown
 
 
@@ -86,7 +93,8 @@ def test_the_terminal_shows_drivers_and_probabilities(trade_off, capsys):
 def test_a_drift_and_an_unlisted_cause_are_told_once_on_the_first_screen(store, candidates, key):
     result = analyze_store(metric_store(**store), candidates)
     assert getattr(result, key)
-    opening, _, rest = render_markdown(Report(result).answer).partition("| Metric |")
+    report = Report(result)
+    opening, rest = render_markdown(report.answer), render_markdown(report.caveats, *report.worth)
     told = escape(result.verdict.explanation.rpartition(". ")[2])  # these findings come last
     assert (opening.count(told), rest.count(told)) == (1, 0)
 
@@ -105,7 +113,7 @@ def test_a_drift_and_an_unlisted_cause_are_told_once_on_the_first_screen(store, 
 def test_the_first_screen_is_in_plain_words_and_its_warnings_lead_somewhere(store, candidates, settings):
     result = analyze_store(metric_store(**store), candidates, **settings)
     page = render_html(Report(result))
-    first_screen = page.partition("<section")[2].partition("</section>")[0]
+    first_screen = page.partition("<section")[2].partition('<section id="worth">')[0]
     assert not re.findall(r"(?i)\blifts?\b|held fixed|relevance|\b[Fp] = |slope|\bfit(?:ted)?\b", first_screen)
     items = re.findall("<li>(.*?)</li>", html.unescape(first_screen))
     warned = [item for item in items if item.startswith(tuple(result.warnings))]
@@ -118,7 +126,7 @@ def test_the_first_screen_is_in_plain_words_and_its_warnings_lead_somewhere(stor
 def test_the_first_figure_of_a_lone_candidate_has_the_headlines_gain():
     result = analyze_store(metric_store(), ["clicks"], lower_is_better=[])
     gain = re.search(r"gmv by (.*?\))", result.verdict.headline)[1]
-    assert first(Report(result).answer, Figures).figures[0].alt == f"Forest plot of gains: clicks, {gain}."
+    assert first(*Report(result).worth, Figures).figures[0].alt == f"Forest plot of gains: clicks, {gain}."
 
 
 def test_of_many_candidates_the_leading_ones_get_figures_and_all_get_a_row():
@@ -129,7 +137,7 @@ def test_of_many_candidates_the_leading_ones_get_figures_and_all_get_a_row():
     chances = {name: one.probability for name, one in result.candidates.items()}
     assert min(chances[name] for name in shown) >= max(chances[name] for name in chances.keys() - shown)
     assert sorted(columns(*report.all_candidates)["Candidate"]) == sorted(result.candidates)
-    answer = render_markdown(report.answer)
+    answer = render_markdown(*report.worth)
     assert "23 more candidates" in answer
     assert set(re.findall(r"other\d+", re.sub(r"\(data:.*", "", answer))) == set(shown[2:])
 
@@ -141,46 +149,6 @@ def test_a_stored_result_is_shown_without_the_model(release, capsys):
     shown = (render_html(Report(result)) + capsys.readouterr().out).lower()
     assert ("lift alone" in shown) == any(one.lift for one in result.candidates.values())
     assert not re.search("direct cause|verdict goes by", shown)
-
-
-def weekly(trials, faulty, lift=0.03):
-    return RunSummary(
-        id="",
-        started=datetime.now(UTC),
-        ad_hoc=False,
-        overrides={},
-        kpi="gmv",
-        status="winner",
-        north_star="clicks",
-        contenders=["clicks"],
-        trials=trials,
-        faulty=faulty,
-        lifts={"clicks": Quantity(estimate=lift, ci=(lift - 0.01, lift + 0.01))},
-    )
-
-
-@pytest.mark.parametrize(
-    ("before", "now", "is_worse"),
-    [
-        ((400, 400), (410, 410), False),  # ten new trials, with the usual gaps
-        ((400, 400), (405, 410), True),  # five of them lack the KPI
-        ((400, 400), (395, 400), True),  # five old ones have lost it
-        ((400, 3), (410, 4), True),
-    ],
-)
-def test_the_usual_gaps_of_new_trials_are_not_worse_data(before, now, is_worse):
-    assert bool(degradations(weekly(*now), weekly(*before), [])) == is_worse
-
-
-def test_the_history_says_which_lift_it_follows():
-    assert changes(weekly(9, 0, 0.04), [weekly(9, 0)], [], [])[-1].startswith("Taken alone")
-
-
-def test_a_winner_that_left_the_config_is_named_as_the_cause(trade_off):
-    said = other_changes(analyze_store(metric_store(), ["latency"]), trade_off)
-    assert said[0].startswith("The last verdict named clicks, which the candidates no longer include")
-    assert said[1:] == ["The config changed in candidates."]
-    assert other_changes(trade_off, trade_off) == []
 
 
 @pytest.mark.parametrize(("metrics", "messages"), [(2, 2), (50, 1)])

@@ -18,6 +18,8 @@ from helpers import analyze, source, unit_rows
 
 NAMES = {"gmv": "<b>gmv</b>", "mrr": "m|rr $x_$", "ndcg": "_\"é'*[a](b)&amp;"}
 
+SEARCH = "input[type=search]"
+
 
 @pytest.fixture(scope="module")
 def odd():
@@ -42,10 +44,10 @@ def test_the_report_opens_with_no_error_and_no_request(odd, browser, tmp_path, w
     assert seen == []
     assert page.inner_text("h1").startswith(f"Steer by {NAMES['mrr']}: improving it 10% raises {NAMES['gmv']} by")
     assert [page.locator(tags).count() for tags in ("b, i", "script")] == [0, 1]
-    assert page.eval_on_selector_all("svg", "all => all.map(svg => svg.ariaLabel.length > 20)") == [True] * 10
-    assert page.locator("svg:visible").count() == 3
+    assert page.eval_on_selector_all("svg", "all => all.map(svg => svg.ariaLabel.length > 20)") == [True] * 11
+    assert page.locator("svg:visible").count() == 4
     page.click("text=Candidate: m|rr")
-    assert page.locator("svg:visible").count() >= 6
+    assert page.locator("svg:visible").count() >= 7
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     page.set_viewport_size({"width": 680, "height": 800})  # A4, within its margins
     page.emulate_media(media="print")
@@ -59,15 +61,15 @@ def test_a_trial_can_be_looked_up_sorted_and_reached_from_its_point(odd, browser
     assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(20, 20, 20)"
     page.click("nav >> text=Experiments")
     names = page.locator(".lookup tbody tr:visible td:first-child")
-    page.fill("input", "E04")
+    page.fill(SEARCH, "E04")
     assert names.all_inner_texts() == ["=e04/b", "=e04/c"]
-    page.fill("input", page.locator(".lookup tbody tr:visible td.r").first.inner_text())
+    page.fill(SEARCH, page.locator(".lookup tbody tr:visible td.r").first.inner_text())
     assert names.count() == 0  # figures are not searched
-    page.fill("input", "")
+    page.fill(SEARCH, "")
     page.dblclick(f".lookup button:has-text('on {NAMES['gmv']}')")
     best = effects[effects.metric == NAMES["gmv"]].nlargest(1, "effect").iloc[0]
     assert names.first.inner_text() == f"{best.experiment}/{best.arm}"
-    page.fill("input", "no such trial")
+    page.fill(SEARCH, "no such trial")
     page.locator("#trials svg a").first.focus()
     page.keyboard.press("ArrowRight")
     second = effects[effects.metric == NAMES["mrr"]].nsmallest(2, "effect").iloc[1]
@@ -83,7 +85,7 @@ def test_the_report_reads_whole_without_its_script(odd, browser, tmp_path):
     page.click("summary >> text=Experiments")
     assert page.locator(".lookup tbody tr:visible").count() == odd.result.quality.trials
     assert "Left out: " in page.inner_text(".lookup tr:has-text('=e01')")
-    assert not page.locator("input").is_visible()
+    assert not page.locator("input:visible").count()
 
 
 def test_names_stay_text_in_markdown(odd):
@@ -94,7 +96,7 @@ def test_names_stay_text_in_markdown(odd):
     assert not {"b", "i", "em", "a", "script"} & {element.tag for element in page.iter()}
     assert [row[0].text for row in page.findall("table/tbody")[1]] == [NAMES["mrr"], NAMES["ndcg"]]
     assert page.find("table/tbody/tr/td").text == NAMES["mrr"]
-    assert len(page.findall(".//img")) == 10
+    assert len(page.findall(".//img")) == 11
 
 
 def test_names_stay_text_in_figures(odd):

@@ -7,9 +7,10 @@ from datetime import timedelta
 import pytest
 
 import cmma
+from cmma.cli import main
 from cmma.config import load_config
 from cmma.report import site
-from cmma.store.failures import record_failure
+from cmma.store.failures import recording
 from cmma.store.output import Output
 from helpers import free_port, project, stored_run, unit_rows
 
@@ -39,6 +40,7 @@ def test_the_index_and_the_runs_files(served, monkeypatch):
     for name in ("report.html", "result.json", "effects.csv"):
         assert ask(f"/runs/{run}/{name}") == ask(f"/latest/{name}") == (200, (output.latest / name).read_bytes())
     assert ask("/")[1].count(b"/report.html") == 3
+    assert [ask(path)[0] for path in ("/latest", "/latest/", f"/runs/{run}/")] == [302] * 3
     monkeypatch.setattr(site, "_RUNS_A_PAGE", 1)
     assert f"?before={run}".encode() in ask("/")[1]
     assert b"runs/20200101-000000-0000/report.html" in ask(f"/?before={run}")[1]
@@ -62,9 +64,17 @@ def test_the_index_shows_failures_overrides_changes_and_a_late_run(tmp_path, mon
     config = project(tmp_path, unit_rows(experiments=8, units=30))
     output = Output(load_config(config))
     stored_run(config), stored_run(config, covariates=[], leave_out=["e01"])
-    record_failure(output, cmma.InputError("<b>no such column</b>"), {}, ad_hoc=False)
-    record_failure(output, KeyError("s3cret"), {}, ad_hoc=False)
-    page = site.index_page(output)
+    for error in (cmma.InputError("<b>no such column</b>"), KeyError("s3cret"), KeyboardInterrupt()):
+        with pytest.raises(type(error)), recording(config, {}, ad_hoc=False):
+            raise error
+    with recording(config, {}, ad_hoc=False):
+        assert "<strong>crashed" in site.index_page(output)  # as it would be left by a kill
+    config.write_text(f"kpi = [\n{config.read_text()}")
+    assert main(["run", str(config)]) == 2
+    page = site.index_page(output, prefect_ui="http://127.0.0.1:4200")
+    assert "crashed" not in page
+    for words in ("<strong>cancelled", "not valid TOML", 'href="http://127.0.0.1:4200"'):
+        assert words in page
     for words in ("covariates = none; leave_out = e01", "&lt;b&gt;no such column", "The verdict", 'href="latest/'):
         assert words in page
     assert ("s3cret" in page, "overdue" in page) == (False, False)

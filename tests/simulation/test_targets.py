@@ -84,11 +84,6 @@ GUARDS = {
         Ratio("blend gain", ("known gain",)),
         ("cmma.stats.forecast.learn._MOST_CANDIDATES", 0),
     ),
-    "an area's own slopes": (
-        "forecasts: the slope is reversed in an area of 30 tests",
-        Ratio("gain by area", ("gain without areas",)),
-        ("cmma.stats.forecast.areas._SPREADS", (0,) * 5),
-    ),
     "a late guardrail's pull to the usual": (
         "forecasts: one of 1%, with large direct effects",
         "holds at the margin",

@@ -15,6 +15,7 @@ from cmma.config import chosen_overrides, load_config
 from cmma.result.model import Result
 from cmma.result.numbers import number, percent, with_interval
 from cmma.result.wording import as_share, forecast_rows, outcome_in_words
+from cmma.store.failures import recording
 from cmma.store.output import Output
 from cmma.tasks.support.environment import DEMO_TAG, prepare_prefect
 
@@ -191,13 +192,13 @@ def impact(options: Namespace) -> None:
 
 
 def replay(options: Namespace) -> None:
-    from cmma.report.sections.replay import replay
+    from cmma.report.sections.replay import behind_replay, replay
 
     result = _latest(options.config)
     if options.json:
         print(json.dumps(result.to_dict()["replay"], indent=1))
     else:
-        terminal.show_blocks(replay(result).blocks)
+        terminal.show_blocks([block for own in (replay(result), *behind_replay(result)) for block in own.blocks])
 
 
 def score(options: Namespace) -> None:
@@ -248,7 +249,8 @@ def simulate(options: Namespace) -> None:
 
 def _run_flow(path: Path, overrides: dict[str, Any], *tags: str) -> tuple[Result, str]:
     """The run's result, and where its report is."""
-    config = load_config(path, overrides)  # a fault here should not have to wait for Prefect
+    with recording(path, overrides, ad_hoc=bool(overrides)):
+        config = load_config(path, overrides)  # a fault here should not have to wait for Prefect
     prepare_prefect(quiet=True)
     with terminal.progress("Starting the flow"):
         from cmma.api import load_result

@@ -18,10 +18,15 @@ from cmma.tasks.support.environment import prepare_prefect
 def serve(options: Namespace) -> None:
     config = load_config(options.config)
     if options.reports_only:
+        prepare_prefect(quiet=True)
         from cmma.report.site import serving_reports
+        from cmma.tasks.support.server import ui_address
 
         signal.signal(signal.SIGTERM, signal.default_int_handler)
-        with suppress(KeyboardInterrupt), serving_reports(Output(config), options.report_port, options.port + 1) as url:
+        with (
+            suppress(KeyboardInterrupt),
+            serving_reports(Output(config), options.report_port, options.port + 1, ui_address()) as url,
+        ):
             say(f"Reports: {url}\nPress Ctrl-C to stop.")
             threading.Event().wait()
         return

@@ -29,6 +29,7 @@ from cmma.result.wording import (
     impact_in_words,
     replay_in_words,
     the_rest,
+    what_a_swing_is,
 )
 
 _MOST_DISCORDANT = 6
@@ -81,7 +82,7 @@ def show_result(result: Result) -> None:
         say("The figures below are averages over these areas.\n", "dim")
     if result.drivers:
         _show_columns(driver_columns(result))
-        say(how_to_read_drivers(result), "dim")
+        say(f"{how_to_read_drivers(result)} {what_a_swing_is(result)}", "dim")
         say()
     _show_columns(candidate_columns(result, featured(result)))
     if rest := the_rest(result):

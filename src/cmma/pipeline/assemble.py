@@ -8,6 +8,7 @@ from cmma.common.text import in_prose
 from cmma.common.version import __version__
 from cmma.config import Config
 from cmma.pipeline import causes, explain, notices, screened
+from cmma.pipeline.catalogue import describe_experiments
 from cmma.pipeline.next_steps import next_steps
 from cmma.pipeline.outlook.blend import Lessons
 from cmma.pipeline.outlook.forecast import Outlook
@@ -113,6 +114,7 @@ def assemble(config: Config, findings: Findings) -> model.Result:
         covariates={
             name: dict(zip(owners, values.tolist(), strict=True)) for name, values in archive.covariates.items()
         },
+        experiments=describe_experiments(validation, summary),
         provenance=model.Provenance(
             version=__version__,
             config=config.model_dump(mode="json"),

@@ -10,7 +10,7 @@ from cmma.pipeline import causes
 from cmma.result.candidates import Candidate
 from cmma.result.causes import Area, Drift, Driver, Followers, Tie, UnlistedCause
 from cmma.result.notices.verdict import other_verdict, verdict_in_words
-from cmma.result.numbers import chance, percent, with_interval
+from cmma.result.numbers import chance, with_interval
 from cmma.stats.archive import Archive
 from cmma.stats.estimators.fit import spanning
 from cmma.stats.lift import IMPROVEMENT
@@ -63,12 +63,6 @@ class Story:
         headline, *rest = self._by_area() if self.areas else opening()
         if self.drift:
             headline = f"{headline[:-1]}, going by tests since {max(drift.since for drift in self.drift)}."
-        helping = [
-            driver for driver in self.drivers if driver.typical_gain and driver.lift and driver.lift.estimate > 0
-        ]
-        gains = [f"{percent(driver.typical_gain)} through {_names(driver.metrics, 'or')}" for driver in helping]
-        if gains and self.decision.contenders and not self.areas:
-            headline += f" A typical test gains {listing(gains, 3)}."
         return headline, " ".join([*rest, *self._steps(), *self._followers(), *self._changes(), *self._unlisted()])
 
     @property
@@ -122,10 +116,23 @@ class Story:
         alone = candidate.lift if candidate.held_fixed and not self.drift else None
         if lift and alone and not (alone.ci[0] < lift.value < alone.ci[1] or lift.ci[0] < alone.estimate < lift.ci[1]):
             yield (
-                f"That is if the other metrics stay as they are. With all that moved along with {in_prose(name)} "
-                f"in past tests, it is {with_interval(alone, percent=True)}."
+                f"That is if the other metrics stay as they are. In past tests it came to "
+                f"{with_interval(alone, percent=True)}, because {self._side_effect(name, alone.estimate > lift.value)}."
             )
         yield f"The chance that {in_prose(name)} is a direct cause is {chance(candidate.probability)}."
+
+    def _side_effect(self, name: str, helps: bool) -> str:
+        """Why a candidate alone seems to be worth more or less: the other driver that moved most along with it."""
+        slopes, sign = self.decision.slopes, self.archive.sign
+        assert slopes is not None
+        along = dict(zip(slopes.terms, sign(name) * slopes.squares[slopes.terms.index(name)], strict=True))
+        worth = dict(zip(slopes.terms, (1 if helps else -1) * sign(self.archive.kpi) * slopes.coef, strict=True))
+        others = [own for own in self.decision.causes if own != name and along[own] * worth[own] > 0]
+        if (other := max(others, key=lambda own: along[own] * worth[own], default=None)) is None:
+            return f"other things have moved along with {in_prose(name)}"
+        change = "better" if sign(other) * along[other] > 0 else "worse"
+        how = "raising" if sign(name) > 0 else "cutting"
+        return f"{how} {in_prose(name)} has tended to make {in_prose(other)} {change}"
 
     def _tie(self) -> Iterator[str]:
         contenders = self.decision.contenders
@@ -154,8 +161,8 @@ class Story:
             "upstream": f"It may be that {last} is the cause, and that {first} only follows {self._kpi}. If {first} "
             f"happens after {self._kpi}, take it off the candidates. If it surely comes before, set funnel = "
             f"{toml_value([tie.metrics[0], self.archive.kpi])}.",
-            "hard_to_move": f"No test came near to improving {first} by {IMPROVEMENT:.0%}, and a usual test gains "
-            f"clearly more through {last}.",
+            "hard_to_move": f"No test came near to improving {first} by {IMPROVEMENT:.0%}, and tests usually move "
+            f"{self._kpi} clearly more through {last}.",
         }[tie.reason]
 
     def _none(self) -> Iterator[str]:

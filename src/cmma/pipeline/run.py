@@ -67,16 +67,21 @@ class Run:
             overrides=self.overrides,
             files_read=sum(extraction.files_read.values()),
             changes=[],
-            history=[past.model_copy(update={"changes": []}) for past in self.weekly[-_TREND_RUNS:]],
+            history=[past.model_copy(update={"changes": [], "urgent": []}) for past in self.weekly[-_TREND_RUNS:]],
             warnings=self.warnings,
         )
-        now = history.summary_of(result.model_copy(update={"run": record}))
-        changes = history.changes(now, self.weekly, extraction.added, extraction.vanished)
-        changes[1:1] = history.other_changes(result, self.before)  # the likely causes, next to the verdict's line
-        changes += history.decision_changes(result, self.before)
+        if last := self.before:
+            said = history.changes(result.model_copy(update={"run": record}), last, extraction.added)
+            record = record.model_copy(update={"changes": said})
+        if last and not self.ad_hoc:
+            urgent = [*history.degradations(result, last, extraction.vanished), *history.decision_changes(result, last)]
+            lists = {"added": [*extraction.added], "vanished": [*extraction.vanished]}
+            lists |= {"changes": [*record.changes, *urgent], "urgent": urgent}
+            record = record.model_copy(update=lists | {"new_faults": history.faults_since(result, last)})
+        changes = list(record.changes)
         before = self.before.run.score if self.before and self.before.run else None
         in_use = score_in_use(result.score, before, self.started.date())
-        if before and in_use and in_use != before:
+        if before and in_use and in_use != before and not self.ad_hoc:
             changes.append("The weights of the score have moved enough to renew it. `cmma score` prints the new ones.")
         record = record.model_copy(update={"changes": changes, "score": in_use})
         tracks = history.track_record(result, self.before, self.started.date())
@@ -119,7 +124,7 @@ class Run:
 
     def _alerts(self, result: model.Result, vanished: Sequence[str]) -> list[Alert]:
         """What this run has to tell. An ad-hoc or a first run has nothing."""
-        if self.ad_hoc or not self.weekly:
+        if self.ad_hoc or not self.before:
             return []
         now, before, alerts = history.summary_of(result), self.weekly[-1], []
         common = {"kpi": now.kpi, "run": self.id, "folder": str(self.output.where(self.id))}
@@ -129,8 +134,13 @@ class Run:
             alerts.append(Alert("cmma.verdict.changed", common | verdicts | {"message": result.verdict.explanation}))
         if decided := history.decision_changes(result, self.before):
             alerts.append(Alert("cmma.decision.changed", common | {"message": "\n".join(decided)}))
-        if degraded := history.degradations(now, before, vanished):
-            alerts.append(Alert("cmma.data-quality.degraded", common | {"message": " ".join(degraded)}))
+        if degraded := history.degradations(result, self.before, vanished):
+            alerts.append(
+                Alert(
+                    "cmma.data-quality.degraded",
+                    common | {"message": " ".join(degraded), "vanished": ", ".join(vanished)},
+                )
+            )
         return alerts
 
 

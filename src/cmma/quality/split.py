@@ -31,7 +31,7 @@ SPLIT_CHECKS = [
         "sample_ratio_mismatch",
         lambda row: (
             f"{row.n_treatment:,.0f} treated and {row.n_control:,.0f} control {row.draws}, where {row.planned:.1%} "
-            f"were to be treated (p = {row.p_planned:.1g}){row.change}"
+            f"were to be treated{row.change}"
         ),
     ),
 ]

@@ -69,7 +69,9 @@ def team_faults(
         )
         if only_warns := str(entry.get("severity")).lower() in ("warning", "info"):
             trials = [f"{table['experiment'][row]}/{table['arm'][row]}" for row in rows]
-            notes += [note("expectation_warns", len(rows), trials=trials, what=description)] * bool(rows or fails_whole)
+            notes += [note("expectation_warns", len(rows), experiments=trials, what=description)] * bool(
+                rows or fails_whole
+            )
         elif fails_whole:
             raise InputError(
                 f"{label}: the archive as a whole fails {description}, with {outcome.result.get('observed_value')}. "

@@ -4,6 +4,7 @@ import base64
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,21 @@ class Figures:
     figures: Sequence[Figure]
 
 
-Block = Headline | Heading | Text | Bullets | Table | Link | Figures
+@dataclass(frozen=True)
+class Calculator:
+    """Fields that only a page has. The function `name` of calculators.js answers them from `model`.
+
+    Each of `fields` is a label and the words after it. They are of the HTML type `kind`.
+    """
+
+    name: str
+    kind: str
+    fields: Sequence[tuple[str, str]]
+    model: Mapping[str, Any]
+    intro: str
+
+
+Block = Headline | Heading | Text | Bullets | Table | Link | Figures | Calculator
 
 
 @dataclass(frozen=True)

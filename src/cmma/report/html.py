@@ -11,9 +11,9 @@ from itertools import count
 import jinja2
 from markupsafe import Markup
 
-from cmma.report.blocks import Figure
+from cmma.report.blocks import Figure, Heading
 from cmma.report.model import Report
-from cmma.report.sections.answer import answer
+from cmma.report.sections.answer import answer, caveats
 from cmma.result.history import verdict_of
 from cmma.result.model import Result, RunSummary
 from cmma.result.wording import overrides_in_words
@@ -31,7 +31,7 @@ def _templates() -> jinja2.Environment:
 
 def render_html(report: Report, *, is_stored: bool = False) -> str:
     """A page that `is_stored` links to the files beside it."""
-    script = files("cmma.report").joinpath("page.js").read_text(encoding="utf-8")
+    script = "".join(files("cmma.report").joinpath(name).read_text("utf-8") for name in ("page.js", "calculators.js"))
     return (
         _templates()
         .get_template("page.html")
@@ -52,7 +52,8 @@ def render_fragment(result: Result) -> str:
     def draw(figure: Figure) -> Markup:
         return Markup('<img src="{}" alt="{}">').format(figure.uri, figure.alt)
 
-    return _templates().get_template("blocks.html").render(blocks=answer(result).blocks, titles={}, draw=draw)
+    blocks = [*answer(result).blocks, Heading("Keep in mind"), *caveats(result).blocks]
+    return _templates().get_template("blocks.html").render(blocks=blocks, titles={}, draw=draw)
 
 
 def _inline(numbers: Iterator[int], figure: Figure) -> Markup:
@@ -61,13 +62,7 @@ def _inline(numbers: Iterator[int], figure: Figure) -> Markup:
     return Markup('<svg role="group" aria-label="{}"').format(figure.alt) + Markup(svg.removeprefix("<svg"))
 
 
-def render_index(
-    runs: Sequence[RunSummary | Failure], older: str | None, latest: RunSummary | None, *, is_overdue: bool
-) -> str:
-    """`older` is the id before which the next page starts, if there is one."""
+def render_index(runs: Sequence[RunSummary | Failure], **status: object) -> str:
+    """`status` has the other values that index.html names."""
     helpers = {"verdict_of": verdict_of, "overrides_in_words": overrides_in_words}
-    return (
-        _templates()
-        .get_template("index.html")
-        .render(runs=runs, older=older, latest=latest, is_overdue=is_overdue, **helpers)
-    )
+    return _templates().get_template("index.html").render(runs=runs, **status, **helpers)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from urllib.parse import quote
 
-from cmma.report.blocks import Block, Bullets, Figures, Heading, Headline, Link, Section, Table
+from cmma.report.blocks import Bullets, Calculator, Figures, Heading, Headline, Link, Section, Table, Text
 
 
 def escape(text: str) -> str:
@@ -18,11 +18,11 @@ def render_markdown(*sections: Section) -> str:
     for section in sections:
         if not isinstance(section.blocks[0], Headline):
             parts.append(f"## {escape(section.title)}")
-        parts += map(_block, section.blocks)
+        parts += (_block(block) for block in section.blocks if not isinstance(block, Calculator))
     return "\n\n".join(parts) + "\n"
 
 
-def _block(block: Block) -> str:
+def _block(block: Headline | Heading | Text | Bullets | Table | Link | Figures) -> str:
     if isinstance(block, Headline):
         return f"## {escape(block.text)}"
     if isinstance(block, Heading):

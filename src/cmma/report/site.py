@@ -24,14 +24,14 @@ _RUNS_A_PAGE = 50
 
 
 @contextmanager
-def serving_reports(output: Output, port: int | None, usual_port: int) -> Iterator[str]:
+def serving_reports(output: Output, port: int | None, usual_port: int, prefect_ui: str | None = None) -> Iterator[str]:
     """Yields the address. With no `port`, the last one is tried first, so that old links go on working."""
     ports = [usual_port, 0]
     with suppress(OSError, ValueError):
         ports.insert(0, urlsplit(output.served_at.read_text()).port or usual_port)
     for attempt in ports if port is None else [port]:
         with suppress(OSError, OverflowError):
-            server = ThreadingHTTPServer(("127.0.0.1", attempt), _handler(output))
+            server = ThreadingHTTPServer(("127.0.0.1", attempt), _handler(output, prefect_ui))
             break
     else:
         raise BlockedError(f"Port {port} is not free; choose another with --report-port.")
@@ -45,7 +45,7 @@ def serving_reports(output: Output, port: int | None, usual_port: int) -> Iterat
             server.shutdown()
 
 
-def index_page(output: Output, before: str | None = None) -> str:
+def index_page(output: Output, before: str | None = None, prefect_ui: str | None = None) -> str:
     """The newest runs, failed ones too. It reads their folders, and never the warehouse, which a reader would block."""
     stored, read = _run_ids(output), output.bucket.get if output.in_bucket else output.read
     names = sorted((name for name in {*stored, *failure_ids(output)} if re.fullmatch(_RUN_ID, name)), reverse=True)
@@ -57,7 +57,10 @@ def index_page(output: Output, before: str | None = None) -> str:
     with suppress(InputError):  # a bad schedule is for `cmma serve` to name
         is_overdue = bool(latest and datetime.now(UTC) - latest.started > longest_wait(output.config))
     older = names[_RUNS_A_PAGE - 1] if len(names) > _RUNS_A_PAGE else None
-    return render_index([run for run in runs if run], older, latest, is_overdue=is_overdue)
+    # Runs queue, so only one that started after the last to finish can still be running.
+    may_run_since = max(stored, default="") if output.may_be_running else None
+    status = {"older": older, "latest": latest, "is_overdue": is_overdue, "may_run_since": may_run_since}
+    return render_index([run for run in runs if run], prefect_ui=prefect_ui, **status)
 
 
 def _run_ids(output: Output) -> set[str]:
@@ -88,7 +91,7 @@ def _run_file(output: Output, path: str) -> bytes | None:
     return None
 
 
-def _handler(output: Output) -> type[BaseHTTPRequestHandler]:
+def _handler(output: Output, prefect_ui: str | None) -> type[BaseHTTPRequestHandler]:
     class Handler(BaseHTTPRequestHandler):
         timeout = 30
 
@@ -105,7 +108,12 @@ def _handler(output: Output) -> type[BaseHTTPRequestHandler]:
             if host not in ("127.0.0.1", "localhost", "[::1]", urlsplit(output.address).hostname):
                 self.send_error(HTTPStatus.FORBIDDEN, "Set report_url to serve the reports under this name")
             elif path == "/":
-                self._send(index_page(output, parse_qs(query).get("before", [None])[0]).encode(), "text/html")
+                before = parse_qs(query).get("before", [None])[0]
+                self._send(index_page(output, before, prefect_ui).encode(), "text/html")
+            elif folder := re.fullmatch(rf"/(latest|runs/{_RUN_ID})/?", path):
+                self.send_response(HTTPStatus.FOUND)
+                self.send_header("Location", "report.html" if path.endswith("/") else f"/{folder[1]}/report.html")
+                self.end_headers()
             elif (body := _run_file(output, path)) is not None:
                 self._send(body, _TYPES[path.rpartition("/")[2]])
             else:

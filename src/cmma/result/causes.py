@@ -14,7 +14,7 @@ class Driver(Part):
         metrics: The likeliest first.
         probability: That at least one of them is a direct cause.
         lift: Of improving them all by 10%, with the other candidates held fixed. Null without baselines.
-        typical_gain: What a test of typical size that moves them the right way adds to the KPI, as a share of it.
+        typical_gain: How far tests move the KPI through them, up or down, as a root mean square and a share of it.
         exchange_rate: The percentage improvement in the first driver that is worth as much as 1% in this one.
     """
 

@@ -115,9 +115,9 @@ def _decision(prospect: Prospect) -> tuple[Decision, str, float | None]:
 
 def _against_margin(guardrail: Guardrail) -> str:
     assert guardrail.harm is not None
-    what = "its move" if guardrail.is_two_sided else "the harm to it"
+    seems = "is forecast from the candidates" if guardrail.is_forecast else "seems"
     return (
-        f"{what} is {'forecast from the candidates at ' if guardrail.is_forecast else ''}"
+        f"{in_prose(guardrail.metric)} {seems} to {'move' if guardrail.is_two_sided else 'get worse'} by "
         f"{with_interval(guardrail.harm, percent=True)}, and the most to accept is {percent(guardrail.margin, 3)}"
         f"{_NO_DIRECTION if guardrail.is_two_sided else ''}"
     )

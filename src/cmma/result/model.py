@@ -1,8 +1,8 @@
 """The result of an analysis. Its fields are the keys of result.json; docs/results.md describes them."""
 
 import json
-from datetime import datetime
-from typing import TYPE_CHECKING, Any, Literal
+from datetime import date, datetime
+from typing import TYPE_CHECKING, Any, Literal, NotRequired
 
 from pydantic import Field, model_validator
 from typing_extensions import TypedDict
@@ -47,12 +47,33 @@ class Effect(TypedDict):
 
 
 class CorrectedEffect(TypedDict):
-    """A trial's true effect on the KPI, given all that is known. On the relative scale, it is at the baseline."""
+    """A trial's true effect on the KPI, given all that is known. On the relative scale, it is at the baseline.
+
+    Divided by `level`, if that is known, it is a share of the trial's own KPI.
+    """
 
     experiment: str
     arm: str
     effect: float
     se: float
+    level: NotRequired[float | None]
+
+
+class Experiment(Part):
+    """What describes an experiment, whether or not it is used.
+
+    Attributes:
+        age: In days, and that of its data where they are dated.
+        shipped: The arm that was launched.
+        control_levels: By arm, the size of its control's mean of the KPI.
+    """
+
+    start: date | None = None
+    end: date | None = None
+    age: float | None = None
+    covariates: dict[str, str | float] = {}
+    shipped: str | None = None
+    control_levels: dict[str, float] = {}
 
 
 class Exclusion(TypedDict):
@@ -121,10 +142,16 @@ class RunSummary(Part):
     faulty: int
     lifts: dict[str, Quantity]
     changes: list[str] = []
+    urgent: list[str] = []
     lifts_held_fixed: dict[str, Quantity] = {}
 
 
 class Run(Part):
+    """`urgent` has those of the `changes` that tell of lost data and of new decisions.
+
+    `added`, `vanished` and `new_faults` are the whole lists behind the changes, since the last weekly run.
+    """
+
     id: str
     started: datetime
     ad_hoc: bool
@@ -132,6 +159,10 @@ class Run(Part):
     files_read: int
     changes: list[str]
     history: list[RunSummary]
+    urgent: list[str] = []
+    added: list[str] = []
+    vanished: list[str] = []
+    new_faults: list[Exclusion] = []
     score: ScoreInUse | None = None
     warnings: list[str] = []
 
@@ -170,6 +201,7 @@ class Result(Part):
     excluded: list[Exclusion] = Field(repr=False)
     effects: list[Effect] = Field(repr=False)
     covariates: dict[str, dict[str, str | float]] = Field(repr=False)
+    experiments: dict[str, Experiment] = Field(default={}, repr=False)
     provenance: Provenance = Field(repr=False)
     run: Run | None = Field(default=None, repr=False)
     scale: Literal["absolute", "relative"] = "absolute"

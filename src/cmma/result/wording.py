@@ -110,7 +110,7 @@ def driver_columns(result: Result) -> dict[str, list[str]]:
             "Driver": [listing(driver.metrics, _EXAMPLES, "or") for driver in drivers],
             "Holds a direct cause": [chance(driver.probability) for driver in drivers],
             "Lift held fixed" if holds_others_fixed(result) else "Lift": [as_share(driver.lift) for driver in drivers],
-            "A typical test gains": [percent(driver.typical_gain) for driver in drivers],
+            "Usual swing": [percent(driver.typical_gain) for driver in drivers],
             "Exchange rate": rates,
         }
     )
@@ -152,6 +152,13 @@ def how_to_read_drivers(result: Result) -> str:
     return f"A metric in this table very likely causes {kpi} directly."
 
 
+def what_a_swing_is(result: Result) -> str:
+    return (
+        f"The usual swing is how far a test moves {in_prose(result.kpi)} through that metric, up or down. It is a root "
+        "mean square, so losses count as much as gains, and it is no gain to expect."
+    ) * any(driver.typical_gain for driver in result.drivers)
+
+
 def as_share(value: Quantity | None, scale: float = 1.0) -> str:
     """A quantity as a percentage with its interval, or a dash for None."""
     return with_interval(value, percent=True, scale=scale) if value else "–"
@@ -167,7 +174,7 @@ PEEKING = "The chance of harm holds however often you look, on average over test
 
 def in_kpi_terms(value: Quantity | None, forecast: Forecast, result: Result) -> str:
     """An effect on the KPI as a share of the test's own level, where that is known."""
-    level = abs(forecast.level or result.baselines.get(result.kpi, 0))
+    level = abs(result.baselines.get(result.kpi, 0) and (forecast.level or result.baselines[result.kpi]))
     return with_interval(value, percent=bool(level), scale=1 / (level or 1)) if value else "–"
 
 
@@ -190,7 +197,8 @@ def by_urgency(forecasts: Iterable[Forecast]) -> list[Forecast]:
 
 
 def forecast_header(result: Result) -> list[str]:
-    return ["Trial", "Decision", f"Forecast for {in_prose(result.kpi)}", "Measured so far", "Chance of harm"]
+    kpi = in_prose(result.kpi)
+    return ["Trial", "Decision", f"Forecast for {kpi}", "Measured so far", f"Chance that it harms {kpi}"]
 
 
 def forecast_rows(result: Result) -> list[list[str]]:

@@ -6,7 +6,7 @@ import shutil
 import socket
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
 from functools import cached_property
 from pathlib import Path
@@ -163,6 +163,16 @@ class Output:
         finally:
             self._clear()
             lock.release()
+
+    @property
+    def may_be_running(self) -> bool:
+        """Whether a run holds the lock. In a bucket that can't be known."""
+        with (
+            suppress(Timeout, OSError),
+            FileLock(self.folder / ".lock", timeout=0) if not self.in_bucket else nullcontext(),
+        ):
+            return self.in_bucket
+        return True
 
     def write_run(self, run_id: str, files: Mapping[str, str], parent: Path | None = None) -> None:
         """Into the run's folder under `runs`, or under another `parent`. No file appears in part, nor a new folder."""

@@ -56,7 +56,9 @@ def look_back(
     in_own_units = _levels(archive) / abs(archive.baselines[archive.kpi]) if lessons.screening.divisors else 1.0
     factor, shrunk = 1.0 if screening.scale == "relative" else in_own_units, learnt.past
     sound = archive.rows() & ~screening.discordant
-    corrected = records(summary.trials.assign(effect=factor * shrunk.mean, se=factor * shrunk.variance**0.5)[sound])
+    level = factor * _posterior_levels(archive, lessons.screening) if archive.baselines.get(archive.kpi) else None
+    rows = summary.trials.assign(effect=factor * shrunk.mean, se=factor * shrunk.variance**0.5, level=level)
+    corrected = records(rows[sound])
     if reason:
         return Retrospect(corrected, None, reason, [])
 
@@ -87,7 +89,7 @@ def _launches(
     counted = np.array([own.runs[0] for own in lessons.shipped if own.runs and not own.seems_a_holdout], np.intp)
     figures = dict(zip(counted, _figures(archive, lessons.screening, decision, lessons.learnt, counted), strict=True))
     rows = {trial: row for row, trial in enumerate(summary.trials.itertuples(index=False, name=None))}
-    raw, raw_se = np.array([archive.effect(archive.kpi), archive.variance(archive.kpi) ** 0.5]) / _control_levels(
+    raw, raw_se = np.array([archive.effect(archive.kpi), archive.variance(archive.kpi) ** 0.5]) / control_levels(
         archive
     )
     spread = lessons.learnt.blend.covariance[0, 0] ** 0.5 / abs(archive.baselines[archive.kpi])
@@ -142,10 +144,8 @@ def _figures(
     if not len(counted):
         return
     names = [listing(driver.metrics, 3, "or") for driver in decision.drivers]
-    shrunk, levels = learnt.past.take(counted), _levels(archive)
+    shrunk, levels = learnt.past.take(counted), _posterior_levels(archive, screening)
     routes = [shrunk.routes[:, np.isin(learnt.metrics[1:], driver.metrics)].sum(axis=1) for driver in decision.drivers]
-    if archive.kpi in screening.divisors:  # the screening's effects are already at the baseline
-        levels[:] = abs(archive.baselines[archive.kpi])
     for index, (level, group) in enumerate(zip(levels[counted], _groups(archive)[counted], strict=True)):
         yield {
             "effect": Quantity.around(shrunk.mean[index] / level, shrunk.variance[index] ** 0.5 / level),
@@ -161,7 +161,13 @@ def _levels(archive: Archive) -> Floats:
     return np.abs(usable_levels(archive).get(archive.kpi, baseline))
 
 
-def _control_levels(archive: Archive) -> Floats:
+def _posterior_levels(archive: Archive, screening: Screening) -> Floats:
+    """(K,), what makes a share of each posterior. On the relative scale, they are already at the baseline."""
+    levels = _levels(archive)
+    return np.full_like(levels, abs(archive.baselines[archive.kpi])) if archive.kpi in screening.divisors else levels
+
+
+def control_levels(archive: Archive) -> Floats:
     """(K,), the same from the control's mean alone, as platforms report a relative effect."""
     control = np.abs(archive.levels[archive.kpi] - archive.control_share * archive.effect(archive.kpi))
     return np.where(control > 0, control, _levels(archive))
@@ -182,5 +188,5 @@ def _why_not(validation: Validation, kpi: str, experiment: str, arm: str) -> tup
     """The reason for which a shipped trial is not in the archive, and that in words."""
     for row in validation.excluded:
         if row["experiment"] == experiment and row["arm"] in (arm, None) and row["metric"] in (kpi, None):
-            return row["reason"], f"{row['reason']}: {row['detail']}"
+            return row["reason"], f"its results are left out: {row['detail']}"
     return None, "no source has results for it that are used"

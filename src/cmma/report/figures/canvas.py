@@ -29,6 +29,7 @@ MARKERS = (
     "M0-1L.95-.31L.59.81H-.59L-.95-.31Z",
 )
 CIRCLE, CROSS = MARKERS[0], "M-1-1L1 1M-1 1L1-1"
+FONT = 'font-family="DejaVu Sans, Helvetica, Arial, sans-serif" font-size="9"'
 _WIDTH = 4.9 * 72
 
 
@@ -122,11 +123,10 @@ class Canvas:
 
     def finish(self, alt: str, caption: str) -> Figure:
         size = f'width="{_WIDTH:g}pt" height="{self._height:g}pt" viewBox="0 0 {_WIDTH:g} {self._height:g}"'
-        font = 'font-family="DejaVu Sans, Helvetica, Arial, sans-serif" font-size="9"'
         markers: dict[Style, str] = {}
         body = "".join([*self._draw_axes(markers), *self._draw_legend(markers)])
         svg = (
-            f'<svg xmlns="http://www.w3.org/2000/svg" {size} {font}><rect width="100%" height="100%" fill="#fff"/>'
+            f'<svg xmlns="http://www.w3.org/2000/svg" {size} {FONT}><rect width="100%" height="100%" fill="#fff"/>'
             f"{''.join(_marker(style, name) for style, name in markers.items())}{body}</svg>"
         )
         return Figure(svg, alt, caption)
@@ -157,7 +157,7 @@ class Canvas:
         if self._links:
             rows, xs, ys = np.array(sorted(self._links, key=lambda link: link[1])).T
             places = zip(rows.tolist(), across(xs).tolist(), down(ys).tolist(), strict=True)
-            listed = ",".join(f"{row:.0f} {x:.0f} {y:.0f}" for row, x, y in places)
+            listed = ",".join(f"{row:.0f} {x:.1f} {y:.1f}" for row, x, y in places)
             yield f'<g data-points="{listed}"/>'
         for tick, text in x_ticks.items():
             yield f'<path d="M{across(tick):.1f} {bottom:.1f}v3.5" stroke="#000" stroke-width=".8"/>'

@@ -26,6 +26,7 @@ class TrialPoints:
             rows = self._by_metric[metric].join(
                 pd.Series(control_means, trials, name="mean").abs(), on=["experiment", "arm"]
             )
+            rows["mean"] = rows["mean"].fillna(unit_of(result, metric))  # a trial without the KPI has no stored level
             self._by_metric[metric] = rows.assign(effect=rows["effect"] / rows["mean"], se=rows["se"] / rows["mean"])
         aside = [(row["experiment"], row["arm"]) for row in result.discordant]
         self._kpi = self._by_metric[result.kpi].assign(discordant=trials.isin(aside), row=np.arange(len(trials)))

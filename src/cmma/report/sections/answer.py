@@ -1,33 +1,20 @@
-"""The first screen: the verdict, what to do, what has changed and what to check, without the terms of the details."""
+"""The first screen, in the order in which people ask, and the caveats that follow it."""
 
-from cmma.common.text import count, listing
-from cmma.report.blocks import Block, Bullets, Figures, Heading, Headline, Section, Table, Text
-from cmma.report.figures.forest import gains
+from cmma.common.text import count, in_prose, listing
+from cmma.report.blocks import Block, Bullets, Figures, Heading, Headline, Section, Text
+from cmma.report.figures.routes import route_diagrams
 from cmma.report.sections.candidate import candidate_key
 from cmma.result.model import Result
 from cmma.result.notices import Notice
-from cmma.result.wording import (
-    area_columns,
-    driver_columns,
-    featured,
-    how_to_read_drivers,
-    overrides_in_words,
-    replay_in_words,
-    the_rest,
-)
+from cmma.result.wording import impact_in_words, overrides_in_words, replay_in_words
 
-_PLAIN = {
-    "Driver": "Metric",
-    "Holds a direct cause": "Chance that it is a direct cause",
-    "Lift held fixed": "Gain if 10% better",
-    "Lift": "Gain if 10% better",
-}
 _MOST_NAMES = 5
 
 
 def answer(result: Result) -> Section:
     verdict, run = result.verdict, result.run
     blocks: list[Block] = [Headline(verdict.headline, verdict.status)]
+    blocks += [Figures(diagrams)] if (diagrams := route_diagrams(result)) else []
     rest = verdict.explanation.removeprefix(verdict.headline).strip()
     if result.drivers or result.areas or result.drift or verdict.north_star:
         rest += " Figures in brackets are 95% intervals: the truth very likely lies between them."
@@ -36,29 +23,21 @@ def answer(result: Result) -> Section:
         shown = overrides_in_words(run.overrides)
         blocks.append(Text(f"An ad-hoc run, with {shown}. It does not replace the weekly verdict.", "aside"))
     blocks += [Text(text, "alert") for text in (run.warnings if run else ())]
-    if steps := _steps(result):
-        blocks += [Heading("What to do next"), Bullets.of(steps)]
-    if run and run.changes:
-        blocks += [Heading("Since the last weekly run"), Bullets.of(run.changes)]
     blocks += [Text(alert.message, "alert", _section(alert)) for alert in result.notices if alert.rank == "alert"]
+    launches = "No total can be given yet." if result.impact is None else impact_in_words(result.impact, result)
     blocks += [
-        Heading("How it has done on your tests"),
-        Bullets.of({replay_in_words(result): "replay" if result.replay else None}),
+        *(Heading("What to do this week"), Bullets.of(_steps(result))),
+        *(Heading("What changed"), Bullets.of(_changes(result))),
+        *(Heading("What the launches added"), Text(launches, see="impact")),
+        *(Heading("How cmma has done on these tests"), Text(replay_in_words(result), see="replay")),
     ]
-    figure = None if result.areas else gains(result)
-    blocks += [Heading("What each metric is worth")] if result.drivers or result.areas or figure else []
-    if result.areas:
-        blocks.append(Table.of(columns := area_columns(result), left=2 + ("Driver" in columns)))
-    elif result.drivers:
-        columns = {_PLAIN.get(title, title): cells for title, cells in driver_columns(result).items()}
-        blocks += [Table.of(columns, left=1), Text(how_to_read_drivers(result), "aside")]
-    if figure:
-        blocks.append(Figures([figure]))
-    if (others := _others(result)).items:
-        blocks += [Heading("Why not the others" if verdict.contenders else "The candidates"), others]
-    caveats = {told.message: _section(told) for told in result.notices if told.rank in ("prominent", "assumption")}
-    caveats[f"{_basis(result)} {result.scale_reason}".strip()] = "experiments"
-    return Section("verdict", "Verdict", [*blocks, Heading("Keep in mind"), Bullets.of(caveats)])
+    return Section("verdict", "Verdict", blocks)
+
+
+def caveats(result: Result) -> Section:
+    told = {own.message: _section(own) for own in result.notices if own.rank in ("prominent", "assumption")}
+    told[f"{_basis(result)} {result.scale_reason}".strip()] = "experiments"
+    return Section("caveats", "Keep in mind", [Bullets.of(told)])
 
 
 def _steps(result: Result) -> dict[str, str | None]:
@@ -66,15 +45,30 @@ def _steps(result: Result) -> dict[str, str | None]:
     for decision in ("ship", "stop"):
         if names := [test.trial for test in result.forecasts if test.decision == decision]:
             steps[f"{decision.capitalize()} {listing(names, _MOST_NAMES)}."] = "forecasts"
-    if result.forecasts and not steps:
-        steps["No running test is ready to ship or stop."] = "forecasts"
-    return steps | dict.fromkeys(step.detail for step in result.next_steps)
+    if not steps:
+        steps = (
+            {"No running test is ready to ship or stop.": "forecasts"}
+            if result.forecasts
+            else {"No test is running.": None}
+        )
+    steps |= dict.fromkeys(step.detail for step in result.next_steps)
+    if result.verdict.status == "tie" and any(tie.reason != "both_drivers" for tie in result.verdict.ties):
+        tied = listing(map(in_prose, result.verdict.contenders), _MOST_NAMES)
+        meanwhile = (
+            f"Until the tie is settled, watch {tied} together, and make none of them a target alone. Judge each test "
+            f"by its forecast for {in_prose(result.kpi)}, which allows for the tie."
+        )
+        steps[meanwhile] = None
+    return steps
 
 
-def _others(result: Result) -> Bullets:
-    names = [name for name in featured(result) if name not in result.verdict.contenders]
-    others, rest = [(name, result.candidates[name].explanation) for name in names], the_rest(result)
-    return Bullets(others + [("", rest)] * bool(rest), {rest: "all-candidates"})
+def _changes(result: Result) -> dict[str, str | None]:
+    """Lost data and new decisions come first."""
+    if not (result.run and result.run.changes):
+        return {"There is no earlier weekly run to compare with.": None}
+    run = result.run
+    sentences: dict[str, str | None] = dict.fromkeys([*run.urgent, *run.changes])
+    return sentences | ({list(sentences)[-1]: "changes"} if run.added or run.vanished or run.new_faults else {})
 
 
 def _section(notice: Notice) -> str | None:

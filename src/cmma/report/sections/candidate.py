@@ -35,7 +35,6 @@ def candidate_section(result: Result, name: str, trials: TrialPoints, scatter: F
         aside = f"What follows is of {in_prose(name)} fitted alone. Its outcome comes from fitting all together."
         blocks.append(Text(aside, "aside"))
     blocks += _pictures(result, name, trials, scatter)
-    blocks += _fits(name, candidate)
     evidence = candidate.evidence
     if evidence.direct_effects:
         blocks += _direct_effects(result, name)
@@ -73,13 +72,15 @@ def _pictures(result: Result, name: str, trials: TrialPoints, scatter: Figure | 
     return [Figures(figures)] if (figures := [figure for figure in drawn if figure]) else []
 
 
-def _fits(name: str, candidate: Candidate) -> list[Block]:
+def paper_fits(name: str, candidate: Candidate) -> list[Block]:
     fits = [candidate.corrected, candidate.paper]
     reasons = (
         ("corrected fit", candidate.corrected_reason),
         ("fit by the paper's method", candidate.paper_reason),
     )
-    missing = [Text(f"There is no {which}: {reason}.", "aside") for which, reason in reasons if reason]
+    missing = [
+        Text(f"There is no {which} for {in_prose(name)}: {reason}.", "aside") for which, reason in reasons if reason
+    ]
     if not any(fits):
         return [*missing]
 
@@ -97,7 +98,7 @@ def _fits(name: str, candidate: Candidate) -> list[Block]:
         hypothesis = " = ".join(f"β{'₁₂₃'[power - 1]}" for power in tested)
         rows.append([f"Wald p, {hypothesis} = 0", *(p_value(p_values.get(tested)) for p_values in tests)])
     blocks: list[Block] = [
-        Heading("Coefficients"),
+        Heading(f"Coefficients of {in_prose(name)}"),
         Table(["Term", "Corrected", "Paper's"], rows, "lrr"),
         Text("The paper's fit is of all validated trials, as absolute differences.", "aside"),
         *missing,

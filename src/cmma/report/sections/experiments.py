@@ -8,14 +8,14 @@ import numpy as np
 from cmma.common.text import listing
 from cmma.report.blocks import Figures, Section, Table, Text
 from cmma.report.figures.coverage import coverage
-from cmma.report.figures.points import Trial, TrialPoints, unit_of
+from cmma.report.figures.points import Trial, TrialPoints
 from cmma.result.forecasts import Forecast
-from cmma.result.model import CorrectedEffect, Result
+from cmma.result.model import CorrectedEffect, Experiment, Result
 from cmma.result.numbers import number, percent, with_interval
 from cmma.result.wording import featured, forecast_of, in_kpi_terms
 from cmma.stats.parts import Quantity
 
-_MOST_METRICS, _MOST_GAPS = 7, 3
+_MOST_METRICS, _MOST_GAPS = 5, 3
 
 
 def experiments(result: Result, points: TrialPoints) -> Section:
@@ -31,20 +31,49 @@ def experiments(result: Result, points: TrialPoints) -> Section:
         "Trial": [f"{experiment}/{arm}" if arm else experiment for experiment, arm in trials],
         "Status": [status.get(trial, "left out") for trial in trials],
     }
-    for metric in (result.kpi, *featured(result)[:_MOST_METRICS]):
+    if any(about := [_about(result, *trial) for trial in trials]):
+        columns["About"] = about
+    left, kpi = len(columns), _measured(result, points)
+    columns[f"Effect on {result.kpi}"] = [kpi.get(trial, "–") for trial in trials]
+    if corrected:
+        columns[f"Corrected, on {result.kpi}"] = [corrected.get(trial, "–") for trial in trials]
+    for metric in featured(result)[:_MOST_METRICS]:
         effects, is_share = points.effects(metric), metric in result.levels
         columns[f"Effect on {metric}"] = [(percent if is_share else number)(effects.get(trial)) for trial in trials]
-        if corrected and metric == result.kpi:
-            columns[f"Corrected, on {metric}"] = [corrected.get(trial, "–") for trial in trials]
-    text = "A trial is one treatment arm against its control. Effects are as measured, and as the figures show them."
+    text = "A trial is one treatment arm against its control. Effects are as measured in its own test."
     if len(result.candidates) > _MOST_METRICS:
         text += " The leading candidates are here, and effects.csv has them all."
     if corrected:
         text += " A corrected effect allows for luck, by the trial's other metrics and all other tests."
     columns["Remarks"] = [" ".join(remarks.get(trial, ())) for trial in trials]
-    table = Table.of(columns, left=2)
+    table = Table.of(columns, left=left)
     lookup = replace(table, align=f"{table.align[:-1]}l", is_lookup=True)
     return Section("experiments", "Experiments", [Text(text, "aside"), lookup])
+
+
+def _about(result: Result, experiment: str, arm: str) -> str:
+    """Its dates, its covariates, and whether it was launched."""
+    own = result.experiments.get(experiment, Experiment())
+    known = own.covariates or {
+        key: values[experiment] for key, values in result.covariates.items() if experiment in values
+    }
+    days = " to ".join(str(day) for day in (own.start, own.end) if day)
+    levels = (value if isinstance(value, str) else f"{key} {number(value, 6)}" for key, value in known.items())
+    return ", ".join(filter(None, [days, *levels, "shipped" * (own.shipped is not None and arm in (own.shipped, ""))]))
+
+
+def _measured(result: Result, points: TrialPoints) -> dict[Trial, str]:
+    """The measured effects on the KPI in one unit, which is a share wherever its level is known."""
+    baseline, shown = abs(result.baselines.get(result.kpi, 0)), {}
+    shares = points.effects(result.kpi) if result.kpi in result.levels else {}
+    for row in (row for row in result.effects if row["metric"] == result.kpi):
+        trial = row["experiment"], row["arm"]
+        level = result.experiments.get(trial[0], Experiment()).control_levels.get(trial[1])
+        shown[trial] = row["effect"] / level if level else shares.get(trial, row["effect"] / (baseline or 1))
+    for test in result.forecasts:
+        if test.measured:
+            shown[_trial(test)] = test.measured.estimate / (abs(test.level or baseline) if baseline else 1)
+    return {trial: (percent if baseline else number)(value) for trial, value in shown.items()}
 
 
 def gaps(result: Result, points: TrialPoints) -> list[Section]:
@@ -75,15 +104,15 @@ def _remarks(result: Result) -> dict[Trial, list[str]]:
     for aside in result.discordant:
         remarks[aside["experiment"], aside["arm"]].append(f"Set aside: {aside['detail']}.")
     return {
-        trial: texts if len(texts) <= _MOST_GAPS else [*texts[:_MOST_GAPS], "result.json has more."]
+        trial: texts if len(texts) <= _MOST_GAPS else [*texts[:_MOST_GAPS], "“Data quality” has the rest."]
         for trial, texts in remarks.items()
     }
 
 
 def _corrected(result: Result) -> dict[Trial, str]:
     def shown(row: CorrectedEffect) -> str:
-        effect = Quantity.around(row["effect"], row["se"])
-        return with_interval(effect, percent=result.kpi in result.levels, scale=1 / unit_of(result, result.kpi))
+        level = row.get("level") or abs(result.baselines.get(result.kpi, 0))
+        return with_interval(Quantity.around(row["effect"], row["se"]), percent=bool(level), scale=1 / (level or 1))
 
     return {
         **{(row["experiment"], row["arm"]): shown(row) for row in result.corrected_effects},

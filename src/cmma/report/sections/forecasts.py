@@ -3,7 +3,8 @@
 from cmma.common.text import count, in_prose
 from cmma.report.blocks import Block, Bullets, Figures, Section, Table, Text
 from cmma.report.figures.forecasts import beside_the_kpi
-from cmma.result.model import Result
+from cmma.result.forecasts import Guardrail
+from cmma.result.model import Experiment, Result
 from cmma.result.numbers import number, percent
 from cmma.result.wording import (
     PEEKING,
@@ -28,7 +29,7 @@ def forecasts(result: Result) -> Section:
         return Section("forecasts", "Running tests", [Text(text)])
     blocks: list[Block] = [
         Text(decision_counts(result.forecasts)),
-        Table(forecast_header(result), forecast_rows(result), "llrrr"),
+        _decisions(result),
         Bullets(forecast_remarks(result)),
         *(Text(warning, "alert") for warning in result.forecast_warnings),
     ]
@@ -42,6 +43,26 @@ def forecasts(result: Result) -> Section:
         )
     )
     return Section("forecasts", "Running tests", blocks)
+
+
+def _decisions(result: Result) -> Table:
+    tests = by_urgency(result.forecasts)
+    about = [result.experiments.get(test.experiment or "", Experiment()) for test in tests]
+    (trial, decision, *figures), header = zip(*forecast_rows(result), strict=True), forecast_header(result)
+    words = {
+        "Trial": trial,
+        "Decision": decision,
+        "Age": [count(own.age, "day") if own.age else "–" for own in about],
+        "Ends": [str(own.end or "–") for own in about],
+        "Guardrails": ["; ".join(map(_standing, test.guardrails)) or "–" for test in tests],
+    }
+    words = {title: cells for title, cells in words.items() if set(cells) != {"–"}}
+    return Table.of(words | dict(zip(header[2:], figures, strict=True)), left=len(words))
+
+
+def _standing(guardrail: Guardrail) -> str:
+    status = {"holds": "holds", "open": "is not yet clear", "broken": "is broken", "missing": "is not measured"}
+    return f"{in_prose(guardrail.metric)} {status[guardrail.status]}"
 
 
 def guardrails(result: Result) -> list[Section]:
@@ -58,10 +79,10 @@ def guardrails(result: Result) -> list[Section]:
         for guardrail in forecast.guardrails
     ]
     aside = (
-        "A guardrail holds when the whole 95% interval of its harm lies within its margin, and is broken when the "
-        "whole interval lies beyond. A harm below zero is a gain."
+        "A guardrail holds when its whole 95% interval lies within the most to accept, and is broken when the whole "
+        "interval lies beyond. A figure below zero means that it got better."
     )
-    table = Table(["Trial", "Guardrail", "Status", "Harm", "Margin"], rows, "lllrr")
+    table = Table(["Trial", "Guardrail", "Status", "Worse by", "Most to accept"], rows, "lllrr")
     return [Section("guardrails", "Guardrails", [table, Text(aside, "aside")])] if rows else []
 
 

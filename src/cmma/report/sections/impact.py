@@ -1,7 +1,8 @@
 """The sections about what the launched tests added to the KPI. The terminal prints the same blocks."""
 
+from cmma.common.limits import Z_95
 from cmma.common.text import count, in_prose, listing
-from cmma.report.blocks import Block, Bullets, Figures, Heading, Section, Table, Text
+from cmma.report.blocks import Block, Bullets, Calculator, Figures, Heading, Section, Table, Text
 from cmma.report.figures.impact import over_time
 from cmma.result.impact import Company, Impact
 from cmma.result.model import Result
@@ -15,7 +16,26 @@ def impact(result: Result) -> Section:
     if (total := result.impact) is None:
         return Section("impact", "Impact of launches", [Text(f"There is no total, as {result.impact_reason}.")])
     figure = over_time(total, in_prose(result.kpi))
-    return Section("impact", "Impact of launches", [*overview(total, result), *([Figures([figure])] if figure else [])])
+    first, *rest = overview(total, result)
+    blocks = [first, *filter(None, [_period(total, result)]), *rest, *([Figures([figure])] if figure else [])]
+    return Section("impact", "Impact of launches", blocks)
+
+
+def _period(impact: Impact, result: Result) -> Calculator | None:
+    """What `between` needs for the company's total."""
+    if not any(launch.day and launch.reach is not None for launch in impact.launches):
+        return None
+    fields = {"experiment", "day", "raw", "effect", "possible", "reach", "group", "routes", "loadings"}
+    model = {
+        "kpi": in_prose(result.kpi),
+        "covariate": impact.covariate,
+        "sign": impact.level_sign,
+        "amount": abs(impact.kpi_per_year or 0),
+        "launches": [own.model_dump(mode="json", include=fields) for own in (*impact.launches, *impact.left_out)],
+        "z": Z_95,
+    }
+    intro = "Choose a period, to see the total of just the launches whose tests ended in it."
+    return Calculator("period", "date", [("From", ""), ("to", "")], model, intro)
 
 
 def breakdown(result: Result) -> list[Section]:
@@ -62,7 +82,7 @@ def details(impact: Impact) -> list[Block]:
     routes = {f"Through {name}": part for name, part in company.by_driver.items()}
     routes["By other routes"] = company.other_routes
     by_driver: list[Block] = [
-        Heading("By driver"),
+        Heading("By driver, over all these launches"),
         Table.of({"Route": list(routes)} | _parts(impact, [*routes.values()]), left=1),
     ]
     return [
@@ -70,7 +90,11 @@ def details(impact: Impact) -> list[Block]:
         *(by_driver if company.by_driver else ()),
         Heading("By test"),
         Table.of(columns | _parts(impact, [company.by_test[launch.trial] for launch in launches]), left=2),
-        Text("In each table the parts add up to the company's total, as what compounding adds is shared out.", "aside"),
+        Text(
+            "In each table the parts add up to the company's total, as what compounding adds is shared out. So a "
+            "year's part differs a little from the total of that year's launches alone.",
+            "aside",
+        ),
     ]
 
 

@@ -5,25 +5,27 @@ from collections.abc import Sequence
 from cmma.common.text import count, listing
 from cmma.report.blocks import Block, Bullets, Figures, Heading, Section, Table, Text
 from cmma.report.figures import plots
-from cmma.result.history import summary_of, verdict_of
+from cmma.result.history import summary_of, trials_of, verdict_of
 from cmma.result.model import Exclusion, Quality, Result
 from cmma.result.notices import lost_trials
-from cmma.result.wording import exclusion_groups
 
 _LISTED_RUNS, _LISTED_TRIALS = 8, 100
 
 
-def data_quality(quality: Quality, excluded: Sequence[Exclusion]) -> Section:
-    blocks: list[Block] = [Text(lost.message, "alert") for lost in lost_trials(quality.trials, quality.kept, {})]
-    blocks.append(Text(f"{quality.kept:,} of {count(quality.trials, 'trial')} are kept for the KPI."))
+def data_quality(quality: Quality, excluded: Sequence[Exclusion], new: Sequence[Exclusion] = ()) -> Section:
+    """`new` has the faults that the last weekly run did not have."""
+    blocks: list[Block] = [Text(f"{quality.kept:,} of {count(quality.trials, 'trial')} are kept for the KPI.")]
+    blocks += [Text(lost.message, "alert") for lost in lost_trials(quality.trials, quality.kept, {})]
+    if new:
+        worse = f"The data got worse: {count(len(trials_of(new)), 'trial')} got a new fault since the last weekly run."
+        blocks.append(Text(worse, "alert"))
     if excluded:
-        blocks += [
-            Heading("Exclusions"),
-            Bullets(exclusion_groups(excluded)),
-            Text("result.json lists every exclusion with its own detail.", "aside"),
-        ]
+        blocks += [Heading("Exclusions"), _exclusions(excluded, new)]
     if quality.notes:
-        blocks += [Heading("Notes"), Bullets.of([note.message for note in quality.notes])]
+        notes = [
+            f"{own.message} It concerns {', '.join(own.names)}." if own.names else own.message for own in quality.notes
+        ]
+        blocks += [Heading("Notes"), Bullets.of(notes)]
     failed = [
         [check.expectation, f"{check.checked:,}", f"{check.failed:,}"] for check in quality.checks if check.failed
     ]
@@ -34,6 +36,35 @@ def data_quality(quality: Quality, excluded: Sequence[Exclusion]) -> Section:
     if failed:
         blocks.append(Table(["Expectation", "Rows", "Failing"], failed, "lrr"))
     return Section("data-quality", "Data quality", blocks)
+
+
+def _exclusions(excluded: Sequence[Exclusion], new: Sequence[Exclusion]) -> Table:
+    """A row for each trial and reason, the new ones first."""
+    groups: dict[tuple[str, str, str], list[Exclusion]] = {}
+    are_new = {tuple(row.values()) for row in new}
+    for row in (*new, *(row for row in excluded if tuple(row.values()) not in are_new)):
+        status = "new: " * (tuple(row.values()) in are_new)
+        groups.setdefault((trials_of([row])[0], status, row["reason"]), []).append(row)
+    rows = [
+        [trial, status + reason, ", ".join(row["metric"] or "all" for row in own), own[0]["detail"]]
+        for (trial, status, reason), own in groups.items()
+    ]
+    return Table(["Trial", "Reason", "Metrics", "Detail"], rows, "llll")
+
+
+def changes(result: Result) -> list[Section]:
+    """One section with the whole of each list that the first screen shortens, if the run has a past."""
+    run, told = result.run, {own.code: own.values.get("experiments", ()) for own in result.notices}
+    if not (run and run.changes):
+        return []
+    lists = {
+        "Vanished": run.vanished,
+        "With a new data fault": trials_of(run.new_faults),
+        "New": run.added,
+        "Kept from the warehouse": told.get("experiments_kept", ()),
+    }
+    items = [(title, ", ".join(names)) for title, names in lists.items() if names]
+    return [Section("changes", "All that changed", [Bullets([*items, *(("", text) for text in run.changes)])])]
 
 
 def discordant(result: Result) -> list[Section]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from cmma.common.text import listing
 from cmma.result.notices import events, forecasts, runs, tables, units, validation, verdict
-from cmma.result.notices.template import Rank
+from cmma.result.notices.template import SOME, Rank
 from cmma.stats.parts import Part
 
 TEMPLATES = {
@@ -29,13 +29,17 @@ class Notice(Part):
 
 
 class Note(Part):
-    """A notice on the quality of the data, about `count` rows, units or experiments. `reason` is its code."""
+    """A notice on the quality of the data, about `count` rows, units or experiments. `reason` is its code.
+
+    `names` are all the experiments or files that a warning concerns, where those are more than its message names.
+    """
 
     reason: str
     metric: str | None
     count: int
     share: float | None
     message: str
+    names: list[str] = []
 
 
 def notice(code: str, **values: Any) -> Notice:
@@ -45,7 +49,9 @@ def notice(code: str, **values: Any) -> Notice:
 def note(code: str, count: int, metric: str | None = None, share: float | None = None, **values: Any) -> Note:
     """The template gets `count`, `metric` and `share` too."""
     message = TEMPLATES[code].render({"count": count, "metric": metric, "share": share, **values})
-    return Note(reason=code, metric=metric, count=count, share=share, message=message)
+    names = sorted(filter(None, values.get("experiments", ()))) or sorted(filter(None, values.get("files", ())))
+    names = names if len(names) > SOME and TEMPLATES[code].rank != "routine" else []
+    return Note(reason=code, metric=metric, count=count, share=share, message=message, names=names)
 
 
 def from_notes(notes: Iterable[Note], rank: Rank) -> list[Notice]:

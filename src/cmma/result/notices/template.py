@@ -9,6 +9,7 @@ from cmma.common.text import count, in_prose, listing
 from cmma.result.numbers import percent
 
 Rank = Literal["routine", "warning", "prominent", "alert", "assumption"]
+SOME = 3
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,8 @@ class Template:
 
 
 def some(names: Iterable[str | None]) -> str:
-    """The first three in alphabetical order, and how many more there are."""
-    return listing(sorted(filter(None, names)), 3)
+    """The first few in alphabetical order, and how many more there are."""
+    return listing(sorted(filter(None, names)), SOME)
 
 
 class _Formatter(Formatter):

@@ -78,9 +78,9 @@ TEMPLATES = {
     ),
     "unknown_experiment": Template(lambda names, **_: f"leave_out names {text.listing(names)}, which no source has."),
     "expectation_warns": Template(
-        lambda what, trials, **_: (
-            f"Your suite warns that {what} fails for {some(trials) or 'the archive as a whole'}. At that severity, "
-            "nothing is excluded."
+        lambda what, experiments, **_: (
+            f"Your suite warns that {what} fails for {some(experiments) or 'the archive as a whole'}. "
+            "At that severity, nothing is excluded."
         )
     ),
     "taken_as_ended": Template(

@@ -162,7 +162,7 @@ TEMPLATES = {
             "brings back any that it kept before."
         ),
         "prominent",
-        None,
+        "changes",
     ),
     "experiments_kept": Template(
         lambda experiments: (
@@ -170,7 +170,7 @@ TEMPLATES = {
             f"{listing(experiments, 5)}. Later changes to how sources are read don't reach them."
         ),
         "prominent",
-        None,
+        "changes",
     ),
     "capped": Template(_capped, "prominent", None),
     "cap_unused": Template(

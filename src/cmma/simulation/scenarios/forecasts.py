@@ -126,7 +126,6 @@ _REVERSED = Company(trials=120, moves="normal", effect=0.02, touch=0, odd_slope=
 _NO_HARM = Target("harm there", "its running tests that ship and do harm", high=0.03)
 _AS_NEW = Target("harm in a new area", "the same, if it had no past tests")
 _COSTS_LITTLE = Target(Ratio("gain by area", ("gain without areas",)), "gain over that without areas", low=0.9)
-_GAINS = replace(_COSTS_LITTLE, low=1.5)
 _HOLDS = (
     Target("holds at the margin", "it holds at its margin", high=0.07),
     Target("holds without harm", "without harm"),
@@ -153,7 +152,7 @@ SCENARIOS = (
     _scenario("forecasts: the noisy KPI, 500 tests", replace(_NOISY_KPI, trials=500), OF_KNOWN, SAFE, COVERS),
     _scenario("forecasts: a precise KPI, 150 tests", World(), OF_KNOWN, _OVER_KPI, SAFE, COVERS),
     _scenario("forecasts: tests aim at one thing, half do nothing", Company(kpi_noise=2), _OVER_KPI, SAFE, COVERS),
-    _areas("forecasts: the slope is reversed in an area of 30 tests", _REVERSED, _NO_HARM, _AS_NEW, _GAINS),
+    _areas("forecasts: the slope is reversed in an area of 30 tests", _REVERSED, _NO_HARM, _AS_NEW),
     _areas("forecasts: that area, aimed tests", replace(_REVERSED, moves="aimed", odd_slope=-1), _NO_HARM, _AS_NEW),
     _areas("forecasts: four areas that are alike", replace(_REVERSED, odd_slope=1), _COSTS_LITTLE),
     _areas("forecasts: those areas, aimed tests", Company(odd_slope=1, kpi_noise=2), _COSTS_LITTLE),

@@ -20,17 +20,6 @@ markdown_extensions:
 
 plugins:
   - search
-  - mkdocstrings:
-      handlers:
-        python:
-          paths: [src]
-          options:
-            show_source: false
-            show_root_heading: true
-            show_root_full_path: false
-            show_bases: false
-            show_signature_annotations: true
-            heading_level: 3
 
 nav:
   - Start:

@@ -50,12 +50,12 @@ def photograph(demo: str, winner: str, tie: str) -> None:
     ]
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page(
-            viewport={"width": 860, "height": 900}
+            viewport={"width": 1000, "height": 900}
         )
         for name, report, section in shots:
             page.goto(Path(report).resolve().as_uri())
             box = page.locator(f"#{section}").bounding_box()
-            last = page.locator(f"#{section} figure").first.bounding_box()
+            last = box if section == "verdict" else page.locator(f"#{section} figure").first.bounding_box()
             clip = {
                 "x": box["x"] - 16,
                 "y": box["y"] - 8,

@@ -88,8 +88,13 @@ def test_events_tell_of_a_changed_verdict_and_of_worse_data(server, weeks):
     payloads = {event["event"]: event["payload"] for event in weeks.events}
     assert len(weeks.events) == 2
     assert [payloads["cmma.verdict.changed"][key] for key in ("before", "now")] == ["winner: mrr", "none"]
-    assert "rose from 0 to 1" in payloads["cmma.data-quality.degraded"]["message"]
-    assert "The verdict changed" in artifacts(server, weeks.worse["id"])["pinned-verdict"]
+    assert "1 trial got a new data fault: e01" in payloads["cmma.data-quality.degraded"]["message"]
+    published = artifacts(server, weeks.worse["id"])
+    assert "The verdict changed" in published["pinned-verdict"]
+    for words in ("The data got worse", "Open the full report", "| e01 | new: no"):
+        assert words in published["pinned-data-quality"]
+    logs = api(server, "logs", logs={"flow_run_id": {"any_": [weeks.worse["id"]]}, "level": {"ge_": 30}})
+    assert any("The data got worse" in log["message"] for log in logs)
 
 
 def test_many_candidates_share_a_task_and_only_the_leading_ones_get_artifacts(connected, tmp_path, capsys):

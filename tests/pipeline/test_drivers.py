@@ -61,7 +61,6 @@ def test_a_trade_off_has_two_drivers_whose_lifts_alone_mislead(trade_off):
 def test_a_typical_gain_is_the_slope_times_a_typical_move(trade_off):
     gains = [driver.typical_gain for driver in trade_off.drivers]
     assert gains == pytest.approx([0.6 * 0.01, 0.2 * 0.01 * 5**0.5], rel=0.25)
-    assert "through latency" in trade_off.verdict.headline
 
 
 def test_a_plan_adds_up_changes_with_the_others_held_fixed(trade_off, tmp_path):

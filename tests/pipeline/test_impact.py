@@ -83,7 +83,7 @@ def test_a_launch_that_is_not_counted_is_listed_with_its_reason(result):
     found = run(arms, tests[tests.experiment != undated], leave_out=[omitted])
     reasons = {one.experiment: one.reason for one in found.impact.left_out}
     assert reasons.keys() == {faulty, odd, omitted, "unknown"}
-    assert ("missing_value" in reasons[faulty], "set aside" in reasons[odd]) == (True, True)
+    assert ("are left out" in reasons[faulty], "set aside" in reasons[odd]) == (True, True)
     assert found.impact.raw < result.impact.raw
     assert f"{odd}/b" in render_html(Report(found))
 

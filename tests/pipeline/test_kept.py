@@ -107,7 +107,7 @@ def test_a_second_config_in_the_folder_is_refused_and_a_renamed_one_is_not(tmp_p
     export(tmp_path / "days", days, unit_rows(6, 60))
     stored_run(config := configure(tmp_path, ADDITIVE, "days"))
     (other := tmp_path / "other.toml").write_text(config.read_text())
-    with pytest.raises(cmma.InputError, match=r'holds the runs of cmma.toml.*output = "other-output"'):
+    with pytest.raises(cmma.InputError, match=r'keeps the experiments of cmma.toml.*output = "other-output"'):
         stored_run(other)
     config.unlink()
     assert stored_run(other).run.history

@@ -62,11 +62,11 @@ def test_the_verdict_with_the_broken_trial_is_that_of_robust_false(rough, rough_
 
 def test_the_first_screen_and_the_figures_show_what_was_done(rough):
     page = run_files(Report(rough))["report.html"]
-    first_screen = page.split("</section>")[0]
+    first_screen = page.partition('<section id="worth">')[0]
     for words in ("set aside: e07/b", "the verdict would be", "shares of each experiment", "happen after gmv"):
         assert words in first_screen
     figures = re.findall(r"<svg.*?</svg>", page.split("<details>")[0])
-    assert ["others held fixed" in figures[1], "set aside" in figures[2], len(figures)] == [True, True, 3]
+    assert ["others held fixed" in figures[2], "set aside" in figures[3], len(figures)] == [True, True, 4]
     assert 'href="#discordant"' in first_screen
     assert not re.search("held fixed|relevance|F = ", first_screen.partition("<section")[2])
 

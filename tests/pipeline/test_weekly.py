@@ -159,7 +159,7 @@ def test_a_past_report_can_be_rebuilt_without_its_sources(three_runs, tmp_path):
     config, run = tmp_path / "cmma.toml", three_runs[3].run.id
     folder = tmp_path / "cmma-output" / "runs" / run
     files = {path.name: path.read_bytes() for path in folder.iterdir()}
-    assert b"Since the last weekly run" in files["report.html"]
+    assert b"The verdict is the same" in files["report.html"]
     shutil.rmtree(folder)
     shutil.rmtree(tmp_path / "units")
     assert main(["history", str(config), "--rebuild", run]) == 0

@@ -22,7 +22,7 @@ def shop():
     tests = tests.assign(reach=0.05 + tests.index % 7 / 10, start="2023-12-01", team=tests.team.replace("a", "ads"))
     tests.loc[119, ["start", "end", "shipped"]] = [str(date.today() + timedelta(days)) for days in (-12, 9)] + [None]
     broken = tests.experiment[tests.shipped.notna()].iloc[1]
-    arms = arms.query("experiment != @broken or metric != 'gmv'")
+    arms = arms[(arms.experiment != broken) | (arms.metric != "gmv")]
     settings = {"covariates": ["team"], "impact": {"kpi_per_year": 5e7}, "guardrails": {"mrr": 0.05}}
     return analyze(source("arms", arms), source("experiments", tests), candidates=["mrr"], **settings)
 
@@ -91,7 +91,7 @@ def test_running_tests_and_experiments_can_be_read_and_searched(shop, opened):
     page.click("nav >> text=Experiments")
     assert "nan" not in page.inner_text(".lookup")
     rows = page.locator(".lookup tbody tr:visible")
-    for words, count in (("ads", 60), ("2024-02", 6), ("shipped", shop.impact.trials + len(shop.impact.left_out))):
+    for words, count in (("ads", 60), ("2024-02", 5), ("shipped", shop.impact.trials + len(shop.impact.left_out))):
         page.fill("input[type=search]", words)
         assert rows.count() == count
     launch = shop.impact.launches[0]
@@ -100,7 +100,8 @@ def test_running_tests_and_experiments_can_be_read_and_searched(shop, opened):
     for width in (1920, 1024, 390):
         page.set_viewport_size({"width": width, "height": 900})
         page.wait_for_function(
-            "() => [...document.querySelectorAll('.table')].every(b => b.scrollWidth <= b.clientWidth + 1)"
+            "() => [...document.querySelectorAll('.table')]"
+            ".every(b => b.closest('details:not([open])') || b.scrollWidth <= b.clientWidth + 1)"
         )
         assert page.locator(".cards .lookup").count() == (width == 390)
     page.emulate_media(media="print")

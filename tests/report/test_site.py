@@ -75,7 +75,7 @@ def test_the_index_shows_failures_overrides_changes_and_a_late_run(tmp_path, mon
     assert "crashed" not in page
     for words in ("<strong>cancelled", "not valid TOML", 'href="http://127.0.0.1:4200"'):
         assert words in page
-    for words in ("covariates = none; leave_out = e01", "&lt;b&gt;no such column", "The verdict", 'href="latest/'):
+    for words in ("covariates = none; leave_out = e01", "&lt;b&gt;no such column", "verdict is", 'href="latest/'):
         assert words in page
     assert ("s3cret" in page, "overdue" in page) == (False, False)
     monkeypatch.setattr(site, "longest_wait", lambda _: timedelta(0))

@@ -7,7 +7,7 @@ import pytest
 from report.stores import analyze_store, metric_store
 
 import cmma
-from cmma.report.sections.answer import answer
+from cmma.report.sections.answer import answer, caveats
 from cmma.result.notices import TEMPLATES, lost_trials
 from helpers import ROOT
 
@@ -30,7 +30,7 @@ def test_every_stored_value_is_kept_and_every_caveat_is_shown(path):
     stored, result = json.loads(path.read_text()), cmma.load_result(path)
     assert_holds(result.to_dict(), stored)
     assert cmma.Result.model_validate_json(result.to_json()) == result
-    assert [text for text in stored["caveats"] if repr(text) not in repr(answer(result))] == []
+    assert [text for text in stored["caveats"] if repr(text) not in repr([answer(result), caveats(result)])] == []
     assert {"key_assumption"} <= {notice.code for notice in result.notices}
 
 
@@ -57,7 +57,7 @@ def test_a_reworded_notice_keeps_its_place_and_its_link(warned):
 
 
 def links_of(result):
-    return re.findall('href="#(.*?)"', result.to_html().partition("<section")[2].partition("</section>")[0])
+    return re.findall('href="#(.*?)"', result.to_html().partition("<section")[2].partition('<section id="worth">')[0])
 
 
 def test_a_result_from_before_notices_gives_the_same_report(warned):

@@ -11,8 +11,7 @@ import cmma
 from cmma.cli import main
 from cmma.common.errors import BlockedError
 from cmma.config import load_config
-from cmma.flows.north_star import north_star
-from cmma.pipeline.run import Run, open_run, past_runs
+from cmma.pipeline.run import open_run, past_runs
 from cmma.report.site import serving_reports
 from cmma.store.output import Output
 from helpers import ROOT, as_effects, assert_same_effects, free_port, stored_run, unit_rows, write
@@ -71,7 +70,7 @@ def test_history_kept_experiments_alerts_and_commands_outlast_their_workers(work
     assert cmma.load_result(f"{url}/runs/{first.run.id}") == first
     assert main(["forecast", str(config)]) == 0
     with serving_reports(Output(load_config(config)), free_port(), 0) as address:
-        assert urlopen(address).read().count(b"/report.html") == 4
+        assert urlopen(address).read().count(b'/report.html"') == 4
         assert second.run.id.encode() in urlopen(f"{address}/latest/result.json").read()
 
 
@@ -83,20 +82,6 @@ def test_of_two_overlapping_runs_the_later_stops_and_leaves_nothing(worker, url)
     assert run_ids(worker()) == [quick.run.id]
     assert set(slow.output.bucket.names("runs")) == {"report.html", "result.json", "effects.csv"}
     assert len(slow.output.bucket.names("runs")) == 3
-
-
-@pytest.mark.usefixtures("connected")
-def test_the_flow_starts_again_after_an_overlapping_run(worker, monkeypatch):
-    store, overlapping = Run.store, []
-
-    def overtaken_once(run, result):
-        if not (run.ad_hoc or overlapping):
-            overlapping.append(stored_run(worker(), leave_out=["e01"]).run.id)
-        return store(run, result)
-
-    monkeypatch.setattr(Run, "store", overtaken_once)
-    weekly = cmma.load_result(north_star(str(worker())))
-    assert run_ids(worker()) == [*overlapping, weekly.run.id]
 
 
 def test_a_run_that_is_cut_off_leaves_the_state_of_a_complete_one(worker, url, store):

@@ -55,8 +55,8 @@ class Output:
         return f"{self.location}/{path}" if self.in_bucket else self.folder / path
 
     def require_owner(self, last_name: str | None) -> None:
-        """Raise if another config has claimed the output, by its name or as another file in this config's folder."""
-        config, (name, _, file) = self.config, (self.read(OWNER) or b"").decode().partition("\n")
+        """Raise if the output belongs to another name, or keeps the experiments of another file in this folder."""
+        config, (name, file) = self.config, self._owner()
         if (name := name or last_name or config.name) != config.name:
             raise InputError(
                 f'{self.location} holds the runs of "{name}", and {config.label} is named "{config.name}". '
@@ -65,16 +65,21 @@ class Output:
             )
         if config.file_name not in ("", file) and (config.folder / file).is_file():
             raise InputError(
-                f"{self.location} holds the runs of {file}. Give {config.label} its own folder, such as output = "
+                f"{self.location} keeps the experiments of {file}. Give {config.label} its own folder, such as output = "
                 f'"{Path(config.file_name).stem}-output", and its own `name`. If it replaces {file}, run '
                 f"`cmma history {config.label} --take-over`."
             )
 
     def claim(self) -> None:
-        """Make the output belong to this config."""
+        """Make the output belong to this config's name, and once it has kept experiments, to its file."""
+        file = self.config.file_name if self.config.keep_vanished or self._owner()[1] else ""
         self.staging.mkdir(exist_ok=True)
-        (draft := self.staging / OWNER).write_text(f"{self.config.name}\n{self.config.file_name}", encoding="utf-8")
+        (draft := self.staging / OWNER).write_text(f"{self.config.name}\n{file}", encoding="utf-8")
         self.place(draft, self.folder / OWNER)
+
+    def _owner(self) -> tuple[str, str]:
+        name, _, file = (self.read(OWNER) or b"").decode().partition("\n")
+        return name, file
 
     def read(self, path: str) -> bytes | None:
         """A file of the lasting output, or None if there is none."""

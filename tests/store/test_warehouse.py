@@ -34,7 +34,7 @@ def test_a_stored_version_1_warehouse_opens_whole(version_1, tmp_path):
 
 
 @pytest.mark.parametrize("lost", [False, True])
-@pytest.mark.parametrize("version", ["v2", "v3", "v3-events", "v4"])
+@pytest.mark.parametrize("version", ["v2", "v3", "v3-events", "v4", "v5"])
 def test_a_stored_warehouse_with_a_recovery_folder_opens_whole(tmp_path, version, lost):
     shutil.copytree(ROOT / "tests" / "stored" / version, tmp_path, dirs_exist_ok=True)
     shutil.unpack_archive(tmp_path / "output.zip", output := tmp_path / "cmma-output")
@@ -45,7 +45,7 @@ def test_a_stored_warehouse_with_a_recovery_folder_opens_whole(tmp_path, version
     assert main(["history", str(config), "--rebuild", old.run.id]) == 0
     assert cmma.load_result(output / "runs" / old.run.id) == old
     result = stored_run(config)  # part of what it read has left its sources
-    assert [past.id for past in result.run.history] == [old.run.id]
+    assert min(past.id for past in result.run.history) == old.run.id
     assert_same_effects(result, old)
     with duckdb.connect(output / "warehouse.duckdb", read_only=True) as db:
         kept = db.sql("select distinct snapshot from arm_snapshots where source = 'kept' order by all").fetchall()

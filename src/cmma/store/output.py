@@ -65,8 +65,8 @@ class Output:
             )
         if config.file_name not in ("", file) and (config.folder / file).is_file():
             raise InputError(
-                f"{self.location} keeps the experiments of {file}. Give {config.label} its own folder, such as output = "
-                f'"{Path(config.file_name).stem}-output", and its own `name`. If it replaces {file}, run '
+                f"{self.location} keeps the experiments of {file}. Give {config.label} its own folder, such as "
+                f'output = "{Path(config.file_name).stem}-output", and its own `name`. If it replaces {file}, run '
                 f"`cmma history {config.label} --take-over`."
             )
 

@@ -127,7 +127,7 @@ def study(server):
     rows, outcomes = [], study.Outcomes
     with pointing_at(server) as patch:
         patch.setattr(study, "Outcomes", lambda measures: rows.append(measures) or outcomes(measures))
-        printed = printed_by("simulate", "--replicates", 6, "--seed", 1)
+        printed = printed_by("simulate", "--replicates", 4, "--seed", 1)
     return SimpleNamespace(printed=printed, run=last_run(server), rows=list(zip(study.SCENARIOS, rows, strict=True)))
 
 

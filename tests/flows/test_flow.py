@@ -93,8 +93,8 @@ def test_events_tell_of_a_changed_verdict_and_of_worse_data(server, weeks):
     assert "The verdict changed" in published["pinned-verdict"]
     for words in ("The data got worse", "Open the full report", "| e01 | new: no"):
         assert words in published["pinned-data-quality"]
-    logs = api(server, "logs", logs={"flow_run_id": {"any_": [weeks.worse["id"]]}, "level": {"ge_": 30}})
-    assert any("The data got worse" in log["message"] for log in logs)
+    warnings = {"flow_run_id": {"any_": [weeks.worse["id"]]}, "level": {"ge_": 30}}
+    wait_for(lambda: "The data got worse" in str(api(server, "logs", logs=warnings)), "the warning")
 
 
 def test_many_candidates_share_a_task_and_only_the_leading_ones_get_artifacts(connected, tmp_path, capsys):

@@ -39,7 +39,7 @@ def test_lost_data_is_named_whole_with_running_tests_first(tmp_path):
     )
     write(with_splits_broken(["e01"]), tmp_path / "arms.csv")
     stored_run(config)
-    broken, gone = NAMES[20:29], [*NAMES[2:9], "e39"]
+    broken, gone = NAMES[20:29], ["e39", *NAMES[2:9]]
     write(with_splits_broken(broken).query("experiment not in @gone"), tmp_path / "arms.csv")
     result, output = stored_run(config), Output(load_config(config))
     running, ended, faulty = result.run.urgent
@@ -48,6 +48,7 @@ def test_lost_data_is_named_whole_with_running_tests_first(tmp_path):
     assert "A data fault is gone from 1 trial, such as e01/b." in result.run.changes
     report = Report(result)
     assert all(name in render_markdown(*report.changes) for name in (*gone, *broken))
+    assert "The data got worse: e39, e02" in render_markdown(report.quality)
     table = next(block for block in report.quality.blocks if hasattr(block, "rows"))
     assert [row[:2] for row in table.rows] == [[f"{name}/b", "new: sample_ratio_mismatch"] for name in broken]
     page = index_page(output)

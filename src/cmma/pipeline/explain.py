@@ -116,8 +116,9 @@ class Story:
         alone = candidate.lift if candidate.held_fixed and not self.drift else None
         if lift and alone and not (alone.ci[0] < lift.value < alone.ci[1] or lift.ci[0] < alone.estimate < lift.ci[1]):
             yield (
-                f"That is if the other metrics stay as they are. In past tests it came to "
-                f"{with_interval(alone, percent=True)}, because {self._side_effect(name, alone.estimate > lift.value)}."
+                f"That is the gain from {in_prose(name)} if the other metrics stay as they are. In past tests it "
+                f"came to {with_interval(alone, percent=True)}, because "
+                f"{self._side_effect(name, alone.estimate > lift.value)}."
             )
         yield f"The chance that {in_prose(name)} is a direct cause is {chance(candidate.probability)}."
 

@@ -34,7 +34,7 @@ class Report:
         self.fits = [paper_fits(name, result.candidates[name]) for name in scatters]
         self.experiments = experiments(result, points)
         self.gaps = gaps(result, points)
-        self.quality = record.data_quality(result.quality, result.excluded, run.new_faults if run else ())
+        self.quality = record.data_quality(result.quality, result.excluded, run)
         self.discordant = record.discordant(result)
         self.trend = record.trend(result)
         self.forecasts = forecasts.forecasts(result)

@@ -1,5 +1,6 @@
 """The extract stage: every source into the workspace's tables."""
 
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from cmma.sources.events.read import read_assignments
 from cmma.sources.extractor import Extractor
 from cmma.sources.facts import match_names
 from cmma.sources.patterns.candidates import name_candidates
+from cmma.sources.snapshots import SECONDS_A_DAY, fact_days
 from cmma.sources.summaries.read import read_summaries
 from cmma.sources.units.read import read_units
 from cmma.sources.vanished import experiments_in, experiments_only_in, keep_vanished
@@ -65,9 +67,15 @@ def extract(db: Connection, config: Config, resources: Resources, hooks: Hooks) 
         {store.id: len(store.offers) for store in stores},
         {store.id: store.files_read for store in stores},
         experiments_only_in(db, "main", "previous"),
-        experiments_only_in(db, "previous", "main"),
+        _vanished(db),
         kept,
     )
+
+
+def _vanished(db: Connection) -> list[str]:
+    """Those that may still be running come first."""
+    ends, today = fact_days(db, "previous", "end"), time.time() // SECONDS_A_DAY
+    return sorted(experiments_only_in(db, "previous", "main"), key=lambda name: ends.get(name, today + 1) <= today)
 
 
 def _read_sources(extractor: Extractor) -> list[str]:

@@ -49,7 +49,7 @@ def _steps(result: Result) -> dict[str, str | None]:
         steps = (
             {"No running test is ready to ship or stop.": "forecasts"}
             if result.forecasts
-            else {"No test is running.": None}
+            else {"This run has no running test to decide.": "forecasts"}
         )
     steps |= dict.fromkeys(step.detail for step in result.next_steps)
     if result.verdict.status == "tie" and any(tie.reason != "both_drivers" for tie in result.verdict.ties):

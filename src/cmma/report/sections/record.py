@@ -6,19 +6,22 @@ from cmma.common.text import count, listing
 from cmma.report.blocks import Block, Bullets, Figures, Heading, Section, Table, Text
 from cmma.report.figures import plots
 from cmma.result.history import summary_of, trials_of, verdict_of
-from cmma.result.model import Exclusion, Quality, Result
+from cmma.result.model import Exclusion, Quality, Result, Run
 from cmma.result.notices import lost_trials
 
 _LISTED_RUNS, _LISTED_TRIALS = 8, 100
 
 
-def data_quality(quality: Quality, excluded: Sequence[Exclusion], new: Sequence[Exclusion] = ()) -> Section:
-    """`new` has the faults that the last weekly run did not have."""
+def data_quality(quality: Quality, excluded: Sequence[Exclusion], run: Run | None = None) -> Section:
+    """The `run` says what got worse since the last weekly one."""
+    new = run.new_faults if run else ()
     blocks: list[Block] = [Text(f"{quality.kept:,} of {count(quality.trials, 'trial')} are kept for the KPI.")]
     blocks += [Text(lost.message, "alert") for lost in lost_trials(quality.trials, quality.kept, {})]
     if new:
         worse = f"The data got worse: {count(len(trials_of(new)), 'trial')} got a new fault since the last weekly run."
         blocks.append(Text(worse, "alert"))
+    if run and run.vanished:
+        blocks.append(Text(f"The data got worse: {listing(run.vanished, len(run.vanished))} vanished.", "alert"))
     if excluded:
         blocks += [Heading("Exclusions"), _exclusions(excluded, new)]
     if quality.notes:

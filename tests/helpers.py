@@ -1,6 +1,7 @@
 """Simulated archives in each kind of source, and what tests compare them by."""
 
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -193,6 +194,13 @@ def wait_for(find, what, seconds=240, pause=0.3):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(pause)
     return found
+
+
+def stored_project(version, folder):
+    """Copy a project of tests/stored, with its output unpacked. Returns its config's path and its stored result."""
+    shutil.copytree(ROOT / "tests" / "stored" / version, folder, dirs_exist_ok=True)
+    shutil.unpack_archive(next(folder.glob("*.zip")), folder / "cmma-output")
+    return folder / "cmma.toml", cmma.load_result(folder / "result.json")
 
 
 def stored_run(config, **overrides):

@@ -15,7 +15,17 @@ from cmma.cli import main
 from cmma.common.errors import OvertakenError
 from cmma.config import load_config
 from cmma.pipeline.run import open_run
-from helpers import ROOT, analyze, as_effects, assert_same_effects, free_port, stored_run, unit_rows, wait_for, write
+from helpers import (
+    analyze,
+    as_effects,
+    assert_same_effects,
+    free_port,
+    stored_project,
+    stored_run,
+    unit_rows,
+    wait_for,
+    write,
+)
 
 SECRET = "not-a-real-secret"
 
@@ -59,13 +69,11 @@ def bucket(request, tmp_path_factory):
         yield f"{request.param}://lab"
 
 
-@pytest.mark.parametrize(("version", "archive"), [("v1", "warehouse.zip"), ("v2", "output.zip"), ("v3", "output.zip")])
-def test_an_earlier_output_moves_there_and_overlapping_runs_lose_nothing(bucket, tmp_path, version, archive):
-    shutil.copytree(ROOT / "tests" / "stored" / version, tmp_path, dirs_exist_ok=True)
-    shutil.unpack_archive(tmp_path / archive, tmp_path / "old")
-    config, old = tmp_path / "cmma.toml", cmma.load_result(tmp_path / "result.json")
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
+def test_an_earlier_output_moves_there_and_overlapping_runs_lose_nothing(bucket, tmp_path, version):
+    config, old = stored_project(version, tmp_path)
     config.write_text(f'output = "{bucket}/{version}"\n{config.read_text()}')
-    assert main(["history", str(config), "--move-from", str(tmp_path / "old")]) == 0
+    assert main(["history", str(config), "--move-from", str(tmp_path / "cmma-output")]) == 0
     with open_run(load_config(config), {}, print) as slow:
         result, quick = slow.analysis.complete(), stored_run(config)
         with pytest.raises(OvertakenError):

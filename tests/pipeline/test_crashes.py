@@ -21,7 +21,16 @@ from cmma.pipeline.run import open_run
 from cmma.quality import suite
 from cmma.store import migration
 from cmma.store.output import Output
-from helpers import ROOT, assert_close, assert_same_effects, findings, project, stored_run, unit_rows, write
+from helpers import (
+    assert_close,
+    assert_same_effects,
+    findings,
+    project,
+    stored_project,
+    stored_run,
+    unit_rows,
+    write,
+)
 
 pytestmark = pytest.mark.slow
 # Children are forked from a process that has loaded the libraries, and nothing else.
@@ -193,8 +202,7 @@ def migrate_until_killed(config):
 
 @pytest.mark.xdist_group("crashes")
 def test_a_migration_that_is_killed_halfway(tmp_path):
-    shutil.copytree(ROOT / "tests" / "stored" / "v1", tmp_path, dirs_exist_ok=True)
-    shutil.unpack_archive(tmp_path / "warehouse.zip", tmp_path / "cmma-output")
+    stored_project("v1", tmp_path)
     assert exit_code_of(migrate_until_killed, tmp_path / "cmma.toml") == -signal.SIGKILL
     with duckdb.connect(tmp_path / "cmma-output" / "warehouse.duckdb", read_only=True) as db:
         assert db.sql("from warehouse").fetchall() == [(1,)]

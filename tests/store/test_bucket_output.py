@@ -14,7 +14,7 @@ from cmma.config import load_config
 from cmma.pipeline.run import open_run, past_runs
 from cmma.report.site import serving_reports
 from cmma.store.output import Output
-from helpers import ROOT, as_effects, assert_same_effects, free_port, stored_run, unit_rows, write
+from helpers import as_effects, assert_same_effects, free_port, stored_project, stored_run, unit_rows, write
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("bucket output")]
 EFFECTS, NUMBERS = as_effects(unit_rows(experiments=12, units=30)), count()
@@ -126,11 +126,9 @@ def test_a_store_that_overwrites_regardless_is_refused_by_name(worker, url, stor
         load_config(worker(), {"output": "ftp://example/cmma"})
 
 
-@pytest.mark.parametrize(("version", "archive"), [("v1", "warehouse.zip"), ("v2", "output.zip"), ("v3", "output.zip")])
-def test_an_output_of_an_earlier_release_moves_there_whole(url, tmp_path, version, archive):
-    shutil.copytree(ROOT / "tests" / "stored" / version, tmp_path, dirs_exist_ok=True)
-    shutil.unpack_archive(tmp_path / archive, tmp_path / "cmma-output")
-    config, old = tmp_path / "cmma.toml", cmma.load_result(tmp_path / "result.json")
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
+def test_an_output_of_an_earlier_release_moves_there_whole(url, tmp_path, version):
+    config, old = stored_project(version, tmp_path)
     config.write_text(f'output = "{url}"\n{config.read_text()}')
     for code in (0, 2):
         assert main(["history", str(config), "--move-from", str(tmp_path / "cmma-output")]) == code

@@ -13,15 +13,13 @@ from cmma.cli import main
 from cmma.common.errors import BlockedError
 from cmma.store import migration, warehouse
 from cmma.store.queries import query
-from helpers import ROOT, as_arms, assert_same_effects, small_project, stored_run, unit_rows, write
+from helpers import as_arms, assert_same_effects, small_project, stored_project, stored_run, unit_rows, write
 
 
 @pytest.fixture
 def version_1(tmp_path):
     """A project whose warehouse the first release wrote, with one run."""
-    shutil.copytree(ROOT / "tests" / "stored" / "v1", tmp_path, dirs_exist_ok=True)
-    shutil.unpack_archive(tmp_path / "warehouse.zip", tmp_path / "cmma-output")
-    return tmp_path / "cmma.toml"
+    return stored_project("v1", tmp_path)[0]
 
 
 def test_a_stored_version_1_warehouse_opens_whole(version_1, tmp_path):
@@ -36,9 +34,8 @@ def test_a_stored_version_1_warehouse_opens_whole(version_1, tmp_path):
 @pytest.mark.parametrize("lost", [False, True])
 @pytest.mark.parametrize("version", ["v2", "v3", "v3-events", "v4", "v5"])
 def test_a_stored_warehouse_with_a_recovery_folder_opens_whole(tmp_path, version, lost):
-    shutil.copytree(ROOT / "tests" / "stored" / version, tmp_path, dirs_exist_ok=True)
-    shutil.unpack_archive(tmp_path / "output.zip", output := tmp_path / "cmma-output")
-    config, old = tmp_path / "cmma.toml", cmma.load_result(tmp_path / "result.json")
+    config, old = stored_project(version, tmp_path)
+    output = tmp_path / "cmma-output"
     if lost:
         (output / "warehouse.duckdb").unlink()
         assert main(["history", str(config), "--repair"]) == 0

@@ -25,6 +25,12 @@ def snapshot_order(table: Table, snapshot: Column | None, number: str | None = N
     return table.order(snapshot, number, is_date=names_a_date(snapshot.name))
 
 
+def snapshot_day(order: str, *, may_be_plain: bool) -> str:
+    """SQL for the day of a `snapshot_order`: since 1970 for a date, and else the number itself if it `may_be_plain`."""
+    number = f"when abs({order}) < 1e18 then {order}" if may_be_plain else ""
+    return f"floor(case when {order} between {FIRST_DATE} and 1e18 then {order} / {SECONDS_A_DAY} {number} end)"
+
+
 def nearest_to_age_buckets(ages: str, keys: str) -> str:
     """The rows of the query `ages` that stand for an `age_bucket`, among those that share the columns `keys`."""
     return query("extract/nearest_ages", ages=ages, keys=keys, buckets=list(AGES))

@@ -29,7 +29,7 @@ MARKERS = (
     "M0-1L.95-.31L.59.81H-.59L-.95-.31Z",
 )
 CIRCLE, CROSS = MARKERS[0], "M-1-1L1 1M-1 1L1-1"
-FONT = 'font-family="DejaVu Sans, Helvetica, Arial, sans-serif" font-size="9"'
+_FONT = 'font-family="DejaVu Sans, Helvetica, Arial, sans-serif" font-size="9"'
 _WIDTH = 4.9 * 72
 
 
@@ -122,14 +122,10 @@ class Canvas:
         self._legend = [[(entries[place][0], short(entries[place][1], 18)) for place in some] for some in columns]
 
     def finish(self, alt: str, caption: str) -> Figure:
-        size = f'width="{_WIDTH:g}pt" height="{self._height:g}pt" viewBox="0 0 {_WIDTH:g} {self._height:g}"'
         markers: dict[Style, str] = {}
         body = "".join([*self._draw_axes(markers), *self._draw_legend(markers)])
-        svg = (
-            f'<svg xmlns="http://www.w3.org/2000/svg" {size} {FONT}><rect width="100%" height="100%" fill="#fff"/>'
-            f"{''.join(_marker(style, name) for style, name in markers.items())}{body}</svg>"
-        )
-        return Figure(svg, alt, caption)
+        shapes = "".join(_marker(style, name) for style, name in markers.items())
+        return Figure(svg_document(_WIDTH, self._height, shapes + body), alt, caption)
 
     def _draw_axes(self, markers: dict[Style, str]) -> Iterator[str]:
         x_ticks, y_ticks = self.x.labelled_ticks(), self.y.labelled_ticks()
@@ -223,3 +219,10 @@ def _text(text: str, x: float, y: float, attributes: str) -> str:
 def _letters(text: str) -> float:
     """The text's width, in ordinary letters."""
     return sum(1.7 if ord(letter) > 0x2E7F or letter in "%MWmw" else 1 for letter in text)
+
+
+def svg_document(width: float, height: float, body: str) -> str:
+    """A figure of this size in points, on white."""
+    size = f'width="{width:g}pt" height="{height:g}pt" viewBox="0 0 {width:g} {height:g}"'
+    paper = '<rect width="100%" height="100%" fill="#fff"/>'
+    return f'<svg xmlns="http://www.w3.org/2000/svg" {size} {_FONT}>{paper}{body}</svg>'

@@ -5,7 +5,7 @@ from html import escape
 
 from cmma.common.text import in_prose, listing
 from cmma.report.blocks import Figure
-from cmma.report.figures.canvas import BLUE, FONT, GREY, INK, ORANGE, short
+from cmma.report.figures.canvas import BLUE, GREY, INK, ORANGE, short, svg_document
 from cmma.result.causes import Driver
 from cmma.result.model import Result
 from cmma.result.numbers import rounded
@@ -62,13 +62,11 @@ def _diagram(result: Result, drivers: Sequence[Driver], area: str | None) -> Fig
     for line in apart:
         parts.append(f'<path d="M10 {bottom + 4}H{_WIDTH - 10}" stroke="{GREY}" stroke-dasharray="3 3"/>')
         parts.append(_label(short(line, 46), _WIDTH / 2, bottom := bottom + 17, 'fill="#566070"'))
-    size = f'width="{_WIDTH}pt" height="{bottom + 5}pt" viewBox="0 0 {_WIDTH} {bottom + 5}"'
-    svg = f'<svg xmlns="http://www.w3.org/2000/svg" {size} {FONT}><rect width="100%" height="100%" fill="#fff"/>'
     routes = (f"{start} leads to {end} ({_gain(worth[start]) or 'size unknown'})" for start, end in sorted(arrows))
     told = "; ".join([*routes, *apart]) or "there is none"
     alt = f"Diagram of the routes to {kpi}{f' in {area}' if area else ''}: {told}."
     caption = f"Each box has the gain in {in_prose(kpi)} from making it 10% better." * any(worth.values())
-    return Figure(f"{svg}{''.join(parts)}</svg>", alt, caption)
+    return Figure(svg_document(_WIDTH, bottom + 5, "".join(parts)), alt, caption)
 
 
 def _apart(result: Result) -> Iterator[str]:

@@ -12,7 +12,7 @@ from cmma.sources.design.outside import outside_arms
 from cmma.sources.design.periods import find_periods
 from cmma.sources.extracted import ExtractedRows
 from cmma.sources.names import names_a_date
-from cmma.sources.snapshots import FIRST_DATE, SECONDS_A_DAY, last_day, snapshot_order
+from cmma.sources.snapshots import FIRST_DATE, SECONDS_A_DAY, last_day, snapshot_day, snapshot_order
 from cmma.sources.units.batches import Batch
 from cmma.sources.units.layout import DAY_NAME, UnitTable
 from cmma.tables.backend import Backend, Local
@@ -84,14 +84,8 @@ def _days(backend: Backend, units: UnitTable, source: Source) -> Iterator[tuple[
         found = backend.run(f"select {', '.join(dated)} from (from {table.relation} limit 1000)").iloc[0]
         texts = [column for column, is_dated in zip(texts, found.fillna(False), strict=True) if is_dated]
     for column in unused:
-        is_numbered = DAY_NAME.fullmatch(name_key(column.name)) or name_key(column.name) in (
-            "week",
-            "firstday",
-            "firstseen",
-        )
+        is_numbered = bool(DAY_NAME.fullmatch(key := name_key(column.name))) or key in ("week", "firstday", "firstseen")
         if column.is_typed_time or column in texts or is_numbered or names_a_date(column.name):
             with suppress(InputError):  # a column that can't be read as days shows nothing
                 order = snapshot_order(backend.settle(table, source, [], [column]), column)
-                number = f"when abs({order}) < 1e18 then {order}" if is_numbered else ""
-                day = f"when {order} between {FIRST_DATE} and 1e18 then {order} / {SECONDS_A_DAY}"
-                yield column, f"floor(case {day} {number} end)"
+                yield column, snapshot_day(order, may_be_plain=is_numbered)

@@ -14,7 +14,7 @@ from cmma.config.recipe import ratio_parts
 from cmma.sources.extracted import ExtractedRows
 from cmma.sources.facts import FactCache, read_facts_of_rows
 from cmma.sources.roles import Roles
-from cmma.sources.snapshots import FIRST_DATE, SECONDS_A_DAY, snapshot_order
+from cmma.sources.snapshots import snapshot_day, snapshot_order
 from cmma.sources.units.layout import UnitTable, long_names, unit_layout, usual_times
 from cmma.store.queries import literal, query
 from cmma.tables.backend import Backend, Local
@@ -199,9 +199,7 @@ def _with_times(backend: Backend, units: UnitTable, source: Source, config: Conf
             del roles[role]
             continue
         # A number in a column that is only named like an exposure may count the exposures.
-        number = f"when abs({order}) < 1e18 then {order}" if role == "snapshot" or role in source.columns else ""
-        day = f"when {order} between {FIRST_DATE} and 1e18 then {order} / {SECONDS_A_DAY}"
-        cells["first_day"] = f"floor(case {day} {number} end)"
+        cells["first_day"] = snapshot_day(order, may_be_plain=role == "snapshot" or role in source.columns)
         if role == "snapshot":
             cells["row_day"] = cells["first_day"]
         if is_file:
